@@ -1,0 +1,90 @@
+"""The one error, the one warning, and the wording that their messages share."""
+
+import difflib
+import warnings
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
+from numbers import Integral
+from pathlib import Path
+from types import FrameType
+
+
+class LagcurveError(ValueError):
+    """A refusal. The message names the cause and the remedy."""
+
+
+class LagcurveWarning(UserWarning):
+    """A caution about a result that was computed all the same."""
+
+
+@dataclass
+class Remarks:
+    """What a run has to tell its user: notes for the summary, and cautions, which also warn."""
+
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def caution(self, text: str) -> None:
+        if text not in self.cautions:
+            self.cautions.append(text)
+            warn(text)
+
+
+def warn(text: str) -> None:
+    """Issue a warning that points at the user's own line."""
+    import inspect
+
+    package = Path(__file__).parent
+    frame: FrameType | None = inspect.currentframe()
+    level = 1
+    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, LagcurveWarning, stacklevel=level)
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def shown(value: object) -> str:
+    """A value as a message quotes it."""
+    return repr(value) if isinstance(value, str) else "null" if value is None else str(value)
+
+
+def listed(values: Iterable[object], most: int = 8) -> str:
+    texts = [shown(value) for value in values]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def suggestion(name: str, known: Collection[str]) -> str:
+    """The nearest known name, or failing that the choices."""
+    by_folded = {candidate.casefold().strip(): candidate for candidate in known}
+    nearest = difflib.get_close_matches(name.casefold().strip(), by_folded, n=1)
+    return f"Did you mean {by_folded[nearest[0]]!r}?" if nearest else f"Choose from {listed(known, 20)}."
+
+
+def require_choice(argument: str, value: object, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise LagcurveError(f"{argument}={value!r} is not an option. Choose from {listed(choices)}.")
+
+
+def require_count(argument: str, value: object, least: int, otherwise: str = "") -> None:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise LagcurveError(f"{argument}={value!r} must be a whole number, at least {least}{otherwise}.")
+
+
+def require_flag(argument: str, value: object) -> None:
+    if value not in (True, False):
+        raise LagcurveError(f"{argument}={value!r} must be True or False.")
+
+
+def missing_extra(package: str, purpose: str, extra: str) -> LagcurveError:
+    return LagcurveError(
+        f"{purpose} needs the package {package!r}, which comes with lagcurve's {extra!r} extra. "
+        f'In the lagcurve folder, run: pip install ".[{extra}]"'
+    )

@@ -1,0 +1,1 @@
+"""Arithmetic over flat arrays, compiled by numba."""
