@@ -1,0 +1,141 @@
+"""From a memory budget and the size of a job to a plan: where shards live, and how many there are."""
+
+import math
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from lagcurve.errors import LagcurveError, warn
+
+MB = 10**6
+LIBRARY_BYTES = 420 * MB
+"""Python with every library that a run may load, and compiled kernels."""
+SMALLEST_BUDGET = 600 * MB
+_DEFAULT_SHARE = 0.6
+_STREAMING_BYTES = 500 * MB
+_ROWS_PER_SHARD = 320_000
+_ROWS_WORTH_A_THREAD = 50_000
+_LONGEST_UNIT = 1_000
+_UNITS = {
+    "": 1,
+    "k": 10**3,
+    "m": 10**6,
+    "g": 10**9,
+    "t": 10**12,
+    "ki": 2**10,
+    "mi": 2**20,
+    "gi": 2**30,
+    "ti": 2**40,
+}
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """What a job needs, estimated before any row is stored."""
+
+    rows: int
+    stored_row_bytes: int
+    """Kept for the whole run, in memory or on disk."""
+    working_row_bytes: int
+    """Held only while a row's shard is being worked on."""
+    model_bytes: int = 0
+    """Needed by each thread however small the shards are."""
+    streams: bool = False
+    """Whether the job reads each row only once or twice, and so gains nothing from more memory."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    shards: int
+    on_disk: bool
+    training_bytes: int
+    batch_rows: int = 1_000_000
+    """How many input rows are partitioned at a time."""
+
+
+def parse_bytes(memory: object) -> int:
+    if isinstance(memory, int) and not isinstance(memory, bool):
+        return memory
+    match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]i?|)b?\s*", str(memory).lower())
+    if match is None:
+        raise LagcurveError(f'memory={memory!r} is not a size. Write it like "2GB", "800MB" or "1.5GiB".')
+    return int(float(match[1]) * _UNITS[match[2]])
+
+
+def format_bytes(size: float) -> str:
+    return f"{size / 10**9:.1f} GB" if size >= 10**9 else f"{size / MB:.3g} MB"
+
+
+def working_bytes(budget: int | None) -> int:
+    """What is left for data once the process's other contents are counted."""
+    import psutil
+
+    resident = int(psutil.Process().memory_info().rss)
+    least = SMALLEST_BUDGET - LIBRARY_BYTES
+    if budget is None:
+        free = min(int(psutil.virtual_memory().available), container_headroom())
+        return max(int(_DEFAULT_SHARE * free) - max(LIBRARY_BYTES - resident, 0), least)
+    if resident + least > budget and resident > LIBRARY_BYTES:
+        warn(
+            f"This process already holds {format_bytes(resident)}, so it cannot stay within "
+            f"memory={format_bytes(budget)}; lagcurve will add at most "
+            f"{format_bytes(budget - LIBRARY_BYTES)}. Pass the data as a path, or raise the budget."
+        )
+        return budget - LIBRARY_BYTES
+    # Coarse steps keep the plan, and so any training sample, the same from run to run.
+    beyond_libraries = math.ceil(max(resident - LIBRARY_BYTES, 0) / (100 * MB)) * 100 * MB
+    return max(budget - LIBRARY_BYTES - beyond_libraries, least)
+
+
+def container_headroom(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> int:
+    """Bytes left under the tightest control-group limit on this process, version 1 or 2."""
+    headroom = 2**62
+    for line in _read(own).splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers == "":
+            top, files = root, ("memory.max", "memory.current", "inactive_file")
+        elif "memory" in controllers.split(","):
+            top = root / "memory"
+            files = ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file")
+        else:
+            continue
+        inner = Path(group.lstrip("/"))
+        for folder in (top / part for part in (inner, *inner.parents)):
+            limit, used = _read(folder / files[0]), _read(folder / files[1])
+            if limit.isdigit() and used.isdigit():
+                cached = re.search(rf"^{files[2]} (\d+)", _read(folder / "memory.stat"), re.MULTILINE)
+                headroom = min(headroom, int(limit) - int(used) + (int(cached[1]) if cached else 0))
+    return headroom
+
+
+def _read(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""
+
+
+def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool) -> Plan:
+    """Two fifths of the working memory go to the shards in hand, and two fifths to a learner.
+
+    The last fifth is slack, as allocators hand memory back late.
+    """
+    if footprint.streams:
+        working = min(working, _STREAMING_BYTES)
+    in_hand = 0.4 * working / threads - footprint.model_bytes
+    shard_rows = min(in_hand / footprint.working_row_bytes, _ROWS_PER_SHARD)
+    if shard_rows < min(_LONGEST_UNIT, footprint.rows):
+        needed = (footprint.model_bytes + _LONGEST_UNIT * footprint.working_row_bytes) * threads / 0.4
+        raise LagcurveError(
+            f"The memory budget is too small for a panel this wide: it needs about "
+            f"{format_bytes(needed + LIBRARY_BYTES)}. Raise memory in lc.Local, or use fewer threads, "
+            f"lags or covariates."
+        )
+    shards = math.ceil(footprint.rows / shard_rows)
+    if footprint.rows >= threads * _ROWS_WORTH_A_THREAD:
+        shards = math.ceil(shards / threads) * threads
+    stored = footprint.rows * footprint.stored_row_bytes
+    on_disk = force_disk or stored > 0.25 * working
+    training = 0.4 * working if on_disk else 0.4 * working - stored / 2
+    batch_rows = int(min(0.4 * working / footprint.working_row_bytes * 2, 4_000_000))
+    return Plan(max(shards, 1), on_disk, int(training), max(batch_rows, _LONGEST_UNIT))

@@ -1,0 +1,134 @@
+"""The engine for one machine."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict
+from functools import partial
+from pathlib import Path
+
+import polars as pl
+
+from lagcurve.engine import partition, scratch
+from lagcurve.engine.budget import (
+    LIBRARY_BYTES,
+    MB,
+    SMALLEST_BUDGET,
+    Footprint,
+    Plan,
+    format_bytes,
+    make_plan,
+    parse_bytes,
+    working_bytes,
+)
+from lagcurve.engine.shards import Shards, Threads
+from lagcurve.engine.store import DiskShard, MemoryShard, Shard
+from lagcurve.engine.workspace import Engine, Job, Workspace
+from lagcurve.errors import LagcurveError, require_count
+
+_SMALL_RESULT = 32 * MB
+
+
+class Local:
+    """Run on this machine, in memory if the data fits the budget and on disk if not.
+
+    Args:
+        memory: A ceiling on the whole process's resident memory, such as `"2GB"`. By default, 60% of
+            what is available, container limits included.
+        threads: How many cores to use. By default, all that the process may use.
+        workdir: A folder for scratch files. With one, shards always live on disk, and a killed run
+            resumes when it is started again. By default, a private temporary folder if one is needed.
+    """
+
+    def __init__(
+        self,
+        memory: str | int | None = None,
+        threads: int | None = None,
+        workdir: str | os.PathLike[str] | None = None,
+    ) -> None:
+        self.memory = None if memory is None else parse_bytes(memory)
+        if self.memory is not None and self.memory < SMALLEST_BUDGET:
+            raise LagcurveError(
+                f"memory={memory!r} is too small. The budget covers the whole process, and Python with "
+                f"its libraries takes about {format_bytes(LIBRARY_BYTES)}. "
+                f"Allow at least {format_bytes(SMALLEST_BUDGET)}."
+            )
+        if threads is not None:
+            require_count("threads", threads, 1)
+        self.threads = pl.thread_pool_size() if threads is None else int(threads)
+        self.workdir = None if workdir is None else Path(workdir).expanduser().absolute()
+
+    def __repr__(self) -> str:
+        return f"Local(memory={self.memory!r}, threads={self.threads}, workdir={self.workdir!r})"
+
+    def _plan(self, footprint: Footprint) -> Plan:
+        return make_plan(footprint, working_bytes(self.memory), self.threads, self.workdir is not None)
+
+    @contextmanager
+    def open(self, job: Job) -> Iterator[Workspace]:
+        """Split a job's rows into shards for the length of a run. For lagcurve's own use."""
+        plan = self._plan(job.footprint)
+        if not plan.on_disk:
+            items = partition.into_memory(job.source, _placement(job, plan), plan.shards)
+            with self._workspace(items, plan, scratch.Journal()) as workspace:
+                yield workspace
+            return
+        fingerprint = None
+        if self.workdir is not None:
+            scratch.prepare_workdir(self.workdir)
+            fingerprint = self._fingerprint(job)
+        with scratch.run_folder(self.workdir, fingerprint) as folder, scratch.full_disk_explained(folder):
+            scratch.require_space(folder, job.footprint.rows * job.footprint.stored_row_bytes)
+            journal = scratch.Journal(scratch.journal_path(folder) if fingerprint else None)
+            # A resumed run keeps its first plan, whatever memory is free by now.
+            plan = Plan(**journal.once("plan", partial(asdict, plan)))
+            items = partition.onto_disk(job.source, _placement(job, plan), folder, plan.batch_rows)
+            with self._workspace(items, plan, journal) as workspace:
+                yield workspace
+
+    @contextmanager
+    def _workspace(
+        self, items: tuple[Shard, ...], plan: Plan, journal: scratch.Journal
+    ) -> Iterator[Workspace]:
+        shards = Shards(items, Threads(self.threads), plan.training_bytes)
+        try:
+            yield Workspace(shards, journal, partial(self._keep, shards))
+        finally:
+            shards.cache.clear()
+
+    def _keep(self, shards: Shards, name: str) -> Shards:
+        files = [shard.table_path(name) for shard in shards.items if isinstance(shard, DiskShard)]
+        if sum(file.stat().st_size for file in files) <= _SMALL_RESULT:
+            held = tuple(MemoryShard(tables={name: shard.table(name)}) for shard in shards.items)
+            return Shards(held, shards.executor)
+        owner = scratch.OwnedFolder(self.workdir, "lagcurve-result-")
+        kept = tuple(DiskShard(owner.path / file.parent.name) for file in files)
+        for file, shard in zip(files, kept, strict=True):
+            shard.folder.mkdir()
+            file.replace(shard.table_path(name))
+        return Shards(kept, shards.executor, owner=owner)
+
+    def _fingerprint(self, job: Job) -> str | None:
+        """A digest of every value of the data, in any row order, and of the settings."""
+        if job.settings is None:
+            return None
+        row = pl.struct(pl.all()).hash()
+        halves = job.source.select(low=(row % 2**32).sum(), high=(row // 2**32).sum(), rows=pl.len())
+        sums = halves.collect(engine="streaming").row(0)
+        facts = (sums, job.source.collect_schema(), pl.__version__, self.memory, job.settings())
+        return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
+
+
+def _placement(job: Job, plan: Plan) -> pl.Expr:
+    if job.ordered and plan.shards > 1:
+        return partition.by_range(job.source, job.unit, plan.shards, job.footprint.rows)
+    return partition.by_hash(job.unit, plan.shards)
+
+
+def checked_engine(engine: object) -> Engine:
+    if engine is None:
+        return Local()
+    if not isinstance(engine, Engine) or isinstance(engine, type):
+        raise LagcurveError(f'engine={engine!r} is not an engine. Pass one such as lc.Local(memory="2GB").')
+    return engine

@@ -1,0 +1,145 @@
+"""Scratch folders: private to one run, removed when it ends, and found again if it was killed."""
+
+import errno
+import json
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+from lagcurve.engine.budget import format_bytes
+from lagcurve.engine.store import atomic
+from lagcurve.errors import LagcurveError, warn
+
+Result = TypeVar("Result")
+
+_MARKER = "lagcurve-scratch.lock"
+
+
+class OwnedFolder:
+    """A new private folder that is removed when this object goes, or Python exits."""
+
+    def __init__(self, parent: Path | None, prefix: str) -> None:
+        self.path = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
+        self.remove = weakref.finalize(self, _remove_if_creator, self.path, os.getpid())
+
+
+def _remove_if_creator(path: Path, creator: int) -> None:
+    # A forked child inherits the finaliser, but not the ownership.
+    if os.getpid() == creator:
+        shutil.rmtree(path, ignore_errors=True)
+
+
+class Journal:
+    """The results of finished stages. With a file, they outlive a killed process."""
+
+    def __init__(self, path: Path | None = None) -> None:
+        self._path = path
+        self._done: dict[str, Any] = json.loads(path.read_text()) if path and path.exists() else {}
+        self.resumed = len(self._done) > 1
+
+    def __contains__(self, stage: str) -> bool:
+        return stage in self._done
+
+    def once(self, stage: str, work: Callable[[], Result]) -> Result:
+        """Do the work unless it is on record. Its result must survive a round trip through JSON."""
+        if stage not in self._done:
+            self._done[stage] = work()
+            if self._path is not None:
+                with atomic(self._path) as partial:
+                    partial.write_text(json.dumps(self._done))
+        return cast(Result, self._done[stage])
+
+
+@contextmanager
+def run_folder(workdir: Path | None, fingerprint: str | None) -> Iterator[Path]:
+    """The run's folder. Under a `workdir` it is named after the fingerprint of its data and settings."""
+    if workdir is None or fingerprint is None:
+        owned = OwnedFolder(workdir, "lagcurve-scratch-")
+        try:
+            yield owned.path
+        finally:
+            owned.remove()
+        return
+
+    from filelock import FileLock, Timeout
+
+    folder = workdir / f"lagcurve-run-{fingerprint}"
+    if folder.exists() and any(folder.iterdir()) and not (folder / _MARKER).exists():
+        raise LagcurveError(
+            f"{folder} holds files that lagcurve did not write. Move it, or use another workdir."
+        )
+    folder.mkdir(mode=0o700, exist_ok=True)
+    lock = FileLock(folder / f"{_MARKER}.held")
+    (folder / _MARKER).touch()
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise LagcurveError(
+            f"The same analysis is already running in {folder}. Wait for it, or use another workdir."
+        ) from None
+    try:
+        _mention_other_runs(folder)
+        yield folder
+    finally:
+        # The journal goes first: a kill during the removal must not leave it pointing at nothing.
+        journal_path(folder).unlink(missing_ok=True)
+        for shard in folder.glob("shard-*"):
+            shutil.rmtree(shard, ignore_errors=True)
+        lock.release()
+        for path in (*folder.glob(f".{'[0-9a-f]' * 32}.json"), *folder.glob(f"{_MARKER}*")):
+            path.unlink(missing_ok=True)
+        if not any(folder.iterdir()):
+            folder.rmdir()
+
+
+def journal_path(folder: Path) -> Path:
+    return folder / "journal.json"
+
+
+def _mention_other_runs(own: Path) -> None:
+    for other in own.parent.glob("lagcurve-run-*"):
+        if other != own and (other / _MARKER).exists():
+            warn(
+                f"{other} belongs to an unfinished run with other data or settings, so nothing in it is "
+                f"used. Delete it unless that run is still going or you mean to resume it."
+            )
+
+
+def prepare_workdir(workdir: Path) -> None:
+    try:
+        workdir.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=workdir).close()
+    except OSError as error:
+        raise LagcurveError(
+            f"Cannot write to workdir {workdir} ({error.strerror}). Name a folder that you may write to."
+        ) from error
+
+
+def require_space(folder: Path, needed: int) -> None:
+    held = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    free = shutil.disk_usage(folder).free
+    if needed > free + held:
+        raise LagcurveError(
+            f"This run needs about {format_bytes(needed)} of disk space in {folder.parent}, which has "
+            f"{format_bytes(free)} free. Free some, or pass lc.Local(workdir=...) on a larger disk."
+        )
+
+
+@contextmanager
+def full_disk_explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        # Polars and Arrow pass the system's error on as text.
+        code = getattr(error, "errno", None)
+        if code not in (errno.ENOSPC, errno.EDQUOT) and os.strerror(errno.ENOSPC) not in str(error):
+            raise
+        raise LagcurveError(
+            f"The disk that holds {folder.parent} is full; this run's scratch files are removed. "
+            f"Free some space, or pass lc.Local(workdir=...) on a larger disk."
+        ) from error

@@ -1,0 +1,105 @@
+"""Where a shard keeps its tables and arrays."""
+
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Array
+
+INPUT = "input"
+"""The table that an engine fills with the shard's share of the user's rows."""
+
+
+class Shard(Protocol):
+    """A set of whole units, with named tables and arrays. What is loaded is never written to."""
+
+    def save(self, name: str, array: Array) -> None: ...
+
+    def load(self, name: str) -> Array: ...
+
+    def save_table(self, name: str, table: pl.DataFrame) -> None: ...
+
+    def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame: ...
+
+    def drop(self, *prefixes: str) -> None:
+        """Forget everything whose name is one of these, or starts with one of these and a dot."""
+
+
+@dataclass
+class MemoryShard:
+    arrays: dict[str, Array] = field(default_factory=dict)
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict)
+
+    def save(self, name: str, array: Array) -> None:
+        # Read-only, like a mapped file: both stores then behave alike and share compiled kernels.
+        stored = np.ascontiguousarray(array).view()
+        stored.flags.writeable = False
+        self.arrays[name] = stored
+
+    def load(self, name: str) -> Array:
+        return self.arrays[name]
+
+    def save_table(self, name: str, table: pl.DataFrame) -> None:
+        self.tables[name] = table
+
+    def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
+        return self.tables[name] if columns is None else self.tables[name].select(columns)
+
+    def drop(self, *prefixes: str) -> None:
+        for held in (self.arrays, self.tables):
+            for name in [name for name in held if _matches(name, prefixes)]:
+                del held[name]
+
+
+@dataclass(frozen=True)
+class DiskShard:
+    """Tables are Arrow IPC files and arrays are mapped `.npy` files, all written atomically."""
+
+    folder: Path
+
+    def save(self, name: str, array: Array) -> None:
+        with atomic(self.folder / f"{name}.npy") as path, path.open("wb") as file:
+            array = np.ascontiguousarray(array)
+            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+            # `np.save` would hide the errno of a full disk.
+            file.write(array.reshape(-1).view(np.uint8).data)
+
+    def load(self, name: str) -> Array:
+        return np.asarray(np.load(self.folder / f"{name}.npy", mmap_mode="r"))
+
+    def save_table(self, name: str, table: pl.DataFrame) -> None:
+        with atomic(self.table_path(name)) as path:
+            table.write_ipc(path)
+
+    def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
+        frame = pl.scan_ipc(self.table_path(name), glob=False, hive_partitioning=False)
+        return (frame if columns is None else frame.select(columns)).collect().rechunk()
+
+    def table_path(self, name: str) -> Path:
+        return self.folder / f"{name}.arrow"
+
+    def drop(self, *prefixes: str) -> None:
+        for path in self.folder.iterdir():
+            if _matches(path.stem, prefixes):
+                path.unlink(missing_ok=True)
+
+
+def _matches(name: str, prefixes: tuple[str, ...]) -> bool:
+    return any(name == prefix or name.startswith(f"{prefix}.") for prefix in prefixes)
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """Yield a path to write to, which replaces `path` only once it is complete."""
+    partial = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

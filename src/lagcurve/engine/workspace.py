@@ -1,0 +1,37 @@
+"""What an engine is asked for, and what it hands to the estimator."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import polars as pl
+
+from lagcurve.engine.budget import Footprint
+from lagcurve.engine.scratch import Journal
+from lagcurve.engine.shards import Shards
+
+
+@dataclass(frozen=True)
+class Job:
+    source: pl.LazyFrame
+    unit: str
+    """The column whose values must not be split between shards."""
+    footprint: Footprint
+    ordered: bool = False
+    """Whether the shards must follow one another in the order of `unit`."""
+    settings: Callable[[], str] | None = None
+    """A digest of everything but the data that decides the result. A job without one is never resumed."""
+
+
+@dataclass(frozen=True)
+class Workspace:
+    shards: Shards
+    journal: Journal
+    keep: Callable[[str], Shards]
+    """Takes one table out of every shard, to outlast the run. It goes when the returned shards do."""
+
+
+@runtime_checkable
+class Engine(Protocol):
+    def open(self, job: Job) -> AbstractContextManager[Workspace]: ...
