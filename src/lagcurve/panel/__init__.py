@@ -1,0 +1,1 @@
+"""From the user's table to the checked, canonical, lag-augmented long form."""

@@ -1,0 +1,61 @@
+"""The canonical row: history, then treatment, then an outcome, then perhaps a next row."""
+
+import polars as pl
+
+from lagcurve.panel import within
+from lagcurve.panel.followup import any_value, has_ended, lacks_treatment
+from lagcurve.panel.roles import OUTCOME, Roles
+from lagcurve.panel.schedule import Schedule
+from lagcurve.panel.values import number
+from lagcurve.panel.within import STEP, is_first, is_last, step
+
+RESPONSE = "response"
+"""Y: the outcome that follows the row's treatment."""
+MEASURED = "measured"
+"""M: Y is not null."""
+STAYS = "stays"
+"""C: false on a unit's last row if Y is null."""
+MAY_LEAVE = "may_leave"
+"""The rows that D is modelled on: Y is measured, and is no event."""
+RETURNS = "returns"
+"""D: false on a unit's last row if it may leave."""
+EVENT = "event"
+ENDED = "ended"
+"""The event, or a competing one."""
+
+
+def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFrame:
+    response, ended = number(OUTCOME), has_ended(roles)
+    frame = rows.lazy()
+    if roles.outcome_first:
+        nothing_new = ~schedule.deciding & ~any_value(roles.columns("covariates")) & ~is_first
+        outcome_only = is_last & (
+            (step == schedule.steps) | ended | lacks_treatment(roles, schedule) | nothing_new
+        )
+        frame = frame.with_columns(
+            within.following(response).alias(RESPONSE), within.following(ended).fill_null(False).alias(ENDED)
+        ).filter(~outcome_only)
+    else:
+        frame = frame.with_columns(response.alias(RESPONSE), ended.alias(ENDED))
+    measured = pl.col(RESPONSE).is_not_null()
+    leaves = is_last & (step < schedule.steps - 1)
+    may_leave = measured & ~pl.col(ENDED)
+    return frame.with_columns(
+        measured.alias(MEASURED),
+        (measured | ~leaves).alias(STAYS),
+        may_leave.alias(MAY_LEAVE),
+        (~(may_leave & leaves)).alias(RETURNS),
+        (pl.col(ENDED) & pl.col(RESPONSE).eq_missing(1.0)).alias(EVENT),
+    ).collect()
+
+
+def count_by_step(rows: pl.DataFrame) -> pl.DataFrame:
+    return rows.group_by(STEP).agg(
+        at_risk=pl.len().cast(pl.Int64),
+        measured=pl.col(MEASURED).sum().cast(pl.Int64),
+        lost_unmeasured=(~pl.col(STAYS)).sum().cast(pl.Int64),
+        lost_measured=(~pl.col(RETURNS)).sum().cast(pl.Int64),
+        may_leave=pl.col(MAY_LEAVE).sum().cast(pl.Int64),
+        events=(pl.col(RESPONSE) == 1).sum().cast(pl.Int64),
+        competing=(pl.col(ENDED) & ~pl.col(EVENT)).sum().cast(pl.Int64),
+    )

@@ -1,0 +1,199 @@
+"""Settle where each unit's follow-up starts and ends: entry, events, padding and gaps."""
+
+import polars as pl
+
+from lagcurve.panel import within
+from lagcurve.panel.roles import CENSORED, CLUSTER, COMPETING, FOLD, ID, OUTCOME, TIME, WEIGHT, Roles
+from lagcurve.panel.rules import Inspection, Rule, Severity
+from lagcurve.panel.schedule import Schedule
+from lagcurve.panel.values import number
+from lagcurve.panel.within import STEP, UNIT, is_first, is_last, step
+
+_INSERTED = "inserted"
+
+
+def is_one(roles: Roles, *columns: str) -> pl.Expr:
+    """Whether any of these 0/1 columns, of those that the panel has, is 1."""
+    tests = [number(column).eq_missing(1.0) for column in roles.present(*columns)]
+    return pl.any_horizontal(tests) if tests else pl.repeat(False, pl.len())
+
+
+def has_ended(roles: Roles) -> pl.Expr:
+    """Whether the row has the event or a competing one."""
+    return is_one(roles, OUTCOME, COMPETING) if roles.survival else is_one(roles)
+
+
+def any_value(columns: list[str]) -> pl.Expr:
+    tests = [pl.col(column).is_not_null() for column in columns]
+    return pl.any_horizontal(tests) if tests else pl.repeat(False, pl.len())
+
+
+def lacks_treatment(roles: Roles, schedule: Schedule) -> pl.Expr:
+    return schedule.deciding & pl.any_horizontal(pl.col(roles.columns("treatment")).is_null())
+
+
+def cut_after_end(rows: pl.DataFrame, roles: Roles, inspection: Inspection) -> pl.DataFrame:
+    if not (roles.survival or roles.censored):
+        return rows
+    beyond = within.earlier(has_ended(roles) | is_one(roles, CENSORED))
+    ending = "event or censoring" if roles.survival else "censoring"
+    return _without(
+        rows, Rule(beyond, f"Rows after a unit's {ending} are ignored", severity="note"), inspection
+    )
+
+
+def settle(
+    rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection
+) -> pl.DataFrame | None:
+    """Rows that run without a gap from step 0 to each unit's end, or None if a rule is broken."""
+    rows = rows.with_columns(schedule.calendar.search_sorted(rows[TIME]).cast(pl.Int32).alias(STEP))
+    if roles.weights:
+        weightless = Rule(
+            within.at_first(number(WEIGHT)) == 0, "Units of weight 0 are left out", severity="note"
+        )
+        rows = _without(rows, weightless, inspection)
+    for stage in (_enter, _trim_padding, _close_gaps, _complete):
+        rows = stage(rows, roles, schedule, inspection)
+        if inspection.failed:
+            return None
+    return rows
+
+
+def _without(rows: pl.DataFrame, rule: Rule, inspection: Inspection) -> pl.DataFrame:
+    return rows.filter(~rule.broken.fill_null(False)) if inspection.check(rows, [rule]) else rows
+
+
+def _severity(option: str) -> Severity:
+    return "error" if option == "error" else "caution"
+
+
+def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
+    problem = f"Units enter late, after the first time in {roles.time!r} ({schedule.calendar[0]})"
+    remedy = {
+        "error": 'Use entry="drop" to leave them out, or entry="align" to count time from each unit\'s entry.',
+        "drop": 'They are left out (entry="drop").',
+        "align": 'Time is counted in steps from each unit\'s entry (entry="align").',
+    }[roles.entry]
+    found = inspection.check(
+        rows, [Rule(is_first & (step > 0), problem, remedy, severity=_severity(roles.entry))]
+    )
+    if roles.entry == "align":
+        rows = rows.with_columns((step - within.at_first(step)).alias(STEP))
+    elif found and roles.entry == "drop":
+        rows = rows.filter(within.at_first(step) == 0)
+
+    treatments = ", ".join(map(repr, roles.treatment))
+    rules = [
+        Rule(
+            is_first & lacks_treatment(roles, schedule),
+            f"Treatment {treatments} is null on a unit's first row",
+            "Remove those units, or remove the rows before their entry and set entry=.",
+        )
+    ]
+    if roles.outcome_first and roles.survival:
+        problem = f"Column {roles.outcome!r} records an event before any treatment, on a unit's first row"
+        remedy = (
+            'Remove those units, or use outcome_timing="after" if the event followed the row\'s treatment.'
+        )
+        rules.append(Rule(is_first & has_ended(roles), problem, remedy))
+    inspection.check(rows, rules)
+    return rows
+
+
+def _no_event(rows: pl.DataFrame, proved: pl.Expr) -> pl.DataFrame:
+    zero = pl.lit(0).cast(rows.schema[OUTCOME])
+    return rows.with_columns(
+        pl.when(proved).then(pl.col(OUTCOME).fill_null(zero)).otherwise(OUTCOME).alias(OUTCOME)
+    )
+
+
+def _padding(roles: Roles, schedule: Schedule) -> pl.Expr:
+    informative = (
+        is_first
+        | any_value([OUTCOME, *roles.columns("covariates")])
+        | (schedule.deciding & any_value(roles.columns("treatment")))
+        | is_one(roles, COMPETING)
+    )
+    return ~within.from_here(informative)
+
+
+def _trim_padding(
+    rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection
+) -> pl.DataFrame:
+    if roles.survival and roles.censored:
+        # The row that records censoring may be empty otherwise, and still shows survival until then.
+        rows = _no_event(rows, within.later(is_one(roles, CENSORED)) & ~lacks_treatment(roles, schedule))
+    problem = "Trailing rows with no outcome, covariate or decision count as dropout"
+    return _without(rows, Rule(_padding(roles, schedule), problem, severity="note"), inspection)
+
+
+def _close_gaps(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
+    skips = (step - within.lagged(step, 1) > 1).fill_null(False)
+    untreated = lacks_treatment(roles, schedule)
+    if roles.outcome_first:
+        untreated &= ~is_last
+    remedy = {
+        "error": 'Use gaps="censor" to end follow-up there, or gaps="carry" to carry covariates and treatment forward.',
+        "censor": 'Their follow-up ends at the first gap (gaps="censor").',
+        "carry": 'Covariates and treatment are carried forward (gaps="carry").',
+    }[roles.gaps]
+    treatments = ", ".join(map(repr, roles.treatment))
+    problem = (
+        f"Follow-up has gaps, where a time in {roles.time!r} was skipped or treatment {treatments} is null"
+    )
+    found = inspection.check(rows, [Rule(skips | untreated, problem, remedy, severity=_severity(roles.gaps))])
+    if not found or roles.gaps == "error":
+        return rows
+    if roles.gaps == "carry":
+        return _carry_over_gaps(rows, roles, untreated)
+    # An outcome read before the missing treatment still counts.
+    beyond = within.earlier(untreated) if roles.outcome_first else within.so_far(untreated)
+    return rows.filter(~(beyond | within.so_far(skips))).filter(~_padding(roles, schedule))
+
+
+def _carry_over_gaps(rows: pl.DataFrame, roles: Roles, untreated: pl.Expr) -> pl.DataFrame:
+    skipped = (
+        rows.lazy()
+        .select(UNIT, ID, pl.int_ranges(step + 1, within.following(step), dtype=pl.Int32).alias(STEP))
+        .explode(STEP)
+        .drop_nulls(STEP)
+        .with_columns(pl.lit(True).alias(_INSERTED))
+    )
+    columns = [*roles.columns("covariates"), *roles.columns("treatment"), *roles.columns("undeclared")]
+    return (
+        pl.concat([rows.lazy().with_columns(untreated.alias(_INSERTED)), skipped], how="diagonal")
+        .sort(UNIT, STEP)
+        .with_columns(
+            pl.when(_INSERTED).then(within.carried(pl.col(column))).otherwise(column).alias(column)
+            for column in columns
+        )
+        .drop(_INSERTED)
+        .collect()
+    )
+
+
+def _complete(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
+    """Fill in what follows from the other rows."""
+    if roles.survival:
+        rows = _no_event(rows, ~is_last | is_one(roles, COMPETING))
+    treatments = roles.columns("treatment")
+    if roles.treatment_times is not None:
+        undecided = ~schedule.deciding & (step < schedule.steps)
+        changes = [
+            pl.col(column) != within.lagged(within.carried(pl.col(column)), 1) for column in treatments
+        ]
+        problem = f"Treatment {', '.join(map(repr, roles.treatment))} changes outside treatment_times"
+        remedy = "No policy acts there, and the recorded value is kept. Add those times if it was a decision."
+        inspection.check(
+            rows, [Rule(undecided & pl.any_horizontal(changes), problem, remedy, severity="caution")]
+        )
+    fixed = [*roles.columns("baseline"), *roles.present(CLUSTER, WEIGHT, FOLD)]
+    return rows.with_columns(
+        schedule.times.gather(rows[STEP]).alias(TIME),
+        *(within.at_first(pl.col(column)).alias(column) for column in fixed),
+        *(
+            pl.when(schedule.deciding).then(column).otherwise(within.carried(pl.col(column))).alias(column)
+            for column in treatments
+            if rows[column].has_nulls()
+        ),
+    )

@@ -1,0 +1,115 @@
+"""A first, streaming look at the table: enough to plan memory and to refuse what is too large."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from lagcurve.errors import LagcurveError, counted, shown
+from lagcurve.panel.profile import MOST_LEVELS
+from lagcurve.panel.roles import ID, OUTCOME, TIME, Roles
+
+MOST_TIMES = 1_000
+MOST_COLUMNS = 10_000
+MOST_TREATMENTS = 100
+"""Distinct values, or combinations of values, of a discrete treatment."""
+FEW_WHOLE_VALUES = 20
+FEW_VALUES = 10
+
+
+@dataclass(frozen=True)
+class Size:
+    rows: int
+    times: int
+    row_bytes: int
+    """Of the input."""
+    width: int
+    """Of the design matrix. It and `times` are estimates."""
+    treatment_width: int
+    has_dose: bool
+    """Whether a treatment may be continuous."""
+
+
+def measure(source: pl.LazyFrame, roles: Roles) -> Size:
+    schema = source.collect_schema()
+    treatments, baseline = roles.columns("treatment"), roles.columns("baseline")
+    varying = [*roles.columns("covariates"), *roles.columns("undeclared"), OUTCOME]
+    texts = [column for column, dtype in schema.items() if dtype == pl.String]
+    categorical = [column for column in (*baseline, *varying) if column in texts] + treatments
+    unusable_time = pl.col(TIME).is_infinite() if schema[TIME].is_float() else pl.lit(False)
+    facts = (
+        source.select(
+            pl.len().alias("rows"),
+            unusable_time.sum().alias("infinite"),
+            *(
+                pl.col(column).null_count().alias(f"nulls {column}")
+                for column in (ID, TIME, *baseline, *varying)
+            ),
+            *(pl.col(column).hash().approx_n_unique().alias(column) for column in (TIME, *categorical)),
+            *(pl.col(column).str.len_bytes().mean().alias(f"bytes {column}") for column in texts),
+        )
+        .collect(engine="streaming")
+        .row(0, named=True)
+    )
+    if facts["rows"] == 0:
+        raise LagcurveError("The table has no rows. Check the file, and any filter applied to it.")
+    for column in (ID, TIME):
+        if facts[f"nulls {column}"]:
+            _refuse_rows(source, roles, column, pl.col(column).is_null(), "null", facts[f"nulls {column}"])
+    if facts["infinite"]:
+        _refuse_rows(source, roles, TIME, unusable_time, "infinite", facts["infinite"])
+    # The counts are approximate, so the exact limits are applied once the rows are read.
+    if facts[TIME] > 1.1 * MOST_TIMES:
+        raise too_many_times(roles, facts[TIME])
+    for column in categorical:
+        if column in texts and facts[column] > 1.1 * MOST_LEVELS:
+            example = source.select(pl.col(column).drop_nulls()).head(1).collect(engine="streaming").item()
+            raise too_many_levels(roles.names[column], facts[column], facts["rows"], "row", example)
+
+    def width(column: str) -> int:
+        discrete = (
+            column in texts or roles.treatment_type == "discrete" or facts.get(column, 0) <= FEW_WHOLE_VALUES
+        )
+        levels = facts.get(column, 1) if discrete else 1
+        return (levels if levels > 2 else 1) + bool(facts.get(f"nulls {column}"))
+
+    lagged = sum(map(width, (*varying, *treatments))) * (roles.depth(facts[TIME]) + 1)
+    row_bytes = 8 * len(schema) + sum(8 + int(facts[f"bytes {column}"] or 0) for column in texts)
+    total = lagged + sum(map(width, baseline)) + 1
+    has_dose = roles.treatment_type == "continuous" or any(
+        facts[column] > FEW_VALUES for column in treatments
+    )
+    return Size(facts["rows"], facts[TIME], row_bytes, total, sum(map(width, treatments)), has_dose)
+
+
+def _refuse_rows(
+    source: pl.LazyFrame, roles: Roles, column: str, bad: pl.Expr, what: str, count: int
+) -> None:
+    other = TIME if column == ID else ID
+    first = source.with_row_index("row", 1).filter(bad).select("row", other).head(1)
+    row, value = first.collect(engine="streaming").row(0)
+    raise LagcurveError(
+        f"Column {roles.names[column]!r} ({column}) is {what} on {counted(count, 'row')}, such as row {row:,} "
+        f"({roles.names[other]} {shown(value)}). Every row needs a unit and a time: fill them in, or remove the rows."
+    )
+
+
+def too_many_times(roles: Roles, count: int) -> LagcurveError:
+    return LagcurveError(
+        f"Column {roles.time!r} has about {count:,} distinct times, and the limit is {MOST_TIMES:,}. "
+        f"Put the rows on a coarser grid, such as weeks or months."
+    )
+
+
+def too_many_levels(name: str, levels: int, among: int, noun: str, example: object) -> LagcurveError:
+    return LagcurveError(
+        f"Text column {name!r} has about {levels:,} levels in {counted(among, noun)}, such as {shown(example)}, "
+        f"which is too many to learn from. Convert it if it holds numbers, group its levels, or leave it out."
+    )
+
+
+def require_width(width: int, slack: float = 1.0) -> None:
+    if width > slack * MOST_COLUMNS:
+        raise LagcurveError(
+            f"The history would have about {width:,} columns, counting lags and the levels of text, and the "
+            f"limit is {MOST_COLUMNS:,}. Use fewer lags, covariates or levels."
+        )

@@ -1,0 +1,61 @@
+"""Expressions within a unit, on rows sorted by unit and time.
+
+They compare unit numbers instead of using window functions, which would regroup the sorted rows.
+"""
+
+import re
+
+import polars as pl
+
+UNIT, STEP = "unit", "step"
+"""Units are numbered within their shard. Steps count from 0."""
+
+unit, step = pl.col(UNIT), pl.col(STEP)
+is_first = unit.ne_missing(unit.shift(1))
+is_last = unit.ne_missing(unit.shift(-1))
+
+
+def so_far(condition: pl.Expr) -> pl.Expr:
+    """Whether the condition holds on this row or an earlier one."""
+    return pl.when(condition).then(unit).forward_fill().eq_missing(unit)
+
+
+def from_here(condition: pl.Expr) -> pl.Expr:
+    """Whether the condition holds on this row or a later one."""
+    return pl.when(condition).then(unit).backward_fill().eq_missing(unit)
+
+
+def earlier(condition: pl.Expr) -> pl.Expr:
+    return lagged(so_far(condition), 1).fill_null(False)
+
+
+def later(condition: pl.Expr) -> pl.Expr:
+    return following(from_here(condition)).fill_null(False)
+
+
+def carried(value: pl.Expr) -> pl.Expr:
+    """The last value seen."""
+    return pl.when(so_far(value.is_not_null())).then(value.forward_fill())
+
+
+def at_first(value: pl.Expr) -> pl.Expr:
+    return carried(pl.when(is_first).then(value))
+
+
+def lagged(value: pl.Expr, lag: int) -> pl.Expr:
+    """The value `lag` rows back, or null before the unit's first row."""
+    return pl.when(unit.shift(lag) == unit).then(value.shift(lag)) if lag else value
+
+
+def following(value: pl.Expr) -> pl.Expr:
+    """The value on the next row, or null on the unit's last."""
+    return pl.when(~is_last).then(value.shift(-1))
+
+
+def lag_name(name: str, lag: int) -> str:
+    return f"{name}[t-{lag}]"
+
+
+def split_lag_name(name: str) -> tuple[str, int]:
+    match = re.fullmatch(r"(.*)\[t-([1-9]\d{0,8})\]", name, re.DOTALL)
+    return (match[1], int(match[2])) if match else (name, 0)

@@ -1,0 +1,1 @@
+"""Treatment policies as Polars expressions."""
