@@ -1,0 +1,54 @@
+"""Several learners as one, and the weights that combine them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagcurve.arrays import Array, Floats
+from lagcurve.learners.base import Learner, Predictor, Training
+
+
+@dataclass(frozen=True)
+class Stack:
+    members: tuple[Learner, ...]
+
+    def fit(self, training: Training) -> list[Predictor]:
+        return [predictor for member in self.members for predictor in member.fit(training)]
+
+
+@dataclass(frozen=True)
+class StratumMeans(Predictor):
+    means: Floats
+    """Outputs × strata × folds."""
+    names: tuple[str, ...] = ("mean",)
+
+    def predict(self, x: Floats, strata: Array, fold: int, outputs: Sequence[int]) -> Floats:
+        return self.means[outputs, :, fold].take(strata, axis=1)[None]
+
+
+class Mean:
+    """Each stratum's mean, with one imagined row at the overall mean so that it always exists."""
+
+    def fit(self, training: Training) -> list[Predictor]:
+        sees = training.learns_from.T
+        totals, weights = training.summary.totals @ sees, training.summary.weights @ sees
+        return [StratumMeans((totals + training.means[:, None]) / (weights + 1))]
+
+
+def convex_weights(errors: Floats) -> Floats:
+    """The non-negative weights of sum 1 with the least squared error, from the errors' cross-products.
+
+    Non-negative least squares with one more equation, for the sum, finds them up to a factor.
+    """
+    from scipy.optimize import nnls
+
+    size = len(errors)
+    smallest = errors.diagonal().min()
+    if smallest <= 0:
+        return np.eye(size)[errors.diagonal().argmin()]
+    # The small ridge shares the weight evenly between candidates that agree.
+    values, vectors = np.linalg.eigh(errors / smallest + 1e-9 * np.eye(size))
+    root = np.sqrt(values.clip(0.0))[:, None] * vectors.T
+    weights: Floats = nnls(np.vstack([root, np.ones(size)]), np.eye(size + 1)[-1], maxiter=100 * size)[0]
+    return weights / float(weights.sum())
