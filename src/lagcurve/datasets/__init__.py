@@ -1,0 +1,21 @@
+"""The paper's application, and simulators whose true curves are known."""
+
+from lagcurve.datasets.simulation import Simulation
+from lagcurve.datasets.studies import (
+    benchmark,
+    long_follow_up,
+    nonlinear,
+    sporadic_missingness,
+    strong_confounding,
+)
+from lagcurve.datasets.wages import wagepan
+
+__all__ = [
+    "Simulation",
+    "benchmark",
+    "long_follow_up",
+    "nonlinear",
+    "sporadic_missingness",
+    "strong_confounding",
+    "wagepan",
+]

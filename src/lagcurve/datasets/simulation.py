@@ -1,0 +1,49 @@
+"""What a simulator returns."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Array
+from lagcurve.panel.panel import Panel
+from lagcurve.policies.policy import Policy
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A simulated panel with a policy and its true curve.
+
+    Attributes:
+        data: The long table, with columns `id`, `time`, `a` (treatment), `y` (outcome) and the covariates.
+        panel: The table with its roles.
+        policy: The policy under study.
+        truth: The true curve under that policy: `time, truth`.
+    """
+
+    data: pl.DataFrame
+    panel: Panel
+    policy: Policy
+    truth: pl.DataFrame
+
+
+def long_table(periods: Iterable[dict[str, Array]]) -> pl.DataFrame:
+    """Stack one dict of columns per time. NaN becomes null, and rows whose `present` is false are left out."""
+    tables = []
+    for time, columns in enumerate(periods, start=1):
+        table = pl.DataFrame(columns, nan_to_null=True)
+        table = table.select(
+            pl.int_range(pl.len()).alias("id"), pl.lit(time, pl.Int64).alias("time"), pl.all()
+        )
+        tables.append(table.filter("present").drop("present") if "present" in columns else table)
+    return pl.concat(tables).sort("id", "time")
+
+
+def simulation(data: pl.DataFrame, policy: Policy, truth: Iterable[float], **roles: Any) -> Simulation:
+    panel = Panel(data, id="id", time="time", treatment="a", outcome="y", outcome_timing="after", **roles)
+    values = np.fromiter(truth, np.float64)
+    return Simulation(
+        data, panel, policy, pl.DataFrame({"time": np.arange(1, len(values) + 1), "truth": values})
+    )

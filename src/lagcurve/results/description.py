@@ -1,0 +1,126 @@
+"""What was estimated, and under which assumptions."""
+
+from dataclasses import dataclass
+
+from lagcurve.errors import counted, listed
+
+_METHODS = {
+    "sdr": "sequentially doubly robust estimator (SDR)",
+    "gcomp": "g-computation",
+    "tmle": "targeted minimum loss estimator (TMLE)",
+    "ipw": "inverse probability weighting (IPW)",
+}
+
+
+@dataclass(frozen=True)
+class Description:
+    """Holds only what JSON can."""
+
+    policies: dict[str, str]
+    id: str
+    time: str
+    outcome: str
+    treatment: list[str]
+    baseline: list[str]
+    covariates: list[str]
+    outcome_timing: str
+    outcome_type: str
+    treatment_type: str
+    lags: int | str
+    competing: str | None
+    censored: str | None
+    cluster: str | None
+    weights: str | None
+    propensity: str | None
+    gaps: str
+    entry: str
+    method: str
+    pool: bool
+    learners: dict[str, str]
+    folds: int
+    seed: int
+    constrain: bool
+    min_probability: float
+    weighting: str
+    units: int
+    rows: int
+    horizons: list[int]
+    """The steps that have an estimate."""
+    notes: list[str]
+    warnings: list[str]
+    versions: dict[str, str]
+
+    @property
+    def bounded(self) -> bool:
+        return self.outcome_type != "continuous"
+
+    @property
+    def survival(self) -> bool:
+        return self.outcome_type == "survival"
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.method != "gcomp"
+
+    @property
+    def measure(self) -> str:
+        if self.survival:
+            return "cumulative incidence" if self.competing else "cumulative risk"
+        return "probability" if self.bounded else "mean"
+
+    @property
+    def quantity(self) -> str:
+        return f"{self.measure} of {self.outcome}"
+
+    @property
+    def time_label(self) -> str:
+        return "steps since entry" if self.entry == "align" else self.time
+
+    @property
+    def question(self) -> str:
+        policies = "the policy" if len(self.policies) == 1 else f"each of {len(self.policies)} policies"
+        rival = f", with {self.competing} as a competing event," if self.competing else ""
+        return (
+            f"The {self.quantity} at each time{rival} under {policies} for {', '.join(self.treatment)}, "
+            f"had nobody dropped out or gone unmeasured."
+        )
+
+    def facts(self) -> dict[str, str]:
+        learners = set(self.learners.values())
+        by_kind = "; ".join(f"{kind}: {learner}" for kind, learner in self.learners.items())
+        design = [
+            f"{label} {name}"
+            for label, name in (("clusters in", self.cluster), ("weights in", self.weights))
+            if name
+        ]
+        method = [_METHODS[self.method], "pooled over time" if self.pool else "each time by itself"]
+        if self.has_intervals:
+            method += [f"{self.weighting} weights", f"probabilities floored at {self.min_probability:.2g}"]
+        folds = "no cross-fitting" if self.folds == 1 else f"{self.folds} folds"
+        return {
+            "Data": ", ".join([counted(self.units, "unit"), counted(self.rows, "row"), *design]),
+            "Outcome": f"{self.outcome} ({self.outcome_type}), {self.outcome_timing} the row's treatment",
+            "Treatment": f"{', '.join(self.treatment)} ({self.treatment_type})",
+            "History": f"baseline {listed(self.baseline) or 'none'}; covariates {listed(self.covariates) or 'none'}; "
+            f"lags={self.lags}",
+            "Method": ", ".join(method),
+            "Learner": f"{learners.pop() if len(learners) == 1 else by_kind}, {folds}, seed {self.seed}",
+        }
+
+    def assumptions(self) -> list[str]:
+        assumptions = [
+            "No unmeasured confounding: the history explains treatment, dropout and missingness.",
+            "Positivity: units of every history could follow each policy and stay observed.",
+        ]
+        if self.lags != "all":
+            assumptions.append(
+                f"Markov order: nothing further back than {counted(int(self.lags), 'lag')} matters."
+            )
+        if self.weighting == "marginal":
+            assumptions.append(
+                "Marginal weights lean hard on the Markov order: if it is too low they are biased, even when "
+                "the treatment model is right."
+            )
+        if not self.has_intervals:
+            assumptions.append("The outcome models are right. G-computation has no valid standard error.")
+        return assumptions

@@ -1,0 +1,95 @@
+"""Standard errors, critical values and p-values for a vector of estimates."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy import special
+
+from lagcurve.arrays import Floats
+from lagcurve.errors import LagcurveError, require_choice, require_count
+from lagcurve.kernels.bootstrap import standardised_maxima
+from lagcurve.results.moments import Spread
+
+_MOST_DRAWS = 1_000_000
+_FURTHEST_LOGIT_LIMIT = 4.0
+"""In Wald half-widths. Next to 0 or 1 the logit scale would otherwise throw a limit to the far end."""
+
+
+@dataclass(frozen=True)
+class Confidence:
+    level: float = 0.95
+    multiplier: str = "rademacher"
+    draws: int = 1000
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.level, Real) or not 0 < self.level < 1:
+            raise LagcurveError(f"level={self.level!r} must lie between 0 and 1, such as 0.95.")
+        require_choice("multiplier", self.multiplier, ("rademacher", "gaussian"))
+        require_count("draws", self.draws, 1)
+        if self.draws > _MOST_DRAWS:
+            raise LagcurveError(
+                f"draws={self.draws:,} is beyond the limit of {_MOST_DRAWS:,}. 10,000 is plenty."
+            )
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    errors: Floats
+    """NaN where there is none."""
+    freedom: int
+    maxima: Floats
+    """Draws of the largest standardised deviation over the curve, on the normal scale."""
+    level: float
+
+    @property
+    def pointwise(self) -> float:
+        return float(special.stdtrit(self.freedom, 0.5 + self.level / 2))
+
+    @property
+    def uniform(self) -> float:
+        """The bootstrap's quantile, carried over to the t scale so that few clusters widen bands too."""
+        normal = np.quantile(self.maxima, self.level)
+        return max(float(-special.stdtrit(self.freedom, special.ndtr(-normal))), self.pointwise)
+
+    def p_values(self, deviations: Floats) -> tuple[Floats, Floats]:
+        """For each estimate's distance from the null: its own p-value, and one adjusted over the curve."""
+        certain = np.where(np.abs(deviations) > 1e-12, np.inf, 0.0)
+        statistics = np.divide(np.abs(deviations), self.errors, out=certain, where=self.errors != 0)
+        statistics[np.isnan(deviations)] = np.nan
+        single = 2 * special.stdtr(self.freedom, -statistics)
+        beyond = len(self.maxima) - np.searchsorted(np.sort(self.maxima), -special.ndtri(single / 2))
+        # Draws cannot resolve a tiny p-value, but Bonferroni's bound can.
+        bound = single * max(np.count_nonzero(self.errors > 0), 1)
+        return single, np.maximum(np.minimum((beyond + 1) / (len(self.maxima) + 1), bound), single)
+
+
+def uncertainty(spread: Spread, magnitudes: Floats, confidence: Confidence, seed: int) -> Uncertainty:
+    """`magnitudes` are the sizes of the terms behind each estimate, which tell rounding error from spread."""
+    scales = np.sqrt(spread.products.diagonal())
+    scales[scales <= 1e-14 * magnitudes] = 0.0
+    if confidence.multiplier == "gaussian":
+        divisors = np.where(scales > 0, scales, np.inf)
+        values, vectors = np.linalg.eigh(spread.products / np.outer(divisors, divisors))
+        root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
+        sums = np.random.default_rng(seed).standard_normal((confidence.draws, len(scales))) @ root * scales
+    else:
+        sums = spread.signed
+    correction = np.sqrt(spread.clusters / (spread.clusters - 1)) if spread.clusters > 1 else np.nan
+    maxima = standardised_maxima(np.ascontiguousarray(sums), scales) if len(sums) else np.zeros(1)
+    return Uncertainty(scales * correction, max(spread.clusters - 1, 1), maxima, confidence.level)
+
+
+def no_uncertainty(size: int, level: float) -> Uncertainty:
+    return Uncertainty(np.full(size, np.nan), 1, np.zeros(1), level)
+
+
+def probability_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
+    """Limits built on the logit scale; at exactly 0 or 1, on the plain scale."""
+    inside = (estimates > 0) & (estimates < 1)
+    safe = np.where(inside, estimates, 0.5)
+    logits, reach = special.logit(safe), half_widths / (safe * (1 - safe))
+    furthest = np.where(inside, _FURTHEST_LOGIT_LIMIT, 1.0) * half_widths
+    low = np.maximum(np.where(inside, special.expit(logits - reach), 0.0), estimates - furthest)
+    high = np.minimum(np.where(inside, special.expit(logits + reach), 1.0), estimates + furthest)
+    return np.minimum(low, estimates), np.maximum(high, estimates)

@@ -1,0 +1,86 @@
+"""A fit, and its tables, as plain text."""
+
+import math
+import textwrap
+
+import polars as pl
+
+from lagcurve.results.description import Description
+
+_WIDTH = 100
+_MOST_ROWS = 120
+_IN_UNITS_OF_THE_ESTIMATE = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
+
+
+def printable(text: str) -> str:
+    """Control characters in a name would otherwise reach the terminal as commands."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def cells(table: pl.DataFrame) -> dict[str, list[str]]:
+    """Each column as text. Estimates and limits share their decimals, chosen to show the typical error."""
+    decimals = 3
+    if "estimate" in table.columns:
+        errors = table["std_error"].filter(table["std_error"] > 0)
+        typical = errors.median() if len(errors) else (table["estimate"].abs().max() or 1.0) / 100  # type: ignore[operator]
+        decimals = min(max(1 - math.floor(math.log10(typical)), 0), 12)  # type: ignore[arg-type]
+
+    def cell(name: str, value: object) -> str:
+        if value is None:
+            return "–"
+        if not isinstance(value, float) or name in ("time", "start", "end"):
+            return printable(str(value))
+        if name in _IN_UNITS_OF_THE_ESTIMATE:
+            return f"{value:z.{decimals}f}" if abs(value) < 1e12 else f"{value:.3g}"
+        if name.endswith("p_value"):
+            return "<0.001" if value < 0.001 else f"{value:.3f}"
+        return f"{value:,.0f}" if 1_000 <= abs(value) < 1e9 else f"{value:.3g}"
+
+    return {column.name: [cell(column.name, value) for value in column] for column in table}
+
+
+def table_text(table: pl.DataFrame) -> str:
+    columns = []
+    for name, texts in cells(table).items():
+        header = printable(name)
+        width = max(map(len, [header, *texts]))
+        align = str.ljust if table.schema[name] == pl.String else str.rjust
+        columns.append([align(text, width) for text in (header, *texts)])
+    lines = ["  ".join(row).rstrip() for row in zip(*columns, strict=True)]
+    if len(lines) > _MOST_ROWS + 1:
+        half = _MOST_ROWS // 2
+        lines = [*lines[: half + 1], f"... {len(lines) - 1 - 2 * half:,} more rows ...", *lines[-half:]]
+    return "\n".join(lines)
+
+
+def sections(description: Description) -> dict[str, list[str]]:
+    every = {
+        "Policies": [f"{name}: {policy}" for name, policy in description.policies.items()],
+        "Assumptions": description.assumptions(),
+        "Notes": description.notes,
+        "Warnings": description.warnings,
+    }
+    return {title: items for title, items in every.items() if items}
+
+
+def curves_caption(description: Description) -> str:
+    limits = ", with 95% intervals (conf) and whole-curve bands (band)" if description.has_intervals else ""
+    return f"Estimated {description.quantity}{limits}"
+
+
+def as_text(description: Description, curves: pl.DataFrame) -> str:
+    def wrapped(text: str, first: str = "") -> str:
+        return textwrap.fill(
+            printable(text), _WIDTH, initial_indent=first, subsequent_indent=" " * len(first)
+        )
+
+    parts = [wrapped(description.question), ""]
+    parts += [wrapped(value, f"{label:<11}") for label, value in description.facts().items()]
+    for title, items in sections(description).items():
+        parts += ["", title, *(wrapped(item, "  - ") for item in items)]
+    shown = (
+        curves.drop("measure", strict=False)
+        if description.has_intervals
+        else curves.select("policy", "time", "estimate", "std_error")
+    )
+    return "\n".join([*parts, "", wrapped(curves_caption(description)), table_text(shown)])
