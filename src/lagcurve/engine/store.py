@@ -1,11 +1,14 @@
 """Where a shard keeps its tables and arrays."""
 
+import io
+import mmap
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
-from typing import Protocol
+from typing import Any, BinaryIO, Protocol
 
 import numpy as np
 import polars as pl
@@ -53,7 +56,7 @@ class MemoryShard:
 
     def drop(self, *prefixes: str) -> None:
         for held in (self.arrays, self.tables):
-            for name in [name for name in held if _matches(name, prefixes)]:
+            for name in [name for name in held if matches(name, prefixes)]:
                 del held[name]
 
 
@@ -65,13 +68,11 @@ class DiskShard:
 
     def save(self, name: str, array: Array) -> None:
         with atomic(self.folder / f"{name}.npy") as path, path.open("wb") as file:
-            array = np.ascontiguousarray(array)
-            np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
-            # `np.save` would hide the errno of a full disk.
-            file.write(array.reshape(-1).view(np.uint8).data)
+            write_array(file, array)
 
     def load(self, name: str) -> Array:
-        return np.asarray(np.load(self.folder / f"{name}.npy", mmap_mode="r"))
+        with (self.folder / f"{name}.npy").open("rb", buffering=0) as file:
+            return read_array(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
     def save_table(self, name: str, table: pl.DataFrame) -> None:
         with atomic(self.table_path(name)) as path:
@@ -86,11 +87,30 @@ class DiskShard:
 
     def drop(self, *prefixes: str) -> None:
         for path in self.folder.iterdir():
-            if _matches(path.stem, prefixes):
+            if matches(path.stem, prefixes):
                 path.unlink(missing_ok=True)
 
 
-def _matches(name: str, prefixes: tuple[str, ...]) -> bool:
+def write_array(file: BinaryIO, array: Array) -> None:
+    """The `.npy` format, without `np.save`, which would hide the errno of a full disk."""
+    array = np.ascontiguousarray(array)
+    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
+    file.write(array.reshape(-1).view(np.uint8).data)
+
+
+def read_array(content: bytes | mmap.mmap) -> Array:
+    """A view of `.npy` content. Runs load arrays so often that `np.load`'s parsing of headers would show."""
+    start = 10 + int.from_bytes(content[8:10], "little")
+    shape, _, dtype = _parse_header(content[8:start])
+    return np.frombuffer(content, dtype, offset=start).reshape(shape)
+
+
+@lru_cache(maxsize=16_384)
+def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    return np.lib.format.read_array_header_1_0(io.BytesIO(header))
+
+
+def matches(name: str, prefixes: tuple[str, ...]) -> bool:
     return any(name == prefix or name.startswith(f"{prefix}.") for prefix in prefixes)
 
 

@@ -16,6 +16,9 @@ from lagcurve.learners.sample import affordable_share
 
 _SIDE_BY_SIDE_ROWS = 1_000_000
 """Up to here folds train side by side on a thread each; beyond, one at a time on all threads."""
+_HEAVY_ROWS = 10_000
+_ROUND_PRICE = 0.3
+"""A round must lower the held-out loss by this many rows' worth, so that gains too small to matter end the search."""
 _FIXED = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "feature_pre_filter": False}
 
 
@@ -118,24 +121,25 @@ class Boosting:
             held_out = binned.subset(
                 training, output, ~seen if training.folds > 1 else seen, fold, self.start
             )
-            booster.best_iteration = best = 0 if held_out is None else self._search(booster, held_out)
+            best = 0 if held_out is None else self._search(booster, held_out)
         else:
             best = 0
             for _ in range(rounds):
                 if booster.update():
                     break
-        # A reloaded booster lets go of its gradients and scores.
-        light = lightgbm.Booster(model_str=booster.model_to_string(num_iteration=best or -1))
-        light.best_iteration = best
-        return light
+        if training.rows > _HEAVY_ROWS:
+            # A reloaded booster lets go of its gradients and scores.
+            booster = lightgbm.Booster(model_str=booster.model_to_string())
+        booster.best_iteration = best
+        return booster.free_dataset()
 
     def _search(self, booster: lightgbm.Booster, held_out: lightgbm.Dataset) -> int:
         """Grow the booster until the held-out loss stops falling, and return the best length."""
         assert self.patience is not None
         booster.add_valid(held_out, "held out")
         losses = [booster.eval_valid()[0][2]]
-        best = 0
+        best, price = 0, _ROUND_PRICE * losses[0] / held_out.num_data()
         while len(losses) <= min(self.rounds[-1], best + self.patience) and not booster.update():
             losses.append(booster.eval_valid()[0][2])
-            best = int(np.argmin(losses))
+            best = int(np.argmin(losses + price * np.arange(len(losses))))
         return best
