@@ -115,10 +115,10 @@ def _read(path: Path) -> str:
         return ""
 
 
-def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool) -> Plan:
+def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool, machines: int = 1) -> Plan:
     """Two fifths of the working memory go to the shards in hand, and two fifths to a learner.
 
-    The last fifth is slack, as allocators hand memory back late.
+    The last fifth is slack, as allocators hand memory back late. Each of `machines` has `working` to itself.
     """
     if footprint.streams:
         working = min(working, _STREAMING_BYTES)
@@ -132,8 +132,8 @@ def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool
             f"lags or covariates."
         )
     shards = math.ceil(footprint.rows / shard_rows)
-    if footprint.rows >= threads * _ROWS_WORTH_A_THREAD:
-        shards = math.ceil(shards / threads) * threads
+    busy = max(min(threads * machines, footprint.rows // _ROWS_WORTH_A_THREAD), 1)
+    shards = math.ceil(shards / busy) * busy
     stored = footprint.rows * footprint.stored_row_bytes
     on_disk = force_disk or stored > 0.25 * working
     training = 0.4 * working if on_disk else 0.4 * working - stored / 2

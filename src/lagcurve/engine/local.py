@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
@@ -65,12 +65,18 @@ class Local:
     def _plan(self, footprint: Footprint) -> Plan:
         return make_plan(footprint, working_bytes(self.memory), self.threads, self.workdir is not None)
 
+    def query(
+        self, source: pl.LazyFrame, question: Callable[[pl.LazyFrame], pl.LazyFrame]
+    ) -> list[pl.DataFrame]:
+        """Answer a question about a source in one streaming pass. For lagcurve's own use."""
+        return [question(source).collect(engine="streaming")]
+
     @contextmanager
     def open(self, job: Job) -> Iterator[Workspace]:
         """Split a job's rows into shards for the length of a run. For lagcurve's own use."""
         plan = self._plan(job.footprint)
         if not plan.on_disk:
-            items = partition.into_memory(job.source, _placement(job, plan), plan.shards)
+            items = partition.into_memory(job.source, partition.placement(job, plan.shards), plan.shards)
             with self._workspace(items, plan, scratch.Journal()) as workspace:
                 yield workspace
             return
@@ -83,7 +89,9 @@ class Local:
             journal = scratch.Journal(scratch.journal_path(folder) if fingerprint else None)
             # A resumed run keeps its first plan, whatever memory is free by now.
             plan = Plan(**journal.once("plan", partial(asdict, plan)))
-            items = partition.onto_disk(job.source, _placement(job, plan), folder, plan.batch_rows)
+            items = partition.onto_disk(
+                job.source, partition.placement(job, plan.shards), folder, plan.batch_rows
+            )
             with self._workspace(items, plan, journal) as workspace:
                 yield workspace
 
@@ -118,12 +126,6 @@ class Local:
         sums = halves.collect(engine="streaming").row(0)
         facts = (sums, job.source.collect_schema(), pl.__version__, self.memory, job.settings())
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
-
-
-def _placement(job: Job, plan: Plan) -> pl.Expr:
-    if job.ordered and plan.shards > 1:
-        return partition.by_range(job.source, job.unit, plan.shards, job.footprint.rows)
-    return partition.by_hash(job.unit, plan.shards)
 
 
 def checked_engine(engine: object) -> Engine:

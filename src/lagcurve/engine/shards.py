@@ -4,11 +4,12 @@ import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from itertools import chain
 from typing import Any, Protocol, TypeVar, cast
 
-from lagcurve.engine.store import Shard
+from lagcurve.engine.store import ScopedShard, Shard
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -19,6 +20,9 @@ class Executor(Protocol):
     def threads(self) -> int:
         """How many threads one task may use while no other is running."""
 
+    def batch(self, shards: int) -> int:
+        """How many of this many shards to put in one task."""
+
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Results in the order of `items`, so that sums do not depend on timing."""
 
@@ -26,6 +30,9 @@ class Executor(Protocol):
 @dataclass(frozen=True)
 class Threads:
     threads: int
+
+    def batch(self, shards: int) -> int:
+        return 1
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         items = list(items)
@@ -67,7 +74,11 @@ class Cache:
 
 @dataclass(frozen=True)
 class Shards:
-    """All the shards of a panel. Functions take a shard first, and never overwrite what they read."""
+    """All the shards of a panel. The functions mapped over them take a shard first.
+
+    Within a run no name is saved twice with different content. A task can therefore be repeated at any
+    time, even by a worker that was given up for lost, and nothing changes.
+    """
 
     items: tuple[Shard, ...]
     executor: Executor
@@ -77,22 +88,40 @@ class Shards:
     owner: object = None
     """Whatever must stay alive for the shards' files to exist."""
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"owner": None}
+
     def map(self, function: Callable[..., Result], *arguments: Any) -> Iterator[Result]:
-        return self.executor.map(partial(_call, function, arguments), self.items)
+        return chain.from_iterable(self.executor.map(partial(_call, function, arguments), self._batches()))
 
     def each(self, function: Callable[..., None], *arguments: Any) -> None:
         deque(self.map(function, *arguments), maxlen=0)
 
     def sum(self, function: Callable[..., Result], *arguments: Any) -> Result:
-        """Add the shards' results: numbers, arrays, or tuples of these."""
-        return reduce(add, self.map(function, *arguments))
+        """Add the shards' results: anything with `+`, or tuples of such."""
+        return reduce(add, self.executor.map(partial(_call_and_add, function, arguments), self._batches()))
 
     def drop(self, *prefixes: str) -> None:
         self.each(_drop, prefixes)
 
+    def scoped(self, scope: str, owner: int) -> "Shards":
+        return replace(self, items=tuple(ScopedShard(shard, scope, owner) for shard in self.items))
 
-def _call(function: Callable[..., Result], arguments: tuple[Any, ...], shard: Shard) -> Result:
-    return function(shard, *arguments)
+    def _batches(self) -> list[tuple[Shard, ...]]:
+        size = self.executor.batch(len(self.items))
+        return [self.items[start : start + size] for start in range(0, len(self.items), size)]
+
+
+def _call(
+    function: Callable[..., Result], arguments: tuple[Any, ...], batch: tuple[Shard, ...]
+) -> list[Result]:
+    return [function(shard, *arguments) for shard in batch]
+
+
+def _call_and_add(
+    function: Callable[..., Result], arguments: tuple[Any, ...], batch: tuple[Shard, ...]
+) -> Result:
+    return reduce(add, (function(shard, *arguments) for shard in batch))
 
 
 def _drop(shard: Shard, prefixes: tuple[str, ...]) -> None:

@@ -91,6 +91,37 @@ class DiskShard:
                 path.unlink(missing_ok=True)
 
 
+@dataclass(frozen=True)
+class ScopedShard:
+    """A shard in which the names that start with `scope` belong to one `owner` alone."""
+
+    shard: Shard
+    scope: str
+    owner: int
+
+    def _own(self, name: str) -> str:
+        return (
+            f"{self.scope}.{self.owner}{name.removeprefix(self.scope)}"
+            if matches(name, (self.scope,))
+            else name
+        )
+
+    def save(self, name: str, array: Array) -> None:
+        self.shard.save(self._own(name), array)
+
+    def load(self, name: str) -> Array:
+        return self.shard.load(self._own(name))
+
+    def save_table(self, name: str, table: pl.DataFrame) -> None:
+        self.shard.save_table(self._own(name), table)
+
+    def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
+        return self.shard.table(self._own(name), columns)
+
+    def drop(self, *prefixes: str) -> None:
+        self.shard.drop(*map(self._own, prefixes))
+
+
 def write_array(file: BinaryIO, array: Array) -> None:
     """The `.npy` format, without `np.save`, which would hide the errno of a full disk."""
     array = np.ascontiguousarray(array)

@@ -34,4 +34,9 @@ class Workspace:
 
 @runtime_checkable
 class Engine(Protocol):
+    def query(
+        self, source: pl.LazyFrame, question: Callable[[pl.LazyFrame], pl.LazyFrame]
+    ) -> list[pl.DataFrame]:
+        """The small answers to a question, one for each piece in which the engine reads the source."""
+
     def open(self, job: Job) -> AbstractContextManager[Workspace]: ...

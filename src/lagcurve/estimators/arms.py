@@ -22,7 +22,7 @@ from lagcurve.policies.evaluation import assign
 @dataclass(frozen=True)
 class Arm:
     """Stored under its name, if it ever acts: `treatment` (design columns) and `changed`; for discrete
-    treatment also `code` and `sources`; and once the weights are fitted, `ratio` and `floored`."""
+    treatment also `code` and `sources`. Its study adds `ratio`, `floored` and perhaps `omega`."""
 
     index: int
     policy: BoundPolicy

@@ -17,7 +17,6 @@ from lagcurve.panel.survey import Survey
 class Diagonal:
     """Its stored arrays are arms × the rows of its span; `next` and `target` have one row if `lead` is 0."""
 
-    study: int
     lead: int
     steps: tuple[int, ...]
     layout: Layout
@@ -32,11 +31,11 @@ class Diagonal:
         return C if self.lead else M
 
     def name(self, array: str) -> str:
-        return f"diagonal.{self.study}.{self.lead}.{array}"
+        return f"study.diagonal.{self.lead}.{array}"
 
     @property
     def previous(self) -> str:
-        return f"diagonal.{self.study}.{self.lead - 1}"
+        return f"study.diagonal.{self.lead - 1}"
 
     @property
     def target(self) -> str:
@@ -63,7 +62,7 @@ class Diagonal:
         return values
 
 
-def diagonals(survey: Survey, layout: Layout, study: int) -> list[Diagonal]:
+def diagonals(survey: Survey, layout: Layout) -> list[Diagonal]:
     leavers = set(survey.steps_with("lost_measured"))
     result: list[Diagonal] = []
     for lead in range(survey.horizons[-1] + 1):
@@ -72,7 +71,6 @@ def diagonals(survey: Survey, layout: Layout, study: int) -> list[Diagonal]:
         previous_start = result[-1].steps[0] if result else 0
         result.append(
             Diagonal(
-                study,
                 lead,
                 steps,
                 layout,

@@ -20,7 +20,7 @@ from lagcurve.panel import flags
 
 
 def run_diagonals(study: Study, scheme: Scheme) -> None:
-    for diagonal in diagonals(study.survey, study.layout, study.index):
+    for diagonal in diagonals(study.survey, study.layout):
         study.stage(f"Diagonal {diagonal.lead + 1}", partial(_fill, scheme=scheme, diagonal=diagonal))
         # Only now, with this diagonal on record, may what it was computed from go.
         study.shards.drop(diagonal.previous, *map(diagonal.name, ("next", "q", "target", "m")))

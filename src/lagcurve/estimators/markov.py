@@ -21,7 +21,6 @@ from lagcurve.panel.sizing import require_width
 _LEVEL = 0.01
 _LEAST_GAIN = 0.001
 """On large data any gain is significant; one below this share of the loss is not worth a lag."""
-_TARGET, _KNOWN = "study.check.target", "study.check.known"
 
 
 @dataclass(frozen=True)
@@ -30,14 +29,16 @@ class _Question:
     role: str
     steps: tuple[int, ...]
 
+    def name(self, array: str) -> str:
+        return f"study.check.{self.column}.{array}"
 
-def check_markov(study: Study) -> None:
+
+def check_markov(short: Study) -> None:
     """Compare the declared history with one that is a lag deeper, on the steps where the two differ."""
-    survey, roles = study.survey, study.survey.roles
+    survey, roles = short.survey, short.survey.roles
     depth = roles.depth(survey.schedule.steps)
     deeper_survey = replace(survey, roles=replace(roles, lags=depth + 1))
-    short = replace(study, design=Design(survey, declared_history(survey)))
-    long = replace(study, index=study.index + 1, design=Design(survey, declared_history(deeper_survey)))
+    long = replace(short, index=short.index + 1, design=Design(survey, declared_history(deeper_survey)))
     if short.design.history == long.design.history:
         return
     require_width(len(long.design.scales))
@@ -56,7 +57,7 @@ def check_markov(study: Study) -> None:
     ]
     for record in records:
         significant = record["p_value"] < _LEVEL / len(records)
-        study.records.markov.append(record | {"more_lags": significant and record["gain"] > _LEAST_GAIN})
+        short.records.markov.append(record | {"more_lags": significant and record["gain"] > _LEAST_GAIN})
 
 
 def caution_about_lags(records: list[Record], lags: int | str, remarks: Remarks) -> None:
@@ -85,12 +86,18 @@ def _answer(short: Study, long: Study, question: _Question) -> Record | None:
             question.role, study.with_outcome
         )
         regression = Regression(
-            study.matrix, columns, _TARGET, tuple(range(outputs)), question.steps, _KNOWN, binary
+            study.matrix,
+            columns,
+            question.name("target"),
+            tuple(range(outputs)),
+            question.steps,
+            question.name("known"),
+            binary,
         )
-        names.append(f"study.check.predictions.{study.index}")
-        shards.cache.clear()
+        names.append(question.name(f"predictions.{study.index}"))
         cross_fit(shards, choice.learner(), regression, names[-1], pool=True, seed=settings.seed)
     weight, loss, gain, squares = shards.sum(_compare, regression, *names)
+    shards.drop(f"study.check.{question.column}")
     if loss == 0:
         return None
     spread = np.sqrt(max(squares - gain**2 / short.survey.units, 0.0))
@@ -118,8 +125,8 @@ def _store_target(shard: Shard, design: Design, layout: Layout, question: _Quest
     if question.role == "covariate":
         successor = shard.load(NEXT)
         values, known = values[:, successor], known[successor] & (successor >= 0)
-    shard.save(_TARGET, values[:, span].astype(np.float64))
-    shard.save(_KNOWN, known)
+    shard.save(question.name("target"), values[:, span].astype(np.float64))
+    shard.save(question.name("known"), known)
     return len(values)
 
 

@@ -11,8 +11,6 @@ from lagcurve.estimators.study import Study
 from lagcurve.learners.data import Layout, Regression
 from lagcurve.panel import flags
 
-_TARGET, _PROBABILITY = "study.flag", "study.flag probability"
-
 
 @dataclass(frozen=True)
 class Flag:
@@ -22,6 +20,14 @@ class Flag:
     """The survey's count of the rows on which it is 0."""
     among: str | None = None
     """The rows that it is modelled on, if not all."""
+
+    @property
+    def target(self) -> str:
+        return f"study.flag.{self.column}.target"
+
+    @property
+    def probability(self) -> str:
+        return f"study.flag.{self.column}.probability"
 
     def weight(self, shard: Shard) -> Floats:
         return shard.load(f"study.weight.{self.column}")
@@ -43,10 +49,10 @@ def fit_observation_weights(study: Study) -> None:
         if steps:
             columns = study.with_outcome if flag is D else study.treatment_and_history
             study.shards.each(_store_target, flag, study.layout, steps)
-            regression = Regression(study.matrix, columns, _TARGET, (0,), steps, flag.among, binary=True)
-            study.regress("missingness", regression, _PROBABILITY, [{"model": flag.label}])
+            regression = Regression(study.matrix, columns, flag.target, (0,), steps, flag.among, binary=True)
+            study.regress("missingness", regression, flag.probability, [{"model": flag.label}])
         study.shards.each(_store_weight, flag, study.layout, steps, study.floor)
-    study.shards.drop(_TARGET, _PROBABILITY)
+        study.shards.drop(flag.target, flag.probability)
 
 
 def in_steps(shard: Shard, layout: Layout, steps: tuple[int, ...]) -> Flags:
@@ -65,7 +71,7 @@ def quotient(numerator: Array, probability: Floats, floor: float | Floats, model
 
 
 def _store_target(shard: Shard, flag: Flag, layout: Layout, steps: tuple[int, ...]) -> None:
-    shard.save(_TARGET, shard.load(flag.column)[None, layout.span(shard, steps)].astype(np.float64))
+    shard.save(flag.target, shard.load(flag.column)[None, layout.span(shard, steps)].astype(np.float64))
 
 
 def _store_weight(shard: Shard, flag: Flag, layout: Layout, steps: tuple[int, ...], floor: float) -> None:
@@ -75,7 +81,7 @@ def _store_weight(shard: Shard, flag: Flag, layout: Layout, steps: tuple[int, ..
         span, modelled = layout.span(shard, steps), in_steps(shard, layout, steps)
         if flag.among is not None:
             modelled &= shard.load(flag.among)
-        probability = np.where(modelled[span], shard.load(_PROBABILITY)[0], 1.0)
+        probability = np.where(modelled[span], shard.load(flag.probability)[0], 1.0)
         weight[span], floored[span] = (
             quotient(value[span], probability, floor, flag.label),
             probability < floor,

@@ -116,11 +116,16 @@ def _by_classification(study: Study, arm: Arm) -> None:
     pairs = replace(study.layout, name=f"study.pairs.{arm.index}", rows=rows)
     matrix = Matrix(f"{pairs.name}.design", pairs, study.matrix.scales[study.treatment_and_history])
     study.shards.each(_store_pairs, arm, study.matrix, matrix)
-    regression = Regression(matrix, study.treatment_and_history, _TARGET, (0,), arm.acting, binary=True)
-    study.regress(
-        "treatment", regression, _PROBABILITY, [{"model": "density ratio", "policy": arm.policy.name}]
+    regression = Regression(
+        matrix, study.treatment_and_history, f"{pairs.name}.target", (0,), arm.acting, binary=True
     )
-    study.shards.each(_store_odds, arm, study.layout, study.floor)
+    study.regress(
+        "treatment",
+        regression,
+        f"{pairs.name}.probability",
+        [{"model": "density ratio", "policy": arm.policy.name}],
+    )
+    study.shards.each(_store_odds, arm, study.layout, pairs, study.floor)
     study.shards.drop(pairs.name)
 
 
@@ -133,14 +138,14 @@ def _store_pairs(shard: Shard, arm: Arm, design: Matrix, pairs: Matrix) -> None:
     x = shard.load(design.name)[twice, : len(pairs.scales)]
     x[1::2, : treatment.shape[1]] = treatment
     shard.save(pairs.name, x)
-    shard.save(_TARGET, np.tile([0.0, 1.0], len(rows))[None])
+    shard.save(f"{pairs.layout.name}.target", np.tile([0.0, 1.0], len(rows))[None])
     shard.save(f"{pairs.layout.name}.cells", 2 * np.searchsorted(rows, layout.cells(shard)))
     for array in ("key", "weight") if layout.weighted else ("key",):
         shard.save(f"{pairs.layout.name}.{array}", shard.load(f"{layout.name}.{array}")[twice])
 
 
-def _store_odds(shard: Shard, arm: Arm, layout: Layout, floor: float) -> None:
-    observed, copied = shard.load(_PROBABILITY)[0].reshape(-1, 2).T
+def _store_odds(shard: Shard, arm: Arm, layout: Layout, pairs: Layout, floor: float) -> None:
+    observed, copied = shard.load(f"{pairs.name}.probability")[0].reshape(-1, 2).T
     ratio = quotient(observed, 1 - observed, floor, "density ratio")
     floored = 1 - np.maximum(observed, copied) < floor
     _store_ratio(shard, arm, np.flatnonzero(in_steps(shard, layout, arm.acting)), ratio, floored)

@@ -1,6 +1,6 @@
 """From checked rows and bound policies to each unit's influence values."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from threadpoolctl import threadpool_limits
 
@@ -57,20 +57,12 @@ def run(
         by_history.setdefault(declared_history(survey) | arm.policy.extra_history, []).append(arm)
         if arm.policy.extra_history:
             remarks.note(describe_extra_history(arm.policy, survey.roles))
-    studies = [
-        Study(
-            index,
-            shards,
-            Design(survey, history),
-            layout,
-            arms,
-            settings,
-            workspace.journal,
-            progress,
-            records,
-        )
-        for index, (history, arms) in enumerate(by_history.items())
-    ]
+
+    def make_study(index: int, history: Lags, arms: list[Arm]) -> Study:
+        design, own = Design(survey, history), shards.scoped("study", index)
+        return Study(index, own, design, layout, arms, settings, workspace.journal, progress, records)
+
+    studies = [make_study(index, *pair) for index, pair in enumerate(by_history.items())]
     for study in studies:
         require_width(len(study.design.scales))
 
@@ -81,7 +73,7 @@ def run(
         for study in studies:
             _estimate(study)
         if settings.check_markov:
-            replace(studies[0], index=len(studies)).stage("Markov check", check_markov)
+            make_study(len(studies), declared_history(survey), []).stage("Markov check", check_markov)
     shards.each(
         influence.assemble,
         survey.roles,
@@ -102,7 +94,7 @@ def _estimate(study: Study) -> None:
         study.stage("Weighted means", estimate_by_weighting)
     else:
         run_diagonals(study, scheme_for(study))
-    study.shards.drop(study.matrix.name)
+    study.shards.drop("study", *(f"arm.{arm.index}" for arm in study.arms))
     study.shards.cache.clear()
 
 

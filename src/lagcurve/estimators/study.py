@@ -34,6 +34,8 @@ class Records:
 
 @dataclass(frozen=True)
 class Study:
+    """Stored names that start with "study" are its own."""
+
     index: int
     shards: Shards
     design: Design

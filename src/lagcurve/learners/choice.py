@@ -30,7 +30,7 @@ class Choice:
     @property
     def candidates(self) -> int:
         """At most this many predictions are stacked."""
-        return sum({"auto": 5, "lightgbm": 3}.get(_label(member), 1) for member in self.members)
+        return sum({"auto": 4, "lightgbm": 3}.get(_label(member), 1) for member in self.members)
 
     def learner(self) -> Learner:
         labels = [_label(member) for member in self.members]

@@ -16,7 +16,7 @@ from lagcurve.learners.data import Block, Regression
 
 _RIDGE_STRATUM_PENALTY = 1e-3
 _LOGISTIC_STRATUM_PENALTY = 0.1
-_COMMON_INTERCEPT_PENALTY = 1e-8
+_COMMON_INTERCEPT_PENALTY = 1e-7
 _GRAM_CACHE_BYTES = 16 * 10**6
 _ROUGH, _CONVERGED = 10.0, 1e-6
 """Newton decrements, which are squared distances to the optimum in standard errors."""
@@ -60,28 +60,35 @@ class Linear:
 
     def model(self, training: Training) -> LinearModel:
         binary, columns = training.regression.binary, len(training.regression.columns)
-        penalty = _penalty_matrix(training, self.penalty)
+        grams = _fold_grams(training)
+        penalty = _penalty_matrix(training, grams.sum(axis=0), self.penalty)
         if binary:
             coefficients = np.stack(
-                [_logistic(training, output, penalty) for output in training.outputs], axis=1
+                [_logistic(training, output, grams, penalty) for output in training.outputs], axis=1
             )
         else:
-            coefficients = _ridge(training, penalty)
+            coefficients = _ridge(training, grams, penalty)
         intercepts = np.zeros((*coefficients.shape[:2], training.regression.layout.strata))
         intercepts[..., training.strata] = coefficients[..., columns:]
         return LinearModel((self.name,), coefficients[..., :columns].copy(), intercepts, binary)
 
 
-def _penalty_matrix(training: Training, penalty: float) -> Floats:
-    """Intercepts shrink towards each other, so a stratum that a fold never saw gets their mean."""
+def _penalty_matrix(training: Training, gram: Floats, penalty: float) -> Floats:
+    """The strata's mean scores shrink towards each other, so one that a fold never saw gets their mean.
+
+    Shrinking the bare intercepts instead would make the fit depend on where a column's zero lies.
+    """
     regression, strata = training.regression, len(training.strata)
     scales = regression.matrix.scales[regression.columns]
+    sums = gram[len(scales) :]
+    mean_scores = sums / np.maximum(sums[:, len(scales) :].diagonal(), 1e-300)[:, None]
+    mean_scores[:, len(scales) :] = np.eye(strata)
     between = _LOGISTIC_STRATUM_PENALTY if regression.binary else _RIDGE_STRATUM_PENALTY
-    matrix = np.diag(
-        np.concatenate([penalty * scales**2, np.full(strata, between + _COMMON_INTERCEPT_PENALTY)])
+    on_means = (between + _COMMON_INTERCEPT_PENALTY) * np.eye(strata) - between / strata
+    return (
+        np.diag(np.concatenate([penalty * scales**2, np.zeros(strata)]))
+        + mean_scores.T @ on_means @ mean_scores
     )
-    matrix[len(scales) :, len(scales) :] -= between / strata
-    return matrix
 
 
 def _add_gram(gram: Floats, x: Floats, weights: Floats, intercept: int) -> None:
@@ -108,11 +115,11 @@ def _intercept_positions(training: Training) -> dict[int, int]:
     }
 
 
-def _ridge(training: Training, penalty: Floats) -> Floats:
+def _ridge(training: Training, grams: Floats, penalty: Floats) -> Floats:
     # Centring the targets keeps the penalty on the common intercept harmless at any scale.
     centres = training.means.mean(axis=1)
     moments = training.shards.sum(_moments, training, centres)
-    grams, sees = _fold_grams(training), training.learns_from
+    sees = training.learns_from
     solutions = [
         np.linalg.solve(grams[seen].sum(axis=0) + penalty, moments[seen].sum(axis=0).T).T for seen in sees
     ]
@@ -174,17 +181,15 @@ def _grams_by_fold(shard: Shard, training: Training) -> Floats:
     return grams
 
 
-def _logistic(training: Training, output: int, penalty: Floats) -> Floats:
+def _logistic(training: Training, output: int, grams: Floats, penalty: Floats) -> Floats:
     """A rough fit to all folds together starts each fold's own, and lends it a Hessian."""
     mean = np.clip(training.means[output].mean(), 1e-6, 1 - 1e-6)
     start = np.zeros((1, len(penalty)))
     start[:, len(training.regression.columns) :] = np.log(mean / (1 - mean))
-    everything = np.ones((1, training.folds), bool)
-    if training.folds == 1:
-        return _newton(training, output, penalty, start, everything, None, _CONVERGED)[0]
-    rough, hessian = _newton(training, output, penalty, start, everything, None, _ROUGH)
-    shares = training.learns_from @ training.summary.weights[0, training.strata].sum(axis=0)
-    hessians = hessian * (shares / training.summary.weights[0, training.strata].sum())[:, None, None]
+    everything, at_start = np.ones((1, training.folds), bool), mean * (1 - mean) * grams.sum(axis=0)[None]
+    rough, hessian = _newton(training, output, penalty, start, everything, at_start, _ROUGH)
+    weights = training.summary.weights[0, training.strata].sum(axis=0)
+    hessians = hessian * (training.learns_from @ weights / weights.sum())[:, None, None]
     sees = training.learns_from & ~training.trivial[output][:, None]
     return _newton(
         training, output, penalty, rough.repeat(training.folds, axis=0), sees, hessians, _CONVERGED
@@ -197,19 +202,19 @@ def _newton(
     penalty: Floats,
     coefficients: Floats,
     sees: Flags,
-    hessians: Floats | None,
+    hessians: Floats,
     tolerance: float,
 ) -> tuple[Floats, Floats]:
-    """Fit a model for each row of `sees`. Given Hessians are reused for as long as they converge fast."""
-    idle = ~sees.any(axis=1)
-    refresh = hessians is None
+    """Fit a model for each row of `sees`. Hessians are costly, so they are reused while they converge fast."""
+    idle, refresh = ~sees.any(axis=1), False
     step: Array = np.zeros_like(coefficients)
     last_loss = last_decrement = np.full(len(sees), np.inf)
     for _ in range(_MOST_ITERATIONS):
         loss, gradient, fresh = training.shards.sum(
             _derivatives, training, output, coefficients, sees, refresh
         )
-        loss += 0.5 * np.einsum("mi,ij,mj->m", coefficients, penalty, coefficients)
+        pull = coefficients @ penalty
+        loss += 0.5 * (pull * coefficients).sum(axis=1)
         overshot = loss > last_loss + 1e-9 * (1 + np.abs(last_loss))
         if overshot.any():
             step[overshot] /= 2
@@ -217,17 +222,15 @@ def _newton(
             refresh = True
             continue
         hessians = fresh if refresh else hessians
-        assert hessians is not None
-        gradient += coefficients @ penalty
+        gradient += pull
         step = np.linalg.solve(hessians + penalty, gradient[..., None])[..., 0]
         step[idle] = 0.0
         coefficients = coefficients - step
-        decrement = np.einsum("mi,mi->m", step, gradient)
+        decrement = (step * gradient).sum(axis=1)
         if decrement.max() < tolerance:
             break
         refresh = tolerance == _ROUGH or decrement.max() > 0.05 * last_decrement.max()
         last_loss, last_decrement = loss, decrement
-    assert hessians is not None
     return coefficients, hessians
 
 

@@ -12,6 +12,7 @@ from lagcurve.kernels.bootstrap import standardised_maxima
 from lagcurve.results.moments import Spread
 
 _MOST_DRAWS = 1_000_000
+_FEWEST_BAND_FREEDOM = 20.0
 _FURTHEST_LOGIT_LIMIT = 4.0
 """In Wald half-widths. Next to 0 or 1 the logit scale would otherwise throw a limit to the far end."""
 
@@ -38,6 +39,7 @@ class Uncertainty:
     errors: Floats
     """NaN where there is none."""
     freedom: int
+    band_freedom: float
     maxima: Floats
     """Draws of the largest standardised deviation over the curve, on the normal scale."""
     level: float
@@ -48,9 +50,9 @@ class Uncertainty:
 
     @property
     def uniform(self) -> float:
-        """The bootstrap's quantile, carried over to the t scale so that few clusters widen bands too."""
+        """The bootstrap's quantile, carried over to the t scale for the noise in the standard errors."""
         normal = np.quantile(self.maxima, self.level)
-        return max(float(-special.stdtrit(self.freedom, special.ndtr(-normal))), self.pointwise)
+        return max(float(-special.stdtrit(self.band_freedom, special.ndtr(-normal))), self.pointwise)
 
     def p_values(self, deviations: Floats) -> tuple[Floats, Floats]:
         """For each estimate's distance from the null: its own p-value, and one adjusted over the curve."""
@@ -58,9 +60,10 @@ class Uncertainty:
         statistics = np.divide(np.abs(deviations), self.errors, out=certain, where=self.errors != 0)
         statistics[np.isnan(deviations)] = np.nan
         single = 2 * special.stdtr(self.freedom, -statistics)
-        beyond = len(self.maxima) - np.searchsorted(np.sort(self.maxima), -special.ndtri(single / 2))
+        tail = special.stdtr(self.band_freedom, -statistics)
+        beyond = len(self.maxima) - np.searchsorted(np.sort(self.maxima), -special.ndtri(tail))
         # Draws cannot resolve a tiny p-value, but Bonferroni's bound can.
-        bound = single * max(np.count_nonzero(self.errors > 0), 1)
+        bound = 2 * tail * max(np.count_nonzero(self.errors > 0), 1)
         return single, np.maximum(np.minimum((beyond + 1) / (len(self.maxima) + 1), bound), single)
 
 
@@ -77,11 +80,22 @@ def uncertainty(spread: Spread, magnitudes: Floats, confidence: Confidence, seed
         sums = spread.signed
     correction = np.sqrt(spread.clusters / (spread.clusters - 1)) if spread.clusters > 1 else np.nan
     maxima = standardised_maxima(np.ascontiguousarray(sums), scales) if len(sums) else np.zeros(1)
-    return Uncertainty(scales * correction, max(spread.clusters - 1, 1), maxima, confidence.level)
+    freedom = max(spread.clusters - 1, 1)
+    band_freedom = min(_effective_freedom(spread, scales), freedom)
+    return Uncertainty(scales * correction, freedom, band_freedom, maxima, confidence.level)
+
+
+def _effective_freedom(spread: Spread, scales: Floats) -> float:
+    """Satterthwaite's degrees of freedom for the variances, which are few if a few units dominate them."""
+    varying = scales**4 > 0
+    if not varying.any():
+        return np.inf
+    noise = (spread.fourths[varying] / scales[varying] ** 4).mean() - 1 / spread.clusters
+    return max(2 / max(float(noise), 1e-300), _FEWEST_BAND_FREEDOM)
 
 
 def no_uncertainty(size: int, level: float) -> Uncertainty:
-    return Uncertainty(np.full(size, np.nan), 1, np.zeros(1), level)
+    return Uncertainty(np.full(size, np.nan), 1, 1.0, np.zeros(1), level)
 
 
 def probability_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:

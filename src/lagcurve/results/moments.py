@@ -56,6 +56,8 @@ class Spread:
     products: Floats
     """The cross-products of the clusters' totals, which is the covariance before the G / (G - 1) correction."""
     clusters: int
+    fourths: Floats
+    """For each estimate, the sum of the fourth powers of the clusters' totals."""
     signed: Floats
     """Rademacher multiplier sums: draws × estimates."""
 
@@ -102,10 +104,10 @@ class _Terms:
     draws: int
     seed: int
 
-    def of_units(self, shard: Shard) -> tuple[Floats, int, Floats]:
+    def of_units(self, shard: Shard) -> tuple[Floats, int, Floats, Floats]:
         return self._reduce(*self._contributions(shard))
 
-    def of_bucket(self, units: Shards, buckets: int, bucket: int) -> tuple[Floats, int, Floats]:
+    def of_bucket(self, units: Shards, buckets: int, bucket: int) -> tuple[Floats, int, Floats, Floats]:
         keys, totals = zip(*self._partial_totals(units, buckets, bucket), strict=True)
         return self._reduce(*_sum_by_key(np.concatenate(keys), np.concatenate(totals)))
 
@@ -121,13 +123,13 @@ class _Terms:
         values[np.isnan(self.centre.values)] = 0.0
         return keys, (values.T @ self.jacobian.T) * (weights / self.centre.weight)[:, None]
 
-    def _reduce(self, keys: Keys, totals: Floats) -> tuple[Floats, int, Floats]:
+    def _reduce(self, keys: Keys, totals: Floats) -> tuple[Floats, int, Floats, Floats]:
         signed = np.zeros((0, totals.shape[1]))
         if self.draws:
             signed = signed_sums(
                 rekey(keys, self.seed, Stream.SIGNS), np.ascontiguousarray(totals), self.draws
             )
-        return totals.T @ totals, len(keys), signed
+        return totals.T @ totals, len(keys), (np.square(totals.clip(-1e70, 1e70)) ** 2).sum(axis=0), signed
 
 
 def _sum_by_key(keys: Keys, terms: Floats) -> tuple[Keys, Floats]:

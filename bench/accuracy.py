@@ -1,0 +1,226 @@
+"""Simulation studies of error and coverage. Finished replicates are kept in bench/results; delete it to start afresh."""
+
+import argparse
+from dataclasses import replace
+
+import designs
+import numpy as np
+from replicates import Cell, Summary, plus_minus, print_table, run
+from sklearn.dummy import DummyRegressor
+
+from lagcurve import datasets
+
+SIZES = (500, 1000, 2500, 5000)
+FIRST, SECOND = datasets.sporadic_missingness, datasets.strong_confounding
+# From Tables 1 and 2 of Susmann, Williams, Liu, Young and Díaz, by generator and alpha, for each size.
+PAPER = {
+    FIRST: {0: (1.43, 0.98, 0.64, 0.46), 0.5: (2.39, 1.65, 1.04, 0.72), 0.8: (4.84, 3.18, 1.93, 1.23)},
+    SECOND: {0: (2.22, 1.61, 1.00, 0.64), 1.5: (4.17, 5.03, 6.44, 3.54), 3: (4.25, 5.34, 4.12, 2.52)},
+}
+PAPER_WITHOUT = {
+    FIRST: {0.8: (5.90, 4.08, 2.24, 1.33)},
+    SECOND: {1.5: (5.04, 7.42, 14.89, 6.64), 3: (6.30, 9.53, 10.14, 5.02)},
+}
+"""Its unpooled benchmark in the first study, and its estimator without the isotonic step in the second."""
+BOUND = {
+    FIRST: {0: (1.36, 0.96, 0.61, 0.43), 0.5: (2.17, 1.53, 0.97, 0.69), 0.8: (3.66, 2.59, 1.64, 1.16)},
+    SECOND: {0: (2.07, 1.46, 0.93, 0.65)},
+}
+HARDEST = {(FIRST, 0.8, 500): 3.9, (SECOND, 3, 1000): 1.8}
+
+
+def published(table, cell):
+    values = table[cell.generator].get(cell.arguments["alpha"])
+    return values and values[SIZES.index(cell.arguments["n"])]
+
+
+def target(cell):
+    alpha, paper, bound = cell.arguments["alpha"], published(PAPER, cell), published(BOUND, cell)
+    limits = [
+        1.15 * bound if bound else np.inf,
+        HARDEST.get((cell.generator, alpha, cell.arguments["n"]), np.inf),
+    ]
+    return min([*limits, paper if cell.generator is FIRST else paper / 2] if alpha else limits)
+
+
+def marked(text, met):
+    return text if met else f"**{text}** ✗"
+
+
+def coverage_columns(summary, low, high, band_low=0):
+    return {
+        "coverage": marked(plus_minus(summary.coverage), low <= summary.coverage[0] <= high),
+        "band": marked(plus_minus(summary.band_coverage), summary.band_coverage[0] >= band_low),
+        "SE / spread": f"{summary.error_ratio:.2f}",
+    }
+
+
+def paper_cells(replicates):
+    return [
+        Cell(generator, {"alpha": alpha, "n": n}, replicates or 200)
+        for generator, alphas in PAPER.items()
+        for alpha in alphas
+        for n in SIZES
+    ]
+
+
+def paper_tables(cells):
+    for generator in PAPER:
+        rows = []
+        for cell in (cell for cell in cells if cell.generator is generator):
+            summary = Summary(cell)
+            rows.append(
+                {
+                    "α": cell.arguments["alpha"],
+                    "n": cell.arguments["n"],
+                    "paper": f"{published(PAPER, cell):.2f}",
+                }
+                | {"bound": published(BOUND, cell) or "–", "target": f"{target(cell):.2f}"}
+                | {"error": marked(plus_minus(summary.error, 2), summary.error[0] <= target(cell))}
+                | {"median error": f"{100 * np.median(summary.errors, axis=0).mean():z.2f}"}
+                | {"RMSE": f"{100 * summary.rmse.mean():.2f}", "width": f"{100 * summary.widths.mean():.1f}"}
+                | coverage_columns(summary, 93, 97.5, 91)
+            )
+        print_table(f"{generator.__name__}, {summary.replicates} replicates", rows)
+
+
+def reproduction_cells(replicates):
+    """The paper's learner, with no floor to speak of, since the paper mentions none."""
+    options = {"learner": "lightgbm", "min_probability": 0.001}
+    variants = {
+        "pooled": {},
+        "unpooled": {"pool": False, "constrain": False},
+        "unconstrained": {"constrain": False},
+    }
+    return [
+        Cell(generator, {"alpha": alpha, "n": n}, replicates or count, options | variant)
+        for generator, alpha in ((FIRST, 0.8), (SECOND, 3))
+        for n, count in ((500, 40), (2500, 20))
+        for variant in variants.values()
+    ]
+
+
+def reproduction_tables(cells):
+    rows = []
+    for start in range(0, len(cells), 3):
+        cell, (pooled, unpooled, free) = cells[start], map(Summary, cells[start : start + 3])
+        without = "unpooled" if cell.generator is FIRST else "unconstrained"
+        rows.append(
+            {"study": 1 + (cell.generator is SECOND), "α": cell.arguments["alpha"], "n": cell.arguments["n"]}
+            | {
+                "replicates": pooled.replicates,
+                "pooled": plus_minus(pooled.error),
+                "unpooled": plus_minus(unpooled.error),
+            }
+            | {
+                "unconstrained": plus_minus(free.error),
+                "time, pooled / unpooled": f"{pooled.seconds / unpooled.seconds:.2f}",
+            }
+            | {"paper": f"{published(PAPER, cell)} pooled, {published(PAPER_WITHOUT, cell)} {without}"}
+        )
+    print_table("Error with the paper's learner", rows)
+
+
+def nonlinear_cells(replicates):
+    return [
+        Cell(datasets.nonlinear, {"n": n}, replicates or count, options)
+        for n, count in ((1000, 200), (10_000, 100), (100_000, 25))
+        for options in ({}, {"learner": "linear"})
+    ]
+
+
+def general_tables(cells, low=92, high=100):
+    rows = []
+    for cell in cells:
+        summary = Summary(cell)
+        settings = (
+            {"study": cell.generator.__name__}
+            | cell.arguments
+            | {"learner": cell.options.get("learner", "auto")}
+        )
+        rows.append(
+            settings
+            | {
+                "replicates": summary.replicates,
+                "bias": f"{summary.errors.mean():z.4f}",
+                "RMSE": f"{summary.rmse.mean():.4f}",
+            }
+            | coverage_columns(summary, low, high)
+        )
+    print_table("Bias and RMSE are averaged over times", rows)
+
+
+def design_cells(replicates):
+    generators = (designs.continuous_shift, designs.competing_risks, designs.clusters)
+    return [Cell(generator, {"n": 1000}, replicates or 200) for generator in generators]
+
+
+def long_cells(replicates):
+    marginal = Cell(
+        datasets.long_follow_up,
+        {"times": 16},
+        replicates or 200,
+        {"learner": "linear", "weighting": "marginal"},
+    )
+    useless = {"outcome": DummyRegressor(), "treatment": "linear", "missingness": "linear"}
+
+    def variant(count, arguments=None, **options):
+        changed = {"arguments": marginal.arguments | (arguments or {}), "options": marginal.options | options}
+        return replace(marginal, replicates=replicates or count, **changed)
+
+    return [
+        variant(200, weighting="product"),
+        marginal,
+        variant(40, learner="auto"),
+        variant(40, method="tmle"),
+        variant(100, {"times": 48}),
+        variant(60, {"times": 48, "dropout": 0.05}),
+        variant(40, learner=useless),
+        variant(40, learner=useless, weighting="product", method="gcomp"),
+        variant(40, {"times": 6, "memory": 1.0}),
+        variant(40, {"times": 6, "memory": 1.0}, weighting="product"),
+    ]
+
+
+def long_tables(cells):
+    rows = []
+    for cell in cells:
+        summary, options = Summary(cell), cell.options
+        by_time = 100 * summary.covered.mean(axis=0)
+        intervals = options.get("method") != "gcomp"
+        learner = options["learner"] if isinstance(options["learner"], str) else "outcome useless"
+        method = options.get("method", "sdr") + f", {options['weighting']}" * intervals
+        rows.append(
+            {"data": ", ".join(f"{name}={value}" for name, value in cell.arguments.items()), "method": method}
+            | {"learner": learner, "replicates": summary.replicates, "RMSE at 4": f"{summary.rmse[3]:.3f}"}
+            | {
+                "RMSE at end": f"{summary.rmse[-1]:.3f}",
+                "bias at end": f"{summary.errors[:, -1].mean():z.3f}",
+            }
+            | {"coverage": plus_minus(summary.coverage) if intervals else "–"}
+            | {"lowest to highest": f"{by_time.min():.0f} to {by_time.max():.0f}" if intervals else "–"}
+        )
+    print_table("long_follow_up, n = 3000", rows)
+
+
+STUDIES = {
+    "paper": (paper_cells, paper_tables),
+    "reproduce": (reproduction_cells, reproduction_tables),
+    "nonlinear": (nonlinear_cells, general_tables),
+    "designs": (design_cells, lambda cells: general_tables(cells, 92, 98)),
+    "long": (long_cells, long_tables),
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=STUDIES)
+    parser.add_argument("--replicates", type=int, help="for every cell, instead of its own number")
+    parser.add_argument("--workers", type=int, help="processes; by default one per core")
+    parser.add_argument("--tables-only", action="store_true", help="print what is finished, and run nothing")
+    arguments = parser.parse_args()
+    for name in arguments.studies:
+        make_cells, print_tables = STUDIES[name]
+        cells = make_cells(arguments.replicates)
+        if not arguments.tables_only:
+            run(cells, arguments.workers)
+        print_tables(cells)

@@ -1,0 +1,225 @@
+import errno
+import gc
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import textwrap
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from helpers import MESSY_ROLES, Sharded, assert_near_truth, estimate, messy, numbers, panel
+from sklearn.linear_model import Ridge
+
+import lagcurve as lc
+from lagcurve.engine import budget, local, scratch, store
+
+DATA = messy(binary=True)
+SOURCE = panel(DATA, **MESSY_ROLES)
+POLICIES = {"always": lc.static(1), "drawn": lc.policy(lc.uniform() < 0.8)}
+
+
+@pytest.fixture
+def temporary(tmp_path, monkeypatch):
+    folder = tmp_path / "temporary"
+    folder.mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(folder))
+    return folder
+
+
+def test_sizes():
+    assert [budget.parse_bytes(size) for size in ("2GB", "1.5 GiB", "800mb", 10**9)] == [
+        2e9,
+        1.5 * 2**30,
+        8e8,
+        1e9,
+    ]
+    for memory, message in (("lots", "not a size"), ("50MB", "too small.*at least 600 MB")):
+        with pytest.raises(lc.LagcurveError, match=message):
+            lc.Local(memory)
+
+
+@pytest.mark.parametrize(
+    ("line", "files"),
+    [
+        (
+            "0::/pod/job",
+            {
+                "pod/memory.max": 1000,
+                "pod/memory.current": 500,
+                "pod/memory.stat": "inactive_file 200",
+                "pod/job/memory.max": "max",
+            },
+        ),
+        ("4:memory:/elsewhere", {"memory/memory.limit_in_bytes": 1000, "memory/memory.usage_in_bytes": 300}),
+    ],
+)
+def test_container_limits(tmp_path, line, files):
+    for name, content in (files | {"own": line}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    assert budget.container_headroom(tmp_path, tmp_path / "own") == 700
+
+
+def test_a_panel_too_wide_for_the_budget_is_refused():
+    with pytest.raises(lc.LagcurveError, match="needs about"):
+        budget.make_plan(budget.Footprint(10**6, 10**4, 10**5, 10**9), 10**8, 2, False)
+
+
+def test_small_data_never_touches_the_disk(monkeypatch):
+    monkeypatch.setattr(tempfile, "mkdtemp", lambda **_: pytest.fail("made a folder"))
+    assert estimate(SOURCE, POLICIES).curves().height == 8
+
+
+def test_a_tiny_budget_spills_and_gives_the_same_result(monkeypatch, temporary):
+    study = lc.datasets.strong_confounding(4000, 0.5)
+    expected = numbers(estimate(study.panel, study.policy).curves())
+    monkeypatch.setattr(local, "working_bytes", lambda _: 12 * 10**6)
+    folders = []
+    monkeypatch.setattr(scratch, "require_space", lambda folder, needed: folders.append(folder))
+    fit = estimate(study.panel, study.policy, engine=lc.Local(threads=2))
+    assert len(fit._units.items) > 2 and folders[0].parent == temporary
+    np.testing.assert_allclose(numbers(fit.curves()), expected, atol=1e-6)
+    assert not any(temporary.iterdir())
+
+
+@pytest.mark.parametrize("learner", ["auto", Ridge()])
+def test_a_sampled_learner_is_reported_and_still_right(learner):
+    study = lc.datasets.long_follow_up(8000, 3)
+    with pytest.warns(lc.LagcurveWarning, match="learnt from only"):
+        fit = lc.estimate(
+            study.panel, study.policy, learner=learner, engine=Sharded(3, True, training_bytes=400_000)
+        )
+    assert_near_truth(fit.curves(), study.truth["truth"], largest_error=0.06)
+    assert fit.learners()["share_trained"].min() < 0.25 and "% of the units" in " ".join(str(fit).split())
+
+
+def test_large_results_belong_to_the_fit_and_go_with_it(monkeypatch, temporary):
+    monkeypatch.setattr(local, "_SMALL_RESULT", 0)
+    fit = estimate(SOURCE, POLICIES, engine=Sharded(3, on_disk=True))
+    assert [path.name for path in temporary.rglob("*.*")] == ["influence.arrow"] * 3
+    influence = fit.influence()
+    del fit
+    gc.collect()
+    assert influence.collect().height == 300 * 8
+    del influence
+    gc.collect()
+    assert not any(temporary.iterdir())
+
+
+class Failing(Ridge):
+    failure = RuntimeError
+
+    def fit(self, x, y):
+        raise self.failure
+
+
+class Interrupted(Failing):
+    failure = KeyboardInterrupt
+
+
+@pytest.mark.parametrize("learner", [Failing(), Interrupted()])
+@pytest.mark.parametrize("in_workdir", [False, True])
+def test_nothing_is_left_after_an_error_or_ctrl_c(learner, in_workdir, temporary):
+    (temporary / "mine.txt").write_text("keep")
+    with pytest.raises(learner.failure):
+        estimate(
+            SOURCE,
+            POLICIES,
+            learner=learner,
+            engine=Sharded(3, True, workdir=temporary if in_workdir else None),
+        )
+    assert [path.name for path in temporary.iterdir()] == ["mine.txt"]
+
+
+def test_a_full_disk(monkeypatch, temporary):
+    def full(*_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(store, "write_array", full)
+    with pytest.raises(lc.LagcurveError, match=r"is full.*larger disk"):
+        estimate(SOURCE, POLICIES, engine=Sharded(2, True))
+    usage = scratch.shutil.disk_usage(temporary)._replace(free=1000)
+    monkeypatch.setattr(scratch.shutil, "disk_usage", lambda _: usage)
+    with pytest.raises(lc.LagcurveError, match=r"needs about .* of disk space"):
+        estimate(SOURCE, POLICIES, engine=Sharded(2, True))
+    assert not any(temporary.iterdir())
+
+
+def test_a_workdir_that_is_a_file(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(lc.LagcurveError, match="Cannot write to workdir"):
+        estimate(SOURCE, POLICIES, engine=lc.Local(workdir=tmp_path / "file"))
+
+
+def kill_a_run(workdir, study, lead, **options):
+    """Run in another process, which dies without warning in the middle of a diagonal."""
+    script = f"""
+        import os, signal
+        import lagcurve as lc
+        from helpers import *
+        from lagcurve.estimators import loop
+
+        store_values = loop._store_values
+        def dying(shard, scheme, diagonal, *rest):
+            store_values(shard, scheme, diagonal, *rest)
+            if (shard.owner, diagonal.lead) == ({study}, {lead}):
+                os.kill(os.getpid(), signal.SIGKILL)
+        loop._store_values = dying
+        policies = {{"always": lc.static(1), "drawn": lc.policy(lc.uniform() < 0.8)}}
+        estimate(panel(messy(binary=True), **MESSY_ROLES), policies, engine=Sharded(3, workdir={str(workdir)!r}), **{options})
+    """
+    run = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], cwd=Path(__file__).parent.parent)
+    assert run.returncode == -signal.SIGKILL
+
+
+@pytest.mark.parametrize(("study", "options"), [(0, {}), (1, {"method": "tmle", "weighting": "marginal"})])
+def test_a_killed_run_resumes_from_its_last_diagonal(tmp_path, monkeypatch, study, options):
+    from lagcurve.estimators import loop
+
+    expected = estimate(SOURCE, POLICIES, engine=Sharded(3), **options)
+    kill_a_run(tmp_path, study, 2, **options)
+    filled, fill = [], loop._fill
+    monkeypatch.setattr(
+        loop,
+        "_fill",
+        lambda *args, **keywords: filled.append(keywords["diagonal"].lead) or fill(*args, **keywords),
+    )
+    resumed = estimate(SOURCE, POLICIES, engine=Sharded(3, workdir=tmp_path), **options)
+    assert filled == [2, 3] + [0, 1, 2, 3] * (study == 0)
+    np.testing.assert_allclose(numbers(resumed.curves()), numbers(expected.curves()), atol=1e-10)
+    assert resumed.learners().height == expected.learners().height
+    assert resumed.diagnostics().height == 8 and not any(tmp_path.iterdir())
+
+
+def test_changed_data_or_settings_never_mix_with_a_killed_run(tmp_path):
+    kill_a_run(tmp_path, 0, 2)
+    left = set(tmp_path.rglob("*"))
+    edited = panel(DATA.with_columns(pl.col("l") + (pl.int_range(pl.len()) == 5)), **MESSY_ROLES)
+    changes = [
+        (edited, POLICIES, {}),
+        (panel(DATA, **MESSY_ROLES, lags=2), POLICIES, {}),
+        (SOURCE, POLICIES | {"drawn": lc.policy(lc.uniform() < 0.7)}, {}),
+        (SOURCE, POLICIES, {"seed": 1}),
+    ]
+    for source, policies, options in changes:
+        with pytest.warns(lc.LagcurveWarning) as caught:
+            fit = lc.estimate(
+                source, policies, learner="linear", engine=Sharded(3, workdir=tmp_path), **options
+            )
+        assert "other data or settings" in str(caught[0].message)
+        np.testing.assert_allclose(
+            numbers(fit.curves()), numbers(estimate(source, policies, **options).curves()), atol=1e-6
+        )
+    assert set(tmp_path.rglob("*")) == left
+
+
+def test_the_same_analysis_cannot_run_twice_in_one_workdir(tmp_path):
+    with scratch.run_folder(tmp_path, "same") as folder:
+        with pytest.raises(lc.LagcurveError, match="already running"), scratch.run_folder(tmp_path, "same"):
+            pass
+        (folder / "notes.txt").write_text("not ours")
+    assert [path.name for path in folder.iterdir()] == ["notes.txt"]

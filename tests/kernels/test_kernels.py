@@ -1,0 +1,100 @@
+import os
+import subprocess
+import sys
+
+import numpy as np
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from sklearn.isotonic import isotonic_regression
+
+from lagcurve.estimators.units import stable_keys
+from lagcurve.kernels.bootstrap import signed_sums, standardised_maxima
+from lagcurve.kernels.cells import summarise_cells
+from lagcurve.kernels.pava import bin_sums, interpolate_evenly, pava
+from lagcurve.kernels.phi import pseudo_outcome
+from lagcurve.kernels.random import Stream, mix, rekey, uniforms
+
+# Hashing wraps around on purpose, which NumPy's scalars report when the JIT is off.
+pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in scalar")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def test_phi(rng):
+    at_policy, observed, target, ratio, seen = rng.random((5, 50))
+    expected = at_policy + ratio * seen * (target - observed)
+    np.testing.assert_allclose(pseudo_outcome(at_policy, observed, target, ratio, seen), expected, atol=1e-14)
+    assert (pseudo_outcome(observed, observed, target, np.ones(50), np.ones(50)) == target).all()
+
+
+@given(st.lists(st.tuples(st.floats(-100, 100), st.floats(0.01, 100)), min_size=1, max_size=40))
+def test_pava_matches_scikit_learn(points):
+    values, weights = np.array(points).T.copy()
+    np.testing.assert_allclose(
+        pava(values, weights), isotonic_regression(values, sample_weight=weights), atol=1e-9
+    )
+
+
+def test_bins_and_interpolation(rng):
+    x, y, weights = rng.normal(0.5, 0.4, (3, 200))
+    expected = [
+        np.histogram(x.clip(0, 1), 7, (0, 1), weights=terms)[0]
+        for terms in (weights, weights * x, weights * y)
+    ]
+    np.testing.assert_allclose(bin_sums(x, y, weights, 0.0, 1.0, 7), np.transpose(expected))
+    np.testing.assert_allclose(
+        interpolate_evenly(x, 0.0, 1.0, y[:9]), np.interp(x, np.linspace(0, 1, 9), y[:9])
+    )
+
+
+def test_cell_summaries_skip_rows_without_weight():
+    summary = summarise_cells(
+        np.array([1.0, 9.0, 3.0, 4.0]), np.array([2.0, 0.0, 1.0, 1.0]), np.array([0, 3, 3, 4])
+    )
+    assert summary.T.tolist() == [[2, 3, 5, 1, 3], [0, 0, 0, np.inf, -np.inf], [1, 1, 4, 4, 4]]
+
+
+def test_signed_sums_are_a_product_with_independent_signs(rng):
+    keys, values = rekey(np.arange(19, dtype=np.uint64), 0, Stream.SIGNS), rng.standard_normal((19, 3))
+    signs = np.hstack([signed_sums(keys[[unit]], np.ones((1, 1)), 1000) for unit in range(19)])
+    assert set(signs.ravel()) == {-1, 1}
+    assert np.abs(signs.T @ signs / 1000 - np.eye(19)).max() < 0.13
+    assert np.abs(signs.mean(axis=0)).max() < 0.13
+    sums = signed_sums(keys, values, 1000)
+    np.testing.assert_allclose(sums, signs @ values, atol=1e-12)
+    np.testing.assert_allclose(
+        standardised_maxima(sums, np.array([2.0, 0.0, 4.0])), np.abs(sums[:, ::2] / [2, 4]).max(axis=1)
+    )
+
+
+def test_the_mixer_is_splitmix64():
+    assert mix(np.uint64(0x9E3779B97F4A7C15)) == 0xE220A8397B1DCDAF
+
+
+def test_keys_are_fixed_functions_of_the_ids_text():
+    fnv1a_of_a = np.uint64(0xAF63DC4C8601EC8C)
+    assert stable_keys(pl.Series(["x", "a"])[1:]).tolist() == [mix(fnv1a_of_a)]
+    keys = [stable_keys(pl.Series(ids)).tolist() for ids in ([7, 10], [7.0, 10.0], ["7", "10"])]
+    assert keys[0] == keys[1] == keys[2] != stable_keys(pl.Series(["007", "10"])).tolist()
+
+
+def test_uniform_draws_are_uniform_and_unrelated():
+    keys = np.arange(2000, dtype=np.uint64)
+    draws = [
+        uniforms(rekey(keys, seed, Stream.POLICY), np.full(2000, step)) for seed in (0, 1) for step in (0, 1)
+    ]
+    assert stats.kstest(np.concatenate(draws), "uniform").pvalue > 0.001
+    assert np.abs(np.corrcoef(draws) - np.eye(4)).max() < 0.08
+
+
+@pytest.mark.skipif("NUMBA_DISABLE_JIT" in os.environ, reason="this is the run without the JIT")
+def test_all_of_this_holds_with_the_jit_off():
+    command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
+    run = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout
