@@ -1,11 +1,12 @@
-"""Simulation studies of error and coverage. Finished replicates are kept in bench/results; delete it to start afresh."""
+"""Simulation studies of error and coverage. Replicates are kept in bench/results; delete it to start afresh."""
 
 import argparse
 from dataclasses import replace
 
 import designs
 import numpy as np
-from replicates import Cell, Summary, plus_minus, print_table, run
+from measure import print_table
+from replicates import Cell, Summary, plus_minus, run
 from sklearn.dummy import DummyRegressor
 
 from lagcurve import datasets

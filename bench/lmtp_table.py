@@ -4,7 +4,7 @@ import argparse
 import warnings
 from pathlib import Path
 
-from replicates import print_table
+from measure import print_table
 
 import lagcurve as lc
 

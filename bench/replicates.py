@@ -114,9 +114,3 @@ def _percent(values):
 
 def plus_minus(pair, decimals=1):
     return f"{pair[0]:.{decimals}f} ± {pair[1]:.{decimals}f}"
-
-
-def print_table(title, rows):
-    print(f"\n{title}\n")
-    for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
-        print("| " + " | ".join(map(str, cells)) + " |")

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from replicates import print_table
+from measure import print_table
 
 import lagcurve as lc
 from lagcurve.cli.demo import YEARS, union_fit

@@ -1,0 +1,87 @@
+"""Time and peak memory on large panels, from reading the files to curves and a contrast."""
+
+import argparse
+import tempfile
+import warnings
+from pathlib import Path
+
+import panels
+from measure import in_fresh_process, print_table, serve, timed
+
+import lagcurve as lc
+
+
+def measurement(path, memory=None, on_disk=False, dose=False, lagged=False, **options):
+    warnings.simplefilter("ignore", lc.LagcurveWarning)
+    tiny = lc.datasets.benchmark(300, 3)
+    lc.estimate(tiny.panel, tiny.policy, **options).curves()
+    with tempfile.TemporaryDirectory() as folder:
+        engine = lc.Local(memory, threads=2, workdir=folder if on_disk else None)
+        panel = panels.open_panel(path, **{"treatment": "l1"} if dose else {})
+        if lagged:
+            return {"seconds": timed(lambda: panel.lagged(engine=engine).sink_parquet(Path(folder) / "out.parquet"))[0]}
+
+        def analyse():
+            policies = {"natural": lc.natural(), "policy": lc.shift(0.1) if dose else lc.static(1)}
+            fit = lc.estimate(panel, policies, engine=engine, **options)
+            fit.contrast("policy", "natural")
+            return fit, fit.curves().filter(policy="policy")
+
+        seconds, (fit, curve) = timed(analyse)
+    known = not dose and options.get("method") != "gcomp"
+    deviation = panels.largest_deviation(curve) if known else None
+    return {"seconds": seconds, "deviation": deviation, "share": fit.learners()["share_trained"].min()}
+
+
+def run(work, path, **request):
+    result = in_fresh_process(__file__, path=path, **{"learner": "linear"} | request)
+    deviation, share = result.get("deviation"), result.get("share")
+    row = {"work": work, "budget": request.get("memory", "default"), "seconds": f"{result['seconds']:.1f}"}
+    row |= {"peak (GB)": f"{result['peak'] / 1e9:.2f}", "trained on": "–" if share is None else f"{share:.0%}"}
+    return row | {"largest error (SEs)": "–" if deviation is None else f"{deviation:.1f}"}
+
+
+def growth(folder):
+    small, large = (panels.write_benchmark(folder / str(units), units, 10) for units in (200_000, 2_000_000))
+    yield run("200,000 × 10, in memory", small, memory="8GB")
+    yield run("200,000 × 10, on disk", small, memory="8GB", on_disk=True)
+    yield run("200,000 × 10", small, memory="2GB")
+    yield run("2,000,000 × 10", large, memory="2GB")
+
+
+def methods(folder):
+    path = panels.write_benchmark(folder / "data", 400_000, 10, by_time=True)
+    variants = {
+        "SDR": {},
+        "g-computation": {"method": "gcomp"},
+        "TMLE, marginal": {"method": "tmle", "weighting": "marginal"},
+        "IPW": {"method": "ipw"},
+        "continuous shift": {"dose": True},
+        'SDR, "auto"': {"learner": "auto"},
+        "lagged().sink_parquet": {"lagged": True},
+    }
+    for name, request in variants.items():
+        yield run(f"400,000 × 10, a file per time, {name}", path, memory="1GB", **request)
+
+
+def wide(folder):
+    yield run("50,000 × 17, 60 + 35 covariates", panels.write_wide(folder / "data"), memory="2GB")
+
+
+def boosted(folder):
+    yield run('2,000,000 × 10, "auto"', panels.write_benchmark(folder / "data", 2_000_000, 10), memory="2GB", learner="auto")
+
+
+def huge(folder):
+    yield run("10,000,000 × 10", panels.write_benchmark(folder / "data", 10_000_000, 10), memory="2GB")
+
+
+PARTS = {part.__name__: part for part in (growth, methods, wide, boosted, huge)}
+
+if __name__ == "__main__":
+    serve(measurement)
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
+    for name in parser.parse_args().parts or PARTS:
+        with tempfile.TemporaryDirectory() as temporary:
+            print_table(name, list(PARTS[name](Path(temporary))))
