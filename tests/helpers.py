@@ -4,7 +4,6 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
-import polars as pl
 from scipy.special import expit
 
 import lagcurve as lc

@@ -5,25 +5,31 @@ from typing import TYPE_CHECKING, Any
 
 from lagcurve.engine.local import Local
 from lagcurve.errors import LagcurveError, LagcurveWarning
+from lagcurve.panel.files.options import File
 from lagcurve.panel.panel import Panel
+from lagcurve.panel.reshape import bin_times, from_wide
 from lagcurve.policies.policy import Policy, ipsi, lag, natural, policy, scale, shift, static, uniform
 
 if TYPE_CHECKING:
     from lagcurve import datasets
     from lagcurve.estimation import estimate
-    from lagcurve.results.fit import Fit
+    from lagcurve.results.fit import Fit, load
 
 __all__ = [
+    "File",
     "Fit",
     "LagcurveError",
     "LagcurveWarning",
     "Local",
     "Panel",
     "Policy",
+    "bin_times",
     "datasets",
     "estimate",
+    "from_wide",
     "ipsi",
     "lag",
+    "load",
     "natural",
     "policy",
     "scale",
@@ -33,7 +39,7 @@ __all__ = [
 ]
 
 # These bring in numba and SciPy, so they load on first use.
-_DEFERRED = {"estimate": "lagcurve.estimation", "Fit": "lagcurve.results.fit"}
+_DEFERRED = {"estimate": "lagcurve.estimation", "Fit": "lagcurve.results.fit", "load": "lagcurve.results.fit"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,31 +1,63 @@
 """The `lagcurve` command."""
 
+import io
+import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError
 
+import lagcurve as lc
+from lagcurve.cli import commands
 from lagcurve.cli.demo import demo
 from lagcurve.errors import LagcurveError, LagcurveWarning
+from lagcurve.results.text import printable
 
 BAD_INPUT = 2
+_CHOICES = r'\b(gaps|entry|outcome_timing|outcome_type|treatment_type|method|weighting|scale)="(\w+)"'
 
 app = App(
-    name="lagcurve", help="Counterfactual mean curves under treatment policies.", result_action="return_value"
+    name="lagcurve",
+    help="Counterfactual mean curves under treatment policies.\n\nThe exit status is 0, or 2 for bad input.",
+    version=lambda: f"lagcurve {lc.__version__}",
+    result_action="return_value",
 )
-app.command(demo)
+app.command(commands.estimate, sort_key=0)
+app.command(commands.run, sort_key=1)
+app.command(commands.check, sort_key=2)
+app.command(commands.lag, sort_key=3)
+app.command(demo, sort_key=4)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    arguments = sys.argv[1:] if arguments is None else list(arguments)
+
+    def say(label: str, message: object) -> None:
+        text = printable(str(message))
+        # A study file spells an option as Python does.
+        if arguments[:1] != ["run"]:
+            text = re.sub(_CHOICES, lambda found: f"--{found[1].replace('_', '-')} {found[2]}", text)
+        print(f"{label}: {text}", file=sys.stderr)
+
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.simplefilter("always", LagcurveWarning)
-        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        warnings.simplefilter("default", LagcurveWarning)
+        warnings.showwarning = lambda message, *_, **__: say("Warning", message)
         try:
             app(arguments, exit_on_error=False)
+            sys.stdout.flush()
         except CycloptsError:
             return BAD_INPUT
         except LagcurveError as error:
-            print(f"Error: {error}", file=sys.stderr)
+            say("Error", error)
+            return BAD_INPUT
+        except BrokenPipeError:
+            # The reader has what it wanted, as with `| head`. Python would complain again as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except OSError as error:
+            say("Error", f"{error}. Check the path, its permissions and the free space.")
             return BAD_INPUT
     return 0

@@ -133,7 +133,8 @@ def _close_gaps(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection
     if roles.outcome_first:
         untreated &= ~is_last
     remedy = {
-        "error": 'Use gaps="censor" to end follow-up there, or gaps="carry" to carry covariates and treatment forward.',
+        "error": 'Use gaps="censor" to end follow-up there, or gaps="carry" to carry covariates and treatment forward. '
+        "If visits are irregular, put them on a grid with lc.bin_times.",
         "censor": 'Their follow-up ends at the first gap (gaps="censor").',
         "carry": 'Covariates and treatment are carried forward (gaps="carry").',
     }[roles.gaps]

@@ -9,6 +9,7 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import INPUT, Shard
 from lagcurve.errors import Remarks
 from lagcurve.panel import flags, followup, within
+from lagcurve.panel.grid import check_grid
 from lagcurve.panel.profile import profile
 from lagcurve.panel.roles import ID, OUTCOME, PROPENSITY, TIME, WEIGHT, Roles
 from lagcurve.panel.rules import Breach, Inspection, Rule, report
@@ -32,11 +33,13 @@ class _Outline:
 
 def ingest(shards: Shards, roles: Roles, remarks: Remarks, *, keep_timing: bool = False) -> Survey:
     """Leave `ROWS` in every shard. With `keep_timing` they are the user's rows, not the canonical ones."""
+    roles.findings.tell(roles.internal, remarks)
     outline = _merged(shards.map(_sort, roles))
     report(outline.breaches, roles, remarks)
     if len(outline.times) > MOST_TIMES:
         raise too_many_times(roles, len(outline.times))
     shards.drop(INPUT)
+    check_grid(roles, outline.times.sort(), outline.spans, remarks)
     schedule = make_schedule(roles, outline.times.sort(), outline.spans)
 
     breaches: list[Breach] = []
@@ -78,6 +81,7 @@ def _sort(shard: Shard, roles: Roles) -> _Outline:
     ]
     varies = rows.select(within.so_far(pl.any_horizontal(changes)).filter(is_last)).to_series()
     spans = everything.select(first=pl.col(TIME).filter(is_first), last=pl.col(TIME).filter(is_last))
+    spans = spans.with_columns(most_rows=pl.lit(everything[UNIT].unique_counts().max(), pl.Int64))
     return _Outline(
         inspection.breaches, everything[TIME].unique(), spans.with_columns(varies=varies).unique()
     )

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, Literal
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import polars as pl
 
@@ -14,16 +15,21 @@ from lagcurve.engine.workspace import Engine, Job, Workspace
 from lagcurve.errors import LagcurveError, Remarks, listed
 from lagcurve.panel import within
 from lagcurve.panel.roles import ID, OUTCOME, Roles, as_names
-from lagcurve.panel.sources import read_errors_explained, scan
+from lagcurve.panel.sources import open_source, read_errors_explained
+
+if TYPE_CHECKING:
+    from lagcurve.panel.survey import Survey
 
 
 class Panel:
     """A long table with one row per unit and time.
 
-    Column names are checked at once, and values on first use. The data is never modified.
+    Column names and types are checked at once, which takes a pass over a file of text, and values on first
+    use. The data is never modified.
 
     Args:
-        data: A path, glob or folder; a Polars or pandas frame; or an Arrow table or dataset.
+        data: A path, glob or folder, perhaps as a `File` with options; a Polars or pandas frame; or an
+            Arrow table or dataset.
         id: The column that identifies a unit.
         time: The column of times: numbers or dates.
         treatment: The treatment column, or several.
@@ -91,9 +97,9 @@ class Panel:
             gaps=gaps,
             entry=entry,
         )
-        with read_errors_explained():
-            self._frame = scan(data)
-            self._schema = self._frame.collect_schema()
+        self._source = open_source(data, self._roles.given())
+        self._frame, self._schema = self._source.frame, self._source.schema
+        self._roles = replace(self._roles, findings=self._source.findings)
         self._roles.check(self._schema)
 
     def __repr__(self) -> str:
@@ -110,10 +116,7 @@ class Panel:
         `lost` counts the units that drop out after that time. `events` counts outcomes of 1, and is null
         for a continuous outcome. A panel with a competing event also has `competing`.
         """
-        from lagcurve.panel.ingest import ingest
-
-        with self._open(engine, ordered=False) as workspace:
-            return ingest(workspace.shards, self._roles, Remarks()).follow_up()
+        return self._survey(engine, Remarks()).follow_up()
 
     def lagged(self, *, engine: Engine | None = None) -> pl.LazyFrame:
         """The rows under study, sorted by unit and time, with lags called `name[t-1]`, `name[t-2]`, ...
@@ -142,6 +145,12 @@ class Panel:
             yield shard.table(ROWS).select(value.alias(name) for name, value in columns.items())
 
         return scan_shards(kept, with_lags)
+
+    def _survey(self, engine: Engine | None, remarks: Remarks) -> "Survey":
+        from lagcurve.panel.ingest import ingest
+
+        with self._open(engine, ordered=False) as workspace:
+            return ingest(workspace.shards, self._roles, remarks)
 
     @contextmanager
     def _open(self, engine: Engine | None, ordered: bool) -> Iterator[Workspace]:

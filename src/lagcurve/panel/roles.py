@@ -4,14 +4,15 @@ Columns are renamed by position as soon as they are read, so that a name is neve
 and never collides with a working column.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import polars as pl
 
 from lagcurve.errors import LagcurveError, require_choice, require_count, suggestion
+from lagcurve.panel.findings import Findings
 
 ID, TIME, OUTCOME = "id", "time", "outcome"
 COMPETING, CENSORED, CLUSTER, WEIGHT, PROPENSITY, FOLD = (
@@ -59,6 +60,7 @@ class Roles:
     entry: str
     folds: str | None = None
     undeclared: tuple[str, ...] = ()
+    findings: Findings = field(default_factory=Findings, compare=False, repr=False)
 
     @cached_property
     def names(self) -> dict[str, str]:
@@ -97,19 +99,24 @@ class Roles:
     def reading(self, names: Iterable[str], folds: str | None) -> "Roles":
         """These roles, with the columns that policies read and a column of folds."""
         declared = {*self.baseline, *self.covariates, *self.treatment, self.outcome, self.time}
+        folds = folds and self.findings.column(folds)
         return replace(self, folds=folds, undeclared=tuple(sorted(set(names) - declared)))
 
-    def check(self, schema: pl.Schema) -> None:
+    def given(self) -> dict[str, str]:
+        """The role of each of the user's names: the first, if it has two. Checks what needs no data."""
         self._check_options()
+        roles: dict[str, str] = {}
+        for column, name in self.names.items():
+            roles.setdefault(require_name(column.split("_")[0], name), column.split("_")[0])
+        return roles
+
+    def check(self, schema: pl.Schema) -> None:
         roles_of: dict[str, list[str]] = {}
         for column, name in self.names.items():
             role = column.split("_")[0]
-            if not isinstance(name, str):
-                raise LagcurveError(f"{role} must be given as a column's name, not as {name!r}.")
             if name not in schema:
-                raise LagcurveError(
-                    f"The table has no column {name!r}, given as {role}. {suggestion(name, schema)}"
-                )
+                raise no_such_column(name, role, schema)
+            self.findings.require_usable([name])
             _check_type(role, name, schema[name])
             if role == "undeclared":
                 continue
@@ -148,6 +155,16 @@ class Roles:
             _normalised(pl.nth(position[name]), schema[name]).alias(column)
             for column, name in self.names.items()
         )
+
+
+def require_name(role: str, name: object) -> str:
+    if not isinstance(name, str):
+        raise LagcurveError(f"{role} must be given as a column's name, not as {name!r}.")
+    return name
+
+
+def no_such_column(name: str, role: str, known: Collection[str]) -> LagcurveError:
+    return LagcurveError(f"The table has no column {name!r}, given as {role}. {suggestion(name, known)}")
 
 
 def as_names(argument: str, names: str | Sequence[str] | None) -> tuple[str, ...]:

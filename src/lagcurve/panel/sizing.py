@@ -7,6 +7,7 @@ import polars as pl
 from lagcurve.errors import LagcurveError, counted, shown
 from lagcurve.panel.profile import MOST_LEVELS
 from lagcurve.panel.roles import ID, OUTCOME, TIME, Roles
+from lagcurve.panel.strays import refuse_stray_words
 
 MOST_TIMES = 1_000
 MOST_COLUMNS = 10_000
@@ -45,6 +46,11 @@ def measure(source: pl.LazyFrame, roles: Roles) -> Size:
                 for column in (ID, TIME, *baseline, *varying)
             ),
             *(pl.col(column).hash().approx_n_unique().alias(column) for column in (TIME, *categorical)),
+            *(
+                pl.col(column).cast(pl.Float64, strict=False).count().alias(f"numbers {column}")
+                for column in texts
+            ),
+            *(pl.col(column).count().alias(f"values {column}") for column in texts),
             *(pl.col(column).str.len_bytes().mean().alias(f"bytes {column}") for column in texts),
         )
         .collect(engine="streaming")
@@ -61,6 +67,8 @@ def measure(source: pl.LazyFrame, roles: Roles) -> Size:
     if facts[TIME] > 1.1 * MOST_TIMES:
         raise too_many_times(roles, facts[TIME])
     for column in categorical:
+        if column in texts:
+            refuse_stray_words(source, roles, column, facts[f"numbers {column}"], facts[f"values {column}"])
         if column in texts and facts[column] > 1.1 * MOST_LEVELS:
             example = source.select(pl.col(column).drop_nulls()).head(1).collect(engine="streaming").item()
             raise too_many_levels(roles.names[column], facts[column], facts["rows"], "row", example)
@@ -96,7 +104,7 @@ def _refuse_rows(
 def too_many_times(roles: Roles, count: int) -> LagcurveError:
     return LagcurveError(
         f"Column {roles.time!r} has about {count:,} distinct times, and the limit is {MOST_TIMES:,}. "
-        f"Put the rows on a coarser grid, such as weeks or months."
+        f"Put the rows on a coarser grid, such as weeks or months, with lc.bin_times."
     )
 
 

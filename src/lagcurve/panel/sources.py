@@ -1,32 +1,54 @@
 """Open the user's data, whatever holds it, as a lazy table."""
 
-import glob
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
+from lagcurve.panel.files.options import File
+from lagcurve.panel.findings import Findings
 
-_FORMATS = {
-    ".parquet": "parquet",
-    ".pq": "parquet",
-    ".arrow": "ipc",
-    ".ipc": "ipc",
-    ".feather": "ipc",
-    ".csv": "csv",
-}
+if TYPE_CHECKING:
+    from lagcurve.panel.files.spool import Spool
+    from lagcurve.panel.files.verdicts import Purpose
+
+_PURPOSES: dict[str, "Purpose"] = {"id": "id", "cluster": "label", "time": "time", "treatment": "treatment"}
+_PURPOSES |= dict.fromkeys(("outcome", "competing", "censored", "weights", "propensity"), "number")
 
 
-def scan(data: Any) -> pl.LazyFrame:
+@dataclass(frozen=True)
+class Source:
+    frame: pl.LazyFrame
+    schema: pl.Schema
+    findings: Findings
+    spool: "Spool | None"
+    """Must stay alive for as long as `frame` is used."""
+
+
+def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[str]] = ()) -> Source:
+    """`roles` has the role of each column that is asked for. It helps to find a header and to type cells."""
+    with read_errors_explained():
+        if isinstance(data, str | os.PathLike | File):
+            from lagcurve.panel.files.table import read_table
+
+            purposes = {name: _PURPOSES.get(role, "any") for name, role in roles.items()}
+            file = data if isinstance(data, File) else File(data)
+            frame, findings, spool = read_table(file, roles, purposes, alike)
+        else:
+            frame, findings, spool = _scan(data), Findings(), None
+        schema = frame.collect_schema()
+    findings.categories = {name for name, dtype in schema.items() if dtype in (pl.Categorical, pl.Enum)}
+    return Source(frame, schema, findings, spool)
+
+
+def _scan(data: Any) -> pl.LazyFrame:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy()
-    if isinstance(data, str | os.PathLike):
-        return _scan_files(_files(os.fspath(data)))
     # A library that is not imported cannot have made `data`.
     pandas, arrow, dataset = (sys.modules.get(name) for name in ("pandas", "pyarrow", "pyarrow.dataset"))
     if pandas and isinstance(data, pandas.DataFrame):
@@ -69,40 +91,3 @@ def _from_pandas(frame: Any) -> pl.LazyFrame:
             # Mixed Python objects matter only if the column is given a role, which refuses this type.
             columns.append(pl.Series(str(name), values.to_list(), dtype=pl.Object))
     return pl.DataFrame(columns).lazy()
-
-
-def _files(pattern: str) -> list[Path]:
-    path = Path(pattern).expanduser()
-    if path.is_dir():
-        found = [
-            file
-            for file in path.rglob("*")
-            if file.suffix.lower() in _FORMATS
-            and not any(part[0] in "._" for part in file.relative_to(path).parts)
-        ]
-    elif path.exists():
-        found = [path]
-    else:
-        found = [Path(name) for name in glob.glob(str(path), recursive=True)]  # noqa: PTH207
-    files = sorted(file.absolute() for file in found if file.is_file())
-    if not files:
-        raise LagcurveError(f"No data file found at {pattern!r}. Check the path.")
-    return files
-
-
-def _scan_files(files: list[Path]) -> pl.LazyFrame:
-    formats = {_FORMATS.get(file.suffix.lower()) for file in files}
-    if formats == {"parquet"}:
-        return pl.scan_parquet(files, glob=False)
-    if formats == {"ipc"}:
-        return pl.scan_ipc(files, glob=False)
-    if formats == {"csv"}:
-        frames = [
-            pl.scan_csv(file, glob=False, infer_schema_length=None, try_parse_dates=True, null_values=["NA"])
-            for file in files
-        ]
-        return pl.concat(frames, how="vertical_relaxed")
-    raise LagcurveError(
-        f"Cannot read files ending in {listed(sorted({file.suffix for file in files}))} as one table. "
-        f"Use files of one format among {listed(_FORMATS)}."
-    )

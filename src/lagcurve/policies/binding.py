@@ -12,7 +12,10 @@ from lagcurve.panel.design import NOISE, Lags, declared_history
 from lagcurve.panel.roles import TIME, Roles
 from lagcurve.panel.survey import Survey
 from lagcurve.panel.within import lag_name, split_lag_name
+from lagcurve.policies.levels import with_words_understood
 from lagcurve.policies.policy import UNIFORM, Policy, as_expression
+
+MOST_POLICIES = 1_000
 
 
 @dataclass(frozen=True)
@@ -49,6 +52,11 @@ def named_policies(policies: object) -> dict[str, Policy]:
         raise LagcurveError(
             'policies must be a policy or a dict of them by name, such as {"always": lc.static(1)}.'
         )
+    if len(policies) > MOST_POLICIES:
+        raise LagcurveError(
+            f"There are {len(policies):,} policies, and the limit is {MOST_POLICIES:,}. Estimate them in several "
+            f"calls: a policy's curve does not depend on the others."
+        )
     for name, policy in policies.items():
         if not isinstance(name, str):
             raise LagcurveError(f"Policy names are text, and {name!r} is not. Write it as {str(name)!r}.")
@@ -81,6 +89,12 @@ def draft(name: str, policy: Policy, roles: Roles, schema: pl.Schema) -> Draft:
         types = pl.Schema({read: schema.get(column, pl.Float64()) for read, (column, _) in reads.items()})
         for rule in rules.values():
             _require_row_by_row(name, rule, types)
+        coded = {
+            read: roles.findings.labels.get(column)
+            for read, (column, _) in reads.items()
+            if types[read] == pl.Boolean or column in roles.findings.labels
+        }
+        rules = {column: with_words_understood(name, rule, coded) for column, rule in rules.items()}
         return Draft(name, policy, rules, reads)
     for column in values:
         if not schema[column].is_numeric():
@@ -174,8 +188,9 @@ def _resolve(name: str, read: str, roles: Roles, schema: pl.Schema) -> tuple[str
     if read == UNIFORM:
         return read, 0
     column, lag = split_lag_name(read)
-    if column not in schema and read in schema:
-        column, lag = read, 0
+    column, whole = roles.findings.column(column), roles.findings.column(read)
+    if column not in schema and whole in schema:
+        column, lag = whole, 0
     if column not in schema:
         raise LagcurveError(
             f"Policy {name!r} reads column {column!r}, which the table does not have. {suggestion(column, schema)} "

@@ -12,6 +12,7 @@ from lagcurve.panel.roles import OUTCOME
 from lagcurve.panel.rules import Inspection, Rule
 from lagcurve.panel.survey import Survey
 from lagcurve.policies.binding import BoundPolicy, rule_errors_explained
+from lagcurve.policies.levels import decoded
 
 _NUDGE = 1e-6
 """As a share of a dose's range: the step by which a rule is probed for flatness."""
@@ -127,6 +128,14 @@ def _as_treatment(values: pl.Series, column: str, policy: BoundPolicy, survey: S
     if survey.profiles[column].is_text and not values.dtype.is_nested():
         return values.cast(pl.String)
     if not numeric:
+        labels = survey.roles.findings.labels.get(survey.roles.names[column])
+        if values.dtype == pl.String and (labels or survey.profiles[column].dtype == pl.Boolean):
+            if (numbers := decoded(values, labels)) is not None:
+                return numbers
+            raise LagcurveError(
+                f"Policy {policy.name!r} gives {listed(values.drop_nulls().unique().sort())}, but the levels of "
+                f"treatment {survey.roles.names[column]!r} are {listed(labels or ('yes', 'no'))}. Keep to those."
+            )
         levels = survey.levels.get(column)
         raise LagcurveError(
             f"Policy {policy.name!r} gives values of type {values.dtype}, but treatment "

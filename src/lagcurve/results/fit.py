@@ -1,5 +1,6 @@
 """`Fit`: the result of `estimate`, and the questions that it answers without refitting."""
 
+import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal
@@ -220,13 +221,11 @@ class Fit:
         """A panel for each other policy: its curve and the reference's above, their contrast below."""
         from lagcurve.results.plots import plot_contrasts
 
-        self._position(reference)
-        others = [name for name in self.policies if name != reference]
-        if not others:
+        contrasts = self._contrasts(reference, scale=scale, level=level)
+        if contrasts is None:
             raise LagcurveError(
                 f"The fit has no policy to compare with {reference!r}. Use plot() for one curve."
             )
-        contrasts = pl.concat(self.contrast(name, reference, scale=scale, level=level) for name in others)
         return plot_contrasts(self._description, self.curves(level=level), contrasts, scale, level)
 
     def plot_diagnostics(self) -> "Figure":
@@ -234,6 +233,38 @@ class Fit:
         from lagcurve.results.plots import plot_diagnostics
 
         return plot_diagnostics(self._description, self._tables.diagnostics)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        reference: str | None = None,
+        scale: Scale = "difference",
+        level: float = 0.95,
+    ) -> None:
+        """Write one self-contained HTML page. It holds no unit's data.
+
+        Args:
+            path: The file to write.
+            reference: The policy that the others are compared with. By default the natural course, or
+                failing that the first.
+            scale: The scale of the contrasts.
+            level: The coverage of intervals and bands.
+        """
+        from lagcurve.results.output import replacing
+        from lagcurve.results.report import report_html
+
+        with replacing(path) as partial:
+            partial.write_text(report_html(self, reference, scale, level), "utf-8", "backslashreplace")
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a folder that `lc.load` reads. It holds each unit's id, baseline and influence values.
+
+        An earlier fit at `path` is replaced; any other folder with files in it is refused.
+        """
+        from lagcurve.results.storage import write_fit
+
+        write_fit(path, self._description, vars(self._tables), self._units)
 
     def __repr__(self) -> str:
         from lagcurve.results.text import as_text
@@ -249,6 +280,17 @@ class Fit:
         if policy not in self.policies:
             raise LagcurveError(f"The fit has no policy {policy!r}. {suggestion(str(policy), self.policies)}")
         return self.policies.index(policy)
+
+    def _reference(self, name: str | None) -> str:
+        """By default the natural course, or failing that the first policy."""
+        natural = [each for each, rule in self._description.policies.items() if rule == "natural()"]
+        return (natural or self.policies)[0] if name is None else self.policies[self._position(name)]
+
+    def _contrasts(self, reference: str | None, **options: Any) -> pl.DataFrame | None:
+        """Every other policy against `reference`, if there is another."""
+        reference = self._reference(reference)
+        tables = [self.contrast(name, reference, **options) for name in self.policies if name != reference]
+        return pl.concat(tables) if tables else None
 
     def _labelled(self, table: pl.DataFrame, measure: str) -> pl.DataFrame:
         return table.with_columns(measure=pl.lit(measure)) if self._description.survival else table
@@ -315,6 +357,15 @@ class Fit:
                     time=time,
                     value=pl.col(value_column(index, horizon)).fill_nan(None),
                 )
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Read a folder that `Fit.save` wrote. The data is not needed, and nothing in the folder is run."""
+    from lagcurve.results.storage import read_fit
+
+    description, tables, units = read_fit(path)
+    kept = Tables(tables["follow_up"], tables["diagnostics"], tables["learners"], tables.get("markov_check"))
+    return Fit(description, kept, units)
 
 
 def _distinct(shard: Shard, column: str) -> pl.Series:

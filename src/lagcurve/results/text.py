@@ -63,12 +63,16 @@ def sections(description: Description) -> dict[str, list[str]]:
     return {title: items for title, items in every.items() if items}
 
 
-def curves_caption(description: Description) -> str:
-    limits = ", with 95% intervals (conf) and whole-curve bands (band)" if description.has_intervals else ""
+def curves_caption(description: Description, level: float = 0.95) -> str:
+    limits = (
+        f", with {100 * level:g}% intervals (conf) and whole-curve bands (band)"
+        if description.has_intervals
+        else ""
+    )
     return f"Estimated {description.quantity}{limits}"
 
 
-def as_text(description: Description, curves: pl.DataFrame) -> str:
+def as_text(description: Description, curves: pl.DataFrame, level: float = 0.95) -> str:
     def wrapped(text: str, first: str = "") -> str:
         return textwrap.fill(
             printable(text), _WIDTH, initial_indent=first, subsequent_indent=" " * len(first)
@@ -81,6 +85,6 @@ def as_text(description: Description, curves: pl.DataFrame) -> str:
     shown = (
         curves.drop("measure", strict=False)
         if description.has_intervals
-        else curves.select("policy", "time", "estimate", "std_error")
+        else curves.drop("conf_low", "conf_high", "band_low", "band_high", "measure", strict=False)
     )
-    return "\n".join([*parts, "", wrapped(curves_caption(description)), table_text(shown)])
+    return "\n".join([*parts, "", wrapped(curves_caption(description, level)), table_text(shown)])

@@ -1,0 +1,99 @@
+"""From options, which are mostly text, to the library's own arguments."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import asdict
+from typing import Any
+
+import polars as pl
+
+import lagcurve as lc
+from lagcurve.cli.options import EngineOptions, EstimateOptions, Study, split
+from lagcurve.engine.workspace import Engine
+from lagcurve.errors import LagcurveError
+
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+def make_engine(options: EngineOptions) -> Engine:
+    return lc.Local(options.memory, options.threads, options.workdir)
+
+
+def make_panel(study: Study) -> lc.Panel:
+    options = asdict(study.panel)
+    options["lags"] = number_or_text(study.panel.lags)
+    options["treatment_times"] = [number_or_text(time) for time in study.panel.treatment_times] or None
+    return lc.Panel(_reshaped(study), **options)
+
+
+def estimate_arguments(options: EstimateOptions) -> dict[str, Any]:
+    return asdict(options) | {
+        "learner": _learner(options.learner),
+        "folds": number_or_text(options.folds),
+        "min_probability": number_or_text(options.min_probability),
+        "progress": "auto" if options.progress is None else options.progress,
+    }
+
+
+def number_or_text(text: str) -> Any:
+    if not NUMBER.fullmatch(text) or len(text) > 100:
+        return text
+    return int(text) if text.lstrip("+-").isdigit() else float(text)
+
+
+def _pairs(option: str, example: str, items: Iterable[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for item in items:
+        name, equals, value = map(str.strip, item.partition("="))
+        if not equals or name in pairs:
+            raise LagcurveError(f"{option} takes each name once, as in {example}, and {item!r} does not fit.")
+        pairs[name] = value
+    return pairs
+
+
+def _learner(items: tuple[str, ...]) -> Any:
+    from lagcurve.learners.choice import KINDS
+
+    def stacked(texts: Iterable[str]) -> Any:
+        names = [name for text in texts for name in split(text)]
+        return names[0] if len(names) == 1 else names
+
+    general = stacked([item for item in items if "=" not in item] or ["auto"])
+    by_kind = _pairs("learner", "outcome=linear", (item for item in items if "=" in item))
+    return dict.fromkeys(KINDS, general) | {kind: stacked([names]) for kind, names in by_kind.items()}
+
+
+def _reshaped(study: Study) -> lc.File | pl.LazyFrame:
+    file, options, roles = lc.File(study.data, **asdict(study.file)), study.reshape, study.panel
+    if options.wide and options.every:
+        raise LagcurveError("wide and every do not go together: a wide table is on a grid already. Drop one.")
+    if options.wide_times and not options.wide:
+        raise LagcurveError("wide_times has no effect without wide. List the wide columns, or leave it out.")
+    if options.keep and not options.every:
+        raise LagcurveError("keep has no effect without every. Give the width of a bin, or leave it out.")
+    if options.wide:
+        columns = _pairs("wide", "dose=dose1,dose2", options.wide)
+        long = lc.from_wide(
+            file,
+            id=roles.id,
+            columns={name: [wide or None for wide in split(wave)] for name, wave in columns.items()},
+            times=[number_or_text(time) for time in options.wide_times] or None,
+        )
+        if roles.time != "time" and roles.time in long.collect_schema():
+            raise LagcurveError(
+                f"With wide, time names a new column, and {roles.time!r} is taken. Use another."
+            )
+        return long.rename({"time": roles.time})
+    if options.every:
+        # The last value in a bin would lose an event that is followed by a 0.
+        events = [
+            roles.competing,
+            roles.censored,
+            roles.outcome if roles.outcome_type == "survival" else None,
+        ]
+        keep: dict[str, Any] = {name: "max" for name in events if name}
+        keep |= _pairs("keep", "died=max", options.keep)
+        return lc.bin_times(
+            file, id=roles.id, time=roles.time, every=number_or_text(options.every), keep=keep
+        )
+    return file

@@ -1,0 +1,112 @@
+"""The commands' arguments and help."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from lagcurve.cli.options import (
+    OUTPUT,
+    POLICIES,
+    EngineOptions,
+    EstimateOptions,
+    FileOptions,
+    Flag,
+    OutputOptions,
+    PanelOptions,
+    Repeated,
+    ReshapeOptions,
+    Study,
+)
+from lagcurve.cli.policies import name_and_rule
+from lagcurve.cli.running import check_study, run_study, write_lagged
+from lagcurve.cli.study_file import read_study
+
+Data = Annotated[
+    str,
+    Parameter(
+        name="FILE",
+        help="A file, glob or folder: CSV or other delimited text, Parquet, Arrow, JSON Lines, Excel, Stata, SAS "
+        "or SPSS.",
+    ),
+]
+Policies = Annotated[
+    Repeated,
+    Parameter(
+        group=POLICIES,
+        help="NAME=RULE; repeat it for each policy. A rule is natural; a value, such as 1 or yes; shift(-1, "
+        "lower=0), scale(0.5) or ipsi(2); or an SQL expression over the row, such as CASE WHEN cd4 < 350 THEN 1 "
+        'ELSE "art[t-1]" END. Add .at(1980, 1981) to act at those times only.',
+    ),
+]
+
+
+def estimate(
+    data: Data,
+    /,
+    *,
+    panel: PanelOptions,
+    policy: Policies = (),
+    options: EstimateOptions = Study.estimate,
+    output: OutputOptions = Study.output,
+    file: FileOptions = Study.file,
+    reshape: ReshapeOptions = Study.reshape,
+    engine: EngineOptions = Study.engine,
+) -> None:
+    r"""Estimate the mean outcome at every time under each policy.
+
+    For example:
+
+    ```
+    lagcurve estimate wages.csv --id nr --time year --treatment union \
+        --outcome wage --outcome-timing after --baseline educ,black \
+        --policy natural --policy always=1 --report report.html
+    ```
+    """
+    run_study(Study(data, panel, tuple(map(name_and_rule, policy)), file, reshape, options, output, engine))
+
+
+def run(study: Path, /, *, check: Flag = False) -> None:
+    """Run the analysis that a TOML study file describes.
+
+    The file has a line data = "wages.csv", then the tables [panel], [policies], [estimate], [output], [file],
+    [reshape] and [engine]. Their keys are the flags of estimate, with underscores; [policies] has a line
+    NAME = "RULE" for each policy. Paths start from the file's folder.
+
+    Args:
+        study: The study file.
+        check: Validate and summarise only, and fit nothing.
+    """
+    (check_study if check else run_study)(read_study(study))
+
+
+def check(
+    data: Data,
+    /,
+    *,
+    panel: PanelOptions,
+    policy: Policies = (),
+    file: FileOptions = Study.file,
+    reshape: ReshapeOptions = Study.reshape,
+    engine: EngineOptions = Study.engine,
+) -> None:
+    """Validate a panel, and show how its columns were read and its follow-up. Fits nothing."""
+    check_study(Study(data, panel, tuple(map(name_and_rule, policy)), file, reshape, engine=engine))
+
+
+def lag(
+    data: Data,
+    /,
+    *,
+    panel: PanelOptions,
+    out: Annotated[Path, Parameter(group=OUTPUT, allow_leading_hyphen=True)],
+    file: FileOptions = Study.file,
+    reshape: ReshapeOptions = Study.reshape,
+    engine: EngineOptions = Study.engine,
+) -> None:
+    """Write the rows under study, sorted, with lags called name[t-1], name[t-2], ...
+
+    Args:
+        out: The file to write: .csv, .tsv, .parquet, .arrow or .jsonl; or - for CSV on standard output.
+    """
+    write_lagged(Study(data, panel, file=file, reshape=reshape, engine=engine), out)

@@ -1,0 +1,223 @@
+"""Every option once: each class is a group of flags, and a table of a study file."""
+
+import csv
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Group, Parameter, Token
+
+
+def split(text: str) -> list[str]:
+    """A list with commas. An item that has a comma goes in double quotes."""
+    return [item.strip() for item in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def _split_tokens(_: object, tokens: Sequence[Token]) -> tuple[str, ...]:
+    return tuple(item for token in tokens for item in split(token.value))
+
+
+def _whole_tokens(_: object, tokens: Sequence[Token]) -> tuple[str, ...]:
+    return tuple(token.value for token in tokens)
+
+
+Items = Annotated[tuple[str, ...], Parameter(converter=_split_tokens, negative=(), show_default=False)]
+Repeated = Annotated[tuple[str, ...], Parameter(converter=_whole_tokens, negative=(), show_default=False)]
+Target = Annotated[Path | None, Parameter(allow_leading_hyphen=True)]
+Flag = Annotated[bool, Parameter(negative=(), show_default=False)]
+
+COLUMNS, POLICIES, ESTIMATION, OUTPUT, READING, RESHAPING, ENGINE = map(
+    Group.create_ordered,
+    ("Panel", "Policies", "Estimation", "Output", "Reading the file", "Reshaping", "Engine"),
+)
+
+
+@Parameter(name="*", group=COLUMNS)
+@dataclass(frozen=True, kw_only=True)
+class PanelOptions:
+    """
+    Args:
+        id: The column that identifies a unit.
+        time: The column of times: numbers or dates.
+        treatment: The treatment column, or several with commas.
+        outcome: The outcome column. Empty means unmeasured.
+        outcome_timing: Whether a row's outcome comes after or before its treatment.
+        baseline: Columns fixed at a unit's first row, with commas.
+        covariates: Time-varying columns, measured before the row's treatment, with commas.
+        lags: How many past steps matter (the Markov order), or all.
+        outcome_type: A survival outcome is 1 on the event's row. auto picks continuous or binary.
+        treatment_type: auto takes a number with few values to be discrete.
+        treatment_times: The times at which treatment is decided, with commas.
+        competing: A 0/1 column that marks a competing event.
+        censored: A 0/1 column that marks the row on which a unit is lost.
+        cluster: A column of clusters, constant within a unit.
+        weights: A column of survey weights, constant within a unit.
+        propensity: A column with the known probability that a binary treatment is 1.
+        gaps: At a skipped time or empty treatment: stop, censor there, or carry values forward.
+        entry: For units that start late: stop, drop them, or align all on steps since entry.
+    """
+
+    id: str
+    time: str
+    treatment: Items
+    outcome: str
+    outcome_timing: Literal["after", "before"]
+    baseline: Items = ()
+    covariates: Items = ()
+    lags: str = "1"
+    outcome_type: Literal["auto", "continuous", "binary", "survival"] = "auto"
+    treatment_type: Literal["auto", "discrete", "continuous"] = "auto"
+    treatment_times: Items = ()
+    competing: str | None = None
+    censored: str | None = None
+    cluster: str | None = None
+    weights: str | None = None
+    propensity: str | None = None
+    gaps: Literal["error", "censor", "carry"] = "error"
+    entry: Literal["error", "drop", "align"] = "error"
+
+
+@Parameter(name="*", group=READING)
+@dataclass(frozen=True, kw_only=True)
+class FileOptions:
+    """
+    Args:
+        encoding: The text encoding, such as cp1252.
+        delimiter: The character between fields, or tab.
+        decimal: The decimal mark: a point or a comma.
+        date_format: How dates are written, such as %d/%m/%Y.
+        sheet: A workbook's sheet, by name or by number from 1.
+        header_row: The row with the column names, counting from 1.
+        missing: Further values that mean missing, such as --missing=-99,refused.
+        text: Columns to keep as they are written, as categories.
+        numbers: Columns to read as numbers despite leading zeros or value labels.
+    """
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    date_format: str | None = None
+    sheet: str | None = None
+    header_row: int | None = None
+    missing: Items = ()
+    text: Items = ()
+    numbers: Items = ()
+
+
+@Parameter(name="*", group=RESHAPING)
+@dataclass(frozen=True, kw_only=True)
+class ReshapeOptions:
+    """
+    Args:
+        wide: For a table with one row per unit: a long column and its wide ones in time order, such as
+            dose=dose1,dose2. Repeat it for each. --time then names the new column of times.
+        wide_times: The time of each wide column, with commas. By default 1, 2, ...
+        every: Put irregular visits into bins of this width: a number, or a duration such as 7d or 3mo.
+        keep: What a bin keeps of a column, such as died=max: first, mean, sum, min or max. By default the
+            last value.
+    """
+
+    wide: Repeated = ()
+    wide_times: Items = ()
+    every: str | None = None
+    keep: Repeated = ()
+
+
+@Parameter(name="*", group=ESTIMATION)
+@dataclass(frozen=True, kw_only=True)
+class EstimateOptions:
+    """
+    Args:
+        method: sdr is sequentially doubly robust. gcomp gives no intervals.
+        pool: Smooth the models over time, or fit every time by itself.
+        learner: auto, linear, lightgbm or forest; several with commas are stacked. For one kind of model,
+            write outcome=linear (or treatment=, or missingness=), and repeat the flag.
+        folds: The number of cross-fitting folds (1 for none), or a column of fold labels.
+        seed: Decides all randomness.
+        constrain: Apply the isotonic step to binary and survival outcomes.
+        min_probability: The floor for probabilities in a denominator; 0 for none.
+        weighting: marginal keeps weights stable over long follow-up, by relying on the Markov order.
+        check_markov: Also test whether one more lag would help.
+        progress: Show a progress bar. By default, only on a terminal.
+    """
+
+    method: Literal["sdr", "gcomp", "tmle", "ipw"] = "sdr"
+    pool: bool = True
+    learner: Repeated = ()
+    folds: str = "5"
+    seed: int = 0
+    constrain: bool = True
+    min_probability: str = "auto"
+    weighting: Literal["product", "marginal"] = "product"
+    check_markov: Flag = False
+    progress: bool | None = None
+
+
+@Parameter(name="*", group=OUTPUT)
+@dataclass(frozen=True, kw_only=True)
+class OutputOptions:
+    """
+    Args:
+        out: Write the curves: .csv, .tsv, .parquet, .arrow or .jsonl; or - for CSV on standard output.
+        contrasts: Write each policy's contrast with the reference, likewise.
+        diagnostics: Write the diagnostics, likewise.
+        plot: Draw the curves: .png, .pdf or .svg.
+        plot_contrast: Draw the contrasts, likewise.
+        plot_diagnostics: Draw the diagnostics, likewise.
+        report: Write one self-contained HTML page.
+        save: Save the fit as a folder, which lc.load reads.
+        reference: The policy to compare with. By default the natural course, or else the first.
+        scale: The scale of contrasts.
+        level: The coverage of intervals and bands.
+        by: A baseline column. The tables of curves and contrasts, and --plot, then show each of its values.
+        multiplier: The multipliers of the bootstrap behind the bands, in those two tables.
+        draws: The number of bootstrap draws, likewise.
+        quiet: Do not print the summary.
+    """
+
+    out: Target = None
+    contrasts: Target = None
+    diagnostics: Target = None
+    plot: Path | None = None
+    plot_contrast: Path | None = None
+    plot_diagnostics: Path | None = None
+    report: Path | None = None
+    save: Path | None = None
+    reference: str | None = None
+    scale: Literal["difference", "ratio", "odds_ratio"] = "difference"
+    level: float = 0.95
+    by: str | None = None
+    multiplier: Literal["rademacher", "gaussian"] = "rademacher"
+    draws: int = 1000
+    quiet: Flag = False
+
+
+@Parameter(name="*", group=ENGINE)
+@dataclass(frozen=True, kw_only=True)
+class EngineOptions:
+    """
+    Args:
+        memory: A ceiling on the process's memory, such as 2GB. By default 60% of what is available.
+        threads: How many cores to use. By default, all.
+        workdir: A folder for scratch files. With one, a killed run resumes when it is started again.
+    """
+
+    memory: str | None = None
+    threads: int | None = None
+    workdir: Path | None = None
+
+
+@dataclass(frozen=True)
+class Study:
+    """One analysis, whether it came from flags or from a file."""
+
+    data: str
+    panel: PanelOptions
+    policies: tuple[tuple[str, str], ...] = ()
+    """Each name, with its policy as it was typed."""
+    file: FileOptions = FileOptions()
+    reshape: ReshapeOptions = ReshapeOptions()
+    estimate: EstimateOptions = EstimateOptions()
+    output: OutputOptions = OutputOptions()
+    engine: EngineOptions = EngineOptions()

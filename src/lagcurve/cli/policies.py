@@ -1,0 +1,105 @@
+"""Policies as text: a value, a built-in with constant arguments, or SQL. Nothing is run as Python."""
+
+import ast
+import re
+from collections.abc import Callable, Iterable
+
+import polars as pl
+
+import lagcurve as lc
+from lagcurve.cli.building import NUMBER, number_or_text
+from lagcurve.cli.options import split
+from lagcurve.errors import LagcurveError
+from lagcurve.policies.policy import LONGEST_RULE
+
+_BUILT_IN: dict[str, Callable[..., lc.Policy]] = {
+    make.__name__: make for make in (lc.natural, lc.static, lc.shift, lc.scale, lc.ipsi, lc.policy)
+}
+_CALL = re.compile(rf"({'|'.join(_BUILT_IN)})\s*\(")
+_AT = re.compile(r"(.+)\.at\(([^()]*)\)", re.DOTALL)
+_WORD = re.compile(r"[^\W\d]\w*|0\d+")
+
+
+def name_and_rule(typed: str) -> tuple[str, str]:
+    """`NAME=RULE`; a built-in or a lone value may stand as its own name."""
+    typed = typed.strip()
+    name, equals, rule = typed.partition("=")
+    if _CALL.match(typed) or not equals:
+        return typed, typed
+    if not name or name[-1] in "<>!" or re.match(r"(?i)case\s+when\b", name):
+        raise LagcurveError(
+            f"Policy {typed!r} needs a name first. Write it as --policy 'NAME={typed.lstrip('=')}'."
+        )
+    return name.strip(), rule
+
+
+def make_policies(typed: Iterable[tuple[str, str]], panel: lc.Panel) -> dict[str, lc.Policy]:
+    policies = {}
+    for name, rule in typed:
+        if name in policies:
+            raise LagcurveError(f"Two policies are called {name!r}. Give each its own name.")
+        try:
+            policies[name] = _policy(rule.strip(), panel)
+        except LagcurveError as error:
+            raise LagcurveError(f"Policy {name!r}: {error}") from error
+    return policies
+
+
+def _policy(rule: str, panel: lc.Panel) -> lc.Policy:
+    if len(rule) > LONGEST_RULE:
+        return lc.policy(rule)
+    if timed := _AT.fullmatch(rule):
+        times = (number_or_text(time.strip("'")) for time in split(timed[2]))
+        return _policy(timed[1].strip(), panel).at(*times)
+    if not rule:
+        raise LagcurveError(
+            "It is empty. Give natural, a value, a built-in such as shift(1), or an SQL rule."
+        )
+    if rule == "natural":
+        return lc.natural()
+    if rule.lower() in ("true", "false") and not _has_text_treatment(panel):
+        return lc.static(rule.lower() == "true")
+    if _CALL.match(rule):
+        return _built_in(rule)
+    if _WORD.fullmatch(rule):
+        return _word(rule, panel)
+    if NUMBER.fullmatch(rule):
+        return lc.static(number_or_text(rule))
+    if quoted := re.fullmatch(r"'([^']*)'", rule):
+        return lc.static(quoted[1])
+    return lc.policy(rule)
+
+
+def _has_text_treatment(panel: lc.Panel) -> bool:
+    return any(panel._schema[name] in (pl.String, pl.Categorical, pl.Enum) for name in panel._roles.treatment)
+
+
+def _word(word: str, panel: lc.Panel) -> lc.Policy:
+    findings, treatments = panel._roles.findings, panel._roles.treatment
+    if word.isdigit():
+        return lc.static(word if _has_text_treatment(panel) else int(word))
+    if findings.column(word) not in panel._schema:
+        return lc.static(word)
+    if _has_text_treatment(panel) or any(word in findings.labels.get(name, ()) for name in treatments):
+        raise LagcurveError(
+            f"{word} may be a level of treatment or the column of that name. Write '{word}' in single quotes for "
+            f'the level, or "{word}" in double quotes for the column.'
+        )
+    return lc.policy(word)
+
+
+def _built_in(rule: str) -> lc.Policy:
+    try:
+        call = ast.parse(rule, mode="eval").body
+        if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
+            raise ValueError(rule)
+        arguments = [ast.literal_eval(argument) for argument in call.args]
+        keywords = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
+        return _BUILT_IN[call.func.id](*arguments, **keywords)
+    except LagcurveError:
+        raise
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+        raise LagcurveError(
+            f"Cannot read {rule!r}. A built-in takes constants only, as in static('low'), shift(-1, lower=0), "
+            f"scale(0.5) or ipsi(2), perhaps followed by .at(1, 2)."
+        ) from None

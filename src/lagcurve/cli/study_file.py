@@ -1,0 +1,112 @@
+"""A study as a TOML file. Its keys are the flags, and anything unknown is an error."""
+
+import datetime as dt
+import json
+import tomllib
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any, Literal, get_args, get_origin, get_type_hints
+
+from lagcurve.cli.options import Study
+from lagcurve.errors import LagcurveError, listed, suggestion
+from lagcurve.panel.files.decoding import open_text
+
+_LARGEST_BYTES = 1_000_000
+_TABLES = {name: kind for name, kind in get_type_hints(Study).items() if name not in ("data", "policies")}
+_KEYS = {table: [field.name for field in fields(kind)] for table, kind in _TABLES.items()}
+_BY_NAME = ("wide", "keep", "learner")
+"""The keys that take a table, where their flags take NAME=VALUE."""
+
+
+def read_study(path: Path) -> Study:
+    document = _parse(path)
+    try:
+        return _study(document, path.parent)
+    except LagcurveError as error:
+        raise LagcurveError(f"In {path}: {error}") from None
+
+
+def _parse(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise LagcurveError(f"There is no study file {path}. Check the path.")
+    if path.stat().st_size > _LARGEST_BYTES:
+        raise LagcurveError(
+            f"{path} is over 1 MB, too large for a study file. Give the TOML file, not the data."
+        )
+    try:
+        text = open_text(path, None, ())
+        if text.guessed:
+            raise LagcurveError(f"{path} is not UTF-8, as TOML must be. Save it as UTF-8.")
+        return tomllib.loads("".join(text.blocks()))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise LagcurveError(
+            f"{path} is not valid TOML: {error}. Text goes in quotes, and a Windows path in single quotes."
+        ) from None
+
+
+def _study(document: dict[str, Any], folder: Path) -> Study:
+    _require_known(document, ["data", "policies", *_TABLES], "at the top")
+    for table in ("policies", *_TABLES):
+        if not isinstance(document.setdefault(table, {}), dict):
+            raise LagcurveError(f"{table} must be a table. Start it with a line [{table}].")
+    if not isinstance(document.get("data"), str):
+        raise LagcurveError(
+            'The data is not named. Add a line such as data = "panel.csv" above the first table.'
+        )
+    policies = tuple((name, _scalar(f"policies.{name}", rule)) for name, rule in document["policies"].items())
+    options = {table: _options(table, document[table], folder) for table in _TABLES}
+    return Study(str(folder / Path(document["data"]).expanduser()), policies=policies, **options)
+
+
+def _require_known(given: dict[str, Any], known: list[str], where: str) -> None:
+    for key in given:
+        if key not in known:
+            homes = [f"It belongs in [{table}]." for table, keys in _KEYS.items() if key in keys]
+            raise LagcurveError(
+                f"Unknown key {key!r} {where}. {homes[0] if homes else suggestion(key, known)}"
+            )
+
+
+def _options(table: str, given: dict[str, Any], folder: Path) -> Any:
+    kind = _TABLES[table]
+    _require_known(given, _KEYS[table], f"in [{table}]")
+    if absent := [
+        field.name for field in fields(kind) if field.default is MISSING and field.name not in given
+    ]:
+        raise LagcurveError(f"[{table}] lacks {listed(absent)}. Add what is missing.")
+    hints = get_type_hints(kind)
+    return kind(**{key: _value(f"{table}.{key}", value, hints[key], folder) for key, value in given.items()})
+
+
+def _value(key: str, value: Any, hint: Any, folder: Path) -> Any:
+    if get_origin(hint) is tuple:
+        if isinstance(value, dict) and key.split(".")[1] in _BY_NAME:
+            return tuple(f"{name}={_joined(key, items)}" for name, items in value.items())
+        return tuple(_scalar(key, item) for item in (value if isinstance(value, list) else [value]))
+    if get_origin(hint) is Literal:
+        if value not in get_args(hint):
+            raise LagcurveError(f"{key} = {value!r} is not an option. Choose from {listed(get_args(hint))}.")
+        return value
+    kind = (get_args(hint) or [hint])[0]
+    if kind is str and not isinstance(value, bool):
+        return _scalar(key, value)
+    if kind is Path and isinstance(value, str):
+        return Path(value) if value == "-" else folder / Path(value).expanduser()
+    if type(value) is not kind:
+        wanted = {bool: "true or false", int: "a whole number", float: "a decimal number"}.get(
+            kind, "text in quotes"
+        )
+        raise LagcurveError(f"{key} must be {wanted}, not {value!r}.")
+    return value
+
+
+def _scalar(key: str, value: Any) -> str:
+    if not isinstance(value, str | int | float | dt.date):
+        raise LagcurveError(f"{key} must be one value, not {json.dumps(value, default=str)}.")
+    return str(value)
+
+
+def _joined(key: str, items: Any) -> str:
+    if not isinstance(items, list):
+        return _scalar(key, items)
+    return ",".join('"{}"'.format(_scalar(key, item).replace('"', '""')) for item in items)
