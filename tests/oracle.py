@@ -49,8 +49,13 @@ class Oracle:
         def predict(row, **changes):
             key = (row["fold"], None if self.pool else row["step"])
             if key not in fitted:
-                train = [r for r in rows if r["fold"] != row["fold"] and (self.pool or r["step"] == row["step"])]
-                design, y = np.array([x(r) for r in train], float), np.array([target(r) for r in train], float)
+                train = [
+                    r for r in rows if r["fold"] != row["fold"] and (self.pool or r["step"] == row["step"])
+                ]
+                design, y = (
+                    np.array([x(r) for r in train], float),
+                    np.array([target(r) for r in train], float),
+                )
                 root = np.sqrt([r.get("weight", 1.0) for r in train])
                 fitted[key] = np.linalg.lstsq(design * root[:, None], y * root, rcond=1e-9)[0]
             return float(np.dot(x(row, **changes), fitted[key]))
@@ -85,7 +90,9 @@ class Oracle:
             return total
         for here in row["rest"]:
             if here["step"] == horizon:
-                return total + (product * here["r"] * here["wM"] * (here["y"] - here["m"][horizon]) if here["M"] else 0)
+                return total + (
+                    product * here["r"] * here["wM"] * (here["y"] - here["m"][horizon]) if here["M"] else 0
+                )
             product *= here["r"] * here["wC"]
             if not here["C"]:
                 return total
@@ -101,12 +108,16 @@ class Oracle:
     def _targets(self, rows, lead):
         if lead == 0:
             return {id(row): row["y"] for row in rows if row["M"]}
-        targets = {id(row): self.phi(row["rest"][1], row["step"] + lead) for row in rows if len(row["rest"]) > 1}
+        targets = {
+            id(row): self.phi(row["rest"][1], row["step"] + lead) for row in rows if len(row["rest"]) > 1
+        }
         measured = [row for row in rows if row["M"]]
         if all(row["D"] for row in measured):
             return targets
         following = dict(targets)
-        q = self._cross_fit([row for row in measured if row["D"]], with_outcome, lambda row: following[id(row)])
+        q = self._cross_fit(
+            [row for row in measured if row["D"]], with_outcome, lambda row: following[id(row)]
+        )
         for row in measured:
             expected = np.clip(q(row), *self.range) if self.binary or self.method == "gcomp" else q(row)
             row["q"][row["step"] + lead] = targets[id(row)] = expected
@@ -124,7 +135,9 @@ class Oracle:
             observed, at_policy = np.clip(observed, *self.range), np.clip(at_policy, *self.range)
         elif self.binary:
             constrain = IsotonicRegression(y_min=0, y_max=1, out_of_bounds="clip")
-            constrain.fit([m(r) for r in seen], [targets[id(r)] for r in seen], [r.get("weight", 1.0) for r in seen])
+            constrain.fit(
+                [m(r) for r in seen], [targets[id(r)] for r in seen], [r.get("weight", 1.0) for r in seen]
+            )
             observed, at_policy = constrain.predict(observed), constrain.predict(at_policy)
         for row, value, value_at_policy in zip(rows, observed, at_policy, strict=True):
             row["m"][row["step"] + lead], row["md"][row["step"] + lead] = value, value_at_policy

@@ -23,9 +23,14 @@ def studies(draw):
 
     outcome, timing = pick("continuous", "binary", "survival"), pick("after", "before")
     treatment, policies = TREATMENTS[pick(*TREATMENTS)]
-    data = messy(pick(80, 12), pick(4, 2), draw(st.integers(0, 99)), outcome != "continuous", draw(st.booleans()))
+    data = messy(
+        pick(80, 12), pick(4, 2), draw(st.integers(0, 99)), outcome != "continuous", draw(st.booleans())
+    )
     data = data.with_columns(a=treatment, cluster=pl.col("id") % 7, weight=1.0 + pl.col("id") % 3)
-    data = data.with_columns(l=pl.when(pl.col("l") < pick(9, 1)).then("l"), rival=(pl.col("w") * pl.col("time") > 3) & (pl.col("y") == 0))
+    data = data.with_columns(
+        l=pl.when(pl.col("l") < pick(9, 1)).then("l"),
+        rival=(pl.col("w") * pl.col("time") > 3) & (pl.col("y") == 0),
+    )
     if outcome == "survival" and timing == "before":
         data = data.with_columns(pl.col("y") * (pl.col("time") > 1))
     roles = {
@@ -41,7 +46,14 @@ def studies(draw):
     }
     if roles["gaps"] != "error":
         data = data.filter((pl.col("time") != 2) | (pl.col("id") % 5 > 0))
-    method, weighting = pick(("sdr", "product"), ("sdr", "marginal"), ("tmle", "product"), ("tmle", "marginal"), ("gcomp", "product"), ("ipw", "product"))
+    method, weighting = pick(
+        ("sdr", "product"),
+        ("sdr", "marginal"),
+        ("tmle", "product"),
+        ("tmle", "marginal"),
+        ("gcomp", "product"),
+        ("ipw", "product"),
+    )
     options = {"method": method, "weighting": weighting, "pool": draw(st.booleans()), "folds": pick(3, 1)}
     return panel(data, **roles), {"natural": lc.natural(), "policy": pick(*policies)}, options
 

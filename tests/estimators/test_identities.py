@@ -26,7 +26,9 @@ def test_the_natural_course_is_the_observed_mean(learner, binary):
     curves = estimate(panel(data, **MESSY_ROLES), lc.natural(), learner=learner).curves()
     y = pl.col("y")
     observed = data.group_by("time").agg(y.mean(), error=y.std() / y.len().sqrt()).sort("time")
-    np.testing.assert_allclose(numbers(curves, "estimate", "std_error"), numbers(observed, "y", "error"), rtol=1e-12)
+    np.testing.assert_allclose(
+        numbers(curves, "estimate", "std_error"), numbers(observed, "y", "error"), rtol=1e-12
+    )
 
 
 def discrete_panel(n, times, incomplete):
@@ -67,7 +69,9 @@ def g_formula(data, rule, horizon):
             return np.mean([unit[step]["y"] for unit in units if unit[step]["y"] is not None])
         stayers = [unit for unit in units if unit[step]["y"] is not None or len(unit) > step + 1]
         groups = split(stayers, step, "y").values()
-        means = [before_treatment([unit for unit in group if len(unit) > step + 1], step + 1) for group in groups]
+        means = [
+            before_treatment([unit for unit in group if len(unit) > step + 1], step + 1) for group in groups
+        ]
         return np.average(means, weights=[len(group) for group in groups])
 
     return before_treatment([table.to_dicts() for table in data.partition_by("id")], 0)
@@ -94,7 +98,9 @@ def survival_panel(competing, n=600, times=6):
             # Nothing happens at time 3, and nobody is censored at time 4.
             chances = np.array([0.1 + 0.08 * arm, 0.07 * competing, 0.06 * (time != 4)]) * (time != 3)
             fate = rng.choice(["event", "rival", "unseen", "none"], p=[*chances, 1 - chances.sum()])
-            rows.append((unit, time, arm, None if fate == "unseen" else int(fate == "event"), int(fate == "rival")))
+            rows.append(
+                (unit, time, arm, None if fate == "unseen" else int(fate == "event"), int(fate == "rival"))
+            )
             if fate != "none" or (time != 4 and rng.random() < 0.08):
                 break
     return pl.DataFrame(rows, ["id", "time", "a", "y", "rival"], orient="row")
@@ -115,7 +121,9 @@ def aalen_johansen(rows):
 def test_survival_is_kaplan_meier_or_aalen_johansen(method, pool, competing):
     data = survival_panel(competing)
     roles = {"outcome_type": "survival", "lags": "all", "competing": "rival" if competing else None}
-    fit = estimate(panel(data, **roles), {"0": lc.static(0), "1": lc.static(1)}, method=method, pool=pool, **SATURATED)
+    fit = estimate(
+        panel(data, **roles), {"0": lc.static(0), "1": lc.static(1)}, method=method, pool=pool, **SATURATED
+    )
     expected = [risk for arm in (0, 1) for risk in aalen_johansen(data.filter(a=arm))]
     np.testing.assert_allclose(fit.curves()["estimate"], expected, atol=1e-8)
 
@@ -123,7 +131,9 @@ def test_survival_is_kaplan_meier_or_aalen_johansen(method, pool, competing):
 def test_the_survival_standard_error_is_greenwoods():
     data = survival_panel(competing=False)
     curves = estimate(panel(data, outcome_type="survival"), lc.static(1), **SATURATED).curves()
-    periods = data.filter(a=1).drop_nulls("y").group_by("time").agg(n=pl.len(), d=pl.col("y").sum()).sort("time")
+    periods = (
+        data.filter(a=1).drop_nulls("y").group_by("time").agg(n=pl.len(), d=pl.col("y").sum()).sort("time")
+    )
     n, d = periods["n"].to_numpy().astype(float), periods["d"].to_numpy()
     greenwood = np.cumprod(1 - d / n) * np.sqrt(np.cumsum(d / (n * (n - d))))
     np.testing.assert_allclose(curves["std_error"], greenwood * np.sqrt(600 / 599), rtol=1e-6)
@@ -156,7 +166,9 @@ def test_shards_stores_and_threads_change_nothing(data, reference, shards, on_di
 
 def test_shards_change_nothing_when_the_isotonic_fit_is_binned(data, reference, monkeypatch):
     monkeypatch.setattr(adjust, "EXACT_UP_TO", 0)
-    one, many = (numbers(estimate(panel(data, **MESSY_ROLES), POLICIES, engine=Sharded(n)).curves()) for n in (1, 5))
+    one, many = (
+        numbers(estimate(panel(data, **MESSY_ROLES), POLICIES, engine=Sharded(n)).curves()) for n in (1, 5)
+    )
     np.testing.assert_allclose(one, many, atol=1e-6)
     assert 0 < np.abs(one - reference)[:, 0].max() < 0.2 * reference[:, 1].min()
 
@@ -170,7 +182,9 @@ def test_shards_change_little_with_trees(data, learner):
     assert (np.abs(one[:, 0] - many[:, 0]) < 0.1 * one[:, 1]).all()
 
 
-@pytest.mark.parametrize("container", ["shuffled", "lazy", "pandas", "arrow", "dataset", "parquet", "arrow file", "csv"])
+@pytest.mark.parametrize(
+    "container", ["shuffled", "lazy", "pandas", "arrow", "dataset", "parquet", "arrow file", "csv"]
+)
 def test_row_order_and_container_change_nothing(data, reference, container, tmp_path):
     shuffled = data.sample(fraction=1, shuffle=True, seed=1)
     shuffled.write_parquet(tmp_path / "p.parquet")
@@ -186,11 +200,21 @@ def test_row_order_and_container_change_nothing(data, reference, container, tmp_
         "arrow file": tmp_path / "p.arrow",
         "csv": str(tmp_path / "p.csv"),
     }[container]
-    np.testing.assert_allclose(numbers(estimate(panel(source, **MESSY_ROLES), POLICIES).curves()), reference, atol=1e-6)
+    np.testing.assert_allclose(
+        numbers(estimate(panel(source, **MESSY_ROLES), POLICIES).curves()), reference, atol=1e-6
+    )
 
 
 def test_column_names_change_nothing(data, reference):
-    names = {"id": "step", "time": "id", "a": "^a.*$", "y": "*", "l": "unit", "w": "w[t-1]", "site": "outcome"}
+    names = {
+        "id": "step",
+        "time": "id",
+        "a": "^a.*$",
+        "y": "*",
+        "l": "unit",
+        "w": "w[t-1]",
+        "site": "outcome",
+    }
     renamed = pl.DataFrame([column.alias(names[column.name]) for column in data])
     roles = {"id": "step", "time": "id", "treatment": "^a.*$", "outcome": "*"}
     fit = estimate(
@@ -207,7 +231,9 @@ def test_a_curve_does_not_depend_on_the_other_policies(data, learner, method):
     together = estimate(panel(data, **MESSY_ROLES), policies, **options).curves()
     for name, policy in policies.items():
         alone = estimate(panel(data, **MESSY_ROLES), {name: policy}, **options).curves()
-        np.testing.assert_allclose(numbers(alone), numbers(together.filter(policy=name)), atol=1e-8, err_msg=name)
+        np.testing.assert_allclose(
+            numbers(alone), numbers(together.filter(policy=name)), atol=1e-8, err_msg=name
+        )
 
 
 @pytest.mark.parametrize("learner", ["linear", "auto"])
@@ -228,7 +254,9 @@ def test_tmle_influence_values_centre_on_its_plug_in_estimate(weighting, binary,
 
     source = panel(messy(400, binary=binary), **MESSY_ROLES)
     fit = estimate(source, POLICIES, method="tmle", weighting=weighting)
-    means = fit.influence().group_by("policy", "time", maintain_order=True).agg(pl.col("value").mean()).collect()
+    means = (
+        fit.influence().group_by("policy", "time", maintain_order=True).agg(pl.col("value").mean()).collect()
+    )
     # Without the sum of residuals, what is averaged is the targeted prediction alone.
     monkeypatch.setattr(Forward, "update", Scheme.update)
     plug_in = estimate(source, POLICIES, method="tmle", weighting=weighting)
@@ -240,7 +268,10 @@ def test_tmle_influence_values_centre_on_its_plug_in_estimate(weighting, binary,
 
 def test_rescaling_the_survey_weights_changes_nothing(data):
     fits = [
-        estimate(panel(data.with_columns(weight=factor * (1 + pl.col("id") % 5)), **MESSY_ROLES, weights="weight"), POLICIES)
+        estimate(
+            panel(data.with_columns(weight=factor * (1 + pl.col("id") % 5)), **MESSY_ROLES, weights="weight"),
+            POLICIES,
+        )
         for factor in (1e-4, 3e5)
     ]
     np.testing.assert_allclose(*(numbers(fit.curves()) for fit in fits), atol=1e-7)
@@ -249,7 +280,9 @@ def test_rescaling_the_survey_weights_changes_nothing(data):
 @EVERY_METHOD
 def test_whole_weights_count_as_copies_and_zero_as_absence(method):
     data = discrete_panel(3000, 2, incomplete=True).with_columns(weight=pl.col("id") % 3)
-    copies = pl.concat([data.filter(pl.col("weight") > 0), data.filter(weight=2).with_columns(pl.col("id") + 10_000)])
+    copies = pl.concat(
+        [data.filter(pl.col("weight") > 0), data.filter(weight=2).with_columns(pl.col("id") + 10_000)]
+    )
     weighted, copied = (
         estimate(panel(table, covariates="l", **roles), lc.static(1), method=method, **SATURATED).curves()
         for table, roles in ((data, {"weights": "weight"}), (copies, {}))
@@ -260,14 +293,20 @@ def test_whole_weights_count_as_copies_and_zero_as_absence(method):
 def test_copying_units_within_their_cluster_adds_no_precision():
     data = messy(60, complete=True).with_columns(family=pl.col("id"))
     tripled = pl.concat(data.with_columns(pl.col("id") + 1000 * copy) for copy in range(3))
-    once, thrice = (estimate(panel(table, cluster="family"), lc.natural(), engine=Sharded(4)) for table in (data, tripled))
+    once, thrice = (
+        estimate(panel(table, cluster="family"), lc.natural(), engine=Sharded(4)) for table in (data, tripled)
+    )
     np.testing.assert_allclose(numbers(once.curves()), numbers(thrice.curves()), atol=1e-10)
 
 
 def test_outcome_before_treatment_is_the_same_study_written_differently():
     before = messy(complete=True).filter(pl.col("time") <= 2 + pl.col("id") % 5)
-    before = before.with_columns(a=pl.when((pl.col("time") < 2 + pl.col("id") % 5) | (pl.col("id") % 2 == 0)).then("a"))
-    after = before.with_columns(own="y", y=pl.col("y").shift(-1).over("id")).filter(pl.col("time") < 4, pl.col("a").is_not_null())
+    before = before.with_columns(
+        a=pl.when((pl.col("time") < 2 + pl.col("id") % 5) | (pl.col("id") % 2 == 0)).then("a")
+    )
+    after = before.with_columns(own="y", y=pl.col("y").shift(-1).over("id")).filter(
+        pl.col("time") < 4, pl.col("a").is_not_null()
+    )
     # The lagged outcome of `after` repeats its column `own`, which a tree does not mind.
     options = {"learner": DecisionTreeRegressor(max_depth=1), "folds": 1}
     first = estimate(panel(before, outcome_timing="before", covariates="l"), lc.natural(), **options)

@@ -11,7 +11,10 @@ POLICIES = {
     "always": (lc.static(1), lambda row: 1),
     "natural": (lc.natural(), lambda row: row["a"]),
     "once": (lc.static(0).at(2), lambda row: 0 if row["time"] == 2 else row["a"]),
-    "dynamic": (lc.policy("CASE WHEN l > 0.3 THEN 1 ELSE a END"), lambda row: 1 if row["l"] > 0.3 else row["a"]),
+    "dynamic": (
+        lc.policy("CASE WHEN l > 0.3 THEN 1 ELSE a END"),
+        lambda row: 1 if row["l"] > 0.3 else row["a"],
+    ),
 }
 
 

@@ -32,7 +32,13 @@ def feedback(dropout=False, hiding=False, seed=0):
             outcome = 0.7 * outcome + covariate + treated + rng.standard_normal(N)
             hidden = hiding & (rng.random(N) < expit(-1 + 0.7 * covariate))
             # The true state stays in the data as a covariate, whether or not the outcome is shown.
-            yield {"l": covariate, "a": treated, "y": np.where(hidden, np.nan, outcome), "state": outcome, "present": present}
+            yield {
+                "l": covariate,
+                "a": treated,
+                "y": np.where(hidden, np.nan, outcome),
+                "state": outcome,
+                "present": present,
+            }
             present = present & ~(dropout & (rng.random(N) < expit(-2 + 0.6 * outcome)))
 
     return long_table(periods()).with_columns(pl.col("state").shift(fill_value=0).over("id"))
@@ -61,7 +67,11 @@ def test_singly_robust_methods_with_dropout(method):
 @EITHER_MODEL_USELESS
 def test_informative_missingness(learner):
     data = feedback(hiding=True)
-    fit = estimate(panel(data, covariates=["l", "state"]), {"always": lc.static(1), "natural": lc.natural()}, learner=learner)
+    fit = estimate(
+        panel(data, covariates=["l", "state"]),
+        {"always": lc.static(1), "natural": lc.natural()},
+        learner=learner,
+    )
     assert_near_truth(fit.curves().filter(policy="always"), TRUTH, largest_error=0.06)
     assert fit.curves().filter(policy="natural")["estimate"][0] - data.filter(time=1)["y"].mean() > 0.15
 
@@ -123,7 +133,9 @@ def dose_effect(change):
 @EITHER_MODEL_USELESS
 def test_a_shift_of_a_continuous_dose(learner):
     policies = {"natural": lc.natural(), "more": lc.shift(0.3)}
-    fit = estimate(panel(doses().with_columns(pl.col("y") - pl.col("c")), covariates="l"), policies, learner=learner)
+    fit = estimate(
+        panel(doses().with_columns(pl.col("y") - pl.col("c")), covariates="l"), policies, learner=learner
+    )
     contrast = fit.contrast("more", "natural")
     if learner is USELESS_WEIGHTS:
         np.testing.assert_allclose(contrast["estimate"], dose_effect(lambda mean: mean + 0.3), atol=0.03)
@@ -159,7 +171,9 @@ def test_a_shift_leaves_doses_at_the_limit_as_they_were():
 
 def test_a_dose_fixed_at_baseline_is_shifted_once():
     first = doses().filter(time=1).select("id", "l", "a")
-    data = pl.concat(first.with_columns(time=pl.lit(time), y=time * pl.col("a") + pl.col("l")) for time in (1, 2, 3))
+    data = pl.concat(
+        first.with_columns(time=pl.lit(time), y=time * pl.col("a") + pl.col("l")) for time in (1, 2, 3)
+    )
     policies = {"natural": lc.natural(), "more": lc.shift(0.3)}
     fit = estimate(panel(data, baseline="l"), policies, learner=USELESS_OUTCOME)
     assert_near_truth(fit.contrast("more", "natural"), [0.3, 0.6, 0.9], largest_error=0.02)
@@ -173,10 +187,16 @@ def test_treatment_decided_at_some_times_only(learner):
     first, second = (rng.binomial(1, expit(covariates[step])) for step in (0, 2))
     held = [first, first, second, second]
     data = long_table(
-        {"l": covariates[step], "a": np.where(step % 2, np.nan, held[step]), "y": held[step] + covariates[step // 2 * 2]}
+        {
+            "l": covariates[step],
+            "a": np.where(step % 2, np.nan, held[step]),
+            "y": held[step] + covariates[step // 2 * 2],
+        }
         for step in range(4)
     )
-    fit = estimate(panel(data, covariates="l", treatment_times=[1, 3]), lc.static(1), learner=learner, pool=False)
+    fit = estimate(
+        panel(data, covariates="l", treatment_times=[1, 3]), lc.static(1), learner=learner, pool=False
+    )
     assert_near_truth(fit.curves(), [1, 1, 1, 1], largest_error=0.06)
 
 
@@ -193,14 +213,18 @@ def test_random_policies(learner):
     fit = estimate(panel(data, covariates="l"), policies, learner=learner)
     for name, change in {"half": -treated / 2, "double": (1 - treated) / 2, "drawn": -treated / 2}.items():
         if learner is USELESS_WEIGHTS:
-            np.testing.assert_allclose(fit.contrast(name, "natural")["estimate"], change * np.array(TRUTH), atol=0.04)
+            np.testing.assert_allclose(
+                fit.contrast(name, "natural")["estimate"], change * np.array(TRUTH), atol=0.04
+            )
         else:
             assert_near_truth(fit.contrast(name, "natural"), change * np.array(TRUTH), largest_error=0.08)
 
 
 def test_ipsi_at_one_time_is_exactly_a_mixture():
     policies = {"natural": lc.natural(), "never": lc.static(0), "less": lc.ipsi(0.3)}
-    natural, never, less = estimate(panel(feedback().filter(time=1), covariates="l"), policies).curves()["estimate"]
+    natural, never, less = estimate(panel(feedback().filter(time=1), covariates="l"), policies).curves()[
+        "estimate"
+    ]
     assert less == pytest.approx(0.3 * natural + 0.7 * never, abs=1e-12)
 
 
@@ -208,13 +232,17 @@ def test_known_probabilities_replace_the_treatment_model():
     data = feedback().with_columns(p=1 / (1 + (-1 - 0.6 * pl.col("l")).exp()))
     fit = estimate(panel(data, covariates="l", propensity="p"), lc.static(1), method="ipw", learner=USELESS)
     weights = data.with_columns(w=(pl.col("a") / pl.col("p")).cum_prod().over("id"))
-    expected = weights.group_by("time").agg((pl.col("w") * pl.col("y")).sum() / pl.col("w").sum()).sort("time")["w"]
+    expected = (
+        weights.group_by("time").agg((pl.col("w") * pl.col("y")).sum() / pl.col("w").sum()).sort("time")["w"]
+    )
     np.testing.assert_allclose(fit.curves()["estimate"], expected, rtol=1e-10)
     assert fit.learners().is_empty()
 
 
 def test_unknown_probabilities_are_estimated_beside_known_ones():
-    data = feedback().with_columns(p=pl.when(pl.col("time") == 1).then(1 / (1 + (-1 - 0.6 * pl.col("l")).exp())))
+    data = feedback().with_columns(
+        p=pl.when(pl.col("time") == 1).then(1 / (1 + (-1 - 0.6 * pl.col("l")).exp()))
+    )
     fit = estimate(panel(data, covariates="l", propensity="p"), lc.static(1), method="ipw")
     assert_near_truth(fit.curves(), TRUTH, largest_error=0.04)
 
@@ -249,9 +277,13 @@ def test_an_outcome_at_the_end_only():
 
 
 def test_subgroup_curves():
-    data = feedback().with_columns(group=pl.when(pl.col("id") % 3 == 0).then(pl.lit("x")).otherwise(pl.lit("z")))
+    data = feedback().with_columns(
+        group=pl.when(pl.col("id") % 3 == 0).then(pl.lit("x")).otherwise(pl.lit("z"))
+    )
     data = data.with_columns(y=pl.col("y") + 2 * pl.col("a") * (pl.col("group") == "x"))
-    curves = estimate(panel(data, baseline="group", covariates=["l", "state"]), lc.static(1)).curves(by="group")
+    curves = estimate(panel(data, baseline="group", covariates=["l", "state"]), lc.static(1)).curves(
+        by="group"
+    )
     assert curves.columns[:3] == ["policy", "group", "time"]
     assert_near_truth(curves, [*np.add(TRUTH, 2), *TRUTH], largest_error=0.06)
 
@@ -259,8 +291,12 @@ def test_subgroup_curves():
 def test_survey_weights_recover_the_population():
     data = feedback()
     first = pl.col("l").first().over("id")
-    sample = data.with_columns(weight=pl.when(first > 0).then(3).otherwise(1)).filter((first <= 0) | (pl.col("id") % 3 == 0))
-    weighted = estimate(panel(sample, covariates="l", weights="weight"), lc.static(1), learner="auto").curves()
+    sample = data.with_columns(weight=pl.when(first > 0).then(3).otherwise(1)).filter(
+        (first <= 0) | (pl.col("id") % 3 == 0)
+    )
+    weighted = estimate(
+        panel(sample, covariates="l", weights="weight"), lc.static(1), learner="auto"
+    ).curves()
     assert_near_truth(weighted, TRUTH, largest_error=0.04)
     assert estimate(panel(sample, covariates="l"), lc.static(1)).curves()["conf_high"][0] < 0.7
 

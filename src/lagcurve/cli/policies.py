@@ -63,6 +63,8 @@ def _policy(rule: str, panel: lc.Panel) -> lc.Policy:
         return _built_in(rule)
     if _WORD.fullmatch(rule):
         return _word(rule, panel)
+    if _is_level_in_words(rule, panel):
+        return lc.static(rule)
     if NUMBER.fullmatch(rule):
         return lc.static(number_or_text(rule))
     if quoted := re.fullmatch(r"'([^']*)'", rule):
@@ -72,6 +74,17 @@ def _policy(rule: str, panel: lc.Panel) -> lc.Policy:
 
 def _has_text_treatment(panel: lc.Panel) -> bool:
     return any(panel._schema[name] in (pl.String, pl.Categorical, pl.Enum) for name in panel._roles.treatment)
+
+
+def _is_level_in_words(rule: str, panel: lc.Panel) -> bool:
+    """Such as `high dose` or `drug-A`, which no column is part of."""
+    findings = panel._roles.findings
+    plain = re.fullmatch(r"[\w -]+", rule) and not NUMBER.fullmatch(rule)
+    if any(rule in findings.labels.get(name, ()) for name in panel._roles.treatment):
+        return bool(plain)
+    return bool(plain and _has_text_treatment(panel)) and not any(
+        findings.column(word) in panel._schema for word in re.split("[ -]", rule)
+    )
 
 
 def _word(word: str, panel: lc.Panel) -> lc.Policy:

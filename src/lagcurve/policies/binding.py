@@ -87,14 +87,14 @@ def draft(name: str, policy: Policy, roles: Roles, schema: pl.Schema) -> Draft:
             for read in rule.meta.root_names()
         }
         types = pl.Schema({read: schema.get(column, pl.Float64()) for read, (column, _) in reads.items()})
-        for rule in rules.values():
-            _require_row_by_row(name, rule, types)
         coded = {
             read: roles.findings.labels.get(column)
             for read, (column, _) in reads.items()
             if types[read] == pl.Boolean or column in roles.findings.labels
         }
         rules = {column: with_words_understood(name, rule, coded) for column, rule in rules.items()}
+        for rule in rules.values():
+            _require_row_by_row(name, rule, types)
         return Draft(name, policy, rules, reads)
     for column in values:
         if not schema[column].is_numeric():

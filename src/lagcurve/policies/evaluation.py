@@ -192,7 +192,7 @@ def _rules(
         rules.append(Rule(pl.lit(unknown), problem, "Keep to combinations that occur in the data."))
     for name, (column, lag) in policy.reads.items():
         if column in survey.profiles and not (column == OUTCOME and survey.roles.survival):
-            missing = pl.lit(inputs.get_column(name).is_null()) & (within.step >= lag)
+            missing = pl.lit(inputs.get_column(name).alias("read").is_null()) & (within.step >= lag)
             problem = f"{who} reads {survey.roles.names[column]!r} where it is missing"
             remedy = "A comparison with null is never true; check that the rule then does what you mean."
             rules.append(Rule(missing, problem, remedy, severity="note"))

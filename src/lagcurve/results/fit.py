@@ -254,8 +254,9 @@ class Fit:
         from lagcurve.results.output import replacing
         from lagcurve.results.report import report_html
 
+        page = report_html(self, reference, scale, level)
         with replacing(path) as partial:
-            partial.write_text(report_html(self, reference, scale, level), "utf-8", "backslashreplace")
+            partial.write_text(page, "utf-8", "backslashreplace")
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder that `lc.load` reads. It holds each unit's id, baseline and influence values.

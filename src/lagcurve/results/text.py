@@ -21,7 +21,8 @@ def cells(table: pl.DataFrame) -> dict[str, list[str]]:
     """Each column as text. Estimates and limits share their decimals, chosen to show the typical error."""
     decimals = 3
     if "estimate" in table.columns:
-        errors = table["std_error"].filter(table["std_error"] > 0)
+        errors = table.get_column("std_error", default=pl.Series(dtype=pl.Float64))
+        errors = errors.filter(errors > 0)
         typical = errors.median() if len(errors) else (table["estimate"].abs().max() or 1.0) / 100  # type: ignore[operator]
         decimals = min(max(1 - math.floor(math.log10(typical)), 0), 12)  # type: ignore[arg-type]
 

@@ -68,6 +68,7 @@ class Evidence:
         self.first = self.first or start
         if self._is_id:
             self._add_ids(batch)
+            self.misfits = dict.fromkeys(self.dates, start) | self.misfits
             return
         plain = self._add_numbers(batch)
         if plain:
@@ -106,7 +107,8 @@ class Evidence:
         self._look_for(batch, "long", _text.str.contains(r"^\d{19,}$"))
         self._test(batch, ",", spellings.number(_text, ","))
         if self.fits(","):
-            self._look_for(batch, "mark", _text.str.contains("[.,]"))
+            self._look_for(batch, "comma", _text.str.contains(",", literal=True))
+            self._look_for(batch, "point", _text.str.contains(".", literal=True))
         odd = batch.first(text.cast(pl.Float64, strict=False).is_null())
         if odd:
             self.misfits.setdefault(PLAIN, odd)
@@ -124,6 +126,10 @@ class Evidence:
 
     def _add_dates(self, batch: _Batch, start: Cell) -> None:
         self._look_for(batch, "clock", _text.str.contains(":", literal=True))
+        if self._digits_may_be_dates:
+            self._look_for(
+                batch, "as given", self.dates[0].parse(_text, "clock" in self.examples).is_not_null()
+            )
         parsed = {}
         for spelling in filter(self.fits, self.dates):
             dates = spelling.parse(_text, "clock" in self.examples)

@@ -82,9 +82,9 @@ class DateSpelling:
         pattern, clocks = self.pattern, self.clocks if has_clock else self.clocks[:1]
         if pattern == _QUARTERS:
             quarter = text.str.extract(r"^\d{4}[- ]?[Qq]([1-4])$").cast(pl.Int64)
-            text, pattern = pl.format("{}-{}", text.str.head(4), 3 * quarter - 2), "%Y-%m"
+            text, pattern = pl.format("{}-{}-1", text.str.head(4), 3 * quarter - 2), "%Y-%m-%d"
         elif pattern == "%YM%m":
-            text = text.str.to_uppercase()
+            text, pattern = text.str.to_uppercase() + "-1", "%YM%m-%d"
         elif has_clock and "T%" not in pattern:
             text = text.str.replace(r"(\d)T(\d)", "${1} ${2}")
         parsed = pl.coalesce(

@@ -6,6 +6,7 @@ from functools import partial
 
 import polars as pl
 
+from lagcurve.errors import LagcurveError
 from lagcurve.panel.files import coded, spellings
 from lagcurve.panel.files.discovery import discover
 from lagcurve.panel.files.evidence import Evidence
@@ -19,6 +20,7 @@ from lagcurve.panel.findings import Findings
 from lagcurve.panel.roles import no_such_column
 
 _BATCH_CELLS = 1_000_000
+_FEWEST_BATCH_ROWS = 1_000
 
 
 @dataclass(frozen=True)
@@ -49,13 +51,14 @@ def read_table(
             raise no_such_column(name, role, names)
     findings = Findings(headers=() if found.kind in COLUMNAR else tuple(names))
     columns = _columns(parts, file, purposes, alike)
-    options = file.missing or file.text
+    options = file.missing or file.text or file.date_format
     if found.kind in COLUMNAR and not options and not any(column.evidence for column in columns):
         return parts[0].frame, findings, spool
 
     lined_up = [_lined_up(part, columns) for part in parts]
     for part, frame in zip(parts, lined_up, strict=True):
         _gather(part, frame, columns, findings, whole_table=found.kind in COLUMNAR and len(found.files) > 1)
+    _require_format_used(file, columns)
     frame = pl.concat([frame.drop("row") for frame in lined_up], how="vertical_relaxed")
     judge = Judge.of(file, (each.evidence for each in columns if each.evidence), parts[0].usual_decimal)
     guess = next((part.guessed_encoding for part in parts if part.guessed_encoding), None)
@@ -91,7 +94,7 @@ def _columns(
         evidence = None
         if name in untyped or (dtype == pl.String and purpose in ("time", "number")):
             by_format = bool(given) and purpose == "time"
-            dates = given if by_format else [*given, *spellings.DATE_SPELLINGS]
+            dates = [*given, *spellings.DATE_SPELLINGS]
             evidence = shared.setdefault(
                 group_of.get(name, name), Evidence(dates, by_format, purpose in ("id", "label"))
             )
@@ -127,7 +130,7 @@ def _gather(
         *(column.text.alias(column.key) for column in open_columns),
         *(pl.col(column.key).alias(f"raw {column.key}") for column in keys),
     )
-    for batch in cells.collect_batches(chunk_size=max(_BATCH_CELLS // len(open_columns), 2_000)):
+    for batch in cells.collect_batches(chunk_size=max(_BATCH_CELLS // len(open_columns), _FEWEST_BATCH_ROWS)):
         for column in open_columns:
             assert column.evidence is not None
             present = pl.DataFrame({"text": batch[column.key], "row": batch["row"]})
@@ -138,6 +141,17 @@ def _gather(
                     batch.filter(pl.col(column.key).is_null()).select("row", f"raw {column.key}").row(0)
                 )
                 findings.problems[column.name] = _absent_key(column, (raw or "").strip(), place(row))
+
+
+def _require_format_used(file: File, columns: list[_Column]) -> None:
+    """Or a slip in the format would leave times such as 31122019 to be ordered as numbers."""
+    seen = [column.evidence for column in columns if column.evidence and column.evidence.count]
+    if file.date_format and not any(each.fits(each.dates[0]) or "as given" in each.examples for each in seen):
+        times = [column.evidence.first for column in columns if column.evidence and column.purpose == "time"]
+        example = f": the times start with {times[0]}" if times else ""
+        raise LagcurveError(
+            f"No column holds dates written as {file.date_format}{example}. Correct date_format, or leave it out."
+        )
 
 
 def _absent_key(column: _Column, written: str, place: str) -> str:

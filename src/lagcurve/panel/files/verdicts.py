@@ -57,11 +57,13 @@ class Judge:
             return _id(name, evidence)
         dates = [spelling for spelling in evidence.dates if evidence.fits(spelling)]
         marks = [mark for mark in self.file.decimal or ".," if evidence.fits(mark)]
+        if "as given" in evidence.examples and not evidence.fits(evidence.dates[0]):
+            return _not_dates(name, evidence.misfits[evidence.dates[0]], f"as {self.file.date_format}", "")
         if dates and purpose != "number":
             return self._dates(name, evidence, dates)
-        if marks and not (purpose == "time" and self.file.date_format):
+        if marks:
             return self._numbers(name, purpose, evidence, marks)
-        if evidence.fits(TRUTH) and purpose != "time":
+        if evidence.fits(TRUTH) and purpose != "time" and _one_vocabulary(evidence.levels):
             return Verdict(spellings.truth)
         return self._words(name, purpose, evidence)
 
@@ -74,7 +76,7 @@ class Judge:
                 f"numbers, use {option('numbers', [name])}.",
             )
         mark: str | None = marks[0]
-        if len(marks) == 2 and (cell := evidence.examples.get("mark")):
+        if len(marks) == 2 and (cell := evidence.examples.get("comma") or evidence.examples.get("point")):
             mark = self._settle("," if "," in cell.text else ".")
             if mark is None:
                 return Verdict(
@@ -115,29 +117,21 @@ class Judge:
 
     def _words(self, name: str, purpose: Purpose, evidence: Evidence) -> Verdict:
         keep = "" if purpose in ("time", "number") else f" For categories, use {option('text', [name])}."
-        if purpose != "number" and (
-            2 * evidence.like_dates >= evidence.count or (purpose == "time" and self.file.date_format)
-        ):
-            given = purpose == "time" and self.file.date_format
-            cell = _furthest(evidence, evidence.dates[:1] if given else evidence.dates)
-            return Verdict(
-                problem=f"Column {name!r} holds dates, but {cell} is not a date written "
-                f"{f'as {given}' if given else 'like the rest'}. Correct it, or give the column's format, as in "
-                f"{option('date_format', '%d/%m/%Y')}.{keep}"
-            )
+        if purpose != "number" and 2 * evidence.like_dates >= evidence.count:
+            return _not_dates(name, _furthest(evidence, evidence.dates), "like the rest", keep)
         cell = _furthest(evidence, self.file.decimal or ".,")
         if purpose == "time" and not _mostly_numbers(evidence):
             return Verdict(
                 problem=f"Column {name!r} (time) has text such as {cell}, and text has no order in time. Write "
                 f"numbers or dates, or give the dates' format, as in {option('date_format', '%d/%m/%Y')}."
             )
-        if purpose == "number" and not evidence.like_numbers:
+        if purpose == "number" and not evidence.like_numbers and not evidence.fits(TRUTH):
             cell = _furthest(evidence, [TRUTH])
         if purpose == "number" or _mostly_numbers(evidence):
             mark = f" with the decimal mark {self.file.decimal!r}" if self.file.decimal else ""
             if purpose == "time":
                 remedy = "Correct it, or remove the row."
-            elif re.search(r"\d", cell.text):
+            elif re.match(r"[^#]*\d", cell.text):
                 remedy = (
                     "Write plain numbers, without units, brackets or other signs, and with one decimal mark."
                 )
@@ -146,6 +140,21 @@ class Judge:
             verb = "must hold" if purpose == "number" else "holds"
             return Verdict(problem=f"Column {name!r} {verb} numbers{mark}, but has {cell}. {remedy}{keep}")
         return Verdict(caution=_near_duplicates(name, evidence.levels))
+
+
+def _not_dates(name: str, cell: Cell, how: str, remedy: str) -> Verdict:
+    return Verdict(
+        problem=f"Column {name!r} holds dates, but {cell} is not a date written {how}. Correct it, or give the "
+        f"column's format, as in {option('date_format', '%d/%m/%Y')}.{remedy}"
+    )
+
+
+def _one_vocabulary(levels: set[str]) -> bool:
+    """N and F are two levels of something, not two ways to say no."""
+    words = {level.lower() for level in levels}
+    return (
+        min(map(len, words)) > 1 or words <= {"y", "n", "yes", "no"} or words <= {"t", "f", "true", "false"}
+    )
 
 
 def _id(name: str, evidence: Evidence) -> Verdict:
