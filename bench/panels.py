@@ -15,7 +15,9 @@ def write_benchmark(folder, units, times, by_time=False):
     """Rows are shuffled within each file. With `by_time`, each file holds one time."""
     folder.mkdir(parents=True)
     if shutil.disk_usage(folder).free < 400 * units * times:
-        raise SystemExit(f"{folder} needs {400 * units * times / 1e9:.0f} GB free, for the data and scratch files")
+        raise SystemExit(
+            f"{folder} needs {400 * units * times / 1e9:.0f} GB free, for the data and scratch files"
+        )
     for number, first in enumerate(range(0, units, _UNITS_PER_FILE)):
         data = lc.datasets.benchmark(min(_UNITS_PER_FILE, units - first), times, seed=number).data
         data = data.with_columns(pl.col("id") + first).sample(fraction=1, shuffle=True, seed=number)
@@ -23,7 +25,9 @@ def write_benchmark(folder, units, times, by_time=False):
     if by_time:
         pieces = sorted(folder.iterdir())
         for time in range(1, times + 1):
-            pl.scan_parquet(pieces).filter(time=time).sink_parquet(folder / f"time-{time}.parquet", compression="lz4")
+            pl.scan_parquet(pieces).filter(time=time).sink_parquet(
+                folder / f"time-{time}.parquet", compression="lz4"
+            )
         for piece in pieces:
             piece.unlink()
     return str(folder)

@@ -19,7 +19,11 @@ def measurement(path, memory=None, on_disk=False, dose=False, lagged=False, **op
         engine = lc.Local(memory, threads=2, workdir=folder if on_disk else None)
         panel = panels.open_panel(path, **{"treatment": "l1"} if dose else {})
         if lagged:
-            return {"seconds": timed(lambda: panel.lagged(engine=engine).sink_parquet(Path(folder) / "out.parquet"))[0]}
+            return {
+                "seconds": timed(
+                    lambda: panel.lagged(engine=engine).sink_parquet(Path(folder) / "out.parquet")
+                )[0]
+            }
 
         def analyse():
             policies = {"natural": lc.natural(), "policy": lc.shift(0.1) if dose else lc.static(1)}
@@ -37,7 +41,10 @@ def run(work, path, **request):
     result = in_fresh_process(__file__, path=path, **{"learner": "linear"} | request)
     deviation, share = result.get("deviation"), result.get("share")
     row = {"work": work, "budget": request.get("memory", "default"), "seconds": f"{result['seconds']:.1f}"}
-    row |= {"peak (GB)": f"{result['peak'] / 1e9:.2f}", "trained on": "–" if share is None else f"{share:.0%}"}
+    row |= {
+        "peak (GB)": f"{result['peak'] / 1e9:.2f}",
+        "trained on": "–" if share is None else f"{share:.0%}",
+    }
     return row | {"largest error (SEs)": "–" if deviation is None else f"{deviation:.1f}"}
 
 
@@ -69,7 +76,12 @@ def wide(folder):
 
 
 def boosted(folder):
-    yield run('2,000,000 × 10, "auto"', panels.write_benchmark(folder / "data", 2_000_000, 10), memory="2GB", learner="auto")
+    yield run(
+        '2,000,000 × 10, "auto"',
+        panels.write_benchmark(folder / "data", 2_000_000, 10),
+        memory="2GB",
+        learner="auto",
+    )
 
 
 def huge(folder):

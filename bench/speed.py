@@ -18,7 +18,9 @@ BASELINE, COVARIATES = ["w1", "w2", "w3"], ["l1", "l2", "l3", "l4"]
 def boosted(classifier=False):
     import lightgbm
 
-    return (lightgbm.LGBMClassifier if classifier else lightgbm.LGBMRegressor)(n_estimators=100, n_jobs=1, verbosity=-1)
+    return (lightgbm.LGBMClassifier if classifier else lightgbm.LGBMRegressor)(
+        n_estimators=100, n_jobs=1, verbosity=-1
+    )
 
 
 def ours(learner, policies=1, threads=2):
@@ -29,12 +31,17 @@ def ours(learner, policies=1, threads=2):
     if learner == "shared":
         learner = {"outcome": boosted(), "treatment": boosted(classifier=True)}
     # Each of these acts at every time, so none is spared a fit.
-    rules = {f"above {step}": lc.policy((pl.col("l1") > step / 4 - 2) | (pl.col("a") == 1)) for step in range(1, policies)}
+    rules = {
+        f"above {step}": lc.policy((pl.col("l1") > step / 4 - 2) | (pl.col("a") == 1))
+        for step in range(1, policies)
+    }
     roles = {"id": "id", "time": "time", "treatment": "a", "outcome": "y", "outcome_timing": "after"}
 
     def curve(data):
         panel = lc.Panel(data, **roles, baseline=BASELINE, covariates=COVARIATES)
-        fit = lc.estimate(panel, {"always": lc.static(1)} | rules, learner=learner, engine=lc.Local(threads=threads))
+        fit = lc.estimate(
+            panel, {"always": lc.static(1)} | rules, learner=learner, engine=lc.Local(threads=threads)
+        )
         return fit.curves().filter(policy="always")["estimate"].to_list()
 
     return pl.read_parquet, curve
@@ -62,8 +69,14 @@ def peer(learner):
         ).with_markov_order(1)
         classifier = LogisticRegression() if learner == "glm" else boosted(classifier=True)
         regressor = LinearRegression() if learner == "glm" else boosted()
-        learners = {"outcome_learner": classifier, "treatment_learner": classifier, "pseudo_learner": regressor}
-        result = SDR({"always": 1}, **learners, n_folds=5, n_jobs=2, n_multiplier=1000, random_state=0).fit(data)
+        learners = {
+            "outcome_learner": classifier,
+            "treatment_learner": classifier,
+            "pseudo_learner": regressor,
+        }
+        result = SDR({"always": 1}, **learners, n_folds=5, n_jobs=2, n_multiplier=1000, random_state=0).fit(
+            data
+        )
         return [float(estimate.psi) for estimate in result.values()]
 
     return read, curve
@@ -97,11 +110,19 @@ def measurement(tool, tiny, files, clocked=False, **options):
     start_up, spent = time.perf_counter() - started, clock_lightgbm() if clocked else [0.0]
     runs = [timed(lambda data=read(file): curve(data)) for file in files]  # noqa: B008
     seconds, curves = zip(*runs, strict=True)
-    return {"start-up": start_up, "seconds": statistics.median(seconds), "curves": curves, "inside": spent[0] / sum(seconds)}
+    return {
+        "start-up": start_up,
+        "seconds": statistics.median(seconds),
+        "curves": curves,
+        "inside": spent[0] / sum(seconds),
+    }
 
 
 def import_seconds(module):
-    return statistics.median(timed(lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True))[0] for _ in range(7))
+    return statistics.median(
+        timed(lambda: subprocess.run([sys.executable, "-c", f"import {module}"], check=True))[0]
+        for _ in range(7)
+    )
 
 
 def main(folder, with_peer):
@@ -123,8 +144,18 @@ def main(folder, with_peer):
     def row(work, tool, result, against=None):
         error = np.abs(np.array(result["curves"]) - truth).mean()
         ratio = f"{against['seconds'] / result['seconds']:.1f}×" if against else ""
-        timing = {"warm (s)": f"{result['seconds']:.2f}", "cold (s)": f"{result['seconds'] + result['start-up']:.1f}"}
-        return {"work": work, "tool": tool, **timing, "faster": ratio, "peak (GB)": f"{result['peak'] / 1e9:.2f}", "mean error": f"{error:.4f}"}
+        timing = {
+            "warm (s)": f"{result['seconds']:.2f}",
+            "cold (s)": f"{result['seconds'] + result['start-up']:.1f}",
+        }
+        return {
+            "work": work,
+            "tool": tool,
+            **timing,
+            "faster": ratio,
+            "peak (GB)": f"{result['peak'] / 1e9:.2f}",
+            "mean error": f"{error:.4f}",
+        }
 
     rows = []
     for work, files, theirs, learners in (
@@ -134,7 +165,9 @@ def main(folder, with_peer):
     ):
         other = run("cleverly", files, learner=theirs) if with_peer else None
         rows += [row(work, f"cleverly, {theirs}", other)] if other else []
-        rows += [row(work, f"lagcurve, {name}", run("lagcurve", files, learner=name), other) for name in learners]
+        rows += [
+            row(work, f"lagcurve, {name}", run("lagcurve", files, learner=name), other) for name in learners
+        ]
     print_table('"shared" is the scikit-learn LightGBM estimator that cleverly gets', rows)
 
     one, eight = (run("lagcurve", large, learner="linear", policies=count)["seconds"] for count in (1, 8))

@@ -77,12 +77,12 @@ def estimate(
     roles = panel._roles.reading(read, folds if isinstance(folds, str) else None)
     roles.check(panel._schema)
 
-    remarks = Remarks()
+    engine, remarks = checked_engine(engine), Remarks()
     with ExitStack() as stack:
         bar = stack.enter_context(progress_bar(progress))
         with read_errors_explained():
             source = roles.select(panel._frame)
-            size = measure(source, roles)
+            size = measure(source, roles, engine)
             require_width(size.width, slack=1.2)
             job = Job(
                 source,
@@ -90,7 +90,7 @@ def estimate(
                 _footprint(size, drafts, settings),
                 settings=partial(_digest, roles, drafts, settings),
             )
-            workspace = stack.enter_context(checked_engine(engine).open(job))
+            workspace = stack.enter_context(engine.open(job))
         if workspace.journal.resumed:
             remarks.note("This run resumed one that was killed.")
         survey = ingest(workspace.shards, roles, remarks)

@@ -15,7 +15,8 @@ from helpers import MESSY_ROLES, Sharded, assert_near_truth, estimate, messy, nu
 from sklearn.linear_model import Ridge
 
 import lagcurve as lc
-from lagcurve.engine import budget, local, scratch, store
+from lagcurve.engine import budget, local, reading, scratch, store
+from lagcurve.panel import sizing
 
 DATA = messy(binary=True)
 SOURCE = panel(DATA, **MESSY_ROLES)
@@ -170,7 +171,8 @@ def kill_a_run(workdir, study, lead, **options):
                 os.kill(os.getpid(), signal.SIGKILL)
         loop._store_values = dying
         policies = {{"always": lc.static(1), "drawn": lc.policy(lc.uniform() < 0.8)}}
-        estimate(panel(messy(binary=True), **MESSY_ROLES), policies, engine=Sharded(3, workdir={str(workdir)!r}), **{options})
+        engine = Sharded(3, workdir={str(workdir)!r})
+        estimate(panel(messy(binary=True), **MESSY_ROLES), policies, engine=engine, **{options})
     """
     run = subprocess.run([sys.executable, "-c", textwrap.dedent(script)], cwd=Path(__file__).parent.parent)
     assert run.returncode == -signal.SIGKILL
@@ -223,3 +225,46 @@ def test_the_same_analysis_cannot_run_twice_in_one_workdir(tmp_path):
             pass
         (folder / "notes.txt").write_text("not ours")
     assert [path.name for path in folder.iterdir()] == ["notes.txt"]
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "tmle", "weighting": "marginal", "check_markov": True}])
+def test_no_name_is_saved_twice_so_any_task_may_be_repeated(options, monkeypatch):
+    saved, save = [], store.MemoryShard.save
+    monkeypatch.setattr(
+        store.MemoryShard, "save", lambda shard, name, array: saved.append(name) or save(shard, name, array)
+    )
+    policies = {
+        "up": lc.shift(0.1),
+        "down": lc.shift(-0.1),
+        "drawn": lc.policy(pl.col("l") + lc.uniform() / 9),
+    }
+    estimate(panel(DATA, treatment="l"), policies, engine=Sharded(1), **options)
+    assert len(saved) == len(set(saved)) > 50
+
+
+@pytest.mark.parametrize("form", ["parquet", "ipc"])
+def test_files_read_in_slices_give_the_same_result(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(reading, "_VALUES_PER_PIECE", 1000)
+    for rows in DATA.partition_by("time"):
+        getattr(rows, f"write_{form}")(tmp_path / f"{rows['time'][0]}.{form}")
+    source = panel(tmp_path, **MESSY_ROLES, lags="all")
+    assert len(reading.answers(source._frame, lambda rows: rows.select(pl.len()))) > 4
+    assert sizing.measure(source._roles.select(source._frame), source._roles).times == 4
+    expected = estimate(panel(DATA, **MESSY_ROLES, lags="all"), POLICIES).curves()
+    np.testing.assert_allclose(
+        numbers(estimate(source, POLICIES, engine=Sharded(3, True)).curves()), numbers(expected), atol=1e-6
+    )
+
+
+def test_a_query_whose_row_order_may_vary_is_never_sliced(tmp_path):
+    DATA.write_parquet(tmp_path / "data.parquet")
+    scan = pl.scan_parquet(tmp_path / "data.parquet")
+    assert reading.has_fixed_order(scan.with_columns(double=2 * pl.col("l")))
+    for query in (
+        scan.unique(),
+        scan.join(scan, on="id"),
+        scan.group_by("id").first(),
+        scan.sort("time"),
+        DATA.lazy(),
+    ):
+        assert not reading.has_fixed_order(query)

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
@@ -10,7 +10,7 @@ from pathlib import Path
 
 import polars as pl
 
-from lagcurve.engine import partition, scratch
+from lagcurve.engine import partition, reading, scratch
 from lagcurve.engine.budget import (
     LIBRARY_BYTES,
     MB,
@@ -22,6 +22,7 @@ from lagcurve.engine.budget import (
     parse_bytes,
     working_bytes,
 )
+from lagcurve.engine.reading import Question
 from lagcurve.engine.shards import Shards, Threads
 from lagcurve.engine.store import DiskShard, MemoryShard, Shard
 from lagcurve.engine.workspace import Engine, Job, Workspace
@@ -65,11 +66,9 @@ class Local:
     def _plan(self, footprint: Footprint) -> Plan:
         return make_plan(footprint, working_bytes(self.memory), self.threads, self.workdir is not None)
 
-    def query(
-        self, source: pl.LazyFrame, question: Callable[[pl.LazyFrame], pl.LazyFrame]
-    ) -> list[pl.DataFrame]:
+    def query(self, source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
         """Answer a question about a source in one streaming pass. For lagcurve's own use."""
-        return [question(source).collect(engine="streaming")]
+        return reading.answers(source, question)
 
     @contextmanager
     def open(self, job: Job) -> Iterator[Workspace]:
@@ -122,8 +121,8 @@ class Local:
         if job.settings is None:
             return None
         row = pl.struct(pl.all()).hash()
-        halves = job.source.select(low=(row % 2**32).sum(), high=(row // 2**32).sum(), rows=pl.len())
-        sums = halves.collect(engine="streaming").row(0)
+        halves = {"low": (row % 2**32).sum(), "high": (row // 2**32).sum(), "rows": pl.len().cast(pl.UInt64)}
+        sums = pl.concat(reading.answers(job.source, lambda rows: rows.select(**halves))).sum().row(0)
         facts = (sums, job.source.collect_schema(), pl.__version__, self.memory, job.settings())
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
 

@@ -1,14 +1,13 @@
 """Stream a table into shards of whole units."""
 
-import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import polars as pl
 
+from lagcurve.engine import reading
 from lagcurve.engine.store import INPUT, DiskShard, MemoryShard, Shard
 from lagcurve.engine.workspace import Job
-
-_SHARD = "shard"
 
 
 def placement(job: Job, shards: int) -> pl.Expr:
@@ -26,30 +25,29 @@ def _by_hash(column: str, shards: int) -> pl.Expr:
 def _by_range(source: pl.LazyFrame, column: str, shards: int, rows: int) -> pl.Expr:
     """Place rows so that the shards, one after another, are in the order of `column`."""
     every = max(rows // (200 * shards), 1)
-    sample = source.select(column).with_row_index("row").filter(pl.col("row").hash() % every == 0)
-    values = sample.collect(engine="streaming")[column].sort()
+    samples = (
+        batch[column].gather_every(every) for batch in reading.batches(source.select(column), 1_000_000)
+    )
+    values = pl.concat(samples).sort()
     if shards == 1 or values.is_empty():
         return _by_hash(column, 1)
     bounds = values.gather([len(values) * cut // shards for cut in range(1, shards)])
     return pl.col(column).map_batches(bounds.search_sorted, pl.get_index_type(), is_elementwise=True)
 
 
-def is_plain_scan(source: pl.LazyFrame) -> bool:
-    """Whether the query only reads files and maps their rows, so that every reading has the same order."""
-    plan = source.explain(optimized=False)
-    unordered = r"JOIN|AGGREGATE|UNIQUE|SORT|PYTHON|python_udf|shuffle|sample|UNPIVOT|\bDF \["
-    return "SCAN" in plan and re.search(unordered, plan) is None
+def _split(rows: pl.DataFrame, place: pl.Expr) -> Iterator[tuple[int, pl.DataFrame]]:
+    """Each shard's share of the rows, made only when it is asked for."""
+    places = rows.select(place.cast(pl.UInt32).alias("shard")).with_row_index("row")
+    rows = rows.rechunk()
+    groups = places.group_by("shard").agg("row").sort("shard")
+    for index, positions in zip(groups["shard"], groups["row"], strict=True):
+        yield index, rows[positions]
 
 
 def into_memory(source: pl.LazyFrame, place: pl.Expr, shards: int) -> tuple[Shard, ...]:
-    if shards == 1:
-        return (MemoryShard(tables={INPUT: source.collect().rechunk()}),)
-    parts = (
-        source.with_columns(place.alias(_SHARD))
-        .collect()
-        .partition_by(_SHARD, as_dict=True, include_key=False)
-    )
-    return tuple(MemoryShard(tables={INPUT: parts[key]}) for key in sorted(parts))
+    rows = source.collect()
+    parts = [rows.rechunk()] if shards == 1 else [part for _, part in _split(rows, place)]
+    return tuple(MemoryShard(tables={INPUT: part}) for part in parts)
 
 
 def onto_disk(source: pl.LazyFrame, place: pl.Expr, folder: Path, batch_rows: int) -> tuple[DiskShard, ...]:
@@ -58,8 +56,8 @@ def onto_disk(source: pl.LazyFrame, place: pl.Expr, folder: Path, batch_rows: in
 
     started: dict[int, _Appender] = {}
     writers = {}
-    for batch in source.with_columns(place.alias(_SHARD)).collect_batches(chunk_size=batch_rows):
-        for (index,), part in batch.partition_by(_SHARD, as_dict=True, include_key=False).items():
+    for batch in reading.batches(source, batch_rows):
+        for index, part in _split(batch, place):
             rows = part.to_arrow()
             if index not in started:
                 shard = DiskShard(folder / f"shard-{index}")

@@ -80,7 +80,7 @@ class DiskShard:
 
     def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
         frame = pl.scan_ipc(self.table_path(name), glob=False, hive_partitioning=False)
-        return (frame if columns is None else frame.select(columns)).collect().rechunk()
+        return (frame if columns is None else frame.select(columns)).collect(engine="in-memory").rechunk()
 
     def table_path(self, name: str) -> Path:
         return self.folder / f"{name}.arrow"

@@ -9,6 +9,7 @@ import polars as pl
 
 from lagcurve.engine.budget import Footprint
 from lagcurve.engine.scratch import Journal
+from lagcurve.engine.reading import Question
 from lagcurve.engine.shards import Shards
 
 
@@ -34,9 +35,7 @@ class Workspace:
 
 @runtime_checkable
 class Engine(Protocol):
-    def query(
-        self, source: pl.LazyFrame, question: Callable[[pl.LazyFrame], pl.LazyFrame]
-    ) -> list[pl.DataFrame]:
+    def query(self, source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
         """The small answers to a question, one for each piece in which the engine reads the source."""
 
     def open(self, job: Job) -> AbstractContextManager[Workspace]: ...

@@ -85,7 +85,7 @@ def register_units(shards: Shards, survey: Survey, settings: Settings) -> Folds:
 
 def _register(shard: Shard, roles: Roles, seed: int) -> tuple[Keys, pl.Series | None]:
     columns = [ID, *roles.present(CLUSTER, WEIGHT, FOLD), *roles.columns("baseline")]
-    units = shard.table(ROWS).lazy().filter(step == 0).select(columns).collect()
+    units = shard.table(ROWS).lazy().filter(step == 0).select(columns).collect(engine="in-memory")
     keys = stable_keys(units[ID])
     groups = stable_keys(units[CLUSTER]) if roles.cluster else keys
     shard.save_table(REGISTER, units.with_columns(pl.Series(KEY, keys), pl.Series(GROUP, groups)))

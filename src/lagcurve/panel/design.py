@@ -125,7 +125,7 @@ class Design:
 
 def _as_block(frame: pl.LazyFrame, features: Iterable[Feature]) -> Array:
     columns = (feature.value.cast(pl.Float32).alias(str(index)) for index, feature in enumerate(features))
-    return frame.select(columns).collect().to_numpy(order="c")
+    return frame.select(columns).collect(engine="in-memory").to_numpy(order="c")
 
 
 def _numeric(value: pl.Expr, profile: Profile) -> Feature:

@@ -46,7 +46,7 @@ def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFr
         may_leave.alias(MAY_LEAVE),
         (~(may_leave & leaves)).alias(RETURNS),
         (pl.col(ENDED) & pl.col(RESPONSE).eq_missing(1.0)).alias(EVENT),
-    ).collect()
+    ).collect(engine="in-memory")
 
 
 def count_by_step(rows: pl.DataFrame) -> pl.DataFrame:

@@ -169,7 +169,7 @@ def _carry_over_gaps(rows: pl.DataFrame, roles: Roles, untreated: pl.Expr) -> pl
             for column in columns
         )
         .drop(_INSERTED)
-        .collect()
+        .collect(engine="in-memory")
     )
 
 

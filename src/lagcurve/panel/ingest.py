@@ -67,7 +67,11 @@ def _merged(outlines: Iterator[_Outline]) -> _Outline:
 
 def _sort(shard: Shard, roles: Roles) -> _Outline:
     everything = (
-        shard.table(INPUT).lazy().sort(ID, TIME).with_columns(pl.col(ID).rle_id().alias(UNIT)).collect()
+        shard.table(INPUT)
+        .lazy()
+        .sort(ID, TIME)
+        .with_columns(pl.col(ID).rle_id().alias(UNIT))
+        .collect(engine="in-memory")
     )
     inspection = Inspection()
     inspection.check(everything, [duplicate_rule(roles)])
@@ -113,7 +117,7 @@ def _settle(
     profiles = {column: profile(rows[column]) for column in described} | {OUTCOME: profile(settled[OUTCOME])}
     if roles.weights:
         profiles[WEIGHT] = profile(rows.select(pl.col(WEIGHT).filter(is_first)).to_series())
-    received = rows.lazy().filter(schedule.deciding).select(treatments).unique().collect()
+    received = rows.lazy().filter(schedule.deciding).select(treatments).unique().collect(engine="in-memory")
     values = {column: frozenset(received[column].unique().head(MOST_TREATMENTS + 1)) for column in treatments}
     tally = Tally(profiles, flags.count_by_step(rows), received.head(MOST_TREATMENTS + 1), values)
     return inspection.breaches, tally

@@ -57,12 +57,17 @@ class Inspection:
         """Record what is broken, and say whether anything is."""
         known = len(self.breaches)
         counts = rows.lazy().select(rule.broken.sum().alias(str(index)) for index, rule in enumerate(rules))
-        for rule, count in zip(rules, counts.collect().row(0) if rules else (), strict=True):
+        for rule, count in zip(
+            rules, counts.collect(engine="in-memory").row(0) if rules else (), strict=True
+        ):
             self._checked += 1
             if count:
                 quoted = [] if rule.value is None else [rule.value.alias("value")]
                 found = (
-                    rows.lazy().select(UNIT, ID, TIME, *quoted, broken=rule.broken).filter("broken").collect()
+                    rows.lazy()
+                    .select(UNIT, ID, TIME, *quoted, broken=rule.broken)
+                    .filter("broken")
+                    .collect(engine="in-memory")
                 )
                 example = found.drop(UNIT, "broken").row(0)
                 units = found[UNIT].n_unique()

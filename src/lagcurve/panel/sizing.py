@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import polars as pl
 
+from lagcurve.engine.local import Local
+from lagcurve.engine.workspace import Engine
 from lagcurve.errors import LagcurveError, counted, shown
 from lagcurve.panel.profile import MOST_LEVELS
 from lagcurve.panel.roles import ID, OUTCOME, TIME, Roles
@@ -30,32 +32,25 @@ class Size:
     """Whether a treatment may be continuous."""
 
 
-def measure(source: pl.LazyFrame, roles: Roles) -> Size:
+def measure(source: pl.LazyFrame, roles: Roles, engine: Engine = Local()) -> Size:
     schema = source.collect_schema()
     treatments, baseline = roles.columns("treatment"), roles.columns("baseline")
     varying = [*roles.columns("covariates"), *roles.columns("undeclared"), OUTCOME]
     texts = [column for column, dtype in schema.items() if dtype == pl.String]
     categorical = [column for column in (*baseline, *varying) if column in texts] + treatments
     unusable_time = pl.col(TIME).is_infinite() if schema[TIME].is_float() else pl.lit(False)
-    facts = (
-        source.select(
-            pl.len().alias("rows"),
-            unusable_time.sum().alias("infinite"),
-            *(
-                pl.col(column).null_count().alias(f"nulls {column}")
-                for column in (ID, TIME, *baseline, *varying)
-            ),
-            *(pl.col(column).hash().approx_n_unique().alias(column) for column in (TIME, *categorical)),
-            *(
-                pl.col(column).cast(pl.Float64, strict=False).count().alias(f"numbers {column}")
-                for column in texts
-            ),
-            *(pl.col(column).count().alias(f"values {column}") for column in texts),
-            *(pl.col(column).str.len_bytes().mean().alias(f"bytes {column}") for column in texts),
-        )
-        .collect(engine="streaming")
-        .row(0, named=True)
-    )
+    sums = [
+        pl.len().alias("rows"),
+        unusable_time.sum().alias("infinite"),
+        *(pl.col(column).null_count().alias(f"nulls {column}") for column in (ID, TIME, *baseline, *varying)),
+        *(
+            pl.col(column).cast(pl.Float64, strict=False).count().alias(f"numbers {column}")
+            for column in texts
+        ),
+        *(pl.col(column).count().alias(f"values {column}") for column in texts),
+        *(pl.col(column).str.len_bytes().cast(pl.Int64).sum().alias(f"bytes {column}") for column in texts),
+    ]
+    facts = _add_up(engine, source, sums, [TIME, *categorical])
     if facts["rows"] == 0:
         raise LagcurveError("The table has no rows. Check the file, and any filter applied to it.")
     for column in (ID, TIME):
@@ -81,12 +76,27 @@ def measure(source: pl.LazyFrame, roles: Roles) -> Size:
         return (levels if levels > 2 else 1) + bool(facts.get(f"nulls {column}"))
 
     lagged = sum(map(width, (*varying, *treatments))) * (roles.depth(facts[TIME]) + 1)
-    row_bytes = 8 * len(schema) + sum(8 + int(facts[f"bytes {column}"] or 0) for column in texts)
+    row_bytes = 8 * len(schema) + sum(8 + facts[f"bytes {column}"] // facts["rows"] for column in texts)
     total = lagged + sum(map(width, baseline)) + 1
     has_dose = roles.treatment_type == "continuous" or any(
         facts[column] > FEW_VALUES for column in treatments
     )
     return Size(facts["rows"], facts[TIME], row_bytes, total, sum(map(width, treatments)), has_dose)
+
+
+def _add_up(engine: Engine, source: pl.LazyFrame, sums: list[pl.Expr], columns: list[str]) -> dict[str, int]:
+    """The sums over all pieces of the source, and under each column's name its number of distinct values."""
+    distinct = [pl.col(column).hash().approx_n_unique() for column in columns]
+    pieces = pl.concat(engine.query(source, lambda rows: rows.select(*sums, *distinct))).cast(pl.Int64)
+    facts = pieces.select(pl.exclude(columns).sum(), pl.col(columns).max()).row(0, named=True)
+    # Pieces may hold different values, as files that hold one time each do.
+    few = [column for column in columns if facts[column] <= MOST_TIMES]
+    if pieces.height > 1 and few:
+        values = pl.concat(
+            engine.query(source, lambda rows: rows.select(pl.col(few).hash().unique().implode()))
+        )
+        facts |= {column: values[column].explode().n_unique() for column in few}
+    return facts
 
 
 def _refuse_rows(

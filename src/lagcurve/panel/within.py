@@ -39,7 +39,7 @@ def carried(value: pl.Expr) -> pl.Expr:
 
 
 def at_first(value: pl.Expr) -> pl.Expr:
-    return carried(pl.when(is_first).then(value))
+    return value.gather(pl.when(is_first).then(pl.int_range(pl.len())).forward_fill())
 
 
 def lagged(value: pl.Expr, lag: int) -> pl.Expr:
