@@ -85,9 +85,10 @@ def test_the_folder_is_json_and_parquet(folder):
 def test_format_1_stays_readable():
     """The expected curves were written by the fit that was saved. Never make either again."""
     loaded = lc.load(FIXTURES / "fit-format-1")
-    assert_frame_equal(
-        loaded.curves(by="site"), pl.read_csv(FIXTURES / "fit-format-1-curves.csv"), rel_tol=1e-9
-    )
+    # Limits are computed on request, by a method that may improve.
+    kept = ["policy", "site", "time", "estimate", "std_error"]
+    expected = pl.read_csv(FIXTURES / "fit-format-1-curves.csv")
+    assert_frame_equal(loaded.curves(by="site").select(kept), expected.select(kept), rel_tol=1e-9)
     assert set(loaded.markov_check()["role"]) >= {"treatment"}
     assert "static(1)" in str(loaded)
 
