@@ -168,6 +168,7 @@ def test_levels_and_dates_as_typed(run):
         (f"{TWO} --contrasts data.csv", "also the data"),
         (f"{TWO} --contrasts old.csv", "also out"),
         (f"{TWO} --save .", "not a saved fit"),
+        (f"{TWO} --save study --plot study/p.png", "folder of its own"),
         (f"{TWO} --scale odds_ratio", "odds ratio"),
         (f"{TWO} --keep y=max", "without every"),
     ],

@@ -82,12 +82,15 @@ def _targets(output: OutputOptions) -> dict[str, Path]:
 
 def _check_output(study: Study) -> None:
     from lagcurve.results.inference import Confidence
-    from lagcurve.results.storage import require_target
+    from lagcurve.results.storage import MANIFEST, require_target
 
     output, names = study.output, [name for name, _ in study.policies]
     check_targets(((option, path, _FILES[option]) for option, path in _targets(output).items()), study.data)
     if output.save is not None:
-        require_target(output.save)
+        folder = require_target(output.save)
+        inside = [path for path in _targets(output).values() if path.resolve().parent == folder]
+        if inside and inside != [STANDARD_OUTPUT] and not (folder / MANIFEST).exists():
+            raise LagcurveError(f"A saved fit needs a folder of its own. Save it to {output.save / 'fit'}.")
     Confidence(output.level, output.multiplier, output.draws)
     if output.reference is not None and output.reference not in names:
         raise LagcurveError(

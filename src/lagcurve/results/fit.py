@@ -242,7 +242,7 @@ class Fit:
         scale: Scale = "difference",
         level: float = 0.95,
     ) -> None:
-        """Write one self-contained HTML page. It holds no unit's data.
+        """Write one self-contained HTML page.
 
         Args:
             path: The file to write.

@@ -17,27 +17,29 @@ _Types = dict[str, set[pl.DataType]]
 
 def read_json_lines(path: Path, file: File, wanted: Collection[str], spool: Spool) -> Part:
     text = open_text(path, file.encoding, wanted)
-    source: bytes | Path = path
+    blocks = _as_written
     try:
-        types = _types(block.encode() for block in text.blocks())
-        # Polars' reader takes no byte-order mark, and reads every path as a glob.
-        if not text.plain or text.encoding == "utf-8-sig" or set("*?[") & set(str(path)):
-            source = spool.keep(block.encode() for block in text.blocks())
+        types = _types(blocks(text))
     except pl.exceptions.PolarsError:
-        types = _types(_tidied(text))
-        source = spool.keep(_tidied(text))
+        blocks = _tidied
+        types = _types(blocks(text))
     if not types:
         raise LagcurveError(f"{path} is empty. Export the table again.")
     schema = {key: _common(found - {pl.Null()}) for key, found in types.items()}
     names, repeated = column_names(path, list(schema))
     return Part(
         path,
-        pl.scan_ndjson(source, schema=schema),
+        # A scan of the file itself would map all of it into memory.
+        spool.keep_table(pl.read_ndjson(block, schema=schema) for block in blocks(text) if block.strip()),
         names,
         untyped={name for name, dtype in zip(names, schema.values(), strict=True) if dtype == pl.String},
         guessed_encoding=text.encoding if text.guessed else None,
         repeated=repeated,
     )
+
+
+def _as_written(text: Text) -> Iterator[bytes]:
+    return (block.encode() for block in text.blocks())
 
 
 def _types(blocks: Iterator[bytes]) -> _Types:

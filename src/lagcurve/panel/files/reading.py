@@ -1,5 +1,6 @@
 """Open every file of a table, and line their columns up."""
 
+import os
 from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
@@ -12,7 +13,7 @@ from lagcurve.panel.files.discovery import Found
 from lagcurve.panel.files.json_lines import read_json_lines
 from lagcurve.panel.files.options import File
 from lagcurve.panel.files.part import Part
-from lagcurve.panel.files.spool import Spool
+from lagcurve.panel.files.spool import IN_MEMORY_BYTES, Spool
 from lagcurve.panel.files.statistical import read_statistical
 from lagcurve.panel.files.workbook import read_workbook
 from lagcurve.panel.findings import matching
@@ -30,6 +31,7 @@ _OPTIONS_OF_SOME_FORMATS = {
     "header_row": ("delimited text", "workbook"),
     "sheet": ("workbook",),
 }
+_CSV_CHUNK_BYTES = 2_000_000
 _PATH = "lagcurve: the row's file"
 
 
@@ -51,6 +53,11 @@ def read_parts(found: Found, file: File, wanted: Collection[str], spool: Spool) 
                 f"{path} and {found.files[0]} do not have the same columns: only one has "
                 f"{listed(sorted(differing))}. Give every file the same ones, or narrow the path."
             )
+    if found.kind == "delimited text" and (
+        spool.on_disk or sum(map(os.path.getsize, found.files)) > IN_MEMORY_BYTES
+    ):
+        # Left alone, Polars reads some 300 MB ahead of a slow consumer, and it has no argument for this.
+        os.environ.setdefault("POLARS_CSV_CHUNK_SIZE", str(_CSV_CHUNK_BYTES))
     return parts
 
 

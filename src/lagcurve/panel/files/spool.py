@@ -1,14 +1,19 @@
 """Converted copies of files: in memory while they are small, and in a private folder after that."""
 
-import io
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
-from typing import BinaryIO
+from typing import TypeVar
+
+import polars as pl
 
 from lagcurve.engine.scratch import OwnedFolder
 from lagcurve.errors import LagcurveError
 
 IN_MEMORY_BYTES = 32_000_000
+
+Piece = TypeVar("Piece")
 
 
 class Spool:
@@ -16,46 +21,52 @@ class Spool:
 
     def __init__(self) -> None:
         self._folder: OwnedFolder | None = None
-        self._held = 0
+        self._held = 0.0
         self._files = 0
 
     @property
     def on_disk(self) -> bool:
         return self._folder is not None
 
-    def has_room(self, size: int) -> bool:
-        """Whether this many more bytes may stay in memory. They are counted either way."""
-        self._held += size
-        return self._held <= IN_MEMORY_BYTES
-
-    def new_path(self) -> Path:
-        self._folder = self._folder or OwnedFolder(None, "lagcurve-input-")
-        self._files += 1
-        return self._folder.path / str(self._files)
-
     def keep(self, blocks: Iterable[bytes]) -> bytes | Path:
-        blocks, held = iter(blocks), io.BytesIO()
-        for block in blocks:
-            held.write(block)
-            if not self.has_room(len(block)):
-                break
-        else:
-            return held.getvalue()
-        path = self.new_path()
-        with path.open("wb", buffering=0) as file:
-            _write(file, held.getvalue(), path)
-            held.close()
-            for block in blocks:
-                _write(file, block, path)
+        held, rest = self._hold(blocks, len)
+        if rest is None:
+            return b"".join(held)
+        with self._new_file() as path, path.open("wb") as file:
+            file.writelines(chain(held, rest))
         return path
 
+    def keep_table(self, batches: Iterable[pl.DataFrame]) -> pl.LazyFrame:
+        held, rest = self._hold(batches, pl.DataFrame.estimated_size)
+        if rest is None:
+            return pl.concat(held).lazy()
+        from pyarrow.parquet import ParquetWriter
 
-def _write(file: BinaryIO, block: bytes, path: Path) -> None:
-    try:
-        while block:
-            block = block[file.write(block) :]
-    except OSError as error:
-        raise LagcurveError(
-            f"Cannot write a converted copy of the data in {path.parent.parent} ({error.strerror}). "
-            f"Free some space, or set TMPDIR to a folder on a larger disk."
-        ) from error
+        with self._new_file() as path, ParquetWriter(path, held[0].to_arrow().schema) as writer:
+            for batch in chain(held, rest):
+                writer.write_table(batch.to_arrow())
+        return pl.scan_parquet(path, glob=False, hive_partitioning=False)
+
+    def _hold(
+        self, pieces: Iterable[Piece], size: Callable[[Piece], float]
+    ) -> tuple[list[Piece], Iterator[Piece] | None]:
+        """The pieces that were read while there was room, and the others if it ran out."""
+        rest, held = iter(pieces), []
+        for piece in rest:
+            held.append(piece)
+            self._held += size(piece)
+            if self._held > IN_MEMORY_BYTES:
+                return held, rest
+        return held, None
+
+    @contextmanager
+    def _new_file(self) -> Iterator[Path]:
+        try:
+            self._folder = self._folder or OwnedFolder(None, "lagcurve-input-")
+            self._files += 1
+            yield self._folder.path / str(self._files)
+        except OSError as error:
+            raise LagcurveError(
+                f"Cannot write a temporary copy of the data ({error.strerror or error}). Free some space, or "
+                f"set TMPDIR to a folder on a larger disk."
+            ) from error

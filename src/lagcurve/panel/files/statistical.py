@@ -3,6 +3,7 @@
 import re
 from collections.abc import Collection
 from contextlib import suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from lagcurve.panel.files.options import File
 from lagcurve.panel.files.part import Part, column_names, unreadable, whole_numbers_as_integers
 from lagcurve.panel.files.spool import Spool
 
+_BATCH_CELLS = 1_000_000
 _DAYS_FROM_1960_TO_1970 = 3653
 _PERIODS_IN_A_YEAR = {"h": 2, "q": 4, "m": 12, "w": 52}
 
@@ -28,11 +30,8 @@ def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spo
         schema = frame.collect_schema()
         names, repeated = column_names(path, schema.names())
         # One copy makes every later pass a plain scan.
-        if spool.has_room(4 * path.stat().st_size):
-            frame = frame.collect().lazy()
-        else:
-            frame.sink_parquet(copy := spool.new_path(), row_group_size=max(2_000_000 // len(names), 1_000))
-            frame = pl.scan_parquet(copy, glob=False, hive_partitioning=False)
+        rows = max(_BATCH_CELLS // len(names), 1_000)
+        frame = spool.keep_table(chain([pl.DataFrame(schema=schema)], frame.collect_batches(chunk_size=rows)))
     except (RuntimeError, OSError, pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise unreadable(path, "a Stata, SAS or SPSS file", error) from error
 

@@ -19,7 +19,7 @@ from lagcurve.panel.files.verdicts import Judge, Purpose
 from lagcurve.panel.findings import Findings
 from lagcurve.panel.roles import no_such_column
 
-_BATCH_CELLS = 1_000_000
+_BATCH_CELLS = 500_000
 _FEWEST_BATCH_ROWS = 1_000
 
 
