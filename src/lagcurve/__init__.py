@@ -12,10 +12,12 @@ from lagcurve.policies.policy import Policy, ipsi, lag, natural, policy, scale, 
 
 if TYPE_CHECKING:
     from lagcurve import datasets
+    from lagcurve.engine.dask import Dask
     from lagcurve.estimation import estimate
     from lagcurve.results.fit import Fit, load
 
 __all__ = [
+    "Dask",
     "File",
     "Fit",
     "LagcurveError",
@@ -38,8 +40,13 @@ __all__ = [
     "uniform",
 ]
 
-# These bring in numba and SciPy, so they load on first use.
-_DEFERRED = {"estimate": "lagcurve.estimation", "Fit": "lagcurve.results.fit", "load": "lagcurve.results.fit"}
+# These bring in numba, SciPy or Arrow, so they load on first use.
+_DEFERRED = {
+    "Dask": "lagcurve.engine.dask",
+    "estimate": "lagcurve.estimation",
+    "Fit": "lagcurve.results.fit",
+    "load": "lagcurve.results.fit",
+}
 
 
 def __getattr__(name: str) -> Any:

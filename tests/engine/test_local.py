@@ -249,7 +249,7 @@ def test_files_read_in_slices_give_the_same_result(tmp_path, monkeypatch, form):
         getattr(rows, f"write_{form}")(tmp_path / f"{rows['time'][0]}.{form}")
     source = panel(tmp_path, **MESSY_ROLES, lags="all")
     assert len(reading.answers(source._frame, lambda rows: rows.select(pl.len()))) > 4
-    assert sizing.measure(source._roles.select(source._frame), source._roles).times == 4
+    assert sizing.measure(source._roles.select(source._frame), source._roles, lc.Local()).times == 4
     expected = estimate(panel(DATA, **MESSY_ROLES, lags="all"), POLICIES).curves()
     np.testing.assert_allclose(
         numbers(estimate(source, POLICIES, engine=Sharded(3, True)).curves()), numbers(expected), atol=1e-6

@@ -16,7 +16,15 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def make_engine(options: EngineOptions) -> Engine:
-    return lc.Local(options.memory, options.threads, options.workdir)
+    if options.scheduler is None:
+        return lc.Local(options.memory, options.threads, options.workdir)
+    if options.workdir is None:
+        raise LagcurveError("A scheduler needs a workdir that every worker sees. Add --workdir.")
+    if options.memory is not None or options.threads is not None:
+        raise LagcurveError(
+            "With a scheduler, memory and threads are the workers' own. Set them in `dask worker`."
+        )
+    return lc.Dask(options.scheduler, options.workdir)
 
 
 def make_panel(study: Study) -> lc.Panel:

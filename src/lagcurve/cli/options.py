@@ -201,11 +201,13 @@ class EngineOptions:
         memory: A ceiling on the process's memory, such as 2GB. By default 60% of what is available.
         threads: How many cores to use. By default, all.
         workdir: A folder for scratch files. With one, a killed run resumes when it is started again.
+        scheduler: The address of a Dask scheduler to run on. It needs a workdir that every worker sees.
     """
 
     memory: str | None = None
     threads: int | None = None
-    workdir: Path | None = None
+    workdir: str | None = None
+    scheduler: str | None = None
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,9 @@ class Cache:
         self._slots: dict[str, tuple[Hashable, Any]] = {}
         self._lock = threading.RLock()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Cache, ()
+
     def get(self, slot: str, key: Hashable, build: Callable[[], Result]) -> Result:
         """A slot holds one thing. It is emptied before its replacement is built."""
         with self._lock:

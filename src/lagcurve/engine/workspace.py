@@ -8,8 +8,8 @@ from typing import Protocol, runtime_checkable
 import polars as pl
 
 from lagcurve.engine.budget import Footprint
-from lagcurve.engine.scratch import Journal
 from lagcurve.engine.reading import Question
+from lagcurve.engine.scratch import Journal
 from lagcurve.engine.shards import Shards
 
 

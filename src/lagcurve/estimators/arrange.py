@@ -18,7 +18,7 @@ from lagcurve.panel.design import NOISE
 from lagcurve.panel.ingest import ROWS
 from lagcurve.panel.roles import PROPENSITY, WEIGHT
 from lagcurve.panel.survey import Survey
-from lagcurve.policies.evaluation import treatment_codes
+from lagcurve.policies.codes import treatment_codes
 
 ORDER = "order"
 """For each working row, its position in `ROWS`."""

@@ -99,7 +99,7 @@ def _store_discrete_ratios(
 
 
 def _of_level(g: Floats, codes: Array) -> Floats:
-    return g[codes, np.arange(len(codes))]
+    return np.where(codes == 1, g[1], g[0]) if len(g) == 2 else g[codes, np.arange(len(codes))]
 
 
 def _store_ratio(shard: Shard, arm: Arm, rows: slice | Array, ratio: Floats, floored: Array) -> None:

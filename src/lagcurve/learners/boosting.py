@@ -35,10 +35,11 @@ class BoostedModel(Predictor):
     share: float = 1.0
 
     def predict(self, x: Floats, strata: Array, fold: int, outputs: Sequence[int]) -> Floats:
-        features = with_stratum(x, strata)
+        boosters = [self.boosters.get((output, fold)) for output in outputs]
+        features = with_stratum(x, strata) if any(boosters) else x
         scores = np.zeros((len(self.names), len(outputs), len(x)))
-        for position, output in enumerate(outputs):
-            if (booster := self.boosters.get((output, fold))) is None:
+        for position, (output, booster) in enumerate(zip(outputs, boosters, strict=True)):
+            if booster is None:
                 continue
             done, grown = 0, booster.current_iteration()
             for candidate, rounds in enumerate(self.rounds[output]):
@@ -52,7 +53,7 @@ class BoostedModel(Predictor):
             scores += self.start.score(x, strata, fold, outputs)
         predictions = expit(scores) if self.binary else scores
         for position, output in enumerate(outputs):
-            if self.start is None and self.boosters.get((output, fold)) is None:
+            if self.start is None and boosters[position] is None:
                 predictions[:, position] = self.means[output, fold]
         return predictions
 

@@ -19,7 +19,7 @@ class Findings:
     notes: dict[str, str] = field(default_factory=dict)
     labels: dict[str, dict[str, float]] = field(default_factory=dict)
     """For a column of codes from Stata or SPSS, the code of each value label."""
-    categories: set[str] = field(default_factory=set)
+    categories: set[str] = field(default_factory=set, repr=False)
     """Columns that the user has declared to be categories."""
     headers: tuple[str, ...] = ()
     """The columns whose names may be given in another letter case or spacing."""

@@ -156,18 +156,17 @@ class Panel:
     def _open(self, engine: Engine | None, ordered: bool) -> Iterator[Workspace]:
         from lagcurve.panel.sizing import measure, require_width
 
+        engine = checked_engine(engine)
         with ExitStack() as stack:
             with read_errors_explained():
                 source = self._roles.select(self._frame)
-                size = measure(source, self._roles)
+                size = measure(source, self._roles, engine)
                 require_width(size.width, slack=1.2)
                 lags = size.row_bytes * self._roles.depth(size.times) if ordered else 0
                 footprint = Footprint(
                     size.rows, 2 * size.row_bytes, 6 * size.row_bytes + 4 * lags, streams=True
                 )
-                workspace = stack.enter_context(
-                    checked_engine(engine).open(Job(source, ID, footprint, ordered))
-                )
+                workspace = stack.enter_context(engine.open(Job(source, ID, footprint, ordered)))
             yield workspace
 
 

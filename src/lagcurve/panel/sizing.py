@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from lagcurve.engine.local import Local
 from lagcurve.engine.workspace import Engine
 from lagcurve.errors import LagcurveError, counted, shown
 from lagcurve.panel.profile import MOST_LEVELS
@@ -32,7 +31,7 @@ class Size:
     """Whether a treatment may be continuous."""
 
 
-def measure(source: pl.LazyFrame, roles: Roles, engine: Engine = Local()) -> Size:
+def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
     schema = source.collect_schema()
     treatments, baseline = roles.columns("treatment"), roles.columns("baseline")
     varying = [*roles.columns("covariates"), *roles.columns("undeclared"), OUTCOME]

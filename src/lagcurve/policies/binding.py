@@ -103,7 +103,9 @@ def draft(name: str, policy: Policy, roles: Roles, schema: pl.Schema) -> Draft:
                 f"{schema[column]}. Use lc.static or lc.policy."
             )
     stand_ins = {column: f"treatment {index}" for index, column in enumerate(values)}
-    rules = {column: _moved(pl.col(stand_ins[column]), by, policy) for column, by in values.items()}
+    rules = {
+        column: _moved(pl.col(stand_ins[column]), schema[column], by, policy) for column, by in values.items()
+    }
     return Draft(name, policy, rules, {stand_in: (column, 0) for column, stand_in in stand_ins.items()})
 
 
@@ -174,13 +176,13 @@ def _by_column(name: str, policy: Policy, roles: Roles) -> dict[str, Any]:
     return dict.fromkeys(roles.treatment, policy._value)
 
 
-def _moved(value: pl.Expr, by: float, policy: Policy) -> pl.Expr:
+def _moved(value: pl.Expr, dtype: pl.DataType, by: float, policy: Policy) -> pl.Expr:
     value = value.cast(pl.Float64)
     moved = value + by if policy._kind == "shift" else value * by
     lower = -float("inf") if policy._lower is None else policy._lower
     upper = float("inf") if policy._upper is None else policy._upper
     # In floating point 0.2 + 0.1 exceeds 0.3, and a dose that lands on a limit is within it.
-    slack = 1e-12 * (value.abs() + moved.abs())
+    slack = (1e-7 if dtype == pl.Float32 else 1e-12) * (value.abs() + moved.abs())
     return pl.when(moved + slack >= lower, moved - slack <= upper).then(moved).otherwise(value)
 
 

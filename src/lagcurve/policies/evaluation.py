@@ -5,13 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.arrays import Array, Flags
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.panel import within
 from lagcurve.panel.roles import OUTCOME
 from lagcurve.panel.rules import Inspection, Rule
 from lagcurve.panel.survey import Survey
 from lagcurve.policies.binding import BoundPolicy, rule_errors_explained
+from lagcurve.policies.codes import level_positions, treatment_codes
 from lagcurve.policies.levels import decoded
 
 _NUDGE = 1e-6
@@ -35,21 +36,6 @@ class Assignment:
     """Whether the rule changes this or any other value of treatment on the row."""
 
 
-def treatment_codes(treatments: pl.DataFrame, survey: Survey) -> Array:
-    """Each row's position in `Survey.combinations`, or -1."""
-    assert survey.combinations is not None
-    codes, known = np.zeros(treatments.height, np.int64), np.zeros(survey.combinations.height, np.int64)
-    for column, levels in survey.levels.items():
-        # Numbering the combinations so far afresh keeps the codes small however many columns there are.
-        pairs, known = np.unique(
-            known * (len(levels) + 1) + _level_positions(survey.combinations[column], levels),
-            return_inverse=True,
-        )
-        positions = _level_positions(treatments[column], levels)
-        codes = _positions(np.where(positions < 0, -1, codes * (len(levels) + 1) + positions), pairs)
-    return codes
-
-
 def assign(
     policy: BoundPolicy, rows: pl.DataFrame, survey: Survey, needs_ratio: bool, inspection: Inspection
 ) -> Assignment | None:
@@ -70,7 +56,7 @@ def assign(
     for column in policy.rules:
         if (levels := survey.levels.get(column)) is not None:
             assigned = assigned.with_columns(
-                levels.gather(_level_positions(assigned[column], levels)).alias(column)
+                levels.gather(level_positions(assigned[column], levels)).alias(column)
             )
         else:
             profile = survey.profiles[column]
@@ -161,7 +147,7 @@ def _rules(
         )
         rules.append(Rule(pl.lit(values.is_null()), f"{who} yields null for {name!r}", remedy))
         if (levels := survey.levels.get(column)) is not None:
-            unknown = pl.Series(_level_positions(values, levels) < 0)
+            unknown = pl.Series(level_positions(values, levels) < 0)
             remedy = f"Keep to the levels {listed(levels)}, for example by a shift's lower and upper limits."
             rules.append(
                 Rule(
@@ -210,25 +196,3 @@ def _is_flat(
     for nudged in (dose - nudge, dose + nudge):
         flat |= _evaluate(policy, inputs, observed.with_columns(nudged), survey)[column] == values
     return (flat & (values != dose)).fill_null(False).to_numpy()
-
-
-def _level_positions(values: pl.Series, levels: pl.Series) -> Array:
-    if levels.dtype == pl.String:
-        return values.replace_strict(levels, range(len(levels)), default=-1, return_dtype=pl.Int64).to_numpy()
-    known: Floats = levels.cast(pl.Float64).to_numpy()
-    numbers = values.cast(pl.Float64).to_numpy()
-    nearest = np.searchsorted((known[1:] + known[:-1]) / 2, numbers)
-    # 0.1 + 0.2 is the level 0.3, also if that was stored in single precision.
-    tolerance = (
-        0.0
-        if levels.dtype.is_integer()
-        else min(2e-7 * np.abs(known).max(), 1e-3 * np.diff(known).min(initial=np.inf))
-    )
-    return np.where(
-        np.abs(known[nearest] - numbers) <= max(tolerance, 1e-12 * np.abs(known).max()), nearest, -1
-    )
-
-
-def _positions(values: Array, known: Array) -> Array:
-    found = np.searchsorted(known, values).clip(max=len(known) - 1)
-    return np.where(known[found] == values, found, -1)

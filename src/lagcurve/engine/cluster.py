@@ -1,0 +1,120 @@
+"""The executor that sends tasks to a Dask cluster, and the cache that its workers keep."""
+
+import pickle
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from lagcurve.engine.shards import Cache, Item, Result, Threads
+from lagcurve.errors import LagcurveError
+
+_MOST_SHARDS_PER_TASK = 16
+_PATIENCE_SECONDS = 60
+"""How long to wait for a worker when the cluster has none."""
+
+_caches: dict[str, Cache] = {}
+"""On a worker, by run."""
+
+
+@dataclass(frozen=True)
+class Cluster:
+    client: Any
+    engine: object
+    """Kept alive, as it closes a connection that it opened itself."""
+    slots: int
+    """How many tasks the cluster runs at once."""
+    threads: int = 1
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A task that is handed the shards works through them by itself."""
+        return Threads, (1,)
+
+    def batch(self, shards: int) -> int:
+        return min(-(-shards // self.slots), _MOST_SHARDS_PER_TASK)
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        if self.client.status != "running":
+            # A fit may outlive its cluster, and its files are where this process can read them.
+            yield from map(function, items)
+            return
+        import cloudpickle
+
+        pending: deque[Any] = deque()
+        try:
+            for item in items:
+                # As bytes, so that the scheduler neither unpacks the arguments nor searches them for tasks.
+                pending.append(
+                    self.client.submit(_lagcurve_task, cloudpickle.dumps((function, item)), pure=False)
+                )
+                if len(pending) > 3 * self.slots:
+                    yield self._result(pending)
+            while pending:
+                yield self._result(pending)
+        finally:
+            # A running task cannot be stopped, and must not write after its folder is removed.
+            for future in pending:
+                with suppress(Exception):
+                    future.exception(timeout=_PATIENCE_SECONDS)
+
+    def _result(self, pending: deque[Any]) -> Any:
+        from distributed import KilledWorker
+
+        future = pending.popleft()
+        while True:
+            try:
+                return future.result(timeout=_PATIENCE_SECONDS)
+            except KilledWorker as error:
+                raise LagcurveError(
+                    "One task killed several workers in turn, most likely by exhausting their memory. "
+                    "Give the workers more memory, or fewer threads."
+                ) from error
+            except TimeoutError:
+                if future.done():
+                    raise
+                if not self.client.nthreads():
+                    pending.clear()
+                    raise LagcurveError(
+                        "The Dask cluster has lost all its workers. Start some, and run again."
+                    ) from None
+
+
+def _lagcurve_task(payload: bytes) -> Any:
+    _one_blas_thread()
+    function, item = pickle.loads(payload)
+    return function(item)
+
+
+@cache
+def _one_blas_thread() -> None:
+    """Tasks already occupy a worker's threads."""
+    from threadpoolctl import threadpool_limits
+
+    threadpool_limits(1, user_api="blas")
+
+
+class ClusterCache(Cache):
+    """Arrives on a worker as that worker's own cache for the run."""
+
+    def __init__(self, client: Any, run: str) -> None:
+        super().__init__()
+        self._client, self._run = client, run
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _cache_of, (self._run,)
+
+    def clear(self) -> None:
+        super().clear()
+        if self._client.status == "running":
+            with suppress(OSError):
+                self._client.run(_forget, self._run, on_error="ignore")
+
+
+def _cache_of(run: str) -> Cache:
+    return _caches.setdefault(run, Cache())
+
+
+def _forget(run: str) -> None:
+    _caches.pop(run, None)

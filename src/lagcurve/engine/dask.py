@@ -1,0 +1,201 @@
+"""The engine for a Dask cluster."""
+
+import os
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from lagcurve.engine import partition, reading, scratch
+from lagcurve.engine.budget import LIBRARY_BYTES, MB, SMALLEST_BUDGET, Footprint, Plan, make_plan
+from lagcurve.engine.cluster import Cluster, ClusterCache
+from lagcurve.engine.reading import Question
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.shared import Folder, OwnedSharedFolder
+from lagcurve.engine.store import INPUT
+from lagcurve.engine.workspace import Job, Workspace
+from lagcurve.errors import LagcurveError, counted, missing_extra
+
+_SECONDS_TO_CONNECT = 10
+_MEMORY_IF_UNLIMITED = 4_000 * MB
+_SHARE_BEFORE_DASK_PAUSES = 0.75
+_PROBE = "probe"
+
+
+class Dask:
+    """Run on a `dask.distributed` cluster. Needs the `dask` extra.
+
+    Args:
+        client: A `distributed.Client`, or a scheduler's address.
+        workdir: Storage for scratch files that this process and every worker see under the same name: a
+            shared folder, or an object store's URI such as `"s3://bucket/scratch"`.
+        filesystem: An Arrow or fsspec file system that `workdir` is a path in.
+    """
+
+    def __init__(self, client: Any, workdir: str | os.PathLike[str], filesystem: Any = None) -> None:
+        try:
+            import distributed
+        except ImportError as error:
+            raise missing_extra("distributed", "lc.Dask", "dask") from error
+        self._workdir = Folder.at(workdir, filesystem)
+        if isinstance(client, str):
+            try:
+                client = distributed.Client(client, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise LagcurveError(
+                    f"Cannot reach a Dask scheduler at {client!r}. Check the address, and that it is running."
+                ) from error
+            weakref.finalize(self, client.close)
+        if not isinstance(client, distributed.Client):
+            raise LagcurveError(
+                f"lc.Dask needs a distributed.Client or a scheduler's address, not {client!r}."
+            )
+        self._client = client
+
+    def __repr__(self) -> str:
+        return f"Dask({self._client!r}, workdir={self._workdir.path!r})"
+
+    def query(self, source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
+        """Have the workers answer a question about their pieces of a source. For lagcurve's own use."""
+        with self._run_folder():
+            cluster = self._cluster()
+            by_piece = cluster.map(partial(reading.answers, question=question), _pieces(cluster, source))
+            return [answer for answers in by_piece for answer in answers]
+
+    @contextmanager
+    def open(self, job: Job) -> Iterator[Workspace]:
+        """Have the workers split a job's rows into shards for the length of a run. For lagcurve's own use."""
+        with self._run_folder() as run, scratch.full_disk_explained(Path(run.path)):
+            cluster = self._cluster()
+            plan = self._plan(job.footprint, cluster.slots)
+            if run.is_local:
+                scratch.require_space(Path(run.path), job.footprint.rows * job.footprint.stored_row_bytes)
+            scatter = partial(_scatter, run, partition.placement(job, plan.shards), plan.batch_rows)
+            filled = set().union(*cluster.map(scatter, enumerate(_pieces(cluster, job.source))))
+            folders = [run / name for name in sorted(filled, key=lambda name: (len(name), name))]
+            list(cluster.map(_join_pieces, folders))
+            cache = ClusterCache(self._client, run.path)
+            shards = Shards(tuple(folder.shard() for folder in folders), cluster, plan.training_bytes, cache)
+            shards.drop("piece")
+            try:
+                yield Workspace(shards, scratch.Journal(), partial(self._keep, cluster, folders))
+            finally:
+                cache.clear()
+
+    def _workers(self) -> dict[str, dict[str, Any]]:
+        try:
+            if self._client.status != "running":
+                raise OSError(self._client.status)
+            self._client.wait_for_workers(1, timeout=_SECONDS_TO_CONNECT)
+            return dict(self._client.scheduler_info(n_workers=-1)["workers"])
+        except TimeoutError as error:
+            raise LagcurveError("The Dask cluster has no workers. Start some with `dask worker`.") from error
+        except OSError as error:
+            raise LagcurveError(
+                "Cannot reach the Dask scheduler. Check that it runs, and connect again."
+            ) from error
+
+    def _cluster(self) -> Cluster:
+        return Cluster(self._client, self, sum(worker["nthreads"] for worker in self._workers().values()))
+
+    def _plan(self, footprint: Footprint, slots: int) -> Plan:
+        """Shards are sized for the worker thread with the least memory."""
+
+        def per_thread(worker: dict[str, Any]) -> int:
+            memory = _SHARE_BEFORE_DASK_PAUSES * (worker["memory_limit"] or _MEMORY_IF_UNLIMITED)
+            return int((max(memory, SMALLEST_BUDGET) - LIBRARY_BYTES) / worker["nthreads"])
+
+        working = min(map(per_thread, self._workers().values()))
+        return make_plan(footprint, working, threads=1, force_disk=True, machines=slots)
+
+    @contextmanager
+    def _run_folder(self) -> Iterator[Folder]:
+        self._workers()
+        try:
+            owned = OwnedSharedFolder(self._workdir, "lagcurve-run-")
+            owned.folder.write(_PROBE, b"")
+        except OSError as error:
+            raise LagcurveError(
+                f"Cannot write to workdir {self._workdir.path}: {error}. Name another."
+            ) from error
+        try:
+            self._check_workers(owned.folder)
+            yield owned.folder
+        finally:
+            owned.remove()
+
+    def _check_workers(self, folder: Folder) -> None:
+        expected = _versions()
+        reports = self._client.run(_look_around, folder, on_error="return")
+        # A worker that has just died cannot answer, and the scheduler will soon know.
+        answers = {worker: report for worker, report in reports.items() if not isinstance(report, OSError)}
+        problems = {
+            f"cannot see workdir {self._workdir.path}, or cannot write to it": (
+                [worker for worker, report in answers.items() if report is None],
+                "Use a folder that is mounted at the same path everywhere, or an object store.",
+            ),
+            f"lack {expected}": (
+                [worker for worker, report in answers.items() if report not in (None, expected)],
+                "Install the same versions as on this machine.",
+            ),
+        }
+        for problem, (workers, remedy) in problems.items():
+            if workers:
+                raise LagcurveError(
+                    f"{len(workers)} of {counted(len(answers), 'Dask worker')} {problem}, "
+                    f"such as {workers[0]}. {remedy}"
+                )
+
+    def _keep(self, cluster: Cluster, folders: list[Folder], name: str) -> Shards:
+        owner = OwnedSharedFolder(self._workdir, "lagcurve-result-")
+        kept = [owner.folder / str(index) for index in range(len(folders))]
+        list(cluster.map(partial(_copy_table, name), zip(folders, kept, strict=True)))
+        return Shards(tuple(folder.shard() for folder in kept), cluster, owner=owner)
+
+
+def _versions() -> str:
+    """Workers with different versions of Polars would send one unit to different shards."""
+    return f"lagcurve {version('lagcurve')} with Polars {pl.__version__}"
+
+
+def _look_around(folder: Folder) -> str | None:
+    try:
+        folder.read(_PROBE)
+        folder.write(f"{_PROBE}-answer", b"")
+    except OSError:
+        return None
+    return _versions()
+
+
+def _pieces(cluster: Cluster, source: pl.LazyFrame) -> list[pl.LazyFrame]:
+    """Slices for the workers to read. A query whose row order may vary between readings stays whole."""
+    if not reading.has_fixed_order(source):
+        return [source]
+    rows = next(cluster.map(reading.count_rows, [source]))
+    size = max(-(-rows // cluster.slots), 1)
+    return [source.slice(start, size) for start in range(0, max(rows, 1), size)]
+
+
+def _scatter(run: Folder, place: pl.Expr, batch_rows: int, piece: tuple[int, pl.LazyFrame]) -> set[str]:
+    number, rows = piece
+    with run.staging() as staging:
+        parts = partition.onto_disk(rows, place, staging, batch_rows)
+        for part in parts:
+            (run / part.folder.name).create().take(part.table_path(INPUT), f"piece.{number}.arrow")
+    return {part.folder.name for part in parts}
+
+
+def _join_pieces(folder: Folder) -> None:
+    shard = folder.shard()
+    pieces = [name.removesuffix(".arrow") for name in folder.names() if name.startswith("piece.")]
+    shard.save_table(INPUT, pl.concat(shard.table(piece) for piece in pieces))
+
+
+def _copy_table(name: str, folders: tuple[Folder, Folder]) -> None:
+    source, destination = folders
+    destination.create().shard().save_table(name, source.shard().table(name))
