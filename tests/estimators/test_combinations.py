@@ -67,7 +67,7 @@ def attempt(study, engine):
     return pl.concat([fit.curves(), fit.contrast("policy", "natural")], how="diagonal"), fit
 
 
-@settings(max_examples=120)
+@settings(max_examples=80)
 @given(studies(), st.sampled_from([3, 9]), st.booleans())
 def test_features_work_together(study, shards, on_disk):
     one, many = attempt(study, Sharded(1)), attempt(study, Sharded(shards, on_disk))

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import polars as pl
 import pytest
@@ -195,3 +197,11 @@ def test_folds_are_balanced_and_hold_whole_clusters(clusters):
     pairs = units.select("cluster", fold=folds.of(units)).unique()
     assert pairs.height == clusters
     assert set(np.bincount(pairs["fold"])) == {clusters // 5, clusters // 5 + 1}
+
+
+def test_forests_on_two_threads_leave_the_warning_filters_alone():
+    source, filters = panel(messy(400, 2, complete=True)), list(warnings.filters)
+    lc.estimate(
+        source, lc.static(1), learner=RandomForestRegressor(40, max_depth=2), engine=lc.Local(threads=2)
+    )
+    assert warnings.filters == filters

@@ -88,6 +88,8 @@ def _value(key: str, value: Any, hint: Any, folder: Path) -> Any:
             raise LagcurveError(f"{key} = {value!r} is not an option. Choose from {listed(get_args(hint))}.")
         return value
     kind = (get_args(hint) or [hint])[0]
+    if key == "engine.workdir" and isinstance(value, str) and "://" not in value:
+        return str(folder / Path(value).expanduser())
     if kind is str and not isinstance(value, bool):
         return _scalar(key, value)
     if kind is Path and isinstance(value, str):

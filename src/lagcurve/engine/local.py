@@ -58,6 +58,10 @@ class Local:
         if threads is not None:
             require_count("threads", threads, 1)
         self.threads = pl.thread_pool_size() if threads is None else int(threads)
+        if isinstance(workdir, str) and "://" in workdir:
+            raise LagcurveError(
+                "lc.Local needs a folder on this machine as its workdir. A URI is for lc.Dask."
+            )
         self.workdir = None if workdir is None else Path(workdir).expanduser().absolute()
 
     def __repr__(self) -> str:

@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-from threadpoolctl import threadpool_limits
-
 from lagcurve.engine.progress import Progress
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.workspace import Workspace
@@ -23,6 +21,7 @@ from lagcurve.estimators.schemes import scheme_for
 from lagcurve.estimators.settings import Settings
 from lagcurve.estimators.study import Records, Study
 from lagcurve.estimators.units import register_units
+from lagcurve.learners.threads import sharing_threads
 from lagcurve.panel.design import Design, Lags, declared_history
 from lagcurve.panel.sizing import require_width
 from lagcurve.panel.survey import Survey
@@ -68,8 +67,7 @@ def run(
 
     per_study = 3 + (1 if settings.method == "ipw" else survey.horizons[-1] + 1)
     progress.expect(len(studies) * per_study + settings.check_markov)
-    # Shards and folds already occupy the cores, and one thread keeps sums in a fixed order.
-    with threadpool_limits(1, user_api="blas"):
+    with sharing_threads(settings.learners.values()):
         for study in studies:
             _estimate(study)
         if settings.check_markov:
