@@ -37,8 +37,11 @@ def measurement(path, memory=None, on_disk=False, dose=False, lagged=False, **op
     return {"seconds": seconds, "deviation": deviation, "share": fit.learners()["share_trained"].min()}
 
 
-def run(work, path, **request):
-    result = in_fresh_process(__file__, path=path, **{"learner": "linear"} | request)
+def run(work, path, repeats=1, **request):
+    results = [
+        in_fresh_process(__file__, path=path, **{"learner": "linear"} | request) for _ in range(repeats)
+    ]
+    result = sorted(results, key=lambda result: result["seconds"])[repeats // 2]
     deviation, share = result.get("deviation"), result.get("share")
     row = {"work": work, "budget": request.get("memory", "default"), "seconds": f"{result['seconds']:.1f}"}
     row |= {
@@ -50,9 +53,9 @@ def run(work, path, **request):
 
 def growth(folder):
     small, large = (panels.write_benchmark(folder / str(units), units, 10) for units in (200_000, 2_000_000))
-    yield run("200,000 × 10, in memory", small, memory="8GB")
-    yield run("200,000 × 10, on disk", small, memory="8GB", on_disk=True)
-    yield run("200,000 × 10", small, memory="2GB")
+    yield run("200,000 × 10, in memory", small, 3, memory="8GB")
+    yield run("200,000 × 10, on disk", small, 3, memory="8GB", on_disk=True)
+    yield run("200,000 × 10", small, 3, memory="2GB")
     yield run("2,000,000 × 10", large, memory="2GB")
 
 

@@ -125,7 +125,7 @@ def import_seconds(module):
     )
 
 
-def main(folder, with_peer):
+def main(folder, with_peer, linear_only):
     import numpy as np
 
     import lagcurve as lc
@@ -162,7 +162,7 @@ def main(folder, with_peer):
         ("50,000 × 12", large, "glm", ["linear"]),
         ("5,000 × 12", small, "lightgbm 100", ["auto", "shared"]),
         ("50,000 × 12", large[:1], "lightgbm 100", ["auto", "shared"]),
-    ):
+    )[: 1 if linear_only else None]:
         other = run("cleverly", files, learner=theirs) if with_peer else None
         rows += [row(work, f"cleverly, {theirs}", other)] if other else []
         rows += [
@@ -184,5 +184,7 @@ if __name__ == "__main__":
     serve(measurement)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--alone", action="store_true", help="leave cleverly out")
+    parser.add_argument("--quick", action="store_true", help="leave out the slow comparisons with LightGBM")
+    arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary), not parser.parse_args().alone)
+        main(Path(temporary), not arguments.alone, arguments.quick)

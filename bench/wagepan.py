@@ -1,4 +1,4 @@
-"""The union premium of the demo over ten seeds, and once with the paper's learners."""
+"""The union premium of the demo over ten seeds."""
 
 import warnings
 
@@ -23,9 +23,6 @@ if __name__ == "__main__":
         {"year": year, "default, seed 0": f"{estimates[0]:.2f} ({errors[0]:.2f})"}
         | {"range over 10 seeds": f"{estimates.min():.2f} to {estimates.max():.2f}"}
         | {"seeds positive with p < 0.05": int(((estimates > 0) & (p_values < 0.05)).sum())}
-        | {"linear and forest": f"{forest[0]:.2f} ({forest[1]:.2f})"}
-        for year, (estimates, errors, p_values), forest in zip(
-            YEARS, seeds, premiums(learner=["linear", "forest"]), strict=True
-        )
+        for year, (estimates, errors, p_values) in zip(YEARS, seeds, strict=True)
     ]
     print_table("Premium in dollars (standard error)", rows)

@@ -65,18 +65,24 @@ class DiskShard:
     """Tables are Arrow IPC files and arrays are mapped `.npy` files, all written atomically."""
 
     folder: Path
+    _bounds: dict[str, Array] = field(default_factory=dict, init=False, compare=False, repr=False)
+    """The small arrays of cell bounds, which nearly every step asks for several times."""
 
     def save(self, name: str, array: Array) -> None:
         with atomic(self.folder / f"{name}.npy") as path, path.open("wb") as file:
             write_array(file, array)
 
     def load(self, name: str) -> Array:
+        if name in self._bounds:
+            return self._bounds[name]
         with (self.folder / f"{name}.npy").open("rb", buffering=0) as file:
+            if name.endswith(".cells"):
+                return self._bounds.setdefault(name, read_array(file.read()))
             return read_array(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
     def save_table(self, name: str, table: pl.DataFrame) -> None:
         with atomic(self.table_path(name)) as path:
-            table.write_ipc(path)
+            table.rechunk().write_ipc(path, record_batch_size=max(table.height, 1))
 
     def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
         frame = pl.scan_ipc(self.table_path(name), glob=False, hive_partitioning=False)

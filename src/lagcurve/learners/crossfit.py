@@ -159,7 +159,7 @@ def _predict_candidates(shard: Shard, model: Model) -> Floats:
             for output, stored in enumerate(regression.outputs):
                 errors = candidates[:, output] - block.take(targets[stored])
                 errors *= root_weights
-                sums[output] += errors @ errors.T
+                sums[output] += np.dot(errors, errors.T)
     if size == 1:
         _save(shard, model, predictions[0])
     else:

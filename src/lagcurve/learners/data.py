@@ -13,7 +13,7 @@ import numpy as np
 from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.store import Shard
 
-_BLOCK_VALUES = 200_000
+_BLOCK_VALUES = 400_000
 """A block of this many numbers stays in the processor's cache."""
 _LEAST_BLOCK_ROWS = 2_048
 

@@ -1,6 +1,7 @@
 """Ridge and logistic regression from summed Gram matrices, on every row.
 
-Coefficients are laid out as the columns, then one intercept for each stratum.
+Coefficients are laid out as the columns, then one intercept for each stratum. Sums over rows use `np.dot`,
+since `@` keeps the GIL when its result is small.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,7 @@ _RIDGE_STRATUM_PENALTY = 1e-3
 _LOGISTIC_STRATUM_PENALTY = 0.1
 _COMMON_INTERCEPT_PENALTY = 1e-7
 _GRAM_CACHE_BYTES = 16 * 10**6
-_ROUGH, _CONVERGED = 10.0, 1e-6
+_ROUGH, _CONVERGED = 10.0, 1e-7
 """Newton decrements, which are squared distances to the optimum in standard errors."""
 _MOST_ITERATIONS = 100
 
@@ -95,8 +96,8 @@ def _add_gram(gram: Floats, x: Floats, weights: Floats, intercept: int) -> None:
     """Add the rows of one stratum, whose intercept has the given position."""
     columns = x.shape[1]
     weighted = x * np.sqrt(weights)[:, None]
-    sums = weights @ x
-    gram[:columns, :columns] += weighted.T @ weighted
+    sums = np.dot(weights, x)
+    gram[:columns, :columns] += np.dot(weighted.T, weighted)
     gram[intercept, :columns] += sums
     gram[:columns, intercept] += sums
     gram[intercept, intercept] += weights.sum()
@@ -104,7 +105,7 @@ def _add_gram(gram: Floats, x: Floats, weights: Floats, intercept: int) -> None:
 
 def _add_products(sums: Floats, block: Block, values: Floats, position: dict[int, int]) -> None:
     """Add X'v for each row v of `values`."""
-    sums[:, : block.x.shape[1]] += values @ block.x
+    sums[:, : block.x.shape[1]] += np.dot(values, block.x)
     for stratum, rows in block.parts():
         sums[:, position[stratum]] += values[:, rows].sum(axis=1)
 
@@ -227,7 +228,9 @@ def _newton(
         step[idle] = 0.0
         coefficients = coefficients - step
         decrement = (step * gradient).sum(axis=1)
-        if decrement.max() < tolerance:
+        # The step just taken shrinks the decrement at least as much as the one before it did.
+        shrinkage = decrement.max() / last_decrement.max() if np.isfinite(last_decrement.max()) else 1.0
+        if decrement.max() * min(shrinkage, 1.0) < tolerance:
             break
         refresh = tolerance == _ROUGH or decrement.max() > 0.05 * last_decrement.max()
         last_loss, last_decrement = loss, decrement
@@ -250,12 +253,16 @@ def _derivatives(
         for stratum, rows in block.parts():
             score[:, rows] += coefficients[models, position[stratum], None]
         np.clip(score, -300.0, 300.0, out=score)
-        denominator = np.exp(-score)
+        denominator = np.negative(score)
+        np.exp(denominator, out=denominator)
         denominator += 1.0
-        loss[models] += np.log(denominator) @ w + score @ (w - w * y)
+        loss[models] += np.dot(score, w - w * y)
+        loss[models] += np.dot(np.log(denominator, out=score), w)
         probability = np.reciprocal(denominator, out=denominator)
         sums = np.zeros((len(models), coefficients.shape[1]))
-        _add_products(sums, block, (probability - y) * w, position)
+        residuals = np.subtract(probability, y, out=score)
+        residuals *= w
+        _add_products(sums, block, residuals, position)
         gradient[models] += sums
         if with_hessians:
             for model, variance in zip(models, probability * (1 - probability) * w, strict=True):
