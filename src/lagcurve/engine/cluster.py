@@ -1,6 +1,8 @@
 """The executor that sends tasks to a Dask cluster, and the cache that its workers keep."""
 
+import ctypes
 import pickle
+import platform
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
@@ -14,6 +16,8 @@ from lagcurve.errors import LagcurveError
 _MOST_SHARDS_PER_TASK = 16
 _PATIENCE_SECONDS = 60
 """How long to wait for a worker when the cluster has none."""
+_GLIBC_THRESHOLDS = {-1: 64 * 2**20, -3: 32 * 2**20}
+"""M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, at the most that glibc would raise them to by itself."""
 
 _caches: dict[str, Cache] = {}
 """On a worker, by run."""
@@ -82,17 +86,21 @@ class Cluster:
 
 
 def _lagcurve_task(payload: bytes) -> Any:
-    _one_blas_thread()
+    _prepare_worker()
     function, item = pickle.loads(payload)
     return function(item)
 
 
 @cache
-def _one_blas_thread() -> None:
-    """Tasks already occupy a worker's threads."""
+def _prepare_worker() -> None:
     from threadpoolctl import threadpool_limits
 
+    # Tasks already occupy a worker's threads.
     threadpool_limits(1, user_api="blas")
+    # Dask tells glibc to hand memory back at once, so every temporary array would be paged in afresh.
+    if platform.libc_ver()[0] == "glibc":
+        for option, size in _GLIBC_THRESHOLDS.items():
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 class ClusterCache(Cache):
