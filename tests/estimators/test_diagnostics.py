@@ -63,3 +63,10 @@ def test_progress_goes_to_standard_error_and_is_silent_in_pipelines(progress, sh
     lc.estimate(panel(messy(complete=True)), lc.natural(), progress=progress)
     output = capsys.readouterr()
     assert (output.out, "100%" in output.err, bool(output.err)) == ("", shown, shown)
+
+
+def test_the_markov_check_is_quiet_about_columns_that_are_predicted_exactly():
+    data = messy(complete=True).with_columns(age=30 + pl.col("id") % 40 + pl.col("time"))
+    source = panel(data, baseline="w", covariates=["l", "site", "age"])
+    check = lc.estimate(source, lc.natural(), learner="linear", check_markov=True).markov_check()
+    assert {"site", "age"} <= set(check["column"]) and not check["more_lags"].any()

@@ -20,7 +20,11 @@ from lagcurve.panel.sizing import require_width
 
 _LEVEL = 0.01
 _LEAST_GAIN = 0.001
-"""On large data any gain is significant; one below this share of the loss is not worth a lag."""
+"""On large data any gain is significant; one below this share of the variance is not worth a lag.
+
+The loss would be the wrong yardstick: for a column such as age, which is predicted almost exactly, a lag only
+eases the learner's shrinkage, and that removes much of a tiny loss.
+"""
 
 
 @dataclass(frozen=True)
@@ -96,9 +100,10 @@ def _answer(short: Study, long: Study, question: _Question) -> Record | None:
         )
         names.append(question.name(f"predictions.{study.index}"))
         cross_fit(shards, choice.learner(), regression, names[-1], pool=True, seed=settings.seed)
-    weight, loss, gain, squares = shards.sum(_compare, regression, *names)
+    (weight, loss, gain, squares), (sums, target_squares) = shards.sum(_compare, regression, *names)
+    variation = (target_squares - sums**2 / max(weight, 1e-300)).sum()
     shards.drop(f"study.check.{question.column}")
-    if loss == 0:
+    if loss == 0 or variation <= 0:
         return None
     spread = np.sqrt(max(squares - gain**2 / short.survey.units, 0.0))
     return {
@@ -106,7 +111,7 @@ def _answer(short: Study, long: Study, question: _Question) -> Record | None:
         "role": question.role,
         "loss": float(loss / weight),
         "loss_with_one_more_lag": float((loss - gain) / weight),
-        "gain": float(gain / loss),
+        "gain": float(gain / variation),
         "p_value": float(special.ndtr(-gain / spread)) if spread > 0 else 1.0,
     }
 
@@ -130,9 +135,11 @@ def _store_target(shard: Shard, design: Design, layout: Layout, question: _Quest
     return len(values)
 
 
-def _compare(shard: Shard, regression: Regression, short: str, long: str) -> Floats:
-    """The weight, the shorter history's loss, the longer one's gain, and the sum of units' squared gains."""
+def _compare(shard: Shard, regression: Regression, short: str, long: str) -> tuple[Floats, Floats]:
+    """The weight, the shorter history's loss, the longer one's gain, and the sum of units' squared gains;
+    then each target's sum and sum of squares."""
     weights, target = regression.weights(shard), shard.load(regression.target)
     losses = [weights * ((shard.load(name) - target) ** 2).sum(axis=0) for name in (short, long)]
     gains = np.bincount(shard.load(OWNER)[regression.span(shard)], losses[0] - losses[1])
-    return np.array([weights.sum(), losses[0].sum(), gains.sum(), gains @ gains])
+    moments = np.array([target @ weights, target**2 @ weights])
+    return np.array([weights.sum(), losses[0].sum(), gains.sum(), gains @ gains]), moments

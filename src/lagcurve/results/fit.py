@@ -205,7 +205,7 @@ class Fit:
     def markov_check(self) -> pl.DataFrame:
         """Whether one more lag predicts each treatment, outcome and covariate better, out of fold.
 
-        `gain` is the share of the loss that the lag removes, and `more_lags` is the verdict.
+        `gain` is the share of the column's variance that the lag explains, and `more_lags` is the verdict.
         """
         if self._tables.markov_check is None:
             raise LagcurveError("This fit has no Markov check. Pass check_markov=True to lc.estimate.")
