@@ -46,6 +46,8 @@ class _ShardRows(lightgbm.Sequence):
 class Binned:
     dataset: lightgbm.Dataset
     share: float
+    places: Array | None = None
+    """Where each row lies in the dataset, if that is not simply shard after shard."""
 
     def subset(
         self, training: Training, output: int, folds: Flags, fold: int, start: LinearModel | None
@@ -68,15 +70,20 @@ class Binned:
                 offsets.append(_scores(shard, training, start, output, fold, rows))
         if not sum(map(len, positions)):
             return None
+        used = np.concatenate(positions)
+        order: Array | slice = slice(None)
+        if self.places is not None:
+            used = self.places[used]
+            order = np.argsort(used)
         # `subset` would turn the positions into a sorted Python list.
         subset = self.dataset.subset([])
-        subset.used_indices = np.concatenate(positions)  # type: ignore[assignment]
-        subset.construct().set_label(np.concatenate(labels))
+        subset.used_indices = used[order]  # type: ignore[assignment]
+        subset.construct().set_label(np.concatenate(labels)[order])
         subset.used_indices = []
         if weights:
-            subset.set_weight(np.concatenate(weights))
+            subset.set_weight(np.concatenate(weights)[order])
         if offsets:
-            subset.set_init_score(np.concatenate(offsets))
+            subset.set_init_score(np.concatenate(offsets)[order])
         return subset
 
 
@@ -99,8 +106,12 @@ def bin_matrix(training: Training, share: float, parameters: dict[str, Any]) -> 
         rows = np.flatnonzero(layout.sampled(shard, max(edge_rows, 20 * layout.strata) / layout.rows))
         blocks.append(_features(shard, regression, rows))
         places.append(locate(shard, layout, rows))
-    sample = np.concatenate(blocks)[canonical_order(places)]
+    order = canonical_order(places)
+    sample = np.concatenate(blocks)[order]
     edges = lightgbm.Dataset(sample, params=parameters).construct()
+    if share == 1 and len(sample) == layout.rows:
+        # The sample is everything: already binned, and in an order that does not depend on the shards.
+        return Binned(edges, share, np.argsort(order).astype(np.int32))
     sequences = [_ShardRows(shard, regression, share) for shard in training.shards.items]
     filled: list[lightgbm.Sequence] = [sequence for sequence in sequences if len(sequence)]
     return Binned(lightgbm.Dataset(filled or sample, reference=edges, params=parameters).construct(), share)

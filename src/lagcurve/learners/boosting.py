@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import lightgbm
@@ -16,44 +17,55 @@ from lagcurve.learners.sample import affordable_share
 
 _SIDE_BY_SIDE_ROWS = 1_000_000
 """Up to here folds train side by side on a thread each; beyond, one at a time on all threads."""
-_HEAVY_ROWS = 10_000
 _ROUND_PRICE = 0.3
 """A round must lower the held-out loss by this many rows' worth, so that gains too small to matter end the search."""
 _FIXED = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "feature_pre_filter": False}
 
 
 @dataclass(frozen=True)
+class Trees:
+    """A booster cut into the stretch that each candidate adds to the one before.
+
+    Asking one booster for different ranges of rounds would not do: it keeps the range as its own state, so
+    threads that predict at the same time would get each other's.
+    """
+
+    stretches: tuple[lightgbm.Booster | None, ...]
+    rounds: int
+
+    @classmethod
+    def cut(cls, booster: lightgbm.Booster, lengths: tuple[int, ...]) -> "Trees":
+        bounds = [0, *(min(length, booster.current_iteration()) for length in lengths)]
+        texts = (
+            booster.model_to_string(stop - start, start) if stop > start else None
+            for start, stop in pairwise(bounds)
+        )
+        return cls(tuple(lightgbm.Booster(model_str=text) if text else None for text in texts), lengths[-1])
+
+
+@dataclass(frozen=True)
 class BoostedModel(Predictor):
     names: tuple[str, ...]
-    boosters: dict[tuple[int, int], lightgbm.Booster | None]
+    trees: dict[tuple[int, int], Trees | None]
     """By output and fold."""
-    rounds: dict[int, tuple[int, ...]]
-    """The length of each candidate, by output."""
     start: LinearModel | None
     means: Floats
     binary: bool
     share: float = 1.0
 
     def predict(self, x: Floats, strata: Array, fold: int, outputs: Sequence[int]) -> Floats:
-        boosters = [self.boosters.get((output, fold)) for output in outputs]
-        features = with_stratum(x, strata) if any(boosters) else x
+        grown = [self.trees.get((output, fold)) for output in outputs]
+        features = with_stratum(x, strata) if any(grown) else x
         scores = np.zeros((len(self.names), len(outputs), len(x)))
-        for position, (output, booster) in enumerate(zip(outputs, boosters, strict=True)):
-            if booster is None:
-                continue
-            done, grown = 0, booster.current_iteration()
-            for candidate, rounds in enumerate(self.rounds[output]):
-                if (more := min(rounds, grown) - done) > 0:
-                    part = booster.predict(
-                        features, start_iteration=done, num_iteration=more, raw_score=True, num_threads=1
-                    )
-                    scores[candidate:, position] += part
-                    done += more
+        for position, trees in enumerate(grown):
+            for candidate, stretch in enumerate(trees.stretches if trees else ()):
+                if stretch is not None:
+                    scores[candidate:, position] += stretch.predict(features, raw_score=True, num_threads=1)
         if self.start is not None:
             scores += self.start.score(x, strata, fold, outputs)
         predictions = expit(scores) if self.binary else scores
         for position, output in enumerate(outputs):
-            if self.start is None and boosters[position] is None:
+            if self.start is None and grown[position] is None:
                 predictions[:, position] = self.means[output, fold]
         return predictions
 
@@ -81,23 +93,19 @@ class Boosting:
         train = partial(self._train, training, share, 1 if side_by_side else copies)
 
         needed = training.needed
-        boosters: dict[tuple[int, int], lightgbm.Booster | None] = {}
-        rounds = dict.fromkeys(training.outputs, self.rounds)
+        trees: dict[tuple[int, int], Trees | None] = {}
+        rounds = dict.fromkeys(training.outputs, self.rounds[-1])
         if self.patience is not None:
             pilots = list({output: (output, fold) for output, fold in reversed(needed)}.values())
-            for pilot, booster in zip(pilots, run(train, [(*pilot, None) for pilot in pilots]), strict=True):
-                best = 0 if booster is None else booster.best_iteration
-                rounds[pilot[0]] = tuple(-(-best * length // self.rounds[-1]) for length in self.rounds)
-                boosters[pilot] = booster
-        rest = [job for job in needed if job not in boosters and rounds[job[0]][-1] > 0]
-        boosters |= zip(rest, run(train, [(*job, rounds[job[0]][-1]) for job in rest]), strict=True)
-        return [
-            BoostedModel(self.names, boosters, rounds, self.start, training.means, regression.binary, share)
-        ]
+            trees |= zip(pilots, run(train, [(*pilot, None) for pilot in pilots]), strict=True)
+            rounds |= {output: found.rounds if found else 0 for (output, _), found in trees.items()}
+        rest = [job for job in needed if job not in trees and rounds[job[0]] > 0]
+        trees |= zip(rest, run(train, [(*job, rounds[job[0]]) for job in rest]), strict=True)
+        return [BoostedModel(self.names, trees, self.start, training.means, regression.binary, share)]
 
     def _train(
         self, training: Training, share: float, threads: int, job: tuple[int, int, int | None]
-    ) -> lightgbm.Booster | None:
+    ) -> Trees | None:
         output, fold, rounds = job
         regression = training.regression
         binning = _FIXED | {"max_bin": self.parameters.get("max_bin", 255), "num_threads": threads}
@@ -122,17 +130,12 @@ class Boosting:
             held_out = binned.subset(
                 training, output, ~seen if training.folds > 1 else seen, fold, self.start
             )
-            best = 0 if held_out is None else self._search(booster, held_out)
+            rounds = 0 if held_out is None else self._search(booster, held_out)
         else:
-            best = 0
             for _ in range(rounds):
                 if booster.update():
                     break
-        if training.rows > _HEAVY_ROWS:
-            # A reloaded booster lets go of its gradients and scores.
-            booster = lightgbm.Booster(model_str=booster.model_to_string())
-        booster.best_iteration = best
-        return booster.free_dataset()
+        return Trees.cut(booster, tuple(-(-rounds * length // self.rounds[-1]) for length in self.rounds))
 
     def _search(self, booster: lightgbm.Booster, held_out: lightgbm.Dataset) -> int:
         """Grow the booster until the held-out loss stops falling, and return the best length."""
