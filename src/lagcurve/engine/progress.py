@@ -32,7 +32,8 @@ class Progress:
 @contextmanager
 def progress_bar(wanted: bool | str) -> Iterator[Progress]:
     automatic = wanted == "auto"
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    notebook = "ipykernel" in sys.modules
+    watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if automatic else wanted):
         yield Progress()
         return
@@ -45,8 +46,9 @@ def progress_bar(wanted: bool | str) -> Iterator[Progress]:
         parts.BarColumn(),
         parts.TaskProgressColumn(),
         parts.TimeElapsedColumn(),
-        console=Console(stderr=True),
-        transient=automatic,
+        # Rich's own notebook display needs ipywidgets; a line that redraws itself works everywhere.
+        console=Console(stderr=True, force_jupyter=False, force_terminal=notebook or None),
+        transient=automatic and not notebook,
         redirect_stdout=False,
     )
     progress = Progress(bar)
