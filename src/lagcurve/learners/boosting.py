@@ -127,9 +127,7 @@ class Boosting:
         }
         booster = lightgbm.Booster(self.parameters | binning | objective, rows)
         if rounds is None:
-            held_out = binned.subset(
-                training, output, ~seen if training.folds > 1 else seen, fold, self.start
-            )
+            held_out = binned.subset(training, output, ~seen, fold, self.start)
             rounds = 0 if held_out is None else self._search(booster, held_out)
         else:
             for _ in range(rounds):

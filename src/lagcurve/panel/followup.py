@@ -32,6 +32,12 @@ def lacks_treatment(roles: Roles, schedule: Schedule) -> pl.Expr:
     return schedule.deciding & pl.any_horizontal(pl.col(roles.columns("treatment")).is_null())
 
 
+def treatment_changes(roles: Roles) -> pl.Expr:
+    """Whether any treatment differs from its last recorded value."""
+    treatments = map(pl.col, roles.columns("treatment"))
+    return pl.any_horizontal(value != within.lagged(within.carried(value), 1) for value in treatments)
+
+
 def cut_after_end(rows: pl.DataFrame, roles: Roles, inspection: Inspection) -> pl.DataFrame:
     if not (roles.survival or roles.censored):
         return rows
@@ -180,13 +186,10 @@ def _complete(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: 
     treatments = roles.columns("treatment")
     if roles.treatment_times is not None:
         undecided = ~schedule.deciding & (step < schedule.steps)
-        changes = [
-            pl.col(column) != within.lagged(within.carried(pl.col(column)), 1) for column in treatments
-        ]
         problem = f"Treatment {', '.join(map(repr, roles.treatment))} changes outside treatment_times"
         remedy = "No policy acts there, and the recorded value is kept. Add those times if it was a decision."
         inspection.check(
-            rows, [Rule(undecided & pl.any_horizontal(changes), problem, remedy, severity="caution")]
+            rows, [Rule(undecided & treatment_changes(roles), problem, remedy, severity="caution")]
         )
     fixed = [*roles.columns("baseline"), *roles.present(CLUSTER, WEIGHT, FOLD)]
     return rows.with_columns(

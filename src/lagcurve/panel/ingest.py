@@ -79,11 +79,7 @@ def _sort(shard: Shard, roles: Roles) -> _Outline:
     inspection.check(rows, value_rules(roles, rows.schema))
     shard.save_table(_SORTED, rows)
 
-    changes = [
-        pl.col(column) != within.lagged(within.carried(pl.col(column)), 1)
-        for column in roles.columns("treatment")
-    ]
-    varies = rows.select(within.so_far(pl.any_horizontal(changes)).filter(is_last)).to_series()
+    varies = rows.select(within.so_far(followup.treatment_changes(roles)).filter(is_last)).to_series()
     spans = everything.select(first=pl.col(TIME).filter(is_first), last=pl.col(TIME).filter(is_last))
     spans = spans.with_columns(most_rows=pl.lit(everything[UNIT].unique_counts().max(), pl.Int64))
     return _Outline(
