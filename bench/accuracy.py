@@ -1,4 +1,4 @@
-"""Simulation studies of error and coverage. Replicates are kept in bench/results; delete it to start afresh."""
+"""Simulation studies of error and coverage. Replicates are kept in bench/results, and reused while they hold."""
 
 import argparse
 from dataclasses import replace
@@ -20,7 +20,7 @@ PAPER = {
 }
 PAPER_WITHOUT = {
     FIRST: {0.8: (5.90, 4.08, 2.24, 1.33)},
-    SECOND: {1.5: (5.04, 7.42, 14.89, 6.64), 3: (6.30, 9.53, 10.14, 5.02)},
+    SECOND: {3: (6.30, 9.53, 10.14, 5.02)},
 }
 """Its unpooled benchmark in the first study, and its estimator without the isotonic step in the second."""
 BOUND = {
@@ -86,18 +86,17 @@ def paper_tables(cells):
 
 
 def reproduction_cells(replicates):
-    """The paper's learner, with no floor to speak of, since the paper mentions none."""
+    """The paper's learner, with no floor to speak of, since the paper mentions none.
+
+    Each pooled cell is followed by its two rivals on the same data sets.
+    """
     options = {"learner": "lightgbm", "min_probability": 0.001}
-    variants = {
-        "pooled": {},
-        "unpooled": {"pool": False, "constrain": False},
-        "unconstrained": {"constrain": False},
-    }
+    variants = ({}, {"pool": False, "constrain": False}, {"constrain": False})
     return [
         Cell(generator, {"alpha": alpha, "n": n}, replicates or count, options | variant)
         for generator, alpha in ((FIRST, 0.8), (SECOND, 3))
-        for n, count in ((500, 40), (2500, 20))
-        for variant in variants.values()
+        for n, count in ((500, 120), (2500, 60))
+        for variant in variants
     ]
 
 
@@ -107,17 +106,18 @@ def reproduction_tables(cells):
         cell, (pooled, unpooled, free) = cells[start], map(Summary, cells[start : start + 3])
         without = "unpooled" if cell.generator is FIRST else "unconstrained"
         rows.append(
-            {"study": 1 + (cell.generator is SECOND), "α": cell.arguments["alpha"], "n": cell.arguments["n"]}
-            | {
+            {
+                "study": 1 + (cell.generator is SECOND),
+                "α": cell.arguments["alpha"],
+                "n": cell.arguments["n"],
                 "replicates": pooled.replicates,
-                "pooled": plus_minus(pooled.error),
-                "unpooled": plus_minus(unpooled.error),
-            }
-            | {
-                "unconstrained": plus_minus(free.error),
+                "pooled": plus_minus(pooled.error, 2),
+                "unpooled adds": plus_minus(unpooled.error_beyond(pooled), 2),
+                "unconstrained adds": plus_minus(free.error_beyond(pooled), 2),
                 "time, pooled / unpooled": f"{pooled.seconds / unpooled.seconds:.2f}",
+                "paper": f"{published(PAPER, cell):.2f}; {without} adds "
+                f"{published(PAPER_WITHOUT, cell) - published(PAPER, cell):.2f}",
             }
-            | {"paper": f"{published(PAPER, cell)} pooled, {published(PAPER_WITHOUT, cell)} {without}"}
         )
     print_table("Error with the paper's learner", rows)
 

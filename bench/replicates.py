@@ -3,6 +3,7 @@
 import json
 import multiprocessing
 import os
+import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -55,11 +56,10 @@ def _replicate(job):
 def run(cells, workers=None):
     """Do the replicates that are not yet on disk, a seed at a time so that the cells fill evenly."""
     RESULTS.mkdir(exist_ok=True)
-    jobs = [(cell, seed) for cell in cells for seed in set(range(cell.replicates)) - set(cell.finished())]
-    if not jobs:
-        return
     os.environ.update(POLARS_MAX_THREADS="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with multiprocessing.get_context("spawn").Pool(workers) as pool:
+        _discard_outdated(cells, pool)
+        jobs = [(cell, seed) for cell in cells for seed in set(range(cell.replicates)) - set(cell.finished())]
         for path, result in pool.imap_unordered(
             _replicate, sorted(jobs, key=lambda job: job[1] / job[0].replicates)
         ):
@@ -67,11 +67,22 @@ def run(cells, workers=None):
                 file.write("\n" + json.dumps(result))
 
 
+def _discard_outdated(cells, pool):
+    """Repeat one replicate of each cell. If today's code gives other numbers, the cell starts afresh."""
+    stored = [(cell, runs[min(runs)]) for cell in cells if (runs := cell.finished())]
+    repeated = pool.imap(_replicate, [(cell, old["seed"]) for cell, old in stored])
+    for (_, old), (path, new) in zip(stored, repeated, strict=True):
+        both = (np.array([each[column] for column in [*COLUMNS, "truth"]], float) for each in (old, new))
+        if not np.allclose(*both, rtol=0, atol=1e-9, equal_nan=True):
+            print(f"Starting {path.stem} afresh: its results have changed.", file=sys.stderr)
+            path.unlink()
+
+
 class Summary:
     """Arrays are replicates × times."""
 
     def __init__(self, cell):
-        runs = list(cell.finished().values())
+        runs = [run for _, run in sorted(cell.finished().items())]
         columns = {column: np.array([run[column] for run in runs], float) for column in [*COLUMNS, "truth"]}
         truth = columns["truth"]
         self.replicates = len(runs)
@@ -88,9 +99,15 @@ class Summary:
     @property
     def error(self):
         """The paper's measure, with its Monte Carlo error: the median absolute error, averaged over times, × 100."""
+        return 100 * np.median(np.abs(self.errors), axis=0).mean(), self._resampled_errors().std()
+
+    def error_beyond(self, other):
+        """The difference in `error` from a cell on the same data sets, with its paired Monte Carlo error."""
+        return self.error[0] - other.error[0], (self._resampled_errors() - other._resampled_errors()).std()
+
+    def _resampled_errors(self):
         resampled = np.random.default_rng(0).integers(self.replicates, size=(500, self.replicates))
-        draws = np.median(np.abs(self.errors)[resampled], axis=1).mean(axis=1)
-        return 100 * np.median(np.abs(self.errors), axis=0).mean(), 100 * draws.std()
+        return 100 * np.median(np.abs(self.errors)[resampled], axis=1).mean(axis=1)
 
     @property
     def coverage(self):

@@ -33,6 +33,12 @@ def values(fit, policy):
     )
 
 
+def freedom(influence):
+    """Satterthwaite's 2 E[s²]² / Var[s²], from the kurtosis, and at most n - 1."""
+    n = len(influence)
+    return np.minimum(np.maximum(2 * n / (stats.kurtosis(influence, fisher=False) - 1), 10), n - 1)
+
+
 def test_columns(binary):
     assert binary.curves().columns == ["policy", "time", *LIMITS]
     assert binary.contrast("always", "natural").columns == [
@@ -46,11 +52,26 @@ def test_columns(binary):
     assert binary.influence().collect_schema().names() == ["id", "policy", "time", "value"]
 
 
-def test_a_difference_is_a_paired_t_test(continuous):
-    test = stats.ttest_rel(values(continuous, "always"), values(continuous, "natural"))
+def test_a_difference_is_a_paired_t_test_with_satterthwaites_freedom(continuous):
+    gains = values(continuous, "always") - values(continuous, "natural")
+    assert freedom(gains).min() < 50
+    sampling = stats.t(freedom(gains), gains.mean(axis=0), stats.sem(gains))
     contrast = continuous.contrast("always", "natural", level=0.9)
-    np.testing.assert_allclose(numbers(contrast, "conf_low", "conf_high").T, test.confidence_interval(0.9))
-    np.testing.assert_allclose(contrast["p_value"], test.pvalue)
+    np.testing.assert_allclose(numbers(contrast, "conf_low", "conf_high").T, sampling.interval(0.9))
+    np.testing.assert_allclose(contrast["p_value"], 2 * np.minimum(sampling.cdf(0), sampling.sf(0)))
+
+
+@pytest.mark.parametrize(
+    ("outcomes", "expected"),
+    [([-1.0, 1.0] * 50, 99), ([1.0, -1.0] * 5 + [0.0] * 90, 200 / 9), ([9.0] + [0.0] * 99, 10)],
+    ids=["all units count", "ten dominate", "one dominates"],
+)
+def test_freedom_falls_as_few_units_dominate(outcomes, expected):
+    data = pl.DataFrame({"id": range(100), "time": 1, "a": [0, 0, 1, 1] * 25, "y": outcomes})
+    curve = estimate(panel(data), lc.natural()).curves().row(0, named=True)
+    critical = (curve["conf_high"] - curve["estimate"]) / curve["std_error"]
+    assert critical == pytest.approx(stats.t.ppf(0.975, expected))
+    assert curve["band_high"] >= curve["conf_high"]
 
 
 @pytest.mark.parametrize(("scale", "link"), [("ratio", np.log), ("odds_ratio", special.logit)])
@@ -58,14 +79,15 @@ def test_ratios_match_the_jackknife(binary, scale, link):
     top, bottom = values(binary, "always"), values(binary, "natural")
     log_ratio = link(top.mean(axis=0)) - link(bottom.mean(axis=0))
     left_out = link((top.sum(axis=0) - top) / 599) - link((bottom.sum(axis=0) - bottom) / 599)
-    reach = stats.t.ppf(0.975, 599) * np.sqrt(599 * left_out.var(axis=0))
+    reach = stats.t.ppf(0.975, freedom(left_out)) * np.sqrt(599 * left_out.var(axis=0))
     found = numbers(binary.contrast("always", "natural", scale=scale), "estimate", "conf_low", "conf_high")
     np.testing.assert_allclose(found.T, np.exp([log_ratio, log_ratio - reach, log_ratio + reach]), rtol=0.03)
 
 
 def test_probabilities_get_logit_intervals(binary):
     estimate, error, low, high = numbers(binary.curves(), *LIMITS[:4]).T
-    reach = stats.t.ppf(0.975, 599) * error / (estimate * (1 - estimate))
+    degrees = np.concatenate([freedom(values(binary, policy)) for policy in POLICIES])
+    reach = stats.t.ppf(0.975, degrees) * error / (estimate * (1 - estimate))
     np.testing.assert_allclose(
         special.logit([low, high]), [special.logit(estimate) - reach, special.logit(estimate) + reach]
     )
@@ -103,7 +125,7 @@ def test_average(continuous):
     row = continuous.average("always", "natural", start=2, end=3.5).row(0, named=True)
     assert (row["start"], row["end"], row["times"]) == (2, 3, 2)
     assert [row["estimate"], row["std_error"], row["p_value"]] == pytest.approx(
-        [gains.mean(), stats.sem(gains), stats.ttest_1samp(gains, 0).pvalue]
+        [gains.mean(), stats.sem(gains), 2 * stats.t.sf(abs(gains.mean()) / stats.sem(gains), freedom(gains))]
     )
     assert continuous.average("always")["estimate"][0] == pytest.approx(values(continuous, "always").mean())
 

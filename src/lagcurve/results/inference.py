@@ -12,7 +12,8 @@ from lagcurve.kernels.bootstrap import standardised_maxima
 from lagcurve.results.moments import Spread
 
 _MOST_DRAWS = 1_000_000
-_FEWEST_BAND_FREEDOM = 20.0
+_LEAST_FREEDOM = 10.0
+"""Satterthwaite's rule overcorrects when one unit dominates, since the t statistic is then near 1."""
 _FURTHEST_LOGIT_LIMIT = 4.0
 """In Wald half-widths. Next to 0 or 1 the logit scale would otherwise throw a limit to the far end."""
 
@@ -38,21 +39,24 @@ class Confidence:
 class Uncertainty:
     errors: Floats
     """NaN where there is none."""
-    freedom: int
+    freedom: Floats
+    """The degrees of freedom of each standard error."""
     band_freedom: float
     maxima: Floats
     """Draws of the largest standardised deviation over the curve, on the normal scale."""
     level: float
 
     @property
-    def pointwise(self) -> float:
-        return float(special.stdtrit(self.freedom, 0.5 + self.level / 2))
+    def pointwise(self) -> Floats:
+        return np.asarray(special.stdtrit(self.freedom, 0.5 + self.level / 2))
 
     @property
-    def uniform(self) -> float:
+    def uniform(self) -> Floats:
         """The bootstrap's quantile, carried over to the t scale for the noise in the standard errors."""
         normal = np.quantile(self.maxima, self.level)
-        return max(float(-special.stdtrit(self.band_freedom, special.ndtr(-normal))), self.pointwise)
+        return np.asarray(
+            np.maximum(-special.stdtrit(self.band_freedom, special.ndtr(-normal)), self.pointwise)
+        )
 
     def p_values(self, deviations: Floats) -> tuple[Floats, Floats]:
         """For each estimate's distance from the null: its own p-value, and one adjusted over the curve."""
@@ -80,22 +84,21 @@ def uncertainty(spread: Spread, magnitudes: Floats, confidence: Confidence, seed
         sums = spread.signed
     correction = np.sqrt(spread.clusters / (spread.clusters - 1)) if spread.clusters > 1 else np.nan
     maxima = standardised_maxima(np.ascontiguousarray(sums), scales) if len(sums) else np.zeros(1)
-    freedom = max(spread.clusters - 1, 1)
-    band_freedom = min(_effective_freedom(spread, scales), freedom)
-    return Uncertainty(scales * correction, freedom, band_freedom, maxima, confidence.level)
+    return Uncertainty(scales * correction, *_freedom(spread, scales), maxima, confidence.level)
 
 
-def _effective_freedom(spread: Spread, scales: Floats) -> float:
-    """Satterthwaite's degrees of freedom for the variances, which are few if a few units dominate them."""
+def _freedom(spread: Spread, scales: Floats) -> tuple[Floats, float]:
+    """Satterthwaite's degrees of freedom, for each variance and for the curve: few if a few units dominate."""
     varying = scales**4 > 0
-    if not varying.any():
-        return np.inf
-    noise = (spread.fourths[varying] / scales[varying] ** 4).mean() - 1 / spread.clusters
-    return max(2 / max(float(noise), 1e-300), _FEWEST_BAND_FREEDOM)
+    noise = np.zeros(len(scales))
+    noise[varying] = spread.fourths[varying] / scales[varying] ** 4 - 1 / spread.clusters
+    noise = np.append(noise, noise.sum() / max(varying.sum(), 1))
+    freedom = np.minimum(np.maximum(2 / noise.clip(1e-300), _LEAST_FREEDOM), max(spread.clusters - 1, 1))
+    return freedom[:-1], float(freedom[-1])
 
 
 def no_uncertainty(size: int, level: float) -> Uncertainty:
-    return Uncertainty(np.full(size, np.nan), 1, 1.0, np.zeros(1), level)
+    return Uncertainty(np.full(size, np.nan), np.ones(size), 1.0, np.zeros(1), level)
 
 
 def probability_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
