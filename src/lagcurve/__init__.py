@@ -7,7 +7,8 @@ from lagcurve.engine.local import Local
 from lagcurve.errors import LagcurveError, LagcurveWarning
 from lagcurve.panel.files.options import File
 from lagcurve.panel.panel import Panel
-from lagcurve.panel.reshape import bin_times, from_wide
+from lagcurve.panel.visits import bin_times
+from lagcurve.panel.wide import from_wide
 from lagcurve.policies.policy import Policy, ipsi, lag, natural, policy, scale, shift, static, uniform
 
 if TYPE_CHECKING:

@@ -19,10 +19,11 @@ from lagcurve.learners.choice import choose
 from lagcurve.panel.ingest import ingest
 from lagcurve.panel.panel import Panel
 from lagcurve.panel.roles import ID, Roles
-from lagcurve.panel.sizing import Size, measure, require_width
+from lagcurve.panel.sizing import Size, measure
 from lagcurve.panel.sources import read_errors_explained
-from lagcurve.policies.binding import Draft, bind, draft, named_policies
-from lagcurve.policies.policy import UNIFORM, Policy
+from lagcurve.policies.binding import bind
+from lagcurve.policies.drafts import Draft, draft_policies, named_policies
+from lagcurve.policies.policy import Policy
 from lagcurve.results.assembly import make_fit
 from lagcurve.results.fit import Fit
 
@@ -72,10 +73,9 @@ def estimate(
         method, pool, choose(learner), folds, seed, constrain, min_probability, weighting, check_markov
     )
     named = named_policies(policies)
-    drafts = [draft(name, policy, panel._roles, panel._schema) for name, policy in named.items()]
-    read = {column for each in drafts for column, _ in each.reads.values() if column != UNIFORM}
-    roles = panel._roles.reading(read, folds if isinstance(folds, str) else None)
-    roles.check(panel._schema)
+    drafts, roles = draft_policies(
+        named, panel._roles, panel._schema, folds if isinstance(folds, str) else None
+    )
 
     engine, remarks = checked_engine(engine), Remarks()
     with ExitStack() as stack:
@@ -83,7 +83,6 @@ def estimate(
         with read_errors_explained():
             source = roles.select(panel._frame)
             size = measure(source, roles, engine)
-            require_width(size.width, slack=1.2)
             job = Job(
                 source,
                 ID,

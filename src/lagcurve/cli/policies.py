@@ -4,13 +4,12 @@ import ast
 import re
 from collections.abc import Callable, Iterable
 
-import polars as pl
-
 import lagcurve as lc
 from lagcurve.cli.building import NUMBER, number_or_text
 from lagcurve.cli.options import split
 from lagcurve.errors import LagcurveError
-from lagcurve.policies.policy import LONGEST_RULE
+from lagcurve.panel.roles import is_text
+from lagcurve.policies.sql import LONGEST_RULE
 
 _BUILT_IN: dict[str, Callable[..., lc.Policy]] = {
     make.__name__: make for make in (lc.natural, lc.static, lc.shift, lc.scale, lc.ipsi, lc.policy)
@@ -73,7 +72,7 @@ def _policy(rule: str, panel: lc.Panel) -> lc.Policy:
 
 
 def _has_text_treatment(panel: lc.Panel) -> bool:
-    return any(panel._schema[name] in (pl.String, pl.Categorical, pl.Enum) for name in panel._roles.treatment)
+    return any(is_text(panel._schema[name]) for name in panel._roles.treatment)
 
 
 def _is_level_in_words(rule: str, panel: lc.Panel) -> bool:

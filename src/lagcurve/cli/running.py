@@ -13,7 +13,8 @@ from lagcurve.cli.options import OutputOptions, Study
 from lagcurve.cli.policies import make_policies
 from lagcurve.cli.writing import FIGURES, PAGES, STANDARD_OUTPUT, TABLES, check_targets, write_table
 from lagcurve.errors import LagcurveError, Remarks, counted, suggestion
-from lagcurve.policies.binding import bind, draft
+from lagcurve.policies.binding import bind
+from lagcurve.policies.drafts import draft_policies
 from lagcurve.results.output import replacing
 from lagcurve.results.text import as_text, printable, table_text
 
@@ -38,12 +39,8 @@ def run_study(study: Study) -> None:
 def check_study(study: Study) -> None:
     _check_output(study)
     engine, panel, remarks = make_engine(study.engine), make_panel(study), Remarks()
-    policies = make_policies(study.policies, panel)
-    drafts = [draft(name, policy, panel._roles, panel._schema) for name, policy in policies.items()]
-    read = {column for each in drafts for column, _ in each.reads.values() if column in panel._schema}
-    panel._roles = panel._roles.reading(read, None)
-    panel._roles.check(panel._schema)
-    survey = panel._survey(engine, remarks)
+    drafts, roles = draft_policies(make_policies(study.policies, panel), panel._roles, panel._schema)
+    survey = panel._survey(roles, engine, remarks)
     for each in drafts:
         bind(each, survey)
 
@@ -56,9 +53,8 @@ def check_study(study: Study) -> None:
         }
         described = f"{role} ({kind[role]})" if role in kind else role
         columns.append((name, described, str(panel._schema[name].base_type())))
-    rows = int(survey.counts["at_risk"].sum())
     print(
-        f"{counted(survey.units, 'unit')}, {counted(rows, 'row')}, {counted(survey.schedule.steps, 'time')}.\n"
+        f"{counted(survey.units, 'unit')}, {counted(survey.rows, 'row')}, {counted(survey.schedule.steps, 'time')}.\n"
     )
     print(table_text(pl.DataFrame(columns, ["column", "role", "read as"], orient="row")), end="\n\n")
     print(table_text(survey.follow_up()))

@@ -9,6 +9,7 @@ import polars as pl
 from lagcurve.cli.building import NUMBER
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.panel.files.discovery import discover
+from lagcurve.panel.roles import is_text
 from lagcurve.results.output import require_writable
 
 TABLES = (".csv", ".tsv", ".parquet", ".arrow", ".ipc", ".feather", ".jsonl", ".ndjson")
@@ -64,7 +65,7 @@ def _without_formulas(table: pl.LazyFrame) -> pl.LazyFrame:
     columns = []
     for index, (name, dtype) in enumerate(zip(names, schema.dtypes(), strict=True)):
         column = pl.nth(index)
-        if dtype in (pl.String, pl.Categorical, pl.Enum):
+        if is_text(dtype):
             column = _inert(column.cast(pl.String))
         elif dtype == pl.Duration:
             column = column.dt.to_string("iso")

@@ -29,7 +29,7 @@ def _by_range(source: pl.LazyFrame, column: str, shards: int, rows: int) -> pl.E
         batch[column].gather_every(every) for batch in reading.batches(source.select(column), 1_000_000)
     )
     values = pl.concat(samples).sort()
-    if shards == 1 or values.is_empty():
+    if values.is_empty():
         return _by_hash(column, 1)
     bounds = values.gather([len(values) * cut // shards for cut in range(1, shards)])
     return pl.col(column).map_batches(bounds.search_sorted, pl.get_index_type(), is_elementwise=True)

@@ -40,10 +40,8 @@ class Journal:
     def __init__(self, path: Path | None = None) -> None:
         self._path = path
         self._done: dict[str, Any] = json.loads(path.read_text()) if path and path.exists() else {}
+        # The plan is recorded first, and alone it saves no work.
         self.resumed = len(self._done) > 1
-
-    def __contains__(self, stage: str) -> bool:
-        return stage in self._done
 
     def once(self, stage: str, work: Callable[[], Result]) -> Result:
         """Do the work unless it is on record. Its result must survive a round trip through JSON."""

@@ -37,9 +37,7 @@ UNITS = "units"
 def arrange(shards: Shards, survey: Survey, folds: Folds) -> Layout:
     weight = survey.profiles.get(WEIGHT)
     weighted = weight is not None and weight.low < weight.high
-    layout = Layout(
-        "layout", survey.schedule.steps, folds.count, weighted, int(survey.counts["at_risk"].sum())
-    )
+    layout = Layout("layout", survey.schedule.steps, folds.count, weighted, survey.rows)
     shards.each(_arrange, survey, folds, layout)
     return layout
 

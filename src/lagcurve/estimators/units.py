@@ -47,11 +47,10 @@ def stable_keys(values: pl.Series) -> Keys:
     """A hash of each value as text, so that 7, 7.0 and "7" agree whatever the container made of them."""
     import pyarrow as pa
 
-    texts = values.cast(pl.String) if values.dtype != pl.Binary and values.dtype != pl.Duration else None
-    if texts is None:
-        texts = (
-            values.bin.encode("hex") if values.dtype == pl.Binary else values.to_physical().cast(pl.String)
-        )
+    if values.dtype == pl.Binary:
+        texts = values.bin.encode("hex")
+    else:
+        texts = (values.to_physical() if values.dtype == pl.Duration else values).cast(pl.String)
     if values.dtype.is_float():
         texts = texts.str.strip_suffix(".0")
     column = texts.rechunk().to_arrow().cast(pa.large_string())

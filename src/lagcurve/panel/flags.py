@@ -55,7 +55,6 @@ def count_by_step(rows: pl.DataFrame) -> pl.DataFrame:
         measured=pl.col(MEASURED).sum().cast(pl.Int64),
         lost_unmeasured=(~pl.col(STAYS)).sum().cast(pl.Int64),
         lost_measured=(~pl.col(RETURNS)).sum().cast(pl.Int64),
-        may_leave=pl.col(MAY_LEAVE).sum().cast(pl.Int64),
         events=(pl.col(RESPONSE) == 1).sum().cast(pl.Int64),
         competing=(pl.col(ENDED) & ~pl.col(EVENT)).sum().cast(pl.Int64),
     )

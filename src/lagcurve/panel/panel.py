@@ -14,7 +14,7 @@ from lagcurve.engine.stream import scan_shards
 from lagcurve.engine.workspace import Engine, Job, Workspace
 from lagcurve.errors import LagcurveError, Remarks, listed
 from lagcurve.panel import within
-from lagcurve.panel.roles import ID, OUTCOME, Roles, as_names
+from lagcurve.panel.roles import ID, OUTCOME, Roles, as_names, as_times
 from lagcurve.panel.sources import open_source, read_errors_explained
 
 if TYPE_CHECKING:
@@ -116,7 +116,7 @@ class Panel:
         `lost` counts the units that drop out after that time. `events` counts outcomes of 1, and is null
         for a continuous outcome. A panel with a competing event also has `competing`.
         """
-        return self._survey(engine, Remarks()).follow_up()
+        return self._survey(self._roles, engine, Remarks()).follow_up()
 
     def lagged(self, *, engine: Engine | None = None) -> pl.LazyFrame:
         """The rows under study, sorted by unit and time, with lags called `name[t-1]`, `name[t-2]`, ...
@@ -127,7 +127,7 @@ class Panel:
         from lagcurve.panel.ingest import ROWS, ingest
 
         roles = self._roles
-        with self._open(engine, ordered=True) as workspace:
+        with self._open(roles, engine, ordered=True) as workspace:
             survey = ingest(workspace.shards, roles, Remarks(), keep_timing=True)
             kept = workspace.keep(ROWS)
         columns = {name: pl.col(roles.internal[name]) for name in self._schema if name in roles.internal}
@@ -146,30 +146,24 @@ class Panel:
 
         return scan_shards(kept, with_lags)
 
-    def _survey(self, engine: Engine | None, remarks: Remarks) -> "Survey":
+    def _survey(self, roles: Roles, engine: Engine | None, remarks: Remarks) -> "Survey":
         from lagcurve.panel.ingest import ingest
 
-        with self._open(engine, ordered=False) as workspace:
-            return ingest(workspace.shards, self._roles, remarks)
+        with self._open(roles, engine, ordered=False) as workspace:
+            return ingest(workspace.shards, roles, remarks)
 
     @contextmanager
-    def _open(self, engine: Engine | None, ordered: bool) -> Iterator[Workspace]:
-        from lagcurve.panel.sizing import measure, require_width
+    def _open(self, roles: Roles, engine: Engine | None, ordered: bool) -> Iterator[Workspace]:
+        from lagcurve.panel.sizing import measure
 
         engine = checked_engine(engine)
         with ExitStack() as stack:
             with read_errors_explained():
-                source = self._roles.select(self._frame)
-                size = measure(source, self._roles, engine)
-                require_width(size.width, slack=1.2)
-                lags = size.row_bytes * self._roles.depth(size.times) if ordered else 0
+                source = roles.select(self._frame)
+                size = measure(source, roles, engine)
+                lags = size.row_bytes * roles.depth(size.times) if ordered else 0
                 footprint = Footprint(
                     size.rows, 2 * size.row_bytes, 6 * size.row_bytes + 4 * lags, streams=True
                 )
                 workspace = stack.enter_context(engine.open(Job(source, ID, footprint, ordered)))
             yield workspace
-
-
-def as_times(times: Any) -> tuple[Any, ...]:
-    """One time, or any collection of them, as a tuple."""
-    return tuple(times) if isinstance(times, Iterable) and not isinstance(times, str) else (times,)

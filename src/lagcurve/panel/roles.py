@@ -175,14 +175,19 @@ def as_names(argument: str, names: str | Sequence[str] | None) -> tuple[str, ...
     return tuple(sorted(names, key=str) if isinstance(names, set | frozenset) else names)
 
 
-def _is_text(dtype: pl.DataType) -> bool:
+def as_times(times: Any) -> tuple[Any, ...]:
+    """One time, or any collection of them, as a tuple."""
+    return tuple(times) if isinstance(times, Iterable) and not isinstance(times, str) else (times,)
+
+
+def is_text(dtype: pl.DataType) -> bool:
     return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
 
 
 def _normalised(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     if dtype.is_float():
         return column.fill_nan(None)
-    if _is_text(dtype):
+    if is_text(dtype):
         return column.cast(pl.String)
     return column.cast(pl.Float64) if dtype == pl.Null else column
 
@@ -194,7 +199,7 @@ def _check_type(role: str, name: str, dtype: pl.DataType) -> None:
     elif role in (OUTCOME, COMPETING, CENSORED, WEIGHT, PROPENSITY):
         allowed, wanted = number or dtype == pl.Boolean, "numbers or booleans"
     elif role == "treatment":
-        allowed, wanted = number or dtype == pl.Boolean or _is_text(dtype), "numbers, booleans or text"
+        allowed, wanted = number or dtype == pl.Boolean or is_text(dtype), "numbers, booleans or text"
     else:
         opaque = dtype == pl.Binary and role not in (ID, CLUSTER)
         allowed = not (dtype.is_nested() or dtype.is_object() or opaque)

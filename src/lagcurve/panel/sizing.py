@@ -77,6 +77,7 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
     lagged = sum(map(width, (*varying, *treatments))) * (roles.depth(facts[TIME]) + 1)
     row_bytes = 8 * len(schema) + sum(8 + facts[f"bytes {column}"] // facts["rows"] for column in texts)
     total = lagged + sum(map(width, baseline)) + 1
+    require_width(total, slack=1.2)
     has_dose = roles.treatment_type == "continuous" or any(
         facts[column] > FEW_VALUES for column in treatments
     )

@@ -54,6 +54,10 @@ class Survey:
         return int(self.counts["at_risk"][0])
 
     @property
+    def rows(self) -> int:
+        return int(self.counts["at_risk"].sum())
+
+    @property
     def horizons(self) -> tuple[int, ...]:
         """The steps that have an estimate: those with a measured outcome."""
         return self.steps_with("measured")

@@ -11,8 +11,9 @@ from lagcurve.panel import within
 from lagcurve.panel.roles import OUTCOME
 from lagcurve.panel.rules import Inspection, Rule
 from lagcurve.panel.survey import Survey
-from lagcurve.policies.binding import BoundPolicy, rule_errors_explained
+from lagcurve.policies.binding import BoundPolicy
 from lagcurve.policies.codes import level_positions, treatment_codes
+from lagcurve.policies.drafts import rule_errors_explained
 from lagcurve.policies.levels import decoded
 
 _NUDGE = 1e-6

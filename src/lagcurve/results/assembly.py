@@ -72,7 +72,7 @@ def make_fit(
         min_probability=settings.floor(survey.units),
         weighting=settings.weighting,
         units=survey.units,
-        rows=int(survey.counts["at_risk"].sum()),
+        rows=survey.rows,
         horizons=list(survey.horizons),
         notes=remarks.notes,
         warnings=remarks.cautions,

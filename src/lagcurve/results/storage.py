@@ -28,8 +28,6 @@ MANIFEST = "lagcurve-fit.json"
 IN_MEMORY_BYTES = 64_000_000
 _FILE_NAME = re.compile(r"[a-z_]+-([0-9a-f]{32})\.parquet")
 
-Tables = Mapping[str, pl.DataFrame | None]
-
 
 @dataclass(frozen=True)
 class _SavedShard(DiskShard):
@@ -58,7 +56,12 @@ def require_target(path: str | os.PathLike[str]) -> Path:
     return folder
 
 
-def write_fit(path: str | os.PathLike[str], description: Description, tables: Tables, units: Shards) -> None:
+def write_fit(
+    path: str | os.PathLike[str],
+    description: Description,
+    tables: Mapping[str, pl.DataFrame | None],
+    units: Shards,
+) -> None:
     with _write_errors_explained(path):
         folder = require_target(path)
         existed = folder.exists()
