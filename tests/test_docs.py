@@ -1,17 +1,27 @@
-"""Every Python example runs, a page at a time, in an empty folder."""
+"""Every Python example runs, a page at a time, in an empty folder, and every command has valid flags."""
 
 import re
+import shlex
 from pathlib import Path
 
 import pytest
 
+from lagcurve.cli.app import app
+
 ROOT = Path(__file__).parent.parent
-EXAMPLES = {
-    page.name: re.findall(
-        r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.DOTALL | re.MULTILINE
-    )
-    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = {
+    page.name: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 }
+EXAMPLES = {
+    name: re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE) for name, text in PAGES.items()
+}
+COMMANDS = [
+    line
+    for text in PAGES.values()
+    for block in re.findall(r"^```sh\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    for line in block.replace("\\\n", "").splitlines()
+    if line.startswith("lagcurve ")
+]
 PAGES_THAT_WARN = {"assumptions.md", "long-follow-up.md"}
 
 
@@ -23,3 +33,11 @@ def test_examples_run_and_warn_only_where_the_page_says_so(page, tmp_path, monke
     exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {"__name__": "__main__"})
     cautions = [str(warning.message) for warning in recwarn if warning.category.__name__ == "LagcurveWarning"]
     assert bool(cautions) == (page in PAGES_THAT_WARN), cautions
+
+
+def test_commands_use_flags_that_exist():
+    assert COMMANDS
+    for line in COMMANDS:
+        arguments = shlex.split(line, comments=True)[1:]
+        command, *_ = app.parse_args(arguments, exit_on_error=False)
+        assert command.__name__ == arguments[0]

@@ -2,6 +2,7 @@
 
 import gc
 import os
+import pickle
 import signal
 import socket
 import subprocess
@@ -15,13 +16,15 @@ import numpy as np
 import polars as pl
 import pytest
 from distributed import Client, LocalCluster
-from helpers import MESSY_ROLES, estimate, messy, numbers, panel
+from helpers import MESSY_ROLES, Sharded, estimate, messy, numbers, panel
 from pyarrow import fs
 from sklearn.linear_model import Ridge
 
 import lagcurve as lc
 from lagcurve.cli import main
-from lagcurve.engine.dask import Dask
+from lagcurve.engine.dask import Dask, _join_pieces
+from lagcurve.engine.shards import Threads
+from lagcurve.engine.shared import Folder
 
 pytestmark = [
     pytest.mark.xdist_group("dask"),
@@ -114,6 +117,33 @@ def test_only_the_result_outlasts_the_run_and_it_goes_with_the_fit(client, files
     del fit
     gc.collect()
     assert not any(tmp_path.iterdir())
+
+
+def test_a_task_on_some_shards_does_not_carry_the_others(monkeypatch):
+    sizes, run = [], Threads.map
+
+    def measured(self, function, items):
+        sizes[-1][function.args[0].__name__] = len(pickle.dumps(function))
+        return run(self, function, items)
+
+    monkeypatch.setattr(Threads, "map", measured)
+    for shards in (2, 20):
+        sizes.append({})
+        estimate(panel(DATA, **MESSY_ROLES), lc.static(1), engine=Sharded(shards, on_disk=True))
+    few, many = sizes
+    assert [task for task in few if many[task] > few[task] + 200] == []
+
+
+def test_a_late_repeat_of_a_join_cannot_lose_rows(tmp_path):
+    folder = Folder.at(tmp_path)
+    shard = folder.shard()
+    for reader in (0, 1):
+        shard.save_table(f"piece.{reader}", DATA[reader::2])
+    _join_pieces((folder, [0, 1]))
+    shard.drop("piece.0")
+    with pytest.raises(FileNotFoundError):
+        _join_pieces((folder, [0, 1]))
+    assert shard.table("input").height == DATA.height
 
 
 def test_errors_are_the_local_ones(client, tmp_path):

@@ -1,5 +1,6 @@
 """The commands' arguments and help."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -66,18 +67,22 @@ def estimate(
     run_study(Study(data, panel, tuple(map(name_and_rule, policy)), file, reshape, options, output, engine))
 
 
-def run(study: Path, /, *, check: Flag = False) -> None:
+def run(study: Path, /, *, check: Flag = False, engine: EngineOptions = Study.engine) -> None:
     """Run the analysis that a TOML study file describes.
 
     The file has a line data = "wages.csv", then the tables [panel], [policies], [estimate], [output], [file],
     [reshape] and [engine]. Their keys are the flags of estimate, with underscores; [policies] has a line
-    NAME = "RULE" for each policy. Paths start from the file's folder.
+    NAME = "RULE" for each policy. Paths start from the file's folder. Engine flags, if any are given, take the
+    place of the whole table [engine].
 
     Args:
         study: The study file.
         check: Validate and summarise only, and fit nothing.
     """
-    (check_study if check else run_study)(read_study(study))
+    described = read_study(study)
+    if engine != Study.engine:
+        described = replace(described, engine=engine)
+    (check_study if check else run_study)(described)
 
 
 def check(

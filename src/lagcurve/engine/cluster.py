@@ -4,16 +4,17 @@ import ctypes
 import pickle
 import platform
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
+from itertools import islice
 from typing import Any
 
 from lagcurve.engine.shards import Cache, Item, Result, Threads
 from lagcurve.errors import LagcurveError
 
-_MOST_SHARDS_PER_TASK = 16
+_MOST_SHARDS_PER_TASK = 32
 _PATIENCE_SECONDS = 60
 """How long to wait for a worker when the cluster has none."""
 _GLIBC_THRESHOLDS = {-1: 64 * 2**20, -3: 32 * 2**20}
@@ -39,6 +40,12 @@ class Cluster:
     def batch(self, shards: int) -> int:
         return min(-(-shards // self.slots), _MOST_SHARDS_PER_TASK)
 
+    def each(self, function: Callable[[Item], None], items: Sequence[Item]) -> None:
+        """Apply a function that has one item for each shard, in batches like those of the shards."""
+        size = self.batch(len(items))
+        batches = (items[start : start + size] for start in range(0, len(items), size))
+        deque(self.map(partial(_apply_to_all, function), batches), maxlen=0)
+
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         if self.client.status != "running":
             # A fit may outlive its cluster, and its files are where this process can read them.
@@ -46,16 +53,16 @@ class Cluster:
             return
         import cloudpickle
 
+        # As bytes, so that the scheduler neither unpacks the arguments nor searches them for tasks.
+        payloads = (cloudpickle.dumps((function, item)) for item in items)
         pending: deque[Any] = deque()
         try:
-            for item in items:
-                # As bytes, so that the scheduler neither unpacks the arguments nor searches them for tasks.
-                pending.append(
-                    self.client.submit(_lagcurve_task, cloudpickle.dumps((function, item)), pure=False)
-                )
-                if len(pending) > 3 * self.slots:
-                    yield self._result(pending)
-            while pending:
+            while True:
+                # Tasks that are sent together start together. Sent singly, they are 10 ms apart.
+                if fresh := list(islice(payloads, 3 * self.slots - len(pending))):
+                    pending.extend(self.client.map(_lagcurve_task, fresh, pure=False))
+                if not pending:
+                    return
                 yield self._result(pending)
         finally:
             # A running task cannot be stopped, and must not write after its folder is removed.
@@ -83,6 +90,11 @@ class Cluster:
                     raise LagcurveError(
                         "The Dask cluster has lost all its workers. Start some, and run again."
                     ) from None
+
+
+def _apply_to_all(function: Callable[[Item], None], items: Sequence[Item]) -> None:
+    for item in items:
+        function(item)
 
 
 def _lagcurve_task(payload: bytes) -> Any:

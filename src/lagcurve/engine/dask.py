@@ -75,15 +75,14 @@ class Dask:
             plan = self._plan(job.footprint, cluster.slots)
             if run.is_local:
                 scratch.require_space(Path(run.path), job.footprint.rows * job.footprint.stored_row_bytes)
-            scatter = partial(_scatter, run, partition.placement(job, plan.shards), plan.batch_rows)
-            filled = set().union(*cluster.map(scatter, enumerate(_pieces(cluster, job.source))))
-            folders = [run / name for name in sorted(filled, key=lambda name: (len(name), name))]
-            list(cluster.map(_join_pieces, folders))
+            folders = _partition(cluster, run, job, plan)
             cache = ClusterCache(self._client, run.path)
             shards = Shards(tuple(folder.shard() for folder in folders), cluster, plan.training_bytes, cache)
             shards.drop("piece")
             try:
                 yield Workspace(shards, scratch.Journal(), partial(self._keep, cluster, folders))
+                # Left to this process, the files of every shard would go one at a time.
+                cluster.each(Folder.remove, folders)
             finally:
                 cache.clear()
 
@@ -154,7 +153,7 @@ class Dask:
     def _keep(self, cluster: Cluster, folders: list[Folder], name: str) -> Shards:
         owner = OwnedSharedFolder(self._workdir, "lagcurve-result-")
         kept = [owner.folder / str(index) for index in range(len(folders))]
-        list(cluster.map(partial(_copy_table, name), zip(folders, kept, strict=True)))
+        cluster.each(partial(_copy_table, name), list(zip(folders, kept, strict=True)))
         return Shards(tuple(folder.shard() for folder in kept), cluster, owner=owner)
 
 
@@ -181,19 +180,32 @@ def _pieces(cluster: Cluster, source: pl.LazyFrame) -> list[pl.LazyFrame]:
     return [source.slice(start, size) for start in range(0, max(rows, 1), size)]
 
 
-def _scatter(run: Folder, place: pl.Expr, batch_rows: int, piece: tuple[int, pl.LazyFrame]) -> set[str]:
-    number, rows = piece
+def _partition(cluster: Cluster, run: Folder, job: Job, plan: Plan) -> list[Folder]:
+    """A folder for each shard that has rows. Every reader leaves a piece there, and the pieces are joined."""
+    scatter = partial(_scatter, run, partition.placement(job, plan.shards), plan.batch_rows)
+    readers: dict[str, list[int]] = {}
+    for reader, filled in enumerate(cluster.map(scatter, enumerate(_pieces(cluster, job.source)))):
+        for name in filled:
+            readers.setdefault(name, []).append(reader)
+    shards = [(run / name, readers[name]) for name in sorted(readers, key=lambda name: (len(name), name))]
+    cluster.each(_join_pieces, shards)
+    return [folder for folder, _ in shards]
+
+
+def _scatter(run: Folder, place: pl.Expr, batch_rows: int, piece: tuple[int, pl.LazyFrame]) -> list[str]:
+    reader, rows = piece
     with run.staging() as staging:
         parts = partition.onto_disk(rows, place, staging, batch_rows)
         for part in parts:
-            (run / part.folder.name).create().take(part.table_path(INPUT), f"piece.{number}.arrow")
-    return {part.folder.name for part in parts}
+            (run / part.folder.name).create().take(part.table_path(INPUT), f"piece.{reader}.arrow")
+    return [part.folder.name for part in parts]
 
 
-def _join_pieces(folder: Folder) -> None:
+def _join_pieces(pieces: tuple[Folder, list[int]]) -> None:
+    """The pieces are named, not looked for: a late repeat of this task must fail, not join those still left."""
+    folder, readers = pieces
     shard = folder.shard()
-    pieces = [name.removesuffix(".arrow") for name in folder.names() if name.startswith("piece.")]
-    shard.save_table(INPUT, pl.concat(shard.table(piece) for piece in pieces))
+    shard.save_table(INPUT, pl.concat(shard.table(f"piece.{reader}") for reader in readers))
 
 
 def _copy_table(name: str, folders: tuple[Folder, Folder]) -> None:

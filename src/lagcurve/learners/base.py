@@ -1,15 +1,15 @@
 """The adapter: what every learner and every fitted model looks like from outside."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats
-from lagcurve.engine.shards import Shards
+from lagcurve.engine.shards import Result, Shards
 from lagcurve.engine.store import Shard
 from lagcurve.learners.data import Regression
 
@@ -81,6 +81,13 @@ class Training:
     def needed(self) -> list[tuple[int, int]]:
         """The output and fold of each model that has something to learn."""
         return [(int(output), int(fold)) for output, fold in np.argwhere(~self.trivial)]
+
+    def sum(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Add `function(shard, training, *arguments)` over the shards.
+
+        Tasks get this training without its list of shards, or a cluster's traffic would grow with their square.
+        """
+        return self.shards.sum(function, replace(self, shards=replace(self.shards, items=())), *arguments)
 
     def targets(self, shard: Shard) -> Floats:
         stored = shard.load(self.regression.target)

@@ -119,7 +119,7 @@ def _intercept_positions(training: Training) -> dict[int, int]:
 def _ridge(training: Training, grams: Floats, penalty: Floats) -> Floats:
     # Centring the targets keeps the penalty on the common intercept harmless at any scale.
     centres = training.means.mean(axis=1)
-    moments = training.shards.sum(_moments, training, centres)
+    moments = training.sum(_moments, centres)
     sees = training.learns_from
     solutions = [
         np.linalg.solve(grams[seen].sum(axis=0) + penalty, moments[seen].sum(axis=0).T).T for seen in sees
@@ -146,7 +146,7 @@ def _fold_grams(training: Training) -> Floats:
     regression, layout = training.regression, training.regression.layout
     columns, position = len(regression.columns), _intercept_positions(training)
     if layout.strata * layout.folds * (columns + 1) ** 2 * 8 > _GRAM_CACHE_BYTES or len(position) == 1:
-        return training.shards.sum(_grams_by_fold, training)
+        return training.sum(_grams_by_fold)
     key = (regression.matrix.name, regression.subset)
     build = partial(training.shards.sum, _grams_by_cell, regression)
     cells = training.shards.cache.get(f"grams of {regression.columns}", key, build)[:, training.strata]
@@ -211,9 +211,7 @@ def _newton(
     step: Array = np.zeros_like(coefficients)
     last_loss = last_decrement = np.full(len(sees), np.inf)
     for _ in range(_MOST_ITERATIONS):
-        loss, gradient, fresh = training.shards.sum(
-            _derivatives, training, output, coefficients, sees, refresh
-        )
+        loss, gradient, fresh = training.sum(_derivatives, output, coefficients, sees, refresh)
         pull = coefficients @ penalty
         loss += 0.5 * (pull * coefficients).sum(axis=1)
         overshot = loss > last_loss + 1e-9 * (1 + np.abs(last_loss))
