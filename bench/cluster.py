@@ -6,8 +6,10 @@ import tempfile
 import warnings
 from contextlib import ExitStack
 from pathlib import Path
+from statistics import median
 
 import panels
+import psutil
 from measure import in_fresh_process, print_table, serve, timed
 
 import lagcurve as lc
@@ -32,6 +34,11 @@ def count_traffic():
 
     Cluster.map = counted
     return traffic
+
+
+def busy_seconds():
+    times = psutil.cpu_times()
+    return times.user + times.system
 
 
 def measurement(path, tiny, workers):
@@ -64,43 +71,55 @@ def measurement(path, tiny, workers):
 
         curve(tiny)
         traffic = count_traffic()
+        before = busy_seconds()
         seconds, result = timed(lambda: curve(path))
-    return {"seconds": seconds, "estimates": result["estimate"].to_list(), **traffic}
+        cores = (busy_seconds() - before) / seconds
+    return {"seconds": seconds, "cores": cores, "estimates": result["estimate"].to_list(), **traffic}
 
 
-def main(folder, units):
-    tiny, small, large = (
-        panels.write_benchmark(folder / str(size), size, 10) for size in (20_000, units // 10, units)
-    )
-    rows, local = [], None
-    for path, size, workers in (
-        (large, units, 0),
-        (large, units, 2),
-        (large, units, 1),
-        (small, units // 10, 2),
-    ):
-        result = in_fresh_process(__file__, path=path, tiny=tiny, workers=workers)
-        local = local or result["estimates"]
-        gap = max(abs(ours - theirs) for ours, theirs in zip(result["estimates"], local, strict=True))
+def main(folder, units, rounds):
+    paths = {
+        size: panels.write_benchmark(folder / str(size), size, 10) for size in {20_000, units // 10, units}
+    }
+    runs = {(units, 0): [], (units, 2): [], (units, 1): [], (units // 10, 2): []}
+    # The engines take turns, so that a drift in the machine's speed falls on all alike.
+    for _ in range(rounds):
+        for (size, workers), results in runs.items():
+            results.append(in_fresh_process(__file__, path=paths[size], tiny=paths[20_000], workers=workers))
+    rows = []
+    for (size, workers), results in runs.items():
+        first = results[0]
+        gap = max(
+            abs(ours - local)
+            for ours, local in zip(first["estimates"], runs[units, 0][0]["estimates"], strict=True)
+        )
         rows.append(
             {
                 "rows": f"{10 * size:,}",
                 "engine": f"Dask, {workers} × 1 thread" if workers else "Local, 2 threads",
-            }
-            | {"seconds": f"{result['seconds']:.1f}", "client's peak (GB)": f"{result['own peak'] / 1e9:.2f}"}
-            | {"gap to Local": f"{gap:.0e}" if workers and size == units else "–"}
-            | {"reductions": result["reductions"], "tasks": result["tasks"]}
-            | {
-                "returned (MB)": f"{result['bytes'] / 1e6:.0f}",
-                "largest result (MB)": f"{result['largest'] / 1e6:.1f}",
+                "seconds": ", ".join(f"{result['seconds']:.1f}" for result in results),
+                "cores busy": f"{median(result['cores'] for result in results):.2f}",
+                "client's peak (GB)": f"{max(result['own peak'] for result in results) / 1e9:.2f}",
+                "gap to Local": f"{gap:.0e}" if workers and size == units else "–",
+                "reductions": first["reductions"],
+                "tasks": first["tasks"],
+                "returned (MB)": f"{first['bytes'] / 1e6:.0f}",
+                "largest result (MB)": f"{first['largest'] / 1e6:.1f}",
             }
         )
     print_table('Always treat, "linear", 10 times', rows)
+    for workers, name in ((0, "Local"), (1, "one worker")):
+        pairs = zip(runs[units, 2], runs[units, workers], strict=True)
+        ratios = [two["seconds"] / other["seconds"] for two, other in pairs]
+        print(
+            f"Two workers over {name}: median {median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}"
+        )
 
 
 if __name__ == "__main__":
     serve(measurement)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--units", type=int, default=2_000_000)
+    parser.add_argument("--rounds", type=int, default=3)
     with tempfile.TemporaryDirectory() as temporary:
-        main(Path(temporary), parser.parse_args().units)
+        main(Path(temporary), **vars(parser.parse_args()))

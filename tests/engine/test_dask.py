@@ -22,9 +22,9 @@ from sklearn.linear_model import Ridge
 
 import lagcurve as lc
 from lagcurve.cli import main
-from lagcurve.engine.dask import Dask, _join_pieces
+from lagcurve.engine.dask import Dask
 from lagcurve.engine.shards import Threads
-from lagcurve.engine.shared import Folder
+from lagcurve.engine.store import DiskShard, PiecedShard
 
 pytestmark = [
     pytest.mark.xdist_group("dask"),
@@ -134,16 +134,14 @@ def test_a_task_on_some_shards_does_not_carry_the_others(monkeypatch):
     assert [task for task in few if many[task] > few[task] + 200] == []
 
 
-def test_a_late_repeat_of_a_join_cannot_lose_rows(tmp_path):
-    folder = Folder.at(tmp_path)
-    shard = folder.shard()
-    for reader in (0, 1):
-        shard.save_table(f"piece.{reader}", DATA[reader::2])
-    _join_pieces((folder, [0, 1]))
-    shard.drop("piece.0")
+def test_a_late_repeat_of_a_task_cannot_read_part_of_its_input(tmp_path):
+    shard = PiecedShard(DiskShard(tmp_path), readers=0b101)
+    shard.save_table("input.0", DATA[:100])
+    shard.save_table("input.2", DATA[100:])
+    assert shard.table("input").equals(DATA)
+    shard.drop("input.0")
     with pytest.raises(FileNotFoundError):
-        _join_pieces((folder, [0, 1]))
-    assert shard.table("input").height == DATA.height
+        shard.table("input")
 
 
 def test_errors_are_the_local_ones(client, tmp_path):

@@ -17,7 +17,7 @@ from lagcurve.engine.cluster import Cluster, ClusterCache
 from lagcurve.engine.reading import Question
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.shared import Folder, OwnedSharedFolder
-from lagcurve.engine.store import INPUT
+from lagcurve.engine.store import INPUT, PiecedShard
 from lagcurve.engine.workspace import Job, Workspace
 from lagcurve.errors import LagcurveError, counted, missing_extra
 
@@ -75,10 +75,11 @@ class Dask:
             plan = self._plan(job.footprint, cluster.slots)
             if run.is_local:
                 scratch.require_space(Path(run.path), job.footprint.rows * job.footprint.stored_row_bytes)
-            folders = _partition(cluster, run, job, plan)
+            readers = _partition(cluster, run, job, plan)
+            folders = [run / name for name in readers]
+            items = tuple(PiecedShard((run / name).shard(), bits) for name, bits in readers.items())
             cache = ClusterCache(self._client, run.path)
-            shards = Shards(tuple(folder.shard() for folder in folders), cluster, plan.training_bytes, cache)
-            shards.drop("piece")
+            shards = Shards(items, cluster, plan.training_bytes, cache)
             try:
                 yield Workspace(shards, scratch.Journal(), partial(self._keep, cluster, folders))
                 # Left to this process, the files of every shard would go one at a time.
@@ -180,16 +181,14 @@ def _pieces(cluster: Cluster, source: pl.LazyFrame) -> list[pl.LazyFrame]:
     return [source.slice(start, size) for start in range(0, max(rows, 1), size)]
 
 
-def _partition(cluster: Cluster, run: Folder, job: Job, plan: Plan) -> list[Folder]:
-    """A folder for each shard that has rows. Every reader leaves a piece there, and the pieces are joined."""
+def _partition(cluster: Cluster, run: Folder, job: Job, plan: Plan) -> dict[str, int]:
+    """For each shard that has rows, its folder's name and which readers left a piece there, as bits."""
     scatter = partial(_scatter, run, partition.placement(job, plan.shards), plan.batch_rows)
-    readers: dict[str, list[int]] = {}
+    readers: dict[str, int] = {}
     for reader, filled in enumerate(cluster.map(scatter, enumerate(_pieces(cluster, job.source)))):
         for name in filled:
-            readers.setdefault(name, []).append(reader)
-    shards = [(run / name, readers[name]) for name in sorted(readers, key=lambda name: (len(name), name))]
-    cluster.each(_join_pieces, shards)
-    return [folder for folder, _ in shards]
+            readers[name] = readers.get(name, 0) | 1 << reader
+    return {name: readers[name] for name in sorted(readers, key=lambda name: (len(name), name))}
 
 
 def _scatter(run: Folder, place: pl.Expr, batch_rows: int, piece: tuple[int, pl.LazyFrame]) -> list[str]:
@@ -197,15 +196,8 @@ def _scatter(run: Folder, place: pl.Expr, batch_rows: int, piece: tuple[int, pl.
     with run.staging() as staging:
         parts = partition.onto_disk(rows, place, staging, batch_rows)
         for part in parts:
-            (run / part.folder.name).create().take(part.table_path(INPUT), f"piece.{reader}.arrow")
+            (run / part.folder.name).create().take(part.table_path(INPUT), f"{INPUT}.{reader}.arrow")
     return [part.folder.name for part in parts]
-
-
-def _join_pieces(pieces: tuple[Folder, list[int]]) -> None:
-    """The pieces are named, not looked for: a late repeat of this task must fail, not join those still left."""
-    folder, readers = pieces
-    shard = folder.shard()
-    shard.save_table(INPUT, pl.concat(shard.table(f"piece.{reader}") for reader in readers))
 
 
 def _copy_table(name: str, folders: tuple[Folder, Folder]) -> None:

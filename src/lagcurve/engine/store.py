@@ -98,34 +98,54 @@ class DiskShard:
 
 
 @dataclass(frozen=True)
-class ScopedShard:
-    """A shard in which the names that start with `scope` belong to one `owner` alone."""
+class _View:
+    """Another shard, perhaps under other names."""
 
     shard: Shard
+
+    def _stored(self, name: str) -> str:
+        return name
+
+    def save(self, name: str, array: Array) -> None:
+        self.shard.save(self._stored(name), array)
+
+    def load(self, name: str) -> Array:
+        return self.shard.load(self._stored(name))
+
+    def save_table(self, name: str, table: pl.DataFrame) -> None:
+        self.shard.save_table(self._stored(name), table)
+
+    def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
+        return self.shard.table(self._stored(name), columns)
+
+    def drop(self, *prefixes: str) -> None:
+        self.shard.drop(*map(self._stored, prefixes))
+
+
+@dataclass(frozen=True)
+class ScopedShard(_View):
+    """A shard in which the names that start with `scope` belong to one `owner` alone."""
+
     scope: str
     owner: int
 
-    def _own(self, name: str) -> str:
-        return (
-            f"{self.scope}.{self.owner}{name.removeprefix(self.scope)}"
-            if matches(name, (self.scope,))
-            else name
-        )
+    def _stored(self, name: str) -> str:
+        own = matches(name, (self.scope,))
+        return f"{self.scope}.{self.owner}{name.removeprefix(self.scope)}" if own else name
 
-    def save(self, name: str, array: Array) -> None:
-        self.shard.save(self._own(name), array)
 
-    def load(self, name: str) -> Array:
-        return self.shard.load(self._own(name))
+@dataclass(frozen=True)
+class PiecedShard(_View):
+    """A shard whose input several readers wrote, each as `input.<reader>`."""
 
-    def save_table(self, name: str, table: pl.DataFrame) -> None:
-        self.shard.save_table(self._own(name), table)
+    readers: int
+    """A bit for each. Looking for the pieces instead would let a late repeat of a task read only some."""
 
     def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
-        return self.shard.table(self._own(name), columns)
-
-    def drop(self, *prefixes: str) -> None:
-        self.shard.drop(*map(self._own, prefixes))
+        if name != INPUT:
+            return self.shard.table(name, columns)
+        readers = (reader for reader in range(self.readers.bit_length()) if self.readers >> reader & 1)
+        return pl.concat([self.shard.table(f"{INPUT}.{reader}", columns) for reader in readers], rechunk=True)
 
 
 def write_array(file: BinaryIO, array: Array) -> None:
