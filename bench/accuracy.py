@@ -8,6 +8,7 @@ import numpy as np
 from measure import print_table
 from replicates import Cell, Summary, plus_minus, run
 from sklearn.dummy import DummyRegressor
+from tuning import tuning
 
 from lagcurve import datasets
 
@@ -156,6 +157,15 @@ def design_cells(replicates):
     return [Cell(generator, {"n": 1000}, replicates or 200) for generator in generators]
 
 
+def tuning_cells(replicates):
+    settings = [("doses", 0.75, 500), ("drifting", 2.5, 1000), ("fixed", 0, 500), ("fixed", 1.5, 3000)]
+    settings += [("fixed", 3.5, n) for n in (500, 1000, 3000)]
+    return [
+        Cell(tuning, {"kind": kind, "strength": strength, "n": n}, replicates or 250)
+        for kind, strength, n in settings
+    ]
+
+
 def long_cells(replicates):
     marginal = Cell(
         datasets.long_follow_up,
@@ -210,6 +220,7 @@ STUDIES = {
     "nonlinear": (nonlinear_cells, general_tables),
     "designs": (design_cells, lambda cells: general_tables(cells, 92, 98)),
     "long": (long_cells, long_tables),
+    "tuning": (tuning_cells, general_tables),
 }
 
 if __name__ == "__main__":
