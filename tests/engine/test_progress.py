@@ -38,6 +38,7 @@ def test_quick_work_shows_nothing(notebook, monkeypatch):
 
 
 @pytest.mark.parametrize(("progress", "shown"), [(True, True), ("auto", False), (False, False)])
-def test_a_log_gets_a_bar_only_on_request(progress, shown, capsys):
-    estimate(panel(messy(times=3)), lc.static(1), progress=progress)
-    assert ("100%" in capsys.readouterr().err) == shown
+def test_progress_goes_to_standard_error_and_is_silent_in_pipelines(progress, shown, capsys):
+    lc.estimate(panel(messy(complete=True)), lc.natural(), progress=progress)
+    output = capsys.readouterr()
+    assert (output.out, "100%" in output.err, bool(output.err)) == ("", shown, shown)

@@ -58,13 +58,6 @@ def test_doses_and_levels_outside_the_data():
     assert "outside the levels observed at that time on up to 100% of rows, at time 1." in text
 
 
-@pytest.mark.parametrize(("progress", "shown"), [(True, True), ("auto", False), (False, False)])
-def test_progress_goes_to_standard_error_and_is_silent_in_pipelines(progress, shown, capsys):
-    lc.estimate(panel(messy(complete=True)), lc.natural(), progress=progress)
-    output = capsys.readouterr()
-    assert (output.out, "100%" in output.err, bool(output.err)) == ("", shown, shown)
-
-
 def test_the_markov_check_is_quiet_about_columns_that_are_predicted_exactly():
     data = messy(complete=True).with_columns(age=30 + pl.col("id") % 40 + pl.col("time"))
     source = panel(data, baseline="w", covariates=["l", "site", "age"])
