@@ -188,7 +188,7 @@ def test_folds_are_balanced_and_hold_whole_clusters(clusters):
     from lagcurve.panel.ingest import ingest
 
     source = panel(messy(100).with_columns(group=pl.col("id") % clusters), cluster="group")
-    with source._open(None, ordered=False) as workspace:
+    with source._open(source._roles, None, ordered=False) as workspace:
         survey = ingest(workspace.shards, source._roles, Remarks())
         folds = register_units(
             workspace.shards, survey, Settings("sdr", True, {}, 5, 0, True, 0, "product", False)

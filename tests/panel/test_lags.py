@@ -37,7 +37,7 @@ def panels(draw):
 @contextmanager
 def ingested(data, shards, **roles):
     source = panel(data, covariates="l", **roles)
-    with source._open(Sharded(shards), ordered=False) as workspace:
+    with source._open(source._roles, Sharded(shards), ordered=False) as workspace:
         yield workspace.shards, ingest(workspace.shards, source._roles, Remarks())
 
 
