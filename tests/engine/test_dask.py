@@ -15,6 +15,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from dask import config
 from distributed import Client, LocalCluster
 from helpers import MESSY_ROLES, Sharded, estimate, messy, numbers, panel
 from pyarrow import fs
@@ -50,7 +51,12 @@ def client():
         "dashboard_address": None,
         "scheduler_kwargs": {"dashboard_address": "127.0.0.1:0"},
     }
-    with LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster, Client(cluster) as client:
+    with (
+        # By default a killed worker is given up for good if it is absent 15 s later, as when it is killed again.
+        config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 
@@ -178,7 +184,7 @@ def test_a_worker_killed_in_mid_run_costs_only_time(client, files, tmp_path, ref
 
         setattr(module, victim, dying)
 
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     client.run(arm)
     fit = estimate(panel(files, **MESSY_ROLES), POLICIES, engine=FiveShards(client, tmp_path))
     assert (tmp_path / "killed").exists()
@@ -187,7 +193,7 @@ def test_a_worker_killed_in_mid_run_costs_only_time(client, files, tmp_path, ref
 
 def test_a_workdir_that_workers_cannot_see_is_refused(client, tmp_path, monkeypatch):
     # A relative path is a different place for a process that runs elsewhere.
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=60)
     monkeypatch.chdir(tmp_path)
     engine = Dask(client, "scratch", filesystem=fs.LocalFileSystem())
     with pytest.raises(lc.LagcurveError, match="2 of 2 Dask workers cannot see workdir scratch"):
