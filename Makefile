@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 .PHONY: demo test lint docs test-oldest
 
-demo: .venv/installed
+demo: .venv/installed-for-demo
 	$(BIN)/lagcurve demo
 
 test: .venv/installed
@@ -24,7 +24,14 @@ test-oldest:
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/oldest.txt --editable ".[dev]"
 	.venv-oldest/bin/pytest -q -n 2
 
-.venv/installed: pyproject.toml
+$(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+# The demo imports few of the modules that are installed, so compiling them all would be most of its time.
+.venv/installed-for-demo: pyproject.toml | $(BIN)/pip
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[datasets]"
+	touch $@
+
+.venv/installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
 	touch $@

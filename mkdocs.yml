@@ -24,12 +24,16 @@ nav:
   - Your study:
       - data.md
       - files.md
+      - periods.md
       - policies.md
+      - target-trials.md
       - survival.md
       - clusters-and-subgroups.md
       - long-follow-up.md
       - assumptions.md
+      - checks.md
       - learners.md
+      - own-learners.md
       - from-lmtp.md
   - Running it:
       - command-line.md

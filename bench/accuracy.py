@@ -28,7 +28,7 @@ BOUND = {
     FIRST: {0: (1.36, 0.96, 0.61, 0.43), 0.5: (2.17, 1.53, 0.97, 0.69), 0.8: (3.66, 2.59, 1.64, 1.16)},
     SECOND: {0: (2.07, 1.46, 0.93, 0.65)},
 }
-HARDEST = {(FIRST, 0.8, 500): 3.9, (SECOND, 3, 1000): 1.8}
+HARDEST = ((FIRST, 0.8, 500), (SECOND, 3, 1000))
 
 
 def published(table, cell):
@@ -36,23 +36,10 @@ def published(table, cell):
     return values and values[SIZES.index(cell.arguments["n"])]
 
 
-def target(cell):
-    alpha, paper, bound = cell.arguments["alpha"], published(PAPER, cell), published(BOUND, cell)
-    limits = [
-        1.15 * bound if bound else np.inf,
-        HARDEST.get((cell.generator, alpha, cell.arguments["n"]), np.inf),
-    ]
-    return min([*limits, paper if cell.generator is FIRST else paper / 2] if alpha else limits)
-
-
-def marked(text, met):
-    return text if met else f"**{text}** ✗"
-
-
-def coverage_columns(summary, low, high, band_low=0):
+def coverage_columns(summary):
     return {
-        "coverage": marked(plus_minus(summary.coverage), low <= summary.coverage[0] <= high),
-        "band": marked(plus_minus(summary.band_coverage), summary.band_coverage[0] >= band_low),
+        "coverage": plus_minus(summary.coverage),
+        "band": plus_minus(summary.band_coverage),
         "SE / spread": f"{summary.error_ratio:.2f}",
     }
 
@@ -66,6 +53,10 @@ def paper_cells(replicates):
     ]
 
 
+def hardest_cells(replicates):
+    return [Cell(generator, {"alpha": alpha, "n": n}, replicates or 200) for generator, alpha, n in HARDEST]
+
+
 def paper_tables(cells):
     for generator in PAPER:
         rows = []
@@ -77,11 +68,11 @@ def paper_tables(cells):
                     "n": cell.arguments["n"],
                     "paper": f"{published(PAPER, cell):.2f}",
                 }
-                | {"bound": published(BOUND, cell) or "–", "target": f"{target(cell):.2f}"}
-                | {"error": marked(plus_minus(summary.error, 2), summary.error[0] <= target(cell))}
+                | {"bound": published(BOUND, cell) or "–"}
+                | {"error": plus_minus(summary.error, 2)}
                 | {"median error": f"{100 * np.median(summary.errors, axis=0).mean():z.2f}"}
                 | {"RMSE": f"{100 * summary.rmse.mean():.2f}", "width": f"{100 * summary.widths.mean():.1f}"}
-                | coverage_columns(summary, 93, 97.5, 91)
+                | coverage_columns(summary)
             )
         print_table(f"{generator.__name__}, {summary.replicates} replicates", rows)
 
@@ -131,7 +122,7 @@ def nonlinear_cells(replicates):
     ]
 
 
-def general_tables(cells, low=92, high=100):
+def general_tables(cells):
     rows = []
     for cell in cells:
         summary = Summary(cell)
@@ -147,7 +138,7 @@ def general_tables(cells, low=92, high=100):
                 "bias": f"{summary.errors.mean():z.4f}",
                 "RMSE": f"{summary.rmse.mean():.4f}",
             }
-            | coverage_columns(summary, low, high)
+            | coverage_columns(summary)
         )
     print_table("Bias and RMSE are averaged over times", rows)
 
@@ -216,9 +207,10 @@ def long_tables(cells):
 
 STUDIES = {
     "paper": (paper_cells, paper_tables),
+    "hardest": (hardest_cells, paper_tables),
     "reproduce": (reproduction_cells, reproduction_tables),
     "nonlinear": (nonlinear_cells, general_tables),
-    "designs": (design_cells, lambda cells: general_tables(cells, 92, 98)),
+    "designs": (design_cells, general_tables),
     "long": (long_cells, long_tables),
     "tuning": (tuning_cells, general_tables),
 }

@@ -1,13 +1,37 @@
-"""How often the Markov check asks for another lag, when one is needed and when not."""
+"""How often summaries of the past join on Markov data, and how often the Markov check asks for another lag."""
 
 import warnings
+from functools import partial
 
+import designs
 import panels
 from measure import print_table
 
 import lagcurve as lc
 
-REPLICATES = 40
+REPLICATES, SCREENS = 40, 100
+MARKOV = {
+    "long follow-up, 3,000 × 16": lc.datasets.long_follow_up,
+    "the same, 1,000 × 48 with dropout": partial(lc.datasets.long_follow_up, 1000, 48, dropout=0.05),
+    "Study 1, α = 0.8, 500 units": partial(lc.datasets.sporadic_missingness, n=500, alpha=0.8),
+    "Study 2, α = 3, 1,000 units": partial(lc.datasets.strong_confounding, n=1000, alpha=3),
+    "nonlinear, 5,000 units": partial(lc.datasets.nonlinear, n=5000),
+    "benchmark, 5,000 × 12": lc.datasets.benchmark,
+    "a continuous dose, 1,000 × 3": partial(designs.continuous_shift, 1000),
+}
+
+
+def screened(name):
+    fits = (
+        lc.estimate(MARKOV[name](seed=seed).panel, lc.natural(), learner="linear", method="gcomp")
+        for seed in range(SCREENS)
+    )
+    texts = [str(fit) for fit in fits]
+    return {
+        "data": name,
+        "a summary joins": sum("summaries=" in text for text in texts),
+        "warns of a lag": sum("Raise lags" in " ".join(text.split()) for text in texts),
+    }
 
 
 def asks_for_more(memory, lags, seed):
@@ -22,6 +46,7 @@ def asks_for_more(memory, lags, seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lc.LagcurveWarning)
+    print_table(f"Of {SCREENS} data sets", [screened(name) for name in MARKOV])
     rows = [
         {
             "memory": memory,

@@ -35,22 +35,27 @@ class Cell:
             + ".jsonl"
         )
 
-    def finished(self):
-        # A killed run may have left half a line.
-        lines = self.path.read_text().splitlines() if self.path.exists() else []
-        runs = [json.loads(line) for line in lines if line.endswith("}")]
-        return {run["seed"]: run for run in runs if run["seed"] < self.replicates}
+    def replicate(self, seed):
+        study = self.generator(**self.arguments, seed=seed)
+        started = time.process_time()
+        fit = lc.estimate(study.panel, study.policy, seed=seed, engine=lc.Local(threads=1), **self.options)
+        curves = fit.curves()
+        run = {"seconds": time.process_time() - started, "truth": study.truth["truth"].to_list()}
+        return run | {column: curves[column].to_list() for column in COLUMNS}
+
+
+def finished(cell):
+    """A cell is anything with a `path`, a number of `replicates` and a method `replicate`."""
+    # A killed run may have left half a line.
+    lines = cell.path.read_text().splitlines() if cell.path.exists() else []
+    runs = [json.loads(line) for line in lines if line.endswith("}")]
+    return {run["seed"]: run for run in runs if run["seed"] < cell.replicates}
 
 
 def _replicate(job):
     cell, seed = job
     warnings.simplefilter("ignore", lc.LagcurveWarning)
-    study = cell.generator(**cell.arguments, seed=seed)
-    started = time.process_time()
-    fit = lc.estimate(study.panel, study.policy, seed=seed, engine=lc.Local(threads=1), **cell.options)
-    curves = fit.curves()
-    run = {"seed": seed, "seconds": time.process_time() - started, "truth": study.truth["truth"].to_list()}
-    return cell.path, run | {column: curves[column].to_list() for column in COLUMNS}
+    return cell.path, {"seed": seed} | cell.replicate(seed)
 
 
 def run(cells, workers=None):
@@ -59,7 +64,7 @@ def run(cells, workers=None):
     os.environ.update(POLARS_MAX_THREADS="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     with multiprocessing.get_context("spawn").Pool(workers) as pool:
         _discard_outdated(cells, pool)
-        jobs = [(cell, seed) for cell in cells for seed in set(range(cell.replicates)) - set(cell.finished())]
+        jobs = [(cell, seed) for cell in cells for seed in set(range(cell.replicates)) - set(finished(cell))]
         for path, result in pool.imap_unordered(
             _replicate, sorted(jobs, key=lambda job: job[1] / job[0].replicates)
         ):
@@ -69,7 +74,7 @@ def run(cells, workers=None):
 
 def _discard_outdated(cells, pool):
     """Repeat one replicate of each cell. If today's code gives other numbers, the cell starts afresh."""
-    stored = [(cell, runs[min(runs)]) for cell in cells if (runs := cell.finished())]
+    stored = [(cell, runs[min(runs)]) for cell in cells if (runs := finished(cell))]
     repeated = pool.imap(_replicate, [(cell, old["seed"]) for cell, old in stored])
     for (_, old), (path, new) in zip(stored, repeated, strict=True):
         both = (np.array([each[column] for column in [*COLUMNS, "truth"]], float) for each in (old, new))
@@ -79,11 +84,13 @@ def _discard_outdated(cells, pool):
 
 
 class Summary:
-    """Arrays are replicates × times."""
+    """Arrays are replicates × times. Where a replicate holds several curves, `part` picks one."""
 
-    def __init__(self, cell):
-        runs = [run for _, run in sorted(cell.finished().items())]
-        columns = {column: np.array([run[column] for run in runs], float) for column in [*COLUMNS, "truth"]}
+    def __init__(self, cell, part=slice(None)):
+        self.runs = runs = [run for _, run in sorted(finished(cell).items())]
+        columns = {
+            column: np.array([run[column][part] for run in runs], float) for column in [*COLUMNS, "truth"]
+        }
         truth = columns["truth"]
         self.replicates = len(runs)
         self.seconds = float(np.median([run["seconds"] for run in runs]))

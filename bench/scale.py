@@ -11,19 +11,40 @@ from measure import in_fresh_process, print_table, serve, timed
 import lagcurve as lc
 
 
-def measurement(path, memory=None, on_disk=False, dose=False, lagged=False, **options):
+def every_check(panel, folder, **options):
+    """Two fits with other seeds stand for imputed copies."""
+    policies = {"natural": lc.natural(), "policy": lc.static(1)}
+    for seed in (0, 1):
+        lc.estimate(panel, policies, sensitivity=True, repeats=2, seed=seed, **options).save(
+            folder / str(seed)
+        )
+    fit = lc.combine([lc.load(folder / str(seed)) for seed in (0, 1)])
+    fit.sensitivity("policy", "natural", bias=[0, 0.01])
+    fit.regress(["policy", "time", "w1"], link="logit")
+    fit.report(folder / "report.html")
+
+
+def sequential_trials(panel, _, **options):
+    policies = {"always": lc.static(1), "grace": lc.static(1).during(3), "delay": lc.delay(2)}
+    lc.estimate(panel, policies, eligible=lc.lag("a") == 0, follow_up=4, **options).contrast("grace", "delay")
+
+
+def write_lags(panel, folder, engine, **_):
+    panel.lagged(engine=engine).sink_parquet(folder / "out.parquet")
+
+
+TASKS = {task.__name__: task for task in (every_check, sequential_trials, write_lags)}
+
+
+def measurement(path, memory=None, on_disk=False, dose=False, task=None, **options):
     warnings.simplefilter("ignore", lc.LagcurveWarning)
     tiny = lc.datasets.benchmark(300, 3)
     lc.estimate(tiny.panel, tiny.policy, **options).curves()
     with tempfile.TemporaryDirectory() as folder:
         engine = lc.Local(memory, threads=2, workdir=folder if on_disk else None)
         panel = panels.open_panel(path, **{"treatment": "l1"} if dose else {})
-        if lagged:
-            return {
-                "seconds": timed(
-                    lambda: panel.lagged(engine=engine).sink_parquet(Path(folder) / "out.parquet")
-                )[0]
-            }
+        if task:
+            return {"seconds": timed(lambda: TASKS[task](panel, Path(folder), engine=engine, **options))[0]}
 
         def analyse():
             policies = {"natural": lc.natural(), "policy": lc.shift(0.1) if dose else lc.static(1)}
@@ -68,10 +89,16 @@ def methods(folder):
         "IPW": {"method": "ipw"},
         "continuous shift": {"dose": True},
         'SDR, "auto"': {"learner": "auto"},
-        "lagged().sink_parquet": {"lagged": True},
+        "lagged().sink_parquet": {"task": "write_lags"},
     }
     for name, request in variants.items():
         yield run(f"400,000 × 10, a file per time, {name}", path, memory="1GB", **request)
+
+
+def questions(folder):
+    path = panels.write_benchmark(folder / "data", 400_000, 10, by_time=True)
+    for task in ("sequential_trials", "every_check"):
+        yield run(f"400,000 × 10, {task}", path, memory="1GB", task=task)
 
 
 def wide(folder):
@@ -88,10 +115,12 @@ def boosted(folder):
 
 
 def huge(folder):
-    yield run("10,000,000 × 10", panels.write_benchmark(folder / "data", 10_000_000, 10), memory="2GB")
+    path = panels.write_benchmark(folder / "data", 10_000_000, 10)
+    yield run("10,000,000 × 10", path, memory="2GB")
+    yield run('10,000,000 × 10, "auto"', path, memory="2GB", learner="auto")
 
 
-PARTS = {part.__name__: part for part in (growth, methods, wide, boosted, huge)}
+PARTS = {part.__name__: part for part in (growth, methods, questions, wide, boosted, huge)}
 
 if __name__ == "__main__":
     serve(measurement)

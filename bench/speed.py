@@ -82,39 +82,19 @@ def peer(learner):
     return read, curve
 
 
-def clock_lightgbm():
-    """Count the seconds spent inside LightGBM's library."""
-    import lightgbm
-
-    library, spent = lightgbm.basic._LIB, [0.0]
-
-    class Clocked:
-        def __getattr__(self, name):
-            def call(*arguments):
-                seconds, result = timed(lambda: getattr(library, name)(*arguments))
-                spent[0] += seconds
-                return result
-
-            return call
-
-    lightgbm.basic._LIB = Clocked()
-    return spent
-
-
-def measurement(tool, tiny, files, clocked=False, **options):
+def measurement(tool, tiny, files, **options):
     """A tiny panel pays for imports and caches; then each file is timed warm."""
     warnings.simplefilter("ignore")
     started = time.perf_counter()
     read, curve = {"lagcurve": ours, "cleverly": peer}[tool](**options)
     curve(read(tiny))
-    start_up, spent = time.perf_counter() - started, clock_lightgbm() if clocked else [0.0]
+    start_up = time.perf_counter() - started
     runs = [timed(lambda data=read(file): curve(data)) for file in files]  # noqa: B008
     seconds, curves = zip(*runs, strict=True)
     return {
         "start-up": start_up,
         "seconds": statistics.median(seconds),
         "curves": curves,
-        "inside": spent[0] / sum(seconds),
     }
 
 
@@ -171,10 +151,8 @@ def main(folder, with_peer, linear_only):
     print_table('"shared" is the scikit-learn LightGBM estimator that cleverly gets', rows)
 
     one, eight = (run("lagcurve", large, learner="linear", policies=count)["seconds"] for count in (1, 8))
-    clocked = run("lagcurve", large[:1], learner="auto", threads=1, clocked=True)
     facts = {
         'eight policies against one, "linear"': f"{eight / one:.2f}× ({eight:.2f} s, {one:.2f} s)",
-        'time outside LightGBM, "auto", one thread': f"{1 - clocked['inside']:.0%} of {clocked['seconds']:.1f} s",
         "import lagcurve, beyond import polars": f"{import_seconds('lagcurve') - import_seconds('polars'):.2f} s",
     }
     print_table("On 50,000 × 12", [{"measure": name, "result": value} for name, value in facts.items()])

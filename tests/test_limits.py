@@ -6,7 +6,7 @@ import xlsxwriter
 from helpers import estimate, messy, panel
 
 import lagcurve as lc
-from lagcurve.panel.files import decoding
+from lagcurve.files import decoding
 
 
 def rows(count, **columns):

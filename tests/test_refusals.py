@@ -8,7 +8,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.svm import LinearSVC
 
 import lagcurve as lc
-from lagcurve.estimators import study
+from lagcurve.estimators import arm_set
 
 DATA = messy(40, complete=True, binary=True).with_columns(
     dose=pl.col("l") + pl.col("a"), group=pl.col("id") % 3
@@ -25,6 +25,10 @@ def where(condition, **values):
 
 def case(message, data=DATA, policy=ALWAYS, options=None, **roles):
     return pytest.param(message, data, policy, options or {}, roles, id=message[:40])
+
+
+def trials(eligible, follow_up=2):
+    return {"eligible": eligible, "follow_up": follow_up}
 
 
 ONE_ROW = (unit == 7) & (time == 2)
@@ -101,8 +105,6 @@ CASES = [
     case("looks across rows", policy=lc.policy(pl.col("a").shift(fill_value=0).over("id"))),
     case("looks across rows", policy=lc.policy("max(a)")),
     case("cannot be evaluated", policy=lc.policy(pl.col("site") * 2)),
-    case("no density ratio.*Use a shift", treatment="dose"),
-    case("no density ratio", policy=lc.policy(pl.col("dose").clip(None, 1)), treatment="dose"),
     case("is an ipsi, which needs one binary", policy=lc.ipsi(2), treatment="dose"),
     case("is a int, not a policy", policy={"always": 1}),
     case("no learner called 'lineer'. Did you mean 'linear'", options={"learner": "lineer"}),
@@ -129,12 +131,37 @@ CASES = [
     case("min_probability=1.5", options={"min_probability": 1.5}),
     case("seed=None", options={"seed": None}),
     case("is not an engine", options={"engine": "local"}),
+    case("eligible needs follow_up", options={"eligible": "l > 0"}),
+    case("eligibility rule.*'y'", options=trials("y = 0")),
+    case("eligibility rule.*'y'", options=trials(lc.since(pl.col("y") == 1).is_null())),
+    case("eligibility rule.*rows", options=trials(pl.col("l").shift(-1) > 0)),
+    case("eligibility rule.*rows", options=trials(pl.col("a").max().over("id") == 1)),
+    case("eligibility rule.*true or false", options=trials("l")),
+    case("eligible=3 must be", options=trials(3)),
+    case("No row is eligible.*null on 40", options=trials(lc.lag("l") > 99)),
+    case(
+        "has room for follow_up=3. The earliest is at time 3, which leaves 2", options=trials("time > 2", 3)
+    ),
+    case("follow_up=5 is longer than the panel", options={"follow_up": 5}),
+    case("follow_up=0", options={"follow_up": 0}),
+    case("times names 7, which is not a time of the curve", options={"times": [1, 7]}),
+    case("times names 3, which is not a time of the curve", options=trials(True) | {"times": [3]}),
+    case('entry="keep" needs eligible', entry="keep"),
+    case("is a delay, which needs one binary", policy=lc.delay(1), treatment="dose"),
+    case("is a delay, which needs 'a' to be decided at every", DATA.with_columns(a=unit % 2), lc.delay(1)),
+    case("own treatment, which needs a discrete", DATA, lc.shift(1), trials("dose > 0"), treatment="dose"),
+    case('method="tmle" is not built for eligible', options=trials(True) | {"method": "tmle"}),
+    case('weighting="marginal" is not built for', options=trials(True) | {"weighting": "marginal"}),
+    case('method="ipw" is not built for an eligibility rule', options=trials("a = 1") | {"method": "ipw"}),
+    case('method="ipw" is not built for policy.*delay', policy=lc.delay(1), options={"method": "ipw"}),
+    case('"gcomp" is not built for policy.*odds', policy=lc.ipsi(odds_ratio=2), options={"method": "gcomp"}),
+    case("odds ratio, which cannot be combined", policy=lc.ipsi(odds_ratio=2), options=trials("a = 1")),
 ]
 
 
 @pytest.mark.parametrize(("message", "data", "policy", "options", "roles"), CASES)
 def test_refusal(message, data, policy, options, roles, monkeypatch):
-    monkeypatch.setattr(study, "cross_fit", lambda *_, **__: pytest.fail("a model was fitted first"))
+    monkeypatch.setattr(arm_set, "cross_fit", lambda *_, **__: pytest.fail("a model was fitted first"))
     with pytest.raises(lc.LagcurveError, match=message):
         lc.estimate(panel(data, **roles), policy, **{"engine": Sharded(3)} | options)
 

@@ -5,20 +5,35 @@ from typing import TYPE_CHECKING, Any
 
 from lagcurve.engine.local import Local
 from lagcurve.errors import LagcurveError, LagcurveWarning
-from lagcurve.panel.files.options import File
+from lagcurve.files.options import File
 from lagcurve.panel.panel import Panel
-from lagcurve.panel.visits import bin_times
-from lagcurve.panel.wide import from_wide
-from lagcurve.policies.policy import Policy, ipsi, lag, natural, policy, scale, shift, static, uniform
+from lagcurve.policies.policy import (
+    Policy,
+    delay,
+    ipsi,
+    lag,
+    natural,
+    policy,
+    scale,
+    shift,
+    since,
+    static,
+    uniform,
+)
+from lagcurve.reshape.periods import to_periods
+from lagcurve.reshape.records import Events, Readings, Spells
+from lagcurve.reshape.visits import bin_times
+from lagcurve.reshape.wide import from_wide
 
 if TYPE_CHECKING:
     from lagcurve import datasets
     from lagcurve.engine.dask import Dask
     from lagcurve.estimation import estimate
-    from lagcurve.results.fit import Fit, load
+    from lagcurve.results.fit import Fit, combine, load
 
 __all__ = [
     "Dask",
+    "Events",
     "File",
     "Fit",
     "LagcurveError",
@@ -26,8 +41,12 @@ __all__ = [
     "Local",
     "Panel",
     "Policy",
+    "Readings",
+    "Spells",
     "bin_times",
+    "combine",
     "datasets",
+    "delay",
     "estimate",
     "from_wide",
     "ipsi",
@@ -37,13 +56,16 @@ __all__ = [
     "policy",
     "scale",
     "shift",
+    "since",
     "static",
+    "to_periods",
     "uniform",
 ]
 
 # These bring in numba, SciPy or Arrow, so they load on first use.
 _DEFERRED = {
     "Dask": "lagcurve.engine.dask",
+    "combine": "lagcurve.results.fit",
     "estimate": "lagcurve.estimation",
     "Fit": "lagcurve.results.fit",
     "load": "lagcurve.results.fit",

@@ -18,7 +18,7 @@ class LagcurveWarning(UserWarning):
 
 
 @dataclass
-class Remarks:
+class Messages:
     """What a run has to tell its user: notes for the summary, and cautions, which also warn."""
 
     notes: list[str] = field(default_factory=list)
@@ -41,7 +41,10 @@ def warn(text: str) -> None:
     package = Path(__file__).parent
     frame: FrameType | None = inspect.currentframe()
     level = 1
-    while frame is not None and Path(frame.f_code.co_filename).is_relative_to(package):
+    while frame is not None and (
+        Path(frame.f_code.co_filename).is_relative_to(package)
+        or frame.f_globals.get("__name__") == "contextlib"
+    ):
         frame, level = frame.f_back, level + 1
     warnings.warn(text, LagcurveWarning, stacklevel=level)
 

@@ -130,6 +130,30 @@ def test_every_kind_of_policy(run):
     assert_frame_equal(table(printed.out).drop("policy"), in_python(policies).curves().drop("policy"))
 
 
+def test_trials_and_policies_with_memory(run):
+    policies = {
+        "start=1.during(1, 1)": lc.static(1).during(1, 1),
+        "grace=static(1).during(2)": lc.static(1).during(2),
+        "delay(1)": lc.delay(1),
+        "ipsi(odds_ratio=2)": lc.ipsi(odds_ratio=2),
+        "soon=CASE WHEN since(l > 0) >= 1 THEN 1 ELSE a END": lc.policy(
+            pl.when(lc.since(pl.col("l") > 0) >= 1).then(1).otherwise("a")
+        ),
+    }
+    typed = " ".join(f"--policy {shlex.quote(each)}" for each in policies)
+    printed = run(f"{ESTIMATE} --out - {typed} --eligible 'l > -1' --follow-up 3 --times 1,3")
+    fit = in_python(policies, eligible="l > -1", follow_up=3, times=[1, 3])
+    assert_frame_equal(table(printed.out).drop("policy"), fit.curves().drop("policy"))
+
+
+def test_summaries_can_be_asked_for(run):
+    printed = run(f"{ESTIMATE} --policy always=1 --summaries true --out -")
+    source = panel(ROWS, summaries=True, **MESSY_ROLES)
+    expected = estimate(source, {"always": lc.static(1)}, min_probability=0).curves()
+    assert_frame_equal(table(printed.out), expected)
+    assert not expected.equals(in_python({"always": lc.static(1)}).curves())
+
+
 def test_levels_and_dates_as_typed(run):
     worded = ROWS.with_columns(
         pl.col("a").replace_strict({0: "sugar pill", 1: "site"}),
@@ -202,6 +226,15 @@ def test_check(run):
     messy(80, 3, complete=True).filter((pl.col("id") > 0) | (pl.col("time") != 2)).write_csv("data.csv")
     assert "--gaps censor" in run(f"check data.csv {ROLES}", 2).err
     assert run(f"check data.csv {ROLES} --gaps censor").err.startswith("Warning: Follow-up has gaps")
+
+
+def test_check_applies_the_policies(run):
+    messy(80, 3, complete=True).with_columns(flipped=1 - pl.col("a")).write_csv("data.csv")
+    check = f"check data.csv {ROLES} --policy "
+    assert "computed from the row's own treatment" in run(check + "x=flipped", 2).err
+    assert "freezes treatment" in run(check + """'x=COALESCE("a[t-1]", a)'""").err
+    assert "a level that nobody received" in run(check + "x=2", 2).err
+    assert "Warning" not in run(check + """'x=ipsi(0.5)' --policy 'y="uniform()" < 0.5'""").err
 
 
 def test_lag(run):
@@ -289,3 +322,26 @@ def test_as_a_process_in_a_pipeline():
         2,
         b"Error: No data file found at 'absent.csv'. Check the path.\n",
     )
+
+
+def test_a_single_time_needs_no_column(run):
+    first = ROWS.filter(time=1)
+    first.drop("time").write_csv("data.csv")
+    expected = in_python(data=first).curves()
+    flags = ESTIMATE.replace("--time time ", "")
+    assert_frame_equal(table(run(f"{flags} {TWO} --out -").out), expected)
+    Path("study/study.toml").write_text(STUDY.replace('time = "time"\n', ""))
+    run("run study/study.toml")
+    assert_frame_equal(pl.read_parquet("study/curves.parquet"), expected)
+    assert "80 units, 80 rows, 1 time" in run("run study/study.toml --check").out
+    assert "no time column is given" in run(f"{flags} {TWO} --every 2", 2).err
+
+
+def test_wide_columns_need_no_name_for_their_times(run):
+    ROWS.filter(pl.col("time") < 3).pivot("time", index="id", values=["a", "y"]).write_csv("wide.csv")
+    roles = "--id id --treatment a --outcome y --outcome-timing after --wide a=a_1,a_2 --wide y=y_1,y_2"
+    assert run(f"check wide.csv {roles}").out == run(f"check wide.csv {roles} --time time").out
+
+
+def test_subgroups_by_treatment_are_refused_before_fitting(run):
+    assert "by='a' is the treatment" in run(f"{ESTIMATE} {TWO} --by a", 2).err

@@ -8,8 +8,10 @@ import socket
 import subprocess
 import sys
 import tempfile
+import threading
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +20,7 @@ import pytest
 from dask import config
 from distributed import Client, LocalCluster
 from helpers import MESSY_ROLES, Sharded, estimate, messy, numbers, panel
+from polars.testing import assert_frame_equal
 from pyarrow import fs
 from sklearn.linear_model import Ridge
 
@@ -80,10 +83,11 @@ def reference():
         ({"outcome_type": "survival"}, {"method": "tmle", "weighting": "marginal"}),
         ({"outcome_timing": "before"}, {"method": "gcomp", "pool": False}),
         ({"treatment": "dose"}, {"method": "ipw"}),
+        ({"outcome_type": "survival"}, {"eligible": "since(l > 0) < 2 AND a = 1", "follow_up": 2}),
     ],
 )
 def test_every_method_and_question_matches_the_local_result(client, files, tmp_path, roles, options):
-    policy = lc.shift(0.1) if "treatment" in roles else lc.ipsi(2)
+    policy = lc.shift(0.1) if "treatment" in roles else lc.delay(1) if "eligible" in options else lc.ipsi(2)
     source, policies = panel(files, **MESSY_ROLES, **roles), {"natural": lc.natural(), "policy": policy}
     here, there = (
         estimate(source, policies, engine=engine, **options)
@@ -102,6 +106,24 @@ def test_every_method_and_question_matches_the_local_result(client, files, tmp_p
     np.testing.assert_allclose(
         numbers(lc.load(tmp_path / "saved").curves()), numbers(here.curves()), atol=1e-6
     )
+
+
+@pytest.mark.filterwarnings("ignore:The regression gives every time")
+def test_the_checks_match_the_local_result(client, files, tmp_path):
+    source, policies = panel(files, **MESSY_ROLES), {"natural": lc.natural(), "policy": lc.static(1)}
+
+    def answers(engine):
+        options = {"sensitivity": True, "repeats": 2, "engine": engine}
+        fit = lc.combine([estimate(source, policies, seed=seed, **options) for seed in (0, 1)])
+        return (
+            fit.sensitivity("policy", "natural", bias=[0.02]),
+            fit.regress(["policy", "w"], link="logit"),
+            fit.balance(),
+            fit.at_risk(),
+        )
+
+    for here, there in zip(answers(None), answers(FiveShards(client, tmp_path)), strict=True):
+        assert_frame_equal(here, there, abs_tol=1e-6)
 
 
 @pytest.mark.parametrize("learner", ["auto", Ridge()])
@@ -206,6 +228,18 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def test_an_unused_column_of_python_objects_stays_behind(client, tmp_path):
+    rows = DATA.with_columns(pl.Series("notes", [object()] * DATA.height, pl.Object))
+    assert panel(rows).summary(engine=lc.Dask(client, tmp_path)).equals(panel(DATA).summary())
+
+
+def test_a_query_that_cannot_be_sent_is_refused(client, tmp_path):
+    lock = threading.Lock()
+    rows = pl.io.plugins.register_io_source(lambda *_: lock and iter([DATA]), schema=DATA.schema)
+    with pytest.raises(lc.LagcurveError, match=r"cannot be sent.*Parquet"):
+        panel(rows).summary(engine=lc.Dask(client, tmp_path))
+
+
 def test_an_unreachable_scheduler_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("lagcurve.engine.dask._SECONDS_TO_CONNECT", 1)
     with socket.socket() as held:
@@ -290,3 +324,21 @@ def test_an_object_store_as_workdir(client, monkeypatch):
         ]
     finally:
         server.stop()
+
+
+def test_periods_and_bins_match_the_local_ones(client, files, tmp_path):
+    people = DATA.group_by("id").agg(pl.max("time", "y").fill_null(0), pl.first("w"))
+    doses = DATA.filter(pl.col("id") < 9, a=1).select("id", "time", until=pl.col("time") + 1)
+    join = [
+        lc.Readings(pl.scan_parquet(files).select("id", "l", day=pl.col("time") - 1), time="day"),
+        lc.Spells(doses, start="time", end="until", name="on"),
+    ]
+    engine = FiveShards(client, tmp_path)
+    for make in (
+        partial(lc.bin_times, files, id="id", time="time", every=2),
+        partial(lc.to_periods, people, id="id", end="time", every=1, events="y", join=join),
+    ):
+        here, there = make(), make(engine=engine)
+        assert there.collect().equals(here.collect())
+    roles = {"treatment": "on", "outcome_type": "survival"}
+    assert panel(there, **roles).summary(engine=engine).equals(panel(here, **roles).summary())

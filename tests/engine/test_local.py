@@ -6,16 +6,21 @@ import subprocess
 import sys
 import tempfile
 import textwrap
+import threading
+import time
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import polars as pl
+import pyreadstat
 import pytest
 from helpers import MESSY_ROLES, Sharded, assert_near_truth, estimate, messy, numbers, panel
 from sklearn.linear_model import Ridge
 
 import lagcurve as lc
 from lagcurve.engine import budget, local, reading, scratch, store
+from lagcurve.engine.shards import Threads
 from lagcurve.panel import sizing
 
 DATA = messy(binary=True)
@@ -76,12 +81,12 @@ def test_small_data_never_touches_the_disk(monkeypatch):
 
 
 def test_a_tiny_budget_spills_and_gives_the_same_result(monkeypatch, temporary):
-    study = lc.datasets.strong_confounding(4000, 0.5)
-    expected = numbers(estimate(study.panel, study.policy).curves())
+    arm_set = lc.datasets.strong_confounding(4000, 0.5)
+    expected = numbers(estimate(arm_set.panel, arm_set.policy).curves())
     monkeypatch.setattr(local, "working_bytes", lambda _: 12 * 10**6)
     folders = []
     monkeypatch.setattr(scratch, "require_space", lambda folder, needed: folders.append(folder))
-    fit = estimate(study.panel, study.policy, engine=lc.Local(threads=2))
+    fit = estimate(arm_set.panel, arm_set.policy, engine=lc.Local(threads=2))
     assert len(fit._units.items) > 2 and folders[0].parent == temporary
     np.testing.assert_allclose(numbers(fit.curves()), expected, atol=1e-6)
     assert not any(temporary.iterdir())
@@ -89,12 +94,12 @@ def test_a_tiny_budget_spills_and_gives_the_same_result(monkeypatch, temporary):
 
 @pytest.mark.parametrize("learner", ["auto", Ridge()])
 def test_a_sampled_learner_is_reported_and_still_right(learner):
-    study = lc.datasets.long_follow_up(8000, 3)
+    arm_set = lc.datasets.long_follow_up(8000, 3)
     with pytest.warns(lc.LagcurveWarning, match="learnt from only"):
         fit = lc.estimate(
-            study.panel, study.policy, learner=learner, engine=Sharded(3, True, training_bytes=400_000)
+            arm_set.panel, arm_set.policy, learner=learner, engine=Sharded(3, True, training_bytes=400_000)
         )
-    assert_near_truth(fit.curves(), study.truth["truth"], largest_error=0.06)
+    assert_near_truth(fit.curves(), arm_set.truth["truth"], largest_error=0.06)
     assert fit.learners()["share_trained"].min() < 0.25 and "% of the units" in " ".join(str(fit).split())
 
 
@@ -156,7 +161,7 @@ def test_a_workdir_that_is_a_file(tmp_path):
         estimate(SOURCE, POLICIES, engine=lc.Local(workdir=tmp_path / "file"))
 
 
-def kill_a_run(workdir, study, lead, **options):
+def kill_a_run(workdir, arm_set, lead, **options):
     """Run in another process, which dies without warning in the middle of a diagonal."""
     script = f"""
         import os, signal
@@ -167,7 +172,7 @@ def kill_a_run(workdir, study, lead, **options):
         store_values = loop._store_values
         def dying(shard, scheme, diagonal, *rest):
             store_values(shard, scheme, diagonal, *rest)
-            if (shard.owner, diagonal.lead) == ({study}, {lead}):
+            if (shard.owner, diagonal.lead) == ({arm_set}, {lead}):
                 os.kill(os.getpid(), signal.SIGKILL)
         loop._store_values = dying
         policies = {{"always": lc.static(1), "drawn": lc.policy(lc.uniform() < 0.8)}}
@@ -178,20 +183,23 @@ def kill_a_run(workdir, study, lead, **options):
     assert run.returncode == -signal.SIGKILL
 
 
-@pytest.mark.parametrize(("study", "options"), [(0, {}), (1, {"method": "tmle", "weighting": "marginal"})])
-def test_a_killed_run_resumes_from_its_last_diagonal(tmp_path, monkeypatch, study, options):
+@pytest.mark.parametrize(
+    ("arm_set", "options"),
+    [(0, {}), (1, {"method": "tmle", "weighting": "marginal"}), (1, {"eligible": "a = 1", "follow_up": 4})],
+)
+def test_a_killed_run_resumes_from_its_last_diagonal(tmp_path, monkeypatch, arm_set, options):
     from lagcurve.estimators import loop
 
     expected = estimate(SOURCE, POLICIES, engine=Sharded(3), **options)
-    kill_a_run(tmp_path, study, 2, **options)
-    filled, fill = [], loop._fill
+    kill_a_run(tmp_path, arm_set, 2, **options)
+    filled, fill = [], loop.fill
     monkeypatch.setattr(
         loop,
-        "_fill",
+        "fill",
         lambda *args, **keywords: filled.append(keywords["diagonal"].lead) or fill(*args, **keywords),
     )
     resumed = estimate(SOURCE, POLICIES, engine=Sharded(3, workdir=tmp_path), **options)
-    assert filled == [2, 3] + [0, 1, 2, 3] * (study == 0)
+    assert filled == [2, 3] + [0, 1, 2, 3] * (arm_set == 0)
     np.testing.assert_allclose(numbers(resumed.curves()), numbers(expected.curves()), atol=1e-10)
     assert resumed.learners().height == expected.learners().height
     assert resumed.diagnostics().height == 8 and not any(tmp_path.iterdir())
@@ -217,6 +225,27 @@ def test_changed_data_or_settings_never_mix_with_a_killed_run(tmp_path):
             numbers(fit.curves()), numbers(estimate(source, policies, **options).curves()), atol=1e-6
         )
     assert set(tmp_path.rglob("*")) == left
+
+
+def test_what_the_codes_mean_is_part_of_a_runs_name(tmp_path, monkeypatch):
+    names, run_folder = [], scratch.run_folder
+    monkeypatch.setattr(scratch, "run_folder", lambda *args: names.append(args[1]) or run_folder(*args))
+    rows = pd.DataFrame(
+        {"id": range(40), "time": 1, "a": [0, 1] * 20, "y": np.sin(range(40)), "x": [1, 2, 3, 3] * 10}
+    )
+    tables = [rows, rows, rows.astype({"x": "category"})]
+    tables += [
+        rows.assign(x=pd.Categorical(rows["x"].astype(str), [*order], ordered=True))
+        for order in ("123", "321")
+    ]
+    for index, labels in enumerate([{0: "drug", 1: "placebo"}, {0: "placebo", 1: "drug"}]):
+        tables.append(tmp_path / f"{index}.dta")
+        pyreadstat.write_dta(rows, tables[-1], variable_value_labels={"a": labels})
+    for table in tables:
+        estimate(
+            panel(table, baseline="x"), lc.static(1), folds=2, engine=lc.Local(workdir=tmp_path / "work")
+        )
+    assert names[0] == names[1] and len(set(names)) == len(tables) - 1
 
 
 def test_the_same_analysis_cannot_run_twice_in_one_workdir(tmp_path):
@@ -259,8 +288,21 @@ def test_files_read_in_slices_give_the_same_result(tmp_path, monkeypatch, form):
 def test_a_query_whose_row_order_may_vary_is_never_sliced(tmp_path):
     DATA.write_parquet(tmp_path / "data.parquet")
     scan = pl.scan_parquet(tmp_path / "data.parquet")
-    assert reading.has_fixed_order(scan.with_columns(double=2 * pl.col("l")))
     for query in (
+        scan.with_columns(double=2 * pl.col("l")),
+        pl.concat([scan, scan.filter(pl.col("l") > 0)]).rename({"l": "sample"}),
+        lc.from_wide(scan.drop("time"), id="id", columns={"x": ["l", "w"]}),
+    ):
+        assert reading.has_fixed_order(query)
+    for query in (
+        pl.union([scan, scan]),
+        pl.SQLContext(rows=scan).execute("SELECT * FROM rows UNION ALL SELECT * FROM rows"),
+        scan.merge_sorted(scan, "id"),
+        scan.select(pl.col("id").unique()),
+        scan.select(pl.col("id").sort_by("time")),
+        scan.select(pl.col("id").value_counts()).unnest("id"),
+        scan.select(pl.col("id").shuffle()),
+        scan.select(pl.col("id").map_batches(lambda ids: ids, pl.Int64)),
         scan.unique(),
         scan.join(scan, on="id"),
         scan.group_by("id").first(),
@@ -268,3 +310,49 @@ def test_a_query_whose_row_order_may_vary_is_never_sliced(tmp_path):
         DATA.lazy(),
     ):
         assert not reading.has_fixed_order(query)
+
+
+def test_a_union_is_read_once_through(tmp_path):
+    scans = []
+    for step in range(3):
+        rows = pl.DataFrame({"id": np.arange(60_000), "time": step})
+        rows.write_parquet(tmp_path / f"{step}.parquet", row_group_size=2_000)
+        scans.append(pl.scan_parquet(tmp_path / f"{step}.parquet").with_columns(a=pl.lit(step)))
+    assert pl.concat(reading.batches(pl.union(scans), 25_000)).n_unique() == 180_000
+
+
+def test_ids_of_128_bits_on_disk():
+    ids = pl.col("id").cast(pl.UInt128) + pl.lit(2**127, pl.UInt128)
+    source = panel(DATA.with_columns(ids), **MESSY_ROLES)
+    assert source.lagged(engine=Sharded(3, True)).collect().equals(source.lagged().collect())
+
+
+def test_a_task_may_map_in_turn():
+    threads = Threads(2)
+    sums = threads.map(lambda count: sum(threads.map(abs, range(count))), range(9))
+    assert list(sums) == [count * (count - 1) // 2 for count in range(9)]
+
+
+def test_a_failed_map_leaves_no_task_running():
+    begun, finished = threading.Event(), []
+
+    def task(item):
+        if item == 0:
+            begun.wait()
+            raise KeyError(item)
+        begun.set()
+        time.sleep(0.1)
+        finished.append(item)
+
+    with pytest.raises(KeyError):
+        list(Threads(2).map(task, range(2)))
+    assert finished == [1]
+
+
+def test_sorted_and_shuffled_rows_give_the_same_result_in_memory():
+    rows = messy(301)
+    in_order, shuffled = (
+        numbers(estimate(panel(each, **MESSY_ROLES), lc.static(1), engine=Sharded(7)).curves())
+        for each in (rows, rows.sample(fraction=1, shuffle=True, seed=0))
+    )
+    np.testing.assert_allclose(in_order, shuffled, 1e-9)

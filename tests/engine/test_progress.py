@@ -26,7 +26,7 @@ def notebook(monkeypatch):
 def test_a_notebook_gets_one_bar_that_fills_and_goes(notebook, capsys):
     estimate(panel(messy(times=3)), lc.static(1), progress=True)
     assert notebook[0]["text/html"] == "<progress></progress> Reading the panel"
-    assert notebook[-2]["text/html"] == '<progress value="6" max="6"></progress> Done'
+    assert notebook[-2]["text/html"] == '<progress value="7" max="7"></progress> Done'
     assert notebook[-1] == {"text/plain": ""}
     assert capsys.readouterr().err == ""
 

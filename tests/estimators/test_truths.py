@@ -1,5 +1,7 @@
 """Simulated truths are recovered, on data where a naive analysis is far off."""
 
+import re
+
 import numpy as np
 import polars as pl
 import pytest
@@ -93,8 +95,9 @@ def test_marginal_weights_do_the_work_when_the_outcome_model_cannot(learner, met
 
 def test_marginal_weights_stay_stable_where_products_collapse():
     study = lc.datasets.long_follow_up(3000, 16, seed=1)
-    with pytest.warns(lc.LagcurveWarning, match=r'from time \d+ on.*weighting="marginal".*Markov'):
+    with pytest.warns(lc.LagcurveWarning) as caught:
         product = lc.estimate(study.panel, study.policy, learner="linear")
+    assert re.search(r'from time \d+ on.*weighting="marginal".*Markov', str(caught[0].message))
     marginal = lc.estimate(study.panel, study.policy, learner="linear", weighting="marginal")
     assert_near_truth(marginal.curves(), study.truth["truth"], largest_error=0.1)
     assert marginal.diagnostics()["effective_n"][-1] > 20 * product.diagnostics()["effective_n"][-1]
@@ -331,3 +334,15 @@ def test_the_markov_check_speaks_only_when_a_lag_is_missing(learner):
         assert check["column"].to_list() == ["a", "y", "l"]
         assert check.filter("more_lags", pl.col("role") != "covariate")["column"].to_list() == expected
         assert ("Raise lags" in " ".join(str(fit).split())) == check["more_lags"].any()
+
+
+def test_a_trial_with_a_strong_baseline_value_is_about_as_precise_as_ancova():
+    rng, units, visits = np.random.default_rng(0), 300, 4
+    start, treated = 120 + 4 * rng.standard_normal(units), np.arange(units) % 2
+    outcomes = start[:, None] + rng.standard_normal((units, visits)).cumsum(axis=1)
+    rows = long_table({"w": start, "a": treated, "y": outcome} for outcome in outcomes.T)
+    fit = estimate(panel(rows, baseline="w"), {"1": lc.static(1), "0": lc.static(0)}, learner="auto")
+    design = np.column_stack([treated, start, np.ones(units)])
+    inverse = np.linalg.pinv(design)
+    sandwich = np.sqrt(inverse[0] ** 2 @ (outcomes - design @ inverse @ outcomes) ** 2)
+    assert fit.contrast("1", "0")["std_error"].to_numpy() == pytest.approx(sandwich, rel=0.15)

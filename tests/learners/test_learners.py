@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import MESSY_ROLES, assert_near_truth, estimate, messy, numbers, panel
+from regressions import FOLD, FOLDS, ROWS, SCORE, STRATA, STRATUM, SUBSET, WEIGHTS, X, fit
 from scipy import optimize, special
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.linear_model import LogisticRegression, Ridge
@@ -13,41 +14,16 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 import lagcurve as lc
-from lagcurve.engine.shards import Shards, Threads
-from lagcurve.engine.store import MemoryShard
-from lagcurve.learners import linear
-from lagcurve.learners.choice import choose
-from lagcurve.learners.crossfit import cross_fit
-from lagcurve.learners.data import Layout, Matrix, Regression
+from lagcurve.learners import grams
+from lagcurve.learners.rows import Rows
 from lagcurve.learners.stack import convex_weights
-
-STRATA, FOLDS, ROWS = 3, 4, 2400
-CELLS = np.arange(ROWS) * STRATA * FOLDS // ROWS
-STRATUM, FOLD = divmod(CELLS, FOLDS)
-RNG = np.random.default_rng(0)
-X = RNG.standard_normal((ROWS, 3)).astype(np.float32)
-WEIGHTS, SUBSET = RNG.uniform(0.5, 1.5, ROWS), RNG.random(ROWS) < 0.8
-SCORE = X @ [1.0, -0.5, 0.0] + 0.4 * STRATUM
-
-
-def fit(learner, y, binary=False, pool=True, training_bytes=10**9):
-    shard = MemoryShard()
-    arrays = {"x": X, "y": y[None], "subset": SUBSET, "rows.weight": WEIGHTS}
-    arrays["rows.cells"] = np.searchsorted(CELLS, np.arange(STRATA * FOLDS + 1))
-    arrays["rows.key"] = np.random.default_rng(1).integers(2**64, size=ROWS, dtype=np.uint64)
-    for name, array in arrays.items():
-        shard.save(name, array)
-    matrix = Matrix("x", Layout("rows", STRATA, FOLDS, True, ROWS), np.ones(3))
-    regression = Regression(matrix, range(3), "y", (0,), tuple(range(STRATA)), "subset", binary)
-    shards = Shards((shard,), Threads(2), training_bytes)
-    model = cross_fit(shards, choose(learner)["outcome"].learner(), regression, "m", pool=pool, seed=0)
-    return shard.load("m")[0], model, shard
+from lagcurve.stored import REGISTER
 
 
 @pytest.mark.parametrize("cached", [True, False])
 @pytest.mark.parametrize("binary", [False, True])
 def test_linear_models_minimise_their_penalised_loss(binary, cached, monkeypatch):
-    monkeypatch.setattr(linear, "_GRAM_CACHE_BYTES", 10**7 * cached)
+    monkeypatch.setattr(grams, "_CELL_CACHE_BYTES", 10**7 * cached)
     noise = np.random.default_rng(2).logistic(size=ROWS)
     y = 1.0 * (SCORE + noise > 0) if binary else SCORE + noise
     design = np.column_stack([X, np.eye(STRATA)[STRATUM]])
@@ -76,17 +52,22 @@ def test_logistic_regression_survives_perfect_separation():
     assert ((fit("linear", y, binary=True)[0] > 0.5) == y).mean() > 0.98
 
 
-@pytest.mark.parametrize("learner", ["linear", "lightgbm", "forest", DecisionTreeRegressor()])
+def candidates(group):
+    """The first fold's, on every row."""
+    predictions = np.zeros((group.size, 1, ROWS))
+    group.predict(Rows.of(X, STRATUM), [0], predictions)
+    return predictions
+
+
+@pytest.mark.parametrize("learner", ["linear", "smooth", "lightgbm", "forest", DecisionTreeRegressor()])
 def test_a_fold_and_the_rows_left_out_never_reach_their_own_model(learner):
     poisoned = np.where((FOLD == 0) | ~SUBSET, 1e3, SCORE)
     # A stack's weights do see every fold, so its candidates are compared.
-    first, second = (
-        fit(learner, y)[1].groups[0].candidates(X.astype(float), STRATUM, 0, [0]) for y in (poisoned, SCORE)
-    )
+    first, second = (candidates(fit(learner, y)[1].groups[0]) for y in (poisoned, SCORE))
     np.testing.assert_allclose(first, second, atol=1e-6)
 
 
-@pytest.mark.parametrize("learner", ["linear", "auto", "lightgbm", Ridge()])
+@pytest.mark.parametrize("learner", ["linear", "smooth", "auto", "lightgbm", Ridge()])
 @pytest.mark.parametrize("pool", [True, False])
 def test_replacing_a_column_predicts_as_if_it_had_been_so(learner, pool):
     _, model, shard = fit(learner, SCORE, pool=pool)
@@ -125,6 +106,7 @@ def test_stack_weights_solve_the_constrained_problem():
 EVERY_KIND = [
     "auto",
     "linear",
+    "smooth",
     "lightgbm",
     ["linear", DecisionTreeRegressor(max_depth=2)],
     {
@@ -182,17 +164,15 @@ def test_learners_table_and_the_forest():
 
 @pytest.mark.parametrize("clusters", [7, 23])
 def test_folds_are_balanced_and_hold_whole_clusters(clusters):
-    from lagcurve.errors import Remarks
+    from lagcurve.errors import Messages
     from lagcurve.estimators.settings import Settings
-    from lagcurve.estimators.units import REGISTER, register_units
+    from lagcurve.estimators.units import register_units
     from lagcurve.panel.ingest import ingest
 
     source = panel(messy(100).with_columns(group=pl.col("id") % clusters), cluster="group")
     with source._open(source._roles, None, ordered=False) as workspace:
-        survey = ingest(workspace.shards, source._roles, Remarks())
-        folds = register_units(
-            workspace.shards, survey, Settings("sdr", True, {}, 5, 0, True, 0, "product", False)
-        )
+        facts = ingest(workspace.shards, source._roles, Messages())
+        folds = register_units(workspace.shards, facts, Settings({}))
         units = workspace.shards.items[0].table(REGISTER)
     pairs = units.select("cluster", fold=folds.of(units)).unique()
     assert pairs.height == clusters

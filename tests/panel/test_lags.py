@@ -8,13 +8,10 @@ from helpers import Sharded, panel
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lagcurve.errors import Remarks
-from lagcurve.estimators.arrange import ORDER, arrange
-from lagcurve.estimators.diagonal import diagonals
-from lagcurve.estimators.settings import Settings
-from lagcurve.estimators.units import register_units
+from lagcurve.errors import Messages
 from lagcurve.panel.design import Design, declared_history
-from lagcurve.panel.ingest import ROWS, ingest
+from lagcurve.panel.ingest import ingest
+from lagcurve.stored import ROWS
 
 TIMES = [3, 5, 7, 9, 11]
 SCHEMA = {"id": pl.String, "time": pl.Int64, "l": pl.Int64, "a": pl.Int64, "y": pl.Float64}
@@ -38,7 +35,7 @@ def panels(draw):
 def ingested(data, shards, **roles):
     source = panel(data, covariates="l", **roles)
     with source._open(source._roles, Sharded(shards), ordered=False) as workspace:
-        yield workspace.shards, ingest(workspace.shards, source._roles, Remarks())
+        yield workspace.shards, ingest(workspace.shards, source._roles, Messages())
 
 
 @given(panels(), st.sampled_from([0, 1, 3, "all"]), st.integers(1, 4), st.booleans())
@@ -70,13 +67,15 @@ def test_the_design_carries_values_forward_within_units_only(drawn, count):
         past = carried.get(unit)
         last = past or (data["l"].mean(), 0, 0, data["y"].mean(), 0)
         now = (covariate or last[0], covariate is None, treated, outcome or last[3], outcome is None)
-        past = past or (0,) * 5
+        past = past or (data["l"].mean(), 0, 0, data["y"].mean(), 0)
         expected[unit, time], carried[unit] = [treated, now[0], now[1], *past], now
-    with ingested(data, count) as (shards, survey):
-        design = Design(survey, declared_history(survey))
+    with ingested(data, count) as (shards, facts):
+        design = Design(facts, declared_history(facts))
         for shard in shards.items:
             table = shard.table(ROWS)
-            matrix = design.matrix(table, np.arange(table.height))[:, : design.history_columns.stop]
+            matrix = design.matrix(table, np.arange(table.height))
+            # A flag for missed visits may close the history.
+            matrix = matrix[:, : design.history_columns.stop - bool(facts.steps_with("missed"))]
             np.testing.assert_allclose(
                 matrix, [expected[key] for key in table.select("id", "time").rows()], rtol=1e-6
             )
@@ -98,22 +97,3 @@ def test_flags_match_their_definitions(drawn, count, timing):
             shard.table(ROWS, ["id", "time", "response", "stays", "returns"]) for shard in shards.items
         )
     assert set(found.rows()) == expected
-
-
-@given(panels(), st.integers(1, 4))
-def test_the_diagonal_shift_finds_the_units_own_next_row(drawn, count):
-    rows, data = drawn
-    label = {row[:2]: float(number) for number, row in enumerate(rows, start=1)}
-    with ingested(data, count) as (shards, survey):
-        settings = Settings("sdr", True, {}, 2, 0, True, "auto", "product", False)
-        layout = arrange(shards, survey, register_units(shards, survey, settings))
-        for shard in shards.items:
-            keys = shard.table(ROWS, ["id", "time"])[shard.load(ORDER)].rows()
-            for diagonal in diagonals(survey, layout):
-                own = keys[diagonal.span(shard)]
-                if diagonal.lead:
-                    shifted = diagonal.from_next_row(shard, "value", after_event=1.0)[0]
-                    for (unit, time), found in zip(own, shifted, strict=True):
-                        if TIMES.index(time) in diagonal.steps:
-                            assert found == label.get((unit, time + 2), 0.0)
-                shard.save(diagonal.name("value"), np.array([[label[key] for key in own]]))

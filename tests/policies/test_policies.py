@@ -81,3 +81,19 @@ def test_the_draw_depends_on_the_seed():
 def test_malformed_policies_are_refused_when_written(make):
     with pytest.raises(lc.LagcurveError):
         make()
+
+
+@pytest.mark.parametrize(
+    ("rule", "text"),
+    [
+        (
+            (lc.lag("a").fill_null(0) == 0) & (pl.col("l") > 2.5),
+            '(col("a[t-1]").fill_null(0) == 0) & (col("l") > 2.5)',
+        ),
+        (lc.since(pl.col("l") > 1) >= 3, 'since(col("l") > 1) >= 3'),
+        ((pl.col("l") - 1) * 2, '(col("l") - 1) * 2'),
+        (pl.col("dyn int: [(") == "dyn int: )]", 'col("dyn int: [(") == "dyn int: )]"'),
+    ],
+)
+def test_a_rule_is_shown_without_polars_own_brackets(rule, text):
+    assert repr(lc.policy(rule)) == f"policy({text})"

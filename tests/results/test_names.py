@@ -71,7 +71,8 @@ def test_pages_escape_and_plots_spell_out(fit, tmp_path):
         assert "&lt;script&gt;" in markup
         assert "<script" not in markup
         assert "<b>" not in markup
-    curves = ElementTree.fromstring(base64.b64decode(re.search(r'base64,([^"]+)', html)[1]))
+    drawing = re.search(r'<h2>Curves</h2>.*?base64,([^"]+)', html, re.DOTALL)[1]
+    curves = ElementTree.fromstring(base64.b64decode(drawing))
     assert {*POLICIES, f"mean of {NAMES['y']}"} <= set(curves.itertext())
 
 

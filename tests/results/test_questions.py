@@ -177,9 +177,9 @@ def test_restricted_mean_is_the_mean_number_of_periods():
     assert (lost["estimate"], lost["measure"]) == (pytest.approx(0.3), "periods lost to the event")
 
 
-def test_a_period_without_events_has_limits_of_zero_width_and_no_ratio():
+def test_a_period_without_events_has_exact_limits_and_no_ratio():
     fit = survival()
-    assert fit.curves().filter(time=1).select(LIMITS).rows() == [(0,) * 6] * 2
+    assert fit.curves().select(LIMITS[:4]).row(0) == pytest.approx((0, 0, 0, 1 - 0.025 ** (1 / 10)))
     with pytest.warns(lc.LagcurveWarning, match="is null at time 1"):
         assert fit.contrast("always", "natural", scale="ratio")["estimate"][0] is None
 

@@ -22,8 +22,8 @@ ROWS = messy(90, 3, binary=True).with_columns(
 
 @pytest.fixture(scope="module")
 def fit():
-    survey = panel(ROWS, cluster="village", weights="weight", **MESSY_ROLES)
-    return estimate(survey, POLICIES, check_markov=True, engine=Sharded(3, on_disk=True))
+    facts = panel(ROWS, cluster="village", weights="weight", **MESSY_ROLES)
+    return estimate(facts, POLICIES, check_markov=True, engine=Sharded(3, on_disk=True))
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +77,7 @@ def test_a_loaded_fit_draws_and_reports_alike(other, tmp_path):
 
 def test_the_folder_is_json_and_parquet(folder):
     manifest = json.loads((folder / "lagcurve-fit.json").read_text())
-    assert (manifest["format"], manifest["description"]["seed"], len(manifest["units"])) == (1, 0, 3)
+    assert (manifest["format"], manifest["description"]["seed"], len(manifest["units"])) == (2, 0, 3)
     assert manifest["description"]["versions"]["polars"] == pl.__version__
     assert {path.suffix for path in folder.iterdir()} == {".json", ".parquet"}
 
@@ -145,7 +145,7 @@ DAMAGE = {
     "json has been changed": lambda folder, units: edit(
         folder / storage.MANIFEST, b'"seed": 0', b'"seed": 1'
     ),
-    "newer lagcurve": lambda folder, units: edit(folder / storage.MANIFEST, b'"format": 1', b'"format": 2'),
+    "newer lagcurve": lambda folder, units: edit(folder / storage.MANIFEST, b'"format": 2', b'"format": 3'),
     "is missing": lambda folder, units: units[0].unlink(),
     "cut short": lambda folder, units: units[0].write_bytes(units[0].read_bytes()[:-1]),
     "parquet' has been changed": lambda folder, units: shutil.copy(units[0], units[1]),

@@ -16,7 +16,9 @@ from lagcurve.errors import LagcurveError, LagcurveWarning
 from lagcurve.results.text import printable
 
 BAD_INPUT = 2
-_CHOICES = r'\b(gaps|entry|outcome_timing|outcome_type|treatment_type|method|weighting|scale)="(\w+)"'
+_CHOICES = (
+    r'\b(gaps|entry|outcome_timing|outcome_type|treatment_type|method|weighting|scale|origin|link)="(\w+)"'
+)
 
 app = App(
     name="lagcurve",
@@ -28,7 +30,9 @@ app.command(commands.estimate, sort_key=0)
 app.command(commands.run, sort_key=1)
 app.command(commands.check, sort_key=2)
 app.command(commands.lag, sort_key=3)
-app.command(demo, sort_key=4)
+app.command(commands.periods, sort_key=4)
+app.command(commands.combine, sort_key=5)
+app.command(demo, sort_key=6)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -1,18 +1,16 @@
 """From options, which are mostly text, to the library's own arguments."""
 
-import re
 from collections.abc import Iterable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import polars as pl
 
 import lagcurve as lc
-from lagcurve.cli.options import EngineOptions, EstimateOptions, Study, split
+from lagcurve.cli.options import EngineOptions, EstimateOptions, Study, number_or_text, split
+from lagcurve.cli.records import make_periods, period_outcomes, require_timing
 from lagcurve.engine.workspace import Engine
 from lagcurve.errors import LagcurveError
-
-NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def make_engine(options: EngineOptions) -> Engine:
@@ -27,26 +25,26 @@ def make_engine(options: EngineOptions) -> Engine:
     return lc.Dask(options.scheduler, options.workdir)
 
 
-def make_panel(study: Study) -> lc.Panel:
+def make_panel(study: Study, engine: Engine) -> lc.Panel:
     options = asdict(study.panel)
     options["lags"] = number_or_text(study.panel.lags)
+    options["summaries"] = {"true": True, "false": False}.get(study.panel.summaries, "auto")
     options["treatment_times"] = [number_or_text(time) for time in study.panel.treatment_times] or None
-    return lc.Panel(_reshaped(study), **options)
+    periods = study.periods != Study.periods
+    if (periods or study.reshape.wide) and study.panel.time is None:
+        options["time"] = "time"
+    return lc.Panel(_periods(study, engine) if periods else _reshaped(study, engine), **options)
 
 
 def estimate_arguments(options: EstimateOptions) -> dict[str, Any]:
     return asdict(options) | {
+        "eligible": True if str(options.eligible).lower() == "true" else options.eligible,
+        "times": tuple(map(number_or_text, options.times)) or None,
         "learner": _learner(options.learner),
         "folds": number_or_text(options.folds),
         "min_probability": number_or_text(options.min_probability),
         "progress": "auto" if options.progress is None else options.progress,
     }
-
-
-def number_or_text(text: str) -> Any:
-    if not NUMBER.fullmatch(text) or len(text) > 100:
-        return text
-    return int(text) if text.lstrip("+-").isdigit() else float(text)
 
 
 def _pairs(option: str, example: str, items: Iterable[str]) -> dict[str, str]:
@@ -71,7 +69,31 @@ def _learner(items: tuple[str, ...]) -> Any:
     return dict.fromkeys(KINDS, general) | {kind: stacked([names]) for kind, names in by_kind.items()}
 
 
-def _reshaped(study: Study) -> lc.File | pl.LazyFrame:
+def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
+    options, roles = study.periods, study.panel
+    if study.reshape != Study.reshape:
+        raise LagcurveError("[periods] and [reshape] do not go together: each makes the rows. Drop one.")
+    require_timing(study)
+    if (
+        roles.competing in period_outcomes(options)
+        and roles.competing != roles.outcome
+        and not options.first_of
+    ):
+        options = replace(options, first_of=(roles.outcome, str(roles.competing)))
+    return _with_time_named(
+        make_periods(study.data, roles.id, options, study.file, engine), roles.time, "periods"
+    )
+
+
+def _with_time_named(long: pl.LazyFrame, time: str | None, option: str) -> pl.LazyFrame:
+    if time in (None, "time"):
+        return long
+    if time in long.collect_schema():
+        raise LagcurveError(f"With {option}, time names a new column, and {time!r} is taken. Use another.")
+    return long.rename({"time": str(time)})
+
+
+def _reshaped(study: Study, engine: Engine) -> lc.File | pl.LazyFrame:
     file, options, roles = lc.File(study.data, **asdict(study.file)), study.reshape, study.panel
     if options.wide and options.every:
         raise LagcurveError("wide and every do not go together: a wide table is on a grid already. Drop one.")
@@ -87,12 +109,12 @@ def _reshaped(study: Study) -> lc.File | pl.LazyFrame:
             columns={name: [wide or None for wide in split(wave)] for name, wave in columns.items()},
             times=[number_or_text(time) for time in options.wide_times] or None,
         )
-        if roles.time != "time" and roles.time in long.collect_schema():
-            raise LagcurveError(
-                f"With wide, time names a new column, and {roles.time!r} is taken. Use another."
-            )
-        return long.rename({"time": roles.time})
+        return _with_time_named(long, roles.time, "wide")
     if options.every:
+        if roles.time is None:
+            raise LagcurveError(
+                "every puts the times into bins, but no time column is given. Name it as time."
+            )
         # The last value in a bin would lose an event that is followed by a 0.
         events = [
             roles.competing,
@@ -102,6 +124,6 @@ def _reshaped(study: Study) -> lc.File | pl.LazyFrame:
         keep: dict[str, Any] = {name: "max" for name in events if name}
         keep |= _pairs("keep", "died=max", options.keep)
         return lc.bin_times(
-            file, id=roles.id, time=roles.time, every=number_or_text(options.every), keep=keep
+            file, id=roles.id, time=roles.time, every=number_or_text(options.every), keep=keep, engine=engine
         )
     return file

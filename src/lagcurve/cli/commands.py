@@ -15,13 +15,15 @@ from lagcurve.cli.options import (
     Flag,
     OutputOptions,
     PanelOptions,
+    PeriodOptions,
     Repeated,
     ReshapeOptions,
     Study,
 )
 from lagcurve.cli.policies import name_and_rule
-from lagcurve.cli.running import check_study, run_study, write_lagged
+from lagcurve.cli.running import check_study, combine_fits, run_study, write_lagged, write_periods
 from lagcurve.cli.study_file import read_study
+from lagcurve.stored import PERIODS
 
 Data = Annotated[
     str,
@@ -29,6 +31,14 @@ Data = Annotated[
         name="FILE",
         help="A file, glob or folder: CSV or other delimited text, Parquet, Arrow, JSON Lines, Excel, Stata, SAS "
         "or SPSS.",
+    ),
+]
+Out = Annotated[
+    Path,
+    Parameter(
+        group=OUTPUT,
+        allow_leading_hyphen=True,
+        help="The file to write: .csv, .tsv, .parquet, .arrow or .jsonl; or - for CSV on standard output.",
     ),
 ]
 Policies = Annotated[
@@ -72,8 +82,8 @@ def run(study: Path, /, *, check: Flag = False, engine: EngineOptions = Study.en
 
     The file has a line data = "wages.csv", then the tables [panel], [policies], [estimate], [output], [file],
     [reshape] and [engine]. Their keys are the flags of estimate, with underscores; [policies] has a line
-    NAME = "RULE" for each policy. Paths start from the file's folder. Engine flags, if any are given, take the
-    place of the whole table [engine].
+    NAME = "RULE" for each policy. A table [periods] has the flags of periods, and splits the data first. Paths
+    start from the file's folder. Engine flags, if any are given, take the place of the whole table [engine].
 
     Args:
         study: The study file.
@@ -83,6 +93,15 @@ def run(study: Path, /, *, check: Flag = False, engine: EngineOptions = Study.en
     if engine != Study.engine:
         described = replace(described, engine=engine)
     (check_study if check else run_study)(described)
+
+
+def combine(*fits: Path, output: OutputOptions = Study.output) -> None:
+    """Pool saved fits to imputed copies of one panel by Rubin's rules, and write what estimate would.
+
+    Args:
+        fits: The folders that --save wrote, two or more.
+    """
+    combine_fits(fits, output)
 
 
 def check(
@@ -104,14 +123,33 @@ def lag(
     /,
     *,
     panel: PanelOptions,
-    out: Annotated[Path, Parameter(group=OUTPUT, allow_leading_hyphen=True)],
+    out: Out,
     file: FileOptions = Study.file,
     reshape: ReshapeOptions = Study.reshape,
     engine: EngineOptions = Study.engine,
 ) -> None:
-    """Write the rows under study, sorted, with lags called name[t-1], name[t-2], ...
-
-    Args:
-        out: The file to write: .csv, .tsv, .parquet, .arrow or .jsonl; or - for CSV on standard output.
-    """
+    """Write the rows under study, sorted, with lags called name[t-1], name[t-2], ..."""
     write_lagged(Study(data, panel, file=file, reshape=reshape, engine=engine), out)
+
+
+def periods(
+    data: Data,
+    /,
+    *,
+    id: Annotated[str, Parameter(group=PERIODS, help="The column that identifies a unit, in every table.")],
+    options: PeriodOptions = Study.periods,
+    out: Out,
+    file: FileOptions = Study.file,
+    engine: EngineOptions = Study.engine,
+) -> None:
+    r"""Split follow-up into periods, join other records to them, and write a row for each unit and period.
+
+    For example:
+
+    ```
+    lagcurve periods people.csv --id id --start entered --end left \
+        --every 1mo --events died --join readings=labs.csv,time=day \
+        --out periods.parquet
+    ```
+    """
+    write_periods(data, id, options, file, engine, out)

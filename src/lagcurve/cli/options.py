@@ -1,12 +1,21 @@
 """Every option once: each class is a group of flags, and a table of a study file."""
 
 import csv
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter, Token
+
+NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+def number_or_text(text: str) -> Any:
+    if not NUMBER.fullmatch(text) or len(text) > 100:
+        return text
+    return int(text) if text.lstrip("+-").isdigit() else float(text)
 
 
 def split(text: str) -> list[str]:
@@ -27,9 +36,9 @@ Repeated = Annotated[tuple[str, ...], Parameter(converter=_whole_tokens, negativ
 Target = Annotated[Path | None, Parameter(allow_leading_hyphen=True)]
 Flag = Annotated[bool, Parameter(negative=(), show_default=False)]
 
-COLUMNS, POLICIES, ESTIMATION, OUTPUT, READING, RESHAPING, ENGINE = map(
+COLUMNS, PERIODS, POLICIES, ESTIMATION, OUTPUT, READING, RESHAPING, ENGINE = map(
     Group.create_ordered,
-    ("Panel", "Policies", "Estimation", "Output", "Reading the file", "Reshaping", "Engine"),
+    ("Panel", "Periods", "Policies", "Estimation", "Output", "Reading the file", "Reshaping", "Engine"),
 )
 
 
@@ -39,13 +48,15 @@ class PanelOptions:
     """
     Args:
         id: The column that identifies a unit.
-        time: The column of times: numbers or dates.
+        time: The column of times: numbers or dates. A table with one row per unit needs none.
         treatment: The treatment column, or several with commas.
         outcome: The outcome column. Empty means unmeasured.
         outcome_timing: Whether a row's outcome comes after or before its treatment.
         baseline: Columns fixed at a unit's first row, with commas.
         covariates: Time-varying columns, measured before the row's treatment, with commas.
         lags: How many past steps matter (the Markov order), or all.
+        summaries: Whether summaries of a unit's whole past join the history: auto where the data ask for
+            them, true for all, false for none.
         outcome_type: A survival outcome is 1 on the event's row. auto picks continuous or binary.
         treatment_type: auto takes a number with few values to be discrete.
         treatment_times: The times at which treatment is decided, with commas.
@@ -55,17 +66,19 @@ class PanelOptions:
         weights: A column of survey weights, constant within a unit.
         propensity: A column with the known probability that a binary treatment is 1.
         gaps: At a skipped time or empty treatment: stop, censor there, or carry values forward.
-        entry: For units that start late: stop, drop them, or align all on steps since entry.
+        entry: For units that start late: stop, drop them, align all on steps since entry, or keep their
+            own times, which needs eligible.
     """
 
     id: str
-    time: str
+    time: str | None = None
     treatment: Items
     outcome: str
     outcome_timing: Literal["after", "before"]
     baseline: Items = ()
     covariates: Items = ()
     lags: str = "1"
+    summaries: Literal["auto", "true", "false"] = "auto"
     outcome_type: Literal["auto", "continuous", "binary", "survival"] = "auto"
     treatment_type: Literal["auto", "discrete", "continuous"] = "auto"
     treatment_times: Items = ()
@@ -75,7 +88,7 @@ class PanelOptions:
     weights: str | None = None
     propensity: str | None = None
     gaps: Literal["error", "censor", "carry"] = "error"
-    entry: Literal["error", "drop", "align"] = "error"
+    entry: Literal["error", "drop", "align", "keep"] = "error"
 
 
 @Parameter(name="*", group=READING)
@@ -124,33 +137,69 @@ class ReshapeOptions:
     keep: Repeated = ()
 
 
+@Parameter(name="*", group=PERIODS)
+@dataclass(frozen=True, kw_only=True)
+class PeriodOptions:
+    """
+    Args:
+        start: The column of times at which rows start. By default 0.
+        end: The column of times at which rows end. Required.
+        every: The length of a period: a number, or a duration such as 7d or 3mo. Required.
+        events: The 0/1 columns that say how a row ends, with commas.
+        origin: entry numbers each unit's periods from 1; calendar labels shared periods by their start.
+        join: A further table; repeat it for each. Write readings=FILE,time=COLUMN and perhaps max_age=90d; or
+            spells=FILE,start=COLUMN,end=COLUMN,name=NAME and perhaps gap=30d; or events=FILE,time=COLUMN,name=NAME
+            and perhaps outcome=true. Options for reading it may follow, such as date_format=%d/%m/%Y.
+        first_of: Outcomes that compete, with commas. Of those within one period only the earliest is 1.
+    """
+
+    start: str | None = None
+    end: str | None = None
+    every: str | None = None
+    events: Items = ()
+    origin: Literal["entry", "calendar"] = "entry"
+    join: Repeated = ()
+    first_of: Items = ()
+
+
 @Parameter(name="*", group=ESTIMATION)
 @dataclass(frozen=True, kw_only=True)
 class EstimateOptions:
     """
     Args:
+        eligible: An SQL rule. Every row that meets it is a time zero, and time counts the periods since then.
+            It needs follow_up.
+        follow_up: The number of periods in the curve.
+        times: Estimate only these times of the curve, with commas.
         method: sdr is sequentially doubly robust. gcomp gives no intervals.
         pool: Smooth the models over time, or fit every time by itself.
-        learner: auto, linear, lightgbm or forest; several with commas are stacked. For one kind of model,
+        learner: auto, linear, smooth, lightgbm or forest; several with commas are stacked. For one kind of model,
             write outcome=linear (or treatment=, or missingness=), and repeat the flag.
         folds: The number of cross-fitting folds (1 for none), or a column of fold labels.
+        repeats: Cross-fit this many times, on different folds, and average.
         seed: Decides all randomness.
         constrain: Apply the isotonic step to binary and survival outcomes.
         min_probability: The floor for probabilities in a denominator; 0 for none.
         weighting: marginal keeps weights stable over long follow-up, by relying on the Markov order.
         check_markov: Also test whether one more lag would help.
+        sensitivity: Also estimate what a sensitivity analysis for unmeasured confounding needs.
         progress: Show a progress bar. By default, only on a terminal.
     """
 
+    eligible: str | None = None
+    follow_up: int | None = None
+    times: Items = ()
     method: Literal["sdr", "gcomp", "tmle", "ipw"] = "sdr"
     pool: bool = True
     learner: Repeated = ()
     folds: str = "5"
+    repeats: int = 1
     seed: int = 0
     constrain: bool = True
     min_probability: str = "auto"
     weighting: Literal["product", "marginal"] = "product"
     check_markov: Flag = False
+    sensitivity: Flag = False
     progress: bool | None = None
 
 
@@ -162,9 +211,17 @@ class OutputOptions:
         out: Write the curves: .csv, .tsv, .parquet, .arrow or .jsonl; or - for CSV on standard output.
         contrasts: Write each policy's contrast with the reference, likewise.
         diagnostics: Write the diagnostics, likewise.
+        balance: Write the standardised differences before and after weighting, likewise.
+        at_risk: Write the numbers at risk and still following each policy, likewise.
+        tipping_points: Write the biases that would explain each contrast away, likewise. It needs sensitivity.
+        bias_contrasts: Write the contrasts under each value of bias, likewise. It needs sensitivity.
+        regression: Write the coefficients of a regression of the curves on each term, likewise.
         plot: Draw the curves: .png, .pdf or .svg.
         plot_contrast: Draw the contrasts, likewise.
         plot_diagnostics: Draw the diagnostics, likewise.
+        plot_balance: Draw the balance, likewise.
+        plot_at_risk: Draw the numbers at risk, likewise.
+        plot_sensitivity: Draw the sensitivity of the first contrast, likewise.
         report: Write one self-contained HTML page.
         save: Save the fit as a folder, which lc.load reads.
         reference: The policy to compare with. By default the natural course, or else the first.
@@ -173,15 +230,30 @@ class OutputOptions:
         by: A baseline column. The tables of curves and contrasts, and --plot, then show each of its values.
         multiplier: The multipliers of the bootstrap behind the bands, in those two tables.
         draws: The number of bootstrap draws, likewise.
+        bias: Values of unmeasured confounding, with commas: how much higher the outcome of those who took one more
+            unit of treatment would have been anyway.
+        decay: The share of that bias which is left a period later.
+        term: An SQL rule over time, policy, baseline columns and attributes. Repeat it for each term.
+        attribute: POLICY.NAME=VALUE, such as half.dose=0.5; repeat it. Only those policies are then regressed.
+        link: The regression's link.
+        regress_contrasts: Regress each policy's difference from the reference.
         quiet: Do not print the summary.
     """
 
     out: Target = None
     contrasts: Target = None
     diagnostics: Target = None
+    balance: Target = None
+    at_risk: Target = None
+    tipping_points: Target = None
+    bias_contrasts: Target = None
+    regression: Target = None
     plot: Path | None = None
     plot_contrast: Path | None = None
     plot_diagnostics: Path | None = None
+    plot_balance: Path | None = None
+    plot_at_risk: Path | None = None
+    plot_sensitivity: Path | None = None
     report: Path | None = None
     save: Path | None = None
     reference: str | None = None
@@ -190,6 +262,12 @@ class OutputOptions:
     by: str | None = None
     multiplier: Literal["rademacher", "gaussian"] = "rademacher"
     draws: int = 1000
+    bias: Items = ()
+    decay: float = 1.0
+    term: Repeated = ()
+    attribute: Repeated = ()
+    link: Literal["identity", "logit", "log"] = "identity"
+    regress_contrasts: Flag = False
     quiet: Flag = False
 
 
@@ -223,3 +301,4 @@ class Study:
     estimate: EstimateOptions = EstimateOptions()
     output: OutputOptions = OutputOptions()
     engine: EngineOptions = EngineOptions()
+    periods: PeriodOptions = PeriodOptions()

@@ -5,17 +5,16 @@ import re
 from collections.abc import Callable, Iterable
 
 import lagcurve as lc
-from lagcurve.cli.building import NUMBER, number_or_text
-from lagcurve.cli.options import split
+from lagcurve.cli.options import NUMBER, number_or_text, split
 from lagcurve.errors import LagcurveError
-from lagcurve.panel.roles import is_text
+from lagcurve.files.columns import is_text
 from lagcurve.policies.sql import LONGEST_RULE
 
 _BUILT_IN: dict[str, Callable[..., lc.Policy]] = {
-    make.__name__: make for make in (lc.natural, lc.static, lc.shift, lc.scale, lc.ipsi, lc.policy)
+    make.__name__: make for make in (lc.natural, lc.static, lc.shift, lc.scale, lc.ipsi, lc.delay, lc.policy)
 }
 _CALL = re.compile(rf"({'|'.join(_BUILT_IN)})\s*\(")
-_AT = re.compile(r"(.+)\.at\(([^()]*)\)", re.DOTALL)
+_TIMED = re.compile(r"(.+)\.(at|during)\(([^()]*)\)", re.DOTALL)
 _WORD = re.compile(r"[^\W\d]\w*|0\d+")
 
 
@@ -47,9 +46,11 @@ def make_policies(typed: Iterable[tuple[str, str]], panel: lc.Panel) -> dict[str
 def _policy(rule: str, panel: lc.Panel) -> lc.Policy:
     if len(rule) > LONGEST_RULE:
         return lc.policy(rule)
-    if timed := _AT.fullmatch(rule):
-        times = (number_or_text(time.strip("'")) for time in split(timed[2]))
-        return _policy(timed[1].strip(), panel).at(*times)
+    if timed := _TIMED.fullmatch(rule):
+        policy = _policy(timed[1].strip(), panel)
+        if timed[2] == "during":
+            return _call(f"during({timed[3]})", {"during": policy.during})
+        return policy.at(*(number_or_text(time.strip("'")) for time in split(timed[3])))
     if not rule:
         raise LagcurveError(
             "It is empty. Give natural, a value, a built-in such as shift(1), or an SQL rule."
@@ -59,7 +60,7 @@ def _policy(rule: str, panel: lc.Panel) -> lc.Policy:
     if rule.lower() in ("true", "false") and not _has_text_treatment(panel):
         return lc.static(rule.lower() == "true")
     if _CALL.match(rule):
-        return _built_in(rule)
+        return _call(rule, _BUILT_IN)
     if _WORD.fullmatch(rule):
         return _word(rule, panel)
     if _is_level_in_words(rule, panel):
@@ -77,22 +78,22 @@ def _has_text_treatment(panel: lc.Panel) -> bool:
 
 def _is_level_in_words(rule: str, panel: lc.Panel) -> bool:
     """Such as `high dose` or `drug-A`, which no column is part of."""
-    findings = panel._roles.findings
+    column_info = panel._roles.column_info
     plain = re.fullmatch(r"[\w -]+", rule) and not NUMBER.fullmatch(rule)
-    if any(rule in findings.labels.get(name, ()) for name in panel._roles.treatment):
+    if any(rule in column_info.labels.get(name, ()) for name in panel._roles.treatment):
         return bool(plain)
     return bool(plain and _has_text_treatment(panel)) and not any(
-        findings.column(word) in panel._schema for word in re.split("[ -]", rule)
+        column_info.column(word) in panel._schema for word in re.split("[ -]", rule)
     )
 
 
 def _word(word: str, panel: lc.Panel) -> lc.Policy:
-    findings, treatments = panel._roles.findings, panel._roles.treatment
+    column_info, treatments = panel._roles.column_info, panel._roles.treatment
     if word.isdigit():
         return lc.static(word if _has_text_treatment(panel) else int(word))
-    if findings.column(word) not in panel._schema:
+    if column_info.column(word) not in panel._schema:
         return lc.static(word)
-    if _has_text_treatment(panel) or any(word in findings.labels.get(name, ()) for name in treatments):
+    if _has_text_treatment(panel) or any(word in column_info.labels.get(name, ()) for name in treatments):
         raise LagcurveError(
             f"{word} may be a level of treatment or the column of that name. Write '{word}' in single quotes for "
             f'the level, or "{word}" in double quotes for the column.'
@@ -100,18 +101,18 @@ def _word(word: str, panel: lc.Panel) -> lc.Policy:
     return lc.policy(word)
 
 
-def _built_in(rule: str) -> lc.Policy:
+def _call(rule: str, known: dict[str, Callable[..., lc.Policy]]) -> lc.Policy:
     try:
         call = ast.parse(rule, mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):
             raise ValueError(rule)
         arguments = [ast.literal_eval(argument) for argument in call.args]
         keywords = {str(keyword.arg): ast.literal_eval(keyword.value) for keyword in call.keywords}
-        return _BUILT_IN[call.func.id](*arguments, **keywords)
+        return known[call.func.id](*arguments, **keywords)
     except LagcurveError:
         raise
     except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
         raise LagcurveError(
             f"Cannot read {rule!r}. A built-in takes constants only, as in static('low'), shift(-1, lower=0), "
-            f"scale(0.5) or ipsi(2), perhaps followed by .at(1, 2)."
+            f"scale(0.5), ipsi(2) or delay(3), perhaps followed by .at(1, 2) or .during(1, 3)."
         ) from None

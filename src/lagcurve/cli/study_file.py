@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from lagcurve.cli.options import Study
+from lagcurve.cli.records import KINDS
 from lagcurve.errors import LagcurveError, listed, suggestion
-from lagcurve.panel.files.decoding import open_text
+from lagcurve.files.decoding import open_text
 
 _LARGEST_BYTES = 1_000_000
 _TABLES = {name: kind for name, kind in get_type_hints(Study).items() if name not in ("data", "policies")}
@@ -79,27 +80,45 @@ def _options(table: str, given: dict[str, Any], folder: Path) -> Any:
 
 
 def _value(key: str, value: Any, hint: Any, folder: Path) -> Any:
+    if key == "periods.join":
+        return tuple(_join(each, folder) for each in (value if isinstance(value, list) else [value]))
     if get_origin(hint) is tuple:
         if isinstance(value, dict) and key.split(".")[1] in _BY_NAME:
             return tuple(f"{name}={_joined(key, items)}" for name, items in value.items())
         return tuple(_scalar(key, item) for item in (value if isinstance(value, list) else [value]))
     if get_origin(hint) is Literal:
+        if isinstance(value, bool) and "true" in get_args(hint):
+            return str(value).lower()
         if value not in get_args(hint):
             raise LagcurveError(f"{key} = {value!r} is not an option. Choose from {listed(get_args(hint))}.")
         return value
     kind = (get_args(hint) or [hint])[0]
     if key == "engine.workdir" and isinstance(value, str) and "://" not in value:
         return str(folder / Path(value).expanduser())
-    if kind is str and not isinstance(value, bool):
+    if kind is str and (not isinstance(value, bool) or key == "estimate.eligible"):
         return _scalar(key, value)
     if kind is Path and isinstance(value, str):
         return Path(value) if value == "-" else folder / Path(value).expanduser()
+    if kind is float and type(value) is int:
+        return float(value)
     if type(value) is not kind:
         wanted = {bool: "true or false", int: "a whole number", float: "a decimal number"}.get(
             kind, "text in quotes"
         )
         raise LagcurveError(f"{key} must be {wanted}, not {value!r}.")
     return value
+
+
+def _join(table: Any, folder: Path) -> str:
+    """As its flag would spell it."""
+    if not isinstance(table, dict):
+        raise LagcurveError("periods.join must be tables. Start each with a line [[periods.join]].")
+    items = []
+    for key, value in table.items():
+        for each in value if isinstance(value, list) else [value]:
+            text = _scalar(f"periods.join.{key}", each)
+            items.append(f"{key}={folder / Path(text).expanduser() if key in KINDS else text}")
+    return _joined("periods.join", items)
 
 
 def _scalar(key: str, value: Any) -> str:

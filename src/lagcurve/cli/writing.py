@@ -6,10 +6,10 @@ from pathlib import Path
 
 import polars as pl
 
-from lagcurve.cli.building import NUMBER
+from lagcurve.cli.options import NUMBER
 from lagcurve.errors import LagcurveError, listed
-from lagcurve.panel.files.discovery import discover
-from lagcurve.panel.roles import is_text
+from lagcurve.files.columns import is_text
+from lagcurve.files.discovery import discover
 from lagcurve.results.output import require_writable
 
 TABLES = (".csv", ".tsv", ".parquet", ".arrow", ".ipc", ".feather", ".jsonl", ".ndjson")
@@ -18,9 +18,9 @@ PAGES = (".html", ".htm")
 STANDARD_OUTPUT = Path("-")
 
 
-def check_targets(targets: Iterable[tuple[str, Path, tuple[str, ...]]], data: str) -> None:
+def check_targets(targets: Iterable[tuple[str, Path, tuple[str, ...]]], inputs: Iterable[str]) -> None:
     """Refuse, before any work is done, what could not be written after it."""
-    taken = {file.resolve(): "the data" for file in discover(data).files}
+    taken = {file.resolve(): "the data" for data in inputs for file in discover(data).files}
     for option, path, extensions in targets:
         to_screen = path == STANDARD_OUTPUT and extensions == TABLES
         if not to_screen and path.suffix.lower() not in extensions:

@@ -1,7 +1,7 @@
 """The paper's application, and simulators whose true curves are known."""
 
 from lagcurve.datasets.simulation import Simulation
-from lagcurve.datasets.studies import (
+from lagcurve.datasets.simulators import (
     benchmark,
     long_follow_up,
     nonlinear,

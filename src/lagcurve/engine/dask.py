@@ -1,6 +1,7 @@
 """The engine for a Dask cluster."""
 
 import os
+import pickle
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,7 +18,7 @@ from lagcurve.engine.cluster import Cluster, ClusterCache
 from lagcurve.engine.reading import Question
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.shared import Folder, OwnedSharedFolder
-from lagcurve.engine.store import INPUT, PiecedShard
+from lagcurve.engine.store import PiecedShard
 from lagcurve.engine.workspace import Job, Workspace
 from lagcurve.errors import LagcurveError, counted, missing_extra
 
@@ -77,7 +78,10 @@ class Dask:
                 scratch.require_space(Path(run.path), job.footprint.rows * job.footprint.stored_row_bytes)
             readers = _partition(cluster, run, job, plan)
             folders = [run / name for name in readers]
-            items = tuple(PiecedShard((run / name).shard(), bits) for name, bits in readers.items())
+            items = tuple(
+                PiecedShard((run / name).shard(), own, tuple(joined))
+                for name, (own, *joined) in readers.items()
+            )
             cache = ClusterCache(self._client, run.path)
             shards = Shards(items, cluster, plan.training_bytes, cache)
             try:
@@ -174,6 +178,7 @@ def _look_around(folder: Folder) -> str | None:
 
 def _pieces(cluster: Cluster, source: pl.LazyFrame) -> list[pl.LazyFrame]:
     """Slices for the workers to read. A query whose row order may vary between readings stays whole."""
+    source = _sendable(source)
     if not reading.has_fixed_order(source):
         return [source]
     rows = next(cluster.map(reading.count_rows, [source]))
@@ -181,22 +186,46 @@ def _pieces(cluster: Cluster, source: pl.LazyFrame) -> list[pl.LazyFrame]:
     return [source.slice(start, size) for start in range(0, max(rows, 1), size)]
 
 
-def _partition(cluster: Cluster, run: Folder, job: Job, plan: Plan) -> dict[str, int]:
-    """For each shard that has rows, its folder's name and which readers left a piece there, as bits."""
-    scatter = partial(_scatter, run, partition.placement(job, plan.shards), plan.batch_rows)
-    readers: dict[str, int] = {}
-    for reader, filled in enumerate(cluster.map(scatter, enumerate(_pieces(cluster, job.source)))):
-        for name in filled:
-            readers[name] = readers.get(name, 0) | 1 << reader
-    return {name: readers[name] for name in sorted(readers, key=lambda name: (len(name), name))}
+def _sendable(source: pl.LazyFrame) -> pl.LazyFrame:
+    """A query carries the whole of any table in memory that it reads, even unused columns of Python objects."""
+    import cloudpickle
+
+    try:
+        cloudpickle.dumps(source)
+    except (pl.exceptions.PolarsError, pickle.PicklingError, TypeError) as error:
+        if "SCAN" not in source.explain(optimized=False):
+            return source.collect().lazy()
+        raise LagcurveError(
+            f"The table cannot be sent to the Dask workers ({str(error).strip().splitlines()[0]}). Write it to "
+            f"Parquet where they can read it, and pass that path."
+        ) from error
+    return source
 
 
-def _scatter(run: Folder, place: pl.Expr, batch_rows: int, piece: tuple[int, pl.LazyFrame]) -> list[str]:
+def _partition(cluster: Cluster, run: Folder, job: Job, plan: Plan) -> dict[str, list[int]]:
+    """For each shard that has rows, its folder's name and, by table, which readers left a piece there, as bits."""
+    place = partition.placement(job, plan.shards)
+    readers: dict[str, list[int]] = {}
+    for index, (table, source) in enumerate(job.tables.items()):
+        scatter = partial(_scatter, run, table, place, plan.batch_rows)
+        for reader, filled in enumerate(cluster.map(scatter, enumerate(_pieces(cluster, source)))):
+            for name in filled:
+                readers.setdefault(name, [0] * len(job.tables))[index] |= 1 << reader
+    for index, (table, source) in enumerate(job.tables.items()):
+        for name in [name for name, bits in readers.items() if not bits[index]]:
+            (run / name).shard().save_table(f"{table}.0", pl.DataFrame(schema=source.collect_schema()))
+            readers[name][index] = 1
+    return {name: readers[name] for name in sorted(readers, key=partition.in_number_order)}
+
+
+def _scatter(
+    run: Folder, table: str, place: pl.Expr, batch_rows: int, piece: tuple[int, pl.LazyFrame]
+) -> list[str]:
     reader, rows = piece
     with run.staging() as staging:
-        parts = partition.onto_disk(rows, place, staging, batch_rows)
+        parts = partition.onto_disk(rows, place, staging, batch_rows, table)
         for part in parts:
-            (run / part.folder.name).create().take(part.table_path(INPUT), f"{INPUT}.{reader}.arrow")
+            (run / part.folder.name).create().take(part.table_path(table), f"{table}.{reader}.arrow")
     return [part.folder.name for part in parts]
 
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
@@ -79,7 +80,7 @@ class Local:
         """Split a job's rows into shards for the length of a run. For lagcurve's own use."""
         plan = self._plan(job.footprint)
         if not plan.on_disk:
-            items = partition.into_memory(job.source, partition.placement(job, plan.shards), plan.shards)
+            items = partition.into_memory(job, plan.shards)
             with self._workspace(items, plan, scratch.Journal()) as workspace:
                 yield workspace
             return
@@ -90,11 +91,10 @@ class Local:
         with scratch.run_folder(self.workdir, fingerprint) as folder, scratch.full_disk_explained(folder):
             scratch.require_space(folder, job.footprint.rows * job.footprint.stored_row_bytes)
             journal = scratch.Journal(scratch.journal_path(folder) if fingerprint else None)
-            # A resumed run keeps its first plan, whatever memory is free by now.
-            plan = Plan(**journal.once("plan", partial(asdict, plan)))
-            items = partition.onto_disk(
-                job.source, partition.placement(job, plan.shards), folder, plan.batch_rows
-            )
+            # A resumed run keeps its first plan and its files, whatever memory is free by now.
+            start = journal.once("start", partial(_start, plan, folder))
+            plan = Plan(**start["plan"])
+            items = partition.all_onto_disk(job, plan.shards, folder / start["shards"], plan.batch_rows)
             with self._workspace(items, plan, journal) as workspace:
                 yield workspace
 
@@ -111,8 +111,11 @@ class Local:
     def _keep(self, shards: Shards, name: str) -> Shards:
         files = [shard.table_path(name) for shard in shards.items if isinstance(shard, DiskShard)]
         if sum(file.stat().st_size for file in files) <= _SMALL_RESULT:
-            held = tuple(MemoryShard(tables={name: shard.table(name)}) for shard in shards.items)
-            return Shards(held, shards.executor)
+            tables = (
+                shard.unmapped_table(name) if isinstance(shard, DiskShard) else shard.table(name)
+                for shard in shards.items
+            )
+            return Shards(tuple(MemoryShard(tables={name: table}) for table in tables), shards.executor)
         owner = scratch.OwnedFolder(self.workdir, "lagcurve-result-")
         kept = tuple(DiskShard(owner.path / file.parent.name) for file in files)
         for file, shard in zip(files, kept, strict=True):
@@ -129,6 +132,10 @@ class Local:
         sums = pl.concat(reading.answers(job.source, lambda rows: rows.select(**halves))).sum().row(0)
         facts = (sums, job.source.collect_schema(), pl.__version__, self.memory, job.settings())
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
+
+
+def _start(plan: Plan, folder: Path) -> dict[str, Any]:
+    return {"plan": asdict(plan), "shards": scratch.new_shards_folder(folder).name}
 
 
 def checked_engine(engine: object) -> Engine:

@@ -1,19 +1,21 @@
 """Stream a table into shards of whole units."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 import polars as pl
 
 from lagcurve.engine import reading
-from lagcurve.engine.store import INPUT, DiskShard, MemoryShard, Shard
+from lagcurve.engine.store import DiskShard, MemoryShard, Shard
 from lagcurve.engine.workspace import Job
+from lagcurve.stored import INPUT
 
 
 def placement(job: Job, shards: int) -> pl.Expr:
     """Each row's shard."""
     if job.ordered and shards > 1:
-        return _by_range(job.source, job.unit, shards, job.footprint.rows)
+        return _by_range(job, shards)
     return _by_hash(job.unit, shards)
 
 
@@ -22,17 +24,31 @@ def _by_hash(column: str, shards: int) -> pl.Expr:
     return pl.col(column).hash() % shards
 
 
-def _by_range(source: pl.LazyFrame, column: str, shards: int, rows: int) -> pl.Expr:
-    """Place rows so that the shards, one after another, are in the order of `column`."""
-    every = max(rows // (200 * shards), 1)
-    samples = (
-        batch[column].gather_every(every) for batch in reading.batches(source.select(column), 1_000_000)
-    )
-    values = pl.concat(samples).sort()
+def _by_range(job: Job, shards: int) -> pl.Expr:
+    """Place rows so that the shards, one after another, are in the order of the units."""
+    column, every = job.unit, max(job.footprint.rows // (200 * shards), 1)
+    samples = [
+        sample
+        for name, table in job.tables.items()
+        for sample in _samples(table, column, job.growth if name == INPUT else None, every)
+    ]
+    values = pl.concat(samples).sort() if samples else pl.Series()
     if values.is_empty():
         return _by_hash(column, 1)
     bounds = values.gather([len(values) * cut // shards for cut in range(1, shards)])
     return pl.col(column).map_batches(bounds.search_sorted, pl.get_index_type(), is_elementwise=True)
+
+
+def _samples(table: pl.LazyFrame, column: str, growth: pl.Expr | None, every: int) -> Iterator[pl.Series]:
+    """The unit of one row in `every`, counting the rows that each will become."""
+    if growth is None:
+        for batch in reading.batches(table.select(column), 1_000_000):
+            yield batch[column].gather_every(every)
+        return
+    for batch in reading.batches(table.select(column, growth.alias(f"{column} rows")), 1_000_000):
+        made = batch.to_series(1).cum_sum()
+        marks = pl.int_range(0, made[-1] if len(made) else 0, every, eager=True)
+        yield batch[column].gather(made.search_sorted(marks, side="right"))
 
 
 def _split(rows: pl.DataFrame, place: pl.Expr) -> Iterator[tuple[int, pl.DataFrame]]:
@@ -44,32 +60,76 @@ def _split(rows: pl.DataFrame, place: pl.Expr) -> Iterator[tuple[int, pl.DataFra
         yield index, rows[positions]
 
 
-def into_memory(source: pl.LazyFrame, place: pl.Expr, shards: int) -> tuple[Shard, ...]:
-    rows = source.collect()
-    parts = [rows.rechunk()] if shards == 1 else [part for _, part in _split(rows, place)]
-    return tuple(MemoryShard(tables={INPUT: part}) for part in parts)
+def _slices(rows: pl.DataFrame, unit: str, shards: int) -> list[pl.DataFrame]:
+    """Rows in the order of their units need no copying."""
+    units = rows[unit].rle_id()
+    starts = (
+        units.search_sorted(units.gather_every(max(-(-rows.height // shards), 1)), "left").unique().sort()
+    )
+    return [rows[start:stop] for start, stop in pairwise([*starts, rows.height])]
 
 
-def onto_disk(source: pl.LazyFrame, place: pl.Expr, folder: Path, batch_rows: int) -> tuple[DiskShard, ...]:
+def into_memory(job: Job, shards: int) -> tuple[Shard, ...]:
+    place, tables = placement(job, shards), {name: table.collect() for name, table in job.tables.items()}
+    if shards == 1:
+        return (MemoryShard(tables={name: rows.rechunk() for name, rows in tables.items()}),)
+    if list(tables) == [INPUT] and tables[INPUT][job.unit].is_sorted():
+        return tuple(MemoryShard(tables={INPUT: rows}) for rows in _slices(tables[INPUT], job.unit, shards))
+    parts = {name: dict(_split(rows, place)) for name, rows in tables.items()}
+    return tuple(
+        MemoryShard(tables={name: parts[name].get(index, rows.clear()) for name, rows in tables.items()})
+        for index in sorted(set().union(*parts.values()))
+    )
+
+
+def all_onto_disk(job: Job, shards: int, folder: Path, batch_rows: int) -> tuple[DiskShard, ...]:
+    """Shards that each have all of the job's tables, if only empty."""
+    place = placement(job, shards)
+    filled = {
+        name: set(onto_disk(table, place, folder, batch_rows, name)) for name, table in job.tables.items()
+    }
+    items = sorted(set().union(*filled.values()), key=lambda shard: in_number_order(shard.folder.name))
+    for name, table in job.tables.items():
+        for shard in set(items) - filled[name]:
+            shard.save_table(name, pl.DataFrame(schema=table.collect_schema()))
+    return tuple(items)
+
+
+def in_number_order(folder: str) -> tuple[int, str]:
+    return len(folder), folder
+
+
+def onto_disk(
+    source: pl.LazyFrame, place: pl.Expr, folder: Path, batch_rows: int, table: str
+) -> tuple[DiskShard, ...]:
     """Append each batch's rows to their shards' files, holding one batch and one open file at a time."""
     import pyarrow as pa
 
+    # Arrow has no integers of 128 bits, and a file's categories cannot change, so these are appended as text.
+    as_text = {
+        name: dtype
+        for name, dtype in source.collect_schema().items()
+        if dtype in (pl.Int128, pl.UInt128, pl.Categorical)
+    }
     started: dict[int, _Appender] = {}
     writers = {}
     for batch in reading.batches(source, batch_rows):
         for index, part in _split(batch, place):
-            rows = part.to_arrow()
+            rows = part.with_columns(pl.col(name).cast(pl.String) for name in as_text).to_arrow()
             if index not in started:
                 shard = DiskShard(folder / f"shard-{index}")
                 shard.folder.mkdir(exist_ok=True)
-                started[index] = _Appender(shard.table_path(INPUT))
+                started[index] = _Appender(shard.table_path(table))
                 writers[index] = pa.ipc.new_file(started[index], rows.schema)
             writers[index].write_table(rows)
             started[index].release()
     for index, writer in writers.items():
         writer.close()
         started[index].release()
-    return tuple(DiskShard(started[index].path.parent) for index in sorted(started))
+    shards = tuple(DiskShard(started[index].path.parent) for index in sorted(started))
+    for shard in shards if as_text else ():
+        shard.save_table(table, shard.unmapped_table(table).cast(pl.Schema(as_text)))
+    return shards
 
 
 class _Appender:

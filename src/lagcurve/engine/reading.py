@@ -19,16 +19,29 @@ _LIMITS = {
     "POLARS_CSV_CHUNK_PREFETCH_LIMIT": "2",
     "POLARS_MAX_CONCURRENT_SCANS": "1",
 }
+_FILE_SCAN = re.compile(r"(?i:parquet|ipc|csv|ndjson|lines) SCAN \[")
+_ORDERLY_STEP = re.compile(
+    r"PROJECT |ESTIMATED ROWS|SELECT \[|WITH_COLUMNS:|\[|FILTER |FROM$|ROW[ _]INDEX|SLICE|EXPLODE|UNNEST|CACHE"
+    r"|simple π|PLAN \d+:|(END )?(HCONCAT|UNION\[maintain_order: true\])"
+)
+_DISORDERLY_EXPRESSION = re.compile(
+    r"python_udf|\.(\w*unique|shuffle|sample|mode|value_counts|\w*sort|top_k|bottom_k|rank|set_)\w*\("
+)
 _lock = threading.Lock()
 _readers: list[object] = []
 _borrowed: list[str] = []
 
 
 def has_fixed_order(source: pl.LazyFrame) -> bool:
-    """Whether the query only scans files and maps their rows, so that slices of it make up the whole."""
-    plan = source.explain(optimized=False)
-    unordered = r"JOIN|AGGREGATE|UNIQUE|SORT|PYTHON|python_udf|shuffle|sample|UNPIVOT|\bDF \["
-    return "SCAN" in plan and re.search(unordered, plan) is None
+    """Whether every reading gives the same rows in the same order, so that slices make up the whole.
+
+    Only steps that are known to keep the order count, as Polars keeps adding others.
+    """
+    steps = [line.strip() for line in source.explain(optimized=False).splitlines() if line.strip()]
+    others = [step for step in steps if not _FILE_SCAN.match(step)]
+    return len(others) < len(steps) and all(
+        _ORDERLY_STEP.match(step) and not _DISORDERLY_EXPRESSION.search(step) for step in others
+    )
 
 
 def count_rows(source: pl.LazyFrame) -> int:

@@ -1,5 +1,6 @@
 """Scratch folders: private to one run, removed when it ends, and found again if it was killed."""
 
+import atexit
 import errno
 import json
 import os
@@ -7,17 +8,21 @@ import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from lagcurve.engine.budget import format_bytes
 from lagcurve.engine.store import atomic
 from lagcurve.errors import LagcurveError, warn
 
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
 Result = TypeVar("Result")
 
 _MARKER = "lagcurve-scratch.lock"
+_SHARDS = "shards-"
 
 
 class OwnedFolder:
@@ -32,6 +37,9 @@ def _remove_if_creator(path: Path, creator: int) -> None:
     # A forked child inherits the finaliser, but not the ownership.
     if os.getpid() == creator:
         shutil.rmtree(path, ignore_errors=True)
+        if path.exists():
+            # Windows cannot delete a file that is mapped, as it may be for as long as a traceback is held.
+            atexit.register(shutil.rmtree, path, ignore_errors=True)
 
 
 class Journal:
@@ -64,48 +72,83 @@ def run_folder(workdir: Path | None, fingerprint: str | None) -> Iterator[Path]:
             owned.remove()
         return
 
-    from filelock import FileLock, Timeout
-
     folder = workdir / f"lagcurve-run-{fingerprint}"
-    if folder.exists() and any(folder.iterdir()) and not (folder / _MARKER).exists():
+    foreign = any(not path.name.startswith(_MARKER) for path in folder.glob("*"))
+    if foreign and not (folder / _MARKER).exists():
         raise LagcurveError(
             f"{folder} holds files that lagcurve did not write. Move it, or use another workdir."
         )
     folder.mkdir(mode=0o700, exist_ok=True)
-    lock = FileLock(folder / f"{_MARKER}.held")
-    (folder / _MARKER).touch()
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
+    if (lock := _locked(folder)) is None:
         raise LagcurveError(
             f"The same analysis is already running in {folder}. Wait for it, or use another workdir."
-        ) from None
+        )
     try:
-        _mention_other_runs(folder)
+        (folder / _MARKER).touch()
+        _deal_with_other_runs(folder)
         yield folder
     finally:
         # The journal goes first: a kill during the removal must not leave it pointing at nothing.
         journal_path(folder).unlink(missing_ok=True)
-        for shard in folder.glob("shard-*"):
-            shutil.rmtree(shard, ignore_errors=True)
-        lock.release()
-        for path in (*folder.glob(f".{'[0-9a-f]' * 32}.json"), *folder.glob(f"{_MARKER}*")):
-            path.unlink(missing_ok=True)
-        if not any(folder.iterdir()):
-            folder.rmdir()
+        if not _cleared(folder, lock):
+            atexit.register(_clear_if_finished, folder)
 
 
 def journal_path(folder: Path) -> Path:
     return folder / "journal.json"
 
 
-def _mention_other_runs(own: Path) -> None:
+def new_shards_folder(folder: Path) -> Path:
+    """Each fresh start has its own, since the files of the last may be impossible to delete or replace."""
+    return Path(tempfile.mkdtemp(prefix=_SHARDS, dir=folder))
+
+
+def _locked(folder: Path) -> "BaseFileLock | None":
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / f"{_MARKER}.held")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        return None
+    return lock
+
+
+def _cleared(folder: Path, lock: "BaseFileLock") -> bool:
+    """Remove a run's files and release its lock. The marker stays for as long as any shard does."""
+    for shards in folder.glob(f"{_SHARDS}*"):
+        shutil.rmtree(shards, ignore_errors=True)
+    lock.release()
+    if any(folder.glob(f"{_SHARDS}*")):
+        return False
+    with suppress(OSError):
+        for path in (*folder.glob(f".{'[0-9a-f]' * 32}.json"), *folder.glob(f"{_MARKER}*")):
+            path.unlink(missing_ok=True)
+        folder.rmdir()
+    return True
+
+
+def _clear_if_finished(folder: Path) -> None:
+    """Try again on what a run could not delete, unless another has started there."""
+    with suppress(OSError):
+        if (folder / _MARKER).exists() and (lock := _locked(folder)):
+            if journal_path(folder).exists():
+                lock.release()
+            else:
+                _cleared(folder, lock)
+
+
+def _deal_with_other_runs(own: Path) -> None:
     for other in own.parent.glob("lagcurve-run-*"):
-        if other != own and (other / _MARKER).exists():
+        if other == own or not (other / _MARKER).exists():
+            continue
+        if journal_path(other).exists():
             warn(
                 f"{other} belongs to an unfinished run with other data or settings, so nothing in it is "
                 f"used. Delete it unless that run is still going or you mean to resume it."
             )
+        else:
+            _clear_if_finished(other)
 
 
 def prepare_workdir(workdir: Path) -> None:

@@ -1,9 +1,10 @@
 """Map over shards, then reduce."""
 
+import os
 import threading
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from itertools import chain
@@ -39,18 +40,38 @@ class Threads:
         if self.threads == 1 or len(items) == 1:
             yield from map(function, items)
             return
-        pool = ThreadPoolExecutor(self.threads, thread_name_prefix="lagcurve")
+        pool = _pool(self.threads)
+        # A short queue keeps finished results from piling up ahead of the reduction.
+        pending: deque[Future[Result]] = deque()
         try:
-            # A short queue keeps finished results from piling up ahead of the reduction.
-            pending: deque[Future[Result]] = deque()
             for item in items:
                 pending.append(pool.submit(function, item))
                 if len(pending) > 2 * self.threads:
-                    yield pending.popleft().result()
+                    yield _first_result(pending)
             while pending:
-                yield pending.popleft().result()
+                yield _first_result(pending)
         finally:
-            pool.shutdown(cancel_futures=True)
+            wait([future for future in pending if not future.cancel()])
+
+
+def _first_result(pending: deque[Future[Result]]) -> Result:
+    """It stays in the queue until it is done, so that an interrupted run waits for it before cleaning up."""
+    pending[0].result()
+    return pending.popleft().result()
+
+
+_of_this_thread = threading.local()
+
+
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Starting threads for every map costs a tenth of a short run.
+
+    Each calling thread has its own pool, so that a task may map in turn; and so has a forked process.
+    """
+    if getattr(_of_this_thread, "key", None) != (key := (os.getpid(), threads)):
+        _of_this_thread.key = key
+        _of_this_thread.pool = ThreadPoolExecutor(threads, thread_name_prefix="lagcurve")
+    return cast(ThreadPoolExecutor, _of_this_thread.pool)
 
 
 class Cache:
@@ -70,6 +91,15 @@ class Cache:
                 self._slots.pop(slot, None)
                 self._slots[slot] = (key, build())
             return cast(Result, self._slots[slot][1])
+
+    def get_recent(self, slot: str, key: Hashable, build: Callable[[], Result], most: int) -> Result:
+        """This slot holds the `most` things last asked for."""
+        with self._lock:
+            held: dict[Hashable, Result] = self.get(slot, None, dict)
+            if key not in held and len(held) == most:
+                del held[next(iter(held))]
+            held[key] = held.pop(key) if key in held else build()
+            return held[key]
 
     def clear(self) -> None:
         self._slots.clear()

@@ -16,6 +16,7 @@ import polars as pl
 from pyarrow import fs
 
 from lagcurve.arrays import Array
+from lagcurve.engine.filesystems import as_arrow_system
 from lagcurve.engine.store import DiskShard, Shard, matches, read_array, write_array
 from lagcurve.errors import LagcurveError
 
@@ -29,17 +30,16 @@ class Folder:
     def at(cls, location: str | os.PathLike[str], system: Any = None) -> "Folder":
         text = os.fspath(location)
         if system is not None:
-            arrow = system if isinstance(system, fs.FileSystem) else fs.PyFileSystem(fs.FSSpecHandler(system))
-            return cls(arrow, text.rstrip("/"))
+            return cls(as_arrow_system(system), text.rstrip("/"))
         if "://" not in text:
             return cls(fs.LocalFileSystem(), Path(text).expanduser().absolute().as_posix())
         try:
             system, path = fs.FileSystem.from_uri(text)
-        except (ValueError, OSError) as error:
+        except (ValueError, OSError, ImportError) as error:
             raise LagcurveError(
                 f"Cannot open workdir: {error}. Give a folder, or a URI such as s3://..."
             ) from error
-        return cls(system, path.rstrip("/"))
+        return cls(as_arrow_system(system), path.rstrip("/"))
 
     def __truediv__(self, name: str) -> "Folder":
         return Folder(self.system, f"{self.path}/{name}")

@@ -4,7 +4,7 @@ import io
 import mmap
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
@@ -14,9 +14,7 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Array
-
-INPUT = "input"
-"""The table that an engine fills with the shard's share of the user's rows."""
+from lagcurve.stored import INPUT, joined_table
 
 
 class Shard(Protocol):
@@ -56,7 +54,7 @@ class MemoryShard:
 
     def drop(self, *prefixes: str) -> None:
         for held in (self.arrays, self.tables):
-            for name in [name for name in held if matches(name, prefixes)]:
+            for name in [name for name in held if name.startswith(prefixes) and matches(name, prefixes)]:
                 del held[name]
 
 
@@ -88,17 +86,23 @@ class DiskShard:
         frame = pl.scan_ipc(self.table_path(name), glob=False, hive_partitioning=False)
         return (frame if columns is None else frame.select(columns)).collect(engine="in-memory").rechunk()
 
+    def unmapped_table(self, name: str) -> pl.DataFrame:
+        """For a table that outlives its file: Windows cannot delete or replace a file that is mapped."""
+        return pl.read_ipc(self.table_path(name).read_bytes()).rechunk()
+
     def table_path(self, name: str) -> Path:
         return self.folder / f"{name}.arrow"
 
     def drop(self, *prefixes: str) -> None:
         for path in self.folder.iterdir():
             if matches(path.stem, prefixes):
-                path.unlink(missing_ok=True)
+                # On Windows a file that is still mapped stays until its folder is removed.
+                with suppress(FileNotFoundError, PermissionError):
+                    path.unlink()
 
 
 @dataclass(frozen=True)
-class _View:
+class View:
     """Another shard, perhaps under other names."""
 
     shard: Shard
@@ -123,7 +127,7 @@ class _View:
 
 
 @dataclass(frozen=True)
-class ScopedShard(_View):
+class ScopedShard(View):
     """A shard in which the names that start with `scope` belong to one `owner` alone."""
 
     scope: str
@@ -135,17 +139,20 @@ class ScopedShard(_View):
 
 
 @dataclass(frozen=True)
-class PiecedShard(_View):
+class PiecedShard(View):
     """A shard whose input several readers wrote, each as `input.<reader>`."""
 
     readers: int
     """A bit for each. Looking for the pieces instead would let a late repeat of a task read only some."""
+    joined: tuple[int, ...] = ()
+    """The same for each joined table."""
 
     def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
-        if name != INPUT:
+        pieced = {INPUT: self.readers} | {joined_table(index): bits for index, bits in enumerate(self.joined)}
+        if name not in pieced:
             return self.shard.table(name, columns)
-        readers = (reader for reader in range(self.readers.bit_length()) if self.readers >> reader & 1)
-        return pl.concat([self.shard.table(f"{INPUT}.{reader}", columns) for reader in readers], rechunk=True)
+        readers = (reader for reader in range(pieced[name].bit_length()) if pieced[name] >> reader & 1)
+        return pl.concat([self.shard.table(f"{name}.{reader}", columns) for reader in readers], rechunk=True)
 
 
 def write_array(file: BinaryIO, array: Array) -> None:
@@ -167,6 +174,7 @@ def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
     return np.lib.format.read_array_header_1_0(io.BytesIO(header))
 
 
+@lru_cache(maxsize=16_384)
 def matches(name: str, prefixes: tuple[str, ...]) -> bool:
     return any(name == prefix or name.startswith(f"{prefix}.") for prefix in prefixes)
 

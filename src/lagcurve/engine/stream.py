@@ -8,6 +8,10 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
 
 
+def scan_table(shards: Shards, name: str) -> pl.LazyFrame:
+    return scan_shards(shards, lambda shard: iter([shard.table(name)]))
+
+
 def scan_shards(shards: Shards, read: Callable[[Shard], Iterator[pl.DataFrame]]) -> pl.LazyFrame:
     """What `read` yields for every shard in turn. The frame keeps the shards, and so their files, alive."""
 

@@ -11,6 +11,7 @@ from lagcurve.engine.budget import Footprint
 from lagcurve.engine.reading import Question
 from lagcurve.engine.scratch import Journal
 from lagcurve.engine.shards import Shards
+from lagcurve.stored import INPUT, joined_table
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,14 @@ class Job:
     """Whether the shards must follow one another in the order of `unit`."""
     settings: Callable[[], str] | None = None
     """A digest of everything but the data that decides the result. A job without one is never resumed."""
+    joined: tuple[pl.LazyFrame, ...] = ()
+    """Further tables with the column `unit`. Every shard has its units' rows of each, as `joined_table(i)`."""
+    growth: pl.Expr | None = None
+    """How many rows each row of `source` becomes, so that ordered shards come out equally large."""
+
+    @property
+    def tables(self) -> dict[str, pl.LazyFrame]:
+        return {INPUT: self.source} | {joined_table(index): each for index, each in enumerate(self.joined)}
 
 
 @dataclass(frozen=True)

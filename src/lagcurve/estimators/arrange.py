@@ -1,7 +1,8 @@
 """The estimator's working order: rows by step, then fold, then unit.
 
 A diagonal is then a run of consecutive rows, and so is each (step, fold) cell of a learner. Polars finds
-each row's successor once, and every later shift within a unit is a look-up.
+each row's successor once, and every later shift within a unit is a look-up. Steps that the curve does not need
+are left out.
 """
 
 import numpy as np
@@ -10,86 +11,93 @@ import polars as pl
 from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
-from lagcurve.estimators.units import KEY, REGISTER, Folds
-from lagcurve.kernels.random import Stream, rekey, uniforms
+from lagcurve.estimators.units import KEY, Folds
+from lagcurve.kernels.random import Stream, rekey
 from lagcurve.learners.data import Layout
 from lagcurve.panel import flags, within
-from lagcurve.panel.design import NOISE
-from lagcurve.panel.ingest import ROWS
+from lagcurve.panel.facts import PanelFacts
+from lagcurve.panel.followup import MISSED
 from lagcurve.panel.roles import PROPENSITY, WEIGHT
-from lagcurve.panel.survey import Survey
 from lagcurve.policies.codes import treatment_codes
+from lagcurve.stored import (
+    AGE,
+    ATTENDED,
+    ATTENDED_NEXT,
+    ATTENDS_NEXT,
+    LAYOUT,
+    MAY_MISS,
+    NEXT,
+    ORDER,
+    OWNER,
+    RECEIVED,
+    REGISTER,
+    RETURNED,
+    ROWS,
+    UNIT_WEIGHTS,
+    UNITS,
+)
 
-ORDER = "order"
-"""For each working row, its position in `ROWS`."""
-NEXT = "next"
-"""For each working row, the position of its unit's next row, or -1."""
-OWNER = "owner"
-"""For each working row, the position of its unit's first row, which is also its row in `UNITS`."""
-RETURNED = "returned"
-"""The rows that may leave, and have a next row."""
-RECEIVED = "received"
-"""The code of a discrete treatment."""
-UNITS = "units"
-"""`REGISTER` in working order, with weights of mean 1."""
 
-
-def arrange(shards: Shards, survey: Survey, folds: Folds) -> Layout:
-    weight = survey.profiles.get(WEIGHT)
+def arrange(shards: Shards, facts: PanelFacts, folds: Folds) -> Layout:
+    weight = facts.profiles.get(WEIGHT)
     weighted = weight is not None and weight.low < weight.high
-    layout = Layout("layout", survey.schedule.steps, folds.count, weighted, survey.rows)
-    shards.each(_arrange, survey, folds, layout)
+    layout = Layout(LAYOUT, facts.steps, folds.count, weighted, facts.rows)
+    shards.each(_arrange, facts, folds, layout)
     return layout
 
 
-def rows_with_noise(shard: Shard, seed: int, wanted: bool) -> pl.DataFrame:
-    rows = shard.table(ROWS)
-    if not wanted:
-        return rows
-    keys = rekey(shard.table(REGISTER, [KEY])[KEY].to_numpy(), seed, Stream.POLICY)
-    steps = rows[within.STEP].to_numpy()
-    return rows.with_columns(pl.Series(NOISE, uniforms(keys[_unit_numbers(steps)], steps)))
-
-
-def _unit_numbers(steps: Array) -> Array:
-    return np.cumsum(steps == 0) - 1
-
-
-def _arrange(shard: Shard, survey: Survey, folds: Folds, layout: Layout) -> None:
+def _arrange(shard: Shard, facts: PanelFacts, folds: Folds, layout: Layout) -> None:
     rows, units = shard.table(ROWS), shard.table(REGISTER)
-    steps = rows[within.STEP].to_numpy()
-    unit = _unit_numbers(steps)
+    steps, ages = rows[within.STEP].to_numpy(), rows[within.AGE].to_numpy()
+    unit = np.cumsum(ages == 0) - 1
     fold, keys = folds.of(units), rekey(units[KEY].to_numpy(), folds.seed, Stream.SAMPLE)
     unit_order = np.lexsort((keys, fold))
     rank = np.empty(len(keys), np.int32)
     rank[unit_order] = np.arange(len(keys))
 
-    first_rows, lengths = np.flatnonzero(steps == 0)[unit_order], np.bincount(unit)[unit_order]
-    order = np.concatenate([first_rows[lengths > step] + step for step in range(layout.strata)]).astype(
-        np.int32
-    )
-    position = np.full(len(order) + 1, -1, np.int32)
+    first_rows, lengths = np.flatnonzero(ages == 0)[unit_order], np.bincount(unit)[unit_order]
+    entries = steps[first_rows]
+    order = np.concatenate(
+        [
+            (first_rows - entries)[(entries <= step) & (step < entries + lengths)] + step
+            for step in range(layout.strata)
+        ]
+    ).astype(np.int32)
+    position = np.full(len(steps) + 1, -1, np.int32)
     position[order] = np.arange(len(order))
     successor = rows.select(within.following(pl.int_range(pl.len())).fill_null(-1)).to_series().to_numpy()
-    counts = np.bincount(steps * layout.folds + fold[unit], minlength=layout.strata * layout.folds)
-
     unit = unit[order]
+    counts = np.bincount(steps[order] * layout.folds + fold[unit], minlength=layout.strata * layout.folds)
+
     shard.save(ORDER, order)
     shard.save(NEXT, position[successor[order]])
     shard.save(OWNER, rank[unit])
-    shard.save(f"{layout.name}.cells", np.concatenate([[0], np.cumsum(counts)]))
-    shard.save(f"{layout.name}.key", keys[unit])
+    shard.save(AGE, ages[order].astype(np.int16))
+    shard.save(layout.array("cells"), np.concatenate([[0], np.cumsum(counts)]))
+    shard.save(layout.array("key"), keys[unit])
     weights = np.ones(len(keys))
     if layout.weighted:
-        weights = units[WEIGHT].cast(pl.Float64).to_numpy() / survey.profiles[WEIGHT].mean
-        shard.save(f"{layout.name}.weight", weights[unit])
+        weights = units[WEIGHT].cast(pl.Float64).to_numpy() / facts.profiles[WEIGHT].mean
+        shard.save(layout.array("weight"), weights[unit])
+    shard.save(UNIT_WEIGHTS, weights[unit_order])
     shard.save_table(UNITS, units.with_columns(pl.Series(WEIGHT, weights))[unit_order])
 
     for flag in (flags.MEASURED, flags.STAYS, flags.MAY_LEAVE, flags.RETURNS, flags.EVENT, flags.ENDED):
         shard.save(flag, rows[flag].to_numpy()[order])
     shard.save(RETURNED, shard.load(flags.MAY_LEAVE) & shard.load(flags.RETURNS))
+    if facts.steps_with("missed"):
+        _store_attendance(shard, ~rows[MISSED].to_numpy()[order])
     shard.save(flags.RESPONSE, rows[flags.RESPONSE].fill_null(0.0).to_numpy()[order])
-    if survey.combinations is not None:
-        shard.save(RECEIVED, treatment_codes(rows, survey).astype(np.int8)[order])
-    if survey.roles.propensity:
+    if facts.combinations is not None:
+        shard.save(RECEIVED, treatment_codes(rows, facts).astype(np.int8)[order])
+    if facts.roles.propensity:
         shard.save(PROPENSITY, rows[PROPENSITY].cast(pl.Float64).to_numpy()[order])
+
+
+def _store_attendance(shard: Shard, attended: Array) -> None:
+    successor, may_miss = shard.load(NEXT), shard.load(flags.STAYS) & ~shard.load(flags.ENDED)
+    comes = (successor >= 0) & attended[successor]
+    shard.save(ATTENDED, attended)
+    shard.save(MAY_MISS, may_miss)
+    shard.save(ATTENDS_NEXT, comes | ~may_miss)
+    shard.save(ATTENDED_NEXT, comes)

@@ -1,130 +1,154 @@
-"""How far each estimate leans on a few units or on extrapolation, and the warnings that follow."""
+"""How far each estimate leans on a few units or on extrapolation."""
 
 import numpy as np
 
-from lagcurve.arrays import Floats
+from lagcurve.arrays import Flags, Floats
 from lagcurve.engine.store import Shard
-from lagcurve.errors import Remarks, listed
+from lagcurve.estimators.arm_set import ArmSet, Record
 from lagcurve.estimators.arms import Arm
-from lagcurve.estimators.forward import horizons, products, step_rows
-from lagcurve.estimators.observation import C, D, M
+from lagcurve.estimators.forward import Visits
+from lagcurve.estimators.observation import FIRST, A, C, D, M
 from lagcurve.estimators.settings import Settings
-from lagcurve.estimators.study import Record, Records, Study
-from lagcurve.learners.data import Layout
-from lagcurve.panel.survey import Survey
+from lagcurve.estimators.time_zeros import by_unit
+from lagcurve.estimators.walk import Period, Walk, survey_weights
+from lagcurve.kernels.cells import squared_totals
+from lagcurve.panel.facts import PanelFacts
+from lagcurve.stored import ENROLLED, NEXT, OWNER, TRIALS, weights_name
 
-_TINY_SAMPLE = 20
-_MANY_FLOORED = 0.1
-_MANY_OUTSIDE = 0.01
-_SMALL_TRAINING_SHARE = 0.25
+_SUMS = (
+    "total",
+    "squares",
+    "changed",
+    "at_risk",
+    "reachable",
+    "outside",
+    "rarely_treated",
+    "following",
+    "rarely_seen",
+)
+_LARGEST_KEPT = 1e30
+"""Kept weights have single precision."""
 
 
-def record_diagnostics(study: Study) -> None:
-    survey, weighted = study.survey, study.settings.uses_weights
+def keeps_weights(facts: PanelFacts, settings: Settings) -> bool:
+    """Whether limits will need each arm's effective sample, or its clusters, in any subgroup."""
+    return settings.uses_weights and (facts.bounded or facts.roles.cluster is not None)
+
+
+def record_diagnostics(arm_set: ArmSet) -> None:
+    """Beside the table's columns, a record holds what `cautions` needs to tell the causes apart."""
+    facts, scope, walk = arm_set.facts, arm_set.facts.scope, Walk.of(arm_set)
+    kept = scope.leads if keeps_weights(facts, arm_set.settings) else ()
+    sums, largest = np.zeros((len(arm_set.arms) + 1, scope.periods, len(_SUMS))), np.zeros(1)
+    enrolled = 0.0
+    for part, most, weight in arm_set.shards.map(_sum_up, arm_set.arms, walk, facts, arm_set.index, kept):
+        sums, largest, enrolled = sums + part, np.maximum(largest, most), enrolled + weight
+    totals, squares = sums[..., 0], sums[..., 1]
+    sizes = np.divide(totals**2, squares, out=np.zeros(totals.shape), where=squares > 0)
+    for position, arm in enumerate(arm_set.arms):
+        decisions = 0
+        for lead in range(scope.periods):
+            of = dict(zip(_SUMS, sums[position, lead].tolist(), strict=True))
+            reachable, chance = max(of["reachable"], 1), arm.policy.chance
+            decisions += arm.acts_in_period(lead, scope.starts)
+            record: Record = {"policy": arm.policy.name, "step": lead, "at_risk": int(of["at_risk"])}
+            record["changed"] = of["changed"] / max(of["at_risk"], 1)
+            record["outside"] = chance * of["outside"] / reachable
+            if walk.weighted and lead <= scope.leads[-1]:
+                treated, seen = (
+                    min(of["rarely_treated"] / reachable, 1),
+                    of["rarely_seen"] / max(of["following"], 1),
+                )
+                record |= {"floored": treated + (1 - treated) * seen, "floored_treatment": treated}
+                record |= {"floored_rows": of["rarely_treated"] + of["rarely_seen"]}
+            if walk.weighted and lead in scope.leads:
+                record |= {"effective_n": float(sizes[position, lead]), "observed_n": float(sizes[-1, lead])}
+                record |= {
+                    "mean_weight": of["total"] / enrolled,
+                    "max_weight": float(largest[position, lead]),
+                }
+                record |= {"observed_mean": float(totals[-1, lead]) / enrolled, "decisions": decisions}
+            arm_set.records.diagnostics.append(record)
+
+
+def _sum_up(
+    shard: Shard, arms: list[Arm], walk: Walk, facts: PanelFacts, arm_set: int, kept: tuple[int, ...]
+) -> tuple[Floats, Floats, float]:
+    given, enrolled, pools = survey_weights(shard), shard.load(ENROLLED), _Pools(shard, facts)
+    rarely_seen = _rarely_seen(shard, walk.visits) if walk.weighted else np.zeros(len(shard.load(NEXT)), bool)
     sums, largest = (
-        np.zeros((3, len(study.arms), study.layout.strata)),
-        np.zeros((len(study.arms), study.layout.strata)),
+        np.zeros((len(arms) + 1, walk.periods, len(_SUMS))),
+        np.zeros((len(arms) + 1, walk.periods)),
     )
-    if weighted:
-        for part, most in study.shards.map(_weight_sums, study.arms, study.layout, study.settings.weighting):
-            sums, largest = sums + part, np.maximum(largest, most)
-    for position, arm in enumerate(study.arms):
-        for step, at_risk in enumerate(survey.counts["at_risk"]):
-            total, squares, floored = sums[:, position, step].tolist()
-            record: Record = {"policy": arm.policy.name, "step": step, "at_risk": at_risk}
-            record |= {"changed": float(arm.changed[step]), "outside": float(arm.outside[step])}
-            if weighted and step <= survey.horizons[-1]:
-                record["floored"] = floored / at_risk
-            if weighted and step in survey.horizons:
-                record["effective_n"] = total**2 / squares if squares else 0.0
-                record |= {"mean_weight": total / survey.units, "max_weight": float(largest[position, step])}
-            study.records.diagnostics.append(record)
-
-
-def _weight_sums(shard: Shard, arms: list[Arm], layout: Layout, weighting: str) -> tuple[Floats, Floats]:
-    steps = step_rows(shard, layout)
-    survey_weights = layout.weights(shard, steps[0])
-    unlikely_seen = M.floored(shard) | C.floored(shard) | D.floored(shard)
-    sums, largest = np.zeros((3, len(arms), layout.strata)), np.zeros((len(arms), layout.strata))
-    for position, arm in enumerate(arms):
-        omega = shard.load(arm.name("omega")) if weighting == "marginal" else products(shard, arm, layout)
-        floored = unlikely_seen | shard.load(arm.name("floored")) if arm.acting else unlikely_seen
-        for horizon, rows in zip(horizons(shard, omega, layout), steps, strict=True):
-            weights = survey_weights * horizon.weights
-            sums[:, position, horizon.step] = (
-                weights.sum(),
-                weights @ weights,
-                np.count_nonzero(floored[rows]),
+    weights_at: dict[int, list[Floats]] = {lead: [] for lead in kept}
+    for position, arm in enumerate([*arms, None]):
+        for period in walk.follow(shard, arm):
+            weights, lead = given * period.weights, period.lead
+            sums[position, lead, :2] = weights.sum(), pools.squares(weights, lead)
+            if arm is None:
+                continue
+            sums[position, lead, 2:] = _counts(
+                shard, period, enrolled[period.trials], rarely_seen, walk.weighted
             )
-            largest[position, horizon.step] = horizon.weights.max(initial=0.0)
-    return sums, largest
+            largest[position, lead] = period.weights.max(initial=0.0)
+            if lead in kept:
+                of_units = by_unit(shard, period.weights).clip(-_LARGEST_KEPT, _LARGEST_KEPT)
+                weights_at[lead].append(of_units.astype(np.float32))
+    for lead, by_arm in weights_at.items():
+        shard.save(weights_name(arm_set, lead), np.stack(by_arm))
+    return sums, largest, float(given @ enrolled)
 
 
-def caution_about(records: Records, survey: Survey, settings: Settings, remarks: Remarks) -> None:
-    for name in dict.fromkeys(record["policy"] for record in records.diagnostics):
-        own = [record for record in records.diagnostics if record["policy"] == name]
-        for text in filter(
-            None, (_tiny(own, survey, settings), _floored(own, survey, settings), _outside(own, survey))
-        ):
-            remarks.caution(f"Policy {name!r} {text}")
-    share = min((record["share_trained"] for record in records.learners), default=1.0)
-    if share < 1:
-        remarks.note(
-            f"To stay within the memory budget some models learnt from a random {100 * share:.2g}% of the units; "
-            f"see learners(). The estimates use every row."
-        )
-    if share < _SMALL_TRAINING_SHARE:
-        remarks.caution(
-            f"Some models learnt from only {100 * share:.2g}% of the units, so their bias may be large beside "
-            f'intervals that reflect all units. Raise the memory budget, or use learner="linear".'
-        )
+class _Pools:
+    """The trials that share their outcomes, and so count as one in the effective sample.
+
+    They are all of a unit's; but an event is in only as many trials as there have been periods.
+    """
+
+    def __init__(self, shard: Shard, facts: PanelFacts) -> None:
+        self.several, self.survival = len(facts.scope.starts) > 1, facts.roles.survival
+        if self.several:
+            owners = shard.load(OWNER)[shard.load(TRIALS)]
+            self.order = np.argsort(owners, kind="stable")
+            firsts = np.flatnonzero(np.diff(owners[self.order], prepend=-1))
+            ranks = np.arange(len(owners)) - np.repeat(firsts, np.diff(firsts, append=len(owners)))
+            self.ranks, self.every_rank = ranks, np.arange(ranks.max(initial=0) + 1)
+
+    def squares(self, weights: Floats, lead: int) -> float:
+        if self.several:
+            opens = self.every_rank % (lead + 1) == 0 if self.survival else self.every_rank == 0
+            return squared_totals(weights, self.order, self.ranks, opens)
+        return float(weights @ weights)
 
 
-def _tiny(records: list[Record], survey: Survey, settings: Settings) -> str | None:
-    least = min(_TINY_SAMPLE, survey.units / 4)
-    sizes = {record["step"]: record["effective_n"] for record in records if "effective_n" in record}
-    tiny = [step for step, size in sizes.items() if size < least]
-    if not tiny:
-        return None
-    times = survey.schedule.outcome_times
-    for_good = len(tiny) > 1 and tiny == [step for step in sizes if step >= tiny[0]]
-    when = f"from time {times[tiny[0]]} on" if for_good else f"at time {listed(times.gather(tiny))}"
-    text = (
-        f"has a tiny effective sample {when}, as low as {min(sizes.values()):.1f} of {survey.units:,} units. "
-        f"Estimates and intervals there are unreliable; a policy closer to the observed treatment needs less weight."
-    )
-    if settings.weighting == "product" and tiny[-1] > 0:
-        text += (
-            ' Products of weights collapse over long follow-up: weighting="marginal" avoids them, by assuming '
-            "that the last `lags` steps are a Markov state."
-        )
-    return text
+def _counts(shard: Shard, period: Period, enrolled: Flags, rarely_seen: Flags, weighted: bool) -> list[float]:
+    rows = period.rows
+    reachable, outside, rarely_treated, following = np.zeros((4, len(rows)), bool)
+    changed = np.zeros(len(rows))
+    for branch in period.branches:
+        move = branch.move
+        assert move is not None
+        reachable |= branch.reachable
+        following |= branch.reachable & (branch.ratio != 0)
+        if move.acting:
+            # Where the state is the same for all, the move is made on every row, however it got there.
+            changed = np.maximum(
+                changed, move.changes(shard, rows) * (branch.reachable | (len(period.branches) == 1))
+            )
+        if move.acting and weighted:
+            rarely_treated |= branch.reachable & shard.load(move.name("floored"))[rows]
+        if move.extrapolates:
+            outside |= branch.reachable & shard.load(move.name("outside"))[rows]
+    if period.lead == 0:
+        reachable &= enrolled
+    counted = (enrolled, reachable, outside, rarely_treated, following, following & rarely_seen[rows])
+    return [float(changed @ enrolled), *(float(np.count_nonzero(each)) for each in counted)]
 
 
-def _floored(records: list[Record], survey: Survey, settings: Settings) -> str | None:
-    shares = {
-        record["step"]: record["floored"] for record in records if record.get("floored", 0) > _MANY_FLOORED
-    }
-    if not shares:
-        return None
-    return (
-        f"has probabilities at the floor of {settings.floor(survey.units):.2g} on up to {max(shares.values()):.0%} "
-        f"of rows, at time {listed(survey.schedule.outcome_times.gather(list(shares)))}. Such units are rarely "
-        f"seen following it, so the estimate leans on the outcome model; see diagnostics()."
-    )
-
-
-def _outside(records: list[Record], survey: Survey) -> str | None:
-    continuous = survey.combinations is None
-    shares = {
-        record["step"]: record["outside"]
-        for record in records
-        if record["outside"] > _MANY_OUTSIDE * continuous
-    }
-    if not shares:
-        return None
-    where = "outside the range observed" if continuous else "outside the levels observed at that time"
-    return (
-        f"moves treatment {where} on up to {100 * max(shares.values()):.3g}% of rows, at time "
-        f"{listed(survey.schedule.times.gather(list(shares)))}. The estimate extrapolates there; limit the policy."
-    )
+def _rarely_seen(shard: Shard, visits: Visits) -> Flags:
+    floored = M.floored(shard) | C.floored(shard) | D.floored(shard)
+    if visits.any_missed:
+        # A visit that is rarely attended harms the estimate at its own time, which is the next row's.
+        successor = shard.load(NEXT)[A.floored(shard)]
+        floored[successor[successor >= 0]] = True
+    return floored | FIRST.floored(shard) if visits.first_missed else floored

@@ -1,6 +1,8 @@
-"""Forward weights ω: what a row stands for, given the treatments up to and including its own."""
+"""Forward weights ω: what a row stands for, given the treatments up to and including its own.
 
-from collections.abc import Iterator
+They are stored for TMLE and marginal weighting, which start at the first rows and take policies without memory.
+"""
+
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -8,13 +10,14 @@ import numpy as np
 
 from lagcurve.arrays import Floats
 from lagcurve.engine.store import Shard
-from lagcurve.estimators.arms import Arm
-from lagcurve.estimators.arrange import NEXT, OWNER
-from lagcurve.estimators.observation import C, D, M
+from lagcurve.estimators.arm_set import ArmSet
+from lagcurve.estimators.first_visit import first_visit_missed
+from lagcurve.estimators.moves import Move
+from lagcurve.estimators.observation import FIRST, A, C, D, Flag
 from lagcurve.learners.data import Layout
-from lagcurve.panel import flags
+from lagcurve.stored import NEXT
 
-_LARGEST_WEIGHT = 1e100
+LARGEST_WEIGHT = 1e100
 """Products stop here, so that their squares stay finite. The diagnostics warn long before."""
 
 
@@ -23,42 +26,42 @@ def step_rows(shard: Shard, layout: Layout) -> list[slice]:
     return [slice(start, stop) for start, stop in pairwise(starts)]
 
 
-def passed_on(shard: Shard, rows: slice, omega: Floats) -> Floats:
+def passed_on(shard: Shard, rows: slice, omega: Floats, returning: Flag = D) -> Floats:
     """ω · C / g_C · D / g_D of one step's rows, on the rows of the next: the order of units is the same."""
-    weights = omega * C.weight(shard)[rows] * D.weight(shard)[rows]
-    return np.minimum(weights[shard.load(NEXT)[rows] >= 0], _LARGEST_WEIGHT)
+    weights = omega * C.weight(shard)[rows] * returning.weight(shard)[rows]
+    return np.minimum(weights[shard.load(NEXT)[rows] >= 0], LARGEST_WEIGHT)
 
 
-def store_products(shard: Shard, arms: list[Arm], layout: Layout) -> None:
-    for arm in arms:
-        shard.save(arm.name("omega"), products(shard, arm, layout))
-
-
-def products(shard: Shard, arm: Arm, layout: Layout) -> Floats:
+def store_products(shard: Shard, moves: list[Move], layout: Layout) -> None:
     steps = step_rows(shard, layout)
-    omega = arm.ratio(shard, slice(0, steps[-1].stop)).copy()
-    for rows, following in pairwise(steps):
-        omega[following] *= passed_on(shard, rows, omega[rows])
-    return omega
+    for move in moves:
+        omega = move.ratio(shard, slice(0, steps[-1].stop)).copy()
+        for rows, following in pairwise(steps):
+            omega[following] *= passed_on(shard, rows, omega[rows])
+        shard.save(move.name("omega"), omega)
 
 
 @dataclass(frozen=True)
-class Horizon:
-    """Each unit's weight W and outcome at one step. Units ended by an event keep those of their last row."""
+class Visits:
+    """Leads the weights ω to the outcomes. At a horizon, those who attend stand for those who do not."""
 
-    step: int
-    weights: Floats
-    outcomes: Floats
+    layout: Layout
+    any_missed: bool
+    first_missed: bool
 
+    @classmethod
+    def of(cls, arm_set: ArmSet) -> "Visits":
+        return cls(arm_set.layout, bool(arm_set.facts.steps_with("missed")), first_visit_missed(arm_set))
 
-def horizons(shard: Shard, omega: Floats, layout: Layout) -> Iterator[Horizon]:
-    steps = step_rows(shard, layout)
-    owner, response, ended = shard.load(OWNER), shard.load(flags.RESPONSE), shard.load(flags.ENDED)
-    measured, stays = M.weight(shard), C.weight(shard)
-    frozen, outcomes = np.zeros(steps[0].stop), np.zeros(steps[0].stop)
-    for step, rows in enumerate(steps):
-        weights = frozen.copy()
-        weights[owner[rows]], outcomes[owner[rows]] = omega[rows] * measured[rows], response[rows]
-        yield Horizon(step, weights, outcomes)
-        last = rows.start + np.flatnonzero(ended[rows])
-        frozen[owner[last]] = omega[last] * stays[last]
+    def at_horizon(self, shard: Shard, move: Move) -> Floats:
+        """The stored ω, with A in place of D on the step that leads to each row."""
+        omega = shard.load(move.name("omega"))
+        if not self.any_missed:
+            return omega
+        steps = step_rows(shard, self.layout)
+        weights = move.ratio(shard, slice(0, steps[-1].stop)).copy()
+        if self.first_missed:
+            weights[steps[0]] *= FIRST.weight(shard)[steps[0]]
+        for rows, following in pairwise(steps):
+            weights[following] *= passed_on(shard, rows, omega[rows], A)
+        return weights

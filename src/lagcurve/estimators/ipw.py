@@ -1,43 +1,42 @@
-"""Inverse probability weighting: the normalised W-weighted mean of the outcome at each horizon."""
+"""Inverse probability weighting: the normalised W-weighted mean of the outcome in each period."""
 
 import numpy as np
 
 from lagcurve.arrays import Floats
 from lagcurve.engine.store import Shard
+from lagcurve.estimators.arm_set import ArmSet
 from lagcurve.estimators.arms import Arm
-from lagcurve.estimators.forward import horizons
-from lagcurve.estimators.influence import influence_name
-from lagcurve.estimators.study import Study
-from lagcurve.learners.data import Layout
+from lagcurve.estimators.time_zeros import by_unit
+from lagcurve.estimators.walk import Walk, survey_weights
+from lagcurve.stored import values_name
 
 
-def estimate_by_weighting(study: Study) -> None:
-    weights, totals = study.shards.sum(_sums, study.arms, study.layout)
+def estimate_by_weighting(arm_set: ArmSet) -> None:
+    walk = Walk.of(arm_set)
+    (weights, totals), trials = arm_set.shards.sum(_sums, arm_set.arms, walk)
     # With nobody left who followed the policy there is no estimate.
     estimates = np.divide(totals, weights, out=np.full(totals.shape, np.nan), where=weights > 0)
-    mean_weights = np.where(weights > 0, weights / study.survey.units, np.nan)
-    study.shards.each(_store_influence, study.index, study.arms, study.layout, estimates, mean_weights)
+    mean_weights = np.where(weights > 0, weights / trials, np.nan)
+    arm_set.shards.each(_store_influence, arm_set.index, arm_set.arms, walk, estimates, mean_weights)
 
 
-def _sums(shard: Shard, arms: list[Arm], layout: Layout) -> Floats:
-    survey_weights = layout.weights(shard, layout.span(shard, (0,)))
-    sums = np.zeros((2, len(arms), layout.strata))
+def _sums(shard: Shard, arms: list[Arm], walk: Walk) -> tuple[Floats, float]:
+    sums, given = np.zeros((2, len(arms), walk.periods)), survey_weights(shard)
     for position, arm in enumerate(arms):
-        for horizon in horizons(shard, shard.load(arm.name("omega")), layout):
-            weights = survey_weights * horizon.weights
-            sums[:, position, horizon.step] = weights.sum(), weights @ horizon.outcomes
-    return sums
+        for period in walk.follow(shard, arm):
+            weights = given * period.weights
+            sums[:, position, period.lead] = weights.sum(), weights @ period.outcomes
+    return sums, float(given.sum())
 
 
 def _store_influence(
-    shard: Shard, study: int, arms: list[Arm], layout: Layout, estimates: Floats, mean_weights: Floats
+    shard: Shard, arm_set: int, arms: list[Arm], walk: Walk, estimates: Floats, mean_weights: Floats
 ) -> None:
-    by_arm = [horizons(shard, shard.load(arm.name("omega")), layout) for arm in arms]
-    for step, at_step in enumerate(zip(*by_arm, strict=True)):
+    for lead, by_arm in enumerate(zip(*(walk.follow(shard, arm) for arm in arms), strict=True)):
         values = [
-            estimate + horizon.weights * (horizon.outcomes - estimate) / mean_weight
-            for horizon, estimate, mean_weight in zip(
-                at_step, estimates[:, step], mean_weights[:, step], strict=True
+            by_unit(shard, estimate + period.weights * (period.outcomes - estimate) / mean_weight)
+            for period, estimate, mean_weight in zip(
+                by_arm, estimates[:, lead], mean_weights[:, lead], strict=True
             )
         ]
-        shard.save(influence_name(study, step), np.stack(values))
+        shard.save(values_name(arm_set, lead), np.stack(values))

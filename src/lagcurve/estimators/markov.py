@@ -7,16 +7,15 @@ from scipy import special
 
 from lagcurve.arrays import Floats
 from lagcurve.engine.store import Shard
-from lagcurve.errors import Remarks, listed
-from lagcurve.estimators.arrange import NEXT, ORDER, OWNER
-from lagcurve.estimators.study import Record, Study
+from lagcurve.errors import Messages, listed
+from lagcurve.estimators.arm_set import ArmSet, Record
 from lagcurve.learners.crossfit import cross_fit
 from lagcurve.learners.data import Layout, Regression
 from lagcurve.panel import flags
 from lagcurve.panel.design import Design, declared_history
-from lagcurve.panel.ingest import ROWS
 from lagcurve.panel.roles import OUTCOME
 from lagcurve.panel.sizing import require_width
+from lagcurve.stored import AGE, NEXT, ORDER, OWNER, ROWS, MarkovArray, markov_name
 
 _LEVEL = 0.01
 _LEAST_GAIN = 0.001
@@ -33,28 +32,30 @@ class _Question:
     role: str
     steps: tuple[int, ...]
 
-    def name(self, array: str) -> str:
-        return f"study.check.{self.column}.{array}"
+    def name(self, array: MarkovArray) -> str:
+        return markov_name(self.column, array)
 
 
-def check_markov(short: Study) -> None:
+def check_markov(short: ArmSet) -> None:
     """Compare the declared history with one that is a lag deeper, on the steps where the two differ."""
-    survey, roles = short.survey, short.survey.roles
-    depth = roles.depth(survey.schedule.steps)
-    deeper_survey = replace(survey, roles=replace(roles, lags=depth + 1))
-    long = replace(short, index=short.index + 1, design=Design(survey, declared_history(deeper_survey)))
+    facts, roles = short.facts, short.facts.roles
+    depth = roles.depth(facts.steps)
+    deeper_facts = replace(facts, roles=replace(roles, lags=depth + 1))
+    long = replace(
+        short, index=short.index + 1, design=replace(short.design, history=declared_history(deeper_facts))
+    )
     if short.design.history == long.design.history:
         return
-    require_width(len(long.design.scales))
+    require_width(len(long.design.features))
     short.store_design()
     long.store_design()
 
-    steps = tuple(step for step in survey.steps_with("at_risk") if step > depth)
+    steps = tuple(step for step in facts.steps_with("at_risk") if step > depth)
     questions = [
-        _Question(column, "treatment", tuple(step for step in steps if step in survey.schedule.decisions))
+        _Question(column, "treatment", tuple(step for step in steps if step in facts.schedule.decisions))
         for column in roles.columns("treatment")
     ]
-    questions.append(_Question(OUTCOME, "outcome", tuple(step for step in steps if step in survey.horizons)))
+    questions.append(_Question(OUTCOME, "outcome", tuple(step for step in steps if step in facts.horizons)))
     questions += [_Question(column, "covariate", steps[:-1]) for column in roles.columns("covariates")]
     records = [
         record for question in questions if question.steps and (record := _answer(short, long, question))
@@ -64,33 +65,41 @@ def check_markov(short: Study) -> None:
         short.records.markov.append(record | {"more_lags": significant and record["gain"] > _LEAST_GAIN})
 
 
-def caution_about_lags(records: list[Record], lags: int | str, remarks: Remarks) -> None:
+def caution_about_lags(
+    records: list[Record], screened: list[str], lags: int | str, messages: Messages
+) -> None:
+    """`screened` are the columns whose further lag the screen for summaries found to help."""
     if names := [record["column"] for record in records if record["more_lags"]]:
-        remarks.caution(
+        messages.caution(
             f"One more lag improves the prediction of {listed(names)}, so lags={lags} does not capture the "
             f"history and the estimates may be biased. Raise lags; see markov_check()."
         )
+    elif screened:
+        messages.caution(
+            f"One more lag of {listed(screened)} clearly helps to predict treatment, outcome or dropout, so "
+            f"lags={lags} does not capture the history and the estimates may be biased. Raise lags."
+        )
 
 
-def _answer(short: Study, long: Study, question: _Question) -> Record | None:
+def _answer(short: ArmSet, long: ArmSet, question: _Question) -> Record | None:
     shards, settings = short.shards, short.settings
     outputs = max(shards.map(_store_target, short.design, short.layout, question))
     if outputs == 0:
         return None
     choice = settings.learners["treatment" if question.role == "treatment" else "outcome"]
-    binary = question.role == "outcome" and short.survey.bounded
+    binary = question.role == "outcome" and short.facts.bounded
     if question.role != "outcome":
-        profile = short.survey.profiles[question.column]
-        binary = profile.is_text or (profile.is_indicator and not profile.nulls)
+        profile = short.facts.profiles[question.column]
+        binary = profile.is_category or (profile.is_indicator and not profile.nulls)
     if not binary:
-        choice.require_regressors(f"the Markov check predicts {short.survey.roles.names[question.column]!r}")
+        choice.require_regressors(f"the Markov check predicts {short.facts.roles.names[question.column]!r}")
     names = []
-    for study in (short, long):
-        columns = {"treatment": study.history, "outcome": study.treatment_and_history}.get(
-            question.role, study.with_outcome
+    for arm_set in (short, long):
+        columns = {"treatment": arm_set.history, "outcome": arm_set.treatment_and_history}.get(
+            question.role, arm_set.with_outcome
         )
         regression = Regression(
-            study.matrix,
+            arm_set.matrix,
             columns,
             question.name("target"),
             tuple(range(outputs)),
@@ -98,16 +107,16 @@ def _answer(short: Study, long: Study, question: _Question) -> Record | None:
             question.name("known"),
             binary,
         )
-        names.append(question.name(f"predictions.{study.index}"))
+        names.append(question.name("declared" if arm_set is short else "deeper"))
         cross_fit(shards, choice.learner(), regression, names[-1], pool=True, seed=settings.seed)
     (weight, loss, gain, squares), (sums, target_squares) = shards.sum(_compare, regression, *names)
     variation = (target_squares - sums**2 / max(weight, 1e-300)).sum()
-    shards.drop(f"study.check.{question.column}")
+    shards.drop(markov_name(question.column))
     if loss == 0 or variation <= 0:
         return None
-    spread = np.sqrt(max(squares - gain**2 / short.survey.units, 0.0))
+    spread = np.sqrt(max(squares - gain**2 / short.facts.units, 0.0))
     return {
-        "column": short.survey.roles.names[question.column],
+        "column": short.facts.roles.names[question.column],
         "role": question.role,
         "loss": float(loss / weight),
         "loss_with_one_more_lag": float((loss - gain) / weight),
@@ -131,7 +140,8 @@ def _store_target(shard: Shard, design: Design, layout: Layout, question: _Quest
         successor = shard.load(NEXT)
         values, known = values[:, successor], known[successor] & (successor >= 0)
     shard.save(question.name("target"), values[:, span].astype(np.float64))
-    shard.save(question.name("known"), known)
+    depth = design.facts.roles.depth(design.facts.steps)
+    shard.save(question.name("known"), known & (shard.load(AGE) > depth))
     return len(values)
 
 

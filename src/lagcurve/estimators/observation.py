@@ -1,67 +1,97 @@
-"""Weights for being observed: M / g_M, C / g_C and D / g_D."""
+"""Weights for being observed: M / g_M, C / g_C, D / g_D and, where visits are missed, A / g_A."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.store import Shard
 from lagcurve.errors import LagcurveError
-from lagcurve.estimators.study import Study
-from lagcurve.learners.data import Layout, Regression
+from lagcurve.estimators.arm_set import ArmSet
+from lagcurve.learners.data import Layout, Matrix, Regression
 from lagcurve.panel import flags
+from lagcurve.panel.facts import PanelFacts
+from lagcurve.stored import ATTENDED, ATTENDED_NEXT, ATTENDS_NEXT, MAY_MISS, RETURNED, flag_name
 
 
 @dataclass(frozen=True)
 class Flag:
     column: str
     label: str
-    zeros: str
-    """The survey's count of the rows on which it is 0."""
     among: str | None = None
     """The rows that it is modelled on, if not all."""
+    passed: str | None = None
+    """Those of them on which it is 1."""
 
     @property
     def target(self) -> str:
-        return f"study.flag.{self.column}.target"
+        return flag_name(self.column, "target")
 
     @property
     def probability(self) -> str:
-        return f"study.flag.{self.column}.probability"
+        return flag_name(self.column, "probability")
 
     def weight(self, shard: Shard) -> Floats:
-        return shard.load(f"study.weight.{self.column}")
+        return shard.load(flag_name(self.column, "weight"))
 
     def floored(self, shard: Shard) -> Flags:
-        return shard.load(f"study.floored.{self.column}")
+        return shard.load(flag_name(self.column, "floored"))
 
 
-M = Flag(flags.MEASURED, "measured", "unmeasured")
-C = Flag(flags.STAYS, "stays", "lost_unmeasured")
-D = Flag(flags.RETURNS, "returns", "lost_measured", among=flags.MAY_LEAVE)
+M = Flag(flags.MEASURED, "measured")
+C = Flag(flags.STAYS, "stays")
+D = Flag(flags.RETURNS, "returns", among=flags.MAY_LEAVE, passed=RETURNED)
+A = Flag(ATTENDS_NEXT, "attends next", among=MAY_MISS, passed=ATTENDED_NEXT)
+"""Takes the place of D on the last step before a horizon, in a panel with missed visits."""
+FIRST = Flag(ATTENDED, "attends first")
 
 
-def fit_observation_weights(study: Study) -> None:
-    survey = study.survey
-    before_last = range(survey.horizons[-1])
-    for flag, relevant in ((M, survey.horizons), (C, before_last), (D, before_last)):
-        steps = tuple(step for step in survey.steps_with(flag.zeros) if step in relevant)
-        if steps:
-            columns = study.with_outcome if flag is D else study.treatment_and_history
-            study.shards.each(_store_target, flag, study.layout, steps)
-            regression = Regression(study.matrix, columns, flag.target, (0,), steps, flag.among, binary=True)
-            study.regress("missingness", regression, flag.probability, [{"model": flag.label}])
-        study.shards.each(_store_weight, flag, study.layout, steps, study.floor)
-        study.shards.drop(flag.target, flag.probability)
+def last_return(facts: PanelFacts) -> tuple[Flag, set[int]]:
+    """The flag for reaching the row of a horizon from the row before, and the steps at which it can be 0."""
+    leavers = set(facts.steps_with("lost_measured"))
+    if missed := facts.steps_with("missed"):
+        return A, leavers | {step - 1 for step in missed if step}
+    return D, leavers
 
 
-def in_steps(shard: Shard, layout: Layout, steps: tuple[int, ...]) -> Flags:
-    return np.repeat(np.isin(np.arange(layout.strata), steps), np.diff(layout.starts(shard)))
+def fit_observation_weights(arm_set: ArmSet) -> None:
+    facts = arm_set.facts
+
+    def fit(flag: Flag, zeros: Iterable[int], relevant: Iterable[int], columns: range) -> None:
+        fit_flag(arm_set, flag, tuple(sorted(set(zeros) & set(relevant))), arm_set.matrix, columns)
+
+    before_last, counts = range(facts.horizons[-1]), facts.counts
+    returning, absences = last_return(facts)
+    measured = replace(M, among=ATTENDED) if returning is A else M
+    hidden = (counts["unmeasured"] > counts["missed"]).arg_true()
+    fit(measured, hidden, facts.horizons, arm_set.treatment_and_history)
+    fit(C, facts.steps_with("lost_unmeasured"), before_last, arm_set.treatment_and_history)
+    fit(D, facts.steps_with("lost_measured"), before_last, arm_set.with_outcome)
+    if returning is A:
+        fit(A, absences, (horizon - 1 for horizon in facts.horizons), arm_set.with_outcome)
 
 
-def quotient(numerator: Array, probability: Floats, floor: float | Floats, model: str) -> Floats:
-    """numerator / probability with the floor applied, and 0 wherever the numerator is."""
-    denominator = np.where(numerator > 0, np.maximum(probability, floor), 1.0)
+def fit_flag(arm_set: ArmSet, flag: Flag, steps: tuple[int, ...], matrix: Matrix, columns: range) -> None:
+    """Store the flag's weight. Outside `steps` its probability is taken to be 1."""
+    if steps:
+        arm_set.shards.each(_store_target, flag, arm_set.layout, steps)
+        regression = Regression(matrix, columns, flag.target, (0,), steps, flag.among, binary=True)
+        arm_set.regress("missingness", regression, flag.probability, [{"model": flag.label}])
+    eased = arm_set.settings.eases_floor("missingness")
+    arm_set.shards.each(_store_weight, flag, arm_set.layout, steps, arm_set.floor, eased)
+    arm_set.shards.drop(flag.target, flag.probability)
+
+
+def quotient(
+    numerator: Array, probability: Floats, floor: float | Floats, model: str, eased: bool = False
+) -> Floats:
+    """numerator / probability with the floor applied, and 0 wherever the numerator is.
+
+    An `eased` floor is approached gradually: it lifts a probability three times as high by a twentieth.
+    """
+    floored = np.hypot(probability, floor) / np.hypot(1, floor) if eased else np.maximum(probability, floor)
+    denominator = np.where(numerator > 0, floored, 1.0)
     if (denominator < 1e-100).any():
         raise LagcurveError(
             f"The {model!r} model gives probability 0 to something that happened, so a weight is infinite. "
@@ -74,17 +104,19 @@ def _store_target(shard: Shard, flag: Flag, layout: Layout, steps: tuple[int, ..
     shard.save(flag.target, shard.load(flag.column)[None, layout.span(shard, steps)].astype(np.float64))
 
 
-def _store_weight(shard: Shard, flag: Flag, layout: Layout, steps: tuple[int, ...], floor: float) -> None:
+def _store_weight(
+    shard: Shard, flag: Flag, layout: Layout, steps: tuple[int, ...], floor: float, eased: bool
+) -> None:
     value = shard.load(flag.column)
     weight, floored = value.astype(np.float64), np.zeros(len(value), bool)
     if steps:
-        span, modelled = layout.span(shard, steps), in_steps(shard, layout, steps)
+        span, modelled = layout.span(shard, steps), layout.in_strata(shard, steps)
         if flag.among is not None:
             modelled &= shard.load(flag.among)
         probability = np.where(modelled[span], shard.load(flag.probability)[0], 1.0)
         weight[span], floored[span] = (
-            quotient(value[span], probability, floor, flag.label),
+            quotient(value[span], probability, floor, flag.label, eased),
             probability < floor,
         )
-    shard.save(f"study.weight.{flag.column}", weight)
-    shard.save(f"study.floored.{flag.column}", floored)
+    shard.save(flag_name(flag.column, "weight"), weight)
+    shard.save(flag_name(flag.column, "floored"), floored)

@@ -1,29 +1,24 @@
 """What sets the methods apart within the diagonal loop."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
+from itertools import starmap
 
 import numpy as np
 
-from lagcurve.arrays import Floats
+from lagcurve.arrays import Floats, frozen, row_count
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
 from lagcurve.estimators.adjust import Adjustment, Clip, isotonic, unchanged
+from lagcurve.estimators.arm_set import ArmSet
 from lagcurve.estimators.arms import Arm
-from lagcurve.estimators.diagonal import Diagonal
-from lagcurve.estimators.observation import D
-from lagcurve.estimators.study import Study
+from lagcurve.estimators.diagonal import Diagonal, Transition
+from lagcurve.estimators.fitted import Predictions
+from lagcurve.estimators.forward import Visits
 from lagcurve.estimators.tilt import tilts
-from lagcurve.kernels.phi import pseudo_outcome
+from lagcurve.kernels.phi import pseudo_outcome, restored
 from lagcurve.learners.crossfit import Model
-
-
-@dataclass(frozen=True)
-class Predictions:
-    observed: Floats
-    """m"""
-    at_policy: Floats
-    """m^d"""
 
 
 @dataclass(frozen=True)
@@ -33,52 +28,62 @@ class Scheme:
     arms: list[Arm]
     outcome_range: tuple[float, float]
     constrain: bool
+    visits: Visits
 
-    def arms_to_fit(self, diagonal: Diagonal) -> list[int]:
-        return list(range(len(self.arms)))
+    def targets_to_fit(self, diagonal: Diagonal) -> list[int]:
+        return list(range(len(diagonal.onward)))
 
     def adjust_q(self, shards: Shards, q: Model, diagonal: Diagonal) -> list[Adjustment]:
-        return [Clip(*self.outcome_range)] * len(self.arms)
+        return [Clip(*self.outcome_range)] * len(diagonal.onward)
 
     def adjust_m(self, shards: Shards, m: Model, diagonal: Diagonal) -> list[Adjustment]:
-        return [Clip(*self.outcome_range)] * len(self.arms)
+        return [Clip(*self.outcome_range)] * len(diagonal.onward)
 
     def target(self, shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:
         return q
 
     def update(self, shard: Shard, diagonal: Diagonal, m: dict[int, Predictions]) -> Floats:
-        """Store `value`, which the next diagonal regresses, and return the influence values."""
-        values = np.stack([predictions.at_policy for predictions in m.values()])
-        shard.save(diagonal.name("value"), values)
-        return values
+        """Store `value`, which the next diagonal regresses, and return what counts at a time zero."""
+        return stored_by_state(shard, diagonal, (predictions.at_policy for predictions in m.values()))
+
+
+def stored_by_state(shard: Shard, diagonal: Diagonal, transitions: Iterable[Floats]) -> Floats:
+    values, begun = np.empty((len(diagonal.slots), row_count(diagonal.span(shard)))), set()
+    for transition, share in zip(diagonal.transitions, transitions, strict=True):
+        if transition.value in begun:
+            values[transition.value] += share
+        else:
+            values[transition.value] = share
+        begun.add(transition.value)
+    shard.save(diagonal.name("value"), values)
+    return values
 
 
 def _with_leavers_restored(shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:
-    """q + D / g_D · (next - q), grouped so that it is exactly `next` where nobody leaves."""
-    return following + (1 - D.weight(shard)[diagonal.span(shard)]) * (q - following)
+    return restored(frozen(q), following, frozen(diagonal.returning.weight(shard)[diagonal.span(shard)]))
 
 
 class Constrained(Scheme):
     """The isotonic step of SDR, with either weighting."""
 
     def adjust_q(self, shards: Shards, q: Model, diagonal: Diagonal) -> list[Adjustment]:
-        return [Clip(*self.outcome_range) if self.constrain else unchanged] * len(self.arms)
+        return [Clip(*self.outcome_range) if self.constrain else unchanged] * len(diagonal.onward)
 
     def adjust_m(self, shards: Shards, m: Model, diagonal: Diagonal) -> list[Adjustment]:
-        return isotonic(shards, m) if self.constrain and diagonal.lead else [unchanged] * len(self.arms)
+        return isotonic(shards, m) if self.constrain and diagonal.lead else [unchanged] * len(diagonal.onward)
 
 
 class SequentiallyRobust(Constrained):
     """SDR: each diagonal regresses the doubly robust φ of the one before."""
 
-    def arms_to_fit(self, diagonal: Diagonal) -> list[int]:
-        """Where every row is seen and the policy does not act, φ is the target whatever m is."""
-        steps = set(diagonal.steps)
-        return [
-            index
-            for index, arm in enumerate(self.arms)
-            if not (diagonal.all_seen and steps.isdisjoint(arm.acting))
-        ]
+    def targets_to_fit(self, diagonal: Diagonal) -> list[int]:
+        """Where every row is seen and the move does not act, φ is the target whatever m is."""
+        needy = (
+            transition
+            for transition in diagonal.transitions
+            if not diagonal.all_seen or transition.move.acts_in(diagonal.steps)
+        )
+        return sorted({transition.target for transition in needy})
 
     def target(self, shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:
         return _with_leavers_restored(shard, diagonal, q, following)
@@ -86,30 +91,36 @@ class SequentiallyRobust(Constrained):
     def update(self, shard: Shard, diagonal: Diagonal, m: dict[int, Predictions]) -> Floats:
         span, targets = diagonal.span(shard), shard.load(diagonal.target)
         seen = diagonal.seen.weight(shard)[span]
-        phi = np.empty((len(self.arms), len(seen)))
-        for index, arm in enumerate(self.arms):
-            target = targets[diagonal.output(index)]
-            if index in m:
-                target = pseudo_outcome(
-                    m[index].at_policy, m[index].observed, target, arm.ratio(shard, span), seen
-                )
-            phi[index] = target
-        shard.save(diagonal.name("value"), phi)
-        return phi
+
+        def phi(index: int, transition: Transition) -> Floats:
+            target = targets[diagonal.output(transition.target)]
+            if index not in m:
+                return transition.move.at_policy(shard, span, target, None)
+            ratio = transition.move.ratio(shard, span)
+            return pseudo_outcome(*map(frozen, (m[index].at_policy, m[index].observed, target, ratio, seen)))
+
+        return stored_by_state(shard, diagonal, starmap(phi, enumerate(diagonal.transitions)))
 
 
 class Forward(Scheme):
-    """Plain targets, with residuals summed beside them under the forward weights ω."""
+    """Plain targets, with residuals summed beside them under the forward weights ω. Each arm has one state."""
 
     def weights(self, shard: Shard, diagonal: Diagonal, returning: bool = False) -> Floats:
         span = diagonal.span(shard)
-        seen = diagonal.seen.weight(shard)[span] * (D.weight(shard)[span] if returning else 1.0)
-        return np.stack([shard.load(arm.name("omega"))[span] * seen for arm in self.arms])
+        seen = diagonal.seen.weight(shard)[span]
+        if returning:
+            seen = seen * diagonal.returning.weight(shard)[span]
+        omegas = [
+            shard.load(arm.move.name("omega")) if diagonal.lead else self.visits.at_horizon(shard, arm.move)
+            for arm in self.arms
+        ]
+        return np.stack([omega[span] * seen for omega in omegas])
 
     def update(self, shard: Shard, diagonal: Diagonal, m: dict[int, Predictions]) -> Floats:
         targets = shard.load(diagonal.target)
         if diagonal.has_leavers:
-            targets = _with_leavers_restored(shard, diagonal, targets, shard.load(diagonal.name("next")))
+            pairs = zip(targets, shard.load(diagonal.name("next")), strict=True)
+            targets = np.stack([_with_leavers_restored(shard, diagonal, *pair) for pair in pairs])
         residuals = self.weights(shard, diagonal) * (
             targets - np.stack([each.observed for each in m.values()])
         )
@@ -135,8 +146,9 @@ class Targeted(Forward):
         return tilts(shards, m, outputs, partial(self.weights, diagonal=diagonal), self.outcome_range)
 
 
-def scheme_for(study: Study) -> Scheme:
-    settings = study.settings
+def scheme_for(arm_set: ArmSet) -> Scheme:
+    settings = arm_set.settings
     sdr = MarginallyRobust if settings.weighting == "marginal" else SequentiallyRobust
     scheme = {"gcomp": Scheme, "sdr": sdr, "tmle": Targeted}[settings.method]
-    return scheme(study.arms, study.survey.outcome_range, settings.constrain and study.survey.bounded)
+    constrain = settings.constrain and arm_set.facts.bounded
+    return scheme(arm_set.arms, arm_set.facts.outcome_range, constrain, Visits.of(arm_set))

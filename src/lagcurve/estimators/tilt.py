@@ -33,8 +33,7 @@ class Tilt:
 
 
 def step_counts(shard: Shard, model: Model) -> Array:
-    span = model.regression.span(shard)
-    return np.diff(model.regression.layout.starts(shard).clip(span.start, span.stop))
+    return np.diff(model.regression.starts(shard))
 
 
 def tilts(

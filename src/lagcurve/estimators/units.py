@@ -12,13 +12,13 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
 from lagcurve.errors import LagcurveError, counted, shown
 from lagcurve.estimators.settings import Settings, require_few_folds
-from lagcurve.kernels.random import Stream, hash_texts, rekey
-from lagcurve.panel.ingest import ROWS
+from lagcurve.kernels.random import Stream, rekey
+from lagcurve.panel.facts import PanelFacts
+from lagcurve.panel.keys import stable_keys
 from lagcurve.panel.roles import CLUSTER, FOLD, ID, WEIGHT, Roles
-from lagcurve.panel.survey import Survey
-from lagcurve.panel.within import step
+from lagcurve.panel.within import is_first
+from lagcurve.stored import REGISTER, ROWS
 
-REGISTER = "register"
 KEY, GROUP = "key", "group"
 """Hashes of the unit's id, and of its cluster (or its id again, without clusters)."""
 
@@ -43,29 +43,13 @@ class Folds:
         )
 
 
-def stable_keys(values: pl.Series) -> Keys:
-    """A hash of each value as text, so that 7, 7.0 and "7" agree whatever the container made of them."""
-    import pyarrow as pa
-
-    if values.dtype == pl.Binary:
-        texts = values.bin.encode("hex")
-    else:
-        texts = (values.to_physical() if values.dtype == pl.Duration else values).cast(pl.String)
-    if values.dtype.is_float():
-        texts = texts.str.strip_suffix(".0")
-    column = texts.rechunk().to_arrow().cast(pa.large_string())
-    _, offsets, data = column.buffers()
-    bounds = np.frombuffer(offsets, np.int64)[column.offset : column.offset + len(column) + 1]
-    return hash_texts(np.frombuffer(data or b"", np.uint8), bounds)
-
-
-def register_units(shards: Shards, survey: Survey, settings: Settings) -> Folds:
+def register_units(shards: Shards, facts: PanelFacts, settings: Settings) -> Folds:
     """Leave `REGISTER` in every shard, and decide the folds."""
-    roles = survey.roles
+    roles = facts.roles
     keys, labels = reduce(_merge, shards.map(_register, roles, settings.seed))
     if isinstance(settings.folds, str):
         assert labels is not None
-        return _given_folds(shards, survey, labels, settings.seed)
+        return _given_folds(shards, facts, labels, settings.seed)
     count = int(settings.folds)
     if len(keys) < max(count, 2):
         groups = (
@@ -84,7 +68,7 @@ def register_units(shards: Shards, survey: Survey, settings: Settings) -> Folds:
 
 def _register(shard: Shard, roles: Roles, seed: int) -> tuple[Keys, pl.Series | None]:
     columns = [ID, *roles.present(CLUSTER, WEIGHT, FOLD), *roles.columns("baseline")]
-    units = shard.table(ROWS).lazy().filter(step == 0).select(columns).collect(engine="in-memory")
+    units = shard.table(ROWS).lazy().filter(is_first).select(columns).collect(engine="in-memory")
     keys = stable_keys(units[ID])
     groups = stable_keys(units[CLUSTER]) if roles.cluster else keys
     shard.save_table(REGISTER, units.with_columns(pl.Series(KEY, keys), pl.Series(GROUP, groups)))
@@ -101,15 +85,15 @@ def _merge(
     return keys, pl.concat([left[1], right[1]]).unique().head(_BALANCED_UP_TO)
 
 
-def _given_folds(shards: Shards, survey: Survey, labels: pl.Series, seed: int) -> Folds:
-    roles = survey.roles
+def _given_folds(shards: Shards, facts: PanelFacts, labels: pl.Series, seed: int) -> Folds:
+    roles = facts.roles
     require_few_folds(len(labels))
     if len(labels) < 2:
         raise LagcurveError(
             f"Column {roles.folds!r} gives every unit the same fold. Use two labels or more, or folds=1."
         )
     if roles.cluster:
-        buckets = -(-survey.units // _UNITS_PER_BUCKET)
+        buckets = -(-facts.units // _UNITS_PER_BUCKET)
         split = list(shards.executor.map(partial(_split_clusters, shards, buckets), range(buckets)))
         if count := sum(count for count, _ in split):
             example = min(example for found, example in split if found)

@@ -37,7 +37,7 @@ def bin_sums(x: Floats, y: Floats, weights: Floats, low: float, high: float, bin
     sums = np.zeros((bins, 3))
     per_unit = bins / (high - low)
     for row in range(len(x)):
-        place = int(min(max((x[row] - low) * per_unit, 0.0), bins - 1.0))
+        place = np.uint32(min(max((x[row] - low) * per_unit, 0.0), bins - 1.0))
         sums[place, 0] += weights[row]
         sums[place, 1] += weights[row] * x[row]
         sums[place, 2] += weights[row] * y[row]
@@ -47,11 +47,12 @@ def bin_sums(x: Floats, y: Floats, weights: Floats, low: float, high: float, bin
 @kernel
 def interpolate_evenly(x: Floats, low: float, high: float, heights: Floats) -> Floats:
     """Linear interpolation between `heights` at evenly spaced points from `low` to `high`, flat outside."""
-    result = np.empty(len(x))
-    last = len(heights) - 1
-    per_unit = last / (high - low)
+    result, last = np.empty(len(x)), len(heights) - 1
+    rises, per_unit = np.append(heights[1:] - heights[:-1], 0.0), last / (high - low)
+    # Two loops and unsigned places: the first then uses vector instructions, and the second checks no sign.
     for row in range(len(x)):
-        position = min(max((x[row] - low) * per_unit, 0.0), float(last))
-        left = min(int(position), last - 1)
-        result[row] = heights[left] + (position - left) * (heights[left + 1] - heights[left])
+        result[row] = min(max((x[row] - low) * per_unit, 0.0), float(last))
+    for row in range(len(x)):
+        left = min(np.uint32(result[row]), np.uint32(last))
+        result[row] = heights[left] + (result[row] - left) * rises[left]
     return result

@@ -19,3 +19,12 @@ def pseudo_outcome(
         weight = ratio[row] * seen[row]
         phi[row] = weight * target[row] + (at_policy[row] - weight * observed[row])
     return phi
+
+
+@kernel
+def restored(q: Floats, following: Floats, returning: Floats) -> Floats:
+    """q + D / g_D · (next - q), grouped so that it is exactly `next` where nobody leaves."""
+    target = np.empty(len(q))
+    for row in range(len(q)):
+        target[row] = following[row] + (1.0 - returning[row]) * (q[row] - following[row])
+    return target

@@ -1,33 +1,50 @@
 """The default learner."""
 
+from dataclasses import replace
+
 from lagcurve.learners.base import Predictor, Training
 from lagcurve.learners.boosting import Boosting
-from lagcurve.learners.linear import Linear
+from lagcurve.learners.effort import Effort
+from lagcurve.learners.smooth import PILOT, Smooth
 from lagcurve.learners.stack import Mean
 
-_PENALTY = 4.0
-_ENOUGH_TO_BUILD_ON = 20_000
-"""Rows. With fewer, trees that start from the linear model inherit its noise; with more, they save rounds."""
+_VERY_FEW_ROWS, _FEW_ROWS, _MANY_ROUNDS = 10_000, 50_000, 4
+"""On few rows, trees cannot undo the waves that a smooth model makes of a step. Where they find much to correct, or
+the rows are too few to tell, trees that start from nothing join the stack."""
+_COARSE_BINS_UP_TO = 100_000
+"""Rows. With more, a step that falls within a coarse bin would leave a bias that shows."""
 
 
 class Auto:
-    """A stack of the mean, a linear model and boosted trees.
+    """A stack of the mean, a linear model, the smooth model, and boosted trees that learn what it missed.
 
     The trees grow larger with the data, and more numerous for as long as that helps out of fold.
     """
 
     def fit(self, training: Training) -> list[Predictor]:
-        linear = Linear(_PENALTY).model(training)
+        linear, rows = PILOT.model(training), training.regression.layout.rows
         parameters = {
             "num_leaves": int(min(max(8 * (training.rows / 20_000) ** (1 / 3), 4), 64)),
             "min_data_in_leaf": 30,
             "learning_rate": 0.25,
             "lambda_l2": 5.0,
-            "max_bin": 63,
+            "max_bin": 63 if rows <= _COARSE_BINS_UP_TO else 255,
         }
-        start = linear if training.rows >= _ENOUGH_TO_BUILD_ON else None
-        names = ("few trees", "trees") if start is None else ("linear + few trees", "linear + trees")
         # Without a held-out fold there is nothing to stop the search.
-        rounds, patience = ((8, 30), None) if training.folds == 1 else ((100, 400), 6)
-        trees = Boosting(names, rounds, parameters, patience, start)
-        return [*Mean().fit(training), linear, *trees.fit(training)]
+        rounds, patience = ((0, 8, 30), None) if training.folds == 1 else ((0, 100, 400), 6)
+        names = ("smooth", "smooth + few trees", "smooth + trees")
+        candidates = [*Mean().fit(training), linear]
+        rough = []
+        if curved := [output for output in training.outputs if training.efforts[output] >= Effort.CURVES]:
+            smooth = replace(Smooth().model(training, curved, linear), effort=Effort.CURVES)
+            needed = [job for job in training.needed if training.efforts[job[0]] == Effort.TREES]
+            corrected = Boosting(names, rounds, parameters, patience, smooth, Effort.TREES).model(
+                training, needed
+            )
+            candidates.append(corrected if any(map(corrected.has_grown, curved)) else smooth)
+            many = 0 if rows <= _VERY_FEW_ROWS else _MANY_ROUNDS
+            rough = [job for job in needed if corrected.rounds(*job) >= many]
+        if rows <= _FEW_ROWS:
+            from_nothing = Boosting(("trees",), rounds[-1:], parameters, patience, effort=Effort.TREES)
+            candidates.append(from_nothing.model(training, rough))
+        return candidates

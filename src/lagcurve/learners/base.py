@@ -8,10 +8,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.arrays import Flags, Floats, frozen
 from lagcurve.engine.shards import Result, Shards
 from lagcurve.engine.store import Shard
 from lagcurve.learners.data import Regression
+from lagcurve.learners.effort import Effort
+from lagcurve.learners.rows import Rows
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,8 @@ class Training:
     strata: tuple[int, ...]
     summary: CellSummary
     seed: int
+    efforts: tuple[Effort, ...]
+    """For each output, how far a learner that has the choice is to go."""
 
     @property
     def folds(self) -> int:
@@ -60,6 +64,11 @@ class Training:
     @cached_property
     def rows(self) -> int:
         return int(self.summary.counts[0, self.strata].sum())
+
+    @cached_property
+    def rows_seen(self) -> Floats:
+        """By each fold's model."""
+        return self.learns_from @ self.summary.counts[0, self.strata].sum(axis=0)
 
     @cached_property
     def means(self) -> Floats:
@@ -82,6 +91,18 @@ class Training:
         """The output and fold of each model that has something to learn."""
         return [(int(output), int(fold)) for output, fold in np.argwhere(~self.trivial)]
 
+    def only(self, outputs: list[int]) -> "Training":
+        regression = replace(
+            self.regression, outputs=tuple(self.regression.outputs[each] for each in outputs)
+        )
+        summary = CellSummary(*(part[outputs] for part in vars(self.summary).values()))
+        return replace(
+            self,
+            regression=regression,
+            summary=summary,
+            efforts=tuple(self.efforts[each] for each in outputs),
+        )
+
     def sum(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Add `function(shard, training, *arguments)` over the shards.
 
@@ -91,7 +112,11 @@ class Training:
 
     def targets(self, shard: Shard) -> Floats:
         stored = shard.load(self.regression.target)
-        return stored if len(stored) == len(self.outputs) else stored[list(self.regression.outputs)]
+        outputs = list(self.regression.outputs)
+        return frozen(stored if outputs == list(range(len(stored))) else stored[outputs])
+
+    def place(self, shard: Shard) -> Rows:
+        return self.regression.rows(shard, self.strata)
 
     def rows_of(self, shard: Shard, folds: Flags) -> Flags:
         """Which rows of the span are to be learnt from and lie in these folds."""
@@ -109,13 +134,23 @@ class Predictor(ABC):
     names: tuple[str, ...]
     share: float = 1.0
     """The share of units that it was trained on."""
+    cautions: tuple[str, ...] = ()
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        """For each candidate."""
+        return (self.share,) * len(self.names)
+
+    def efforts(self, output: int) -> tuple[Effort | None, ...]:
+        """For each candidate, the least effort at which it joins this output's stack, if it ever does."""
+        return (Effort.LINES,) * len(self.names)
 
     @abstractmethod
-    def predict(self, x: Floats, strata: Array, fold: int, outputs: Sequence[int]) -> Floats:
-        """Candidates × outputs × rows, by the models that did not see `fold`."""
+    def predict(self, rows: Rows, outputs: Sequence[int], into: Floats) -> None:
+        """Fill in candidates × outputs × rows, each row by the models that did not see its fold."""
 
-    def slopes(self, fold: int, output: int) -> Floats | None:
-        """The gradient of the only candidate, if it is the same everywhere."""
+    def slopes(self, output: int) -> Floats | None:
+        """The gradient of the only candidate (folds × columns), if it is the same everywhere."""
         return None
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import lightgbm
 import numpy as np
 
-from lagcurve.arrays import Array, Flags
+from lagcurve.arrays import Array, Flags, Floats, row_numbers
 from lagcurve.engine.store import Shard
 from lagcurve.learners.base import Training
 from lagcurve.learners.data import Regression
@@ -15,31 +15,66 @@ from lagcurve.learners.sample import canonical_order, locate
 
 _ROWS_FOR_BIN_EDGES = 100_000
 _VALUES_AT_ONCE = 2_000_000
+_OFF_THE_EDGE = np.float32(1 + 1e-5)
+"""Bins part midway between sampled values. A value on a grid can lie just there, and rounding would decide its side."""
 
 
-def with_stratum(x: Array, strata: Array) -> Array:
-    return np.concatenate([x, strata[:, None]], axis=1, dtype=np.float32)
+@dataclass(frozen=True)
+class Standardiser:
+    """LightGBM sets zero apart and holds labels in single precision, so it gets numbers without their units."""
+
+    centres: Array
+    per_unit: Array
+    label_scales: Floats
+    """By output."""
+
+    @classmethod
+    def of(cls, training: Training) -> "Standardiser":
+        regression, summary = training.regression, training.summary
+        spans = summary.highs.max(axis=(1, 2)) - summary.lows.min(axis=(1, 2))
+        return cls(
+            regression.matrix.centres.astype(np.float32),
+            (1 / regression.matrix.scales).astype(np.float32),
+            np.where((spans > 0) & (not regression.binary), spans, 1.0),
+        )
+
+    def features(self, x: Array, strata: Array, first: int = 0, places_edges: bool = False) -> Array:
+        """Every column of the matrix and the stratum, given the columns from `first` on. The others are 0."""
+        features = np.zeros((len(x), len(self.centres) + 1), np.float32)
+        given = slice(first, first + x.shape[1])
+        features[:, given] = (x.astype(np.float32) - self.centres[given]) * self.per_unit[given]
+        features[:, -1] = strata
+        if not places_edges:
+            features *= _OFF_THE_EDGE
+        return features
 
 
-def _features(shard: Shard, regression: Regression, rows: Array) -> Array:
-    x = shard.load(regression.matrix.name)[rows, regression.columns.start : regression.columns.stop]
-    return with_stratum(x, locate(shard, regression.layout, rows).strata)
+def _features(
+    shard: Shard, regression: Regression, standardiser: Standardiser, rows: Array, places_edges: bool = False
+) -> Array:
+    strata = locate(shard, regression.layout, rows).strata
+    return standardiser.features(shard.load(regression.matrix.name)[rows], strata, places_edges=places_edges)
 
 
+@dataclass
 class _ShardRows(lightgbm.Sequence):
     """A shard's sampled rows, read from its store a batch at a time."""
 
-    def __init__(self, shard: Shard, regression: Regression, share: float) -> None:
-        self._shard, self._regression, self._share = shard, regression, share
-        self._count = int(regression.layout.sampled(shard, share).sum())
-        self.batch_size = max(_VALUES_AT_ONCE // (len(regression.columns) + 1), 1)
+    shard: Shard
+    regression: Regression
+    standardiser: Standardiser
+    share: float
+
+    def __post_init__(self) -> None:
+        self._count = int(self.regression.layout.sampled(self.shard, self.share).sum())
+        self.batch_size = max(_VALUES_AT_ONCE // (len(self.regression.matrix.columns) + 1), 1)
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, index: Any) -> Array:
-        rows = np.flatnonzero(self._regression.layout.sampled(self._shard, self._share))[index]
-        return _features(self._shard, self._regression, rows)
+        rows = np.flatnonzero(self.regression.layout.sampled(self.shard, self.share))[index]
+        return _features(self.shard, self.regression, self.standardiser, rows)
 
 
 @dataclass(frozen=True)
@@ -52,7 +87,8 @@ class Binned:
     def subset(
         self, training: Training, output: int, folds: Flags, fold: int, start: LinearModel | None
     ) -> lightgbm.Dataset | None:
-        """The rows of `folds`, labelled, with the score of `start`'s model for `fold` as the offset."""
+        """The rows of `folds`, labelled with what `start`'s model for `fold`, or else its mean, has missed."""
+        scale = Standardiser.of(training).label_scales[output]
         regression, layout = training.regression, training.regression.layout
         positions, labels, weights, offsets = [], [], [], []
         before = 0
@@ -60,14 +96,22 @@ class Binned:
             span, sampled = regression.span(shard), layout.sampled(shard, self.share)
             chosen = training.rows_of(shard, folds) & sampled[span]
             rows = np.flatnonzero(chosen)
-            first = before + int(sampled[: span.start].sum())
-            positions.append((first + np.flatnonzero(chosen[sampled[span]])).astype(np.int32))
+            among = row_numbers(span)[rows]
+            positions.append(
+                (before + (among if self.share >= 1 else sampled.cumsum()[among] - 1)).astype(np.int32)
+            )
             before += int(sampled.sum())
-            labels.append(shard.load(regression.target)[regression.outputs[output], rows].astype(np.float32))
+            target = shard.load(regression.target)[regression.outputs[output], rows]
+            scores = None
+            if start is not None:
+                scores = start.score(training.place(shard).in_folds(folds).as_fold(fold), [output])[0, rows]
+            if not regression.binary:
+                target = (target - (training.means[output, fold] if scores is None else scores)) / scale
+            elif scores is not None:
+                offsets.append(scores)
+            labels.append(target.astype(np.float32))
             if layout.weighted:
                 weights.append(layout.weights(shard, span)[rows].astype(np.float32))
-            if start is not None:
-                offsets.append(_scores(shard, training, start, output, fold, rows))
         if not sum(map(len, positions)):
             return None
         used = np.concatenate(positions)
@@ -87,24 +131,13 @@ class Binned:
         return subset
 
 
-def _scores(
-    shard: Shard, training: Training, start: LinearModel, output: int, fold: int, rows: Array
-) -> Array:
-    regression = training.regression
-    span = regression.span(shard)
-    scores = np.empty(span.stop - span.start)
-    for block in regression.blocks(shard, training.strata):
-        block.put(scores, start.score(block.x, block.strata, fold, [output])[0])
-    return scores[rows]
-
-
 def bin_matrix(training: Training, share: float, parameters: dict[str, Any]) -> Binned:
     regression, layout = training.regression, training.regression.layout
-    edge_rows = min(_ROWS_FOR_BIN_EDGES, 2 * _VALUES_AT_ONCE // (len(regression.columns) + 1))
-    blocks, places = [], []
+    edge_rows = min(_ROWS_FOR_BIN_EDGES, 2 * _VALUES_AT_ONCE // (len(regression.matrix.columns) + 1))
+    standardiser, blocks, places = Standardiser.of(training), [], []
     for shard in training.shards.items:
         rows = np.flatnonzero(layout.sampled(shard, max(edge_rows, 20 * layout.strata) / layout.rows))
-        blocks.append(_features(shard, regression, rows))
+        blocks.append(_features(shard, regression, standardiser, rows, places_edges=True))
         places.append(locate(shard, layout, rows))
     order = canonical_order(places)
     sample = np.concatenate(blocks)[order]
@@ -112,6 +145,6 @@ def bin_matrix(training: Training, share: float, parameters: dict[str, Any]) -> 
     if share == 1 and len(sample) == layout.rows:
         # The sample is everything: already binned, and in an order that does not depend on the shards.
         return Binned(edges, share, np.argsort(order).astype(np.int32))
-    sequences = [_ShardRows(shard, regression, share) for shard in training.shards.items]
+    sequences = [_ShardRows(shard, regression, standardiser, share) for shard in training.shards.items]
     filled: list[lightgbm.Sequence] = [sequence for sequence in sequences if len(sequence)]
     return Binned(lightgbm.Dataset(filled or sample, reference=edges, params=parameters).construct(), share)

@@ -9,16 +9,21 @@ from typing import Any
 import lightgbm
 import numpy as np
 
-from lagcurve.arrays import Array, Floats
+from lagcurve.arrays import Floats
 from lagcurve.learners.base import Predictor, Training
-from lagcurve.learners.binned import Binned, bin_matrix, with_stratum
+from lagcurve.learners.binned import Binned, Standardiser, bin_matrix
+from lagcurve.learners.effort import Effort, negligible_gain
 from lagcurve.learners.linear import LinearModel, expit
+from lagcurve.learners.rows import Rows
 from lagcurve.learners.sample import affordable_share
 
 _SIDE_BY_SIDE_ROWS = 1_000_000
 """Up to here folds train side by side on a thread each; beyond, one at a time on all threads."""
-_ROUND_PRICE = 0.3
-"""A round must lower the held-out loss by this many rows' worth, so that gains too small to matter end the search."""
+_ROUND_PRICE, _ENTRY_PRICE = 0.3, 3.0
+"""Each round must lower the held-out loss by this many rows' worth, and trees at all by this many more, so that
+gains too small to matter, or to tell from chance, end the search."""
+_ROWS_PER_BIN = 300
+"""In the sample that places the bins' edges."""
 _FIXED = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "feature_pre_filter": False}
 
 
@@ -49,25 +54,56 @@ class BoostedModel(Predictor):
     trees: dict[tuple[int, int], Trees | None]
     """By output and fold."""
     start: LinearModel | None
+    standardiser: Standardiser
+    first_column: int
     means: Floats
     binary: bool
     share: float = 1.0
+    without_trees: int = 0
+    """The first candidates, this many, are `start` alone."""
+    effort: Effort = Effort.LINES
 
-    def predict(self, x: Floats, strata: Array, fold: int, outputs: Sequence[int]) -> Floats:
-        grown = [self.trees.get((output, fold)) for output in outputs]
-        features = with_stratum(x, strata) if any(grown) else x
-        scores = np.zeros((len(self.names), len(outputs), len(x)))
-        for position, trees in enumerate(grown):
-            for candidate, stretch in enumerate(trees.stretches if trees else ()):
-                if stretch is not None:
-                    scores[candidate:, position] += stretch.predict(features, raw_score=True, num_threads=1)
-        if self.start is not None:
-            scores += self.start.score(x, strata, fold, outputs)
-        predictions = expit(scores) if self.binary else scores
-        for position, output in enumerate(outputs):
-            if self.start is None and grown[position] is None:
-                predictions[:, position] = self.means[output, fold]
-        return predictions
+    @property
+    def shares(self) -> tuple[float, ...]:
+        return tuple(1.0 if index < self.without_trees else self.share for index in range(len(self.names)))
+
+    def rounds(self, output: int, fold: int) -> int:
+        trees = self.trees.get((output, fold))
+        return trees.rounds if trees else 0
+
+    def has_grown(self, output: int) -> bool:
+        return any(self.rounds(*job) for job in self.trees if job[0] == output)
+
+    def efforts(self, output: int) -> tuple[Effort | None, ...]:
+        if self.start is None:
+            return (self.effort if self.has_grown(output) else Effort.LINES,) * len(self.names)
+        with_trees = (self.effort if self.has_grown(output) else None,) * (
+            len(self.names) - self.without_trees
+        )
+        return (self.start.effort,) * self.without_trees + with_trees
+
+    def predict(self, rows: Rows, outputs: Sequence[int], into: Floats) -> None:
+        for block in rows.blocks():
+            grown = [self.trees.get((output, block.fold)) for output in outputs]
+            scores = np.zeros((len(self.names), len(outputs), len(block.strata)))
+            if any(each and each.rounds for each in grown):
+                features = self.standardiser.features(block.x, block.strata, self.first_column)
+                for position, trees in enumerate(grown):
+                    for candidate, stretch in enumerate(trees.stretches if trees else ()):
+                        if stretch is not None:
+                            scores[candidate:, position] += stretch.predict(
+                                features, raw_score=True, num_threads=1
+                            )
+                scores *= self.standardiser.label_scales[outputs, None]
+            if self.start is not None:
+                scores += self.start.score(Rows.of(block.x, block.strata, block.fold), outputs)
+            elif not self.binary:
+                scores += self.means[outputs, block.fold][:, None]
+            predictions = expit(scores) if self.binary else scores
+            for position, output in enumerate(outputs):
+                if self.start is None and grown[position] is None:
+                    predictions[:, position] = self.means[output, block.fold]
+            block.put(into, predictions)
 
 
 @dataclass(frozen=True)
@@ -80,8 +116,14 @@ class Boosting:
     """How many rounds without a gain on the first fold end the search for the best length."""
     start: LinearModel | None = None
     """A model whose errors the trees correct."""
+    effort: Effort = Effort.LINES
+    """The least at which the trees are wanted."""
 
     def fit(self, training: Training) -> list[Predictor]:
+        return [self.model(training, training.needed)]
+
+    def model(self, training: Training, needed: list[tuple[int, int]]) -> BoostedModel:
+        """Trees for the outputs and folds that are `needed`."""
         regression = training.regression
         # A binned row is held whole and in a training set, beside its label, gradients and scores.
         row_bytes = 3 * (len(regression.matrix.scales) + 1) + 70
@@ -92,7 +134,6 @@ class Boosting:
         run = training.shards.executor.map if side_by_side else map
         train = partial(self._train, training, share, 1 if side_by_side else copies)
 
-        needed = training.needed
         trees: dict[tuple[int, int], Trees | None] = {}
         rounds = dict.fromkeys(training.outputs, self.rounds[-1])
         if self.patience is not None:
@@ -101,7 +142,14 @@ class Boosting:
             rounds |= {output: found.rounds if found else 0 for (output, _), found in trees.items()}
         rest = [job for job in needed if job not in trees and rounds[job[0]] > 0]
         trees |= zip(rest, run(train, [(*job, rounds[job[0]]) for job in rest]), strict=True)
-        return [BoostedModel(self.names, trees, self.start, training.means, regression.binary, share)]
+        fitted = (
+            self.start,
+            Standardiser.of(training),
+            regression.columns.start,
+            training.means,
+            regression.binary,
+        )
+        return BoostedModel(self.names, trees, *fitted, share, self.rounds.count(0), self.effort)
 
     def _train(
         self, training: Training, share: float, threads: int, job: tuple[int, int, int | None]
@@ -109,14 +157,12 @@ class Boosting:
         output, fold, rounds = job
         regression = training.regression
         binning = _FIXED | {"max_bin": self.parameters.get("max_bin", 255), "num_threads": threads}
-        # The outcome models alternate between two sets of columns; any other model is fitted just once.
-        slot = (
-            "binned with every column"
-            if len(regression.columns) == len(regression.matrix.scales)
-            else "binned"
+        binning["bin_construct_sample_cnt"] = _ROWS_PER_BIN * binning["max_bin"]
+        key, build = (
+            (regression.matrix.name, binning["max_bin"], share),
+            partial(bin_matrix, training, share, binning),
         )
-        key = (regression.matrix.name, regression.columns, binning["max_bin"], share)
-        binned: Binned = training.shards.cache.get(slot, key, partial(bin_matrix, training, share, binning))
+        binned: Binned = training.shards.cache.get("binned", key, build)
         seen = training.learns_from[fold]
         rows = binned.subset(training, output, seen, fold, self.start)
         if rows is None:
@@ -124,24 +170,31 @@ class Boosting:
         objective = {
             "objective": "cross_entropy" if regression.binary else "regression",
             "seed": training.seed % 2**31,
+            # One binned copy holds every column, and a model may split only on its own and the stratum.
+            "interaction_constraints": [[*regression.columns, len(regression.matrix.columns)]],
         }
         booster = lightgbm.Booster(self.parameters | binning | objective, rows)
         if rounds is None:
             held_out = binned.subset(training, output, ~seen, fold, self.start)
-            rounds = 0 if held_out is None else self._search(booster, held_out)
+            rounds = 0 if held_out is None else self._search(booster, held_out, training)
         else:
             for _ in range(rounds):
                 if booster.update():
                     break
         return Trees.cut(booster, tuple(-(-rounds * length // self.rounds[-1]) for length in self.rounds))
 
-    def _search(self, booster: lightgbm.Booster, held_out: lightgbm.Dataset) -> int:
+    def _search(self, booster: lightgbm.Booster, held_out: lightgbm.Dataset, training: Training) -> int:
         """Grow the booster until the held-out loss stops falling, and return the best length."""
         assert self.patience is not None
         booster.add_valid(held_out, "held out")
         losses = [booster.eval_valid()[0][2]]
-        best, price = 0, _ROUND_PRICE * losses[0] / held_out.num_data()
-        while len(losses) <= min(self.rounds[-1], best + self.patience) and not booster.update():
+        # What a needless parameter costs: half a unit of log-likelihood, or the noise's variance.
+        best, row = 0, (0.5 if training.regression.binary else losses[0]) / held_out.num_data()
+        # The first rounds gain the most, so a search that they leave empty-handed ends sooner.
+        while len(losses) <= min(self.rounds[-1], best + self.patience // (1 if best else 2)):
+            if booster.update():
+                break
             losses.append(booster.eval_valid()[0][2])
-            best = int(np.argmin(losses + price * np.arange(len(losses))))
-        return best
+            best = int(np.argmin(losses + _ROUND_PRICE * row * np.arange(len(losses))))
+        price = max(_ENTRY_PRICE * row, negligible_gain(training.rows) * losses[0])
+        return best if losses[0] - losses[best] > price else 0

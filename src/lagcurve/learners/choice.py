@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from lagcurve.errors import LagcurveError, listed, suggestion
@@ -10,7 +11,7 @@ from lagcurve.learners.linear import Linear
 from lagcurve.learners.stack import Stack
 
 KINDS = ("outcome", "treatment", "missingness")
-NAMES = ("auto", "linear", "lightgbm", "forest")
+NAMES = ("auto", "linear", "smooth", "lightgbm", "forest")
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,13 @@ class Choice:
         return [member for member in self.members if not isinstance(member, str)]
 
     @property
+    def uses_basis(self) -> bool:
+        return any(isinstance(member, str) and member in ("auto", "smooth") for member in self.members)
+
+    @property
     def candidates(self) -> int:
         """At most this many predictions are stacked."""
-        return sum({"auto": 4, "lightgbm": 3}.get(_label(member), 1) for member in self.members)
+        return sum({"auto": 6, "lightgbm": 3}.get(_label(member), 1) for member in self.members)
 
     def learner(self) -> Learner:
         labels = [_label(member) for member in self.members]
@@ -38,13 +43,13 @@ class Choice:
             label if labels.count(label) == 1 else f"{label} {labels[: index + 1].count(label)}"
             for index, label in enumerate(labels)
         ]
-        return Stack(tuple(map(_build, self.members, names)))
+        return Stack(tuple(map(partial(_build, self.kind), self.members, names)))
 
     def require_regressors(self, why: str) -> None:
         for estimator in self.estimators:
-            from sklearn.base import is_classifier
+            from lagcurve.learners.conventions import estimator_type
 
-            if is_classifier(estimator):
+            if estimator_type(estimator) == "classifier":
                 raise LagcurveError(
                     f"The {self.kind} learner {_label(estimator)} is a classifier, but it would meet fractional "
                     f"targets: {why}. Use a regressor, which serves everywhere, or give the classifier only "
@@ -53,12 +58,13 @@ class Choice:
 
     def require_weights(self, column: str) -> None:
         for estimator in self.estimators:
-            from lagcurve.learners.scikit import weight_keyword
+            from lagcurve.learners.conventions import takes_weights
 
-            if weight_keyword(estimator) is None:
+            if not takes_weights(estimator):
                 raise LagcurveError(
                     f"The {self.kind} learner {_label(estimator)} cannot take the survey weights in {column!r}: "
-                    f'its fit has no sample_weight. Use a learner that has, such as "auto" or "linear".'
+                    f"its fit, or that of an estimator inside it, has no sample_weight. Use a learner that has, "
+                    f'such as "auto" or "linear".'
                 )
 
 
@@ -77,30 +83,12 @@ def _choice(kind: str, learner: object) -> Choice:
         raise LagcurveError(f"The list of {kind} learners is empty. Choose from {listed(NAMES)}.")
     for member in members:
         if not isinstance(member, str):
-            _check_estimator(member)
+            from lagcurve.learners.fitting import check_estimator
+
+            check_estimator(member, _label(member), NAMES)
         elif member not in NAMES:
             raise LagcurveError(f"There is no learner called {member!r}. {suggestion(member, NAMES)}")
     return Choice(kind, members)
-
-
-def _check_estimator(estimator: Any) -> None:
-    from sklearn.base import BaseEstimator, is_classifier
-
-    if isinstance(estimator, type):
-        raise LagcurveError(
-            f"The learner {estimator.__name__} is a class. Pass an instance: {estimator.__name__}()."
-        )
-    if not all(hasattr(estimator, method) for method in ("fit", "predict")) or not isinstance(
-        estimator, BaseEstimator
-    ):
-        raise LagcurveError(
-            f"{estimator!r} is not a learner. Pass one of {listed(NAMES)}, or a scikit-learn estimator: a "
-            f"subclass of BaseEstimator with fit and predict."
-        )
-    if is_classifier(estimator) and not hasattr(estimator, "predict_proba"):
-        raise LagcurveError(
-            f"The classifier {_label(estimator)} gives no probabilities. Use one with predict_proba."
-        )
 
 
 def _label(member: Any) -> str:
@@ -110,10 +98,14 @@ def _label(member: Any) -> str:
     return f"Pipeline({_label(steps[-1][1])})" if steps else type(member).__name__
 
 
-def _build(member: Any, name: str) -> Learner:
+def _build(kind: str, member: Any, name: str) -> Learner:
     """LightGBM and scikit-learn are slow to import, so each is imported only if it is chosen."""
     if member == "linear":
         return Linear()
+    if member == "smooth":
+        from lagcurve.learners.smooth import Smooth
+
+        return Smooth()
     if member == "auto":
         from lagcurve.learners.auto import Auto
 
@@ -124,4 +116,4 @@ def _build(member: Any, name: str) -> Learner:
         return Boosting(("lightgbm 25", "lightgbm 50", "lightgbm 100"), (25, 50, 100))
     from lagcurve.learners.scikit import Forest, Scikit
 
-    return Forest() if member == "forest" else Scikit(member, name)
+    return Forest() if member == "forest" else Scikit(member, name, needs_treatment=kind == "outcome")

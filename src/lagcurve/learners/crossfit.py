@@ -5,13 +5,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.arrays import Array, Flags, Floats, frozen, taken
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
 from lagcurve.kernels.cells import summarise_cells
+from lagcurve.kernels.products import error_products
+from lagcurve.kernels.replacing import add_changes
 from lagcurve.learners.base import CellSummary, Learner, Predictor, Training
-from lagcurve.learners.data import Block, Regression
+from lagcurve.learners.data import Regression
+from lagcurve.learners.effort import Effort, negligible_gain
+from lagcurve.learners.rows import FOLD, Rows
 from lagcurve.learners.stack import convex_weights
+from lagcurve.stored import candidates_name
 
 
 @dataclass(frozen=True)
@@ -24,33 +29,62 @@ class Group:
     trivial: Flags
     weights: Floats
     """Outputs × candidates."""
+    efforts: tuple[Effort, ...]
 
     @property
     def size(self) -> int:
         return sum(len(predictor.names) for predictor in self.predictors)
 
-    def candidates(self, x: Floats, strata: Array, fold: int, outputs: Sequence[int]) -> Floats:
-        parts = [predictor.predict(x, strata, fold, outputs) for predictor in self.predictors]
-        predictions = parts[0] if len(parts) == 1 else np.concatenate(parts)
-        for position, output in enumerate(outputs):
-            if self.trivial[output, fold]:
-                predictions[:, position] = self.means[output, fold]
-        return predictions
+    def offered(self, output: int, effort: Effort = Effort.TREES) -> Flags:
+        """Which candidates join this output's stack. The others are there for the sake of other outputs."""
+        least = [each for predictor in self.predictors for each in predictor.efforts(output)]
+        return np.array([each is not None and each <= min(effort, self.efforts[output]) for each in least])
 
-    def replaced(self, block: Block, output: int, leading: Floats, observed: Floats) -> Floats:
-        """The predictions when the block's first columns are `leading`, given those `observed` as they are."""
-        change = leading - block.x[:, : leading.shape[1]]
-        slopes = self.predictors[0].slopes(block.fold, output) if self.size == 1 else None
-        if slopes is not None and not self.trivial[output, block.fold]:
-            return observed + change.dot(slopes[: leading.shape[1]])
-        rows = np.flatnonzero(change.any(axis=1))
-        if len(rows):
-            x = block.x[rows]
-            x[:, : leading.shape[1]] = leading[rows]
-            observed[rows] = (
-                self.weights[output] @ self.candidates(x, block.strata[rows], block.fold, [output])[:, 0]
-            )
-        return observed
+    def predict(self, rows: Rows, outputs: Sequence[int], into: Floats, wanted: Flags | None = None) -> None:
+        """Fill in candidates × outputs × rows: at least the candidates that are `wanted`."""
+        first = 0
+        for predictor in self.predictors:
+            own = slice(first, first := first + len(predictor.names))
+            if wanted is None or wanted[own].any():
+                predictor.predict(rows, outputs, into[own])
+        for position, fold in np.argwhere(self.trivial[list(outputs)]):
+            for start, stop, _, _ in rows.runs[rows.runs[:, FOLD] == fold]:
+                into[:, position, start:stop] = self.means[outputs[position], fold]
+
+    def move(self, rows: Rows, output: int, leading: Array, predictions: Floats) -> None:
+        """Turn the rows' predictions into those that they get with `leading` for their first columns."""
+        slopes = [predictor.slopes(output) for predictor in self.predictors]
+        if all(each is not None for each in slopes):
+            varying, leading = rows.in_folds(~self.trivial[output]), frozen(leading, np.float32)
+            for weight, each in zip(self.weights[output], slopes, strict=True):
+                if each is not None and each.size:
+                    add_changes(*varying.place, leading, frozen(weight * each), predictions)
+            return
+        changed, moved = rows.changed_by(leading)
+        candidates = np.zeros((self.size, 1, len(changed)))
+        self.predict(moved, [output], candidates, self.weights[output] > 0)
+        predictions[changed] = self.weights[output] @ candidates[:, 0]
+
+    def stacked(self, errors: Floats) -> "Group":
+        """With the weights that suit each output's cross-products of errors."""
+        weights = [_weights_among(self.offered(output), products) for output, products in enumerate(errors)]
+        return replace(self, weights=np.stack(weights))
+
+    def effort_needed(self, output: int, errors: Floats, units: float) -> Effort:
+        """The least whose stack would have been as good, to within what is negligible."""
+        offered, weights = self.offered(output), self.weights[output]
+        enough = weights @ errors @ weights * (1 + negligible_gain(units))
+        for effort in (Effort.LINES, Effort.CURVES):
+            fewer = self.offered(output, effort)
+            if (fewer == offered).all() or ((mix := _weights_among(fewer, errors)) @ errors @ mix <= enough):
+                return effort
+        return Effort.TREES
+
+
+def _weights_among(candidates: Flags, errors: Floats) -> Floats:
+    weights = np.zeros(len(candidates))
+    weights[candidates] = convex_weights(errors[candidates][:, candidates])
+    return weights
 
 
 @dataclass(frozen=True)
@@ -77,27 +111,24 @@ class Model:
     """Outputs × strata: the target where it is the same on all of a stratum's rows, else NaN."""
     rows: int
     scores: list[Score]
+    needed: tuple[Effort, ...] = ()
+    """For each output, the effort that proved worth while."""
 
     def predict_replaced(self, shard: Shard, replacements: Sequence[tuple[int, Array]]) -> Floats:
         """For each pair of an output and new leading columns (all the shard's rows), the predictions."""
         span, observed = self.regression.span(shard), shard.load(self.name)
-        predictions = np.zeros((len(replacements), span.stop - span.start))
+        predictions = observed[[output for output, _ in replacements]]
         for group in self.groups if replacements else ():
-            for block in self.regression.blocks(shard, group.strata):
-                for row, (output, leading) in zip(predictions, replacements, strict=True):
-                    block.put(
-                        row,
-                        group.replaced(
-                            block, output, block.take_rows(leading[span]), block.take(observed[output])
-                        ),
-                    )
+            rows = self.regression.rows(shard, group.strata)
+            for row, (output, leading) in zip(predictions, replacements, strict=True):
+                group.move(rows, output, taken(leading, span), row)
         return predictions
 
     def pinned(self, shard: Shard, output: int, predictions: Floats) -> Floats:
         """The predictions, made exact in strata where the target is constant."""
         constant = np.flatnonzero(~np.isnan(self.constants[output]))
         if len(constant):
-            starts = self.regression.layout.starts(shard) - self.regression.span(shard).start
+            starts = self.regression.starts(shard)
             predictions = predictions.copy()
             for stratum in constant:
                 predictions[starts[stratum] : starts[stratum + 1]] = self.constants[output, stratum]
@@ -105,38 +136,52 @@ class Model:
 
 
 def cross_fit(
-    shards: Shards, learner: Learner, regression: Regression, name: str, *, pool: bool, seed: int
+    shards: Shards,
+    learner: Learner,
+    regression: Regression,
+    name: str,
+    *,
+    pool: bool,
+    seed: int,
+    efforts: tuple[Effort, ...] = (),
 ) -> Model:
     """Fit, and store the out-of-fold predictions in the shards under `name`."""
     summary = shards.sum(_summarise, regression)
     lows, highs = summary.lows.min(axis=2), summary.highs.max(axis=2)
     constants = np.where((lows == highs) & (summary.counts.sum(axis=2) > 1), lows, np.nan)
-    groups = []
+    groups, efforts = [], efforts or (Effort.TREES,) * len(regression.outputs)
     for strata in [regression.strata] if pool else [(stratum,) for stratum in regression.strata]:
-        training = Training(shards, regression, strata, summary, seed)
+        training = Training(shards, regression, strata, summary, seed, efforts)
         groups.append(
-            Group(strata, learner.fit(training), training.means, training.trivial, np.ones((len(lows), 1)))
+            Group(
+                strata,
+                learner.fit(training),
+                training.means,
+                training.trivial,
+                np.ones((len(lows), 1)),
+                efforts,
+            )
         )
     model = Model(regression, name, groups, constants, int(summary.counts[0].sum()), [])
 
     errors = shards.sum(_predict_candidates, model)
     if groups[0].size > 1:
-        groups = [
-            replace(group, weights=np.stack([*map(convex_weights, e)]))
-            for group, e in zip(groups, errors, strict=True)
-        ]
+        groups = [group.stacked(products) for group, products in zip(groups, errors, strict=True)]
         model = replace(model, groups=groups)
         shards.each(_combine_candidates, model)
-        shards.drop(f"{name}.candidates")
+        shards.drop(candidates_name(name))
+    needed = []
     for group, products in zip(groups, errors, strict=True):
         total = max(summary.weights[0, group.strata].sum(), 1e-300)
         model.scores.extend(_scores(group, products / total, pool))
-    return model
+        # A unit has at most one row in a stratum.
+        units = summary.counts[0, group.strata].sum(axis=1).max()
+        needed.append([group.effort_needed(output, each, units) for output, each in enumerate(products)])
+    return replace(model, needed=tuple(map(max, zip(*needed, strict=True))))
 
 
 def _summarise(shard: Shard, regression: Regression) -> CellSummary:
-    layout, span = regression.layout, regression.span(shard)
-    bounds = layout.cells(shard).clip(span.start, span.stop) - span.start
+    layout, bounds = regression.layout, regression.cells(shard)
     targets, weights = shard.load(regression.target), regression.weights(shard)
     cells = np.stack(
         [summarise_cells(targets[output], weights, bounds) for output in regression.outputs], axis=1
@@ -152,29 +197,25 @@ def _predict_candidates(shard: Shard, model: Model) -> Floats:
     predictions = np.zeros((size, len(outputs), len(weights)))
     products = np.zeros((len(model.groups), len(outputs), size, size))
     for group, sums in zip(model.groups, products, strict=True):
-        for block in regression.blocks(shard, group.strata):
-            candidates = group.candidates(block.x, block.strata, block.fold, outputs)
-            block.put(predictions, candidates)
-            root_weights = np.sqrt(block.take(weights))
-            for output, stored in enumerate(regression.outputs):
-                errors = candidates[:, output] - block.take(targets[stored])
-                errors *= root_weights
-                sums[output] += np.dot(errors, errors.T)
+        rows = regression.rows(shard, group.strata)
+        group.predict(rows, outputs, predictions)
+        for output, stored in enumerate(regression.outputs):
+            sums[output] = error_products(predictions, output, frozen(targets[stored]), weights, rows.runs)
     if size == 1:
         _save(shard, model, predictions[0])
     else:
-        shard.save(f"{model.name}.candidates", predictions)
+        shard.save(candidates_name(model.name), predictions)
     return products
 
 
 def _combine_candidates(shard: Shard, model: Model) -> None:
-    candidates = shard.load(f"{model.name}.candidates")
-    first = model.regression.span(shard).start
+    candidates = shard.load(candidates_name(model.name))
+    starts = model.regression.starts(shard)
     predictions = np.zeros(candidates.shape[1:])
     for group in model.groups:
-        span = model.regression.layout.span(shard, group.strata)
-        rows = slice(span.start - first, span.stop - first)
-        predictions[:, rows] = np.einsum("oc,cor->or", group.weights, candidates[..., rows])
+        rows = slice(starts[group.strata[0]], starts[group.strata[-1] + 1])
+        for output, weights in enumerate(group.weights):
+            np.matmul(weights, candidates[:, output, rows], out=predictions[output, rows])
     _save(shard, model, predictions)
 
 
@@ -185,7 +226,7 @@ def _save(shard: Shard, model: Model, predictions: Floats) -> None:
 
 
 def _scores(group: Group, errors: Floats, pool: bool) -> list[Score]:
-    candidates = [(name, predictor.share) for predictor in group.predictors for name in predictor.names]
+    candidates = [pair for each in group.predictors for pair in zip(each.names, each.shares, strict=True)]
     return [
         Score(
             output,
@@ -197,4 +238,5 @@ def _scores(group: Group, errors: Floats, pool: bool) -> list[Score]:
         )
         for output, weights in enumerate(group.weights)
         for index, (name, share) in enumerate(candidates)
+        if group.offered(output)[index]
     ]

@@ -4,32 +4,31 @@ Rows are sorted by stratum, then fold, so every (stratum, fold) cell is a run of
 A stratum is any grouping that deserves its own intercept.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.arrays import Array, Flags, Floats, frozen, ones, row_count, taken
 from lagcurve.engine.store import Shard
-
-_BLOCK_VALUES = 400_000
-"""A block of this many numbers stays in the processor's cache."""
-_LEAST_BLOCK_ROWS = 2_048
+from lagcurve.learners.expansion import Expansion, as_stored
+from lagcurve.learners.rows import START, STOP, Rows
+from lagcurve.stored import LayoutArray
 
 
 @dataclass(frozen=True)
 class Layout:
-    """Stored arrays `<name>.cells` (bounds of the cells), `.key` (a random key per unit) and `.weight`."""
-
     name: str
     strata: int
     folds: int
     weighted: bool
     rows: int
 
+    def array(self, array: LayoutArray) -> str:
+        return f"{self.name}.{array}"
+
     def cells(self, shard: Shard) -> Array:
-        return shard.load(f"{self.name}.cells")
+        return shard.load(self.array("cells"))
 
     def starts(self, shard: Shard) -> Array:
         """The bounds of the strata."""
@@ -40,13 +39,47 @@ class Layout:
         starts = self.starts(shard)
         return slice(int(starts[strata[0]]), int(starts[strata[-1] + 1]))
 
-    def weights(self, shard: Shard, rows: slice) -> Floats:
-        return shard.load(f"{self.name}.weight")[rows] if self.weighted else np.ones(rows.stop - rows.start)
+    def rows_in(self, shard: Shard, strata: tuple[int, ...]) -> slice | Array:
+        """Those of these strata alone."""
+        if len(strata) > strata[-1] - strata[0]:
+            return self.span(shard, strata)
+        starts = self.starts(shard).tolist()
+        return np.concatenate([np.arange(starts[each], starts[each + 1]) for each in strata])
+
+    def cells_among(self, shard: Shard, strata: tuple[int, ...]) -> Array:
+        """The bounds of all the cells among `rows_in` these strata."""
+        if len(strata) > strata[-1] - strata[0]:
+            bounds = self.cells(shard)
+            first, last = bounds[strata[0] * self.folds], bounds[(strata[-1] + 1) * self.folds]
+            return np.minimum(np.maximum(bounds, first), last).astype(np.int64) - first
+        counts = np.zeros((self.strata, self.folds), np.int64)
+        counts[list(strata)] = np.diff(self.cells(shard)).reshape(counts.shape)[list(strata)]
+        return np.append(0, counts.cumsum())
+
+    def in_strata(self, shard: Shard, strata: tuple[int, ...]) -> Flags:
+        return np.repeat(np.isin(np.arange(self.strata), strata), np.diff(self.starts(shard)))
+
+    def weights(self, shard: Shard, rows: slice | Array) -> Floats:
+        return shard.load(self.array("weight"))[rows] if self.weighted else ones(row_count(rows))
 
     def sampled(self, shard: Shard, share: float) -> Flags:
         """A sample of whole units. A smaller share is a subset of a larger one."""
-        keys = shard.load(f"{self.name}.key")
+        keys = shard.load(self.array("key"))
         return np.ones(len(keys), bool) if share >= 1 else keys < np.uint64(share * 2.0**64)
+
+
+@dataclass(frozen=True)
+class Column:
+    name: str
+    variable: str
+    """The indicators of one category's levels share this."""
+    centre: float = 0.0
+    scale: float = 1.0
+    first_stratum: int = 0
+    """In earlier strata it holds only a stand-in."""
+    is_treatment: bool = False
+    promise: float = 1.0
+    """From 0 to 1: how likely it is to matter, where not every column can have curves and products."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +87,19 @@ class Matrix:
     name: str
     """Of the stored array (float32, rows × columns). It identifies the matrix for the whole run."""
     layout: Layout
-    scales: Floats
+    columns: tuple[Column, ...]
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self.columns)
+
+    @cached_property
+    def centres(self) -> Floats:
+        return np.array([column.centre for column in self.columns])
+
+    @cached_property
+    def scales(self) -> Floats:
+        return np.array([column.scale for column in self.columns])
 
 
 @dataclass(frozen=True)
@@ -71,80 +116,58 @@ class Regression:
     subset: str | None = None
     """Stored flags for the rows to learn from. Predictions are made for the others too."""
     binary: bool = False
+    basis: Expansion | None = None
+    """What a linear or logistic model is fitted on, if not the columns as they are."""
+    skips_gaps: bool = False
+    """Whether the span, and so the targets and predictions, leave out the strata between its own."""
+
+    @property
+    def expansion(self) -> Expansion:
+        return as_stored(len(self.columns), self.layout.strata) if self.basis is None else self.basis
+
+    @property
+    def width(self) -> int:
+        return len(self.expansion)
 
     @property
     def layout(self) -> Layout:
         return self.matrix.layout
 
-    def span(self, shard: Shard) -> slice:
-        return self.layout.span(shard, self.strata)
+    @cached_property
+    def _spanned(self) -> tuple[int, ...]:
+        return self.strata if self.skips_gaps else tuple(range(self.strata[0], self.strata[-1] + 1))
+
+    def span(self, shard: Shard) -> slice | Array:
+        return self.layout.rows_in(shard, self._spanned)
+
+    def cells(self, shard: Shard) -> Array:
+        """The bounds of the layout's cells, numbered from the start of the span."""
+        return self.layout.cells_among(shard, self._spanned)
+
+    def starts(self, shard: Shard) -> Array:
+        """Those of its strata."""
+        return self.cells(shard)[:: self.layout.folds]
 
     def weights(self, shard: Shard) -> Floats:
         """The weight of each row of the span: 0 if it is not learnt from."""
         span = self.span(shard)
-        weights = self.layout.weights(shard, span)
-        if self.subset is not None:
-            weights = weights * shard.load(self.subset)[span]
-        if len(self.strata) <= self.strata[-1] - self.strata[0]:
-            inside = np.isin(np.arange(self.layout.strata), self.strata)
-            weights = weights * np.repeat(inside, np.diff(self.layout.starts(shard)))[span]
-        return weights
+        if self.subset is None:
+            weights = self.layout.weights(shard, span)
+        else:
+            weights = shard.load(self.subset)[span].astype(np.float64)
+            if self.layout.weighted:
+                weights *= self.layout.weights(shard, span)
+        if len(self.strata) < len(self._spanned):
+            weights = weights * self.layout.in_strata(shard, self.strata)[span]
+        return frozen(weights)
 
     def features(self, shard: Shard) -> Array:
         return shard.load(self.matrix.name)[self.span(shard), self.columns.start : self.columns.stop]
 
-    def blocks(self, shard: Shard, strata: tuple[int, ...]) -> Iterator["Block"]:
-        """The rows of these strata, a fold at a time."""
-        cells, folds = (self.layout.cells(shard) - self.span(shard).start).tolist(), self.layout.folds
-        features = self.features(shard)
-        most = max(_BLOCK_VALUES // max(len(self.columns), 1), _LEAST_BLOCK_ROWS)
-        for fold in range(folds):
-            pieces: list[tuple[int, slice]] = []
-            room = most
-            for stratum in strata:
-                start, stop = cells[stratum * folds + fold], cells[stratum * folds + fold + 1]
-                while start < stop:
-                    taken = min(stop - start, room)
-                    pieces.append((stratum, slice(start, start + taken)))
-                    start, room = start + taken, room - taken
-                    if room == 0:
-                        yield Block(features, fold, pieces)
-                        pieces, room = [], most
-            if pieces:
-                yield Block(features, fold, pieces)
-
-
-@dataclass(frozen=True)
-class Block:
-    """Some rows of one fold: a piece from each of several strata."""
-
-    features: Array
-    fold: int
-    pieces: list[tuple[int, slice]]
-
-    @cached_property
-    def x(self) -> Floats:
-        return self.take_rows(self.features)
-
-    @cached_property
-    def strata(self) -> Array:
-        return np.repeat(
-            [stratum for stratum, _ in self.pieces], [rows.stop - rows.start for _, rows in self.pieces]
-        )
-
-    def parts(self) -> Iterator[tuple[int, slice]]:
-        """Each piece's stratum, and its place within the block."""
-        start = 0
-        for stratum, rows in self.pieces:
-            yield stratum, slice(start, start := start + rows.stop - rows.start)
-
-    def take_rows(self, matrix: Array) -> Floats:
-        return np.concatenate([matrix[rows] for _, rows in self.pieces], dtype=np.float64)
-
-    def take(self, values: Array) -> Array:
-        """The block's share of an array whose last axis runs over the span."""
-        return np.concatenate([values[..., rows] for _, rows in self.pieces], axis=-1)
-
-    def put(self, into: Array, values: Array) -> None:
-        for (_, rows), (_, place) in zip(self.pieces, self.parts(), strict=True):
-            into[..., rows] = values[..., place]
+    def rows(self, shard: Shard, strata: tuple[int, ...]) -> Rows:
+        """Those of these strata, numbered from the start of the span."""
+        bounds, folds = self.cells(shard), self.layout.folds
+        cells = (np.array(strata, np.int64)[:, None] * folds + np.arange(folds)).ravel()
+        runs = np.column_stack([bounds[cells], bounds[cells + 1], *divmod(cells, folds)])
+        stored = frozen(taken(shard.load(self.matrix.name), self.span(shard)), np.float32)
+        return Rows(stored, self.columns, runs[runs[:, START] < runs[:, STOP]])

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagcurve.arrays import Array
+from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
-from lagcurve.learners.data import Layout
+from lagcurve.learners.data import Layout, Matrix
+
+_MOST_VALUES = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -20,7 +23,7 @@ class Places:
 
 def locate(shard: Shard, layout: Layout, rows: Array) -> Places:
     cells = np.searchsorted(layout.cells(shard), rows, side="right") - 1
-    return Places(cells, cells // layout.folds, shard.load(f"{layout.name}.key")[rows])
+    return Places(cells, cells // layout.folds, shard.load(layout.array("key"))[rows])
 
 
 def canonical_order(places: list[Places]) -> Array:
@@ -28,6 +31,24 @@ def canonical_order(places: list[Places]) -> Array:
     return np.lexsort(
         (np.concatenate([part.keys for part in places]), np.concatenate([part.cells for part in places]))
     )
+
+
+def sampling_share(layout: Layout, rows: int, width: int) -> float:
+    """The share of units that gives about this many rows, or fewer if they are wide."""
+    return min(rows, _MOST_VALUES // (width + 1)) / layout.rows
+
+
+def sample_rows(shards: Shards, matrix: Matrix, columns: range, rows: int) -> tuple[Array, Array]:
+    """About this many rows of whole units, and their strata. The shards decide neither which nor their order."""
+    share = sampling_share(matrix.layout, rows, len(columns))
+    blocks, places = zip(*shards.map(_sampled_rows, matrix, columns, share), strict=True)
+    order = canonical_order(list(places))
+    return np.concatenate(blocks)[order], np.concatenate([part.strata for part in places])[order]
+
+
+def _sampled_rows(shard: Shard, matrix: Matrix, columns: range, share: float) -> tuple[Array, Places]:
+    rows = np.flatnonzero(matrix.layout.sampled(shard, share))
+    return shard.load(matrix.name)[rows, columns.start : columns.stop], locate(shard, matrix.layout, rows)
 
 
 def affordable_share(rows: int, row_bytes: float, budget: int) -> float:

@@ -1,20 +1,21 @@
-"""Any scikit-learn estimator or pipeline."""
+"""Any estimator that follows scikit-learn's conventions, cross-fitted."""
 
-import inspect
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import clone, is_classifier
+from sklearn import get_config
 from sklearn.ensemble import RandomForestRegressor
-from sklearn.pipeline import Pipeline
 from threadpoolctl import ThreadpoolController
 
-from lagcurve.arrays import Array, Floats
-from lagcurve.errors import LagcurveError
+from lagcurve.arrays import Floats, row_numbers
+from lagcurve.errors import listed
 from lagcurve.learners.base import Predictor, Training
+from lagcurve.learners.features import Features
+from lagcurve.learners.fitting import EstimatorSetup, Examples, FittedEstimator
+from lagcurve.learners.rows import Rows
 from lagcurve.learners.sample import affordable_share, canonical_order, locate
 
 _TREE_MODULES = (
@@ -31,64 +32,62 @@ _FOREST_NODE_BYTES = 80
 @dataclass(frozen=True)
 class ScikitModel(Predictor):
     names: tuple[str, ...]
-    estimators: dict[tuple[int, int], Any]
+    estimators: dict[tuple[int, int], FittedEstimator | float]
     """By output and fold: a fitted estimator, or a constant."""
-    categories: tuple[int, ...]
     binary: bool
     share: float = 1.0
+    cautions: tuple[str, ...] = ()
 
-    def predict(self, x: Floats, strata: Array, fold: int, outputs: Sequence[int]) -> Floats:
-        features = _with_strata(x, strata, self.categories)
-        predictions = np.zeros((1, len(outputs), len(x)))
-        for position, output in enumerate(outputs):
-            estimator = self.estimators.get((output, fold), 0.0)
-            if isinstance(estimator, float):
-                predictions[0, position] = estimator
-            elif is_classifier(estimator):
-                predictions[0, position] = estimator.predict_proba(features)[:, 1]
-            else:
-                predictions[0, position] = np.ravel(estimator.predict(features))
-        if not np.isfinite(predictions).all():
-            raise LagcurveError(
-                f"The learner {self.names[0]} predicted NaN or infinity. Use a more stable one."
-            )
-        return predictions.clip(0.0, 1.0) if self.binary else predictions
+    def predict(self, rows: Rows, outputs: Sequence[int], into: Floats) -> None:
+        for block in rows.blocks():
+            predictions = np.zeros((len(outputs), len(block.x)))
+            for row, output in zip(predictions, outputs, strict=True):
+                model = self.estimators.get((output, block.fold), 0.0)
+                row[:] = model.predict(block.x, block.strata) if isinstance(model, FittedEstimator) else model
+            block.put(into[0], predictions.clip(0.0, 1.0) if self.binary else predictions)
 
 
 @dataclass(frozen=True)
 class Scikit:
     estimator: Any
     name: str
+    needs_treatment: bool = False
+    configuration: dict[str, Any] = field(default_factory=get_config)
+    """scikit-learn's own, which holds only on the thread that set it."""
 
     def fit(self, training: Training) -> list[Predictor]:
+        regression = training.regression
         # The stratum's own number and these indicators give each stratum an intercept, at full rank.
         categories = () if _is_trees(self.estimator) else training.strata[2:]
-        width = len(training.regression.columns) + 1 + len(categories)
-        # Each running fit holds its rows twice while they are put in order, and the estimator copies them.
-        row_bytes = (3 * 8 * width + 100) * training.shards.executor.threads
-        share = affordable_share(training.rows, row_bytes, training.shards.training_bytes)
-        fitted = training.shards.executor.map(
-            partial(self._train, training, categories, share), training.needed
+        features = Features(
+            regression.matrix.names[regression.columns.start : regression.columns.stop], categories
         )
+        setup = EstimatorSetup(self.estimator, self.name, features, training.seed, self.configuration)
+        # Each running fit holds its rows twice while they are put in order, and the estimator copies them.
+        row_bytes = (3 * 8 * len(features.names) + 100) * training.shards.executor.threads
+        share = affordable_share(training.rows, row_bytes, training.shards.training_bytes)
+        fitted = list(training.shards.executor.map(partial(_train, training, setup, share), training.needed))
+        cautions = self._treatment_left_out(training, fitted) if self.needs_treatment else ()
         estimators = dict(zip(training.needed, fitted, strict=True))
-        return [ScikitModel((self.name,), estimators, categories, training.regression.binary, share)]
+        return [ScikitModel((self.name,), estimators, regression.binary, share, cautions)]
 
-    def _train(
-        self, training: Training, categories: tuple[int, ...], share: float, job: tuple[int, int]
-    ) -> Any:
-        output, fold = job
-        x, y, weights = _gather(training, output, fold, categories, share)
-        if len(y) == 0 or y.min() == y.max():
-            return float(training.means[output, fold])
-        estimator = _seeded(self.estimator, training.seed)
-        keywords = {} if weights is None else {str(weight_keyword(estimator)): weights}
-        controller = training.shards.cache.get("thread pools", None, ThreadpoolController)
-        try:
-            with controller.limit(limits=1, user_api="openmp"):
-                estimator.fit(x, y.astype(np.int64) if is_classifier(estimator) else y, **keywords)
-        except ValueError as error:
-            raise LagcurveError(f"The learner {self.name} failed on {len(y):,} rows: {error}") from error
-        return estimator
+    def _treatment_left_out(
+        self, training: Training, fitted: list[FittedEstimator | float]
+    ) -> tuple[str, ...]:
+        columns = [training.regression.matrix.columns[index] for index in training.regression.columns]
+        treatment = [column.name for column in columns if column.is_treatment]
+        model = next((model for model in fitted if isinstance(model, FittedEstimator)), None)
+        centres = np.array([column.centre for column in columns])
+        if (
+            treatment
+            and model
+            and model.drops(centres, np.array([column.is_treatment for column in columns]))
+        ):
+            return (
+                f"The outcome learner {self.name} leaves out the treatment, so it predicts the same under every "
+                f"policy. Add {listed(treatment)} to the columns that it selects.",
+            )
+        return ()
 
 
 class Forest:
@@ -103,45 +102,23 @@ class Forest:
         return Scikit(forest, "forest").fit(training)
 
 
-def weight_keyword(estimator: Any) -> str | None:
-    """The argument of `fit` that takes row weights, if there is one."""
-    if isinstance(estimator, Pipeline):
-        name, last = estimator.steps[-1]
-        inner = weight_keyword(last)
-        return inner and f"{name}__{inner}"
-    parameters = inspect.signature(estimator.fit).parameters
-    if "sample_weight" in parameters:
-        return "sample_weight"
-    passes_on = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-    wrapped = getattr(estimator, "estimator", None) or getattr(estimator, "regressor", None)
-    return weight_keyword(wrapped) if passes_on and wrapped is not None else None
-
-
 def _is_trees(estimator: Any) -> bool:
     return type(estimator).__module__.startswith(_TREE_MODULES + _TREE_PACKAGES)
 
 
-def _seeded(estimator: Any, seed: int) -> Any:
-    """A fresh copy that draws on no global state, and leaves the other cores to the other folds."""
-    copy = clone(estimator)
-    settings = {}
-    for name, value in copy.get_params().items():
-        if value is None and name.rpartition("__")[2] == "random_state":
-            settings[name] = seed % 2**31
-        elif value is None and name == "n_jobs" and type(copy).__module__.startswith(_TREE_PACKAGES):
-            settings[name] = 1
-    return copy.set_params(**settings) if settings else copy
+def _train(
+    training: Training, setup: EstimatorSetup, share: float, job: tuple[int, int]
+) -> FittedEstimator | float:
+    output, fold = job
+    rows, mean = _gather(training, output, fold, share), float(training.means[output, fold])
+    if len(rows.y) == 0 or rows.y.min() == rows.y.max():
+        return mean
+    controller = training.shards.cache.get("thread pools", None, ThreadpoolController)
+    with controller.limit(limits=1, user_api="openmp"):
+        return setup.fit(rows) or mean
 
 
-def _with_strata(x: Array, strata: Array, categories: tuple[int, ...]) -> Floats:
-    return np.concatenate(
-        [x, strata[:, None], strata[:, None] == np.array(categories, int)], axis=1, dtype=np.float64
-    )
-
-
-def _gather(
-    training: Training, output: int, fold: int, categories: tuple[int, ...], share: float
-) -> tuple[Floats, Floats, Floats | None]:
+def _gather(training: Training, output: int, fold: int, share: float) -> Examples:
     regression, layout = training.regression, training.regression.layout
     blocks, targets, weights, places = [], [], [], []
     for shard in training.shards.items:
@@ -152,8 +129,13 @@ def _gather(
         blocks.append(regression.features(shard)[rows])
         targets.append(shard.load(regression.target)[regression.outputs[output], rows])
         weights.append(layout.weights(shard, span)[rows])
-        places.append(locate(shard, layout, rows + span.start))
+        places.append(locate(shard, layout, row_numbers(span)[rows]))
     order = canonical_order(places)
     strata = np.concatenate([part.strata for part in places])[order]
-    x = _with_strata(np.concatenate(blocks)[order], strata, categories)
-    return x, np.concatenate(targets)[order], np.concatenate(weights)[order] if layout.weighted else None
+    return Examples(
+        np.concatenate(blocks)[order],
+        strata,
+        np.concatenate(targets)[order],
+        np.concatenate(weights)[order] if layout.weighted else None,
+        regression.binary,
+    )

@@ -1,12 +1,13 @@
 """Several learners as one, and the weights that combine them."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from lagcurve.arrays import Array, Floats
+from lagcurve.arrays import Floats
 from lagcurve.learners.base import Learner, Predictor, Training
+from lagcurve.learners.expansion import as_stored
+from lagcurve.learners.linear import LinearModel
 
 
 @dataclass(frozen=True)
@@ -17,23 +18,16 @@ class Stack:
         return [predictor for member in self.members for predictor in member.fit(training)]
 
 
-@dataclass(frozen=True)
-class StratumMeans(Predictor):
-    means: Floats
-    """Outputs × strata × folds."""
-    names: tuple[str, ...] = ("mean",)
-
-    def predict(self, x: Floats, strata: Array, fold: int, outputs: Sequence[int]) -> Floats:
-        return self.means[outputs, :, fold].take(strata, axis=1)[None]
-
-
 class Mean:
     """Each stratum's mean, with one imagined row at the overall mean so that it always exists."""
 
     def fit(self, training: Training) -> list[Predictor]:
         sees = training.learns_from.T
         totals, weights = training.summary.totals @ sees, training.summary.weights @ sees
-        return [StratumMeans((totals + training.means[:, None]) / (weights + 1))]
+        means = (totals + training.means[:, None]) / (weights + 1)
+        return [
+            LinearModel(("mean",), as_stored(0, means.shape[1]), means.transpose(2, 0, 1), logistic=False)
+        ]
 
 
 def convex_weights(errors: Floats) -> Floats:

@@ -3,7 +3,7 @@
 import polars as pl
 
 from lagcurve.panel import within
-from lagcurve.panel.followup import any_value, has_ended, lacks_treatment
+from lagcurve.panel.followup import MISSED, any_value, has_ended, lacks_treatment
 from lagcurve.panel.roles import OUTCOME, Roles
 from lagcurve.panel.schedule import Schedule
 from lagcurve.panel.values import number
@@ -49,12 +49,19 @@ def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFr
     ).collect(engine="in-memory")
 
 
-def count_by_step(rows: pl.DataFrame) -> pl.DataFrame:
-    return rows.group_by(STEP).agg(
-        at_risk=pl.len().cast(pl.Int64),
-        measured=pl.col(MEASURED).sum().cast(pl.Int64),
-        lost_unmeasured=(~pl.col(STAYS)).sum().cast(pl.Int64),
-        lost_measured=(~pl.col(RETURNS)).sum().cast(pl.Int64),
-        events=(pl.col(RESPONSE) == 1).sum().cast(pl.Int64),
-        competing=(pl.col(ENDED) & ~pl.col(EVENT)).sum().cast(pl.Int64),
+def count_by_step(rows: pl.DataFrame, changed: pl.Expr) -> pl.DataFrame:
+    return (
+        rows.with_columns(changes=changed)
+        .group_by(STEP)
+        .agg(
+            changes=pl.col("changes").sum().cast(pl.Int64),
+            entered=(pl.col(within.AGE) == 0).sum().cast(pl.Int64),
+            at_risk=pl.len().cast(pl.Int64),
+            measured=pl.col(MEASURED).sum().cast(pl.Int64),
+            lost_unmeasured=(~pl.col(STAYS)).sum().cast(pl.Int64),
+            lost_measured=(~pl.col(RETURNS)).sum().cast(pl.Int64),
+            missed=pl.col(MISSED).sum().cast(pl.Int64),
+            events=(pl.col(RESPONSE) == 1).sum().cast(pl.Int64),
+            competing=(pl.col(ENDED) & ~pl.col(EVENT)).sum().cast(pl.Int64),
+        )
     )

@@ -3,12 +3,14 @@
 import polars as pl
 
 from lagcurve.panel import within
+from lagcurve.panel.checks import Check, Inspection, OffGridError, Severity
 from lagcurve.panel.roles import CENSORED, CLUSTER, COMPETING, FOLD, ID, OUTCOME, TIME, WEIGHT, Roles
-from lagcurve.panel.rules import Inspection, Rule, Severity
 from lagcurve.panel.schedule import Schedule
 from lagcurve.panel.values import number
 from lagcurve.panel.within import STEP, UNIT, is_first, is_last, step
 
+MISSED = "missed"
+"""Whether the row is a missed visit; see `attendance`."""
 _INSERTED = "inserted"
 
 
@@ -44,7 +46,7 @@ def cut_after_end(rows: pl.DataFrame, roles: Roles, inspection: Inspection) -> p
     beyond = within.earlier(has_ended(roles) | is_one(roles, CENSORED))
     ending = "event or censoring" if roles.survival else "censoring"
     return _without(
-        rows, Rule(beyond, f"Rows after a unit's {ending} are ignored", severity="note"), inspection
+        rows, Check(beyond, f"Rows after a unit's {ending} are ignored", severity="note"), inspection
     )
 
 
@@ -54,7 +56,7 @@ def settle(
     """Rows that run without a gap from step 0 to each unit's end, or None if a rule is broken."""
     rows = rows.with_columns(schedule.calendar.search_sorted(rows[TIME]).cast(pl.Int32).alias(STEP))
     if roles.weights:
-        weightless = Rule(
+        weightless = Check(
             within.at_first(number(WEIGHT)) == 0, "Units of weight 0 are left out", severity="note"
         )
         rows = _without(rows, weightless, inspection)
@@ -65,33 +67,34 @@ def settle(
     return rows
 
 
-def _without(rows: pl.DataFrame, rule: Rule, inspection: Inspection) -> pl.DataFrame:
-    return rows.filter(~rule.broken.fill_null(False)) if inspection.check(rows, [rule]) else rows
+def _without(rows: pl.DataFrame, check: Check, inspection: Inspection) -> pl.DataFrame:
+    return rows.filter(~check.broken.fill_null(False)) if inspection.check(rows, [check]) else rows
 
 
 def _severity(option: str) -> Severity:
-    return "error" if option == "error" else "caution"
+    return "error" if option == "error" else "note" if option == "keep" else "caution"
 
 
 def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
     problem = f"Units enter late, after the first time in {roles.time!r} ({schedule.calendar[0]})"
     remedy = {
-        "error": 'Use entry="drop" to leave them out, or entry="align" to count time from each unit\'s entry.',
+        "error": 'Use entry="drop" to leave them out, or entry="align" to count time from each unit\'s entry. '
+        'With eligible=, entry="keep" lets them join the later trials.',
         "drop": 'They are left out (entry="drop").',
         "align": 'Time is counted in steps from each unit\'s entry (entry="align").',
+        "keep": 'They keep their own times (entry="keep").',
     }[roles.entry]
-    found = inspection.check(
-        rows, [Rule(is_first & (step > 0), problem, remedy, severity=_severity(roles.entry))]
-    )
+    late = Check(is_first & (step > 0), problem, remedy, severity=_severity(roles.entry), error=OffGridError)
+    found = inspection.check(rows, [late])
     if roles.entry == "align":
         rows = rows.with_columns((step - within.at_first(step)).alias(STEP))
     elif found and roles.entry == "drop":
         rows = rows.filter(within.at_first(step) == 0)
 
     treatments = ", ".join(map(repr, roles.treatment))
-    rules = [
-        Rule(
-            is_first & lacks_treatment(roles, schedule),
+    checks = [
+        Check(
+            is_first & (lacks_treatment(roles, schedule) | _enters_untreated(roles, schedule)),
             f"Treatment {treatments} is null on a unit's first row",
             "Remove those units, or remove the rows before their entry and set entry=.",
         )
@@ -101,9 +104,16 @@ def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Ins
         remedy = (
             'Remove those units, or use outcome_timing="after" if the event followed the row\'s treatment.'
         )
-        rules.append(Rule(is_first & has_ended(roles), problem, remedy))
-    inspection.check(rows, rules)
+        checks.append(Check(is_first & has_ended(roles), problem, remedy))
+    inspection.check(rows, checks)
     return rows
+
+
+def _enters_untreated(roles: Roles, schedule: Schedule) -> pl.Expr:
+    """Between decisions a null treatment is carried forward, but a late entrant has none to carry."""
+    return step.is_between(1, schedule.steps - 1) & pl.any_horizontal(
+        pl.col(roles.columns("treatment")).is_null()
+    )
 
 
 def _no_event(rows: pl.DataFrame, proved: pl.Expr) -> pl.DataFrame:
@@ -130,7 +140,7 @@ def _trim_padding(
         # The row that records censoring may be empty otherwise, and still shows survival until then.
         rows = _no_event(rows, within.later(is_one(roles, CENSORED)) & ~lacks_treatment(roles, schedule))
     problem = "Trailing rows with no outcome, covariate or decision count as dropout"
-    return _without(rows, Rule(_padding(roles, schedule), problem, severity="note"), inspection)
+    return _without(rows, Check(_padding(roles, schedule), problem, severity="note"), inspection)
 
 
 def _close_gaps(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
@@ -148,7 +158,8 @@ def _close_gaps(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection
     problem = (
         f"Follow-up has gaps, where a time in {roles.time!r} was skipped or treatment {treatments} is null"
     )
-    found = inspection.check(rows, [Rule(skips | untreated, problem, remedy, severity=_severity(roles.gaps))])
+    gap = Check(skips | untreated, problem, remedy, severity=_severity(roles.gaps), error=OffGridError)
+    found = inspection.check(rows, [gap])
     if not found or roles.gaps == "error":
         return rows
     if roles.gaps == "carry":
@@ -167,9 +178,11 @@ def _carry_over_gaps(rows: pl.DataFrame, roles: Roles, untreated: pl.Expr) -> pl
         .with_columns(pl.lit(True).alias(_INSERTED))
     )
     columns = [*roles.columns("covariates"), *roles.columns("treatment"), *roles.columns("undeclared")]
+    unrecorded = [pl.col(column).is_null() for column in roles.columns("covariates")] or [pl.lit(True)]
     return (
         pl.concat([rows.lazy().with_columns(untreated.alias(_INSERTED)), skipped], how="diagonal")
         .sort(UNIT, STEP)
+        .with_columns((pl.col(_INSERTED) & pl.any_horizontal(unrecorded)).alias(MISSED))
         .with_columns(
             pl.when(_INSERTED).then(within.carried(pl.col(column))).otherwise(column).alias(column)
             for column in columns
@@ -189,11 +202,16 @@ def _complete(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: 
         problem = f"Treatment {', '.join(map(repr, roles.treatment))} changes outside treatment_times"
         remedy = "No policy acts there, and the recorded value is kept. Add those times if it was a decision."
         inspection.check(
-            rows, [Rule(undecided & treatment_changes(roles), problem, remedy, severity="caution")]
+            rows, [Check(undecided & treatment_changes(roles), problem, remedy, severity="caution")]
         )
+    if roles.clock:
+        # Counted from entry, so that it is also right on the rows that fill a gap.
+        entered = schedule.calendar.search_sorted(rows.select(within.at_first(pl.col(TIME))).to_series())
+        rows = rows.with_columns(schedule.calendar.gather(entered + rows[STEP]).alias(roles.clock))
     fixed = [*roles.columns("baseline"), *roles.present(CLUSTER, WEIGHT, FOLD)]
     return rows.with_columns(
         schedule.times.gather(rows[STEP]).alias(TIME),
+        (step - within.at_first(step) if roles.entry == "keep" else step).alias(within.AGE),
         *(within.at_first(pl.col(column)).alias(column) for column in fixed),
         *(
             pl.when(schedule.deciding).then(column).otherwise(within.carried(pl.col(column))).alias(column)

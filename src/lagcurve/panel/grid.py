@@ -3,34 +3,50 @@
 import numpy as np
 import polars as pl
 
-from lagcurve.errors import LagcurveError, Remarks, counted
+from lagcurve.errors import LagcurveError, Messages, counted
+from lagcurve.panel.checks import OffGridError
 from lagcurve.panel.roles import Roles
 
 _FEWEST_IRREGULAR_TIMES = 8
 
 
-def check_grid(roles: Roles, calendar: pl.Series, spans: pl.DataFrame, remarks: Remarks) -> None:
+def check_grid(roles: Roles, calendar: pl.Series, spans: pl.DataFrame, messages: Messages) -> None:
     """`spans` has the distinct `first` and `last` times of units, and the `most_rows` that any of them has."""
     lengths = calendar.search_sorted(spans["last"]) - calendar.search_sorted(spans["first"]) + 1
     typical, most_rows = float(lengths.to_numpy().mean()), int(spans["most_rows"].to_numpy().max())
+    if most_rows == 1 and len(calendar) > 1:
+        _one_row_each(roles, messages)
+        return
     # Someone who has chosen how to treat gaps expects many, so is stopped only when nearly all is gap.
     if (
         len(calendar) >= _FEWEST_IRREGULAR_TIMES
         and typical > (1.5 if roles.gaps == "error" else 3) * most_rows
     ):
         every = '"1mo"' if calendar.dtype.is_temporal() else "..."
-        raise LagcurveError(
+        raise OffGridError(
             f"Column {roles.time!r} looks like irregular visits: it has {len(calendar):,} distinct times, but no "
             f"unit has more than {counted(most_rows, 'row')}. Every distinct time would be a step. Put the visits "
             f"on a grid with lc.bin_times(data, id={roles.id!r}, time={roles.time!r}, every={every}), or --every."
         )
     if (hole := _hole(calendar)) is not None:
         index, skipped = hole
-        remarks.caution(
+        messages.caution(
             f"Column {roles.time!r} is evenly spaced, but for {counted(skipped, 'time')} that no unit has, such as "
             f"between {calendar[index]} and {calendar[index + 1]}. These two count as one step apart. Check that "
             f"no rows are missing from the data."
         )
+
+
+def _one_row_each(roles: Roles, messages: Messages) -> None:
+    problem = (
+        f"Every unit has one row, at a time of its own in {roles.time!r}. If that is the length of its follow-up, "
+        f"split the row into periods with lc.to_periods(data, id={roles.id!r}, end={roles.time!r}, every=..., "
+        f"events=...), or with `lagcurve periods`. If it only dates a single observation, leave time out."
+    )
+    if roles.entry == "error":
+        raise LagcurveError(problem)
+    if roles.survival:
+        messages.caution(problem)
 
 
 def _hole(calendar: pl.Series) -> tuple[int, int] | None:

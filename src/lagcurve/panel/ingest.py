@@ -1,99 +1,127 @@
-"""Two passes that turn the shards' input into checked, canonical rows, and survey them on the way."""
+"""Two passes that turn the shards' input into checked, canonical rows, and gather the facts about them on the way."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import polars as pl
 
-from lagcurve.engine.shards import Shards
-from lagcurve.engine.store import INPUT, Shard
-from lagcurve.errors import Remarks
+from lagcurve.arrays import Array
+from lagcurve.engine.shards import Shards, add
+from lagcurve.engine.store import Shard
+from lagcurve.errors import Messages
 from lagcurve.panel import flags, followup, within
+from lagcurve.panel.attendance import Attendance, find_attendance
+from lagcurve.panel.checks import Check, FailedCheck, Inspection, report
+from lagcurve.panel.decisions import changed
+from lagcurve.panel.facts import PanelFacts, Tally, conclude
 from lagcurve.panel.grid import check_grid
+from lagcurve.panel.layouts import review_layout
+from lagcurve.panel.outcomes import OutcomeCounts, count_endings, count_outcomes
 from lagcurve.panel.profile import profile
 from lagcurve.panel.roles import ID, OUTCOME, PROPENSITY, TIME, WEIGHT, Roles
-from lagcurve.panel.rules import Breach, Inspection, Rule, report
 from lagcurve.panel.schedule import Schedule, make_schedule
-from lagcurve.panel.sizing import MOST_TIMES, MOST_TREATMENTS, too_many_times
-from lagcurve.panel.survey import Survey, Tally, conclude
-from lagcurve.panel.values import duplicate_rule, number, value_rules
+from lagcurve.panel.sizing import MOST_TREATMENTS, too_many_times
+from lagcurve.panel.values import duplicate_check, number, value_checks
 from lagcurve.panel.within import UNIT, is_first, is_last
-
-ROWS = "rows"
-"""The canonical rows, sorted by unit and step."""
-_SORTED = "sorted"
+from lagcurve.reshape.spans import MOST_TIMES
+from lagcurve.stored import DERIVED, INPUT, ROWS, SORTED
 
 
 @dataclass(frozen=True)
 class _Outline:
-    breaches: list[Breach]
+    failures: list[FailedCheck]
     times: pl.Series
     spans: pl.DataFrame
+    endings: Array
+    units: int
 
 
-def ingest(shards: Shards, roles: Roles, remarks: Remarks, *, keep_timing: bool = False) -> Survey:
+def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: bool = False) -> PanelFacts:
     """Leave `ROWS` in every shard. With `keep_timing` they are the user's rows, not the canonical ones."""
-    roles.findings.tell(roles.internal, remarks)
+    roles.column_info.tell(roles.internal, messages)
     outline = _merged(shards.map(_sort, roles))
-    report(outline.breaches, roles, remarks)
+    report(outline.failures, roles, messages)
     if len(outline.times) > MOST_TIMES:
         raise too_many_times(roles, len(outline.times))
     shards.drop(INPUT)
-    check_grid(roles, outline.times.sort(), outline.spans, remarks)
+    check_grid(roles, outline.times.sort(), outline.spans, messages)
     schedule = make_schedule(roles, outline.times.sort(), outline.spans)
 
-    breaches: list[Breach] = []
-    total: Tally | None = None
-    for found, tally in shards.map(_settle, roles, schedule, keep_timing):
-        breaches += found
-        if tally is not None:
-            total = tally if total is None else total + tally
-    report(breaches, roles, remarks)
-    shards.drop(_SORTED)
+    failures: list[FailedCheck] = []
+    total: tuple[Tally, OutcomeCounts] | None = None
+    attendance = find_attendance(shards, SORTED, roles, schedule)
+    for found, sums in shards.map(_settle, roles, schedule, attendance, keep_timing):
+        failures += found
+        if sums is not None:
+            total = sums if total is None else add(total, sums)
+    report(failures, roles, messages)
+    shards.drop(SORTED)
     assert total is not None
-    return conclude(total, roles, schedule, remarks)
+    tally, outcomes = total
+    attendance.tell(int(tally.counts["missed"].sum()), roles, messages)
+    facts = replace(conclude(tally, roles, schedule, messages), units_given=outline.units)
+    if not keep_timing:
+        review_layout(shards, ROWS, facts, outcomes, outline.endings, messages)
+    return facts
+
+
+def read_rows(shard: Shard, facts: PanelFacts) -> pl.DataFrame:
+    rows = shard.table(ROWS)
+    return rows.hstack(shard.table(DERIVED)) if facts.has_derived else rows
 
 
 def _merged(outlines: Iterator[_Outline]) -> _Outline:
     total = next(outlines)
     for outline in outlines:
         total = _Outline(
-            total.breaches + outline.breaches,
+            total.failures + outline.failures,
             pl.concat([total.times, outline.times]).unique(),
             pl.concat([total.spans, outline.spans]).unique(),
+            total.endings + outline.endings,
+            total.units + outline.units,
         )
     return total
 
 
+def _is_in_order(rows: pl.DataFrame) -> bool:
+    ids, times = rows[ID], rows[TIME]
+    if ids.has_nulls() or times.has_nulls() or not ids.is_sorted():
+        return False
+    return ((ids[1:] != ids[:-1]) | (times[1:] > times[:-1])).all()
+
+
 def _sort(shard: Shard, roles: Roles) -> _Outline:
+    given = shard.table(INPUT)
     everything = (
-        shard.table(INPUT)
-        .lazy()
-        .sort(ID, TIME)
-        .with_columns(pl.col(ID).rle_id().alias(UNIT))
-        .collect(engine="in-memory")
+        given.rechunk() if _is_in_order(given) else given.lazy().sort(ID, TIME).collect(engine="in-memory")
     )
+    everything = everything.with_columns(pl.col(ID).rle_id().alias(UNIT))
     inspection = Inspection()
-    inspection.check(everything, [duplicate_rule(roles)])
+    inspection.check(everything, [duplicate_check(roles)])
     rows = followup.cut_after_end(everything, roles, inspection)
-    inspection.check(rows, value_rules(roles, rows.schema))
-    shard.save_table(_SORTED, rows)
+    inspection.check(rows, value_checks(roles, rows.schema))
+    shard.save_table(SORTED, rows)
 
     varies = rows.select(within.so_far(followup.treatment_changes(roles)).filter(is_last)).to_series()
     spans = everything.select(first=pl.col(TIME).filter(is_first), last=pl.col(TIME).filter(is_last))
     spans = spans.with_columns(most_rows=pl.lit(everything[UNIT].unique_counts().max(), pl.Int64))
     return _Outline(
-        inspection.breaches, everything[TIME].unique(), spans.with_columns(varies=varies).unique()
+        inspection.failures,
+        everything[TIME].unique(),
+        spans.with_columns(varies=varies).unique(),
+        count_endings(everything, roles),
+        spans.height,
     )
 
 
 def _settle(
-    shard: Shard, roles: Roles, schedule: Schedule, keep_timing: bool
-) -> tuple[list[Breach], Tally | None]:
+    shard: Shard, roles: Roles, schedule: Schedule, attendance: Attendance, keep_timing: bool
+) -> tuple[list[FailedCheck], tuple[Tally, OutcomeCounts] | None]:
     inspection = Inspection()
-    settled = followup.settle(shard.table(_SORTED), roles, schedule, inspection)
+    settled = followup.settle(shard.table(SORTED), roles, schedule, inspection)
     if settled is None:
-        return inspection.breaches, None
+        return inspection.failures, None
+    settled = attendance.mark(settled, roles, inspection)
     rows = flags.canonical(settled, roles, schedule)
     shard.save_table(ROWS, settled if keep_timing else rows)
 
@@ -102,7 +130,7 @@ def _settle(
         impossible = schedule.deciding & ((number(PROPENSITY) - number(treatments[0])).abs() == 1)
         problem = f"Column {roles.propensity!r} gives probability 0 to the treatment received"
         remedy = "It must hold the probability that treatment is 1."
-        inspection.check(rows, [Rule(impossible, problem, remedy, pl.col(PROPENSITY))])
+        inspection.check(rows, [Check(impossible, problem, remedy, pl.col(PROPENSITY))])
 
     described = [
         *treatments,
@@ -115,5 +143,10 @@ def _settle(
         profiles[WEIGHT] = profile(rows.select(pl.col(WEIGHT).filter(is_first)).to_series())
     received = rows.lazy().filter(schedule.deciding).select(treatments).unique().collect(engine="in-memory")
     values = {column: frozenset(received[column].unique().head(MOST_TREATMENTS + 1)) for column in treatments}
-    tally = Tally(profiles, flags.count_by_step(rows), received.head(MOST_TREATMENTS + 1), values)
-    return inspection.breaches, tally
+    tally = Tally(
+        profiles,
+        flags.count_by_step(rows, changed(rows.schema, treatments)),
+        received.head(MOST_TREATMENTS + 1),
+        values,
+    )
+    return inspection.failures, (tally, count_outcomes(settled, schedule))

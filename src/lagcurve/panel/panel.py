@@ -12,13 +12,15 @@ from lagcurve.engine.local import checked_engine
 from lagcurve.engine.store import Shard
 from lagcurve.engine.stream import scan_shards
 from lagcurve.engine.workspace import Engine, Job, Workspace
-from lagcurve.errors import LagcurveError, Remarks, listed
+from lagcurve.errors import LagcurveError, Messages, listed
+from lagcurve.files.columns import as_names
+from lagcurve.files.sources import open_source, read_errors_explained
 from lagcurve.panel import within
-from lagcurve.panel.roles import ID, OUTCOME, Roles, as_names, as_times
-from lagcurve.panel.sources import open_source, read_errors_explained
+from lagcurve.panel.roles import ID, OUTCOME, TIME, Roles, as_times
+from lagcurve.stored import ROWS
 
 if TYPE_CHECKING:
-    from lagcurve.panel.survey import Survey
+    from lagcurve.panel.facts import PanelFacts
 
 
 class Panel:
@@ -31,13 +33,15 @@ class Panel:
         data: A path, glob or folder, perhaps as a `File` with options; a Polars or pandas frame; or an
             Arrow table or dataset.
         id: The column that identifies a unit.
-        time: The column of times: numbers or dates.
+        time: The column of times: numbers or dates. A table with one row per unit needs none; its time is 1.
         treatment: The treatment column, or several.
         outcome: The outcome column. Null means unmeasured.
         outcome_timing: Whether a row's outcome comes `"after"` or `"before"` its treatment.
         baseline: Columns fixed at a unit's first row.
         covariates: Time-varying columns, measured before the row's treatment.
         lags: How many past steps matter (the Markov order), or `"all"`.
+        summaries: Which summaries of a unit's whole past (running and recent means, and the steps since
+            treatment changed) join the history: those that the data ask for (`"auto"`), all, or none.
         outcome_type: `"continuous"`, `"binary"` or `"survival"` (1 on the event's row). `"auto"` picks
             between the first two.
         treatment_type: `"discrete"` or `"continuous"`. Under `"auto"` a number is discrete if it takes at
@@ -51,7 +55,8 @@ class Panel:
         propensity: A column with the known probability that a binary treatment is 1, or null where it
             is to be estimated.
         gaps: At a skipped time or null treatment, `"error"`, `"censor"` there, or `"carry"` forward.
-        entry: For units that start late, `"error"`, `"drop"` them, or `"align"` all on steps since entry.
+        entry: For units that start late, `"error"`, `"drop"` them, `"align"` all on steps since entry,
+            or `"keep"` their own times, which needs `eligible` in `estimate`.
     """
 
     def __init__(
@@ -59,13 +64,14 @@ class Panel:
         data: Any,
         *,
         id: str,
-        time: str,
+        time: str | None = None,
         treatment: str | Sequence[str],
         outcome: str,
         outcome_timing: Literal["after", "before"],
         baseline: str | Sequence[str] = (),
         covariates: str | Sequence[str] = (),
         lags: int | Literal["all"] = 1,
+        summaries: bool | Literal["auto"] = "auto",
         outcome_type: Literal["auto", "continuous", "binary", "survival"] = "auto",
         treatment_type: Literal["auto", "discrete", "continuous"] = "auto",
         treatment_times: Iterable[Any] | None = None,
@@ -75,17 +81,19 @@ class Panel:
         weights: str | None = None,
         propensity: str | None = None,
         gaps: Literal["error", "censor", "carry"] = "error",
-        entry: Literal["error", "drop", "align"] = "error",
+        entry: Literal["error", "drop", "align", "keep"] = "error",
     ) -> None:
         self._roles = Roles(
             id=id,
-            time=time,
+            time=TIME if time is None else time,
+            timeless=time is None,
             outcome=outcome,
             treatment=as_names("treatment", treatment),
             outcome_timing=outcome_timing,
             baseline=as_names("baseline", baseline),
             covariates=as_names("covariates", covariates),
             lags=lags,
+            summaries=summaries,
             outcome_type=outcome_type,
             treatment_type=treatment_type,
             treatment_times=None if treatment_times is None else as_times(treatment_times),
@@ -99,13 +107,24 @@ class Panel:
         )
         self._source = open_source(data, self._roles.given())
         self._frame, self._schema = self._source.frame, self._source.schema
-        self._roles = replace(self._roles, findings=self._source.findings)
+        self._roles = replace(self._roles, column_info=self._source.column_info)
+        if time is None:
+            self._add_time()
         self._roles.check(self._schema)
+
+    def _add_time(self) -> None:
+        name = TIME
+        while name in self._schema or name in self._roles.given():
+            name += "_"
+        self._frame = self._frame.with_columns(pl.lit(1, pl.Int64).alias(name))
+        self._schema = pl.Schema({**self._schema, name: pl.Int64()})
+        self._roles = replace(self._roles, time=name)
 
     def __repr__(self) -> str:
         roles = self._roles
+        time = None if roles.timeless else roles.time
         return (
-            f"Panel(id={roles.id!r}, time={roles.time!r}, treatment={listed(roles.treatment)}, "
+            f"Panel(id={roles.id!r}, time={time!r}, treatment={listed(roles.treatment)}, "
             f"outcome={roles.outcome!r}, outcome_timing={roles.outcome_timing!r}, "
             f"baseline=[{listed(roles.baseline)}], covariates=[{listed(roles.covariates)}], lags={roles.lags!r})"
         )
@@ -116,52 +135,65 @@ class Panel:
         `lost` counts the units that drop out after that time. `events` counts outcomes of 1, and is null
         for a continuous outcome. A panel with a competing event also has `competing`.
         """
-        return self._survey(self._roles, engine, Remarks()).follow_up()
+        return self._facts(self._roles, engine, Messages()).follow_up()
 
     def lagged(self, *, engine: Engine | None = None) -> pl.LazyFrame:
         """The rows under study, sorted by unit and time, with lags called `name[t-1]`, `name[t-2]`, ...
 
         Lags are null before a unit's first row. Padding and rows after a unit's end are left out, and the
-        `gaps` and `entry` options are applied.
+        `gaps` and `entry` options are applied. With `summaries=True` the lags are followed by `name[mean]`,
+        `name[recent]` and, for a treatment, `name[since change]`.
         """
-        from lagcurve.panel.ingest import ROWS, ingest
+        from lagcurve.panel.ingest import ingest
+        from lagcurve.panel.summaries import all_summaries
 
         roles = self._roles
         with self._open(roles, engine, ordered=True) as workspace:
-            survey = ingest(workspace.shards, roles, Remarks(), keep_timing=True)
+            facts = ingest(workspace.shards, roles, Messages(), keep_timing=True)
             kept = workspace.keep(ROWS)
         columns = {name: pl.col(roles.internal[name]) for name in self._schema if name in roles.internal}
-        steps = len(survey.schedule.times)
-        for lag in range(1, (roles.depth(steps) if roles.lags == "all" else min(roles.lags, 10 * steps)) + 1):
-            for column in (*roles.columns("covariates"), *roles.columns("treatment"), OUTCOME):
-                name = within.lag_name(roles.names[column], lag)
-                if name in columns:
-                    raise LagcurveError(
-                        f"Column {name!r} has the name of a lag that lagcurve adds. Rename it."
-                    )
-                columns[name] = within.lagged(pl.col(column), lag)
+        steps = len(facts.schedule.times)
+        depth = roles.depth(steps) if roles.lags == "all" else min(roles.lags, 10 * steps)
+        added = [
+            ("lag", within.lag_name(roles.names[column], lag), within.lagged(pl.col(column), lag))
+            for lag in range(1, depth + 1)
+            for column in (*roles.columns("covariates"), *roles.columns("treatment"), OUTCOME)
+        ]
+        if roles.summaries and roles.summaries != "auto":
+            added += [("summary", each.name(roles), each.value(facts)) for each in all_summaries(facts)]
+        for what, name, value in added:
+            if name in columns:
+                raise LagcurveError(
+                    f"Column {name!r} has the name of a {what} that lagcurve adds. Rename it."
+                )
+            columns[name] = value
 
         def with_lags(shard: Shard) -> Iterator[pl.DataFrame]:
             yield shard.table(ROWS).select(value.alias(name) for name, value in columns.items())
 
         return scan_shards(kept, with_lags)
 
-    def _survey(self, roles: Roles, engine: Engine | None, remarks: Remarks) -> "Survey":
+    def _facts(self, roles: Roles, engine: Engine | None, messages: Messages) -> "PanelFacts":
         from lagcurve.panel.ingest import ingest
 
-        with self._open(roles, engine, ordered=False) as workspace:
-            return ingest(workspace.shards, roles, remarks)
+        with self._open(roles, engine, ordered=False, messages=messages) as workspace:
+            return ingest(workspace.shards, roles, messages)
 
     @contextmanager
-    def _open(self, roles: Roles, engine: Engine | None, ordered: bool) -> Iterator[Workspace]:
+    def _open(
+        self, roles: Roles, engine: Engine | None, ordered: bool, messages: Messages | None = None
+    ) -> Iterator[Workspace]:
         from lagcurve.panel.sizing import measure
+        from lagcurve.panel.start_stop import intervals_recognised
 
         engine = checked_engine(engine)
         with ExitStack() as stack:
+            stack.enter_context(intervals_recognised(self._frame, roles, engine, messages or Messages()))
             with read_errors_explained():
                 source = roles.select(self._frame)
                 size = measure(source, roles, engine)
-                lags = size.row_bytes * roles.depth(size.times) if ordered else 0
+                copies = roles.depth(size.times) + 2 * (roles.summaries not in ("auto", False))
+                lags = size.row_bytes * copies if ordered else 0
                 footprint = Footprint(
                     size.rows, 2 * size.row_bytes, 6 * size.row_bytes + 4 * lags, streams=True
                 )

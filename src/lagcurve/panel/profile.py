@@ -15,7 +15,7 @@ class Profile:
     count: int
     nulls: int
     levels: frozenset[Any] = frozenset()
-    """The distinct values of text, cut off above `MOST_LEVELS`."""
+    """The distinct values of text, cut off above `MOST_LEVELS`, or of numbers that are declared a category."""
     low: float = math.inf
     high: float = -math.inf
     mean: float = 0.0
@@ -26,6 +26,10 @@ class Profile:
     @property
     def is_text(self) -> bool:
         return self.dtype == pl.String
+
+    @property
+    def is_category(self) -> bool:
+        return self.is_text or bool(self.levels)
 
     @property
     def is_indicator(self) -> bool:

@@ -4,15 +4,16 @@ Columns are renamed by position as soon as they are read, so that a name is neve
 and never collides with a working column.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Literal
 
 import polars as pl
 
-from lagcurve.errors import LagcurveError, require_choice, require_count, suggestion
-from lagcurve.panel.findings import Findings
+from lagcurve.errors import LagcurveError, require_choice, require_count
+from lagcurve.files.column_info import ColumnInfo
+from lagcurve.files.columns import is_text, no_such_column, require_name
 
 ID, TIME, OUTCOME = "id", "time", "outcome"
 COMPETING, CENSORED, CLUSTER, WEIGHT, PROPENSITY, FOLD = (
@@ -58,9 +59,12 @@ class Roles:
     propensity: str | None
     gaps: str
     entry: str
+    summaries: bool | Literal["auto"] = "auto"
+    timeless: bool = False
+    """Whether `time` names a column that was added, to a table with one row per unit."""
     folds: str | None = None
     undeclared: tuple[str, ...] = ()
-    findings: Findings = field(default_factory=Findings, compare=False, repr=False)
+    column_info: ColumnInfo = field(default_factory=ColumnInfo, compare=False, repr=False)
 
     @cached_property
     def names(self) -> dict[str, str]:
@@ -77,6 +81,17 @@ class Roles:
     def internal(self) -> dict[str, str]:
         """The internal column for each of the user's names: the first, if it has two roles."""
         return {name: column for column, name in reversed(self.names.items())}
+
+    @property
+    def clock(self) -> str | None:
+        """The column that keeps the table's own times for a rule, when `TIME` counts steps since entry."""
+        return self.read_as(self.time) if self.time in self.undeclared else None
+
+    def read_as(self, name: str) -> str:
+        """The internal column in which a rule finds one of the user's."""
+        if name in self.undeclared:
+            return self.columns("undeclared")[self.undeclared.index(name)]
+        return self.internal[name]
 
     def columns(self, role: str) -> list[str]:
         return [f"{role}_{index}" for index in range(len(getattr(self, role)))]
@@ -98,8 +113,10 @@ class Roles:
 
     def reading(self, names: Iterable[str], folds: str | None) -> "Roles":
         """These roles, with the columns that policies read and a column of folds."""
-        declared = {*self.baseline, *self.covariates, *self.treatment, self.outcome, self.time}
-        folds = folds and self.findings.column(folds)
+        declared = {*self.baseline, *self.covariates, *self.treatment, self.outcome}
+        if self.entry != "align":
+            declared.add(self.time)
+        folds = folds and self.column_info.column(folds)
         return replace(self, folds=folds, undeclared=tuple(sorted(set(names) - declared)))
 
     def given(self) -> dict[str, str]:
@@ -107,6 +124,8 @@ class Roles:
         self._check_options()
         roles: dict[str, str] = {}
         for column, name in self.names.items():
+            if column == TIME and self.timeless:
+                continue
             roles.setdefault(require_name(column.split("_")[0], name), column.split("_")[0])
         return roles
 
@@ -116,7 +135,7 @@ class Roles:
             role = column.split("_")[0]
             if name not in schema:
                 raise no_such_column(name, role, schema)
-            self.findings.require_usable([name])
+            self.column_info.require_usable([name])
             _check_type(role, name, schema[name])
             if role == "undeclared":
                 continue
@@ -131,11 +150,18 @@ class Roles:
         require_choice("outcome_type", self.outcome_type, ("auto", "continuous", "binary", "survival"))
         require_choice("treatment_type", self.treatment_type, ("auto", "discrete", "continuous"))
         require_choice("gaps", self.gaps, ("error", "censor", "carry"))
-        require_choice("entry", self.entry, ("error", "drop", "align"))
+        require_choice("entry", self.entry, ("error", "drop", "align", "keep"))
         if self.lags != "all":
             require_count("lags", self.lags, 0, ', or "all"')
+        if self.summaries not in ("auto", True, False):
+            raise LagcurveError(f'summaries={self.summaries!r} must be "auto", True or False.')
         if not self.treatment:
             raise LagcurveError("treatment names no column. Give at least one.")
+        if self.timeless and self.outcome_first:
+            raise LagcurveError(
+                'With outcome_timing="before" a treatment shows in the next row\'s outcome, but no time column is '
+                'given. Name it, or use outcome_timing="after" if the outcome follows the treatment.'
+            )
         if self.treatment_times == ():
             raise LagcurveError("treatment_times is empty. List when treatment is decided, or leave it out.")
         if self.competing is not None and not self.survival:
@@ -157,31 +183,9 @@ class Roles:
         )
 
 
-def require_name(role: str, name: object) -> str:
-    if not isinstance(name, str):
-        raise LagcurveError(f"{role} must be given as a column's name, not as {name!r}.")
-    return name
-
-
-def no_such_column(name: str, role: str, known: Collection[str]) -> LagcurveError:
-    return LagcurveError(f"The table has no column {name!r}, given as {role}. {suggestion(name, known)}")
-
-
-def as_names(argument: str, names: str | Sequence[str] | None) -> tuple[str, ...]:
-    if names is None or isinstance(names, str):
-        return () if names is None else (names,)
-    if not isinstance(names, Iterable):
-        raise LagcurveError(f"{argument} must be a column's name or a list of names, not {names!r}.")
-    return tuple(sorted(names, key=str) if isinstance(names, set | frozenset) else names)
-
-
 def as_times(times: Any) -> tuple[Any, ...]:
     """One time, or any collection of them, as a tuple."""
     return tuple(times) if isinstance(times, Iterable) and not isinstance(times, str) else (times,)
-
-
-def is_text(dtype: pl.DataType) -> bool:
-    return isinstance(dtype, pl.String | pl.Categorical | pl.Enum)
 
 
 def _normalised(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:

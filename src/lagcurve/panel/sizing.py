@@ -6,16 +6,19 @@ import polars as pl
 
 from lagcurve.engine.workspace import Engine
 from lagcurve.errors import LagcurveError, counted, shown
+from lagcurve.panel.checks import OffGridError
+from lagcurve.panel.numbers_as_text import refuse_words_among_numbers
 from lagcurve.panel.profile import MOST_LEVELS
 from lagcurve.panel.roles import ID, OUTCOME, TIME, Roles
-from lagcurve.panel.strays import refuse_stray_words
+from lagcurve.reshape.spans import MOST_TIMES
 
-MOST_TIMES = 1_000
 MOST_COLUMNS = 10_000
 MOST_TREATMENTS = 100
 """Distinct values, or combinations of values, of a discrete treatment."""
 FEW_WHOLE_VALUES = 20
 FEW_VALUES = 10
+MOST_JOINING = 12
+"""Summaries of the past that `summaries="auto"` may add."""
 
 
 @dataclass(frozen=True)
@@ -49,54 +52,61 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
         *(pl.col(column).count().alias(f"values {column}") for column in texts),
         *(pl.col(column).str.len_bytes().cast(pl.Int64).sum().alias(f"bytes {column}") for column in texts),
     ]
-    facts = _add_up(engine, source, sums, [TIME, *categorical])
-    if facts["rows"] == 0:
+    found = _add_up(engine, source, sums, [TIME, *categorical])
+    if found["rows"] == 0:
         raise LagcurveError("The table has no rows. Check the file, and any filter applied to it.")
     for column in (ID, TIME):
-        if facts[f"nulls {column}"]:
-            _refuse_rows(source, roles, column, pl.col(column).is_null(), "null", facts[f"nulls {column}"])
-    if facts["infinite"]:
-        _refuse_rows(source, roles, TIME, unusable_time, "infinite", facts["infinite"])
+        if found[f"nulls {column}"]:
+            _refuse_rows(source, roles, column, pl.col(column).is_null(), "null", found[f"nulls {column}"])
+    if found["infinite"]:
+        _refuse_rows(source, roles, TIME, unusable_time, "infinite", found["infinite"])
     # The counts are approximate, so the exact limits are applied once the rows are read.
-    if facts[TIME] > 1.1 * MOST_TIMES:
-        raise too_many_times(roles, facts[TIME])
+    if found[TIME] > 1.1 * MOST_TIMES:
+        raise too_many_times(roles, found[TIME])
     for column in categorical:
         if column in texts:
-            refuse_stray_words(source, roles, column, facts[f"numbers {column}"], facts[f"values {column}"])
-        if column in texts and facts[column] > 1.1 * MOST_LEVELS:
+            refuse_words_among_numbers(
+                source, roles, column, found[f"numbers {column}"], found[f"values {column}"]
+            )
+        if column in texts and found[column] > 1.1 * MOST_LEVELS:
             example = source.select(pl.col(column).drop_nulls()).head(1).collect(engine="streaming").item()
-            raise too_many_levels(roles.names[column], facts[column], facts["rows"], "row", example)
+            raise too_many_levels(roles.names[column], found[column], found["rows"], "row", example)
 
     def width(column: str) -> int:
+        if column not in treatments and (declared := roles.column_info.levels.get(roles.names[column])):
+            return len(declared) + bool(found.get(f"nulls {column}"))
         discrete = (
-            column in texts or roles.treatment_type == "discrete" or facts.get(column, 0) <= FEW_WHOLE_VALUES
+            column in texts or roles.treatment_type == "discrete" or found.get(column, 0) <= FEW_WHOLE_VALUES
         )
-        levels = facts.get(column, 1) if discrete else 1
-        return (levels if levels > 2 else 1) + bool(facts.get(f"nulls {column}"))
+        levels = found.get(column, 1) if discrete else 1
+        return (levels if levels > 2 else 1) + bool(found.get(f"nulls {column}"))
 
-    lagged = sum(map(width, (*varying, *treatments))) * (roles.depth(facts[TIME]) + 1)
-    row_bytes = 8 * len(schema) + sum(8 + facts[f"bytes {column}"] // facts["rows"] for column in texts)
+    lagged = sum(map(width, (*varying, *treatments))) * (roles.depth(found[TIME]) + 1)
+    row_bytes = 8 * len(schema) + sum(8 + found[f"bytes {column}"] // found["rows"] for column in texts)
+    if roles.summaries:
+        offered = 2 * sum(map(width, (*varying, *treatments))) + len(treatments)
+        lagged += min(offered, MOST_JOINING) if roles.summaries == "auto" else offered
     total = lagged + sum(map(width, baseline)) + 1
     require_width(total, slack=1.2)
     has_dose = roles.treatment_type == "continuous" or any(
-        facts[column] > FEW_VALUES for column in treatments
+        found[column] > FEW_VALUES for column in treatments
     )
-    return Size(facts["rows"], facts[TIME], row_bytes, total, sum(map(width, treatments)), has_dose)
+    return Size(found["rows"], found[TIME], row_bytes, total, sum(map(width, treatments)), has_dose)
 
 
 def _add_up(engine: Engine, source: pl.LazyFrame, sums: list[pl.Expr], columns: list[str]) -> dict[str, int]:
     """The sums over all pieces of the source, and under each column's name its number of distinct values."""
     distinct = [pl.col(column).hash().approx_n_unique() for column in columns]
     pieces = pl.concat(engine.query(source, lambda rows: rows.select(*sums, *distinct))).cast(pl.Int64)
-    facts = pieces.select(pl.exclude(columns).sum(), pl.col(columns).max()).row(0, named=True)
+    found = pieces.select(pl.exclude(columns).sum(), pl.col(columns).max()).row(0, named=True)
     # Pieces may hold different values, as files that hold one time each do.
-    few = [column for column in columns if facts[column] <= MOST_TIMES]
+    few = [column for column in columns if found[column] <= MOST_TIMES]
     if pieces.height > 1 and few:
         values = pl.concat(
             engine.query(source, lambda rows: rows.select(pl.col(few).hash().unique().implode()))
         )
-        facts |= {column: values[column].explode().n_unique() for column in few}
-    return facts
+        found |= {column: values[column].explode().n_unique() for column in few}
+    return found
 
 
 def _refuse_rows(
@@ -112,7 +122,7 @@ def _refuse_rows(
 
 
 def too_many_times(roles: Roles, count: int) -> LagcurveError:
-    return LagcurveError(
+    return OffGridError(
         f"Column {roles.time!r} has about {count:,} distinct times, and the limit is {MOST_TIMES:,}. "
         f"Put the rows on a coarser grid, such as weeks or months, with lc.bin_times."
     )

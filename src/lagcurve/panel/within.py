@@ -9,6 +9,8 @@ import polars as pl
 
 UNIT, STEP = "unit", "step"
 """Units are numbered within their shard. Steps count from 0."""
+AGE = "age"
+"""How many rows of the unit come before. It is the step, unless late entrants keep their times."""
 
 unit, step = pl.col(UNIT), pl.col(STEP)
 is_first = unit.ne_missing(unit.shift(1))
@@ -40,6 +42,12 @@ def carried(value: pl.Expr) -> pl.Expr:
 
 def at_first(value: pl.Expr) -> pl.Expr:
     return value.gather(pl.when(is_first).then(pl.int_range(pl.len())).forward_fill())
+
+
+def since_first(condition: pl.Expr) -> pl.Expr:
+    """The rows since the condition first held: 0 on that row, and null before."""
+    row, held = pl.int_range(pl.len()), so_far(condition)
+    return pl.when(held).then(row - pl.when(held & ~earlier(condition)).then(row).forward_fill())
 
 
 def lagged(value: pl.Expr, lag: int) -> pl.Expr:

@@ -4,19 +4,19 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Array
-from lagcurve.panel.survey import Survey
+from lagcurve.panel.facts import PanelFacts
 
 
-def treatment_codes(treatments: pl.DataFrame, survey: Survey) -> Array:
-    """Each row's position in `Survey.combinations`, or -1."""
-    assert survey.combinations is not None
-    (first, levels), *others = survey.levels.items()
-    codes, known = (level_positions(table[first], levels) for table in (treatments, survey.combinations))
+def treatment_codes(treatments: pl.DataFrame, facts: PanelFacts) -> Array:
+    """Each row's position in `PanelFacts.combinations`, or -1."""
+    assert facts.combinations is not None
+    (first, levels), *others = facts.levels.items()
+    codes, known = (level_positions(table[first], levels) for table in (treatments, facts.combinations))
     for column, levels in others:
         # Numbering the combinations so far afresh keeps the codes small however many columns there are.
         size, positions = np.int64(len(levels)), level_positions(treatments[column], levels)
         pairs, known = np.unique(
-            known * size + level_positions(survey.combinations[column], levels), return_inverse=True
+            known * size + level_positions(facts.combinations[column], levels), return_inverse=True
         )
         wanted = np.where((codes < 0) | (positions < 0), -1, codes * size + positions)
         found = np.searchsorted(pairs, wanted).clip(max=len(pairs) - 1)

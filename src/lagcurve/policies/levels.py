@@ -1,12 +1,13 @@
-"""Levels in the file's own words: 'yes' for a boolean column, and value labels for a column of codes."""
+"""What the words in a column stand for: 'yes' for true, a value label for its code, a level for its place."""
 
-import io
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
 
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
-from lagcurve.panel.findings import TRUTHS
+from lagcurve.files.column_info import TRUTHS
 
 Labels = Mapping[str, float] | None
 """The code of each value label, or None for a boolean column."""
@@ -14,99 +15,74 @@ Labels = Mapping[str, float] | None
 
 def decoded(words: pl.Series, labels: Labels) -> pl.Series | None:
     """The numbers that the words stand for, or None if one of them is not a level."""
-    codes = TRUTHS if labels is None else labels
-    keys = words.str.strip_chars().str.to_lowercase() if labels is None else words
-    # A rule that mixes words with the column's own values has had those turned into text.
-    numbers = keys.replace_strict(
-        {word: float(code) for word, code in codes.items()},
-        default=words.cast(pl.Float64, strict=False),
-        return_dtype=pl.Float64,
-    )
+    numbers = words.to_frame("word").select(_codes(pl.col("word"), labels, strict=False)).to_series()
     return numbers if numbers.null_count() == words.null_count() else None
 
 
-def with_words_understood(policy: str, rule: pl.Expr, coded: Mapping[str, Labels]) -> pl.Expr:
-    """The rule, with each coded column spelt out wherever it meets a word.
-
-    Polars compares true with 'yes' without complaint, and finds them different.
-    """
-    if not coded:
-        return rule
-    everywhere = [word for node in _nodes(rule) for word in _words(node)]
-    changes: list[tuple[str, str]] = []
-    for node in _nodes(rule) if everywhere else ():
-        inputs = node.meta.pop()
-        words = [word for each in inputs for word in _words(each)]
-        if not words or str(node).startswith(".when("):
-            continue
-        for each in inputs:
-            reads = each.meta.root_names()
-            if each.meta.is_column() and reads[0] in coded:
-                spelt = _spelt(policy, each, words, everywhere, coded[reads[0]])
-                changes.append((_as_json(node), _as_json(node).replace(_as_json(each), _as_json(spelt))))
-            elif _hides_a_code(each, words, coded, changes):
-                raise LagcurveError(
-                    f"Policy {policy!r} compares {listed(words)} with something computed from {listed(reads)}, "
-                    f"which is read as true and false or as codes. Compare the column itself."
-                )
-    if not changes:
-        return rule
-    text = _as_json(rule)
-    for old, new in reversed(changes):
-        text = text.replace(old, new)
-    return pl.Expr.deserialize(io.StringIO(text), format="json")
+def _codes(words: pl.Expr, labels: Labels, strict: bool) -> pl.Expr:
+    keys = words.str.strip_chars().str.to_lowercase() if labels is None else words
+    codes = {word: str(float(code)) for word, code in (TRUTHS if labels is None else labels).items()}
+    # A rule that mixes words with the column's own values has had those turned into text.
+    return (keys.replace(codes) if codes else keys).cast(pl.Float64, strict=strict)
 
 
-def _nodes(rule: pl.Expr) -> Iterator[pl.Expr]:
-    """Inputs first."""
-    pending, order = [rule], []
-    while pending:
-        order.append(pending.pop())
-        pending += order[-1].meta.pop()
-    return reversed(order)
+@dataclass(frozen=True)
+class Levels:
+    """Of a column that a rule may compare with words."""
 
+    column: str = field(compare=False)
+    kind: Literal["truths", "labels", "ordered", "unordered", "text"]
+    labels: Labels = None
+    order: tuple[str, ...] = ()
 
-def _words(node: pl.Expr) -> list[str]:
-    """The text in a constant, or in a constant list."""
-    if node.meta.root_names() or str(node).startswith(".when("):
-        return []
-    try:
-        values = pl.select(node).to_series()
-    except pl.exceptions.PolarsError:
-        return []
-    values = values.explode() if values.dtype == pl.List else values
-    return values.drop_nulls().to_list() if values.dtype == pl.String else []
+    @staticmethod
+    def of(column: str, dtype: pl.DataType, labels: Labels) -> "Levels | None":
+        if isinstance(dtype, pl.Enum):
+            return Levels(column, "ordered", order=tuple(dtype.categories))
+        if dtype == pl.Boolean:
+            return Levels(column, "truths")
+        if dtype in (pl.Categorical, pl.String):
+            return Levels(column, "text" if dtype == pl.String else "unordered")
+        return None if labels is None else Levels(column, "labels", labels)
 
+    @property
+    def coded(self) -> bool:
+        """Whether the column holds numbers or booleans, for which the words are only names."""
+        return self.kind in ("truths", "labels")
 
-def _as_json(node: pl.Expr) -> str:
-    return node.meta.serialize(format="json")
+    @property
+    def numbers(self) -> pl.Series | None:
+        """An ordered category's levels as numbers, if they all are."""
+        numbers = pl.Series(self.order, dtype=pl.String).cast(pl.Float64, strict=False)
+        return None if numbers.has_nulls() or self.kind != "ordered" else numbers
 
+    def knows(self, word: str) -> bool:
+        if self.kind == "truths":
+            return word.lower() in TRUTHS
+        return word in (self.labels or self.order)
 
-def _hides_a_code(
-    node: pl.Expr, words: list[str], coded: Mapping[str, Labels], changes: list[tuple[str, str]]
-) -> bool:
-    reads = node.meta.root_names()
-    if (
-        not reads
-        or not all(read in coded for read in reads)
-        or any(old == _as_json(node) for old, _ in changes)
-    ):
-        return False
-    return any(decoded(pl.Series([word]), coded[read]) is not None for word in words for read in reads)
+    def require(self, who: str, words: Sequence[str]) -> None:
+        if unknown := {word for word in words if not self.knows(word)}:
+            levels = "yes and no" if self.kind == "truths" else listed(self.labels or self.order, 20)
+            raise LagcurveError(
+                f"{who} compares {self.column!r} with {listed(sorted(unknown))}, but its levels are "
+                f"{levels}. Keep to those."
+            )
 
+    def code(self, words: pl.Expr) -> pl.Expr:
+        """Text as numbers that are in the levels' order."""
+        if self.coded:
+            return _codes(words.cast(pl.String), self.labels, strict=True)
+        return words.cast(pl.String).cast(pl.Enum(self.order)).to_physical().cast(pl.Int64)
 
-def _spelt(policy: str, column: pl.Expr, words: list[str], everywhere: list[str], labels: Labels) -> pl.Expr:
-    name = column.meta.output_name()
-    known = [word for word in words if (word.lower() in TRUTHS if labels is None else word in labels)]
-    if unknown := set(words) - set(known):
-        levels = "yes and no" if labels is None else listed(labels)
-        raise LagcurveError(
-            f"Policy {policy!r} compares {name!r} with {listed(sorted(unknown))}, but its levels are {levels}."
-        )
-    if labels is not None:
-        spellings = {code: label for label, code in labels.items()}
-        return column.cast(pl.Float64).replace_strict(spellings, default=column.cast(pl.String))
-    truths = {
-        TRUTHS[word.lower()]: word for word in ("yes", "no", *everywhere, *words) if word.lower() in TRUTHS
-    }
-    return pl.when(column).then(pl.lit(truths[True])).when(~column).then(pl.lit(truths[False]))
+    def word(self, code: pl.Expr) -> pl.Expr:
+        """The reverse of `code`, for an ordered category."""
+        return code.replace_strict(range(len(self.order)), self.order, return_dtype=pl.String)
+
+    def spelt(self, value: pl.Expr, words: Sequence[str]) -> pl.Expr:
+        """A coded column in words. Of the spellings of yes and no, it takes the last in `words`."""
+        if self.labels is not None:
+            spellings = {code: label for label, code in self.labels.items()}
+            return value.cast(pl.Float64).replace_strict(spellings, default=value.cast(pl.String))
+        truths = {TRUTHS[word.lower()]: word for word in ("yes", "no", *words) if self.knows(word)}
+        return pl.when(value).then(pl.lit(truths[True])).when(~value).then(pl.lit(truths[False]))

@@ -9,9 +9,11 @@ from typing import Any, Literal
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed, require_count, shown
+from lagcurve.files.columns import require_name
 from lagcurve.panel.roles import as_times
 from lagcurve.panel.within import lag_name
-from lagcurve.policies.sql import parse_sql
+from lagcurve.policies.display import readable
+from lagcurve.policies.sql import SINCE, parse_sql
 
 UNIFORM = "uniform()"
 """The name by which a rule reads ε."""
@@ -22,13 +24,14 @@ Rule = pl.Expr | str
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """A way to set treatment. Make one with `natural`, `static`, `shift`, `scale`, `ipsi` or `policy`."""
+    """A way to set treatment. Make one with `natural`, `static`, `shift`, `scale`, `ipsi`, `delay` or `policy`."""
 
-    _kind: Literal["natural", "static", "shift", "scale", "ipsi", "policy"]
+    _kind: Literal["natural", "static", "shift", "scale", "ipsi", "odds", "delay", "policy"]
     _value: Any = None
     _lower: float | None = None
     _upper: float | None = None
     _times: tuple[Any, ...] | None = None
+    _periods: tuple[int, int | None] | None = None
 
     def at(self, *times: Any) -> "Policy":
         """The same policy, acting at these times only. Dates may be written as ISO text."""
@@ -39,14 +42,39 @@ class Policy:
             )
         if self._times is not None:
             raise LagcurveError(f"{self!r} already has its times. Give them all in one call of at().")
+        self._require_no_delay("at")
         return replace(self, _times=flat)
 
+    def during(self, first: int, last: int | None = None) -> "Policy":
+        """The same policy, acting only from period `first` to `last` since time zero, counted from 1.
+
+        `static(1).during(1, 1)` starts treatment and then leaves it alone. `static(1).during(4)` gives three
+        periods' grace.
+        """
+        require_count("first", first, 1)
+        if last is not None:
+            require_count("last", last, first, " (the first period), or None for no end")
+        if self._periods is not None:
+            raise LagcurveError(f"{self!r} already has its periods. Call during() once.")
+        self._require_no_delay("during")
+        return replace(self, _periods=(int(first), None if last is None else int(last)))
+
+    def _require_no_delay(self, method: str) -> None:
+        if self._kind == "delay":
+            raise LagcurveError(
+                f"{self!r} takes no {method}(): it must watch every period for the start. To withhold treatment "
+                f"for a fixed time, use lc.static(0).{method}(...)."
+            )
+
     def __repr__(self) -> str:
-        arguments = [] if self._kind == "natural" else [_describe(self._value)]
+        arguments = [] if self._kind == "natural" else [describe(self._value)]
         limits = {"lower": self._lower, "upper": self._upper}
         arguments += [f"{name}={limit}" for name, limit in limits.items() if limit is not None]
         when = "" if self._times is None else f".at({listed(self._times, len(self._times))})"
-        return f"{self._kind}({', '.join(arguments)}){when}"
+        if self._periods is not None:
+            when += f".during({listed(period for period in self._periods if period is not None)})"
+        opening = "ipsi(odds_ratio=" if self._kind == "odds" else f"{self._kind}("
+        return f"{opening}{', '.join(arguments)}){when}"
 
 
 def natural() -> Policy:
@@ -56,14 +84,9 @@ def natural() -> Policy:
 
 def static(value: Value | Mapping[str, Value]) -> Policy:
     """Set treatment to `value`. With several treatments, a dict sets each by column."""
-    for single in _each(value):
-        plain = single.item() if hasattr(single, "item") else single
-        if not isinstance(plain, str | bool) and not _is_finite(plain):
-            raise LagcurveError(
-                f"static({single!r}) needs a number, a boolean or text, and never null. "
-                f"Use lc.policy for a rule, or lc.natural() to leave treatment alone."
-            )
-    return Policy("static", _copied(value))
+    if isinstance(value, Mapping):
+        return Policy("static", {column: _level(single) for column, single in value.items()})
+    return Policy("static", _level(value))
 
 
 def shift(by: float | Mapping[str, float], lower: float | None = None, upper: float | None = None) -> Policy:
@@ -76,20 +99,37 @@ def scale(by: float | Mapping[str, float], lower: float | None = None, upper: fl
     return _bounded("scale", by, lower, upper)
 
 
-def ipsi(risk_ratio: float) -> Policy:
+def ipsi(risk_ratio: float | None = None, *, odds_ratio: float | None = None) -> Policy:
     """An incremental intervention on a binary treatment.
 
     Below 1, `risk_ratio` multiplies the chance of treatment; above 1, it divides the chance of none.
+    `odds_ratio` multiplies the odds of treatment instead, as Kennedy does. That needs no positivity, but it does
+    need the treatment model to be right.
     """
-    if not _is_finite(risk_ratio) or risk_ratio <= 0:
+    if (risk_ratio is None) == (odds_ratio is None):
+        raise LagcurveError("ipsi() needs one ratio: either ipsi(2) for a risk ratio, or ipsi(odds_ratio=2).")
+    if odds_ratio is not None:
+        if not _is_finite(odds_ratio) or odds_ratio <= 0:
+            raise LagcurveError(f"ipsi(odds_ratio={odds_ratio!r}) needs a positive, finite odds ratio.")
+        return Policy("odds", float(odds_ratio))
+    if risk_ratio is None or not _is_finite(risk_ratio) or risk_ratio <= 0:
         raise LagcurveError(f"ipsi({risk_ratio!r}) needs a positive, finite risk ratio.")
     return Policy("ipsi", float(risk_ratio))
+
+
+def delay(periods: int) -> Policy:
+    """Withhold a unit's first natural start of a binary treatment, and give it this many periods later.
+
+    After that, treatment takes its natural course. A start is a 1 that does not follow a 1.
+    """
+    require_count("periods", periods, 0)
+    return Policy("delay", int(periods))
 
 
 def policy(rule: Rule | Mapping[str, Rule]) -> Policy:
     """Set treatment by a Polars or SQL expression over the row, or a dict of them by treatment column.
 
-    A rule may read past values with `lag` (in SQL, `"name[t-1]"`), and draw with `uniform`.
+    A rule may read past values with `lag` (in SQL, `"name[t-1]"`) and `since`, and draw with `uniform`.
     """
     for single in _each(rule):
         as_expression(single)
@@ -99,7 +139,15 @@ def policy(rule: Rule | Mapping[str, Rule]) -> Policy:
 def lag(name: str, k: int = 1) -> pl.Expr:
     """In a rule, the value of column `name` from `k` steps back. It is null before a unit's first row."""
     require_count("k", k, 1)
-    return pl.col(lag_name(name, k))
+    return pl.col(lag_name(require_name("The column of lc.lag", name), k))
+
+
+def since(rule: Rule) -> pl.Expr:
+    """In a rule, the steps since `rule` first held in the unit's table: 0 on that row, and null before it.
+
+    In SQL, write `since(cd4 < 350)`.
+    """
+    return pl.coalesce(pl.col(SINCE), as_expression(rule))
 
 
 def uniform() -> pl.Expr:
@@ -133,8 +181,31 @@ def _bounded(kind: Literal["shift", "scale"], by: Any, lower: float | None, uppe
     return Policy(kind, _copied(by), lower, upper)
 
 
+def _level(value: Any) -> Value:
+    """One plain value. NumPy's scalars and arrays of one value count as such."""
+    shape = getattr(value, "shape", None)
+    if isinstance(value, list | tuple | set | range) or (isinstance(shape, tuple) and math.prod(shape) != 1):
+        raise LagcurveError(
+            f"static() takes one value for a treatment, not a {type(value).__name__} of them. For a value at each "
+            f"time, write a rule such as lc.policy('CASE WHEN time = 1 THEN 1 ELSE 0 END'); for a value for each "
+            f"unit, a rule over its baseline columns."
+        )
+    plain = value.item() if shape is not None and hasattr(value, "item") else value
+    if not isinstance(plain, str | bool) and not _is_finite(plain):
+        raise LagcurveError(
+            f"static({value!r}) needs a number, a boolean or text, and never null. "
+            f"Use lc.policy for a rule, or lc.natural() to leave treatment alone."
+        )
+    return (
+        plain if isinstance(plain, str) or (isinstance(plain, int) and abs(plain) < 2**63) else float(plain)
+    )
+
+
 def _is_finite(value: object) -> bool:
-    return isinstance(value, Real) and math.isfinite(value)
+    try:
+        return isinstance(value, Real) and math.isfinite(value)
+    except OverflowError:
+        return False
 
 
 def _each(value: Any) -> list[Any]:
@@ -145,7 +216,9 @@ def _copied(value: Any) -> Any:
     return dict(value) if isinstance(value, Mapping) else value
 
 
-def _describe(value: Any) -> str:
+def describe(value: Any) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{name!r}: {_describe(single)}" for name, single in value.items()) + "}"
+        return "{" + ", ".join(f"{name!r}: {describe(single)}" for name, single in value.items()) + "}"
+    if isinstance(value, pl.Expr):
+        return readable(str(value).replace(f'col("{SINCE}").coalesce(', "since("))
     return shown(value)

@@ -5,13 +5,19 @@ import re
 import polars as pl
 
 from lagcurve.errors import LagcurveError
+from lagcurve.policies.pitfalls import CHAIN_REMEDY
 
+SINCE = "since()"
+"""`since(rule)` is held as `coalesce` of a column of this name and the rule, until it meets a panel."""
 LONGEST_RULE = 10_000
 MOST_OPERATIONS = 500
 _BEYOND_THE_ROW = (
     r"\(\s*from\b|\b(now|today|random|rand|uniform)\s*\("
     r"|\b(current_(date|time|timestamp)|localtime(stamp)?)\b"
 )
+_BARE_DATE = r"(?<![\w.])(\d{4}([-/])\d\d?\2\d\d?|\d\d?([-/])\d\d?\3(19|20)\d\d)(?![\w.])"
+_COMPARISON = r"[<>!=]+(?!\s*(?:true|false)\b|[<>!=])"
+_SEPARATOR = r",|\b(?:and|or|xor|when|then|else)\b"
 
 
 def parse_sql(rule: str) -> pl.Expr:
@@ -40,8 +46,22 @@ def parse_sql(rule: str) -> pl.Expr:
             f"An SQL rule has more than the limit of {MOST_OPERATIONS} operations. Compute its parts as columns "
             f"of the data."
         )
+    if date := re.search(_BARE_DATE, bare):
+        raise LagcurveError(
+            f"The SQL rule {rule!r} has {date[0]}, which SQL works out as arithmetic. Write a date as "
+            f"DATE '2020-01-31'."
+        )
+    if re.search(r"(?<![<>])[<>!]?=\s*null\b|<>\s*null\b", bare, re.IGNORECASE):
+        raise LagcurveError(
+            f"The SQL rule {rule!r} compares with NULL, which is never true. Write IS NULL or IS NOT NULL."
+        )
+    if _chains_comparisons(bare):
+        raise LagcurveError(
+            f"The SQL rule {rule!r} chains comparisons, so the second would be made with the true or false of "
+            f"the first. {CHAIN_REMEDY}"
+        )
     try:
-        expression = pl.sql_expr(rule)
+        expression = pl.sql_expr(_with_since_marked(rule))
     except pl.exceptions.PolarsError as error:
         raise LagcurveError(f"Cannot read the SQL rule {rule!r}: {str(error).splitlines()[0]}.") from error
     if not expression.meta.undo_aliases().meta.eq(expression):
@@ -50,3 +70,27 @@ def parse_sql(rule: str) -> pl.Expr:
             f"Write a condition as CASE WHEN ... THEN ... ELSE ... END."
         )
     return expression
+
+
+def _with_since_marked(rule: str) -> str:
+    def marked(match: re.Match[str]) -> str:
+        return match[1] or f'coalesce("{SINCE}", '
+
+    return re.sub(r"""('[^']*'|"[^"]*")|\bsince\s*\(""", marked, rule, flags=re.IGNORECASE)
+
+
+def _chains_comparisons(bare: str) -> bool:
+    """As in 0 < x < 1 or a = b = 1. The parsed expression no longer shows whether there were brackets."""
+    previous = [""]
+    for token in re.findall(rf"[()]|\bcase\b|\bend\b|{_SEPARATOR}|{_COMPARISON}", bare.lower()):
+        if token in ("(", "case"):
+            previous.append("")
+        elif token in (")", "end"):
+            previous = previous[:-1] or [""]
+        else:
+            kind = "order" if token in ("<", "<=", ">", ">=") else "equality" if token[0] in "<>!=" else ""
+            # x > 0 = 1 can only ask whether x > 0.
+            if kind and previous[-1] in (kind, "equality"):
+                return True
+            previous[-1] = kind
+    return False

@@ -1,18 +1,25 @@
 """Build a `Fit` from what the estimators leave behind."""
 
+from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
 
 import polars as pl
 
-from lagcurve.errors import Remarks
+from lagcurve.errors import Messages
+from lagcurve.estimators.arm_set import Record
+from lagcurve.estimators.characteristics import missingness
+from lagcurve.estimators.diagnostics import keeps_weights
+from lagcurve.estimators.preparation import Request
 from lagcurve.estimators.run import Estimates
 from lagcurve.estimators.settings import Settings
-from lagcurve.estimators.study import Record
-from lagcurve.panel.survey import Survey
-from lagcurve.policies.policy import Policy
+from lagcurve.panel.facts import PanelFacts
+from lagcurve.results.clusters import cautions_for_fit
+from lagcurve.results.contents import Contents, Tables
 from lagcurve.results.description import Description
-from lagcurve.results.fit import Fit, Tables
+from lagcurve.results.fit import Fit
+from lagcurve.results.merging import averaged
+from lagcurve.results.scatter import scatter_note
 
 _PACKAGES = ("lagcurve", "polars", "numpy", "numba", "scipy", "scikit-learn", "lightgbm")
 _SHARES = dict.fromkeys(
@@ -34,14 +41,26 @@ _MARKOV = pl.Schema(
     | dict.fromkeys(("loss", "loss_with_one_more_lag", "gain", "p_value"), pl.Float64())
     | {"more_lags": pl.Boolean()}
 )
+_AT_RISK = pl.Schema(
+    {"policy": pl.String()}
+    | dict.fromkeys(("step", "at_risk", "following", "events", "competing", "lost"), pl.Int64())
+)
+_BALANCE = pl.Schema(
+    {"policy": pl.String(), "step": pl.Int64(), "column": pl.List(pl.String)}
+    | dict.fromkeys(("before", "after"), pl.List(pl.Float64))
+)
+_CHARACTERISTICS = pl.Schema(
+    dict.fromkeys(("group", "column", "level"), pl.String())
+    | dict.fromkeys(("rows", "known", "count"), pl.Int64())
+    | dict.fromkeys(("mean", "deviation"), pl.Float64())
+)
 
 
-def make_fit(
-    estimates: Estimates, survey: Survey, policies: dict[str, Policy], settings: Settings, remarks: Remarks
-) -> Fit:
-    roles, records, names = survey.roles, estimates.records, list(policies)
+def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
+    prepared, settings = estimates.prepared, request.settings
+    facts, roles, scope = prepared.facts, prepared.facts.roles, prepared.facts.scope
     description = Description(
-        policies={name: repr(policy) for name, policy in policies.items()},
+        policies={parsed.name: repr(parsed.policy) for parsed in request.parsed_policies},
         id=roles.id,
         time=roles.time,
         outcome=roles.outcome,
@@ -49,11 +68,11 @@ def make_fit(
         baseline=list(roles.baseline),
         covariates=list(roles.covariates),
         outcome_timing=roles.outcome_timing,
-        outcome_type=survey.outcome_type,
+        outcome_type=facts.outcome_type,
         treatment_type="discrete"
-        if survey.combinations is not None
+        if facts.combinations is not None
         else "mixed"
-        if survey.levels
+        if facts.levels
         else "continuous",
         lags=roles.lags if roles.lags == "all" else int(roles.lags),
         competing=roles.competing,
@@ -66,26 +85,86 @@ def make_fit(
         method=settings.method,
         pool=bool(settings.pool),
         learners={kind: str(choice) for kind, choice in settings.learners.items()},
-        folds=estimates.folds,
+        folds=prepared.layout.folds,
         seed=settings.seed,
         constrain=bool(settings.constrain),
-        min_probability=settings.floor(survey.units),
+        min_probability=settings.floor(facts.units),
         weighting=settings.weighting,
-        units=survey.units,
-        rows=survey.rows,
-        horizons=list(survey.horizons),
-        notes=remarks.notes,
-        warnings=remarks.cautions,
+        units=facts.units,
+        rows=facts.rows,
+        horizons=list(scope.leads),
+        notes=messages.notes,
+        warnings=messages.cautions,
         versions=_versions(),
+        keeps_weights=keeps_weights(facts, settings),
+        eligible=request.eligibility.text if request.eligibility else None,
+        flow=_flow(facts, prepared.enrolment.flow),
+        summaries=[summary.name(roles) for summary in estimates.summaries],
+        policy_assumptions=_policy_assumptions(estimates),
+        omitted=list(scope.omitted),
+        repeats=settings.repeats,
+        sensitivity=bool(settings.sensitivity),
     )
-    diagnostics = sorted(records.diagnostics, key=lambda record: names.index(record["policy"]))
-    tables = Tables(
-        survey.follow_up(),
-        _with_times(diagnostics, _DIAGNOSTICS, survey.schedule.outcome_times),
-        _with_times(records.learners, _LEARNERS, survey.schedule.times),
+    contents = Contents(description, _tables(estimates, description, settings), (estimates.units,))
+    if roles.cluster and description.has_intervals:
+        each = {name: contents.unchecked_curves([name]) for name in contents.policies}
+        for text in cautions_for_fit(each, contents.estimated_times):
+            messages.caution(text)
+    scatter = scatter_note(contents) if settings.repeats > 1 else ""
+    return Fit(
+        replace(description, warnings=messages.cautions, scatter=scatter), contents.tables, estimates.units
+    )
+
+
+def _tables(estimates: Estimates, description: Description, settings: Settings) -> Tables:
+    records, facts, names = estimates.records, estimates.prepared.facts, list(description.policies)
+
+    def by_policy(records: list[Record], schema: pl.Schema) -> pl.DataFrame:
+        ordered = sorted(records, key=lambda record: names.index(record["policy"]))
+        return _with_times(ordered, schema, facts.scope.times)
+
+    at_risk = averaged([by_policy(records.at_risk, _AT_RISK)])
+    balance = by_policy(records.balance, _BALANCE).explode("column", "before", "after").drop_nulls("column")
+    learners = pl.Schema(_LEARNERS | ({"repeat": pl.Int64()} if description.repeats > 1 else {}))
+    return Tables(
+        estimates.prepared.enrolment.follow_up,
+        by_policy(records.diagnostics, _DIAGNOSTICS),
+        _with_times(records.learners, learners, facts.schedule.times),
         pl.DataFrame(records.markov, _MARKOV) if settings.check_markov else None,
+        averaged([balance.fill_nan(None)]) if description.repeats > 1 else balance.fill_nan(None),
+        at_risk.drop(*["competing"] * (not description.competing)).with_columns(
+            events=pl.col("events") if description.bounded else pl.lit(None, pl.Int64)
+        ),
+        pl.DataFrame(estimates.characteristics, _CHARACTERISTICS),
+        pl.DataFrame(missingness(facts)),
     )
-    return Fit(description, tables, estimates.units)
+
+
+def _flow(facts: PanelFacts, enrolment: dict[str, int]) -> dict[str, int]:
+    if not (left_out := facts.units_given - facts.units):
+        return enrolment
+    causes = ["late entry"] * (facts.roles.entry == "drop") + ["weight 0"] * bool(facts.roles.weights)
+    before = {
+        "Units in the data": facts.units_given,
+        f"Left out, {' or '.join(causes) or 'no rows'}": left_out,
+    }
+    return before | (enrolment or {"Units": facts.units, "Rows": facts.rows})
+
+
+def _policy_assumptions(estimates: Estimates) -> list[str]:
+    assumptions = []
+    for policy in (arm.policy for arm in estimates.prepared.arms):
+        if policy.delay:
+            assumptions.append(
+                f"{policy.who} depends on when treatment would have started, so later natural treatments must be "
+                f"unconfounded too."
+            )
+        if policy.odds_ratio is not None:
+            assumptions.append(
+                f"{policy.who} is defined by the chance of treatment. It needs no positivity for treatment, but it "
+                f"is not doubly robust: the treatment model must be right."
+            )
+    return assumptions
 
 
 @cache

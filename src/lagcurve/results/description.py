@@ -1,6 +1,6 @@
 """What was estimated, and under which assumptions."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from lagcurve.errors import counted, listed
 
@@ -49,6 +49,23 @@ class Description:
     notes: list[str]
     warnings: list[str]
     versions: dict[str, str]
+    keeps_weights: bool = False
+    """Whether the units' table holds their weights at each horizon. Fits of the first release do not."""
+    eligible: str | None = None
+    """The rule for a time zero. With one, times and `horizons` count periods since then."""
+    flow: dict[str, int] = field(default_factory=dict)
+    """From the panel to the time zeros, under `eligible`: a count for each stage."""
+    summaries: list[str] = field(default_factory=list)
+    """The summaries of the past that joined the history."""
+    policy_assumptions: list[str] = field(default_factory=list)
+    omitted: list[int] = field(default_factory=list)
+    """The steps that `times` left out of the curve."""
+    repeats: int = 1
+    imputations: int = 1
+    scatter: str = ""
+    """With several of either, how far they disagree."""
+    sensitivity: bool = False
+    """Whether the units' table holds the curves of how much each policy changes the treatment."""
 
     @property
     def bounded(self) -> bool:
@@ -74,14 +91,17 @@ class Description:
 
     @property
     def time_label(self) -> str:
+        if self.eligible is not None:
+            return "periods since time zero"
         return "steps since entry" if self.entry == "align" else self.time
 
     @property
     def question(self) -> str:
         policies = "the policy" if len(self.policies) == 1 else f"each of {len(self.policies)} policies"
         rival = f", with {self.competing} as a competing event," if self.competing else ""
+        when = "at each time" if self.eligible is None else "in each period after an eligible row"
         return (
-            f"The {self.quantity} at each time{rival} under {policies} for {', '.join(self.treatment)}, "
+            f"The {self.quantity} {when}{rival} under {policies} for {', '.join(self.treatment)}, "
             f"had nobody dropped out or gone unmeasured."
         )
 
@@ -99,12 +119,13 @@ class Description:
         folds = "no cross-fitting" if self.folds == 1 else f"{self.folds} folds"
         return {
             "Data": ", ".join([counted(self.units, "unit"), counted(self.rows, "row"), *design]),
+            **({} if self.eligible is None else {"Eligible": self.eligible}),
             "Outcome": f"{self.outcome} ({self.outcome_type}), {self.outcome_timing} the row's treatment",
             "Treatment": f"{', '.join(self.treatment)} ({self.treatment_type})",
-            "History": f"baseline {listed(self.baseline) or 'none'}; covariates {listed(self.covariates) or 'none'}; "
-            f"lags={self.lags}",
+            "History": f"baseline {_all(self.baseline)}; covariates {_all(self.covariates)}; lags={self.lags}",
             "Method": ", ".join(method),
             "Learner": f"{learners.pop() if len(learners) == 1 else by_kind}, {folds}, seed {self.seed}",
+            **({"Pooled": self.scatter} if self.scatter else {}),
         }
 
     def assumptions(self) -> list[str]:
@@ -113,14 +134,29 @@ class Description:
             "Positivity: units of every history could follow each policy and stay observed.",
         ]
         if self.lags != "all":
+            beyond = ", beyond the summaries that joined" if self.summaries else ""
             assumptions.append(
-                f"Markov order: nothing further back than {counted(int(self.lags), 'lag')} matters."
+                f"Markov order: nothing further back than {counted(int(self.lags), 'lag')} matters{beyond}."
+            )
+        assumptions += self.policy_assumptions
+        if self.imputations > 1:
+            assumptions.append(
+                "The imputations are proper draws, from a model that holds all that the analysis uses."
             )
         if self.weighting == "marginal":
             assumptions.append(
                 "Marginal weights lean hard on the Markov order: if it is too low they are biased, even when "
                 "the treatment model is right."
             )
+        if self.method == "ipw":
+            assumptions.append(
+                "The weight models are right. Standard errors treat fitted weights as known, so they are "
+                'conservative, at times twice too large; method="sdr" or "tmle" has no such excess.'
+            )
         if not self.has_intervals:
             assumptions.append("The outcome models are right. G-computation has no valid standard error.")
         return assumptions
+
+
+def _all(names: list[str]) -> str:
+    return listed(names, len(names)) or "none"

@@ -1,24 +1,23 @@
 """`Fit`: the result of `estimate`, and the questions that it answers without refitting."""
 
 import os
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import polars as pl
 
 from lagcurve.engine.shards import Shards
-from lagcurve.engine.store import Shard
-from lagcurve.engine.stream import scan_shards
-from lagcurve.errors import LagcurveError, listed, require_choice, shown, suggestion, warn
-from lagcurve.estimators.influence import INFLUENCE, value_column
-from lagcurve.panel.roles import ID
-from lagcurve.panel.schedule import comparable
+from lagcurve.errors import LagcurveError, counted
+from lagcurve.policies.policy import Rule
+from lagcurve.results import estimates, sensitivity, storage
+from lagcurve.results.combining import combined
+from lagcurve.results.contents import Contents, Tables
 from lagcurve.results.description import Description
+from lagcurve.results.html import as_html
 from lagcurve.results.inference import Confidence
-from lagcurve.results.moments import Subgroup
-from lagcurve.results.questions import Columns, Curves
+from lagcurve.results.influence import influence_values
+from lagcurve.results.regression import regress
+from lagcurve.results.text import as_text
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,30 +25,19 @@ if TYPE_CHECKING:
 Multiplier = Literal["rademacher", "gaussian"]
 Scale = Literal["difference", "ratio", "odds_ratio"]
 
-_MOST_SUBGROUPS = 200
-
-
-@dataclass(frozen=True)
-class Tables:
-    follow_up: pl.DataFrame
-    diagnostics: pl.DataFrame
-    learners: pl.DataFrame
-    markov_check: pl.DataFrame | None
-
 
 class Fit:
     """Estimated curves. Tables are Polars frames whose `time` holds the panel's own values."""
 
-    def __init__(self, description: Description, tables: Tables, units: Shards) -> None:
+    def __init__(self, description: Description, tables: Tables, *copies: Shards) -> None:
         self._description = description
         self._tables = tables
-        self._units = units
-        self._times = tables.follow_up["time"]
+        self._copies = copies
 
     @property
     def policies(self) -> list[str]:
         """The policies' names."""
-        return list(self._description.policies)
+        return self._contents.policies
 
     def curves(
         self,
@@ -70,12 +58,7 @@ class Fit:
             multiplier: The bootstrap's multipliers.
             draws: The number of bootstrap draws.
         """
-        confidence = Confidence(level, multiplier, draws)
-        tables = [
-            self._over_time({"policy": name}, by, lambda curves: curves.curve(confidence))
-            for name in self.policies
-        ]
-        return self._labelled(pl.concat(tables), self._description.measure)
+        return estimates.curves(self._contents, Confidence(level, multiplier, draws), by)
 
     def contrast(
         self,
@@ -92,29 +75,11 @@ class Fit:
 
         Columns are those of `curves`, with `reference`, `p_value`, and `band_p_value`, which is adjusted for
         looking at every time. Ratios are tested and bounded on the log scale; their `std_error` is that of
-        the ratio itself.
+        the ratio itself. With few events the limits are exact, and a ratio's may be 0 or infinite.
         """
-        require_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
-        if scale == "odds_ratio" and not self._description.bounded:
-            raise LagcurveError(
-                f"An odds ratio needs a binary or survival outcome, and {self._description.outcome!r} is "
-                f'continuous. Use scale="ratio" or "difference".'
-            )
-        confidence = Confidence(level, multiplier, draws)
-        names = {"policy": policy, "reference": reference}
-        table = self._over_time(names, by, lambda curves: curves.contrast(scale, confidence))
-        measured = self._times.gather(self._description.horizons)
-        undefined = table.filter(pl.col("estimate").is_null() & pl.col("time").is_in(measured.implode()))[
-            "time"
-        ]
-        label = scale.replace("_", " ")
-        if scale != "difference" and len(undefined):
-            needs = "above 0" if scale == "ratio" else "strictly between 0 and 1"
-            warn(
-                f"The {label} of {policy!r} to {reference!r} is null at time {listed(undefined.unique().sort())}: "
-                f'it needs both estimates {needs}. Use scale="difference" there.'
-            )
-        return self._labelled(table, f"{self._description.measure} {label}")
+        return estimates.contrast(
+            self._contents, policy, reference, scale, Confidence(level, multiplier, draws), by
+        )
 
     def average(
         self,
@@ -130,27 +95,7 @@ class Fit:
         Times count equally, both ends are included, and times without an estimate are left out. One row:
         `policy, reference, start, end, times, estimate, std_error, conf_low, conf_high, p_value`.
         """
-        times = self._times.gather(self._description.horizons)
-        try:
-            inside = np.array(
-                [
-                    (start is None or time >= comparable(start, time))
-                    and (end is None or time <= comparable(end, time))
-                    for time in times
-                ]
-            )
-        except TypeError:
-            inside = np.zeros(len(times), bool)
-        if not inside.any():
-            raise LagcurveError(
-                f"No time with an estimate lies between start={shown(start)} and end={shown(end)}. "
-                f"The times are {listed(times, 12)}."
-            )
-        chosen = times.filter(inside)
-        window = {"start": chosen[:1], "end": chosen[-1:], "times": [len(chosen)]}
-        table = self._total(policy, reference, window, inside / inside.sum(), 0.0, level)
-        difference = "" if reference is None else " difference"
-        return self._labelled(table, f"average {self._description.measure}{difference}")
+        return estimates.average(self._contents, policy, reference, start, end, level)
 
     def restricted_mean(
         self, policy: str, reference: str | None = None, *, level: float = 0.95
@@ -160,38 +105,79 @@ class Fit:
         With a competing event it is the periods lost to the event, Σ (the risk at the previous time). The
         column `measure` says which; the others are as in `average`.
         """
-        description, periods = self._description, len(self._times)
-        if not description.survival:
-            raise LagcurveError(
-                f'restricted_mean needs outcome_type="survival", and {description.outcome!r} is '
-                f"{description.outcome_type}. Use average() for a mean over time."
-            )
-        if unknown := sorted(set(range(periods - 1)) - set(description.horizons)):
-            raise LagcurveError(
-                f"restricted_mean needs the risk at every time, and nobody is measured at "
-                f"{listed(self._times.gather(unknown))}. Remove the rows from that time on."
-            )
-        counted = (np.array(description.horizons) < periods - 1).astype(np.float64)
-        if description.competing:
-            weights, offset, measure = counted, 0.0, "periods lost to the event"
-        else:
-            weights, offset, measure = -counted, float(periods), "periods at risk"
-        table = self._total(policy, reference, {"periods": [periods]}, weights, offset, level)
-        return self._labelled(table, measure if reference is None else f"difference in {measure}")
+        return estimates.restricted_mean(self._contents, policy, reference, level)
+
+    def regress(
+        self,
+        terms: Sequence[Rule] | Mapping[str, Rule],
+        *,
+        policies: Sequence[str] | Mapping[str, Mapping[str, float | str]] | None = None,
+        reference: str | None = None,
+        link: Literal["identity", "logit", "log"] = "identity",
+        level: float = 0.95,
+    ) -> pl.DataFrame:
+        """A marginal structural model, or a model of what modifies an effect.
+
+        Columns: `term, estimate, std_error, conf_low, conf_high, p_value`, with the intercept first.
+
+        Args:
+            terms: Rules over `time`, `policy`, baseline columns and attributes; a dict names them.
+            policies: Names, or a dict from name to attributes, such as `{"half": {"dose": 0.5}}`. By default all.
+            reference: Regress each policy's difference from this one.
+            link: The scale on which the terms add up.
+            level: The coverage of the intervals.
+        """
+        return regress(self._contents, terms, policies, reference, link, level)
+
+    def sensitivity(
+        self,
+        policy: str,
+        reference: str,
+        *,
+        bias: float | Iterable[float],
+        decay: float = 1.0,
+        level: float = 0.95,
+    ) -> pl.DataFrame:
+        """`contrast`'s differences under unmeasured confounding, with a column `bias`. Needs `sensitivity=True`.
+
+        Args:
+            policy: A policy's name.
+            reference: The one to subtract.
+            bias: Among units of one history, how much higher the outcome of those who took one more unit of
+                treatment would have been anyway. One value, or several.
+            decay: The share of that which is left a period later.
+            level: The coverage of intervals and bands.
+        """
+        return sensitivity.sensitivity(self._contents, policy, reference, bias, decay, Confidence(level))
+
+    def tipping_point(
+        self, policy: str, reference: str, *, decay: float = 1.0, level: float = 0.95
+    ) -> pl.DataFrame:
+        """At each time, the `bias` of `sensitivity` that would explain the difference away.
+
+        `bias_to_zero` brings the `estimate` to 0, and `bias_to_limit` its nearer limit; that is 0 if the interval
+        holds 0 already. `slope` is how far the estimate moves for a bias of 1.
+        """
+        return sensitivity.tipping_point(self._contents, policy, reference, decay, level)
+
+    def treatment_change(self, *, level: float = 0.95) -> pl.DataFrame:
+        """How much each policy adds to the treatment at each time, on average. Needs `sensitivity=True`."""
+        return sensitivity.treatment_change(self._contents, level)
 
     def influence(self) -> pl.LazyFrame:
         """Each unit's influence value, uncentred: `id, policy, time, value`.
 
-        Their (weighted) mean is the estimate, before it is brought into the outcome's range.
+        Their (weighted) mean is the estimate, before it is brought into the outcome's range. Under `eligible`
+        a unit still has one value, which stands for all its time zeros.
         """
-        return scan_shards(self._units, self._influence_tables)
+        return influence_values(self._copies, self._description, self._contents.times)
 
     def diagnostics(self) -> pl.DataFrame:
         """For each policy and time, how much the estimate leans on a few units or on extrapolation.
 
-        `changed`, `outside` and `floored` are shares of the rows `at_risk`: those whose treatment the policy
-        changes, moves to a value not observed, and those with a probability at the floor. `effective_n`,
-        `mean_weight` and `max_weight` describe the weights that lead to that time's outcomes.
+        `changed` is the share of the rows `at_risk` whose treatment the policy changes. Of the rows that it can
+        reach, it moves `outside` to a value not observed, and `floored` have a probability at the floor.
+        `effective_n`, `mean_weight` and `max_weight` describe the weights that lead to that time's outcomes.
         """
         return self._tables.diagnostics.clone()
 
@@ -211,28 +197,65 @@ class Fit:
             raise LagcurveError("This fit has no Markov check. Pass check_markov=True to lc.estimate.")
         return self._tables.markov_check.clone()
 
-    def plot(self, *, level: float = 0.95, by: str | None = None) -> "Figure":
-        """The curves with their intervals and bands."""
-        from lagcurve.results.plots import plot_curves
+    def balance(self) -> pl.DataFrame:
+        """How far the rows that stand for a policy differ from all rows, `before` and `after` weighting.
 
-        return plot_curves(self._description, self.curves(level=level, by=by), level, by)
+        Columns: `policy, time, column, before, after`, in standard deviations of each column of the history.
+        """
+        self._contents.require_weights("balance")
+        return self._contents.recorded("balance")
+
+    def at_risk(self) -> pl.DataFrame:
+        """For each policy and time: those `at_risk`, those still `following` it, and their `events` and `lost`."""
+        return self._contents.recorded("at_risk")
+
+    def plot(self, *, level: float = 0.95, by: str | None = None) -> "Figure":
+        """The curves with their intervals and bands. Risks are steps, with the numbers at risk beneath."""
+        from lagcurve.results.plots.curves import plot_curves
+
+        return plot_curves(self._contents, level, by)
 
     def plot_contrast(self, reference: str, *, scale: Scale = "difference", level: float = 0.95) -> "Figure":
         """A panel for each other policy: its curve and the reference's above, their contrast below."""
-        from lagcurve.results.plots import plot_contrasts
+        from lagcurve.results.plots.curves import plot_contrasts
 
-        contrasts = self._contrasts(reference, scale=scale, level=level)
-        if contrasts is None:
-            raise LagcurveError(
-                f"The fit has no policy to compare with {reference!r}. Use plot() for one curve."
-            )
-        return plot_contrasts(self._description, self.curves(level=level), contrasts, scale, level)
+        return plot_contrasts(self._contents, reference, scale, level)
+
+    def plot_sensitivity(
+        self,
+        policy: str,
+        reference: str,
+        *,
+        bias: Iterable[float] | None = None,
+        decay: float = 1.0,
+        time: Any = None,
+        level: float = 0.95,
+    ) -> "Figure":
+        """The difference at one `time` against `bias`, beside every time's tipping points.
+
+        By default the time is the last reliable one, and the biases reach beyond its tipping point.
+        """
+        from lagcurve.results.plots.sensitivity import plot_sensitivity
+
+        return plot_sensitivity(self._contents, policy, reference, bias, decay, time, level)
+
+    def plot_balance(self) -> "Figure":
+        """For each policy and column, the typical difference of `balance` over time, and its largest."""
+        from lagcurve.results.plots.checks import plot_balance
+
+        return plot_balance(self._contents, self.balance())
+
+    def plot_at_risk(self) -> "Figure":
+        """The columns of `at_risk` over time."""
+        from lagcurve.results.plots.checks import plot_at_risk
+
+        return plot_at_risk(self._contents, self.at_risk())
 
     def plot_diagnostics(self) -> "Figure":
         """The columns of `diagnostics` over time."""
-        from lagcurve.results.plots import plot_diagnostics
+        from lagcurve.results.plots.checks import plot_diagnostics
 
-        return plot_diagnostics(self._description, self._tables.diagnostics)
+        return plot_diagnostics(self._contents)
 
     def report(
         self,
@@ -241,6 +264,7 @@ class Fit:
         reference: str | None = None,
         scale: Scale = "difference",
         level: float = 0.95,
+        decay: float = 1.0,
     ) -> None:
         """Write one self-contained HTML page.
 
@@ -250,124 +274,49 @@ class Fit:
                 failing that the first.
             scale: The scale of the contrasts.
             level: The coverage of intervals and bands.
+            decay: That of the sensitivity analysis, if the fit has one.
         """
-        from lagcurve.results.output import replacing
-        from lagcurve.results.report import report_html
+        from lagcurve.results.report import write_report
 
-        page = report_html(self, reference, scale, level)
-        with replacing(path) as partial:
-            partial.write_text(page, "utf-8", "backslashreplace")
+        write_report(path, self._contents, reference, scale, level, decay)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder that `lc.load` reads. It holds each unit's id, baseline and influence values.
 
         An earlier fit at `path` is replaced; any other folder with files in it is refused.
         """
-        from lagcurve.results.storage import write_fit
-
-        write_fit(path, self._description, vars(self._tables), self._units)
+        storage.write_fit(path, self._contents)
 
     def __repr__(self) -> str:
-        from lagcurve.results.text import as_text
-
         return as_text(self._description, self.curves())
 
     def _repr_html_(self) -> str:
-        from lagcurve.results.html import as_html
-
         return as_html(self._description, self.curves())
 
-    def _position(self, policy: str) -> int:
-        if policy not in self.policies:
-            raise LagcurveError(f"The fit has no policy {policy!r}. {suggestion(str(policy), self.policies)}")
-        return self.policies.index(policy)
+    @property
+    def _contents(self) -> Contents:
+        return Contents(self._description, self._tables, self._copies)
 
-    def _reference(self, name: str | None) -> str:
-        """By default the natural course, or failing that the first policy."""
-        natural = [each for each, rule in self._description.policies.items() if rule == "natural()"]
-        return (natural or self.policies)[0] if name is None else self.policies[self._position(name)]
-
-    def _contrasts(self, reference: str | None, **options: Any) -> pl.DataFrame | None:
-        """Every other policy against `reference`, if there is another."""
-        reference = self._reference(reference)
-        tables = [self.contrast(name, reference, **options) for name in self.policies if name != reference]
-        return pl.concat(tables) if tables else None
-
-    def _labelled(self, table: pl.DataFrame, measure: str) -> pl.DataFrame:
-        return table.with_columns(measure=pl.lit(measure)) if self._description.survival else table
-
-    def _over_time(
-        self, names: dict[str, str], by: str | None, answer: Callable[[Curves], Columns]
-    ) -> pl.DataFrame:
-        policies, tables = [self._position(name) for name in names.values()], []
-        for subgroup in self._subgroups(by):
-            columns = [
-                pl.repeat(name, len(self._times), eager=True).alias(role) for role, name in names.items()
-            ]
-            columns.append(self._times)
-            for name, values in answer(Curves.of(self._description, self._units, policies, subgroup)).items():
-                every_time = np.full(len(self._times), np.nan)
-                every_time[self._description.horizons] = values
-                columns.append(pl.Series(name, every_time, nan_to_null=True))
-            if subgroup is not None:
-                if by in (*(column.name for column in columns), *["measure"] * self._description.survival):
-                    raise LagcurveError(
-                        f"by={by!r} is also the name of a column of the result. Rename it in the data."
-                    )
-                columns.insert(len(names), subgroup.value.new_from_index(0, len(self._times)).alias(str(by)))
-            tables.append(pl.DataFrame(columns))
-        return pl.concat(tables)
-
-    def _total(
-        self,
-        policy: str,
-        reference: str | None,
-        labels: dict[str, Any],
-        weights: Any,
-        offset: float,
-        level: float,
-    ) -> pl.DataFrame:
-        policies = [self._position(name) for name in ([policy] if reference is None else [policy, reference])]
-        columns = Curves.of(self._description, self._units, policies, None).total(weights, offset, level)
-        names = {"policy": [policy], "reference": pl.Series([reference], dtype=pl.String)}
-        return pl.DataFrame(names | labels | columns, nan_to_null=True)
-
-    def _subgroups(self, by: str | None) -> list[Subgroup | None]:
-        baseline = self._description.baseline
-        if by is None:
-            return [None]
-        if by not in baseline:
-            hint = suggestion(str(by), baseline) if baseline else "List it under baseline in the panel."
-            raise LagcurveError(f"by={by!r} must be one of the panel's baseline columns. {hint}")
-        column = f"baseline_{baseline.index(by)}"
-        values = pl.concat(self._units.map(_distinct, column)).unique().sort(nulls_last=True)
-        if len(values) > _MOST_SUBGROUPS:
-            raise LagcurveError(
-                f"by={by!r} has more than {_MOST_SUBGROUPS} values. Add a baseline column that groups them."
-            )
-        return [Subgroup(column, values[index : index + 1]) for index in range(len(values))]
-
-    def _influence_tables(self, shard: Shard) -> Iterator[pl.DataFrame]:
-        table = shard.table(INFLUENCE)
-        for index, name in enumerate(self.policies):
-            for horizon in self._description.horizons:
-                time = self._times.new_from_index(horizon, table.height)
-                yield table.select(
-                    ID,
-                    policy=pl.lit(name),
-                    time=time,
-                    value=pl.col(value_column(index, horizon)).fill_nan(None),
-                )
+    @property
+    def _units(self) -> Shards:
+        return self._copies[0]
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a folder that `Fit.save` wrote. The data is not needed, and nothing in the folder is run."""
-    from lagcurve.results.storage import read_fit
-
-    description, tables, units = read_fit(path)
-    kept = Tables(tables["follow_up"], tables["diagnostics"], tables["learners"], tables.get("markov_check"))
-    return Fit(description, kept, units)
+    contents = storage.read_fit(path)
+    return Fit(contents.description, contents.tables, *contents.copies)
 
 
-def _distinct(shard: Shard, column: str) -> pl.Series:
-    return shard.table(INFLUENCE, [column])[column].unique().head(_MOST_SUBGROUPS + 1)
+def combine(fits: Iterable[Fit]) -> Fit:
+    """One fit from fits to imputed copies of one panel. It answers every question by Rubin's rules."""
+    given: list[Any] = list(fits) if isinstance(fits, Iterable) else [fits]
+    if strangers := [each for each in given if not isinstance(each, Fit)]:
+        raise LagcurveError(
+            f"lc.combine takes a list of fits, and got a {type(strangers[0]).__name__}. Pass what lc.estimate or "
+            f"lc.load returns."
+        )
+    if len(given) < 2:
+        raise LagcurveError(f"lc.combine got {counted(len(given), 'fit')}. Give a list of two or more.")
+    contents = combined([fit._contents for fit in given])
+    return Fit(contents.description, contents.tables, *contents.copies)

@@ -1,6 +1,6 @@
 """Standard errors, critical values and p-values for a vector of estimates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import special
 from lagcurve.arrays import Floats
 from lagcurve.errors import LagcurveError, require_choice, require_count
 from lagcurve.kernels.bootstrap import standardised_maxima
-from lagcurve.results.moments import Spread
+from lagcurve.results.moments import Scatter, Spread
 
 _MOST_DRAWS = 1_000_000
 _LEAST_FREEDOM = 10.0
@@ -41,7 +41,7 @@ class Uncertainty:
     """NaN where there is none."""
     freedom: Floats
     """The degrees of freedom of each standard error."""
-    band_freedom: float
+    band_freedom: float | Floats
     maxima: Floats
     """Draws of the largest standardised deviation over the curve, on the normal scale."""
     level: float
@@ -56,6 +56,21 @@ class Uncertainty:
         normal = np.quantile(self.maxima, self.level)
         return np.asarray(
             np.maximum(-special.stdtrit(self.band_freedom, special.ndtr(-normal)), self.pointwise)
+        )
+
+    def kinds_of_limit(self) -> list[tuple[str, Floats, float]]:
+        """Intervals and bands: the columns' prefix, critical values, and the tail for exact limits.
+
+        Signs cannot resample events that never happened, so an exact band is Bonferroni's.
+        """
+        tail = (1 - self.level) / 2
+        return [("conf", self.pointwise, tail), ("band", self.uniform, tail / len(self.errors))]
+
+    def among(self, clusters: Floats) -> "Uncertainty":
+        """With no more freedom than the effective clusters behind each estimate give, if those are few."""
+        most = np.where(clusters - 1 < _LEAST_FREEDOM, (clusters - 1).clip(1.0), np.inf)
+        return replace(
+            self, freedom=np.minimum(self.freedom, most), band_freedom=np.minimum(self.band_freedom, most)
         )
 
     def p_values(self, deviations: Floats) -> tuple[Floats, Floats]:
@@ -89,12 +104,25 @@ def uncertainty(spread: Spread, magnitudes: Floats, confidence: Confidence, seed
 
 def _freedom(spread: Spread, scales: Floats) -> tuple[Floats, float]:
     """Satterthwaite's degrees of freedom, for each variance and for the curve: few if a few units dominate."""
-    varying = scales**4 > 0
+    variances = scales**2 - sum(scatter.variances for scatter in spread.scatters)
+    varying = variances.clip(0.0) ** 2 > 0
     noise = np.zeros(len(scales))
-    noise[varying] = spread.fourths[varying] / scales[varying] ** 4 - 1 / spread.clusters
+    noise[varying] = spread.fourths[varying] / variances[varying] ** 2 - 1 / spread.clusters
     noise = np.append(noise, noise.sum() / max(varying.sum(), 1))
     freedom = np.minimum(np.maximum(2 / noise.clip(1e-300), _LEAST_FREEDOM), max(spread.clusters - 1, 1))
+    for scatter in spread.scatters:
+        variances = variances + scatter.variances
+        shares = np.divide(scatter.variances, variances, out=np.zeros(len(scales)), where=varying)
+        freedom = _with_scatter(freedom, np.append(shares, shares.sum() / max(varying.sum(), 1)), scatter)
     return freedom[:-1], float(freedom[-1])
+
+
+def _with_scatter(freedom: Floats, shares: Floats, scatter: Scatter) -> Floats:
+    """Barnard and Rubin's rule for imputations, and Satterthwaite's for repeats."""
+    rest = (1 - shares).clip(1e-12)
+    within = freedom * (freedom + 1) / (freedom + 3) * rest if scatter.imputed else freedom / rest**2
+    pooled = 1 / (1 / within + shares**2 / scatter.freedom)
+    return np.clip(pooled, 1.0, freedom)
 
 
 def no_uncertainty(size: int, level: float) -> Uncertainty:

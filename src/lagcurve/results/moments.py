@@ -1,8 +1,9 @@
 """Streaming reductions of the units' influence values: means, covariances and multiplier sums."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
+from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
@@ -10,13 +11,18 @@ import polars as pl
 from lagcurve.arrays import Floats, Keys
 from lagcurve.engine.shards import Shards, add
 from lagcurve.engine.store import Shard
-from lagcurve.estimators.influence import INFLUENCE
+from lagcurve.estimators.influence import STARTS
 from lagcurve.estimators.units import GROUP
 from lagcurve.kernels.bootstrap import signed_sums
 from lagcurve.kernels.random import Stream, rekey
 from lagcurve.panel.roles import WEIGHT
+from lagcurve.stored import INFLUENCE
 
 _BUCKET_VALUES = 2_000_000
+
+Sums = TypeVar("Sums", bound=tuple[Any, ...])
+UnitTerms = Callable[[Shard], tuple[Keys, Floats]]
+"""Gives cluster keys, and a row of terms for each unit."""
 
 
 @dataclass(frozen=True)
@@ -32,15 +38,24 @@ class Selection:
 
     columns: list[str]
     subgroup: Subgroup | None = None
+    many_starts: bool = False
+    """Whether the table has the column `STARTS`."""
 
     def read(self, shard: Shard) -> tuple[Keys, Floats, Floats]:
         """Cluster keys, weights, and values (columns × units)."""
-        extra = [] if self.subgroup is None else [self.subgroup.column]
-        table = shard.table(INFLUENCE, [GROUP, WEIGHT, *dict.fromkeys(self.columns), *extra])
-        if self.subgroup is not None:
-            table = table.filter(table[self.subgroup.column].eq_missing(self.subgroup.value))
+        table = self._table(shard, [GROUP, WEIGHT, *dict.fromkeys(self.columns)])
         values = np.stack([table[column].to_numpy() for column in self.columns])
         return table[GROUP].to_numpy(), table[WEIGHT].to_numpy(), values
+
+    def starts(self, shard: Shard) -> Floats | float:
+        """The number of time zeros of each unit that `read` gives."""
+        return self._table(shard, [STARTS])[STARTS].to_numpy() if self.many_starts else 1.0
+
+    def _table(self, shard: Shard, columns: list[str]) -> pl.DataFrame:
+        if self.subgroup is None:
+            return shard.table(INFLUENCE, columns)
+        table = shard.table(INFLUENCE, [*columns, self.subgroup.column])
+        return table.filter(table[self.subgroup.column].eq_missing(self.subgroup.value))
 
 
 @dataclass(frozen=True)
@@ -48,7 +63,18 @@ class Means:
     values: Floats
     """NaN where there is no estimate."""
     weight: float
+    """Of all the time zeros."""
     units: int
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """The part of each variance that comes from how several fits differ."""
+
+    variances: Floats
+    freedom: int
+    imputed: bool
+    """Whether they are imputations, and not repeats."""
 
 
 @dataclass(frozen=True)
@@ -60,11 +86,13 @@ class Spread:
     """For each estimate, the sum of the fourth powers of the clusters' totals."""
     signed: Floats
     """Rademacher multiplier sums: draws × estimates."""
+    scatters: tuple[Scatter, ...] = ()
+    """They are part of `products` and `signed`, but not of `fourths`."""
 
 
 def means(units: Shards, selection: Selection) -> Means:
     count, weight, totals = units.sum(_totals, selection)
-    return Means(totals / weight, weight, count)
+    return Means(totals / weight if weight else np.full(len(totals), np.nan), weight or 1.0, count)
 
 
 def spread(
@@ -78,58 +106,80 @@ def spread(
     seed: int,
 ) -> Spread:
     """The sampling spread of `jacobian` (estimates × columns) times the means."""
-    terms = _Terms(selection, centre, jacobian, draws, seed)
-    if not clustered:
-        return Spread(*units.sum(terms.of_units))
+    terms = partial(_contributions, selection, centre, jacobian)
+    return spread_of(units, terms, len(jacobian), centre.units, clustered, draws, seed)
+
+
+def spread_of(
+    units: Shards, terms: UnitTerms, width: int, count: int, clustered: bool, draws: int = 0, seed: int = 0
+) -> Spread:
+    """That of the sum of `terms`, which are `count` units × `width` and have a mean of 0."""
+    return Spread(*over_groups(units, terms, partial(_reduce, draws, seed), width, count, clustered))
+
+
+def over_groups(
+    units: Shards,
+    terms: UnitTerms,
+    summarise: Callable[[Keys, Floats], Sums],
+    width: int,
+    count: int,
+    clustered: bool,
+) -> Sums:
+    """As `over_clusters`, or over the units themselves."""
+    if clustered:
+        return over_clusters(units, terms, summarise, width, count)
+    return units.sum(_of_units, terms, summarise)
+
+
+def _of_units(shard: Shard, terms: UnitTerms, summarise: Callable[[Keys, Floats], Sums]) -> Sums:
+    return summarise(*terms(shard))
+
+
+def over_clusters(
+    units: Shards, terms: UnitTerms, summarise: Callable[[Keys, Floats], Sums], width: int, count: int
+) -> Sums:
+    """The sum of `summarise` over the clusters' totals of `terms`, which are `count` units × `width`."""
     # A cluster may span shards. Taking clusters in buckets bounds the memory however many there are.
-    few = max(units.map(_count_clusters)) * len(units.items) * len(jacobian) <= _BUCKET_VALUES
-    buckets = 1 if few else -(-centre.units * len(jacobian) // _BUCKET_VALUES)
-    return Spread(*reduce(add, units.executor.map(partial(terms.of_bucket, units, buckets), range(buckets))))
+    few = max(units.map(_count_clusters)) * len(units.items) * width <= _BUCKET_VALUES
+    buckets = 1 if few else -(-count * width // _BUCKET_VALUES)
+    of_bucket = partial(_of_bucket, units, terms, summarise, buckets)
+    return reduce(add, units.executor.map(of_bucket, range(buckets)))
+
+
+def _of_bucket(
+    units: Shards, terms: UnitTerms, summarise: Callable[[Keys, Floats], Sums], buckets: int, bucket: int
+) -> Sums:
+    parts = []
+    for shard in units.items:
+        keys, values = terms(shard)
+        inside = keys % np.uint64(buckets) == bucket
+        parts.append(_sum_by_key(keys[inside], values[inside]))
+    return summarise(*_sum_by_key(*map(np.concatenate, zip(*parts, strict=True))))
 
 
 def _totals(shard: Shard, selection: Selection) -> tuple[int, float, Floats]:
     _, weights, values = selection.read(shard)
-    return len(weights), float(weights.sum()), (values * weights).sum(axis=1)
+    return len(weights), float((weights * selection.starts(shard)).sum()), (values * weights).sum(axis=1)
 
 
 def _count_clusters(shard: Shard) -> int:
     return shard.table(INFLUENCE, [GROUP]).n_unique()
 
 
-@dataclass(frozen=True)
-class _Terms:
-    selection: Selection
-    centre: Means
-    jacobian: Floats
-    draws: int
-    seed: int
+def _contributions(
+    selection: Selection, centre: Means, jacobian: Floats, shard: Shard
+) -> tuple[Keys, Floats]:
+    keys, weights, values = selection.read(shard)
+    values -= centre.values[:, None] * selection.starts(shard)
+    values[np.isnan(centre.values)] = 0.0
+    return keys, (values.T @ jacobian.T) * (weights / centre.weight)[:, None]
 
-    def of_units(self, shard: Shard) -> tuple[Floats, int, Floats, Floats]:
-        return self._reduce(*self._contributions(shard))
 
-    def of_bucket(self, units: Shards, buckets: int, bucket: int) -> tuple[Floats, int, Floats, Floats]:
-        keys, totals = zip(*self._partial_totals(units, buckets, bucket), strict=True)
-        return self._reduce(*_sum_by_key(np.concatenate(keys), np.concatenate(totals)))
-
-    def _partial_totals(self, units: Shards, buckets: int, bucket: int) -> Iterator[tuple[Keys, Floats]]:
-        for shard in units.items:
-            keys, terms = self._contributions(shard)
-            inside = keys % np.uint64(buckets) == bucket
-            yield _sum_by_key(keys[inside], terms[inside])
-
-    def _contributions(self, shard: Shard) -> tuple[Keys, Floats]:
-        keys, weights, values = self.selection.read(shard)
-        values -= self.centre.values[:, None]
-        values[np.isnan(self.centre.values)] = 0.0
-        return keys, (values.T @ self.jacobian.T) * (weights / self.centre.weight)[:, None]
-
-    def _reduce(self, keys: Keys, totals: Floats) -> tuple[Floats, int, Floats, Floats]:
-        signed = np.zeros((0, totals.shape[1]))
-        if self.draws:
-            signed = signed_sums(
-                rekey(keys, self.seed, Stream.SIGNS), np.ascontiguousarray(totals), self.draws
-            )
-        return totals.T @ totals, len(keys), (np.square(totals.clip(-1e70, 1e70)) ** 2).sum(axis=0), signed
+def _reduce(draws: int, seed: int, keys: Keys, totals: Floats) -> tuple[Floats, int, Floats, Floats]:
+    signed = np.zeros((0, totals.shape[1]))
+    if draws:
+        signed = signed_sums(rekey(keys, seed, Stream.SIGNS), np.ascontiguousarray(totals), draws)
+    return totals.T @ totals, len(keys), (np.square(totals.clip(-1e70, 1e70)) ** 2).sum(axis=0), signed
 
 
 def _sum_by_key(keys: Keys, terms: Floats) -> tuple[Keys, Floats]:

@@ -5,136 +5,116 @@ from dataclasses import dataclass
 import numpy as np
 
 from lagcurve.arrays import Floats
-from lagcurve.engine.shards import Shards
-from lagcurve.estimators.influence import value_column
-from lagcurve.kernels.pava import pava
-from lagcurve.results import moments
-from lagcurve.results.description import Description
-from lagcurve.results.inference import (
-    Confidence,
-    Uncertainty,
-    no_uncertainty,
-    probability_limits,
-    uncertainty,
-)
-from lagcurve.results.moments import Selection, Subgroup
+from lagcurve.results.curves import Curves
+from lagcurve.results.inference import Confidence, probability_limits
+from lagcurve.results.monotone import never_below_earlier
 
 Columns = dict[str, Floats]
 
 
 @dataclass(frozen=True)
-class Curves:
-    """Some policies' curves over the horizons, on one group of units."""
+class Shift:
+    """An amount added to each difference, which is `jacobian` times the means of the curves' further columns."""
 
-    description: Description
-    units: Shards
-    selection: Selection
-    means: moments.Means
-    estimates: Floats
-    """Policies × horizons: the means, brought into range and, for survival, into order."""
-
-    @classmethod
-    def of(
-        cls, description: Description, units: Shards, policies: list[int], subgroup: Subgroup | None
-    ) -> "Curves":
-        columns = [value_column(policy, horizon) for policy in policies for horizon in description.horizons]
-        selection = Selection(columns, subgroup)
-        means = moments.means(units, selection)
-        estimates = means.values.reshape(len(policies), -1)
-        if description.survival:
-            estimates = np.stack([_non_decreasing(curve) for curve in estimates])
-        return cls(
-            description, units, selection, means, estimates.clip(0, 1) if description.bounded else estimates
-        )
-
-    def curve(self, confidence: Confidence) -> Columns:
-        (estimates,) = self.estimates
-        spread = self._uncertainty(np.eye(len(estimates)), estimates, confidence)
-        columns = {"estimate": estimates, "std_error": spread.errors}
-        for name, critical in (("conf", spread.pointwise), ("band", spread.uniform)):
-            reach = critical * spread.errors
-            limits = (
-                probability_limits(estimates, reach)
-                if self.description.bounded
-                else (estimates - reach, estimates + reach)
-            )
-            low, high = map(_non_decreasing, limits) if self.description.survival else limits
-            columns |= {f"{name}_low": low, f"{name}_high": high}
-        return columns
-
-    def contrast(self, scale: str, confidence: Confidence) -> Columns:
-        values, slopes = _transformed(self.estimates, scale)
-        deviations = values[0] - values[1]
-        slopes = np.where(np.isnan(deviations), 0.0, slopes)
-        spread = self._uncertainty(
-            np.hstack([np.diag(slopes[0]), -np.diag(slopes[1])]), deviations, confidence
-        )
-        back = (lambda value: value) if scale == "difference" else _exp
-        estimates = back(deviations)
-        columns = {
-            "estimate": estimates,
-            "std_error": spread.errors * (1.0 if scale == "difference" else estimates),
-        }
-        for name, critical in (("conf", spread.pointwise), ("band", spread.uniform)):
-            low, high = (
-                back(deviations - critical * spread.errors),
-                back(deviations + critical * spread.errors),
-            )
-            if scale == "difference" and self.description.bounded:
-                low, high = low.clip(-1, 1), high.clip(-1, 1)
-            columns |= {f"{name}_low": low, f"{name}_high": high}
-        columns["p_value"], columns["band_p_value"] = spread.p_values(deviations)
-        return columns
-
-    def total(self, weights: Floats, offset: float, level: float) -> Columns:
-        """offset + Σ weight × estimate over the horizons for one policy, or its difference between two."""
-        compared = len(self.estimates) == 2
-        jacobian = np.concatenate([weights, -weights] if compared else [weights])
-        used = jacobian != 0
-        estimate = np.array([jacobian[used] @ self.estimates.ravel()[used] + (0.0 if compared else offset)])
-        spread = self._uncertainty(jacobian[None], estimate, Confidence(level, "gaussian", 1))
-        reach = spread.pointwise * spread.errors
-        low, high = estimate - reach, estimate + reach
-        if self.description.bounded and not compared and (width := abs(weights.sum())):
-            least = offset + min(weights.sum(), 0.0)
-            shares = probability_limits(((estimate - least) / width).clip(0, 1), reach / width)
-            low, high = (least + width * share for share in shares)
-        p_value = spread.p_values(estimate)[0] if compared else np.full(1, np.nan)
-        return {
-            "estimate": estimate,
-            "std_error": spread.errors,
-            "conf_low": low,
-            "conf_high": high,
-            "p_value": p_value,
-        }
-
-    def _uncertainty(self, jacobian: Floats, estimates: Floats, confidence: Confidence) -> Uncertainty:
-        description = self.description
-        if not description.has_intervals:
-            return no_uncertainty(len(jacobian), confidence.level)
-        draws = confidence.draws if confidence.multiplier == "rademacher" else 0
-        clustered = description.cluster is not None
-        spread = moments.spread(
-            self.units,
-            self.selection,
-            self.means,
-            jacobian,
-            clustered=clustered,
-            draws=draws,
-            seed=description.seed,
-        )
-        result = uncertainty(
-            spread, np.abs(jacobian) @ np.nan_to_num(np.abs(self.means.values)), confidence, description.seed
-        )
-        result.errors[np.isnan(estimates)] = np.nan
-        return result
+    amounts: Floats
+    jacobian: Floats
 
 
-def _non_decreasing(curve: Floats) -> Floats:
-    known = ~np.isnan(curve)
-    result = curve.copy()
-    result[known] = pava(curve[known], np.ones(np.count_nonzero(known)))
-    return result
+def curve(curves: Curves, confidence: Confidence) -> Columns:
+    (own,), (estimates,), proportions = curves.own, curves.estimates, curves.proportions
+    spread = curves.uncertainty(np.eye(len(own)), own, confidence)
+    columns = {"estimate": estimates, "std_error": spread.errors}
+    for name, critical, tail in spread.kinds_of_limit():
+        reach = critical * spread.errors
+        limits = (own - reach, own + reach)
+        if proportions is not None:
+            exact = np.concatenate(proportions.limits(tail))
+            limits = tuple(np.where(proportions.sparse[0], exact, probability_limits(own, reach)))
+        columns |= _around(estimates, name, *limits)
+    if curves.description.survival:
+        columns |= {name: never_below_earlier(columns[name]) for name in ("band_low", "band_high")}
+        columns["conf_low"] = np.maximum(columns["conf_low"], columns["band_low"])
+    return columns
+
+
+def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | None = None) -> Columns:
+    moved, further = (0.0, []) if shift is None else (shift.amounts, [shift.jacobian])
+    reported, own = _transformed(curves.estimates, scale), _transformed(curves.own, scale)
+    # Where only the projection gives a ratio, the standard error comes from there and the limits are exact.
+    values, slopes = np.where(np.isnan(own[0]), reported, own)
+    deviations = values[0] - values[1] + moved
+    slopes = np.where(np.isnan(deviations), 0.0, slopes)
+    jacobian = np.hstack([np.diag(slopes[0]), -np.diag(slopes[1]), *further])
+    spread = curves.uncertainty(jacobian, deviations, confidence)
+    back = (lambda value: value) if scale == "difference" else _exp
+    estimates, comparison = back(reported[0][0] - reported[0][1] + moved), curves.comparison()
+    if comparison is not None and not comparison.sparse.any():
+        comparison = None
+    columns = {
+        "estimate": estimates,
+        "std_error": spread.errors * (1.0 if scale == "difference" else estimates),
+    }
+    for name, critical, tail in spread.kinds_of_limit():
+        low, high = back(deviations - critical * spread.errors), back(deviations + critical * spread.errors)
+        if comparison is not None:
+            exact = comparison.limits(scale, tail)
+            if scale == "difference":
+                exact = np.minimum(exact[0] + moved, low), np.maximum(exact[1] + moved, high)
+            low, high = np.where(comparison.sparse, exact, (low, high))
+        if scale == "difference" and curves.description.bounded:
+            low, high = low.clip(-1, 1), high.clip(-1, 1)
+        columns |= _around(estimates, name, low, high)
+    # Where the arms nearly agree, their exact limits can combine to less at a higher level.
+    columns["band_low"] = np.minimum(columns["band_low"], columns["conf_low"])
+    columns["band_high"] = np.maximum(columns["band_high"], columns["conf_high"])
+    p_values = np.array(spread.p_values(deviations))
+    if comparison is not None:
+        exact_p = np.minimum(comparison.p_values(scale, moved) * np.array([[1], [len(deviations)]]), 1.0)
+        if scale == "difference":
+            exact_p = np.maximum(exact_p, p_values)
+        p_values = np.where(comparison.sparse, exact_p, p_values)
+    return columns | {"p_value": p_values[0], "band_p_value": p_values[1]}
+
+
+def total(curves: Curves, weights: Floats, offset: float, level: float) -> Columns:
+    """offset + Σ weight × estimate over the horizons for one policy, or its difference between two.
+
+    The weights have one sign.
+    """
+    compared = len(curves.policies) == 2
+    jacobian = np.concatenate([weights, -weights] if compared else [weights])
+    used = jacobian != 0
+    estimate = np.array([jacobian[used] @ curves.estimates.ravel()[used] + (0.0 if compared else offset)])
+    spread = curves.uncertainty(jacobian[None], estimate, Confidence(level, "gaussian", 1))
+    reach = spread.pointwise * spread.errors
+    low, high = estimate - reach, estimate + reach
+    p_value = spread.p_values(estimate)[0] if compared else np.full(1, np.nan)
+    if curves.description.bounded and (width := weights.sum()):
+        arms, comparison = curves.averaged(weights / width) or (None, None)
+        if comparison is not None:
+            ends = width * np.array(comparison.limits("difference", (1 - level) / 2))
+            low, high = np.minimum(low, ends.min()), np.maximum(high, ends.max())
+            p_value = np.maximum(p_value, comparison.p_values("difference"))
+        elif not compared:
+            shares = probability_limits(((estimate - offset) / width).clip(0, 1), reach / abs(width))
+            if arms is not None:
+                shares = arms.limits((1 - level) / 2)
+            low, high = np.sort(offset + width * np.reshape(shares, (2, 1)), axis=0)
+    return {
+        "estimate": estimate,
+        "std_error": spread.errors,
+        "conf_low": low,
+        "conf_high": high,
+        "p_value": p_value,
+    }
+
+
+def _around(estimates: Floats, name: str, low: Floats, high: Floats) -> Columns:
+    """Limits hold their estimate, even one that the projection has moved."""
+    return {
+        f"{name}_low": np.where(estimates < low, estimates, low),
+        f"{name}_high": np.where(estimates > high, estimates, high),
+    }
 
 
 def _exp(values: Floats) -> Floats:

@@ -1,144 +1,202 @@
-"""A fit as one HTML page that needs nothing else: no script, no font and no request."""
+"""A fit as one HTML page, with what the TARGET guideline asks the results of a paper to show."""
 
-import base64
-import io
+import os
 import warnings
-from html import escape
-from typing import TYPE_CHECKING
 
-import matplotlib
 import polars as pl
-from matplotlib.figure import Figure
 
 from lagcurve.errors import LagcurveWarning
-from lagcurve.results.description import Description
-from lagcurve.results.html import bullets, element, facts_html, table_html
-from lagcurve.results.plots import plot_contrasts, plot_curves
+from lagcurve.results import cohort, estimates, sensitivity
+from lagcurve.results.contents import Contents
+from lagcurve.results.html import bullets, element, facts_html
+from lagcurve.results.inference import Confidence
+from lagcurve.results.output import replacing
+from lagcurve.results.page import image, page, section, table
+from lagcurve.results.plots.checks import plot_at_risk, plot_balance, plot_diagnostics
+from lagcurve.results.plots.curves import draw_contrasts, plot_curves
+from lagcurve.results.plots.sensitivity import plot_sensitivity
 from lagcurve.results.text import curves_caption
 
-if TYPE_CHECKING:
-    from lagcurve.results.fit import Fit, Scale
-
-_MOST_OPEN_ROWS = 40
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
-  padding: 0 1.25rem; overflow-wrap: anywhere }
-h1 { font-size: 1.6rem; line-height: 1.25; margin-bottom: .4rem }
-h2 { font-size: 1.15rem; margin: 2.2rem 0 .6rem; padding-bottom: .2rem; border-bottom: 1px solid #ccc }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums }
-th, td { padding: .15rem 1.1rem .15rem 0; vertical-align: top }
-th, .scroll td { white-space: nowrap }
-thead th { border-bottom: 1px solid #888 }
-.scroll { overflow-x: auto; font-size: 13.5px; margin: .6rem 0 }
-.scroll tbody tr:nth-child(even) { background: #f5f5f5 }
-.warnings { background: #fff6e5; border-left: 4px solid #e69f00; padding: .1rem 1rem; margin-top: 1.5rem }
-.warnings h2 { margin-top: .6rem; border: 0 }
-img { display: block; max-width: 100%; margin: .8rem 0 }
-summary { cursor: pointer; color: #0072b2 }
-footer { margin-top: 2.5rem; color: #666; font-size: 13px }
-@media print { img, tr { break-inside: avoid } h2 { break-after: avoid } }
-"""
+_MOST_SENSITIVITY_FIGURES = 4
+_NOT_KEPT = "This fit was saved by a version of lagcurve that did not keep these data."
 
 
-def report_html(fit: "Fit", reference: str | None, scale: "Scale", level: float) -> str:
-    description = fit._description
-    # What the contrasts warn of belongs on the page as well.
+def write_report(
+    path: str | os.PathLike[str],
+    contents: Contents,
+    reference: str | None,
+    scale: str,
+    level: float,
+    decay: float,
+) -> None:
+    description = contents.description
+    # What the questions warn of belongs on the page as well.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LagcurveWarning)
-        curves = fit.curves(level=level)
-        contrasts = fit._contrasts(reference, scale=scale, level=level)
-    for warning in caught:
+        # The reader's browser draws the text, with fonts that Matplotlib need not have.
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        results = _results(contents, contents.reference(reference), scale, level, decay)
+    distinct = {str(warning.message): warning for warning in caught}
+    for warning in distinct.values():
         warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
     cautions = [
         *description.warnings,
-        *(str(each.message) for each in caught if each.category is LagcurveWarning),
+        *(text for text, each in distinct.items() if each.category is LagcurveWarning),
     ]
 
     title = description.quantity[:1].upper() + description.quantity[1:]
-    with warnings.catch_warnings():
-        # The reader's browser draws the text, with fonts that Matplotlib need not have.
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        body = [
-            element("h1", f"{title} under treatment policies"),
-            element("p", description.question),
-            f'<div class="warnings">{_section("Warnings", bullets(cautions))}</div>' if cautions else "",
-            _section("Policies", facts_html(description.policies)),
-            _section("Data and method", facts_html(description.facts())),
-            _section("Assumptions", bullets(description.assumptions())),
-            _section("Notes", bullets(description.notes)) if description.notes else "",
-            _follow_up(fit._tables.follow_up),
-            _curves(description, curves, level),
-            "" if contrasts is None else _contrasts(description, curves, contrasts, scale, level),
-            _diagnostics(fit),
-            element("footer", "Estimated with " + ", ".join(map(" ".join, description.versions.items()))),
+    body = [
+        element("h1", f"{title} under treatment policies"),
+        element("p", description.question),
+        f'<div class="warnings">{section("Warnings", bullets(cautions))}</div>' if cautions else "",
+        section("Policies", facts_html(description.policies)),
+        section("Data and method", facts_html(description.facts())),
+        section("Assumptions", bullets(description.assumptions())),
+        section("Notes", bullets(description.notes)) if description.notes else "",
+        *results,
+        element("footer", "Estimated with " + ", ".join(map(" ".join, description.versions.items()))),
+    ]
+    with replacing(path) as partial:
+        partial.write_text(page(title, body), "utf-8", "backslashreplace")
+
+
+def _results(contents: Contents, reference: str, scale: str, level: float, decay: float) -> list[str]:
+    sensitivity.check_decay(decay)
+    curves = estimates.curves(contents, Confidence(level))
+    contrasts = estimates.contrasts(contents, reference, scale, Confidence(level))
+    return [
+        _flow(contents),
+        _characteristics(contents),
+        _follow_up(contents),
+        _missingness(contents),
+        _curves(contents, curves, level),
+        "" if contrasts is None else _contrasts(contents, curves, contrasts, scale, level),
+        "" if contrasts is None else _sensitivity(contents, reference, decay, level),
+        _balance(contents),
+        _diagnostics(contents),
+    ]
+
+
+def _flow(contents: Contents) -> str:
+    description = contents.description
+    flow = description.flow or {"Units analysed": description.units}
+    means = element("p", "Counts on this page are means over the imputations.") * (
+        description.imputations > 1
+    )
+    return section("Flow", facts_html({stage: f"{count:,}" for stage, count in flow.items()}), means)
+
+
+def _characteristics(contents: Contents) -> str:
+    if (stored := contents.tables.characteristics) is None:
+        return section("Baseline characteristics", element("p", _NOT_KEPT))
+    start = "on each unit's first row" if contents.description.eligible is None else "at each time zero"
+    text = f"The mean (standard deviation) or the count (share) {start}, among those with a value"
+    text += ", and by the treatment received there." if stored["group"].is_not_null().any() else "."
+    text += " Survey weights are not applied." * (contents.description.weights is not None)
+    return section("Baseline characteristics", element("p", text), table(cohort.characteristics(stored)))
+
+
+def _follow_up(contents: Contents) -> str:
+    text = "Those at risk at each time, those whose outcome was measured, and those lost after it."
+    parts = [element("p", text), table(contents.tables.follow_up)]
+    parts += [element("h3", "Why follow-up ended"), table(cohort.endings(contents))]
+    if (at_risk := contents.tables.at_risk) is not None:
+        text = (
+            "Of those at risk, the ones whose treatments so far the policy could have given, and their fate."
+        )
+        parts += [element("h3", "Under each policy"), element("p", text)]
+        parts += [
+            image(plot_at_risk(contents, at_risk), "Numbers at risk over time"),
+            table(at_risk, "at_risk()"),
         ]
-    return (
-        '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"{element('title', title)}<style>{_STYLE}</style></head>\n<body>\n"
-        + "\n".join(filter(None, body))
-        + "\n</body></html>\n"
+    return section("Follow-up", *parts)
+
+
+def _missingness(contents: Contents) -> str:
+    if (stored := contents.tables.missingness) is None:
+        return section("Missing values", element("p", _NOT_KEPT))
+    text = (
+        "A missing covariate is given its last known value and a flag. Unmeasured outcomes are weighted or "
+        "modelled. No row is left out for either."
+    )
+    return section("Missing values", element("p", text), table(cohort.missingness(stored)))
+
+
+def _curves(contents: Contents, curves: pl.DataFrame, level: float) -> str:
+    caption = curves_caption(contents.description, level)
+    text = f"{caption}."
+    if contents.description.has_intervals:
+        text += " An interval covers the truth at its own time; a band covers it at all times at once."
+    return section(
+        "Curves",
+        element("p", text),
+        image(plot_curves(contents, level, None, curves), caption),
+        table(curves),
     )
 
 
-def _section(title: str, *parts: str) -> str:
-    return f"<section>{element('h2', title)}{''.join(parts)}</section>"
-
-
-def _table(table: pl.DataFrame) -> str:
-    """Without the columns that do not apply, and folded away if it is long."""
-    shown = [column for column in table if column.name != "measure" and column.null_count() < len(column)]
-    markup = f'<div class="scroll">{table_html(pl.DataFrame(shown))}</div>'
-    if table.height <= _MOST_OPEN_ROWS:
-        return markup
-    return f"<details><summary>Table of {table.height:,} rows</summary>{markup}</details>"
-
-
-def _image(figure: Figure, label: str) -> str:
-    drawing = io.BytesIO()
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "lagcurve"}):
-        figure.savefig(drawing, format="svg", metadata={"Date": None})
-    source = base64.b64encode(drawing.getvalue()).decode()
-    width = round(110 * figure.get_figwidth())
-    return f'<img alt="{escape(label)}" width="{width}" src="data:image/svg+xml;base64,{source}">'
-
-
-def _follow_up(table: pl.DataFrame) -> str:
-    text = "Units at risk at each time, those whose outcome was measured, and those lost after it."
-    return _section("Follow-up", element("p", text), _table(table))
-
-
-def _curves(description: Description, curves: pl.DataFrame, level: float) -> str:
-    caption = curves_caption(description, level)
-    text = f"{caption}."
-    if description.has_intervals:
-        text += " An interval covers the truth at its own time; a band covers it at all times at once."
-    figure = plot_curves(description, curves, level, None)
-    return _section("Curves", element("p", text), _image(figure, caption), _table(curves))
-
-
 def _contrasts(
-    description: Description, curves: pl.DataFrame, contrasts: pl.DataFrame, scale: str, level: float
+    contents: Contents, curves: pl.DataFrame, contrasts: pl.DataFrame, scale: str, level: float
 ) -> str:
     text = f"Each policy against {contrasts['reference'][0]!r}: the {scale.replace('_', ' ')} at each time."
-    figure = _image(plot_contrasts(description, curves, contrasts, scale, level), text)
-    if description.has_intervals:
+    figure = image(draw_contrasts(contents, curves, contrasts, scale, level), text)
+    if contents.description.has_intervals:
         text += " band_p_value is adjusted for looking at every time, but not at several policies."
-    return _section("Contrasts", element("p", text), figure, _table(contrasts.drop("reference")))
+    return section("Contrasts", element("p", text), figure, table(contrasts.drop("reference")))
 
 
-def _diagnostics(fit: "Fit") -> str:
+def _sensitivity(contents: Contents, reference: str, decay: float, level: float) -> str:
+    description, title = contents.description, "Sensitivity to unmeasured confounding"
+    if not description.sensitivity:
+        text = "Not estimated. lc.estimate does that with sensitivity=True."
+        return section(title, element("p", text)) if description.has_intervals else ""
+    text = (
+        f"Suppose that, among units of one history, those who took one more unit of {description.treatment[0]} would "
+        f"anyway have had a {description.quantity} higher by the bias, of which a share of {decay:g} is left a "
+        f"period later. bias_to_zero would explain the whole difference from {reference!r}, and bias_to_limit would "
+        f"bring its interval to 0. Neither covers dropout."
+    )
+    others = [name for name in contents.policies if name != reference]
+    tips = {name: sensitivity.tipping_point(contents, name, reference, decay, level) for name in others}
+    drawn = [name for name, each in tips.items() if each["bias_to_zero"].is_not_null().any()]
+    figures = [
+        image(plot_sensitivity(contents, name, reference, None, decay, None, level), f"Sensitivity of {name}")
+        for name in drawn[:_MOST_SENSITIVITY_FIGURES]
+    ]
+    changes = sensitivity.treatment_change(contents, level).filter(
+        (pl.col("estimate") != 0).any().over("policy")
+    )
+    parts = [element("p", text), *figures, table(pl.concat(tips.values()).drop("reference"))]
+    if not changes.is_empty():
+        parts += [element("h3", f"How much each policy adds to {description.treatment[0]}"), table(changes)]
+    return section(title, *parts)
+
+
+def _balance(contents: Contents) -> str:
+    if not contents.description.has_intervals:
+        return ""
+    if (balance := contents.tables.balance) is None:
+        return section("Balance", element("p", _NOT_KEPT))
+    if balance.drop_nulls(["before", "after"]).is_empty():
+        return section(
+            "Balance", element("p", "No policy changes the treatment, or no column of the history varies.")
+        )
+    text = (
+        "At each decision, how far the rows that stand for a policy differ from all rows, in standard deviations. "
+        "Weighting should bring that near 0. Where few rows follow a policy, chance alone makes it large."
+    )
+    figure = image(plot_balance(contents, balance), "Balance before and after weighting")
+    rounded = balance.with_columns(pl.col("before", "after").round(3) + 0.0)
+    return section("Balance", element("p", text), figure, table(rounded, "balance()"))
+
+
+def _diagnostics(contents: Contents) -> str:
     text = (
         "How much each estimate leans on a few units or on extrapolation. Distrust one whose effective sample "
         "size is small, whose mean weight is far from 1, or whose policy moves many rows outside the data."
     )
-    parts = [
-        element("p", text),
-        _image(fit.plot_diagnostics(), "Diagnostics over time"),
-        _table(fit.diagnostics()),
-    ]
-    if (markov := fit._tables.markov_check) is not None:
-        parts += [element("p", "Whether one more lag would predict each column better:"), _table(markov)]
-    return _section("Diagnostics", *parts)
+    parts = [element("p", text), image(plot_diagnostics(contents), "Diagnostics over time")]
+    parts.append(table(contents.tables.diagnostics))
+    if (markov := contents.tables.markov_check) is not None:
+        parts += [element("p", "Whether one more lag would predict each column better:"), table(markov)]
+    return section("Diagnostics", *parts)

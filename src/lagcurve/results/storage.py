@@ -20,10 +20,12 @@ import polars as pl
 from lagcurve.engine.shards import Shards, Threads
 from lagcurve.engine.store import DiskShard, MemoryShard, Shard
 from lagcurve.errors import LagcurveError
-from lagcurve.estimators.influence import INFLUENCE
+from lagcurve.results.contents import Contents, Tables
 from lagcurve.results.description import Description
+from lagcurve.stored import INFLUENCE
 
-FORMAT = 1
+FORMAT = 2
+"""Format 1 is the same without some fields and columns, whose absence means what their defaults do."""
 MANIFEST = "lagcurve-fit.json"
 IN_MEMORY_BYTES = 64_000_000
 _FILE_NAME = re.compile(r"[a-z_]+-([0-9a-f]{32})\.parquet")
@@ -56,24 +58,25 @@ def require_target(path: str | os.PathLike[str]) -> Path:
     return folder
 
 
-def write_fit(
-    path: str | os.PathLike[str],
-    description: Description,
-    tables: Mapping[str, pl.DataFrame | None],
-    units: Shards,
-) -> None:
+def write_fit(path: str | os.PathLike[str], contents: Contents) -> None:
     with _write_errors_explained(path):
         folder = require_target(path)
         existed = folder.exists()
         staging = (folder if existed else folder.parent) / f".lagcurve-{uuid.uuid4().hex}"
         staging.mkdir()
         try:
+            first, *others = (
+                [_write(staging, "units", shard.table(INFLUENCE)) for shard in units.items]
+                for units in contents.copies
+            )
+            tables = vars(contents.tables)
             content = {
-                "description": asdict(description),
+                "description": asdict(contents.description),
                 "tables": {
                     name: _write(staging, name, table) for name, table in tables.items() if table is not None
                 },
-                "units": [_write(staging, "units", shard.table(INFLUENCE)) for shard in units.items],
+                "units": first,
+                "further_imputations": others,
             }
             manifest = {"format": FORMAT, **content, "checksum": _checksum(content)}
             (staging / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "utf-8")
@@ -86,7 +89,7 @@ def write_fit(
             shutil.rmtree(staging, ignore_errors=True)
 
 
-def read_fit(path: str | os.PathLike[str]) -> tuple[Description, dict[str, pl.DataFrame], Shards]:
+def read_fit(path: str | os.PathLike[str]) -> Contents:
     folder = Path(path).expanduser().resolve()
     if not (folder / MANIFEST).is_file():
         why = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
@@ -96,7 +99,7 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Description, dict[str, pl.Da
         raise _damaged(folder, f"{MANIFEST} cannot be read")
     _require_known_format(folder, manifest)
     content = {key: value for key, value in manifest.items() if key not in ("format", "checksum")}
-    if manifest.get("checksum") != _checksum(content) or manifest.get("format") != FORMAT:
+    if manifest.get("checksum") != _checksum(content) or manifest.get("format") not in (1, FORMAT):
         raise _damaged(folder, f"{MANIFEST} has been changed")
     try:
         # A later version may add to the description without changing the format.
@@ -105,18 +108,24 @@ def read_fit(path: str | os.PathLike[str]) -> tuple[Description, dict[str, pl.Da
             **{key: value for key, value in content["description"].items() if key in known}
         )
         tables = {name: _read(_verified(folder, file)) for name, file in content["tables"].items()}
-        files = [_verified(folder, file) for file in content["units"]]
-        return description, tables, Shards(_shards(files), Threads(pl.thread_pool_size()))
+        copies = [
+            [_verified(folder, file) for file in files]
+            for files in (content["units"], *content.get("further_imputations", ()))
+        ]
+        room, threads = IN_MEMORY_BYTES / len(copies), Threads(pl.thread_pool_size())
+        return Contents(
+            description, Tables.of(tables), tuple(Shards(_shards(files, room), threads) for files in copies)
+        )
     except (KeyError, TypeError, AttributeError, OSError, pl.exceptions.PolarsError) as error:
         raise _damaged(folder, f"it cannot be read ({error!r})") from error
 
 
-def _shards(files: list[Path]) -> tuple[Shard, ...]:
+def _shards(files: list[Path], room: float) -> tuple[Shard, ...]:
     held: list[Shard] = []
     size = 0.0
     for file in files:
-        table = _read(file) if file.stat().st_size <= IN_MEMORY_BYTES else None
-        if table is None or (size := size + table.estimated_size()) > IN_MEMORY_BYTES:
+        table = _read(file) if file.stat().st_size <= room else None
+        if table is None or (size := size + table.estimated_size()) > room:
             return tuple(_SavedShard(file.parent, file.name) for file in files)
         held.append(MemoryShard(tables={INFLUENCE: table}))
     return tuple(held)

@@ -57,6 +57,7 @@ def table_text(table: pl.DataFrame) -> str:
 def sections(description: Description) -> dict[str, list[str]]:
     every = {
         "Policies": [f"{name}: {policy}" for name, policy in description.policies.items()],
+        "Flow": [f"{stage}: {count:,}" for stage, count in description.flow.items()],
         "Assumptions": description.assumptions(),
         "Notes": description.notes,
         "Warnings": description.warnings,

@@ -1,0 +1,1 @@
+"""Panels shaped like applied studies. Defaults are chosen on `tuning`, and the manual reports on `reporting`."""

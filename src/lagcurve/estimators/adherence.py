@@ -1,0 +1,146 @@
+"""Who is still following each policy, and whether the weights make them look like everyone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagcurve.arrays import Array, Floats
+from lagcurve.engine.store import Shard
+from lagcurve.estimators.arm_set import ArmSet
+from lagcurve.estimators.arms import Arm
+from lagcurve.estimators.time_zeros import fates
+from lagcurve.estimators.walk import Period, Walk, survey_weights
+from lagcurve.kernels.products import standardised_rows
+from lagcurve.learners.data import Matrix
+from lagcurve.stored import ENROLLED
+
+_COUNTS = ("at_risk", "following", "lost", "events", "competing")
+_BLOCK_VALUES = 200_000
+_CONSTANT = 1e-10
+"""A variance within one period, as a share of the mean square about the column's overall mean."""
+_EVERYONE, _WEIGHTED, _UNWEIGHTED, _DOSES = range(4)
+"""The rows of an arm's sums. From `_DOSES` on there is one for each column of the treatment."""
+
+
+@dataclass(frozen=True)
+class _Plan:
+    arms: list[Arm]
+    walk: Walk
+    matrix: Matrix
+    history: range
+    acting: Array
+    """Periods × arms."""
+
+    def ignores_no_row(self, arm: Arm) -> bool:
+        """Whether every row has some weight, so that there are no followers to compare with the rest."""
+        return not self.walk.discrete or arm.policy.chance < 1 or arm.policy.odds_ratio is not None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of one period's sums. They are of the treatment's columns, the history's, and 1."""
+        doses = self.history.start * any(map(self.ignores_no_row, self.arms))
+        return len(self.arms), _DOSES + doses, self.history.stop + 1
+
+
+def record_adherence(arm_set: ArmSet) -> None:
+    scope, walk = arm_set.facts.scope, replace(Walk.of(arm_set), forgives=False)
+    leads = range(scope.periods)
+    acting = np.array([[arm.acts_in_period(lead, scope.starts) for arm in arm_set.arms] for lead in leads])
+    plan = _Plan(arm_set.arms, walk, arm_set.matrix, arm_set.history, acting & walk.weighted)
+    counts, sums, changes, moments = arm_set.shards.sum(_sum_up, plan)
+    names = np.array(arm_set.matrix.names[plan.history.start : plan.history.stop], object)
+    for position, arm in enumerate(arm_set.arms):
+        for lead in leads:
+            label = {"policy": arm.policy.name, "step": lead}
+            arm_set.records.at_risk.append(
+                label | dict(zip(_COUNTS, counts[lead, position].tolist(), strict=True))
+            )
+            if plan.acting[lead, position]:
+                deviations = _deviations(moments[lead])[plan.history.start : plan.history.stop]
+                varies = deviations > 0
+                gaps = _gaps(plan, arm, sums[lead, position], changes[lead, position])
+                before, after = (gaps[:, varies] / deviations[varies]).tolist()
+                columns = {"column": names[varies].tolist(), "before": before, "after": after}
+                arm_set.records.balance.append(label | columns)
+
+
+def _deviations(moments: Floats) -> Floats:
+    means, squares = moments / (moments[0, -1] or 1.0)
+    variances = squares - means**2
+    return np.sqrt(np.where(variances > _CONSTANT * squares, variances, 0.0))
+
+
+def _gaps(plan: _Plan, arm: Arm, sums: Floats, change: Floats) -> Floats:
+    """The history's means less everyone's, before and after weighting. NaN if no row has weight."""
+    totals = sums[:_DOSES, -1:]
+    means = np.divide(sums[:_DOSES], totals, out=np.full(sums[:_DOSES].shape, np.nan), where=totals > 0)
+    gaps = means[[_UNWEIGHTED, _WEIGHTED]] - means[_EVERYONE]
+    if plan.ignores_no_row(arm) and (total := totals[_EVERYONE, 0]) > 0:
+        # What goes with so much more treatment, by least squares. For "treat all" that is the gap of the treated.
+        doses = len(change)
+        covariances = sums[_DOSES:] / total - np.outer(means[_EVERYONE, :doses], means[_EVERYONE])
+        gaps[0] = change / total @ np.linalg.pinv(covariances[:, :doses], 1e-9) @ covariances
+    return gaps[:, plan.history.start : plan.history.stop]
+
+
+def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
+    periods, (arms, _, width) = plan.walk.periods, plan.shape
+    counts, sums = np.zeros((periods, arms, len(_COUNTS)), np.int64), np.zeros((periods, *plan.shape))
+    changes, moments = np.zeros((periods, arms, plan.history.start)), np.zeros((periods, 2, width))
+    given, enrolled, (_, *endings) = survey_weights(shard), shard.load(ENROLLED), fates(shard)
+    for position, arm in enumerate(plan.arms):
+        for period in plan.walk.follow(shard, arm):
+            lead, rows, counted = period.lead, period.rows, enrolled[period.trials]
+            followed = rows[np.logical_or.reduce([branch.follows for branch in period.branches])]
+            ended = (np.count_nonzero(each[followed]) for each in endings)
+            counts[lead, position] = np.array([np.count_nonzero(counted), len(followed), *ended])
+            if not plan.acting[lead, position]:
+                continue
+            weights = _weights(shard, period) * given[period.trials]
+            if plan.ignores_no_row(arm):
+                changes[lead, position] = _change(shard, plan, period, given[period.trials])
+            if position == plan.acting[lead].argmax():
+                plain = given[period.trials] * counted
+                for block, x in _blocks(shard, plan, rows, plain):
+                    moments[lead] += plain[block] @ x, plain[block] @ np.square(x)
+            for block, x in _blocks(shard, plan, rows, np.abs(weights).sum(axis=0)):
+                sums[lead, position, :_DOSES] += weights[:, block] @ x
+                if plan.ignores_no_row(arm):
+                    doses = x[:, : plan.history.start].T * weights[_EVERYONE, block]
+                    sums[lead, position, _DOSES:] += doses @ x
+    return counts, sums, changes, moments
+
+
+def _weights(shard: Shard, period: Period) -> Floats:
+    """Each row's weight on arrival: by itself, times r, and where r is not 0."""
+    weights = np.zeros((_DOSES, len(period.rows)))
+    for branch in period.branches:
+        assert branch.move is not None
+        weights[_EVERYONE] += branch.arriving * branch.move.applies(shard, period.rows)
+        weights[_WEIGHTED] += branch.arriving * branch.ratio
+        weights[_UNWEIGHTED] += branch.arriving * (branch.ratio != 0)
+    return weights
+
+
+def _change(shard: Shard, plan: _Plan, period: Period, given: Floats) -> Floats:
+    """The weighted sum of Z^d - Z, on the scale of `_blocks`."""
+    doses, rows = plan.history.start, period.rows
+    natural, total = shard.load(plan.matrix.name)[rows, :doses].T.astype(np.float64), np.zeros(doses)
+    for branch in period.branches:
+        if (move := branch.move) is not None and move.acting:
+            moved = shard.load(move.name("treatment"))[rows].T - natural
+            total += move.at_policy(shard, rows, np.zeros(moved.shape), moved) @ (branch.arriving * given)
+    return total / plan.matrix.scales[:doses]
+
+
+def _blocks(shard: Shard, plan: _Plan, rows: Array, used: Array) -> Iterator[tuple[Array, Floats]]:
+    """Positions in `rows`, and there the treatment and the history, centred and scaled, with a column of 1."""
+    design, width, positions = shard.load(plan.matrix.name), plan.history.stop, np.flatnonzero(used != 0)
+    size = max(_BLOCK_VALUES // width, 1)
+    for start in range(0, len(positions), size):
+        block = positions[start : start + size]
+        yield (
+            block,
+            standardised_rows(design, rows[block], plan.matrix.centres[:width], plan.matrix.scales[:width]),
+        )

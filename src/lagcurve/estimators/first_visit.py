@@ -1,0 +1,75 @@
+"""A missed first visit has no row before it, so those who attended stand in given treatment and baseline."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagcurve.engine.store import Shard
+from lagcurve.estimators.arm_set import ArmSet
+from lagcurve.estimators.observation import FIRST, fit_flag
+from lagcurve.learners.data import Matrix, Regression
+from lagcurve.stored import (
+    ATTENDED,
+    FIRST_VISIT_EXPECTED,
+    FIRST_VISIT_TARGET,
+    FIRST_VISIT_VALUES,
+    first_visit_design,
+    values_name,
+)
+
+
+def first_visit_missed(arm_set: ArmSet) -> bool:
+    """A missed visit is never eligible, so this concerns only a curve from the first rows."""
+    facts = arm_set.facts
+    return 0 in facts.steps_with("missed") and 0 in facts.horizons and not facts.scope.sequential
+
+
+def fit_first_visit(arm_set: ArmSet) -> None:
+    if first_visit_missed(arm_set):
+        matrix, columns = _known_beforehand(arm_set)
+        arm_set.shards.each(_store_columns, arm_set.matrix.name, columns, matrix.name)
+        if arm_set.settings.uses_weights:
+            fit_flag(arm_set, FIRST, (0,), matrix, range(len(columns)))
+
+
+def restore_first_visit(arm_set: ArmSet, values: str, slots: list[int]) -> None:
+    """The influence value becomes q + R / g_R · (value - q), where q regresses it among those who attended.
+
+    `values` is the stored diagonal, which lacks the residuals that forward weights add, and `slots` are its rows
+    for the arms' first states.
+    """
+    matrix, columns = _known_beforehand(arm_set)
+    arm_set.shards.each(_store_target, values, slots)
+    regression = Regression(
+        matrix, range(len(columns)), FIRST_VISIT_TARGET, tuple(range(len(arm_set.arms))), (0,), ATTENDED
+    )
+    labels = [
+        {"model": "outcome of absentees", "diagonal": 0, "policy": arm.policy.name} for arm in arm_set.arms
+    ]
+    arm_set.regress("outcome", regression, FIRST_VISIT_EXPECTED, labels)
+    arm_set.shards.each(_store_influence, values_name(arm_set.index, 0), arm_set.settings.uses_weights)
+
+
+def _known_beforehand(arm_set: ArmSet) -> tuple[Matrix, list[int]]:
+    design = arm_set.design
+    baseline = {(column, 0) for column in arm_set.facts.roles.columns("baseline")}
+    names = {feature.name for feature in replace(design, history=frozenset(baseline), summaries=()).features}
+    # The flag for a missed visit closes the history.
+    columns = [index for index in range(arm_set.history.stop - 1) if design.features[index].name in names]
+    kept = tuple(arm_set.matrix.columns[index] for index in columns)
+    return Matrix(first_visit_design(arm_set.index), arm_set.layout, kept), columns
+
+
+def _store_columns(shard: Shard, design: str, columns: list[int], name: str) -> None:
+    shard.save(name, np.ascontiguousarray(shard.load(design)[:, columns]))
+
+
+def _store_target(shard: Shard, values: str, slots: list[int]) -> None:
+    shard.save(FIRST_VISIT_TARGET, shard.load(values)[slots, : shard.load(FIRST_VISIT_VALUES).shape[1]])
+
+
+def _store_influence(shard: Shard, name: str, weighted: bool) -> None:
+    expected, target = shard.load(FIRST_VISIT_EXPECTED), shard.load(FIRST_VISIT_TARGET)
+    weight = (FIRST.weight(shard) if weighted else shard.load(ATTENDED))[: target.shape[1]]
+    residuals = shard.load(FIRST_VISIT_VALUES) - target
+    shard.save(name, expected + weight * (target - expected) + residuals)

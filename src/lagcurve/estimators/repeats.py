@@ -1,0 +1,70 @@
+"""Repeated cross-fitting: each repeat is a whole run on other folds, and their influence values are averaged."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.store import Shard, View, matches
+from lagcurve.estimators.arm_set import Record, Records
+from lagcurve.estimators.influence import is_weight_column, of_repeat
+from lagcurve.panel.roles import ID
+from lagcurve.stored import INFLUENCE, REPEAT_TABLES, ROWS, repeat_scope, repeat_table
+
+
+def seed_of(seed: int, repeat: int) -> int:
+    """The first is the seed itself. Counting on from it would let neighbouring seeds share their repeats."""
+    return int(np.random.SeedSequence([seed, repeat]).generate_state(1)[0]) if repeat else seed
+
+
+@dataclass(frozen=True)
+class _RepeatShard(View):
+    """A shard in which all but the canonical rows belongs to one repeat."""
+
+    repeat: int
+
+    def _stored(self, name: str) -> str:
+        return name if matches(name, (ROWS, REPEAT_TABLES)) else f"{repeat_scope(self.repeat)}.{name}"
+
+
+def shards_of(shards: Shards, repeat: int) -> Shards:
+    return replace(shards, items=tuple(_RepeatShard(shard, repeat) for shard in shards.items))
+
+
+def forget_repeat(shards: Shards, repeat: int) -> None:
+    shards.drop(repeat_scope(repeat))
+
+
+def pool_values(shard: Shard, repeats: int) -> None:
+    """Store the averages, and beside them each repeat's own values. The folds decided each table's order."""
+    pooled = shard.table(repeat_table(0)).sort(ID)
+    values = [name for name in pooled.columns if of_repeat(name, 0) != name]
+    totals = {name: np.zeros(pooled.height) for name in [*values, *filter(is_weight_column, pooled.columns)]}
+    own = []
+    for repeat in range(repeats):
+        table = shard.table(repeat_table(repeat), [ID, *totals]).sort(ID)
+        own += [table[name].alias(of_repeat(name, repeat)) for name in values]
+        for name, total in totals.items():
+            total += table[name].to_numpy()
+    means = [pl.Series(name, total / repeats, pooled.schema[name]) for name, total in totals.items()]
+    shard.save_table(INFLUENCE, pooled.with_columns(means).hstack(own))
+
+
+def pool_records(each: list[Records]) -> Records:
+    """The repeats' rows. Diagnostics are averaged here, since the warnings rest on them."""
+    if len(each) == 1:
+        return each[0]
+    pooled = Records()
+    for number, records in enumerate(each, 1):
+        learners = [record | {"repeat": number} for record in records.learners]
+        pooled.extend(replace(records, learners=learners, diagnostics=[]))
+    pooled.diagnostics.extend(map(_mean, zip(*(records.diagnostics for records in each), strict=True)))
+    return pooled
+
+
+def _mean(records: tuple[Record, ...]) -> Record:
+    return {
+        name: sum(each[name] for each in records) / len(records) if isinstance(value, float) else value
+        for name, value in records[0].items()
+    }

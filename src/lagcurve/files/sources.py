@@ -1,0 +1,94 @@
+"""Open the user's data, whatever holds it, as a lazy table."""
+
+import os
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from lagcurve.errors import LagcurveError
+from lagcurve.files import frames
+from lagcurve.files.categories import find_numbered_levels, with_intervals_named
+from lagcurve.files.column_info import ColumnInfo
+from lagcurve.files.options import File
+
+if TYPE_CHECKING:
+    from lagcurve.files.conversions import Purpose
+    from lagcurve.files.spool import Spool
+
+_PURPOSES: dict[str, "Purpose"] = {"id": "id", "cluster": "label", "time": "time", "treatment": "treatment"}
+_PURPOSES |= dict.fromkeys(("outcome", "competing", "censored", "weights", "propensity", "events"), "number")
+_PURPOSES |= dict.fromkeys(("start", "end"), "time")
+_READ_ERRORS = (pl.exceptions.PolarsError, OSError)
+
+
+@dataclass(frozen=True)
+class Source:
+    frame: pl.LazyFrame
+    schema: pl.Schema
+    column_info: ColumnInfo
+    spool: "Spool | None"
+    """Must stay alive for as long as `frame` is used."""
+
+
+def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[str]] = ()) -> Source:
+    """`roles` has the role of each column that is asked for. It helps to find a header and to type cells."""
+    with read_errors_explained():
+        if isinstance(data, str | os.PathLike | File):
+            from lagcurve.files.table import read_table
+
+            purposes = {name: _PURPOSES.get(role, "any") for name, role in roles.items()}
+            file = data if isinstance(data, File) else File(data)
+            frame, column_info, spool = read_table(file, roles, purposes, alike)
+        else:
+            (frame, column_info), spool = _scan(data), None
+        frame = with_intervals_named(frame)
+        schema = frame.collect_schema()
+        find_numbered_levels(frame, roles, column_info)
+    for name, dtype in schema.items():
+        if dtype in (pl.Categorical, pl.Enum):
+            column_info.categories.add(name)
+        elif isinstance(dtype, pl.BaseExtension):
+            column_info.problems[name] = (
+                f"Column {name!r} has the Arrow extension type {dtype.ext_name()!r}. Convert it to plain numbers, "
+                f"dates or text."
+            )
+    return Source(frame, schema, column_info, spool)
+
+
+def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        return data.lazy(), ColumnInfo()
+    # A library that is not imported cannot have made `data`.
+    pandas, arrow, dataset = (sys.modules.get(name) for name in ("pandas", "pyarrow", "pyarrow.dataset"))
+    if pandas and isinstance(data, pandas.DataFrame):
+        return frames.from_pandas(data)
+    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
+        return frames.from_arrow(data)
+    if dataset and isinstance(data, dataset.Dataset):
+        return frames.from_dataset(data)
+    raise LagcurveError(
+        f"Cannot read a panel from a {type(data).__name__}. Pass a path, a Polars or pandas frame, "
+        f"or an Arrow table or dataset."
+    )
+
+
+@contextmanager
+def read_errors_explained() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        arrow = sys.modules.get("pyarrow")
+        if not (isinstance(error, _READ_ERRORS) or (arrow and isinstance(error, arrow.ArrowException))):
+            raise
+        raise _unreadable(error) from error
+    except pl.exceptions.PanicException as error:
+        raise _unreadable(error) from error
+
+
+def _unreadable(error: BaseException) -> LagcurveError:
+    cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+    return LagcurveError(f"Cannot read the data: {cause}. Check the files, and that their columns agree.")

@@ -1,0 +1,73 @@
+"""Forward selection of terms by the marginal likelihood, on a Gram matrix."""
+
+import numpy as np
+
+from lagcurve.arrays import Array, Floats
+from lagcurve.kernels.jit import kernel
+
+
+@kernel
+def admit(
+    gram: Floats, explained: Floats, scores: Floats, bounds: Array, prices: Floats, noise: float, most: int
+) -> Floats:
+    """The prior variance, over the noise, of each term that joins; 0 for the others.
+
+    The term that raises twice the log marginal likelihood furthest above its price joins first, and the
+    others are then judged on what it leaves. `gram - explained' explained` and `scores` are X'X and X'y, less
+    what the model so far accounts for. Term t has the columns from `bounds[t]` to `bounds[t + 1]`. Up to
+    `most` columns join.
+    """
+    size, known = len(scores), len(explained)
+    factors = np.zeros((known + most, size))
+    sizes, scores = np.empty(size), scores.copy()
+    for column in range(size):
+        sizes[column] = gram[column, column]
+    for row in range(known):
+        for column in range(size):
+            factors[row, column] = explained[row, column]
+            sizes[column] -= explained[row, column] ** 2
+    variances = np.zeros(len(prices))
+    while True:
+        best, best_gain, best_variance = -1, 0.0, 0.0
+        for term in range(len(prices)):
+            first, stop = bounds[term], bounds[term + 1]
+            if variances[term] == 0.0 and prices[term] < np.inf and known + stop - first <= len(factors):
+                gain, variance = _gain(sizes[first:stop], scores[first:stop], noise)
+                if gain - prices[term] > best_gain:
+                    best, best_gain, best_variance = term, gain - prices[term], variance
+        if best < 0:
+            return variances
+        variances[best] = best_variance
+        for joining in range(bounds[best], bounds[best + 1]):
+            factor = factors[known]
+            for column in range(size):
+                factor[column] = gram[joining, column]
+            for row in range(known):
+                overlap = factors[row, joining]
+                for column in range(size):
+                    factor[column] -= overlap * factors[row, column]
+            root = np.sqrt(max(sizes[joining], 0.0) + 1.0 / best_variance)
+            score = scores[joining] / root
+            for column in range(size):
+                factor[column] /= root
+                sizes[column] -= factor[column] ** 2
+                scores[column] -= factor[column] * score
+            known += 1
+
+
+@kernel
+def _gain(sizes: Floats, scores: Floats, noise: float) -> tuple[float, float]:
+    """A term's columns are taken as orthogonal, which for one column is exact."""
+    excess = squares = 0.0
+    for column in range(len(sizes)):
+        if sizes[column] > 1e-6:
+            excess += scores[column] ** 2 / noise - sizes[column]
+            squares += sizes[column] ** 2
+    if excess <= 0.0:
+        return 0.0, 0.0
+    variance, gain = excess / squares, 0.0
+    for column in range(len(sizes)):
+        if sizes[column] > 1e-6:
+            spread = 1.0 + variance * sizes[column]
+            gain += scores[column] ** 2 * variance / (noise * spread) - np.log(spread)
+    return gain, variance

@@ -1,0 +1,113 @@
+"""A model's columns, computed from the stored matrix a tile of rows at a time.
+
+A column is one or two factors, each a simple function of a stored column, times a number that depends on the
+stratum. A tile lies within one stratum, so columns that differ only in that number share all their arithmetic.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lagcurve.arrays import Array, Floats
+from lagcurve.kernels.jit import kernel
+
+PLAIN, BOUNDED, EXCESS, CURVE, BY_STRATUM = range(5)
+"""The kinds of factor: a column as it is, within bounds, its part beyond them, a table over knots or strata."""
+TILE = 256
+"""Rows. Their factors stay in the processor's cache."""
+ALONE = -1
+
+
+class Recipe(NamedTuple):
+    """The first four run over the factors. Those of one source are neighbours, and its curves share their knots."""
+
+    kinds: Array
+    sources: Array
+    knots: Floats
+    """Padded with infinity to one more than a power of two."""
+    tables: Floats
+    """A bounded factor's is its low, high, centre and reciprocal scale, and an excess adds its own two bounds."""
+    products: Array
+    """Pairs of factors. The second may be `ALONE`."""
+    columns: Array
+    """For each, its product and its row of `by_stratum`."""
+    by_stratum: Floats
+
+
+@kernel
+def workspace(recipe: Recipe) -> tuple[Floats, Array]:
+    """For `evaluate`: a row for each factor and two to work in, and the places among knots."""
+    return np.empty((len(recipe.kinds) + 2, TILE)), np.empty(TILE, np.uint64)
+
+
+@kernel
+def evaluate(x: Array, first_column: int, recipe: Recipe, values: Floats, places: Array) -> None:
+    """The factors on at most a tile of rows."""
+    kinds, sources, knots, tables = recipe.kinds, recipe.sources, recipe.knots, recipe.tables
+    count, read, located = len(x), -1, -1
+    raw, fractions = values[-2], values[-1]
+    for factor in range(len(kinds)):
+        kind, source = kinds[factor], first_column + sources[factor]
+        if kind == PLAIN:
+            for row in range(count):
+                values[factor, row] = x[row, source]
+            continue
+        if read != source:
+            read = source
+            for row in range(count):
+                raw[row] = x[row, source]
+        if kind == CURVE:
+            if located != source:
+                located = source
+                _locate(raw[:count], knots[factor], places, fractions)
+            for row in range(count):
+                left = tables[factor, places[row]]
+                right = tables[factor, places[row] + np.uint64(1)]
+                values[factor, row] = left + fractions[row] * (right - left)
+            continue
+        low, high, centre, per_unit = (
+            tables[factor, 0],
+            tables[factor, 1],
+            tables[factor, 2],
+            tables[factor, 3],
+        )
+        if kind == BOUNDED:
+            for row in range(count):
+                values[factor, row] = (min(max(raw[row], low), high) - centre) * per_unit
+        else:
+            lowest, highest = tables[factor, 4], tables[factor, 5]
+            for row in range(count):
+                beyond = min(max(raw[row], lowest), highest) - min(max(raw[row], low), high)
+                values[factor, row] = beyond * per_unit
+
+
+@kernel
+def _locate(values: Floats, knots: Floats, places: Array, fractions: Floats) -> None:
+    """The last knot at or below each value, and how far the value lies towards the next."""
+    for row in range(len(values)):
+        places[row] = 0
+    reach = len(knots) // 2
+    while reach:
+        # A level of every row's search at a time, so that no row waits for its own comparisons.
+        for row in range(len(values) if knots[reach] < np.inf else 0):
+            places[row] += np.uint64(reach * (knots[places[row] + np.uint64(reach)] <= values[row]))
+        reach //= 2
+    for row in range(len(values)):
+        left = knots[places[row]]
+        fractions[row] = max(values[row] - left, 0.0) / (knots[places[row] + np.uint64(1)] - left)
+
+
+@kernel
+def expand(x: Array, first_column: int, runs: Array, recipe: Recipe, result: Floats) -> None:
+    """Fill `result` (columns × rows). Each of `runs` is a first row, the row after its last, and their stratum."""
+    values, places = workspace(recipe)
+    for run in range(len(runs)):
+        for start in range(runs[run, 0], runs[run, 1], TILE):
+            stop = min(start + TILE, runs[run, 1])
+            evaluate(x[start:stop], first_column, recipe, values, places)
+            for column in range(len(recipe.columns)):
+                product, into = recipe.columns[column, 0], result[column, start:stop]
+                left, right = recipe.products[product, 0], recipe.products[product, 1]
+                scale = recipe.by_stratum[recipe.columns[column, 1], runs[run, 2]]
+                for row in range(len(into)):
+                    into[row] = scale * values[left, row] * (1.0 if right == ALONE else values[right, row])

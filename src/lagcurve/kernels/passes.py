@@ -1,0 +1,212 @@
+"""The passes that fit and apply a linear or logistic model. Each reads the stored matrix once, in place.
+
+Each of `runs` is a first row, the row after its last, their stratum and their fold. Coefficients and sums are
+laid out as the recipe's columns, then an intercept for every stratum.
+"""
+
+from math import factorial
+
+import numpy as np
+
+from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.kernels.basis import ALONE, TILE, Recipe, evaluate, workspace
+from lagcurve.kernels.jit import summing_kernel
+
+_EXP = tuple(1 / factorial(power) for power in range(13, -1, -1))
+_ATANH = tuple(1 / power for power in range(27, 0, -2))
+_SUREST = 40.0
+"""Log odds. Beyond them a probability is 0 or 1, to within rounding."""
+
+
+@summing_kernel
+def scores(
+    x: Array, first_column: int, runs: Array, recipe: Recipe, coefficients: Floats, into: Floats
+) -> None:
+    """Fill `into` (outputs × rows), by `coefficients` (folds × outputs × coefficients) of each row's fold."""
+    values, places = workspace(recipe)
+    slopes, score = np.empty((len(into), len(recipe.products) + 1)), np.empty(TILE)
+    for run in range(len(runs)):
+        for output in range(len(into)):
+            _in_stratum(recipe, runs[run, 2], coefficients[runs[run, 3], output], slopes[output])
+        for start in range(runs[run, 0], runs[run, 1], TILE):
+            stop = min(start + TILE, runs[run, 1])
+            evaluate(x[start:stop], first_column, recipe, values, places)
+            for output in range(len(into)):
+                _score(values, recipe.products, slopes[output], score[: stop - start])
+                stored = into[output, start:stop]
+                for row in range(len(stored)):
+                    stored[row] = score[row]
+
+
+@summing_kernel
+def plane_scores(
+    x: Array, first_column: int, runs: Array, width: int, coefficients: Floats, into: Floats
+) -> None:
+    """`scores` of the first `width` stored columns. These need no tiles, whose transposing is half of its time."""
+    for run in range(len(runs)):
+        start, stop, stratum, fold = runs[run]
+        rows = x[start:stop]
+        for one in range(0, len(into), 2):
+            other = min(one + 1, len(into) - 1)
+            first, second = coefficients[fold, one], coefficients[fold, other]
+            into_first, into_second = into[one, start:stop], into[other, start:stop]
+            for row in range(len(rows)):
+                a, b = first[width + stratum], second[width + stratum]
+                for column in range(width):
+                    value = rows[row, np.uint64(first_column + column)]
+                    a += value * first[column]
+                    b += value * second[column]
+                into_first[row], into_second[row] = a, b
+
+
+@summing_kernel
+def moments(
+    x: Array,
+    first_column: int,
+    runs: Array,
+    recipe: Recipe,
+    targets: Floats,
+    centres: Floats,
+    weights: Floats,
+    sums: Floats,
+    squares: Floats,
+) -> None:
+    """Add X'Wy to `sums` (folds × targets × coefficients) and y'Wy to `squares`, with y less its centre."""
+    values, places = workspace(recipe)
+    totals, weighted = np.zeros((len(targets), len(recipe.products) + 1)), np.empty(TILE)
+    for run in range(len(runs)):
+        for start in range(runs[run, 0], runs[run, 1], TILE):
+            stop = min(start + TILE, runs[run, 1])
+            evaluate(x[start:stop], first_column, recipe, values, places)
+            weight = weights[start:stop]
+            for output in range(len(targets)):
+                target, centre, square = targets[output, start:stop], centres[output], 0.0
+                for row in range(len(target)):
+                    centred = target[row] - centre
+                    weighted[row] = weight[row] * centred
+                    square += weighted[row] * centred
+                squares[runs[run, 3], output] += square
+                _add_sums(values, recipe.products, weighted[: stop - start], totals[output])
+        for output in range(len(targets)):
+            _move_to_columns(recipe, runs[run, 2], totals[output], sums[runs[run, 3], output])
+
+
+@summing_kernel
+def logistic_derivatives(
+    x: Array,
+    first_column: int,
+    runs: Array,
+    recipe: Recipe,
+    targets: Floats,
+    weights: Floats,
+    coefficients: Floats,
+    sees: Flags,
+    variances: Floats,
+) -> tuple[Floats, Floats]:
+    """Each model's negative log-likelihood and its gradient, on the folds that it `sees`.
+
+    `variances` (models × rows), unless empty, receives the weights of those rows in the Hessians.
+    """
+    values, places = workspace(recipe)
+    losses, gradients = np.zeros(len(sees)), np.zeros(coefficients.shape)
+    slopes = np.empty((len(sees), len(recipe.products) + 1))
+    totals, score, spare = np.zeros(slopes.shape), np.empty(TILE), np.empty(TILE)
+    for run in range(len(runs)):
+        for model in range(len(sees)):
+            _in_stratum(recipe, runs[run, 2], coefficients[model], slopes[model])
+        for start in range(runs[run, 0], runs[run, 1], TILE):
+            stop = min(start + TILE, runs[run, 1])
+            evaluate(x[start:stop], first_column, recipe, values, places)
+            for model in range(len(sees)):
+                if sees[model, runs[run, 3]]:
+                    held, variance = (
+                        score[: stop - start],
+                        variances[model, start:stop] if len(variances) else spare,
+                    )
+                    _score(values, recipe.products, slopes[model], held)
+                    losses[model] += _to_residuals(held, targets[start:stop], weights[start:stop], variance)
+                    _add_sums(values, recipe.products, held, totals[model])
+        for model in range(len(sees)):
+            _move_to_columns(recipe, runs[run, 2], totals[model], gradients[model])
+    return losses, gradients
+
+
+@summing_kernel
+def _to_residuals(scores: Floats, targets: Floats, weights: Floats, variances: Floats) -> float:
+    """Replace log odds by weighted residuals, and return the loss.
+
+    The exponential and the logarithm are series, good to 13 digits, since the library's take a row at a time.
+    """
+    for row in range(len(scores)):
+        small, odds = max(-abs(scores[row]), -_SUREST) / 64, 0.0
+        for coefficient in _EXP:
+            odds = odds * small + coefficient
+        for _ in range(6):
+            odds *= odds
+        variances[row] = odds
+    loss = 0.0
+    for row in range(len(scores)):
+        score, odds = scores[row], variances[row]
+        ratio, series, likelier = odds / (2.0 + odds), 0.0, 1.0 / (1.0 + odds)
+        for coefficient in _ATANH:
+            series = series * (ratio * ratio) + coefficient
+        loss += weights[row] * (2.0 * ratio * series + max(score, 0.0) - targets[row] * score)
+        scores[row] = weights[row] * ((likelier if score > 0.0 else odds * likelier) - targets[row])
+        variances[row] = weights[row] * odds * likelier * likelier
+    return loss
+
+
+@summing_kernel
+def _in_stratum(recipe: Recipe, stratum: int, coefficients: Floats, slopes: Floats) -> None:
+    """The slope on each product, and then the intercept."""
+    columns = recipe.columns
+    for product in range(len(slopes)):
+        slopes[product] = 0.0
+    for column in range(len(columns)):
+        slopes[columns[column, 0]] += coefficients[column] * recipe.by_stratum[columns[column, 1], stratum]
+    slopes[-1] = coefficients[len(columns) + stratum]
+
+
+@summing_kernel
+def _move_to_columns(recipe: Recipe, stratum: int, totals: Floats, sums: Floats) -> None:
+    """Add one stratum's totals, of each product and then of 1, to the columns' sums, and clear them."""
+    columns = recipe.columns
+    for column in range(len(columns)):
+        sums[column] += totals[columns[column, 0]] * recipe.by_stratum[columns[column, 1], stratum]
+    sums[len(columns) + stratum] += totals[-1]
+    for product in range(len(totals)):
+        totals[product] = 0.0
+
+
+@summing_kernel
+def _score(values: Floats, products: Array, slopes: Floats, score: Floats) -> None:
+    intercept = slopes[-1]
+    for row in range(len(score)):
+        score[row] = intercept
+    for product in range(len(products)):
+        left, right, slope = products[product, 0], products[product, 1], slopes[product]
+        if slope == 0.0:
+            continue
+        if right == ALONE:
+            for row in range(len(score)):
+                score[row] += slope * values[left, row]
+        else:
+            for row in range(len(score)):
+                score[row] += slope * values[left, row] * values[right, row]
+
+
+@summing_kernel
+def _add_sums(values: Floats, products: Array, weights: Floats, totals: Floats) -> None:
+    for product in range(len(products)):
+        left, right, total = products[product, 0], products[product, 1], 0.0
+        if right == ALONE:
+            for row in range(len(weights)):
+                total += weights[row] * values[left, row]
+        else:
+            for row in range(len(weights)):
+                total += weights[row] * values[left, row] * values[right, row]
+        totals[product] += total
+    total = 0.0
+    for row in range(len(weights)):
+        total += weights[row]
+    totals[-1] += total

@@ -1,0 +1,75 @@
+"""Penalised logistic regression by Newton's method, for several models in each pass over the shards."""
+
+import numpy as np
+
+from lagcurve.arrays import Array, Flags, Floats, frozen
+from lagcurve.engine.store import Shard
+from lagcurve.kernels.passes import logistic_derivatives
+from lagcurve.learners.base import Training
+from lagcurve.learners.grams import Grams, grams_of, own_coefficients
+
+ROUGH, CONVERGED = 10.0, 1e-7
+"""Newton decrements, which are squared distances to the optimum in standard errors."""
+_MOST_ITERATIONS = 100
+
+
+def newton(
+    training: Training,
+    output: int,
+    penalty: Floats,
+    coefficients: Floats,
+    sees: Flags,
+    hessians: Floats,
+    tolerance: float,
+) -> tuple[Floats, Floats]:
+    """Fit a model for each row of `sees`. Hessians are costly, so they are reused while they converge fast.
+
+    `penalty` is one matrix, or one for each model.
+    """
+    idle, refresh = ~sees.any(axis=1), False
+    step: Array = np.zeros_like(coefficients)
+    last_loss = last_decrement = np.full(len(sees), np.inf)
+    for _ in range(_MOST_ITERATIONS):
+        loss, gradient, fresh = training.sum(_derivatives, output, coefficients, sees, refresh)
+        pull = (penalty @ coefficients[..., None])[..., 0]
+        loss += 0.5 * (pull * coefficients).sum(axis=1)
+        overshot = loss > last_loss + 1e-9 * (1 + np.abs(last_loss))
+        if overshot.any():
+            step[overshot] /= 2
+            coefficients[overshot] += step[overshot]
+            refresh = True
+            continue
+        hessians = fresh.dense() if refresh else hessians
+        gradient += pull
+        step = np.linalg.solve(hessians + penalty, gradient[..., None])[..., 0]
+        step[idle] = 0.0
+        coefficients = coefficients - step
+        decrement = (step * gradient).sum(axis=1)
+        # The step just taken shrinks the decrement at least as much as the one before it did.
+        shrinkage = decrement.max() / last_decrement.max() if np.isfinite(last_decrement.max()) else 1.0
+        if decrement.max() * min(shrinkage, 1.0) < tolerance:
+            break
+        refresh = tolerance == ROUGH or decrement.max() > 0.05 * last_decrement.max()
+        last_loss, last_decrement = loss, decrement
+    return coefficients, hessians
+
+
+def _derivatives(
+    shard: Shard, training: Training, output: int, coefficients: Floats, sees: Flags, with_hessians: bool
+) -> tuple[Floats, Floats, Grams]:
+    """Each model's negative log-likelihood, its gradient, and if asked its Hessian."""
+    regression, rows, own = training.regression, training.place(shard), own_coefficients(training)
+    target = frozen(shard.load(regression.target)[regression.outputs[output]])
+    spread = np.zeros((len(sees), regression.width + regression.layout.strata))
+    spread[:, own] = coefficients
+    variances = np.empty((len(sees) * with_hessians, len(rows)))
+    given = (target, regression.weights(shard), spread)
+    loss, gradient = logistic_derivatives(
+        *rows.place, regression.expansion.recipe, *given, frozen(sees, bool), variances
+    )
+    hessians = Grams.zeros(len(variances), len(training.strata), regression.width)
+    for model, weights in enumerate(variances):
+        by_fold = grams_of(rows.in_folds(sees[model]), regression, training.strata, weights)
+        for total, part in zip(vars(hessians).values(), vars(by_fold).values(), strict=True):
+            total[model] = part.sum(axis=0)
+    return loss, gradient[:, own], hessians

@@ -1,0 +1,67 @@
+"""Riesz regression: the weights r with mean(r · f(Z, H)) = mean(f(Zᵈ, H)) for the smooth model's functions f.
+
+They minimise mean(r(Z, H)² − 2 r(Zᵈ, H)), as in Chernozhukov, Newey and Singh's automatic debiasing. That
+needs no density, so it also serves where the policy's doses have none in common with those observed.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagcurve.arrays import Floats
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.store import Shard
+from lagcurve.learners.base import CellSummary, Training
+from lagcurve.learners.data import Regression
+from lagcurve.learners.grams import fold_grams
+from lagcurve.learners.intercepts import Intercepts
+from lagcurve.learners.linear import LinearModel
+from lagcurve.learners.penalties import Sums, solve
+from lagcurve.learners.smooth import assembled, basis_of, expanded
+
+_THRIFT = 0.5
+_REFITS = 3
+
+
+def fit_riesz(shards: Shards, regression: Regression, strata: tuple[int, ...], replaced: str) -> LinearModel:
+    """The regression needs no target. `replaced` names the stored leading columns, as the policy sets them."""
+    training = Training(shards, regression, strata, CellSummary(*np.zeros((5, 0, 0, 0))), seed=0, efforts=())
+    basis, sees = basis_of(shards, regression), training.learns_from
+    on_basis = expanded(training, basis.expansion)
+    grams = fold_grams(on_basis).pooled(sees)
+    changes, squares = (sees @ part for part in on_basis.sum(_changes, replaced))
+    intercepts, fits = Intercepts(grams), np.zeros((training.folds, 1, len(basis)))
+    for fold in np.flatnonzero(squares.any(axis=1)):
+        sums = Sums(intercepts.gram[fold], changes[fold], grams.weights[fold].sum() - len(strata))
+        noise = spread = _noise_of_the_changes(sums, squares[fold])
+        for _ in range(_REFITS):
+            solution = solve(
+                replace(sums, gram=sums.gram / noise, moments=sums.moments / noise), basis, _THRIFT
+            )
+            slopes, columns = solution.coefficients, solution.columns
+            # The weights' own variance is noise in the equations too.
+            noise = spread + slopes @ sums.gram[np.ix_(columns, columns)] @ slopes / max(sums.rows, 1.0)
+        fits[fold, 0, columns] = slopes
+    coefficients = intercepts.restored(np.zeros((training.folds, 1, len(basis) + len(strata))), fits)
+    coefficients[..., len(basis) :] += 1.0
+    return assembled(training, basis, coefficients)
+
+
+def _noise_of_the_changes(sums: Sums, squares: Floats) -> float:
+    """How much the policy moves a typical column, beside that column's own spread."""
+    moved = (squares > 0) & (sums.gram.diagonal() > 1e-6)
+    return float(np.median(squares[moved] / sums.gram.diagonal()[moved])) if moved.any() else 1.0
+
+
+def _changes(shard: Shard, training: Training, replaced: str) -> tuple[Floats, Floats]:
+    """By fold, the sums of b(Zᵈ, H) − b(Z, H) and of its squares."""
+    regression = training.regression
+    leading, weights = shard.load(replaced)[regression.span(shard)], regression.weights(shard)
+    sums = np.zeros((2, training.folds, regression.width))
+    for block in training.place(shard).blocks(regression.width):
+        weight, moved = block.take_rows(weights), block.x.copy()
+        moved[:, : leading.shape[1]] = block.take_rows(leading)
+        change = regression.expansion(moved, block.strata)
+        change -= regression.expansion(block.x, block.strata)
+        sums[:, block.fold] += np.dot(weight, change), np.dot(weight, np.square(change))
+    return sums[0], sums[1]

@@ -1,0 +1,60 @@
+"""The rule that says which rows are time zeros."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from lagcurve.errors import LagcurveError, listed
+from lagcurve.panel.facts import PanelFacts
+from lagcurve.panel.roles import Roles
+from lagcurve.policies.binding import Reads, internal_reads
+from lagcurve.policies.evaluation import inputs_of, with_natural
+from lagcurve.policies.inputs import RuleInputs, read_rules, rule_errors_explained
+from lagcurve.policies.policy import describe
+
+WHO = "The eligibility rule"
+_RULE = "eligible"
+
+
+@dataclass(frozen=True)
+class Eligibility:
+    text: str
+    inputs: RuleInputs
+    reads_treatment: bool
+    """Whether it reads the row's own, so that the question is about the treated, or adopters."""
+
+    @classmethod
+    def of(cls, rule: object, roles: Roles, schema: pl.Schema) -> "Eligibility":
+        written = pl.lit(True) if rule is True else rule
+        if not isinstance(written, str | pl.Expr):
+            raise LagcurveError(
+                f"eligible={rule!r} must be a Polars expression or an SQL string, such as 'age >= 50', or True "
+                f"for every row."
+            )
+        inputs = read_rules(WHO, {_RULE: written}, roles, schema, conditions=True)
+        own = any(lag == 0 and column in roles.treatment for column, lag in inputs.reads.values())
+        return cls(rule if isinstance(rule, str) else describe(rule), inputs, own)
+
+    def reads(self, roles: Roles) -> Reads:
+        return internal_reads(self.inputs, roles)
+
+    def require_suitable_treatment(self, facts: PanelFacts) -> None:
+        if self.reads_treatment and facts.combinations is None:
+            raise LagcurveError(
+                f"{WHO} reads the row's own treatment, which needs a discrete one, and "
+                f"{listed(facts.roles.treatment)} is continuous. Read its previous value with lc.lag, or group "
+                f"the doses."
+            )
+
+    def evaluate(self, rows: pl.DataFrame, facts: PanelFacts) -> list[pl.Series]:
+        """On the rows as they are; then, if it reads the treatment, had each of `combinations` been natural."""
+        reads = self.reads(facts.roles)
+        frames = [inputs_of(reads, rows) if reads else rows]
+        if self.reads_treatment and facts.combinations is not None:
+            frames += [
+                with_natural(reads, frames[0], facts.combinations[np.full(rows.height, code)])
+                for code in range(facts.combinations.height)
+            ]
+        with rule_errors_explained(WHO):
+            return [frame.with_columns(self.inputs.rules[_RULE].alias(WHO))[WHO] for frame in frames]

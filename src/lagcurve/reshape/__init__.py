@@ -1,0 +1,1 @@
+"""Wide tables, visits and records become one row for each unit and period."""

@@ -1,0 +1,69 @@
+"""Lengths of time, as users give them."""
+
+import datetime as dt
+import math
+import re
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+import polars as pl
+
+from lagcurve.errors import LagcurveError
+
+Length = float | str | dt.timedelta
+
+MOST_TIMES = 1_000
+"""The limit on a panel's distinct times."""
+SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
+MONTHS = {"mo": 1, "q": 3, "y": 12}
+_UNITS = {pl.Date: "d|w|mo|q|y", pl.Datetime: "s|m|h|d|w|mo|q|y", pl.Duration: "s|m|h|d|w"}
+_SECONDS_IN_A_MEAN_MONTH = 2_629_746
+
+
+@dataclass(frozen=True)
+class Span:
+    count: float
+    """An `int` whenever it is whole."""
+    unit: str = ""
+    """Empty where times are numbers."""
+
+    def __str__(self) -> str:
+        return f"{self.count}{self.unit}"
+
+    @property
+    def seconds(self) -> int:
+        """On average, for months."""
+        return int(self.count) * (SECONDS.get(self.unit) or MONTHS[self.unit] * _SECONDS_IN_A_MEAN_MONTH)
+
+
+def require_time(name: str, role: str, dtype: pl.DataType) -> None:
+    if not dtype.is_numeric() and dtype.base_type() not in _UNITS:
+        raise LagcurveError(f"Column {name!r} ({role}) has type {dtype}. Convert it to numbers or dates.")
+
+
+def as_span(argument: str, length: object, name: str, dtype: pl.DataType, may_be_zero: bool = False) -> Span:
+    """A length on the scale of the column of times `name`."""
+    if dtype.is_numeric():
+        if (
+            isinstance(length, bool)
+            or not isinstance(length, Real)
+            or not (0 < float(length) < math.inf or (may_be_zero and length == 0))
+        ):
+            least = "of 0 or more" if may_be_zero else "above 0"
+            raise LagcurveError(
+                f"Column {name!r} holds numbers, so {argument}={length!r} must be a number {least}."
+            )
+        if isinstance(length, Integral):
+            return Span(int(length))
+        return Span(int(float(length)) if float(length).is_integer() else float(length))
+    units = _UNITS[dtype.base_type()]
+    if isinstance(length, dt.timedelta) and not length.microseconds:
+        length = f"{int(length.total_seconds())}s" if length.seconds else f"{length.days}d"
+    if may_be_zero and re.fullmatch(rf"0({units}|\.0)?", str(length)):
+        return Span(0, "d")
+    if not isinstance(length, str) or not (match := re.fullmatch(rf"([1-9][0-9]{{0,5}})({units})", length)):
+        raise LagcurveError(
+            f'Column {name!r} has type {dtype}, so {argument}={length!r} must be a duration such as "7d": a whole '
+            f"number and one of the units {units.replace('|', ', ')}. Months are mo, and minutes m."
+        )
+    return Span(int(match[1]), match[2])

@@ -1,0 +1,147 @@
+"""One fit from fits to imputed copies of a panel."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from itertools import chain
+
+import numpy as np
+import polars as pl
+
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.store import Shard
+from lagcurve.errors import LagcurveError, counted, listed, warn
+from lagcurve.estimators.units import GROUP
+from lagcurve.kernels.random import Stream, rekey
+from lagcurve.panel.keys import stable_keys
+from lagcurve.panel.roles import ID
+from lagcurve.results.contents import Contents, Tables
+from lagcurve.results.description import Description
+from lagcurve.results.merging import averaged, stacked
+from lagcurve.results.scatter import scatter_note
+from lagcurve.stored import INFLUENCE
+
+_MAY_DIFFER = {
+    *("seed", "units", "rows", "min_probability", "notes", "warnings", "versions", "flow", "summaries"),
+    *("keeps_weights", "sensitivity", "imputations", "scatter", "policies", "horizons", "omitted"),
+}
+_REMEDY = "Estimate every imputed copy with the same call."
+
+
+def combined(parts: Sequence[Contents]) -> Contents:
+    first = parts[0]
+    first.require_influence("lc.combine")
+    for number, part in enumerate(parts, 1):
+        if part.description.imputations > 1:
+            raise LagcurveError(
+                f"Fit {number} is itself combined. Give all the imputations' fits in one call."
+            )
+        if number > 1:
+            _require_same_question(first, part, number)
+    _require_same_units(parts)
+
+    copies = tuple(part.copies[0] for part in parts)
+    contents = Contents(_description([part.description for part in parts]), _tables(parts), copies)
+    cautions = contents.description.warnings
+    if twins := _twins(parts):
+        cautions = [
+            *cautions,
+            f"Fits {twins[0]} and {twins[1]} have the very same estimates, so the intervals allow too little for "
+            f"the imputing. Check that each fit is to an imputation of its own.",
+        ]
+        warn(cautions[-1])
+    description = replace(contents.description, warnings=cautions, scatter=scatter_note(contents))
+    return replace(contents, description=description)
+
+
+def _require_same_question(first: Contents, other: Contents, number: int) -> None:
+    ours, theirs = first.description, other.description
+
+    def differ(what: str, one: object, another: object) -> LagcurveError:
+        return LagcurveError(f"Fits 1 and {number} differ in {what}: {one} against {another}. {_REMEDY}")
+
+    if list(ours.policies.items()) != list(theirs.policies.items()):
+        raise differ("their policies, or the order of those", ours.policies, theirs.policies)
+    for one, another in ((first.times, other.times), (first.estimated_times, other.estimated_times)):
+        if one.to_list() != another.to_list():
+            raise differ("their times", listed(one, 12), listed(another, 12))
+    for name in (field.name for field in fields(Description) if field.name not in _MAY_DIFFER):
+        if getattr(ours, name) != getattr(theirs, name):
+            raise differ(name, repr(getattr(ours, name)), repr(getattr(theirs, name)))
+
+
+def _require_same_units(parts: Sequence[Contents]) -> None:
+    description = parts[0].description
+    first, *others = (_roll_call(part.copies[0]) for part in parts)
+    for number, (count, ids, clusters) in enumerate(others, 2):
+        if count != first[0]:
+            cause = f"units: {counted(first[0], 'unit')} against {count:,}"
+        elif ids != first[1]:
+            cause = f"units: each has {count:,}, but with other values of {description.id!r}"
+        elif clusters != first[2]:
+            cause = f"the units' clusters in {description.cluster!r}"
+        else:
+            continue
+        raise LagcurveError(
+            f"Fits 1 and {number} differ in {cause}. Rubin's rules are for copies of one panel: give each the same "
+            f"units, under the same ids."
+        )
+
+
+def _roll_call(units: Shards) -> tuple[int, int, int]:
+    """The number of units, and digests of their ids and clusters that no order or sharding changes."""
+    count, ids, clusters = units.sum(_digests)
+    return count, ids % 2**64, clusters % 2**64
+
+
+def _digests(shard: Shard) -> tuple[int, int, int]:
+    table = shard.table(INFLUENCE, [ID, GROUP])
+    keys = rekey(stable_keys(table[ID]), 0, Stream.SAMPLE)
+    return len(keys), int(keys.sum()), int(rekey(keys ^ table[GROUP].to_numpy(), 0, Stream.SAMPLE).sum())
+
+
+def _twins(parts: Sequence[Contents]) -> tuple[int, int] | None:
+    seen: dict[bytes, int] = {}
+    for number, part in enumerate(parts, 1):
+        estimates = np.concatenate([part.unchecked_curves([name]).own for name in part.policies]).tobytes()
+        if seen.setdefault(estimates, number) != number:
+            return seen[estimates], number
+    return None
+
+
+def _description(parts: list[Description]) -> Description:
+    def every(name: str) -> list[str]:
+        return list(dict.fromkeys(chain.from_iterable(getattr(part, name) for part in parts)))
+
+    def attributed(name: str) -> list[str]:
+        said_by = {
+            text: [number for number, part in enumerate(parts, 1) if text in getattr(part, name)]
+            for text in every(name)
+        }
+        return [
+            text if len(numbers) == len(parts) else f"Imputation {listed(numbers)}: {text}"
+            for text, numbers in said_by.items()
+        ]
+
+    stages = dict.fromkeys(chain.from_iterable(part.flow for part in parts))
+    return replace(
+        parts[0],
+        imputations=len(parts),
+        rows=round(sum(part.rows for part in parts) / len(parts)),
+        flow={stage: round(sum(part.flow.get(stage, 0) for part in parts) / len(parts)) for stage in stages},
+        notes=attributed("notes"),
+        warnings=attributed("warnings"),
+        summaries=every("summaries"),
+        keeps_weights=all(part.keeps_weights for part in parts),
+        sensitivity=all(part.sensitivity for part in parts),
+    )
+
+
+def _tables(parts: Sequence[Contents]) -> Tables:
+    tables: dict[str, pl.DataFrame] = {}
+    for name in (field.name for field in fields(Tables)):
+        each = [getattr(part.tables, name) for part in parts]
+        if all(table is not None for table in each):
+            tables[name] = (
+                stacked(each, "imputation") if name in ("learners", "markov_check") else averaged(each)
+            )
+    return Tables.of(tables)

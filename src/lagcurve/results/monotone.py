@@ -1,0 +1,19 @@
+"""Risk cannot fall. A survival curve is put in order so that a noisy time never rewrites a precise one."""
+
+import numpy as np
+
+from lagcurve.arrays import Floats
+from lagcurve.kernels.pava import pava
+
+
+def non_decreasing(curve: Floats, variances: Floats) -> Floats:
+    """The nearest such curve, with each time weighted by the inverse of its variance."""
+    known = ~np.isnan(curve)
+    result = curve.copy()
+    result[known] = pava(curve[known], 1 / np.nan_to_num(variances[known], nan=1.0).clip(1e-100, 1e100))
+    return result
+
+
+def never_below_earlier(limits: Floats) -> Floats:
+    """A band that holds a rising curve still does so when either edge is raised to its highest so far."""
+    return np.where(np.isnan(limits), np.nan, np.fmax.accumulate(limits))

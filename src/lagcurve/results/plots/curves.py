@@ -1,0 +1,201 @@
+"""The figures of curves and of contrasts."""
+
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from lagcurve.errors import LagcurveError
+from lagcurve.results import estimates
+from lagcurve.results.contents import Contents
+from lagcurve.results.inference import Confidence
+from lagcurve.results.moments import Subgroup
+from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, shaky_key
+from lagcurve.results.plots.style import GREY, INK, grid, label, legend, look, new_figure, positions, wrapped
+from lagcurve.results.subgroups import subgroups
+
+_MOST_SHADED = 2
+"""More intervals than this on one pair of axes run together."""
+_MOST_COUNTS = 10
+
+
+def plot_curves(
+    contents: Contents, level: float, by: str | None, table: pl.DataFrame | None = None
+) -> Figure:
+    table = estimates.curves(contents, Confidence(level), by) if table is None else table
+    return _of_everyone(contents, table, level) if by is None else _of_subgroups(contents, table, level, by)
+
+
+def _each_policy(
+    contents: Contents, table: pl.DataFrame, subgroup: Subgroup | None = None
+) -> dict[str, Curve]:
+    return {
+        name: Curve.of(contents, table.filter(pl.col("policy") == name), [name], subgroup)
+        for name in contents.policies
+    }
+
+
+def _of_everyone(contents: Contents, table: pl.DataFrame, level: float) -> Figure:
+    """With many policies the large panel has their lines alone, and each has a small one for its limits."""
+    description, curves = contents.description, _each_policy(contents, table)
+    apart = len(curves) > _MOST_SHADED and description.has_intervals
+    counts = _numbers_at_risk(contents)
+    rows, columns = grid(len(curves), 4) if apart else (0, 1)
+    heights = [2.9 if apart else 3.4, *[0.17 * (len(counts) + 1.4)] * bool(counts), *[1.5] * rows]
+    with new_figure(7.2 if apart else 6.6, sum(heights) + 0.9 + 0.5 * rows) as figure:
+        layout = figure.add_gridspec(len(heights), columns, height_ratios=heights)
+        main = figure.add_subplot(layout[0, :])
+        label(main, description, table["time"], description.quantity)
+        small = []
+        for index, (name, curve) in enumerate(curves.items()):
+            curve.line(main)
+            axes = main
+            if apart:
+                row, column = divmod(index, columns)
+                axes = figure.add_subplot(layout[len(heights) - rows + row, column])
+                for other in curves.values():
+                    other.backdrop(axes)
+                curve.line(axes)
+                axes.set_title(wrapped(name, 90 // columns), color=curve.style["color"], fontweight="bold")
+                label(axes, description, table["time"], "")
+                axes.set_xlabel("")
+                axes.tick_params(labelleft=column == 0, labelsize=8)
+                small.append((axes, curve))
+            curve.interval(axes)
+            curve.band(axes)
+        floor = 0.0 if description.survival else None
+        fit_axis([(main, curve) for curve in curves.values()], "conf" if apart else "band", floor)
+        if small:
+            fit_axis(small, "band", floor)
+        if counts:
+            _write_counts(figure.add_subplot(layout[1, :]), main, contents, counts)
+        keys = [(key(curve.style), name) for name, curve in curves.items()]
+        keys += limit_keys(level, "shade", "dashes") if description.has_intervals else []
+        legend(figure, keys + shaky_key(list(curves.values())))
+    return figure
+
+
+def _numbers_at_risk(contents: Contents) -> dict[str | None, pl.DataFrame]:
+    """Of time and count, for everyone and for each policy that only some of them follow."""
+    if not contents.description.survival:
+        return {}
+    if (table := contents.tables.at_risk) is None:
+        return {None: contents.tables.follow_up.select("time", "at_risk")}
+    counts: dict[str | None, pl.DataFrame] = {}
+    for (name,), own in table.group_by("policy", maintain_order=True):
+        counts.setdefault(None, own.select("time", "at_risk"))
+        if (own["following"] != own["at_risk"]).any():
+            counts[name] = own.select("time", "following")
+    return counts
+
+
+def _write_counts(axes: Axes, main: Axes, contents: Contents, counts: dict[str | None, pl.DataFrame]) -> None:
+    names = ["all" if name is None else wrapped(name, 200) for name in counts]
+    axes.set_yticks(range(len(counts)), [name if len(name) <= 20 else f"{name[:19]}…" for name in names])
+    times = positions(counts[None]["time"])
+    shown = np.flatnonzero(np.isin(times, main.get_xticks()))
+    if not min(4, len(times)) <= len(shown) <= _MOST_COUNTS:
+        shown = np.arange(0, len(times), -(-len(times) // _MOST_COUNTS))
+    for row, (name, table) in enumerate(counts.items()):
+        colour = INK if name is None else look(contents.description, name)["color"]
+        axes.get_yticklabels()[row].set(color=colour, fontsize=8)
+        for index in shown.tolist():
+            text = f"{table[index, 1]:,}"
+            axes.text(
+                times[index], row, text, color=colour, ha="center", va="center", fontsize=8, in_layout=False
+            )
+    title = "Number at risk" + ", and of those still following each policy" * (len(counts) > 1)
+    axes.set_title(title, loc="left", fontsize=8, pad=2)
+    axes.set(xlim=main.get_xlim(), ylim=(len(counts) - 0.5, -0.5), xticks=[], frame_on=False)
+    axes.tick_params(length=0, pad=12)
+    axes.grid(False)
+
+
+def _of_subgroups(contents: Contents, table: pl.DataFrame, level: float, by: str) -> Figure:
+    description = contents.description
+    groups = [group for group in subgroups(contents.copies, description, by) if group is not None]
+    shaded = len(contents.policies) <= _MOST_SHADED
+    rows, columns = grid(len(groups), 3)
+    with new_figure(max(0.8 + 3.0 * columns, 5.0), 0.9 + 2.7 * rows) as figure:
+        panels = []
+        for index, group in enumerate(groups):
+            axes = figure.add_subplot(rows, columns, index + 1)
+            curves = _each_policy(contents, table.filter(table.get_column(by).eq_missing(group.value)), group)
+            for place, curve in enumerate(curves.values()):
+                offset = 0.0 if shaded else _offset(curve, (place + 0.5) / len(curves))
+                curve.line(axes, offset)
+                if shaded:
+                    curve.interval(axes)
+                    curve.band(axes)
+                else:
+                    curve.whiskers(axes, offset=offset)
+                panels.append((axes, curve))
+            label(axes, description, table["time"], "" if index % columns else description.quantity)
+            axes.set_title(wrapped(f"{by} = {'null' if group.value[0] is None else group.value[0]}", 36))
+        fit_axis(panels, "band" if shaded else "conf", 0.0 if description.survival else None)
+        keys = [(key(curve.style), name) for name, curve in curves.items()]
+        if description.has_intervals:
+            keys += limit_keys(level, "shade", "dashes") if shaded else limit_keys(level, "whiskers", None)
+        legend(figure, keys + shaky_key([curve for _, curve in panels]))
+    return figure
+
+
+def _offset(curve: Curve, place: float) -> float:
+    """Whiskers stand side by side: along a step, or around their time. `place` is between 0 and 1."""
+    gap = np.diff(curve.times).min() if len(curve.times) > 1 else 1.0
+    return 0.45 * gap * (place if curve.steps else place - 0.5)
+
+
+def plot_contrasts(contents: Contents, reference: str, scale: str, level: float) -> Figure:
+    contrasts = estimates.contrasts(contents, reference, scale, Confidence(level))
+    if contrasts is None:
+        raise LagcurveError(f"The fit has no policy to compare with {reference!r}. Use plot() for one curve.")
+    return draw_contrasts(contents, estimates.curves(contents, Confidence(level)), contrasts, scale, level)
+
+
+def draw_contrasts(
+    contents: Contents, table: pl.DataFrame, contrasts: pl.DataFrame, scale: str, level: float
+) -> Figure:
+    description, curves = contents.description, _each_policy(contents, table)
+    reference, panels = contrasts["reference"][0], contrasts.partition_by("policy")
+    rows, columns = grid(len(panels), 4)
+    null = 0.0 if scale == "difference" else 1.0
+    with new_figure(max(0.6 + 2.3 * columns, 6.4), 0.6 + (4.5 if len(panels) == 1 else 3.5) * rows) as figure:
+        layout = figure.add_gridspec(3 * rows - 1, columns, height_ratios=([1.25, 1, 0.02] * rows)[:-1])
+        tops, bottoms = [], []
+        for index, panel in enumerate(panels):
+            row, column = divmod(index, columns)
+            name = panel["policy"][0]
+            above = figure.add_subplot(layout[3 * row, column], sharex=figure.axes[0] if index else None)
+            below = figure.add_subplot(layout[3 * row + 1, column], sharex=above)
+            for curve in (curves[reference], curves[name]):
+                curve.line(above)
+                curve.interval(above)
+                tops.append((above, curve))
+            above.set_title(wrapped(name, 30 if columns > 2 else 45), fontweight="bold")
+            label(above, description, panel["time"], "" if column else description.quantity)
+            above.set_xlabel("")
+            above.tick_params(labelbottom=False, labelleft=column == 0)
+
+            contrast = Curve.of(contents, panel, [name, reference])
+            contrast = replace(contrast, style=contrast.style | {"marker": contrast.style["marker"] or "."})
+            below.axhline(null, color=GREY, linewidth=0.8)
+            contrast.shade(below, "band", 0.13)
+            contrast.whiskers(below, np.ones(len(contrast.shaky), bool))
+            contrast.line(below, joined=False)
+            bottoms.append((below, contrast))
+            label(below, description, panel["time"], "" if column else scale.replace("_", " "))
+            below.tick_params(labelleft=column == 0)
+        fit_axis(tops, "conf", 0.0 if description.survival else None)
+        fit_axis(bottoms, "band", null)
+        keys = [
+            (key(curve.style), name) for name, curve in curves.items() if len(panels) < 4 or name == reference
+        ]
+        if description.has_intervals:
+            (whisker, text), (shade, band) = limit_keys(level, "whiskers", "shade")
+            keys += [(whisker, text), (shade, f"{text} (above), {band.partition(' ')[2]} (below)")]
+        legend(figure, keys + shaky_key(list(curves.values())))
+        figure.align_ylabels()
+    return figure

@@ -1,0 +1,161 @@
+"""One curve on one pair of axes. Unreliable times are hollow, and have no say in the axis."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from lagcurve.arrays import Flags, Floats
+from lagcurve.results.contents import Contents
+from lagcurve.results.moments import Subgroup
+from lagcurve.results.plots.style import GREY, INK, look, positions
+from lagcurve.results.reliability import unreliable
+
+_DASHES = (0, (3, 2))
+_MOST_WHISKERS = 24
+
+
+@dataclass(frozen=True)
+class Curve:
+    table: pl.DataFrame
+    """Only the times that have an estimate."""
+    shaky: Flags
+    style: dict[str, Any]
+    steps: bool
+
+    @classmethod
+    def of(
+        cls, contents: Contents, table: pl.DataFrame, names: Sequence[str], subgroup: Subgroup | None = None
+    ) -> "Curve":
+        """`table` holds the curve of one policy, or the contrast of two."""
+        description = contents.description
+        shaky = np.any([unreliable(contents, name, subgroup) for name in names], axis=0)
+        table = table.filter(pl.col("estimate").is_not_null())
+        # A step would claim that the risk stays level over the times that were left out.
+        steps = description.survival and len(names) == 1 and 1 < table.height == len(contents.times)
+        return cls(
+            table,
+            table["time"].is_in(contents.estimated_times.filter(shaky).implode()).to_numpy(),
+            look(description, names[0], table.height),
+            steps,
+        )
+
+    @property
+    def times(self) -> Floats:
+        return positions(self.table["time"])
+
+    def column(self, name: str) -> Floats:
+        return self.table[name].cast(pl.Float64).to_numpy()
+
+    def trusted(self, name: str) -> Floats:
+        return np.where(self.shaky, np.nan, self.column(name))
+
+    def path(self, values: Floats) -> tuple[Floats, Floats]:
+        if not self.steps:
+            return self.times, values
+        ends = np.append(self.times[1:], self.times[-1] + (self.times[-1] - self.times[-2]) / 2)
+        return np.stack([self.times, ends], axis=1).ravel(), values.repeat(2)
+
+    def styled(self, **changes: Any) -> dict[str, Any]:
+        return self.style | changes
+
+    def hollow(self, marker: str) -> dict[str, Any]:
+        return self.styled(marker=marker, linestyle="", markersize=4.2, markerfacecolor="white")
+
+    def line(self, axes: Axes, offset: float = 0.0, joined: bool = True) -> None:
+        if joined and self.shaky.any():
+            axes.plot(
+                *self.path(self.column("estimate")), **self.styled(marker="", linewidth=0.9, linestyle=":")
+            )
+        if joined:
+            axes.plot(*self.path(self.trusted("estimate")), **self.styled(marker=""))
+        axes.plot(self.times + offset, self.trusted("estimate"), **self.styled(linestyle=""))
+        if self.shaky.any():
+            hollow = self.hollow(self.style["marker"] or "o")
+            axes.plot(self.times[self.shaky] + offset, self.column("estimate")[self.shaky], **hollow)
+
+    def backdrop(self, axes: Axes) -> None:
+        axes.plot(*self.path(self.trusted("estimate")), color="#c4c4c4", linewidth=0.8, zorder=1)
+
+    def shade(self, axes: Axes, kind: str, alpha: float = 0.18) -> None:
+        (times, low), (_, high) = (self.path(self._limit(f"{kind}_{side}")) for side in ("low", "high"))
+        axes.fill_between(times, low, high, color=self.style["color"], alpha=alpha, linewidth=0)
+
+    def interval(self, axes: Axes) -> None:
+        """Shaded, but a whisker where there is no neighbour to shade towards, or the time is unreliable."""
+        self.shade(axes, "conf")
+        beside = np.pad(self.shaky, 1, constant_values=True)
+        self.whiskers(axes, self.shaky | (beside[:-2] & beside[2:] & (not self.steps)))
+
+    def band(self, axes: Axes) -> None:
+        for side in ("band_low", "band_high"):
+            axes.plot(
+                *self.path(self.trusted(side)), color=self.style["color"], linewidth=0.7, linestyle=_DASHES
+            )
+
+    def whiskers(self, axes: Axes, where: Flags | None = None, offset: float = 0.0) -> None:
+        if where is None:
+            where = np.arange(len(self.shaky))[::-1] % max(-(-len(self.shaky) // _MOST_WHISKERS), 1) == 0
+        low, high = (self.column(side).clip(-1e100, self._ceiling) for side in ("conf_low", "conf_high"))
+        for chosen, alpha in ((where & ~self.shaky, 1.0), (where & self.shaky, 0.3)):
+            times = self.times[chosen] + offset
+            axes.vlines(
+                times, low[chosen], high[chosen], color=self.style["color"], linewidth=1.0, alpha=alpha
+            )
+
+    @property
+    def _ceiling(self) -> float:
+        """Beyond any axis: a ratio on few events may have no upper limit."""
+        values = self.table.select("estimate", "conf_high", "band_high").cast(pl.Float64).to_numpy()
+        return 100 * float(np.abs(values[np.isfinite(values)]).max(initial=1.0))
+
+    def _limit(self, name: str) -> Floats:
+        return self.trusted(name).clip(None, self._ceiling)
+
+
+def fit_axis(panels: Sequence[tuple[Axes, Curve]], kind: str, including: float | None = None) -> None:
+    """Give the panels one range, which holds the reliable limits of this kind. An arrow stands for what is beyond."""
+    columns = ("estimate", f"{kind}_low", f"{kind}_high")
+    values = np.concatenate([curve.trusted(name) for _, curve in panels for name in columns])
+    if not np.isfinite(values).any():
+        values = np.concatenate([curve.column(name) for _, curve in panels for name in columns])
+    values = np.append(values[np.isfinite(values)], [] if including is None else [including])
+    if not len(values):
+        return
+    margin = 0.06 * (np.ptp(values) or abs(values[0]) or 1.0)
+    low, high = values.min() - margin, values.max() + margin
+    for axes, curve in panels:
+        axes.set_ylim(low, high)
+        estimates, unlimited = curve.column("estimate"), np.isposinf(curve.trusted("conf_high"))
+        for edge, marker, beyond in (
+            (low, "v", estimates < low),
+            (high, "^", (estimates > high) | unlimited),
+        ):
+            if beyond.any():
+                axes.plot(curve.times[beyond], [edge] * beyond.sum(), clip_on=False, **curve.hollow(marker))
+
+
+def key(style: dict[str, Any]) -> Artist:
+    return Line2D([], [], **style)
+
+
+def limit_keys(level: float, interval: str, band: str | None) -> list[tuple[Artist, str]]:
+    """`interval` and `band` say how each is drawn."""
+    ways = {
+        "shade": Patch(color=INK, alpha=0.16, linewidth=0),
+        "dashes": Line2D([], [], color=INK, linewidth=0.7, linestyle=_DASHES),
+        "whiskers": Line2D([], [], color=INK, marker="|", markersize=9, linestyle=""),
+    }
+    keys = [(ways[interval], f"{100 * level:g}% interval")]
+    return keys if band is None else [*keys, (ways[band], f"{100 * level:g}% whole-curve band")]
+
+
+def shaky_key(curves: Sequence[Curve]) -> list[tuple[Artist, str]]:
+    style = {"color": GREY, "marker": "o", "markersize": 4.2, "markerfacecolor": "white", "linestyle": ":"}
+    return [(key(style), "unreliable weights")] * any(curve.shaky.any() for curve in curves)
