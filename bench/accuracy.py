@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import designs
 import numpy as np
+import panels
 from measure import print_table
 from replicates import Cell, Summary, plus_minus, run
 from sklearn.dummy import DummyRegressor
 from tuning import tuning
 
-from lagcurve import datasets
+from lagcurve import Panel, datasets
 
 SIZES = (500, 1000, 2500, 5000)
 FIRST, SECOND = datasets.sporadic_missingness, datasets.strong_confounding
@@ -157,13 +158,17 @@ def tuning_cells(replicates):
     ]
 
 
+def long_follow_up(lags=1, summaries="auto", **arguments):
+    simulated = datasets.long_follow_up(**arguments)
+    history = {"baseline": "w", "covariates": "l", "lags": lags, "summaries": summaries}
+    return replace(simulated, panel=Panel(simulated.data, **panels.ROLES, **history))
+
+
 def long_cells(replicates):
     marginal = Cell(
-        datasets.long_follow_up,
-        {"times": 16},
-        replicates or 200,
-        {"learner": "linear", "weighting": "marginal"},
+        long_follow_up, {"times": 16}, replicates or 200, {"learner": "linear", "weighting": "marginal"}
     )
+    delayed = {"times": 6, "memory": 1.0}
     useless = {"outcome": DummyRegressor(), "treatment": "linear", "missingness": "linear"}
 
     def variant(count, arguments=None, **options):
@@ -179,8 +184,10 @@ def long_cells(replicates):
         variant(60, {"times": 48, "dropout": 0.05}),
         variant(40, learner=useless),
         variant(40, learner=useless, weighting="product", method="gcomp"),
-        variant(40, {"times": 6, "memory": 1.0}),
-        variant(40, {"times": 6, "memory": 1.0}, weighting="product"),
+        variant(200, delayed | {"summaries": False}),
+        variant(200, delayed),
+        variant(200, delayed | {"lags": 2}),
+        variant(200, delayed, weighting="product"),
     ]
 
 

@@ -1,5 +1,6 @@
-"""The figures in docs/images, from the finished replicates of `accuracy.py paper long`."""
+"""The figures in docs/images, from the finished replicates of the studies of the same names in accuracy.py."""
 
+import argparse
 from pathlib import Path
 
 import accuracy
@@ -59,15 +60,16 @@ def long_figure():
     figure = Figure(figsize=(9, 3.3), layout="constrained")
     gain, bias = figure.subplots(1, 2)
     for cell in accuracy.long_cells(None):
-        if cell.options["learner"] != "linear" or "method" in cell.options:
+        if cell.options["learner"] != "linear" or "method" in cell.options or "lags" in cell.arguments:
             continue
         summary, weighting = Summary(cell), cell.options["weighting"]
+        bare = "summaries" in cell.arguments
         times = np.arange(1, len(summary.rmse) + 1)
         style = {
-            "color": COLOURS[2 * (weighting == "product")],
+            "color": COLOURS[2 if weighting == "product" else bare],
             "marker": "o",
             "markersize": 4,
-            "label": f"{weighting} weights",
+            "label": f"{weighting} weights" + ", summaries=False" * bare,
         }
         if cell.arguments == {"times": 16}:
             gain.plot(times, summary.rmse, **style)
@@ -82,11 +84,15 @@ def long_figure():
     gain.set(title="One lag is a Markov state", xlabel="time", ylabel="RMSE")
     bias.axhline(0, color="#888888", linewidth=0.8)
     bias.set(title="One lag is too few", xlabel="time", ylabel="bias")
-    gain.legend(frameon=False)
+    figure.legend(handles=bias.containers, loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
+FIGURES = {"paper": (accuracy_figure, "accuracy.png"), "long": (long_figure, "long-follow-up.png")}
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="+", choices=FIGURES)
     matplotlib.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False})
-    accuracy_figure().savefig(IMAGES / "accuracy.png", dpi=130)
-    long_figure().savefig(IMAGES / "long-follow-up.png", dpi=130)
+    for draw, name in map(FIGURES.get, parser.parse_args().studies):
+        draw().savefig(IMAGES / name, dpi=130)
