@@ -14,9 +14,6 @@ from pyarrow import dataset
 
 import lagcurve as lc
 
-# Raised inside the oldest pyarrow when it reads zoned times from pandas 3.1. The zone is kept.
-pytestmark = pytest.mark.filterwarnings("ignore:Series.values returning an ndarray that drops timezone")
-
 CODES = np.arange(12) % 3
 ROWS = pd.DataFrame({"id": range(12), "time": 1, "a": [0, 1] * 6, "y": np.sin(np.arange(12))})
 GRADES = ["none", "low", "medium", "high"]

@@ -78,6 +78,10 @@ def _pandas_column(values: Any) -> pl.Series:
         starts = pl.Series(pa.array(values.dt.start_time))
         return starts.dt.date() if (starts == starts.dt.truncate("1d")).all() else starts
     try:
+        if isinstance(values.dtype, pd.DatetimeTZDtype):
+            # Given the zoned column itself, pyarrow 20 calls what pandas 3.1 deprecates.
+            instants = pa.array(values.dt.tz_convert(None))
+            return _arrow_column(instants.cast(pa.timestamp(values.dtype.unit, values.dtype.tz)))
         return _arrow_column(pa.array(values, from_pandas=True))
     except (pa.ArrowException, OverflowError, TypeError, ValueError):
         # Mixed Python objects matter only if the column is given a role, which refuses this type.
