@@ -112,6 +112,7 @@ def test_far_origins_cost_no_digits(fit):
         (["gappy"], {}, "null or infinite where gappy is null"),
         (["lone"], {}, "single out one unit"),
         (["site > 'm'"], {}, "by order"),
+        ({"x": (pl.col("w") > 0) < 2}, {}, "^Term 'x' chains comparisons"),
         ([pl.col("w") - pl.col("w").mean()], {}, "looks across rows"),
         (["w", "w"], {}, "name of its own"),
         ([3], {}, "neither"),

@@ -122,10 +122,14 @@ def _resolve(who: str, read: str, roles: Roles, schema: pl.Schema) -> tuple[str,
     return column, lag
 
 
-def _require_row_by_row(who: str, rule: pl.Expr, schema: pl.Schema) -> None:
+def is_row_by_row(rule: pl.Expr, schema: pl.Schema) -> bool:
     separable = rule.meta.is_row_separable(schema=schema)
     one_per_row = rule.meta.is_length_preserving(schema=schema) or rule.meta.is_scalar(schema=schema)
-    if not (separable and one_per_row):
+    return separable and one_per_row
+
+
+def _require_row_by_row(who: str, rule: pl.Expr, schema: pl.Schema) -> None:
+    if not is_row_by_row(rule, schema):
         raise LagcurveError(
             f"{who} looks across rows (a mean, a shift, a window or the like), so its value would depend on "
             f"other units or on the future. Use lc.lag or lc.since for a unit's past values, or compute the "

@@ -1,7 +1,6 @@
 """The terms of a regression: rules over time, baseline columns and policies' attributes, as columns of numbers."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +11,7 @@ from lagcurve.arrays import Floats
 from lagcurve.errors import LagcurveError, listed, shown, suggestion
 from lagcurve.files.columns import is_text
 from lagcurve.panel.within import split_lag_name
+from lagcurve.policies.inputs import is_row_by_row, rule_errors_explained
 from lagcurve.policies.levels import Levels
 from lagcurve.policies.meaning import Interpreter, wide_type
 from lagcurve.policies.policy import as_expression
@@ -152,20 +152,17 @@ def _unreadable(name: str, read: str, known: list[str], description: Description
 
 def _understood(name: str, rule: pl.Expr, types: dict[str, pl.DataType]) -> pl.Expr:
     interpreter = Interpreter(
-        name, types, {read: Levels.of(read, dtype, None) for read, dtype in types.items()}
+        f"Term {name!r}", types, {read: Levels.of(read, dtype, None) for read, dtype in types.items()}
     )
-    with _explained(name):
-        understood, schema = interpreter.interpret(rule), interpreter.schema
-        separable = understood.meta.is_row_separable(schema=schema)
-        one_each = understood.meta.is_length_preserving(schema=schema) or understood.meta.is_scalar(
-            schema=schema
-        )
+    with rule_errors_explained(f"Term {name!r}"):
+        understood = interpreter.interpret(rule)
+        row_by_row = is_row_by_row(understood, interpreter.schema)
     if interpreter.alphabetical:
         raise LagcurveError(
             f"Term {name!r} compares {listed(interpreter.alphabetical)} by order, but a fit keeps its levels as "
             f"plain text. List the levels, with IN (...) or is_in."
         )
-    if not (separable and one_each):
+    if not row_by_row:
         raise LagcurveError(
             f"Term {name!r} looks across rows (a mean, a rank or the like), so its value would depend on how the "
             f"units are split. Compute the number first, and write it into the rule."
@@ -175,7 +172,7 @@ def _understood(name: str, rule: pl.Expr, types: dict[str, pl.DataType]) -> pl.E
 
 def _evaluated(name: str, rule: pl.Expr, block: pl.DataFrame) -> pl.Series:
     wide = block.cast({dtype: wide_type(dtype) for dtype in block.dtypes if dtype.is_integer()})
-    with _explained(name):
+    with rule_errors_explained(f"Term {name!r}"):
         values = wide.select(rule).to_series()
     if len(values) != block.height:
         values = values.new_from_index(0, block.height)
@@ -196,16 +193,3 @@ def _evaluated(name: str, rule: pl.Expr, block: pl.DataFrame) -> pl.Series:
             f"a value there, as COALESCE(x, 0) does, with x IS NULL as a further term."
         )
     return values
-
-
-@contextmanager
-def _explained(name: str) -> Iterator[None]:
-    try:
-        yield
-    except LagcurveError as error:
-        raise LagcurveError(str(error).replace(f"Policy {name!r}", f"Term {name!r}", 1)) from None
-    except pl.exceptions.PolarsError as error:
-        raise LagcurveError(
-            f"Term {name!r} cannot be evaluated: {str(error).splitlines()[0]}. Check the rule against the types of "
-            f"its columns."
-        ) from error
