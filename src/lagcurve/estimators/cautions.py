@@ -25,6 +25,18 @@ _FEWER_TIMES = (
 )
 
 
+def least_sample(units: int) -> float:
+    """An effective sample below this is tiny."""
+    return min(TINY_SAMPLE, units / 4)
+
+
+def is_unbalanced(mean_weight: float, effective_n: float) -> bool:
+    if not effective_n:
+        return False
+    # On the log scale the standard error of a mean of weights is about 1 / √(effective sample).
+    return _distance(mean_weight) > max(math.log(_FAR_FROM_ONE), _BEYOND_CHANCE / math.sqrt(effective_n))
+
+
 def caution_about(
     records: Records, arms: list[Arm], facts: PanelFacts, settings: Settings, messages: Messages
 ) -> None:
@@ -65,7 +77,7 @@ class _Diagnosis:
         return [record for record in self.records if "effective_n" in record]
 
     def tiny(self) -> str | None:
-        least = min(TINY_SAMPLE, self.facts.units / 4)
+        least = least_sample(self.facts.units)
         tiny = [record for record in self._weighted if record["effective_n"] < least]
         if not tiny:
             return None
@@ -106,7 +118,9 @@ class _Diagnosis:
         )
 
     def unbalanced(self) -> str | None:
-        found = [record for record in self._weighted if self._is_unbalanced(record)]
+        found = [
+            record for record in self._weighted if is_unbalanced(record["mean_weight"], record["effective_n"])
+        ]
         if not found:
             return None
         worst = max(found, key=lambda record: _distance(record["mean_weight"]))
@@ -144,13 +158,6 @@ class _Diagnosis:
             f"{listed(times.gather(list(shares)))}. The estimate extrapolates there; "
             f"limit the policy."
         )
-
-    def _is_unbalanced(self, record: Record) -> bool:
-        mean, size = record["mean_weight"], record["effective_n"]
-        if not size:
-            return False
-        # On the log scale the standard error of a mean of weights is about 1 / √(effective sample).
-        return _distance(mean) > max(math.log(_FAR_FROM_ONE), _BEYOND_CHANCE / math.sqrt(size))
 
     def _uneven_survey_weights(self, record: Record) -> str | None:
         measured = self.facts.counts["measured"][record["step"]]

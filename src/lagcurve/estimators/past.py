@@ -7,6 +7,7 @@ bend in the present, and join on Markov data.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -107,14 +108,14 @@ def _helpful(excerpt: Excerpt, candidates: list[_Candidate], reach: int) -> Iter
     ]
     targets = [target for target in targets if len(np.unique(target.values[target.rows])) > 1]
     critical = -special.ndtri(_LEVEL / (2 * len(candidates) * max(len(targets), 1)))
+    described = cache(lambda: learner_columns(design, promises(excerpt)))
     for target in targets:
         columns = slice(target.columns.start, target.columns.stop)
         x, steps = excerpt.x[target.rows, columns], excerpt.steps[target.rows]
         statistics, gains = _tests(excerpt, target, held, lambda x, _: x, x)
         if not ((statistics > critical - 1) & (gains > least / 2)).any():
             continue
-        described = learner_columns(design, promises(excerpt))[columns]
-        basis = make_basis(described, x, steps, design.facts.steps, len(x))
+        basis = make_basis(described()[columns], x, steps, design.facts.steps, len(x))
         statistics, gains = _tests(excerpt, target, held, _with_bends(basis.expansion, target, x, steps), x)
         clear = (statistics > critical) & (gains > least)
         yield [candidates[index] for index in np.argsort(-gains, kind="stable") if clear[index]]
@@ -123,10 +124,7 @@ def _helpful(excerpt: Excerpt, candidates: list[_Candidate], reach: int) -> Iter
 def _with_bends(expand: _Expand, target: Target, x: Array, steps: Array) -> _Expand:
     """Add hinges in the target's linear score. A steep link bends along it, in a way that few products cannot."""
     centred = within_steps(x, steps)
-    gram = centred.T @ centred
-    slopes = np.linalg.solve(
-        gram + np.diag(1e-8 * gram.diagonal() + 1e-200), centred.T @ target.values[target.rows]
-    )
+    slopes = _slopes(centred.T @ centred, centred.T @ target.values[target.rows])
     knots = np.quantile(x @ slopes, _HINGES)
     return lambda x, steps: np.hstack([expand(x, steps), np.maximum((x @ slopes)[:, None] - knots, 0.0)])
 
@@ -161,6 +159,11 @@ def _ceiling(target: Target) -> float:
     return 4 * share * (1 - share) if len(values) == 2 else 1.0
 
 
+def _slopes(gram: Floats, moments: Floats) -> Array:
+    """Of least squares, with just enough ridge for collinear columns."""
+    return np.linalg.solve(gram + np.diag(1e-8 * gram.diagonal() + 1e-200), moments)
+
+
 def _remove_fit(values: Floats, columns: Callable[[slice], Floats], steps: Array, width: int) -> None:
     """Leave the residuals of least squares on `columns`, which are built for some whole steps at a time."""
     starts = np.flatnonzero(np.diff(steps, prepend=-1))
@@ -171,6 +174,6 @@ def _remove_fit(values: Floats, columns: Callable[[slice], Floats], steps: Array
         block = columns(rows)
         gram += block.T @ block
         moments += block.T @ values[rows]
-    slopes = np.linalg.solve(gram + np.diag(1e-8 * gram.diagonal() + 1e-200), moments)
+    slopes = _slopes(gram, moments)
     for rows in pieces:
         values[rows] -= columns(rows) @ slopes

@@ -23,10 +23,10 @@ from lagcurve.files.sources import read_errors_explained
 from lagcurve.reshape.intervals import find_intervals
 from lagcurve.reshape.opening import open_for_reshaping, renamed, row_bytes, storable_columns
 from lagcurve.reshape.spans import Length, Span, as_span, require_time
-from lagcurve.stored import INPUT
+from lagcurve.stored import BINS, INPUT
 
 Summary = Literal["last", "first", "mean", "sum", "min", "max"]
-BINS, _ORDER = "bins", "order"
+_ORDER = "order"
 
 
 def bin_times(

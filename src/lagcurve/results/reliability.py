@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Flags
-from lagcurve.estimators.cautions import TINY_SAMPLE
+from lagcurve.estimators.cautions import is_unbalanced, least_sample
 from lagcurve.results.contents import Contents
 from lagcurve.results.moments import Subgroup
 
@@ -18,7 +18,7 @@ def unreliable(contents: Contents, policy: str, subgroup: Subgroup | None = None
         pl.col("policy") == policy, pl.col("time").is_in(contents.estimated_times.implode())
     )
     sizes, means = own["effective_n"].to_numpy(), own["mean_weight"].to_numpy()
-    unbalanced = np.abs(np.log(means.clip(1e-300))) > np.maximum(np.log(2), 3 / np.sqrt(sizes.clip(1e-300)))
+    unbalanced = np.array(list(map(is_unbalanced, means, sizes)), bool)
     if subgroup is not None:
         sizes = contents.unchecked_curves([policy], subgroup).samples.sizes[0]
-    return unbalanced | (sizes < min(TINY_SAMPLE, description.units / 4))
+    return unbalanced | (sizes < least_sample(description.units))
