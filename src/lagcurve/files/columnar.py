@@ -25,11 +25,12 @@ def read_columnar(found: Found, spool: Spool) -> Part:
     schema = _arrow_schema(found)
     # Polars' own Hive parsing would read 007 as 7, and take keys from above the table's folder.
     paths = None if found.partitions.keys() <= set(names) else _PATH
-    if schema is not None and found.kind == "Arrow" and _has_missing_categories(found, schema):
+    copied = schema is not None and found.kind == "Arrow" and _has_missing_categories(found, schema)
+    if copied:
         frame = spool.keep_table(_through_arrow(found, paths))
     else:
         frame = scan(found.files, glob=False, hive_partitioning=False, include_file_paths=paths)
-    part = Part(found.files[0], frame, names)
+    part = Part(found.files[0], frame, names, in_place=not copied)
     if paths:
         files = [file.as_posix() for file in found.files]
         keys = {

@@ -79,6 +79,7 @@ def _read(text: Text, file: File, wanted: Collection[str], spool: Spool) -> Part
         guessed_encoding=text.encoding if text.guessed else None,
         repeated=repeated,
         clean=CleanScan(shapes, scan) if shapes else None,
+        in_place=source is path,
     )
 
 

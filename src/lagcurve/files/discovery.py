@@ -2,12 +2,20 @@
 
 import glob
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import takewhile
 from pathlib import Path
 from urllib.parse import unquote
 
 from lagcurve.errors import LagcurveError, listed
+from lagcurve.files.spark_output import STAGING_FOLDERS
+from lagcurve.files.table_formats import (
+    ICEBERG,
+    is_iceberg_metadata,
+    log_files,
+    require_outside_tables,
+    table_format,
+)
 
 FORMATS = {
     extension: kind
@@ -23,47 +31,65 @@ FORMATS = {
     for extension in extensions.split()
 }
 _COMPRESSED = (".gz", ".bz2", ".xz")
+_SCRATCH_FOLDERS = ("lagcurve-run-", "lagcurve-scratch-", "lagcurve-result-", "lagcurve-input-")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+class NoDataError(LagcurveError):
+    """A path that leads to no data file."""
 
 
 @dataclass(frozen=True)
 class Found:
+    pattern: str
+    base: Path
+    """The folder in which a relative `pattern` starts."""
     kind: str
     files: list[Path]
-    partitions: dict[str, list[str | None]]
+    """The data files, or those of the log if the table has one."""
+    partitions: dict[str, list[str | None]] = field(default_factory=dict)
     """For each key of a Hive layout, every file's value."""
+    searched: Path | None = None
+    """The folder in which the files were looked for, unless one was named."""
 
 
-def discover(pattern: str) -> Found:
+def discover(pattern: str, base: Path | None = None) -> Found:
+    """A relative `pattern` starts in `base`, by default the working folder."""
     if re.match(r"[a-z][a-z0-9]+://", pattern):
         raise LagcurveError(
             f"{pattern!r} is not a local path. Download the data, or pass a Polars LazyFrame that scans it."
         )
-    path = Path(pattern).expanduser().absolute()
+    given = Path(pattern).expanduser()
+    base = base or (Path(given.anchor) if given.is_absolute() else Path.cwd())
+    path, root = base / given, None
     if not pattern:
-        root, files = path, []
+        files = []
     elif path.is_dir():
+        if logged := table_format(path):
+            return Found(pattern, base, logged, log_files(path, logged))
         root, files = path, _in_folder(path)
     elif path.exists():
         if not path.is_file():
             raise LagcurveError(
                 f"{pattern!r} is a pipe or device, and the data is read twice. Save it to a file."
             )
-        root, files = path.parent, [path]
+        if is_iceberg_metadata(path):
+            return Found(pattern, base, ICEBERG, [path])
+        files = [path]
     else:
-        root = Path(*takewhile(lambda part: not set("*?[") & set(part), path.parts))
-        matches = map(Path, glob.glob(str(path), recursive=True))  # noqa: PTH207
-        files = [file for file in matches if file.is_file() and (_kind(file) or not _is_hidden(file.name))]
+        root = base.joinpath(*takewhile(lambda part: not set("*?[") & set(part), given.parts))
+        files = _matching(given, base, root)
     if not files:
-        raise LagcurveError(f"No data file found at {pattern!r}. Check the path.")
+        raise NoDataError(f"No data file found at {pattern!r}. Check the path.")
     files.sort()
+    require_outside_tables(pattern, (file for file in files if _kind(file) == "Parquet"))
     kind, *others = {_kind(file) for file in files}
     if kind is None or others:
         raise LagcurveError(
             f"Cannot read files ending in {listed(sorted({file.suffix for file in files}))} as one table. "
             f"Use files of one format among {listed(FORMATS, len(FORMATS))}."
         )
-    return Found(kind, files, _partitions(root, files))
+    return Found(pattern, base, kind, files, _partitions(root, files) if root else {}, root)
 
 
 def _kind(file: Path) -> str | None:
@@ -85,8 +111,25 @@ def _in_folder(folder: Path) -> list[Path]:
         if _kind(file)
         and file.is_file()
         and not any(map(_is_hidden, file.relative_to(folder).parts))
+        and not _is_staged(file, folder)
         and file.name.lower() != "readme.txt"
     ]
+
+
+def _matching(pattern: Path, base: Path, root: Path) -> list[Path]:
+    # A pattern with ** twice matches a file more than once.
+    matches = {base / match for match in glob.glob(str(pattern), root_dir=base, recursive=True)}  # noqa: PTH207
+    return [
+        file
+        for file in matches
+        if file.is_file() and (_kind(file) or not _is_hidden(file.name)) and not _is_staged(file, root)
+    ]
+
+
+def _is_staged(file: Path, root: Path) -> bool:
+    """Whether it is a job's unfinished output, or lagcurve's own work in a `workdir` among the data."""
+    folders = file.relative_to(root).parts[:-1]
+    return any(name in STAGING_FOLDERS or name.startswith(_SCRATCH_FOLDERS) for name in folders)
 
 
 def _partitions(root: Path, files: list[Path]) -> dict[str, list[str | None]]:

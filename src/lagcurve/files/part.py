@@ -18,6 +18,7 @@ from lagcurve.files.shapes import CleanScan
 MOST_FILE_COLUMNS = 50_000
 HEADER_ROWS = 100
 """How far down a header is looked for."""
+_USUAL_REMEDY = "Check that the file is complete, and that its extension is right."
 
 
 @dataclass
@@ -44,18 +45,17 @@ class Part:
     """The columns that the file declares to be categories, whatever their type."""
     clean: CleanScan | None = None
     """Another way to read `frame`, if the file was found to be clean."""
+    in_place: bool = False
+    """Whether `frame` scans the file itself, and not a copy."""
 
 
-def unreadable(path: Path, kind: str, error: BaseException) -> LagcurveError:
+def unreadable(path: Path, kind: str, error: BaseException, remedy: str = _USUAL_REMEDY) -> LagcurveError:
     cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
-    return LagcurveError(
-        f"Cannot read {path} as {kind}: {cause.rstrip('.')}. Check that the file is complete, and that its "
-        f"extension is right."
-    )
+    return LagcurveError(f"Cannot read {path} as {kind}: {cause.rstrip('.')}. {remedy}")
 
 
 @contextmanager
-def failures_explained(path: Path, kind: str) -> Iterator[None]:
+def failures_explained(path: Path, kind: str, remedy: str = _USUAL_REMEDY) -> Iterator[None]:
     """A library meets a damaged file with whatever error comes first."""
     try:
         yield
@@ -65,7 +65,7 @@ def failures_explained(path: Path, kind: str) -> Iterator[None]:
         # Each library written in Rust has its own class for a panic, and none is an Exception.
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
-        raise unreadable(path, kind, error) from error
+        raise unreadable(path, kind, error, remedy) from error
 
 
 def names_found(row: Sequence[str | None], wanted: Collection[str]) -> int:

@@ -16,14 +16,17 @@ from lagcurve.files.conversions import Conversion
 from lagcurve.files.delimited import read_delimited
 from lagcurve.files.discovery import Found
 from lagcurve.files.json_lines import read_json_lines
+from lagcurve.files.lakehouse import read_lakehouse
 from lagcurve.files.options import File
 from lagcurve.files.part import Part, failures_explained, with_partitions
 from lagcurve.files.r_data import read_r_data
+from lagcurve.files.spark_output import check_committed
 from lagcurve.files.spool import IN_MEMORY_BYTES, Spool
 from lagcurve.files.statistical import read_statistical
+from lagcurve.files.table_formats import DELTA, ICEBERG
 from lagcurve.files.workbook import read_workbook
 
-COLUMNAR = ("Parquet", "Arrow")
+COLUMNAR = ("Parquet", "Arrow", DELTA, ICEBERG)
 _READERS = {
     "delimited text": read_delimited,
     "JSON Lines": read_json_lines,
@@ -45,6 +48,10 @@ def read_parts(found: Found, file: File, wanted: Collection[str], spool: Spool) 
     for name, kinds in _OPTIONS_OF_SOME_FORMATS.items():
         if getattr(file, name) is not None and found.kind not in kinds:
             raise LagcurveError(f"{name} does not apply to {found.files[0]} ({found.kind}). Leave it out.")
+    if found.kind in (DELTA, ICEBERG):
+        return [read_lakehouse(found)]
+    if found.searched:
+        check_committed(found.searched, found.files)
     if found.kind in COLUMNAR:
         with failures_explained(found.files[0], found.kind):
             return [read_columnar(found, spool)]

@@ -2,9 +2,10 @@
 
 import os
 import sys
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import polars as pl
@@ -12,7 +13,9 @@ import polars as pl
 from lagcurve.errors import LagcurveError
 from lagcurve.files import frames
 from lagcurve.files.categories import find_numbered_levels, with_intervals_named
+from lagcurve.files.changes import Fingerprint
 from lagcurve.files.column_info import ColumnInfo
+from lagcurve.files.discovery import Found, discover
 from lagcurve.files.options import File
 
 if TYPE_CHECKING:
@@ -30,24 +33,51 @@ class Source:
     frame: pl.LazyFrame
     schema: pl.Schema
     column_info: ColumnInfo
-    spool: "Spool | None"
+    spool: "Spool | None" = None
     """Must stay alive for as long as `frame` is used."""
+    fingerprint: Fingerprint | None = None
+    """The state of the files when they were opened, if the data is a path."""
+    reopen: Callable[[Found], "Source"] | None = None
+    """Opens files in the same way. Only a source that scans its files in place has it: any other is a copy."""
+
+    def is_stale(self) -> bool:
+        """Whether the files have changed since they were opened. A copy outlives files that were deleted."""
+        files = self.fingerprint
+        return not (files is None or files.is_current() or (self.reopen is None and files.is_gone()))
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Surrounds the passes over `frame`: explains their failures, and refuses if a file changes meanwhile."""
+        files = self.fingerprint if self.reopen else None
+        with files.unchanged() if files else nullcontext(), read_errors_explained():
+            yield
 
 
 def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[str]] = ()) -> Source:
     """`roles` has the role of each column that is asked for. It helps to find a header and to type cells."""
     with read_errors_explained():
-        if isinstance(data, str | os.PathLike | File):
-            from lagcurve.files.table import read_table
+        if not isinstance(data, str | os.PathLike | File):
+            return _described(*_scan(data), roles)
+        file = data if isinstance(data, File) else File(data)
+        return _open_files(file, roles, alike, discover(file.path))
 
-            purposes = {name: _PURPOSES.get(role, "any") for name, role in roles.items()}
-            file = data if isinstance(data, File) else File(data)
-            frame, column_info, spool = read_table(file, roles, purposes, alike)
-        else:
-            (frame, column_info), spool = _scan(data), None
-        frame = with_intervals_named(frame)
-        schema = frame.collect_schema()
-        find_numbered_levels(frame, roles, column_info)
+
+def _open_files(file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]], found: Found) -> Source:
+    from lagcurve.files.table import read_table
+
+    purposes = {name: _PURPOSES.get(role, "any") for name, role in roles.items()}
+    fingerprint = Fingerprint.of(found)
+    with fingerprint.unchanged(), read_errors_explained():
+        table = read_table(found, file, roles, purposes, alike)
+        source = _described(table.frame, table.column_info, roles)
+    reopen = partial(_open_files, file, roles, alike) if table.in_place else None
+    return replace(source, spool=table.spool, fingerprint=fingerprint, reopen=reopen)
+
+
+def _described(frame: pl.LazyFrame, column_info: ColumnInfo, roles: Mapping[str, str]) -> Source:
+    frame = with_intervals_named(frame)
+    schema = frame.collect_schema()
+    find_numbered_levels(frame, roles, column_info)
     for name, dtype in schema.items():
         if dtype in (pl.Categorical, pl.Enum):
             column_info.categories.add(name)
@@ -56,7 +86,7 @@ def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[st
                 f"Column {name!r} has the Arrow extension type {dtype.ext_name()!r}. Convert it to plain numbers, "
                 f"dates or text."
             )
-    return Source(frame, schema, column_info, spool)
+    return Source(frame, schema, column_info)
 
 
 def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo]:

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import polars as pl
 
@@ -10,7 +11,7 @@ from lagcurve.files import coded, spellings
 from lagcurve.files.column_info import ColumnInfo
 from lagcurve.files.columns import is_text, no_such_column
 from lagcurve.files.conversions import Purpose, TypeChooser
-from lagcurve.files.discovery import discover
+from lagcurve.files.discovery import Found
 from lagcurve.files.evidence import Evidence
 from lagcurve.files.gathering import WantedColumn, gather
 from lagcurve.files.options import File, option
@@ -21,14 +22,26 @@ from lagcurve.files.spellings import DateSpelling
 from lagcurve.files.spool import Spool
 
 
+class OpenTable(NamedTuple):
+    frame: pl.LazyFrame
+    column_info: ColumnInfo
+    spool: Spool
+    in_place: bool
+    """Whether `frame` scans any of the files themselves, and not only copies."""
+
+
 def read_table(
-    file: File, roles: Mapping[str, str], purposes: Mapping[str, Purpose], alike: Sequence[Sequence[str]]
-) -> tuple[pl.LazyFrame, ColumnInfo, Spool]:
+    found: Found,
+    file: File,
+    roles: Mapping[str, str],
+    purposes: Mapping[str, Purpose],
+    alike: Sequence[Sequence[str]],
+) -> OpenTable:
     """`roles` says what each wanted column was given as. Each group of `alike` gets one type."""
-    found, spool = discover(file.path), Spool()
+    spool = Spool()
     roles = dict.fromkeys(file.text, "text") | dict.fromkeys(file.numbers, "numbers") | dict(roles)
     parts = read_parts(found, file, roles, spool)
-    names = parts[0].names
+    names, in_place = parts[0].names, any(part.in_place for part in parts)
     for name, role in roles.items():
         if name not in names:
             raise no_such_column(name, role, names)
@@ -40,7 +53,7 @@ def read_table(
     columns = _columns(parts, file, roles, purposes, alike)
     options = file.missing or file.text or file.date_format
     if found.kind in COLUMNAR and not options and not any(column.evidence for column in columns):
-        return parts[0].frame, column_info, spool
+        return OpenTable(parts[0].frame, column_info, spool, in_place)
 
     for part in parts:
         source = "the table" if found.kind in COLUMNAR and len(found.files) > 1 else str(part.path)
@@ -63,11 +76,8 @@ def read_table(
     values = [_finished(column, frame, schema[column.key], parts, chooser, column_info) for column in columns]
     for name in set().union(*(part.repeated for part in parts)):
         column_info.problems[name] = f"{file.path} has more than one column called {name!r}. Rename them."
-    return (
-        frame.select(value.alias(name) for value, name in zip(values, names, strict=True)),
-        column_info,
-        spool,
-    )
+    named = frame.select(value.alias(name) for value, name in zip(values, names, strict=True))
+    return OpenTable(named, column_info, spool, in_place)
 
 
 def _columns(

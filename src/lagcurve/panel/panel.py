@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from copy import copy
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -14,7 +15,7 @@ from lagcurve.engine.stream import scan_shards
 from lagcurve.engine.workspace import Engine, Job, Workspace
 from lagcurve.errors import LagcurveError, Messages, listed
 from lagcurve.files.columns import as_names
-from lagcurve.files.sources import open_source, read_errors_explained
+from lagcurve.files.sources import Source, open_source, read_errors_explained
 from lagcurve.panel import within
 from lagcurve.panel.roles import ID, OUTCOME, TIME, Roles, as_times
 from lagcurve.stored import ROWS
@@ -27,7 +28,8 @@ class Panel:
     """A long table with one row per unit and time.
 
     Column names and types are checked at once, which takes a pass over a file of text, and values on first
-    use. The data is never modified.
+    use. The data is never modified. Files that change afterwards are read afresh, or refused if the panel holds a
+    copy of them.
 
     Args:
         data: A path, glob or folder, perhaps as a `File` with options; a Polars or pandas frame; or an
@@ -105,12 +107,40 @@ class Panel:
             gaps=gaps,
             entry=entry,
         )
-        self._source = open_source(data, self._roles.given())
-        self._frame, self._schema = self._source.frame, self._source.schema
-        self._roles = replace(self._roles, column_info=self._source.column_info)
-        if time is None:
+        self._given = self._roles
+        self._latest: Panel | None = None
+        self._take(open_source(data, self._given.given()))
+
+    def _take(self, source: Source) -> None:
+        self._source, self._frame, self._schema = source, source.frame, source.schema
+        self._roles = replace(self._given, column_info=source.column_info)
+        if self._roles.timeless:
             self._add_time()
         self._roles.check(self._schema)
+
+    def _current(self) -> "Panel":
+        """This panel or, if its files have changed, one like it on the files as they are now.
+
+        A run starts with this and keeps the answer, so that its types and its rows belong together.
+        """
+        latest = self._latest or self
+        source = latest._source
+        if source.fingerprint is None or not source.is_stale():
+            return latest
+        changed = f"{source.fingerprint.found.pattern!r} has changed since the panel was made"
+        if source.reopen is None:
+            raise LagcurveError(
+                f"{changed}, and the panel holds a copy of the old rows. Make the Panel again."
+            )
+        latest = copy(self)
+        latest._latest = None
+        try:
+            with read_errors_explained():
+                latest._take(source.reopen(source.fingerprint.rediscover()))
+        except LagcurveError as error:
+            raise LagcurveError(f"{changed}, and can no longer be used. {error}") from error
+        self._latest = latest
+        return latest
 
     def _add_time(self) -> None:
         name = TIME
@@ -135,7 +165,8 @@ class Panel:
         `lost` counts the units that drop out after that time. `events` counts outcomes of 1, and is null
         for a continuous outcome. A panel with a competing event also has `competing`.
         """
-        return self._facts(self._roles, engine, Messages()).follow_up()
+        panel = self._current()
+        return panel._facts(panel._roles, engine, Messages()).follow_up()
 
     def lagged(self, *, engine: Engine | None = None) -> pl.LazyFrame:
         """The rows under study, sorted by unit and time, with lags called `name[t-1]`, `name[t-2]`, ...
@@ -147,11 +178,12 @@ class Panel:
         from lagcurve.panel.ingest import ingest
         from lagcurve.panel.summaries import all_summaries
 
-        roles = self._roles
-        with self._open(roles, engine, ordered=True) as workspace:
+        panel = self._current()
+        roles = panel._roles
+        with panel._open(roles, engine, ordered=True) as workspace:
             facts = ingest(workspace.shards, roles, Messages(), keep_timing=True)
             kept = workspace.keep(ROWS)
-        columns = {name: pl.col(roles.internal[name]) for name in self._schema if name in roles.internal}
+        columns = {name: pl.col(roles.internal[name]) for name in panel._schema if name in roles.internal}
         steps = len(facts.schedule.times)
         depth = roles.depth(steps) if roles.lags == "all" else min(roles.lags, 10 * steps)
         added = [
@@ -189,7 +221,7 @@ class Panel:
         engine = checked_engine(engine)
         with ExitStack() as stack:
             stack.enter_context(intervals_recognised(self._frame, roles, engine, messages or Messages()))
-            with read_errors_explained():
+            with self._source.reading():
                 source = roles.select(self._frame)
                 size = measure(source, roles, engine)
                 copies = roles.depth(size.times) + 2 * (roles.summaries not in ("auto", False))

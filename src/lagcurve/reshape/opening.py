@@ -1,13 +1,18 @@
 """What the reshaping functions share: they take any data, and return a bare lazy frame."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import polars as pl
 
-from lagcurve.errors import Messages, listed, warn
+from lagcurve.engine import reading
+from lagcurve.errors import LagcurveError, Messages, listed, warn
 from lagcurve.files.columns import no_such_column
 from lagcurve.files.sources import Source, open_source
 
+_BATCH_CELLS = 1_000_000
 _SPOOLS: list[object] = []
 
 
@@ -37,10 +42,38 @@ def open_for_reshaping(
     return source
 
 
-def keep_until_exit(source: Source) -> None:
-    """For a lazy result: a frame derived from it would not keep the source's temporary files alive."""
+def lazy_rows(source: Source, function: str) -> pl.LazyFrame:
+    """The source's rows for a lazy result of `function`. They are refused once its files have changed."""
+    if source.fingerprint is None:
+        return source.frame
     if source.spool is not None and source.spool.on_disk:
+        # The frame may be sent to other processes, so it cannot own the temporary files.
         _SPOOLS.append(source.spool)
+    refusal = (
+        f"{source.fingerprint.found.pattern!r} has changed since {function} opened it. Call {function} again, "
+        f"and use the new result."
+    )
+    batches = partial(_checked_batches, replace(source, spool=None), refusal)
+    return pl.io.plugins.register_io_source(batches, schema=source.schema)
+
+
+def _checked_batches(
+    source: Source,
+    refusal: str,
+    columns: list[str] | None,
+    predicate: pl.Expr | None,
+    limit: int | None,
+    _: int | None,
+) -> Iterator[pl.DataFrame]:
+    if source.is_stale():
+        raise LagcurveError(refusal)
+    rows = source.frame if limit is None else source.frame.head(limit)
+    if predicate is not None:
+        rows = rows.filter(predicate)
+    if columns:
+        rows = rows.select(pl.nth(source.schema.names().index(name)) for name in columns)
+    with source.reading():
+        yield from reading.batches(rows, max(_BATCH_CELLS // len(rows.collect_schema()), 1))
 
 
 def storable_columns(source: Source) -> list[str]:

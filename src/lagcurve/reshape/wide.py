@@ -8,7 +8,7 @@ import polars as pl
 from lagcurve.errors import LagcurveError, counted, listed, warn
 from lagcurve.files.categories import common_category, order_lost
 from lagcurve.files.columns import is_text, require_name
-from lagcurve.reshape.opening import keep_until_exit, open_for_reshaping, renamed
+from lagcurve.reshape.opening import lazy_rows, open_for_reshaping, renamed
 from lagcurve.reshape.spans import MOST_TIMES
 
 _TIME = "time"
@@ -34,7 +34,6 @@ def from_wide(
     if require_name("id", id) in stacked:
         raise LagcurveError(f"Column {id!r} is the id, so it cannot also be listed in columns.")
     source = open_for_reshaping(data, {id: "id"} | stacked, list(groups.values()))
-    keep_until_exit(source)
     position = {name: index for index, name in enumerate(source.schema)}
     fixed = [name for name in source.schema if name not in stacked and name != id]
     names = [id, _TIME, *fixed, *waves]
@@ -54,7 +53,9 @@ def from_wide(
     values = [pl.nth(position[id]), pl.lit(stamps.implode()).first()]
     values += [*(pl.nth(position[name]) for name in fixed), *map(stack, waves)]
     keys = [str(index) for index in range(len(names))]
-    lists = source.frame.select(value.alias(key) for value, key in zip(values, keys, strict=True))
+    lists = lazy_rows(source, "from_wide").select(
+        value.alias(key) for value, key in zip(values, keys, strict=True)
+    )
     return renamed(lists.explode(keys[1], *keys[-len(waves) :]), names)
 
 

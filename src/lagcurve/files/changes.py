@@ -1,0 +1,91 @@
+"""Tell whether the files behind a path are still those that were opened."""
+
+import hashlib
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from lagcurve.errors import LagcurveError
+from lagcurve.files.discovery import Found, NoDataError, discover
+
+MOST_HASHED_BYTES = 32_000_000
+_SECOND = 1_000_000_000
+_FINE_TICK, _COARSE_TICK = _SECOND // 50, 2 * _SECOND
+"""The longest that a file system's clock stands still, if its times have fractions of a second and if not."""
+
+
+@dataclass(frozen=True)
+class Fingerprint:
+    """The state of a table's files: their content if they are small, and otherwise their sizes and times."""
+
+    found: Found
+    hashed: bool
+    states: tuple[object, ...]
+
+    @classmethod
+    def of(cls, found: Found) -> "Fingerprint":
+        stats = [file.stat() for file in found.files]
+        hashed = sum(stat.st_size for stat in stats) <= MOST_HASHED_BYTES
+        if not hashed:
+            _wait_for_tick(max(stat.st_ctime_ns, stat.st_mtime_ns) for stat in stats)
+        return cls(found, hashed, tuple(_state(file, hashed) for file in found.files))
+
+    def rediscover(self) -> Found:
+        return discover(self.found.pattern, self.found.base)
+
+    def is_current(self) -> bool:
+        """Whether the path still leads to the same files, and none of them has changed."""
+        try:
+            return self.rediscover().files == self.found.files and self._changed_file() is None
+        except (LagcurveError, OSError):
+            return False
+
+    def is_gone(self) -> bool:
+        """Whether the path leads to no data at all."""
+        try:
+            self.rediscover()
+        except (LagcurveError, OSError) as error:
+            return isinstance(error, NoDataError)
+        return False
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Refuse what was read within if a file changed meanwhile, which then also explains any failure."""
+        try:
+            yield
+        except Exception:
+            self._require_same_files()
+            raise
+        self._require_same_files()
+
+    def _require_same_files(self) -> None:
+        if file := self._changed_file():
+            raise LagcurveError(
+                f"{file} has changed or gone while it was being read, so old and new rows may be mixed. Run "
+                f"again once nothing is writing to it."
+            ) from None
+
+    def _changed_file(self) -> Path | None:
+        pairs = zip(self.found.files, self.states, strict=True)
+        return next((file for file, state in pairs if _state(file, self.hashed) != state), None)
+
+
+def _state(file: Path, hashed: bool) -> object:
+    try:
+        stat = file.stat()
+        if hashed and stat.st_size <= MOST_HASHED_BYTES:
+            with file.open("rb") as content:
+                return hashlib.file_digest(content, "sha256").digest()
+    except OSError:
+        return None
+    # A program can set the time of modification back, but not that of the last change of status.
+    return stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns
+
+
+def _wait_for_tick(times: Iterable[int]) -> None:
+    """Until then, a file that has just been written could be written again and keep its times."""
+    newest = max(times)
+    tick = _FINE_TICK if newest % _SECOND else _COARSE_TICK
+    time.sleep(min(max(newest + tick - time.time_ns(), 0), tick) / _SECOND)
