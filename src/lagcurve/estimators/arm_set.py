@@ -20,7 +20,7 @@ from lagcurve.panel.design import Design
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.within import STEP
-from lagcurve.stored import ORDER, design_name
+from lagcurve.stored import ARM_SET, ORDER, design_name, move_name
 
 Record = dict[str, Any]
 
@@ -89,6 +89,11 @@ class ArmSet:
 
     def store_design(self) -> None:
         self.shards.each(_store_design, self.design, self.matrix.name)
+
+    def release(self) -> None:
+        """Drop the set's arrays, and all that the learners have cached of its matrices."""
+        self.shards.drop(ARM_SET, *(move_name(move.index) for move in self.moves))
+        self.shards.cache.clear()
 
     def stage(self, label: str, work: Callable[["ArmSet"], None]) -> None:
         """Do a piece of work, unless a killed run finished it."""

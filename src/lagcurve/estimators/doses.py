@@ -67,9 +67,9 @@ def _by_classification(arm_set: ArmSet, move: Move) -> str:
     name, probability = dose_name(move.index, "classifier"), dose_name(move.index, "pairs.probability")
     rows = 2 * int(arm_set.facts.counts["at_risk"].gather(list(move.acting)).sum())
     pairs = replace(arm_set.layout, name=dose_name(move.index, "pairs"), rows=rows)
-    matrix = Matrix(
-        dose_name(move.index, "pairs.design"), pairs, arm_set.matrix.columns[: arm_set.history.stop]
-    )
+    # Caches know a matrix by its name, and every repeat has the same moves.
+    design = f"{dose_name(move.index, 'pairs.design')}.{arm_set.index}"
+    matrix = Matrix(design, pairs, arm_set.matrix.columns[: arm_set.history.stop])
     arm_set.shards.each(_store_pairs, move, arm_set.matrix, matrix)
     regression = Regression(
         matrix,

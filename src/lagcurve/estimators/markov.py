@@ -17,6 +17,8 @@ from lagcurve.panel.roles import OUTCOME
 from lagcurve.panel.sizing import require_width
 from lagcurve.stored import AGE, NEXT, ORDER, OWNER, ROWS, MarkovArray, markov_name
 
+MARKOV_SETS = 2
+"""The arm sets that the check takes: one with the declared history, and one a lag deeper."""
 _LEVEL = 0.01
 _LEAST_GAIN = 0.001
 """On large data any gain is significant; one below this share of the variance is not worth a lag.
@@ -24,6 +26,8 @@ _LEAST_GAIN = 0.001
 The loss would be the wrong yardstick: for a column such as age, which is predicted almost exactly, a lag only
 eases the learner's shrinkage, and that removes much of a tiny loss.
 """
+_ROUNDING = 1e-13
+"""As a share of a column's sum of squares. With no more than this left to explain, there is nothing to test."""
 
 
 @dataclass(frozen=True)
@@ -36,13 +40,13 @@ class _Question:
         return markov_name(self.column, array)
 
 
-def check_markov(short: ArmSet) -> None:
+def check_markov(short: ArmSet, deeper_index: int) -> None:
     """Compare the declared history with one that is a lag deeper, on the steps where the two differ."""
     facts, roles = short.facts, short.facts.roles
     depth = roles.depth(facts.steps)
     deeper_facts = replace(facts, roles=replace(roles, lags=depth + 1))
     long = replace(
-        short, index=short.index + 1, design=replace(short.design, history=declared_history(deeper_facts))
+        short, index=deeper_index, design=replace(short.design, history=declared_history(deeper_facts))
     )
     if short.design.history == long.design.history:
         return
@@ -112,7 +116,7 @@ def _answer(short: ArmSet, long: ArmSet, question: _Question) -> Record | None:
     (weight, loss, gain, squares), (sums, target_squares) = shards.sum(_compare, regression, *names)
     variation = (target_squares - sums**2 / max(weight, 1e-300)).sum()
     shards.drop(markov_name(question.column))
-    if loss == 0 or variation <= 0:
+    if min(loss, variation) <= _ROUNDING * target_squares.sum():
         return None
     spread = np.sqrt(max(squares - gain**2 / short.facts.units, 0.0))
     return {

@@ -24,7 +24,7 @@ from lagcurve.estimators.forward import store_products
 from lagcurve.estimators.ipw import estimate_by_weighting
 from lagcurve.estimators.loop import run_diagonals
 from lagcurve.estimators.marginal import fit_marginal_weights
-from lagcurve.estimators.markov import caution_about_lags, check_markov
+from lagcurve.estimators.markov import MARKOV_SETS, caution_about_lags, check_markov
 from lagcurve.estimators.observation import fit_observation_weights
 from lagcurve.estimators.past import choose_summaries
 from lagcurve.estimators.preparation import Prepared, Request, prepare
@@ -36,7 +36,7 @@ from lagcurve.panel.design import Design, Lags, declared_history
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.panel.sizing import require_width
 from lagcurve.panel.summaries import Summary
-from lagcurve.stored import ARM_SET, INFLUENCE, move_name, repeat_table
+from lagcurve.stored import ARM_SET, INFLUENCE, repeat_table
 
 
 @dataclass(frozen=True)
@@ -102,8 +102,8 @@ def _cross_fit(
     by_history: dict[Lags, list[Arm]] = {}
     for arm in prepared.arms:
         by_history.setdefault(prepared.history | arm.policy.extra_history, []).append(arm)
-    # A set's index names its matrix and its stages, so no two in a run may share one.
-    indices = count(repeat * (len(by_history) + 1))
+    # A set's index names its matrices and its stages, so no two in a run may share one, whichever are resumed.
+    indices = count(repeat * (len(by_history) + MARKOV_SETS))
 
     def make_arm_set(history: Lags, arms: list[Arm]) -> ArmSet:
         design, index = Design(facts, history, summaries), next(indices)
@@ -118,7 +118,9 @@ def _cross_fit(
     for arm_set in arm_sets:
         _estimate(arm_set)
     if settings.check_markov and repeat == 0:
-        make_arm_set(declared_history(facts), []).stage("Markov check", check_markov)
+        declared = make_arm_set(declared_history(facts), [])
+        declared.stage("Markov check", partial(check_markov, deeper_index=next(indices)))
+        declared.release()
     stored = [
         influence.Stored(
             arm_set.index,
@@ -148,8 +150,7 @@ def _estimate(arm_set: ArmSet) -> None:
         run_diagonals(arm_set, scheme_for(arm_set))
     estimate_changes(arm_set)
     arm_set.stage("Balance", record_adherence)
-    arm_set.shards.drop(ARM_SET, *(move_name(move.index) for move in arm_set.moves))
-    arm_set.shards.cache.clear()
+    arm_set.release()
 
 
 def _fit_observation(arm_set: ArmSet) -> None:

@@ -114,6 +114,11 @@ class Model:
     needed: tuple[Effort, ...] = ()
     """For each output, the effort that proved worth while."""
 
+    @property
+    def candidates(self) -> int:
+        """Of the largest stack. A learner may offer more candidates for one group than for another."""
+        return max(group.size for group in self.groups)
+
     def predict_replaced(self, shard: Shard, replacements: Sequence[tuple[int, Array]]) -> Floats:
         """For each pair of an output and new leading columns (all the shard's rows), the predictions."""
         span, observed = self.regression.span(shard), shard.load(self.name)
@@ -165,7 +170,7 @@ def cross_fit(
     model = Model(regression, name, groups, constants, int(summary.counts[0].sum()), [])
 
     errors = shards.sum(_predict_candidates, model)
-    if groups[0].size > 1:
+    if model.candidates > 1:
         groups = [group.stacked(products) for group, products in zip(groups, errors, strict=True)]
         model = replace(model, groups=groups)
         shards.each(_combine_candidates, model)
@@ -189,18 +194,18 @@ def _summarise(shard: Shard, regression: Regression) -> CellSummary:
     return CellSummary(*cells.reshape(5, -1, layout.strata, layout.folds))
 
 
-def _predict_candidates(shard: Shard, model: Model) -> Floats:
+def _predict_candidates(shard: Shard, model: Model) -> tuple[Floats, ...]:
     """Store every candidate's predictions, and return their errors' cross-products by group and output."""
-    regression, size = model.regression, model.groups[0].size
+    regression, size = model.regression, model.candidates
     targets, weights = shard.load(regression.target), regression.weights(shard)
     outputs = list(range(len(regression.outputs)))
     predictions = np.zeros((size, len(outputs), len(weights)))
-    products = np.zeros((len(model.groups), len(outputs), size, size))
+    products = tuple(np.zeros((len(outputs), group.size, group.size)) for group in model.groups)
     for group, sums in zip(model.groups, products, strict=True):
-        rows = regression.rows(shard, group.strata)
-        group.predict(rows, outputs, predictions)
+        rows, own = regression.rows(shard, group.strata), predictions[: group.size]
+        group.predict(rows, outputs, own)
         for output, stored in enumerate(regression.outputs):
-            sums[output] = error_products(predictions, output, frozen(targets[stored]), weights, rows.runs)
+            sums[output] = error_products(own, output, frozen(targets[stored]), weights, rows.runs)
     if size == 1:
         _save(shard, model, predictions[0])
     else:
@@ -215,7 +220,7 @@ def _combine_candidates(shard: Shard, model: Model) -> None:
     for group in model.groups:
         rows = slice(starts[group.strata[0]], starts[group.strata[-1] + 1])
         for output, weights in enumerate(group.weights):
-            np.matmul(weights, candidates[:, output, rows], out=predictions[output, rows])
+            np.matmul(weights, candidates[: group.size, output, rows], out=predictions[output, rows])
     _save(shard, model, predictions)
 
 

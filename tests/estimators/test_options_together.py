@@ -1,0 +1,68 @@
+"""Particular pairs of options, each on data made to strain it."""
+
+import numpy as np
+import polars as pl
+import pytest
+from helpers import MESSY_ROLES, estimate, messy, panel
+from polars.testing import assert_frame_equal
+
+import lagcurve as lc
+from lagcurve.datasets.simulation import long_table
+from lagcurve.engine.shards import Cache
+
+
+def rough(n, steps, at):
+    """An outcome that only trees can learn at these steps, and a plane at the others."""
+    rng = np.random.default_rng(0)
+
+    def periods():
+        for step in range(steps):
+            (x, z, noise), a = rng.standard_normal((3, n)), rng.integers(0, 2, n)
+            yield {"x": x, "z": z, "a": a, "y": a + x + 4 * (step in at) * (x * z > 0) + noise}
+
+    return long_table(periods())
+
+
+@pytest.mark.parametrize("learner", ["linear", "auto"])
+def test_the_markov_check_leaves_later_repeats_alone(learner):
+    data = panel(rough(300, 3, at=(0, 1, 2)), covariates=["x", "z"], lags=0)
+    plain, checked = (
+        estimate(data, lc.static(1), learner=learner, folds=2, repeats=3, check_markov=check)
+        for check in (False, True)
+    )
+    assert_frame_equal(plain.curves(), checked.curves(), check_exact=True)
+    assert checked.markov_check().height == 4
+
+
+def test_no_two_matrices_of_a_run_share_a_name(monkeypatch):
+    """So a cache that is never emptied, as on a worker that was out of reach, still gives the right answers."""
+    rows = messy(200, 3).with_columns(a=pl.col("a") + (7 * pl.col("l")).sin())
+    policies = {"up": lc.shift(0.1), "by past": lc.policy(pl.col("a") + 0.1 * lc.lag("l").fill_null(0))}
+    options = {"learner": "smooth", "folds": 2, "repeats": 2, "check_markov": True}
+    wanted = estimate(panel(rows, **MESSY_ROLES, lags=0), policies, **options)
+    recent = Cache.get_recent
+    monkeypatch.setattr(Cache, "clear", lambda self: None)
+    monkeypatch.setattr(Cache, "get_recent", lambda self, *given: recent(self, *given[:3], 1000))
+    found = estimate(panel(rows, **MESSY_ROLES, lags=0), policies, **options)
+    assert_frame_equal(found.curves(), wanted.curves())
+
+
+@pytest.mark.parametrize("step", [0, 1])
+def test_unpooled_times_may_have_stacks_of_different_sizes(step):
+    data = panel(rough(1000, 2, at=(step,)), covariates=["x", "z"])
+    fit = estimate(data, {"on": lc.static(1), "off": lc.static(0)}, learner="auto", pool=False, folds=3)
+    stacks = fit.learners().filter(model="outcome", diagonal=0)
+    assert stacks.filter(candidate="smooth + trees")["time"].to_list() == [step + 1]
+    np.testing.assert_allclose(stacks.group_by("time").agg(pl.sum("weight"))["weight"], 1)
+    effect = fit.contrast("on", "off")
+    assert ((effect["estimate"] - 1).abs() < 3.5 * effect["std_error"]).all()
+
+
+def test_a_constant_column_has_no_markov_check():
+    rows = messy(200, 4).with_columns(constant=0.1, weight=1 + (pl.col("id") % 7) / 3)
+    data = panel(rows, covariates=["l", "constant"], weights="weight")
+    assert estimate(data, lc.static(1), check_markov=True).markov_check()["column"].to_list() == [
+        "a",
+        "y",
+        "l",
+    ]
