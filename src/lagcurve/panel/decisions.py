@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from typing import NamedTuple
 
 import polars as pl
 
@@ -49,13 +50,12 @@ def _nearly_constant(shards: Shards, table: str, facts: PanelFacts) -> str | Non
     if changes > 2 * _few(facts.units):
         return None
     found = list(shards.map(_switchers, table, facts))
-    units = sum(units for units, _, _ in found)
-    usual = sum((usual for _, usual, _ in found), Counter[object]())
+    units, followed = (sum(each.units for each in found), sum(each.followed for each in found))
+    usual = sum((each.usual for each in found), Counter[object]())
     # A rare treatment changes in few units too, but then few units have it from the start.
-    followed = facts.units if roles.entry == "keep" else facts.counts["at_risk"][1]
     if units > _few(followed - max(usual.values(), default=0)):
         return None
-    if examples := [example for _, _, example in found if example]:
+    if examples := [each.example for each in found if each.example]:
         unit, time = min(examples)
         how = f"in only {units:,} of {counted(facts.units, 'unit')}, such as {roles.id} {shown(unit)} at "
         how += f"{roles.time} {shown(time)}"
@@ -70,10 +70,18 @@ def _nearly_constant(shards: Shards, table: str, facts: PanelFacts) -> str | Non
     )
 
 
-def _switchers(
-    shard: Shard, table: str, facts: PanelFacts
-) -> tuple[int, Counter[object], tuple[object, ...]]:
-    """The units whose treatment changes, how many start on each common treatment, and the first change."""
+class _Switchers(NamedTuple):
+    units: int
+    """Those whose treatment changes."""
+    followed: int
+    """Those with a second row, in which it could."""
+    usual: Counter[object]
+    """How many of the followed start on each common treatment."""
+    example: tuple[object, ...]
+    """The unit and time of the first change."""
+
+
+def _switchers(shard: Shard, table: str, facts: PanelFacts) -> _Switchers:
     treatments = facts.roles.columns("treatment")
     rows = shard.table(table, [UNIT, ID, TIME, STEP, *treatments])
     changes = rows.filter(changed(rows.schema, treatments))
@@ -87,14 +95,16 @@ def _switchers(
     ]
     tally = (starts.filter(common) if common else starts).group_by(treatments).len().rows()
     usual = Counter[object]({row[:-1]: row[-1] for row in tally})
-    return changes[UNIT].n_unique(), usual, changes.select(ID, TIME).row(0) if changes.height else ()
+    example = changes.select(ID, TIME).row(0) if changes.height else ()
+    return _Switchers(changes[UNIT].n_unique(), starts.height, usual, example)
 
 
 def _held_between_decisions(facts: PanelFacts) -> str | None:
     """A dose that most units change at some times and next to none at others. Levels may well behave so."""
     if facts.levels:
         return None
-    later = list(enumerate(facts.counts.select("at_risk", "changes").rows()))[1:]
+    could_change = pl.col("at_risk") - pl.col("entered")
+    later = list(enumerate(facts.counts.select(could_change, "changes").rows()))[1:]
     held = [step for step, (rows, changes) in later if rows >= _FEWEST_ROWS and changes <= _few(rows) / 5]
     if not held or not any(changes > rows / 2 for _, (rows, changes) in later):
         return None

@@ -12,7 +12,7 @@ from lagcurve.panel import dependence
 from lagcurve.panel.dependence import Kind
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.panel.sample import MOST_STEPS, Sampling, groups, numbers, previous
-from lagcurve.panel.within import STEP, lagged
+from lagcurve.panel.within import AGE, STEP, earlier, lagged
 
 _TOTAL, _TREATED, _LENGTH = "total treatment", "treated rows", "rows in all"
 _ITSELF, _CHANGE, _ZERO, _NULL = (
@@ -41,9 +41,9 @@ def sampling_for(facts: PanelFacts, treatment: str) -> Sampling | None:
 
 def draw_sample(shard: Shard, table: str, sampling: Sampling) -> pl.DataFrame:
     """Rows on which treatment changes are sampled apart, and so are the first rows of units where it ever does."""
-    rows, value = shard.table(table), pl.col(sampling.treatment)
+    rows, value = _first_decisions_together(shard.table(table), sampling), pl.col(sampling.treatment)
     changed = rows.select((value != lagged(value, 1)).fill_null(False)).to_series().to_numpy(writable=True)
-    firsts = np.flatnonzero(rows[STEP].to_numpy() == 0)
+    firsts = np.flatnonzero(rows[AGE].to_numpy() == 0)
     changed[firsts] = np.logical_or.reduceat(changed, firsts)
     if not _may_foretell(sampling):
         return sampling.draw(rows, changed)
@@ -56,6 +56,15 @@ def draw_sample(shard: Shard, table: str, sampling: Sampling) -> pl.DataFrame:
     }
     rows = rows.with_columns(pl.Series(name, values.repeat(lengths)) for name, values in totals.items())
     return replace(sampling, columns=(*sampling.columns, *totals)).draw(rows, changed)
+
+
+def _first_decisions_together(rows: pl.DataFrame, sampling: Sampling) -> pl.DataFrame:
+    """Late entrants' first decisions are moved to the first step, so that staggered entry does not thin them out."""
+    if sampling.facts.roles.entry != "keep":
+        return rows
+    deciding = sampling.facts.schedule.deciding
+    first = pl.lit(sampling.steps[0], rows.schema[STEP])
+    return rows.with_columns(pl.when(deciding & ~earlier(deciding)).then(first).otherwise(STEP).alias(STEP))
 
 
 def _may_foretell(sampling: Sampling) -> bool:
@@ -81,7 +90,7 @@ class Views:
         views = {_NULL: np.isnan(now), _ITSELF: now, _ZERO: now == 0, _CHANGE: change}
         values = np.hstack(list(views.values()))
         varies = (values != values[:1]).any(axis=0)
-        varies[-len(columns) :] &= (now != before)[sample[STEP].to_numpy() > 0].any(axis=0)
+        varies[-len(columns) :] &= (now != before)[sample[AGE].to_numpy() > 0].any(axis=0)
         labels = [(column, how) for how in views for column in columns]
         is_text = np.concatenate([text & (how == _ITSELF) for how in views])
         return Views(values[:, varies], is_text[varies], [labels[index] for index in np.flatnonzero(varies)])
@@ -99,7 +108,7 @@ def giving_away(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]
     found = _on_every_row(sample, sampling, columns)
     for column in columns:
         if column not in found and sample[column].has_nulls():
-            known = pl.col(previous(column)).is_not_null() | (pl.col(STEP) == 0)
+            known = pl.col(previous(column)).is_not_null() | (pl.col(AGE) == 0)
             recorded = sample.filter(pl.col(column).is_not_null() & known)
             found |= _on_every_row(recorded, sampling, [column])
     return found
@@ -120,7 +129,8 @@ def _on_every_row(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[st
         return {}
     # Where treatment first varies, every running total, mean or maximum of it is still a plain copy.
     earliest = [rows for rows in strata if steps[rows[0]] == steps[strata[0][0]]]
-    later = [rows for rows in strata if steps[rows[0]] > 0]
+    has_past = sample[AGE].to_numpy() > 0
+    later = [rows[has_past[rows]] for rows in strata if has_past[rows].any()]
     found: dict[str, str] = {}
     for among in (later, earliest):
         if kind != "dose" or not dependence.determine(

@@ -15,7 +15,7 @@ from lagcurve.kernels.random import uniforms
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.panel.keys import stable_keys
 from lagcurve.panel.roles import ID
-from lagcurve.panel.within import STEP
+from lagcurve.panel.within import AGE, STEP
 
 MOST_STEPS = 8
 _ROWS_AT_FIRST_STEP, _ROWS_AT_LATER_STEPS, _SMALLEST_QUOTA = 500, 200, 8
@@ -36,21 +36,20 @@ class Sampling:
 
     def draw(self, rows: pl.DataFrame, marked: Flags) -> pl.DataFrame:
         """One shard's candidates. The `marked` rows have quotas of their own."""
-        firsts = np.flatnonzero(rows[STEP].to_numpy() == 0)
-        lengths, keys = np.diff(firsts, append=rows.height), stable_keys(rows[ID].gather(firsts))
+        steps, is_first = rows[STEP].to_numpy(), rows[AGE].to_numpy() == 0
+        units, keys = np.cumsum(is_first) - 1, stable_keys(rows[ID].filter(is_first))
         chosen = []
         for step in self.steps:
-            present = lengths > step
-            positions = firsts[present] + step
-            draws = uniforms(keys[present], np.full(len(positions), step))
+            positions = np.flatnonzero(steps == step)
+            draws = uniforms(keys[units[positions]], np.full(len(positions), step))
             cells = 2 * self._levels(rows[self.treatment].gather(positions)) + marked[positions]
             kept = _smallest(draws, cells, self._quota(step))
             columns = {"position": positions[kept], _CELL: cells[kept], _DRAW: draws[kept]}
             chosen.append(pl.DataFrame(columns).with_columns(pl.lit(self._quota(step)).alias(_QUOTA)))
         picks = pl.concat(chosen)
-        values = rows.select(*dict.fromkeys((STEP, self.treatment, *self.columns)))
+        values = rows.select(*dict.fromkeys((STEP, AGE, self.treatment, *self.columns)))
         now = values[picks["position"].to_numpy()]
-        earlier = (picks["position"] - 1).set(now[STEP] == 0, None)
+        earlier = (picks["position"] - 1).set(now[AGE] == 0, None)
         before = [column.gather(earlier).alias(previous(column.name)) for column in values]
         return picks.drop("position").hstack(now).hstack(before)
 
