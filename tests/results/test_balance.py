@@ -99,3 +99,25 @@ def test_what_a_fit_lacks_is_said():
     for ask in (old.balance, old.at_risk, old.plot_balance):
         with pytest.raises(lc.LagcurveError, match="lacks the data"):
             ask()
+
+
+ADOPTS = (pl.col("a") == 1) & (lc.lag("a") == 0)
+
+
+@pytest.mark.parametrize("factor", [1, 7])
+def test_nothing_goes_with_a_treatment_that_does_not_vary(factor):
+    rows = messy(400, 4, complete=True).with_columns(weight=factor * (1 + pl.col("w").abs()))
+    data = panel(rows, covariates="l", weights="weight")
+    found = estimate(data, lc.ipsi(0.5), eligible=ADOPTS, follow_up=2).balance()
+    assert found.filter(time=1)["before"].is_null().all()
+    assert found.filter(time=2)["before"].null_count() == found["after"].null_count() == 0
+
+
+def test_comparators_are_not_counted_among_the_adopters():
+    rows = messy(300, 3, binary=True, complete=True)
+    policies = {"adopt": lc.static(1), "never": lc.static(0)}
+    found = estimate(panel(rows), policies, eligible=ADOPTS, follow_up=2).at_risk()
+    a = rows["a"].to_numpy().reshape(-1, 3)
+    adopters = a[(a[:, 0] == 0) & (a[:, 1] == 1)]
+    assert found["at_risk"].to_list() == [len(adopters)] * 4
+    assert found["following"].to_list() == [len(adopters), adopters[:, 2].sum(), 0, 0]

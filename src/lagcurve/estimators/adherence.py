@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagcurve.arrays import Array, Floats
+from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.store import Shard
 from lagcurve.estimators.arm_set import ArmSet
 from lagcurve.estimators.arms import Arm
@@ -15,10 +15,13 @@ from lagcurve.kernels.products import standardised_rows
 from lagcurve.learners.data import Matrix
 from lagcurve.stored import ENROLLED
 
-_COUNTS = ("at_risk", "following", "lost", "events", "competing")
+_COUNTS = ("at_risk", "following", "lost", "events", "competing", "comparators", "comparator_events")
+"""Comparators follow the policy from a row that its treatment made ineligible, so they are not among those at risk."""
 _BLOCK_VALUES = 200_000
 _CONSTANT = 1e-10
 """A variance within one period, as a share of the mean square about the column's overall mean."""
+_UNSEEN = 1e-4
+"""The share of a policy's change that rounding may leave in directions in which the treatment does not vary."""
 _EVERYONE, _WEIGHTED, _UNWEIGHTED, _DOSES = range(4)
 """The rows of an arm's sums. From `_DOSES` on there is one for each column of the treatment."""
 
@@ -78,10 +81,19 @@ def _gaps(plan: _Plan, arm: Arm, sums: Floats, change: Floats) -> Floats:
     gaps = means[[_UNWEIGHTED, _WEIGHTED]] - means[_EVERYONE]
     if plan.ignores_no_row(arm) and (total := totals[_EVERYONE, 0]) > 0:
         # What goes with so much more treatment, by least squares. For "treat all" that is the gap of the treated.
-        doses = len(change)
-        covariances = sums[_DOSES:] / total - np.outer(means[_EVERYONE, :doses], means[_EVERYONE])
-        gaps[0] = change / total @ np.linalg.pinv(covariances[:, :doses], 1e-9) @ covariances
+        gaps[0] = _going_with(change / total, sums[_DOSES:] / total, means[_EVERYONE])
     return gaps[:, plan.history.start : plan.history.stop]
+
+
+def _going_with(change: Floats, products: Floats, means: Floats) -> Floats:
+    """Each column's slopes on the treatment's, times their `change`. NaN if the treatment does not vary that way."""
+    doses = len(change)
+    covariances = products - np.outer(means[:doses], means)
+    variances, directions = np.linalg.eigh(covariances[:, :doses])
+    varies, along = variances > _CONSTANT * products.trace(), change @ directions
+    if np.linalg.norm(along[~varies]) > _UNSEEN * np.linalg.norm(change):
+        return np.full(len(means), np.nan)
+    return along[varies] / variances[varies] @ directions[:, varies].T @ covariances
 
 
 def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
@@ -92,9 +104,7 @@ def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
     for position, arm in enumerate(plan.arms):
         for period in plan.walk.follow(shard, arm):
             lead, rows, counted = period.lead, period.rows, enrolled[period.trials]
-            followed = rows[np.logical_or.reduce([branch.follows for branch in period.branches])]
-            ended = (np.count_nonzero(each[followed]) for each in endings)
-            counts[lead, position] = np.array([np.count_nonzero(counted), len(followed), *ended])
+            counts[lead, position] = _counts(period, counted, *endings)
             if not plan.acting[lead, position]:
                 continue
             weights = _weights(shard, period) * given[period.trials]
@@ -110,6 +120,15 @@ def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
                     doses = x[:, : plan.history.start].T * weights[_EVERYONE, block]
                     sums[lead, position, _DOSES:] += doses @ x
     return counts, sums, changes, moments
+
+
+def _counts(period: Period, enrolled: Flags, lost: Flags, events: Flags, competing: Flags) -> Array:
+    """A value for each of `_COUNTS`. `enrolled` runs over the period's rows, and the other flags over all."""
+    follows = np.logical_or.reduce([branch.follows for branch in period.branches])
+    following, comparators = period.rows[follows & enrolled], period.rows[follows & ~enrolled]
+    ended = (np.count_nonzero(each[following]) for each in (lost, events, competing))
+    compared = len(comparators), np.count_nonzero(events[comparators])
+    return np.array([np.count_nonzero(enrolled), len(following), *ended, *compared])
 
 
 def _weights(shard: Shard, period: Period) -> Floats:

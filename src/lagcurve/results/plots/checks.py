@@ -32,6 +32,8 @@ def plot_at_risk(contents: Contents, table: pl.DataFrame) -> Figure:
         "events": "their events",
         "competing": "their competing events",
         "lost": "lost from among them",
+        "comparators": "comparators, who were not eligible",
+        "comparator_events": "the comparators' events",
     }
     return _over_time(contents, table, titles)
 

@@ -86,8 +86,9 @@ def _numbers_at_risk(contents: Contents) -> dict[str | None, pl.DataFrame]:
     counts: dict[str | None, pl.DataFrame] = {}
     for (name,), own in table.group_by("policy", maintain_order=True):
         counts.setdefault(None, own.select("time", "at_risk"))
-        if (own["following"] != own["at_risk"]).any():
-            counts[name] = own.select("time", "following")
+        following = own["following"] + own.get_column("comparators", default=0)
+        if (following != own["at_risk"]).any():
+            counts[name] = own.select("time", following)
     return counts
 
 
@@ -107,6 +108,8 @@ def _write_counts(axes: Axes, main: Axes, contents: Contents, counts: dict[str |
                 times[index], row, text, color=colour, ha="center", va="center", fontsize=8, in_layout=False
             )
     title = "Number at risk" + ", and of those still following each policy" * (len(counts) > 1)
+    if contents.tables.at_risk is not None and "comparators" in contents.tables.at_risk.columns:
+        title += ", comparators included"
     axes.set_title(title, loc="left", fontsize=8, pad=2)
     axes.set(xlim=main.get_xlim(), ylim=(len(counts) - 0.5, -0.5), xticks=[], frame_on=False)
     axes.tick_params(length=0, pad=12)
