@@ -147,3 +147,35 @@ def test_a_fit_saved_without_weights_takes_its_sample_from_the_diagnostics():
     fit._description = replace(fit._description, keeps_weights=False)
     np.testing.assert_allclose(limits(fit.curves()), exact(0))
     np.testing.assert_allclose(limits(fit.contrast(*ARMS)), limits(fitted(trial(0, 2)).contrast(*ARMS)))
+
+
+@pytest.fixture(scope="module")
+def six_sites():
+    unit = np.arange(240)
+    events = np.isin(unit, [0, 1, 2, 3, 80, 81, 160]).astype(int)
+    columns = {"site": unit // 40, "weight": 1 + (unit % 4 < 2), "early": unit % 40 < 20}
+    data = long_table([{"a": unit % 2, "y": events, **columns}])
+    return estimate(panel(data, cluster="site", weights="weight", baseline="early"), lc.natural())
+
+
+# From R's survey 4.1: confint(svyciprop(~y, design, method = "beta", level = level)), and on subset(design, early).
+@pytest.mark.parametrize(
+    ("level", "everyone", "early"),
+    [
+        (0.8, (0.01158023092, 0.07527747879), (0.02277957241, 0.1489694947)),
+        (0.95, (0.004470339852, 0.1115834673), (0.008670966525, 0.2166882287)),
+        (0.99, (0.0008064593124, 0.172261533), (0.00152850268, 0.3229425567)),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::lagcurve.LagcurveWarning")
+def test_few_clusters_get_korn_and_graubards_limits_at_any_level(six_sites, level, everyone, early):
+    np.testing.assert_allclose(limits(six_sites.curves(level=level)), everyone)
+    np.testing.assert_allclose(limits(six_sites.average(*six_sites.policies, level=level)), everyone)
+    np.testing.assert_allclose(limits(six_sites.curves(level=level, by="early").filter("early")), early)
+
+
+@pytest.mark.filterwarnings("ignore::lagcurve.LagcurveWarning")
+def test_among_few_clusters_a_p_value_is_the_level_at_which_the_limits_touch_no_effect():
+    fit = fitted(trial(1, 60).with_columns(site=pl.col("id") % 7), cluster="site")
+    p_value = fit.contrast(*ARMS, scale="ratio")["p_value"][0]
+    assert fit.contrast(*ARMS, scale="ratio", level=1 - p_value)["conf_high"][0] == pytest.approx(1, rel=1e-4)

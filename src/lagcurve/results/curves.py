@@ -194,10 +194,11 @@ class Curves:
     ) -> Proportions:
         freedom = spread.among(clusters.ravel()).freedom.reshape(estimates.shape)
         errors = np.where(np.isnan(estimates), np.nan, spread.errors.reshape(estimates.shape))
-        result = Proportions.of(estimates, errors, freedom, sizes, self.groups)
         if self.description.cluster is None:
-            return result
-        return result.with_cluster_freedom((np.minimum(clusters, self.groups) - 1).clip(1))
+            return Proportions.of(estimates, errors, freedom, sizes, self.groups, None)
+        units = float(np.mean([each.units for each in self._means.each]))
+        among_clusters = (np.minimum(clusters, self.groups) - 1).clip(1)
+        return Proportions.of(estimates, errors, freedom, sizes, units, among_clusters)
 
     def _compared(self, arms: Proportions, spread: Spread, overlap: Floats, apartness: Floats) -> Comparison:
         count = len(overlap)

@@ -4,7 +4,7 @@ An arm gets Clopper and Pearson's interval on its effective sample, as Korn and 
 limits are combined by recovering variances from them: Newcombe's method, and Donner and Zou's for ratios (MOVER).
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -18,6 +18,8 @@ _RARE = 0.2
 _ONE_EVENT = 0.99
 """Less than this is the outcome model's noise, and cannot rule out a probability of 0."""
 _SMALLEST_SAMPLE = 1e-9
+_WIDEST_TAIL = 0.499
+"""At a half, every quantile of t is 0."""
 _FURTHEST_DEVIATE = 20.0
 _HALVINGS = 30
 _ALMOST_ONE = 1 - 1e-12
@@ -38,23 +40,37 @@ class Proportions:
     sizes: Floats
     """The binomial samples that would be as precise."""
     sparse: Flags
+    units: float
+    cluster_freedom: Floats | None
+    """The degrees of freedom that the clusters leave, if there are clusters."""
 
     @classmethod
     def of(
-        cls, estimates: Floats, errors: Floats, freedom: Floats, sizes: Floats, groups: int
+        cls,
+        estimates: Floats,
+        errors: Floats,
+        freedom: Floats,
+        sizes: Floats,
+        units: float,
+        cluster_freedom: Floats | None,
     ) -> "Proportions":
-        """`sizes` are the weights' effective samples, and `groups` counts the units or clusters."""
+        """`sizes` are the weights' effective samples."""
         # An estimate that noise has put next to 0 says nothing of the design effect.
         rarer = np.fmin(np.fmax(np.minimum(estimates, 1 - estimates), errors), 0.5)
-        variances = errors**2 * (groups - 1) / groups
+        # Independent units lose the variance's n / (n - 1), so that a plain proportion keeps its whole sample.
+        variances = errors**2 * ((units - 1) / units if cluster_freedom is None else 1.0)
         by_variance = np.divide(rarer * (1 - rarer), variances, out=sizes.copy(), where=variances > 0)
         sizes = np.minimum(sizes, by_variance)
         sparse = are_few(estimates * sizes, (1 - estimates) * sizes) & ~np.isnan(errors)
-        return cls(estimates, errors, freedom, sizes.clip(_SMALLEST_SAMPLE), sparse)
+        return cls(estimates, errors, freedom, sizes.clip(_SMALLEST_SAMPLE), sparse, units, cluster_freedom)
 
-    def with_cluster_freedom(self, freedom: Floats) -> "Proportions":
-        """Korn and Graubard's allowance for a design effect that rests on few clusters."""
-        return replace(self, sizes=self.sizes * (special.ndtri(0.975) / special.stdtrit(freedom, 0.975)) ** 2)
+    def _sizes_at(self, tail: float | Floats) -> Floats:
+        """Korn and Graubard's allowance for a design effect that rests on few clusters. It grows with the level."""
+        if self.cluster_freedom is None:
+            return self.sizes
+        tail = np.minimum(tail, _WIDEST_TAIL)
+        ratio = special.stdtrit(max(self.units - 1, 1), tail) / special.stdtrit(self.cluster_freedom, tail)
+        return (self.sizes * np.fmin(ratio, 1.0) ** 2).clip(_SMALLEST_SAMPLE)
 
     @property
     def variances(self) -> Floats:
@@ -64,13 +80,11 @@ class Proportions:
 
     def limits(self, tail: float | Floats) -> tuple[Floats, Floats]:
         """With probability `tail` beyond each: exact, and unless sparse no narrower than on the logit scale."""
-        events, others = self.estimates * self.sizes, (1 - self.estimates) * self.sizes
-        low = np.where(
-            events > _ONE_EVENT, special.betaincinv(events.clip(_ONE_EVENT), others + 1, tail), 0.0
-        )
-        high = np.where(
-            others > _ONE_EVENT, 1 - special.betaincinv(others.clip(_ONE_EVENT), events + 1, tail), 1.0
-        )
+        shares, sizes = np.stack([self.estimates, 1 - self.estimates]), self._sizes_at(tail)
+        counts = (shares * sizes).clip(_SMALLEST_SAMPLE)
+        least = special.betaincinv(counts, counts[::-1] + 1, tail)
+        least = np.where(shares * self.sizes > _ONE_EVENT, least, 0.0)
+        low, high = least[0], 1 - least[1]
         exact = (
             np.fmin(np.nan_to_num(low), self.estimates),
             np.fmax(np.nan_to_num(high, nan=1), self.estimates),
