@@ -58,13 +58,12 @@ class Choice:
 
     def require_weights(self, column: str) -> None:
         for estimator in self.estimators:
-            from lagcurve.learners.conventions import takes_weights
+            from lagcurve.learners.fitting import why_unweighted
 
-            if not takes_weights(estimator):
+            if why := why_unweighted(estimator):
                 raise LagcurveError(
                     f"The {self.kind} learner {_label(estimator)} cannot take the survey weights in {column!r}: "
-                    f"its fit, or that of an estimator inside it, has no sample_weight. Use a learner that has, "
-                    f'such as "auto" or "linear".'
+                    f'{why}. Change that, or use a learner that takes weights, such as "auto" or "linear".'
                 )
 
 

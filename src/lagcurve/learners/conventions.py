@@ -1,6 +1,5 @@
 """What scikit-learn's conventions say of an estimator, whether or not it inherits from scikit-learn."""
 
-import inspect
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
@@ -47,18 +46,18 @@ def estimator_type(estimator: Any) -> str | None:
             return name
     if declared := getattr(estimator, "_estimator_type", None):
         return declared
-    wrapped = _wrapped(estimator)
+    inner = wrapped(estimator)
     # A wrapper of the user's own may turn a classifier into a regressor, by predicting its probabilities.
     passes_through = isinstance(estimator, Pipeline) or hasattr(type(estimator), "predict_proba")
-    return estimator_type(wrapped[-1]) if wrapped and passes_through else None
+    return estimator_type(inner[-1]) if inner and passes_through else None
 
 
 def may_offer(estimator: Any, method: str) -> bool:
     """A meta-estimator may hide a method until it is fitted."""
-    return hasattr(estimator, method) or (hasattr(type(estimator), method) and bool(_wrapped(estimator)))
+    return hasattr(estimator, method) or (hasattr(type(estimator), method) and bool(wrapped(estimator)))
 
 
-def _wrapped(estimator: Any) -> list[Any]:
+def wrapped(estimator: Any) -> list[Any]:
     """The estimators that a meta-estimator fits to the target."""
     if isinstance(estimator, Pipeline):
         found = [last for _, last in estimator.steps[-1:]]
@@ -77,53 +76,7 @@ def declares_count_loss(estimator: Any) -> bool:
     """CatBoost takes negative targets under a Poisson loss, where other libraries refuse them."""
     given = estimator.get_params(deep=False)
     losses = (str(given.get(name)) for name in ("loss_function", "objective"))
-    return "Poisson" in losses or any(map(declares_count_loss, _wrapped(estimator)))
-
-
-def takes_weights(estimator: Any) -> bool:
-    if weight_keyword(estimator):
-        return True
-    wrapped = _wrapped(estimator)
-    return _passes_keywords_on(estimator) and bool(wrapped) and all(map(takes_weights, wrapped))
-
-
-def weight_keyword(estimator: Any) -> str | None:
-    """The argument of `fit` that takes row weights without metadata routing, if there is one."""
-    inner = [weight_keyword(each) for each in _wrapped(estimator)]
-    if isinstance(estimator, Pipeline):
-        return f"{estimator.steps[-1][0]}__{inner[0]}" if inner and inner[0] else None
-    if _has_weights(estimator.fit):
-        return "sample_weight"
-    if not _passes_keywords_on(estimator):
-        return None
-    if hasattr(estimator, "estimators"):
-        return "sample_weight" if set(inner) == {"sample_weight"} else None
-    return inner[0] if inner else None
-
-
-def _has_weights(method: Any) -> bool:
-    return "sample_weight" in inspect.signature(method).parameters
-
-
-def _passes_keywords_on(estimator: Any) -> bool:
-    return any(each.kind is each.VAR_KEYWORD for each in inspect.signature(estimator.fit).parameters.values())
-
-
-def request_weights(estimator: Any) -> None:
-    """Under metadata routing: each part that predicts takes the weights, unless its owner has said otherwise."""
-    for part in filter(is_estimator, parts(estimator)):
-        for method in ("fit", "score"):
-            if (
-                hasattr(part, f"set_{method}_request")
-                and hasattr(part, method)
-                and _has_weights(getattr(part, method))
-            ):
-                own = part._get_metadata_request()
-                if getattr(own, method).requests.get("sample_weight") is None:
-                    wanted = estimator_type(part) in ("classifier", "regressor") or not hasattr(
-                        part, "transform"
-                    )
-                    getattr(part, f"set_{method}_request")(sample_weight=wanted)
+    return "Poisson" in losses or any(map(declares_count_loss, wrapped(estimator)))
 
 
 def fresh_copy(estimator: Any, seed: int) -> Any:

@@ -15,10 +15,9 @@ from lagcurve.learners.conventions import (
     estimator_type,
     fresh_copy,
     may_offer,
-    request_weights,
-    weight_keyword,
 )
 from lagcurve.learners.features import Features, asks_for_names, drops_columns
+from lagcurve.learners.survey_weights import Unweighted, send_weights_through
 
 _REJECTIONS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
 _PACKAGES_WITH_OWN_ERRORS = ("catboost", "_catboost", "lightgbm", "narwhals", "pandas", "polars")
@@ -82,16 +81,12 @@ class EstimatorSetup:
         )
         if classifies and not np.isin(rows.y, (0, 1)).all():
             raise self._not_a_regressor()
-        configuration, keywords = dict(self.configuration), {}
-        if rows.weights is not None:
-            keyword = None if configuration["enable_metadata_routing"] else weight_keyword(estimator)
-            configuration["enable_metadata_routing"] = keyword is None
-            keywords[keyword or "sample_weight"] = rows.weights.copy()
-        fitted = FittedEstimator(replace(self, configuration=configuration), estimator, classifies, named)
+        keywords = {} if rows.weights is None else {"sample_weight": rows.weights.copy()}
+        fitted = FittedEstimator(self, estimator, classifies, named)
         x, y = fitted.given(rows.x, rows.strata), rows.y.astype(np.int64 if classifies else np.float64)
-        with config_context(**configuration), _rejections_caught():
-            if keywords and configuration["enable_metadata_routing"]:
-                request_weights(estimator)
+        with config_context(**self.configuration), _rejections_caught():
+            if keywords:
+                send_weights_through(estimator, self.estimator, self.configuration["enable_metadata_routing"])
             estimator.fit(x, y, **keywords)
         if kind is None and not classifies and hasattr(estimator, "classes_"):
             raise _without_probabilities(self.name) if rows.binary else self._not_a_regressor()
@@ -197,6 +192,16 @@ def check_estimator(estimator: Any, name: str, built_in: Sequence[str]) -> None:
             f"The learner {name} cannot be copied for each fold: {error}. Its __init__ must store each "
             f"argument unchanged, under the argument's name."
         ) from error
+
+
+def why_unweighted(estimator: Any) -> str | None:
+    """Which part of an estimator would go without survey weights, if any. Other faults are left to its fit."""
+    try:
+        with suppress(_Rejected), _rejections_caught():
+            send_weights_through(clone(estimator), estimator, routing=False)
+    except Unweighted as reason:
+        return str(reason)
+    return None
 
 
 def _without_probabilities(name: str) -> LagcurveError:
