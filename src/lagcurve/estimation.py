@@ -6,6 +6,7 @@ from functools import partial
 from numbers import Integral
 from typing import Any, Literal
 
+from lagcurve.engine.forks import require_threads_for
 from lagcurve.engine.local import checked_engine
 from lagcurve.engine.progress import progress_bar
 from lagcurve.engine.workspace import Engine, Job, Workspace
@@ -78,6 +79,7 @@ def estimate(
         raise LagcurveError(
             f"panel must be an lc.Panel, not a {type(panel).__name__}. Wrap the table in lc.Panel."
         )
+    require_threads_for(panel._frame)
     if progress not in ("auto", True, False):
         raise LagcurveError(f'progress={progress!r} must be "auto", True or False.')
     settings = Settings(

@@ -8,6 +8,7 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Array
+from lagcurve.engine.forks import require_threads
 from lagcurve.panel.panel import Panel
 from lagcurve.policies.policy import Policy
 
@@ -31,6 +32,7 @@ class Simulation:
 
 def long_table(periods: Iterable[dict[str, Array]]) -> pl.DataFrame:
     """Stack one dict of columns per time. NaN becomes null, and rows whose `present` is false are left out."""
+    require_threads()
     tables = []
     for time, columns in enumerate(periods, start=1):
         table = pl.DataFrame(columns, nan_to_null=True)

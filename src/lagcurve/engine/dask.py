@@ -15,6 +15,7 @@ import polars as pl
 from lagcurve.engine import partition, reading, scratch
 from lagcurve.engine.budget import LIBRARY_BYTES, MB, SMALLEST_BUDGET, Footprint, Plan, make_plan
 from lagcurve.engine.cluster import Cluster, ClusterCache
+from lagcurve.engine.forks import require_threads
 from lagcurve.engine.reading import Question
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.shared import Folder, OwnedSharedFolder
@@ -26,6 +27,7 @@ _SECONDS_TO_CONNECT = 10
 _MEMORY_IF_UNLIMITED = 4_000 * MB
 _SHARE_BEFORE_DASK_PAUSES = 0.75
 _PROBE = "probe"
+_FORKED = "forked"
 
 
 class Dask:
@@ -119,6 +121,7 @@ class Dask:
 
     @contextmanager
     def _run_folder(self) -> Iterator[Folder]:
+        require_threads(files=True)
         self._workers()
         try:
             owned = OwnedSharedFolder(self._workdir, "lagcurve-run-")
@@ -139,6 +142,10 @@ class Dask:
         # A worker that has just died cannot answer, and the scheduler will soon know.
         answers = {worker: report for worker, report in reports.items() if not isinstance(report, OSError)}
         problems = {
+            "were forked from a process that had already used Polars, and would hang": (
+                [worker for worker, report in answers.items() if report == _FORKED],
+                'Set Dask\'s distributed.worker.multiprocessing-method to "spawn".',
+            ),
             f"cannot see workdir {self._workdir.path}, or cannot write to it": (
                 [worker for worker, report in answers.items() if report is None],
                 "Use a folder that is mounted at the same path everywhere, or an object store.",
@@ -169,8 +176,11 @@ def _versions() -> str:
 
 def _look_around(folder: Folder) -> str | None:
     try:
+        require_threads(files=True)
         folder.read(_PROBE)
         folder.write(f"{_PROBE}-answer", b"")
+    except LagcurveError:
+        return _FORKED
     except OSError:
         return None
     return _versions()

@@ -23,6 +23,7 @@ from lagcurve.engine.budget import (
     parse_bytes,
     working_bytes,
 )
+from lagcurve.engine.forks import require_threads, require_threads_for
 from lagcurve.engine.reading import Question
 from lagcurve.engine.shards import Shards, Threads
 from lagcurve.engine.store import DiskShard, MemoryShard, Shard
@@ -73,12 +74,17 @@ class Local:
 
     def query(self, source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
         """Answer a question about a source in one streaming pass. For lagcurve's own use."""
+        require_threads_for(source)
         return reading.answers(source, question)
 
     @contextmanager
     def open(self, job: Job) -> Iterator[Workspace]:
         """Split a job's rows into shards for the length of a run. For lagcurve's own use."""
         plan = self._plan(job.footprint)
+        # Putting shards in order reads in batches, which Polars does on its threads for files.
+        require_threads(files=plan.on_disk or (job.ordered and plan.shards > 1))
+        for source in job.tables.values():
+            require_threads_for(source)
         if not plan.on_disk:
             items = partition.into_memory(job, plan.shards)
             with self._workspace(items, plan, scratch.Journal()) as workspace:
@@ -139,6 +145,7 @@ def _start(plan: Plan, folder: Path) -> dict[str, Any]:
 
 
 def checked_engine(engine: object) -> Engine:
+    require_threads()
     if engine is None:
         return Local()
     if not isinstance(engine, Engine) or isinstance(engine, type):

@@ -10,6 +10,7 @@ import lightgbm
 import numpy as np
 
 from lagcurve.arrays import Floats
+from lagcurve.engine.forks import map_with_openmp
 from lagcurve.learners.base import Predictor, Training
 from lagcurve.learners.binned import Binned, Standardiser, bin_matrix
 from lagcurve.learners.effort import Effort, negligible_gain
@@ -131,7 +132,7 @@ class Boosting:
         copies = training.shards.executor.threads
         fits = regression.layout.rows * row_bytes * copies <= training.shards.training_bytes
         side_by_side = copies == 1 or (fits and training.rows <= _SIDE_BY_SIDE_ROWS)
-        run = training.shards.executor.map if side_by_side else map
+        run = training.shards.executor.map if side_by_side else map_with_openmp
         train = partial(self._train, training, share, 1 if side_by_side else copies)
 
         trees: dict[tuple[int, int], Trees | None] = {}

@@ -70,8 +70,9 @@ class _Wiring:
                     part.set_fit_request(sample_weight=False)
         # A feature selector must ask too: scikit-learn 1.7 routes nothing through its fit_transform.
         if predicts or (routes and is_estimator(getattr(part, "estimator", None))):
-            base = getattr(type(part), "_unweighted_class", type(part))
-            part.__class__ = _weighted_class(base, routes, routes or (self.routing and not _is_scikits(part)))
+            part.__class__ = _weighted_class(
+                _own_class(part), routes, routes or (self.routing and not _is_scikits(part))
+            )
 
     def _visit_inside(self, part: Any) -> None:
         """For a part that hands out the weights by itself, if it holds anything."""
@@ -106,10 +107,13 @@ class _Wiring:
                 )
 
 
+def _own_class(part: Any) -> Any:
+    return getattr(type(part), "_unweighted_class", type(part))
+
+
 def _is_scikits(part: Any) -> bool:
     """Whether scikit-learn wrote its `fit`."""
-    base = getattr(type(part), "_unweighted_class", type(part))
-    return str(getattr(getattr(base, "fit", None), "__module__", "")).startswith("sklearn.")
+    return str(getattr(getattr(_own_class(part), "fit", None), "__module__", "")).startswith("sklearn.")
 
 
 def _is_search(part: Any) -> bool:
@@ -155,7 +159,7 @@ def _outermost(value: Any) -> Iterator[Any]:
 
 def _candidates(search: Any) -> Iterator[Any]:
     """The search's estimator with each choice of the estimators that its grid puts in. They share those objects."""
-    grids = next((getattr(search, name) for name in _GRIDS if hasattr(search, name)), {})
+    grids: Any = next((getattr(search, name) for name in _GRIDS if hasattr(search, name)), {})
     for grid in grids if isinstance(grids, list | tuple) else [grids]:
         grid = grid if isinstance(grid, dict) else {}
         for name in [name for name in grid if str(name).rpartition("__")[2] == "scoring"]:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import polars as pl
 
+from lagcurve.engine.forks import require_threads
 from lagcurve.engine.shards import Shards
 from lagcurve.errors import LagcurveError, counted
 from lagcurve.policies.policy import Rule
@@ -37,7 +38,7 @@ class Fit:
     @property
     def policies(self) -> list[str]:
         """The policies' names."""
-        return self._contents.policies
+        return list(self._description.policies)
 
     def curves(
         self,
@@ -295,6 +296,7 @@ class Fit:
 
     @property
     def _contents(self) -> Contents:
+        require_threads()
         return Contents(self._description, self._tables, self._copies)
 
     @property

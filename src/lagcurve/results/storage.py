@@ -17,6 +17,7 @@ from typing import Any
 
 import polars as pl
 
+from lagcurve.engine.forks import require_threads
 from lagcurve.engine.shards import Shards, Threads
 from lagcurve.engine.store import DiskShard, MemoryShard, Shard
 from lagcurve.errors import LagcurveError
@@ -59,6 +60,7 @@ def require_target(path: str | os.PathLike[str]) -> Path:
 
 
 def write_fit(path: str | os.PathLike[str], contents: Contents) -> None:
+    require_threads(files=True)
     with _write_errors_explained(path):
         folder = require_target(path)
         existed = folder.exists()
@@ -90,6 +92,7 @@ def write_fit(path: str | os.PathLike[str], contents: Contents) -> None:
 
 
 def read_fit(path: str | os.PathLike[str]) -> Contents:
+    require_threads(files=True)
     folder = Path(path).expanduser().resolve()
     if not (folder / MANIFEST).is_file():
         why = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
