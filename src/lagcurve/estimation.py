@@ -16,7 +16,6 @@ from lagcurve.estimators.footprint import footprint
 from lagcurve.estimators.preparation import Request
 from lagcurve.estimators.run import run
 from lagcurve.estimators.settings import Settings
-from lagcurve.files.sources import read_errors_explained
 from lagcurve.learners.choice import choose
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.panel.ingest import ingest
@@ -97,6 +96,7 @@ def estimate(
         _plain(repeats),
         sensitivity,
     )
+    panel = panel._current()
     request = Request.of(panel._roles, panel._schema, named_policies(policies), eligible, settings)
     engine, messages = checked_engine(engine), Messages()
     with progress_bar(progress) as bar, ingested(panel, request, engine, messages) as (workspace, facts):
@@ -111,7 +111,7 @@ def ingested(
     roles = request.roles
     with ExitStack() as stack:
         stack.enter_context(intervals_recognised(panel._frame, roles, engine, messages))
-        with read_errors_explained():
+        with panel._source.reading():
             source = roles.select(panel._frame)
             needs = footprint(measure(source, roles, engine), request)
             job = Job(
