@@ -28,6 +28,8 @@ eases the learner's shrinkage, and that removes much of a tiny loss.
 """
 _ROUNDING = 1e-13
 """As a share of a column's sum of squares. With no more than this left to explain, there is nothing to test."""
+_SAME_LOSS = 1e-8
+"""As a share of the loss: a gain that is only rounding, where both models ignore the further lag."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,8 @@ def _answer(short: ArmSet, long: ArmSet, question: _Question) -> Record | None:
     shards.drop(markov_name(question.column))
     if min(loss, variation) <= _ROUNDING * target_squares.sum():
         return None
+    if abs(gain) <= _SAME_LOSS * loss:
+        gain = squares = 0.0
     spread = np.sqrt(max(squares - gain**2 / short.facts.units, 0.0))
     return {
         "column": short.facts.roles.names[question.column],

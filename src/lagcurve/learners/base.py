@@ -15,6 +15,13 @@ from lagcurve.learners.data import Regression
 from lagcurve.learners.effort import Effort
 from lagcurve.learners.rows import Rows
 
+_ROUNDING = 1e-13
+
+
+def is_constant(lows: Floats, highs: Floats) -> Flags:
+    """Whether targets with these extremes differ by rounding at most, which the order of a sum can cause."""
+    return np.asarray(highs - lows <= _ROUNDING * np.abs(highs))
+
 
 @dataclass(frozen=True)
 class CellSummary:
@@ -84,7 +91,7 @@ class Training:
         """Which models (outputs × folds) have nothing to learn, and predict their mean."""
         lows = np.where(self.learns_from, self.summary.lows[:, self.strata].min(axis=1)[:, None], np.inf)
         highs = np.where(self.learns_from, self.summary.highs[:, self.strata].max(axis=1)[:, None], -np.inf)
-        return np.asarray(lows.min(axis=2) >= highs.max(axis=2))
+        return is_constant(lows.min(axis=2), highs.max(axis=2))
 
     @property
     def needed(self) -> list[tuple[int, int]]:

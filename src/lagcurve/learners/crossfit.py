@@ -11,7 +11,7 @@ from lagcurve.engine.store import Shard
 from lagcurve.kernels.cells import summarise_cells
 from lagcurve.kernels.products import error_products
 from lagcurve.kernels.replacing import add_changes
-from lagcurve.learners.base import CellSummary, Learner, Predictor, Training
+from lagcurve.learners.base import CellSummary, Learner, Predictor, Training, is_constant
 from lagcurve.learners.data import Regression
 from lagcurve.learners.effort import Effort, negligible_gain
 from lagcurve.learners.rows import FOLD, Rows
@@ -153,7 +153,7 @@ def cross_fit(
     """Fit, and store the out-of-fold predictions in the shards under `name`."""
     summary = shards.sum(_summarise, regression)
     lows, highs = summary.lows.min(axis=2), summary.highs.max(axis=2)
-    constants = np.where((lows == highs) & (summary.counts.sum(axis=2) > 1), lows, np.nan)
+    constants = np.where(is_constant(lows, highs) & (summary.counts.sum(axis=2) > 1), lows, np.nan)
     groups, efforts = [], efforts or (Effort.TREES,) * len(regression.outputs)
     for strata in [regression.strata] if pool else [(stratum,) for stratum in regression.strata]:
         training = Training(shards, regression, strata, summary, seed, efforts)

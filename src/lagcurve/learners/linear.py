@@ -126,7 +126,7 @@ def _logistic(training: Training, output: int, gram: Floats, penalty: Floats, to
     everything, at_start = np.ones((1, training.folds), bool), mean * (1 - mean) * gram
     rough, hessian = newton(training, output, penalty, start, everything, at_start, ROUGH)
     weights = training.summary.weights[0, training.strata].sum(axis=0)
-    hessians = hessian * (training.learns_from @ weights / weights.sum())[:, None, None]
+    hessians = hessian * (training.learns_from @ weights / (weights.sum() or 1.0))[:, None, None]
     sees = training.learns_from & ~training.trivial[output][:, None]
     starts = rough.repeat(training.folds, axis=0)
     return newton(training, output, penalty, starts, sees, hessians, tolerance)[0]

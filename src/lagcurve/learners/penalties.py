@@ -33,6 +33,8 @@ class Sums:
     rows: float
     squares: float | None = None
     """y'y, if the noise's variance is to be estimated. Otherwise it is 1."""
+    least_penalty: float = 0.0
+    """Needed if X'y can point where X has no variance, since the evidence would then remove every penalty."""
 
 
 @dataclass(frozen=True)
@@ -83,6 +85,7 @@ class _State:
         self.rows = sums.gram[columns]
         system, moments = self.rows[:, columns], sums.moments[columns]
         self.penalties = 1 / variances[self.owners] + _LEAST_PENALTY * (np.abs(system.diagonal()) + 1)
+        self.penalties = self.penalties.clip(sums.least_penalty)
         system.flat[:: len(columns) + 1] += self.penalties
         self.whitening = _inverse_root(system)
         self.coefficients = self.whitening.T @ (self.whitening @ moments)

@@ -4,8 +4,6 @@ They minimise mean(r(Z, H)² − 2 r(Zᵈ, H)), as in Chernozhukov, Newey and Si
 needs no density, so it also serves where the policy's doses have none in common with those observed.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from lagcurve.arrays import Floats
@@ -21,6 +19,8 @@ from lagcurve.learners.smooth import assembled, basis_of, expanded
 
 _THRIFT = 0.5
 _REFITS = 3
+_LEAST_PENALTY = 1e-4
+"""In rows. A policy may move a function that is constant on a fold's rows, and the loss then has no minimum."""
 
 
 def fit_riesz(shards: Shards, regression: Regression, strata: tuple[int, ...], replaced: str) -> LinearModel:
@@ -35,9 +35,8 @@ def fit_riesz(shards: Shards, regression: Regression, strata: tuple[int, ...], r
         sums = Sums(intercepts.gram[fold], changes[fold], grams.weights[fold].sum() - len(strata))
         noise = spread = _noise_of_the_changes(sums, squares[fold])
         for _ in range(_REFITS):
-            solution = solve(
-                replace(sums, gram=sums.gram / noise, moments=sums.moments / noise), basis, _THRIFT
-            )
+            scaled = Sums(sums.gram / noise, sums.moments / noise, sums.rows, None, _LEAST_PENALTY / noise)
+            solution = solve(scaled, basis, _THRIFT)
             slopes, columns = solution.coefficients, solution.columns
             # The weights' own variance is noise in the equations too.
             noise = spread + slopes @ sums.gram[np.ix_(columns, columns)] @ slopes / max(sums.rows, 1.0)

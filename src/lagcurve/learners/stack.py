@@ -9,6 +9,9 @@ from lagcurve.learners.base import Learner, Predictor, Training
 from lagcurve.learners.expansion import as_stored
 from lagcurve.learners.linear import LinearModel
 
+_AGREEMENT = 1e-6
+"""As a share of the least loss. Candidates that differ by less share their weight, or rounding would divide it."""
+
 
 @dataclass(frozen=True)
 class Stack:
@@ -41,8 +44,7 @@ def convex_weights(errors: Floats) -> Floats:
     smallest = errors.diagonal().min()
     if smallest <= 0:
         return np.eye(size)[errors.diagonal().argmin()]
-    # The small ridge shares the weight evenly between candidates that agree.
-    values, vectors = np.linalg.eigh(errors / smallest + 1e-9 * np.eye(size))
-    root = np.sqrt(values.clip(0.0))[:, None] * vectors.T
+    values, vectors = np.linalg.eigh(errors / smallest)
+    root = np.sqrt(values.clip(_AGREEMENT))[:, None] * vectors.T
     weights: Floats = nnls(np.vstack([root, np.ones(size)]), np.eye(size + 1)[-1], maxiter=100 * size)[0]
     return weights / float(weights.sum())

@@ -1,0 +1,21 @@
+"""The last digits of a sum depend on the shards, so nothing may be decided by them."""
+
+import numpy as np
+
+from lagcurve.learners.base import is_constant
+from lagcurve.learners.stack import convex_weights
+
+
+def test_candidates_that_agree_but_for_rounding_share_their_weight():
+    rng = np.random.default_rng(0)
+    shared, other = rng.standard_normal((2, 50))
+    errors = np.stack([shared, shared * (1 + 1e-13), other])
+    weights = convex_weights(errors @ errors.T)
+    assert abs(weights[0] - weights[1]) < 1e-6
+    wanted = other @ (other - shared) / np.square(other - shared).sum()
+    np.testing.assert_allclose(weights[:2].sum(), wanted, rtol=1e-9)
+
+
+def test_a_target_that_varies_only_by_rounding_is_constant():
+    lows, highs = np.array([[0.3, 0.1 + 0.2], [0, 0], [1e9, 1e9 + 1], [0, 1e-30]]).T
+    assert is_constant(lows, highs).tolist() == [True, True, False, False]
