@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 import pytest
-from helpers import MESSY_ROLES, estimate, messy, panel
+from helpers import MESSY_ROLES, Sharded, estimate, messy, numbers, panel
 from polars.testing import assert_frame_equal
 
 import lagcurve as lc
@@ -66,3 +66,39 @@ def test_a_constant_column_has_no_markov_check():
         "y",
         "l",
     ]
+
+
+def test_a_lag_that_says_nothing_gains_exactly_nothing():
+    """Treatment is fixed and an event has no past, so the only further lag is that of a constant."""
+    rows = messy(600, 4, binary=True).with_columns(a=pl.col("a").first().over("id"), constant=0.1)
+    data = panel(rows, baseline=["w", "site"], covariates="constant", outcome_type="survival")
+    found = estimate(data, lc.static(1), check_markov=True).markov_check()
+    assert found.select("column", "gain", "p_value").rows() == [("y", 0, 1)]
+
+
+def test_a_time_at_which_a_binary_model_has_no_rows():
+    rows = messy(200, 3, binary=True, complete=True)
+    rows = rows.filter((pl.col("time") > 1) | (pl.col("id") == 0)).with_columns(weight=pl.col("id").sign())
+    data = panel(rows, covariates="l", weights="weight", entry="keep")
+    options = {"eligible": True, "follow_up": 2, "pool": False}
+    assert np.isfinite(numbers(estimate(data, lc.static(1), **options).curves())).all()
+
+
+def test_units_that_enter_after_the_curve_ends_are_still_counted():
+    rows = messy(200, 4, complete=True).filter((pl.col("id") < 150) | (pl.col("time") == 4))
+    fit = estimate(panel(rows, entry="keep"), lc.static(1), eligible="time = 1", follow_up=2)
+    flow = fit._description.flow
+    assert fit._description.units == flow["Units"] == fit.influence().collect()["id"].n_unique() == 200
+    assert flow["Units with a time zero"] == 150 and "Units in the data" not in flow
+
+
+def test_dose_weights_on_fewer_rows_than_columns_are_not_rounding_error():
+    rows = messy(14, 1, complete=True)
+    noise = np.random.default_rng(0).standard_normal((14, 14))
+    rows = rows.hstack(pl.DataFrame(noise)).with_columns(a=pl.col("column_0"))
+    data = panel(rows, baseline=[f"column_{index}" for index in range(1, 14)], treatment_type="continuous")
+    one, many = (
+        estimate(data, lc.shift(0.5), folds=2, engine=Sharded(shards)).learners() for shards in (1, 4)
+    )
+    assert_frame_equal(one, many, rel_tol=1e-6)
+    assert one.filter(candidate="riesz")["loss"].item() < 1e10

@@ -50,6 +50,8 @@ class PanelFacts:
     combinations: pl.DataFrame | None
     """The treatments received, a row each, if every treatment column is discrete."""
     scope: Scope
+    units: int
+    """All that are studied, even those that enter after the last step that a curve needs."""
     has_derived: bool = False
     """Whether the shards hold `ingest.DERIVED`."""
     units_given: int = 0
@@ -59,10 +61,6 @@ class PanelFacts:
     def steps(self) -> int:
         """Those of the schedule, unless the later ones were cut off as needless."""
         return self.counts.height
-
-    @property
-    def units(self) -> int:
-        return int(self.counts["entered"].sum())
 
     @property
     def rows(self) -> int:
@@ -140,6 +138,7 @@ def conclude(tally: Tally, roles: Roles, schedule: Schedule, messages: Messages)
         levels,
         combinations,
         Scope(schedule.outcome_times, tuple((counts["measured"] > 0).arg_true())),
+        units,
     )
     if roles.propensity and not facts.binary_treatment:
         raise LagcurveError(
