@@ -32,6 +32,7 @@ nav:
       - long-follow-up.md
       - assumptions.md
       - checks.md
+      - combinations.md
       - learners.md
       - own-learners.md
       - from-lmtp.md

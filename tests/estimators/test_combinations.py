@@ -1,86 +1,118 @@
-"""Any combination of features gives a finite result that ignores sharding, or a clear refusal."""
+"""Options used together give a fit that nothing but the study decides, or a refusal that the manual lists.
 
-import numpy as np
-import polars as pl
-from helpers import Sharded, estimate, messy, numbers, panel
-from hypothesis import given, settings
-from hypothesis import strategies as st
+The studies and their checks are in `tests/random_studies`. `bench/combinations.py` runs thousands more, and shows
+the study behind a seed.
+"""
+
+import inspect
+import typing
+from collections import defaultdict
+
+import pytest
+from random_studies import refusals
+from random_studies.answers import QUESTIONS
+from random_studies.arguments import DIAGNOSTIC, ESTIMATE, PANEL
+from random_studies.invariants import check
+from random_studies.studies import DEFAULTS, Study
 
 import lagcurve as lc
+from lagcurve.learners.choice import NAMES
 
-TREATMENTS = {
-    "binary": (pl.col("a"), [lc.static(1), lc.ipsi(0.5), lc.static(0).at(2), lc.policy(lc.uniform() < 0.7)]),
-    "levels": (pl.col("a") + (pl.col("l") > 0.5), [lc.shift(-1, lower=0), lc.static(1)]),
-    "dose": (pl.col("a") + (7 * pl.col("l")).sin(), [lc.shift(0.1), lc.scale(0.9, lower=0), lc.static(1)]),
-    "fixed": (pl.col("a").first().over("id"), [lc.static(1), lc.ipsi(2)]),
-}
+BATCHES = [range(start, start + 12) for start in range(0, 48, 12)]
+SURVEYED = range(600)
+"""Seeds whose studies are drawn but not fitted."""
 
 
-@st.composite
-def studies(draw):
-    def pick(*options):
-        return draw(st.sampled_from(options))
+@pytest.mark.parametrize("seeds", BATCHES, ids=str)
+def test_options_work_together(seeds):
+    results = []
+    for study in map(Study.draw, seeds):
+        try:
+            results.append(check(study))
+        except Exception as error:
+            error.add_note(str(study))
+            raise
+    assert results.count("fit") > len(results) / 2, results
 
-    outcome, timing = pick("continuous", "binary", "survival"), pick("after", "before")
-    treatment, policies = TREATMENTS[pick(*TREATMENTS)]
-    data = messy(
-        pick(80, 12), pick(4, 2), draw(st.integers(0, 99)), outcome != "continuous", draw(st.booleans())
-    )
-    data = data.with_columns(a=treatment, cluster=pl.col("id") % 7, weight=1.0 + pl.col("id") % 3)
-    data = data.with_columns(
-        l=pl.when(pl.col("l") < pick(9, 1)).then("l"),
-        rival=(pl.col("w") * pl.col("time") > 3) & (pl.col("y") == 0),
-    )
-    if outcome == "survival" and timing == "before":
-        data = data.with_columns(pl.col("y") * (pl.col("time") > 1))
-    roles = {
-        "outcome_type": outcome,
-        "outcome_timing": timing,
-        "baseline": ["w", "site"],
-        "covariates": pick(["l"], []),
-        "lags": pick(1, 0, "all"),
-        "cluster": pick(None, "cluster"),
-        "weights": pick(None, "weight"),
-        "competing": pick(None, "rival") if outcome == "survival" else None,
-        "gaps": pick("error", "carry", "censor"),
+
+@pytest.fixture(scope="module")
+def studies():
+    return [study for study in map(Study.draw, SURVEYED) if not refusals.due(study)]
+
+
+def choices(annotation):
+    """The values that an annotation spells out."""
+    if typing.get_origin(annotation) is typing.Literal:
+        return set(typing.get_args(annotation))
+    return {True, False} if annotation is bool else set().union(*map(choices, typing.get_args(annotation)))
+
+
+@pytest.mark.parametrize(("function", "draws"), [(lc.Panel, PANEL), (lc.estimate, ESTIMATE)])
+def test_every_argument_is_drawn_with_each_of_its_choices(function, draws, studies):
+    parameters = dict(inspect.signature(function).parameters)
+    parameters.pop("panel", None)
+    assert set(draws) == set(parameters)
+    for name, parameter in parameters.items():
+        drawn = {repr(study.given(name)) for study in studies}
+        assert drawn - {repr(DEFAULTS[name])}, f"{name} is always at its default"
+        assert drawn >= set(map(repr, choices(parameter.annotation))), name
+    assert set(DIAGNOSTIC) <= set(ESTIMATE)
+
+
+def test_every_kind_of_policy_is_drawn_with_each_of_its_arguments(monkeypatch):
+    public = [(lc, name) for name in lc.__all__] + [(lc.Policy, name) for name in vars(lc.Policy)]
+    makers = {
+        (owner, name): maker
+        for owner, name in public
+        if not name.startswith("_")
+        and inspect.isfunction(maker := getattr(owner, name))
+        and maker.__module__.startswith("lagcurve.policies")
     }
-    if roles["gaps"] != "error":
-        data = data.filter((pl.col("time") != 2) | (pl.col("id") % 5 > 0))
-    method, weighting = pick(
-        ("sdr", "product"),
-        ("sdr", "marginal"),
-        ("tmle", "product"),
-        ("tmle", "marginal"),
-        ("gcomp", "product"),
-        ("ipw", "product"),
-    )
-    options = {"method": method, "weighting": weighting, "pool": draw(st.booleans()), "folds": pick(3, 1)}
-    return panel(data, **roles), {"natural": lc.natural(), "policy": pick(*policies)}, options
+    used = defaultdict(set)
+
+    def recording(name, maker):
+        def call(*arguments, **keywords):
+            used[name].update(inspect.signature(maker).bind(*arguments, **keywords).arguments)
+            return maker(*arguments, **keywords)
+
+        return call
+
+    for (owner, name), maker in makers.items():
+        monkeypatch.setattr(owner, name, recording(name, maker))
+    for seed in SURVEYED:
+        Study.draw(seed)
+    assert used == {name: set(inspect.signature(maker).parameters) for (_, name), maker in makers.items()}
+    assert {"static", "during", "since"} <= set(used)
 
 
-def attempt(study, engine):
-    source, policies, options = study
-    try:
-        fit = estimate(source, policies, engine=engine, **options)
-    except lc.LagcurveError as error:
-        return str(error)
-    return pl.concat([fit.curves(), fit.contrast("policy", "natural")], how="diagonal"), fit
+def test_every_learner_is_drawn_and_the_default_often(studies):
+    assert {each for study in studies for each in study.learners() if isinstance(each, str)} == set(NAMES)
+    assert any(study.estimators() for study in studies)
+    quick = [Study.draw(seed) for seeds in BATCHES for seed in seeds]
+    assert sum(study.given("learner") == DEFAULTS["learner"] for study in quick) >= len(quick) / 6
 
 
-@settings(max_examples=80)
-@given(studies(), st.sampled_from([3, 9]), st.booleans())
-def test_features_work_together(study, shards, on_disk):
-    one, many = attempt(study, Sharded(1)), attempt(study, Sharded(shards, on_disk))
-    if isinstance(one, str):
-        assert one == many
-        return
-    (table, fit), method = one, study[2]["method"]
-    np.testing.assert_allclose(numbers(table), numbers(many[0]), atol=1e-6, rtol=1e-6)
-    measured = fit._tables.follow_up.filter(pl.col("measured") > 0)["time"]
-    table = table.filter(pl.col("time").is_in(measured.implode()))
-    if method == "ipw":
-        table = table.drop_nulls("estimate")
-    assert np.isfinite(numbers(table, "estimate") if method == "gcomp" else numbers(table)).all()
-    if method != "gcomp":
-        ordered = numbers(table, "band_low", "conf_low", "estimate", "conf_high", "band_high")
-        assert (np.diff(ordered, axis=1) >= -1e-12).all()
+def test_most_studies_are_not_refused_and_many_get_unrelated_ids(studies):
+    assert len(studies) > 0.85 * len(SURVEYED)
+    assert sum(not study.draws_by_id for study in studies) > len(studies) / 2
+
+
+def test_every_table_of_a_fit_is_compared():
+    methods = inspect.getmembers(lc.Fit, inspect.isfunction)
+    returns = {name: str(inspect.signature(each).return_annotation) for name, each in methods}
+    tables = {name for name, kind in returns.items() if "Frame" in kind and not name.startswith("_")}
+    assert "curves" in tables and tables <= set(QUESTIONS)
+
+
+def test_the_manual_lists_the_refusals_that_the_draws_know():
+    assert refusals.in_the_manual() == [*refusals.ALWAYS, *refusals.SOMETIMES]
+
+
+def test_what_the_manual_always_refuses_is_refused_in_its_words():
+    wanted = set(refusals.ALWAYS)
+    for study in (Study.draw(seed, heedless_share=1) for seed in range(3000)):
+        if not wanted.isdisjoint(refusals.due(study)):
+            wanted.discard(check(study))
+        if not wanted:
+            break
+    assert not wanted

@@ -1,0 +1,128 @@
+"""How each argument of `Panel` and `estimate` is drawn. An entry sees the cohort, and the arguments above it."""
+
+from sklearn.linear_model import LogisticRegression, Ridge
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import lagcurve as lc
+from random_studies.cohorts import BASELINE, BINARY, COVARIATES, DOSES, SEVERAL
+from random_studies.policies import draw_eligibility, draw_policies
+
+_LOGISTIC = make_pipeline(StandardScaler(), LogisticRegression(solver="newton-cholesky", tol=1e-10))
+
+
+def _one_of(*options):
+    return lambda dice, study: dice.pick(*options)
+
+
+def _sometimes(value, probability):
+    return lambda dice, study: value if dice.chance(probability) else None
+
+
+def _outcome_type(dice, study):
+    kinds = {"survival": ["survival"], "binary": ["binary", "continuous"], "rare": ["binary"]}
+    return dice.pick(*kinds.get(study.cohort.outcome, ["continuous"]), *["auto"] * 2 * (not study.survival))
+
+
+def _treatment_type(dice, study):
+    if study.cohort.treatment in (*DOSES, "binary and dose"):
+        return dice.pick("auto", "continuous")
+    return dice.pick("auto", "auto", "discrete", *["continuous"] * (study.cohort.treatment == "levels"))
+
+
+def _treatment_times(dice, study):
+    held = len(study.cohort.decisions) < study.cohort.steps
+    return study.decision_times if dice.chance(0.7 if held else 0.1) else None
+
+
+def _gaps(dice, study):
+    strict = dice.chance(0.03 if study.cohort.gaps else 0.7)
+    return "error" if strict else dice.pick("censor", "carry")
+
+
+def _entry(dice, study):
+    strict = dice.chance(0.03 if study.cohort.late_share else 0.85)
+    return "error" if strict else dice.pick("drop", "align", "keep", "keep")
+
+
+def _follow_up(dice, study):
+    if not dice.chance(0.2 if study.estimate["eligible"] is None else 0.97):
+        return None
+    return dice.pick(*range(1, len(study.outcome_times) + 1 + dice.chance(0.05)))
+
+
+def _times(dice, study):
+    periods = study.estimate["follow_up"]
+    times = (
+        study.outcome_times[:periods] if study.estimate["eligible"] is None else range(1, (periods or 1) + 1)
+    )
+    return dice.some(times, least=1) if dice.chance(0.2) else None
+
+
+def _learner(dice, study):
+    """The slow learners serve one kind of model at a time."""
+    kind, linear = (
+        dice.pick("outcome", "treatment", "missingness"),
+        {"outcome": "linear", "treatment": "linear"},
+    )
+    rare = dice.pick("lightgbm", "lightgbm", "forest", _LOGISTIC, KNeighborsRegressor(1))
+    return dice.pick(
+        *["auto"] * 5,
+        *["linear"] * 5,
+        *["smooth"] * 2,
+        ["linear", "smooth"],
+        dice.pick(Ridge(), ["linear", Ridge(30.0)]),
+        *[linear | {kind: rare}] * 2,
+    )
+
+
+PANEL = {
+    "data": _one_of("polars", "polars", "lazy", "pandas", "arrow", "parquet"),
+    "id": _one_of("id"),
+    "time": lambda dice, study: None if study.cohort.steps == 1 and dice.chance(0.6) else "time",
+    "treatment": lambda dice, study: ["a", "b"] if study.cohort.treatment in SEVERAL else "a",
+    "outcome": _one_of("y"),
+    "outcome_timing": lambda dice, study: "before" if dice.chance(0.3) else "after",
+    "baseline": lambda dice, study: dice.pick("w", ["w", "site"], dice.some(BASELINE), dice.some(BASELINE)),
+    "covariates": lambda dice, study: dice.pick(
+        "l", ["l", "m"], dice.some(COVARIATES), dice.some(COVARIATES)
+    ),
+    "lags": _one_of(1, 1, 1, 0, 0, 2, "all"),
+    "summaries": _one_of("auto", "auto", True, False),
+    "outcome_type": _outcome_type,
+    "treatment_type": _treatment_type,
+    "competing": lambda dice, study: "rival" if dice.chance(0.4) else None,
+    "censored": _sometimes("lost", 0.25),
+    "cluster": _sometimes("clinic", 0.3),
+    "weights": _sometimes("weight", 0.5),
+    "propensity": lambda dice, study: (
+        "chance" if dice.chance(0.2 if study.cohort.treatment in BINARY else 0.01) else None
+    ),
+    "gaps": _gaps,
+    "entry": _entry,
+    "treatment_times": _treatment_times,
+}
+"""The argument `data` is drawn as the container that holds the cohort's rows."""
+
+ESTIMATE = {
+    "eligible": draw_eligibility,
+    "follow_up": _follow_up,
+    "policies": draw_policies,
+    "times": _times,
+    "method": _one_of("sdr", "sdr", "gcomp", "tmle", "tmle", "ipw"),
+    "weighting": _one_of("product", "product", "marginal"),
+    "pool": _one_of(True, True, False),
+    "folds": _one_of(1, 2, 2, 3, 5, "part", "part", "part"),
+    "repeats": _one_of(1, 1, 2, 2, 3),
+    "seed": _one_of(0, 1, 2**40),
+    "constrain": _one_of(True, True, False),
+    "min_probability": _one_of("auto", "auto", 0, 0.05),
+    "check_markov": _one_of(False, False, True),
+    "sensitivity": _one_of(False, True),
+    "learner": _learner,
+    "engine": lambda dice, study: dice.pick(None, lc.Local(threads=1), lc.Local(threads=2)),
+    "progress": _one_of("auto", True, False),
+}
+DIAGNOSTIC = ("check_markov", "sensitivity", "progress")
+"""The arguments of `estimate` that must change no estimate."""

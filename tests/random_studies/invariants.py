@@ -1,0 +1,177 @@
+"""The checks on one random study."""
+
+import re
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+import polars as pl
+from helpers import Sharded
+
+import lagcurve as lc
+from random_studies import refusals
+from random_studies.answers import Asked, answers, fit_or_refusal
+from random_studies.arguments import DIAGNOSTIC
+from random_studies.counts import check_counts
+from random_studies.dice import Dice
+
+_TOLERANCE = 1e-6
+"""Relative and absolute. Sums taken in another order differ in their last digits, and models read single precision."""
+_OF_DIAGNOSTICS = ("markov_check", "sensitivity", "tipping_point", "treatment_change", "description")
+_BANDS = ("band_low", "band_high", "band_p_value")
+
+
+@dataclass(frozen=True)
+class Presentation:
+    """A way to hand over the same study. Each field at its default leaves that aspect as it was."""
+
+    shards: tuple[int, bool] | None = None
+    """How many, and whether on disk."""
+    shuffled: bool = False
+    relabelled: bool = False
+    weight_factor: float = 1.0
+
+    @classmethod
+    def draw(cls, seed):
+        dice = Dice(seed, "presentation")
+        shards = dice.pick((2, False), (3, False), (7, False), (2, True), (3, True))
+        return cls(shards, True, True, dice.pick(3.0, 0.007, 1e6))
+
+    def singly(self):
+        return [Presentation(**{each.name: getattr(self, each.name)}) for each in fields(self)]
+
+    def labels(self, study):
+        """The new id of each unit, in the order of the old.
+
+        Randomness is keyed by an id's text, on purpose. A study that draws by id therefore gets its ids as text,
+        which sorts and shards them differently. Any other study gets unrelated ids.
+        """
+        units = study.cohort.units
+        if not self.relabelled:
+            return pl.Series(np.arange(units))
+        if study.draws_by_id:
+            return pl.Series(np.arange(units)).cast(pl.String)
+        return pl.Series([f"p{each}" for each in Dice(study.cohort.seed, "ids").rng.permutation(units)])
+
+    def run(self, study, rows, folder):
+        rows = rows.with_columns(
+            id=self.labels(study).gather(rows["id"]), weight=rows["weight"] * self.weight_factor
+        )
+        if self.shuffled:
+            rows = rows[Dice(study.cohort.seed, "order").rng.permutation(rows.height)]
+        if self.shards:
+            study = study.giving(engine=Sharded(*self.shards, threads=1 + self.shards[0] % 2))
+        return fit_or_refusal(study, rows, folder)
+
+
+def check(study):
+    """Returns "fit", or the words under which the manual lists the refusal."""
+    rows = study.cohort.rows(study.outcome_first)
+    with TemporaryDirectory() as name:
+        folder, fit = Path(name), fit_or_refusal(study, rows, Path(name))
+        if isinstance(fit, str):
+            return _check_refusal(study, rows, folder, fit)
+        assert not refusals.due(study), f"not refused: {refusals.due(study)}"
+        asked = Asked.draw(study, fit)
+        found = answers(fit, asked)
+        check_counts(fit, found)
+        fit.save(folder / "fit")
+        _assert_same("once saved", found, answers(lc.load(folder / "fit"), asked), tolerance=1e-12)
+        _check_diagnostic_options(study, rows, folder, asked, found)
+        _check_presentations(study, rows, folder, asked, found)
+    return "fit"
+
+
+def _check_refusal(study, rows, folder, message):
+    words = refusals.explained(study, message)
+    assert words, f"a refusal that the manual does not list for this study: {message}"
+    again = replace(Presentation.draw(study.cohort.seed), relabelled=False).run(study, rows, folder)
+    assert again == message, f"in shards, {message!r} becomes {again!r:.300}"
+    return words
+
+
+def _check_diagnostic_options(study, rows, folder, asked, found):
+    """Switch every diagnostic option that the study allows to be switched."""
+    other = study
+    for name in DIAGNOSTIC:
+        switched = other.giving(**{name: study.given(name) is not True})
+        other = other if refusals.due(switched) else switched
+    fit = fit_or_refusal(other, rows, folder)
+    if isinstance(fit, str):
+        assert refusals.explained(other, fit), f"with other diagnostics: {fit}"
+        return
+    again = answers(fit, asked)
+    check_counts(fit, again)
+    _assert_same("with other diagnostics", *map(_without_diagnostics, (found, again)), tolerance=1e-12)
+
+
+def _without_diagnostics(found):
+    learners = found["learners"].filter(~pl.col("model").str.starts_with("treatment change"))
+    return {name: each for name, each in found.items() if name not in _OF_DIAGNOSTICS} | {
+        "learners": learners
+    }
+
+
+def _check_presentations(study, rows, folder, asked, found):
+    """All changes at once. Only if that fails is each tried alone, to name the one at fault."""
+
+    def compare(presentation):
+        fit = presentation.run(study, rows, folder)
+        assert not isinstance(fit, str), f"{presentation}: refused: {fit}"
+        pair = (found, Presentation().labels(study)), (answers(fit, asked), presentation.labels(study))
+        new_signs = presentation.relabelled and not (study.draws_by_id or study.given("cluster"))
+        _assert_same(presentation, *(_without_ids(*each, asked, new_signs) for each in pair), _TOLERANCE)
+
+    presentation = Presentation.draw(study.cohort.seed)
+    try:
+        compare(presentation)
+    except AssertionError:
+        for single in presentation.singly():
+            compare(single)
+        raise
+
+
+def _without_ids(found, labels, asked, new_signs):
+    """Units by number, and messages without their example. A unit's bootstrap signs are drawn from its id too."""
+    found = dict(found)
+    if not isinstance(values := found["influence"], str):
+        numbers = pl.col("id").replace_strict(labels, pl.Series(np.arange(len(labels))))
+        found["influence"] = values.with_columns(numbers).sort("id", "policy", "time")
+    found["description"] = found["description"] | {
+        kind: [re.sub(r"such as id .*?\.( |$)", "", text) for text in found["description"][kind]]
+        for kind in ("notes", "warnings")
+    }
+    signed = ["sensitivity", "treatment_change"]
+    signed += ["curves", "curves by subgroup", "contrast"] * (asked.multiplier == "rademacher")
+    for name in signed if new_signs else ():
+        if isinstance(found[name], pl.DataFrame):
+            found[name] = found[name].drop(_BANDS, strict=False)
+    return found
+
+
+def _assert_same(change, found, again, tolerance):
+    differences = [
+        f"{name}: {difference}"
+        for name in found
+        if (difference := _difference(found[name], again[name], tolerance))
+    ]
+    assert not differences, "\n".join([f"{change}:", *differences])
+
+
+def _difference(one, other, tolerance):
+    if isinstance(one, dict):
+        return "; ".join(f"{key}: {one[key]} != {other[key]}" for key in one if one[key] != other[key])
+    if not (isinstance(one, pl.DataFrame) and isinstance(other, pl.DataFrame)):
+        return "" if type(one) is type(other) and one == other else f"{one!s:.200} != {other!s:.200}"
+    if (one.schema, one.height) != (other.schema, other.height):
+        return f"{one.height} rows of {one.schema} != {other.height} rows of {other.schema}"
+    for left, right in zip(one, other, strict=True):
+        if left.dtype.is_float():
+            same = np.isclose(left.to_numpy(), right.to_numpy(), tolerance, tolerance, equal_nan=True)
+        else:
+            same = left.eq_missing(right).to_numpy()
+        if not same.all():
+            row = int(same.argmin())
+            return f"{left.name} is {right[row]!r} in {one.row(row, named=True)}, and differs on {(~same).sum()} rows"
+    return ""
