@@ -167,9 +167,17 @@ def test_iceberg_is_refused_where_the_current_version_is_in_doubt(iceberg, catal
     hint.write_text("1")
     refused("says '1'")
     hint.unlink()
+    # This leaves the first version of a table that never came to be.
+    catalog.create_table_if_not_exists("lake.rows", ROWS.to_arrow().schema)
+    refused("several tables")
+    catalog.load_table("lake.rows").delete("id = 1")
+    assert units(iceberg) == [3, 4, 5]
+
+
+def test_an_iceberg_table_that_was_made_again_hides_the_higher_versions_of_the_old(iceberg, catalog):
     catalog.drop_table("lake.rows")
     new_iceberg(catalog)
-    refused("several tables")
+    assert units(iceberg) == list(range(6))
 
 
 def lay_out(folder, files):

@@ -76,13 +76,14 @@ def _iceberg_versions(folder: Path) -> dict[Path, int]:
     names = ((file, _ICEBERG_METADATA.fullmatch(file.name)) for file in (folder / "metadata").glob("[!.]*"))
     versions = {file: int(name[1] or -1) for file, name in names if name}
     # Other programs also write files called *.metadata.json.
-    is_table = any(number >= 0 and _table_id(file) for file, number in versions.items())
+    is_table = any(number >= 0 and _field(file, "table-uuid") for file, number in versions.items())
     return versions if is_table or (versions and any((folder / "metadata").glob("*.avro"))) else {}
 
 
 def _current_metadata(folder: Path) -> Path:
-    """Only a catalog knows for certain, so anything but a single line of versions is refused."""
-    versions = _iceberg_versions(folder)
+    """The highest version. Only a catalog knows for certain, so any sign of another answer is refused."""
+    everything = _iceberg_versions(folder)
+    versions = _of_last_table(everything)
     highest = max(versions.values())
     newest = sorted(file for file, number in versions.items() if number == highest)
     hint_file = folder / "metadata" / "version-hint.text"
@@ -92,8 +93,8 @@ def _current_metadata(folder: Path) -> Path:
         for file in newest
         if not hint or hint in (str(highest), file.name, file.name.removesuffix(".metadata.json"))
     ]
-    if len({_table_id(file) for file in versions} - {None}) > 1:
-        doubt = "it has the metadata of several tables, as when one is dropped and made again"
+    if highest <= 0 and len(versions) < len(everything):
+        doubt = "it has the metadata of several tables, and the last may be only a failed attempt to make one"
     elif not hinted:
         doubt = f"its {hint_file.name} says {hint[:80]!r}, but the newest is {newest[0].name}"
     elif len(hinted) > 1:
@@ -106,10 +107,21 @@ def _current_metadata(folder: Path) -> Path:
     )
 
 
-def _table_id(metadata: Path) -> bytes | None:
+def _of_last_table(versions: dict[Path, int]) -> dict[Path, int]:
+    """A table that is dropped and made again leaves its predecessor's versions, which may be higher."""
+    ids = {file: _field(file, "table-uuid") for file in versions}
+    if len(set(ids.values()) - {""}) < 2:
+        return versions
+    last = max(versions, key=lambda file: int(_field(file, "last-updated-ms") or 0))
+    return {file: number for file, number in versions.items() if ids[file] in (ids[last], "")}
+
+
+def _field(metadata: Path, key: str) -> str:
+    """One of the short values with which a metadata file starts. All of it may be very long."""
     try:
         with (gzip.open if ".gz" in metadata.suffixes else open)(metadata, "rb") as file:
-            found = re.search(rb'"table-uuid"\s*:\s*"([^"]+)"', file.read(_HEAD_BYTES))
+            head = file.read(_HEAD_BYTES).decode("latin1")
     except (OSError, EOFError):
-        return None
-    return found[1] if found else None
+        return ""
+    found = re.search(rf'"{key}"\s*:\s*"?([0-9a-fA-F-]+)', head)
+    return found[1] if found else ""
