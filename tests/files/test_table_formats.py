@@ -15,6 +15,7 @@ from pyiceberg.catalog.sql import SqlCatalog
 from pyroaring import BitMap
 
 import lagcurve as lc
+from lagcurve.files import batched
 
 ROWS = pl.DataFrame(
     {"id": range(6), "time": 1, "a": [0, 1] * 3, "y": 0.5, "site": ["007", "007", "7", "7", "a b/c", None]}
@@ -109,7 +110,12 @@ def test_a_commit_counts_from_the_next_run_on(either, catalog):
     assert units(made) == [3, 4, 5]
 
 
-def test_rows_that_a_deletion_vector_marks_are_left_out(tmp_path):
+def test_slices_make_up_the_table(either, monkeypatch):
+    monkeypatch.setattr(batched, "_BATCH_CELLS", 7)
+    assert units(either[1]) == [1, 3, 4, 5]
+
+
+def test_rows_that_a_deletion_vector_marks_are_left_out(tmp_path, monkeypatch):
     """deltalake writes none, so the commit follows the Delta protocol's description."""
     write_deltalake(tmp_path, ROWS.to_arrow(), configuration={"delta.enableDeletionVectors": "true"})
     first = (tmp_path / "_delta_log" / f"{0:020}.json").read_text().splitlines()
@@ -123,6 +129,7 @@ def test_rows_that_a_deletion_vector_marks_are_left_out(tmp_path):
         {"add": added | {"deletionVector": vector | {"cardinality": 2}}},
     ]
     (tmp_path / "_delta_log" / f"{1:020}.json").write_text("\n".join(map(json.dumps, actions)))
+    monkeypatch.setattr(batched, "_BATCH_CELLS", 7)
     assert units(tmp_path) == [0, 2, 3, 5]
     assert panel(tmp_path).summary()["at_risk"].to_list() == [4]
 

@@ -2,14 +2,16 @@
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import unquote
 
 import polars as pl
 
+from lagcurve.engine.reading import count_rows
 from lagcurve.errors import LagcurveError, missing_extra
+from lagcurve.files.batched import scan_batches
 from lagcurve.files.discovery import Found
 from lagcurve.files.part import Part, failures_explained
 from lagcurve.files.table_formats import DELTA
@@ -21,8 +23,22 @@ def read_lakehouse(found: Found) -> Part:
     with failures_explained(folder, f"a table in {found.kind} format", remedy):
         frame = _scan_delta(folder) if found.kind == DELTA else _scan_iceberg(found.files[0])
         # Planning the scan reads the log, so its faults come to light here.
+        _choose_planner()
         frame.explain()
-        return Part(folder, frame, frame.collect_schema().names(), in_place=True)
+        return Part(folder, scan_batches(frame, _slices), frame.collect_schema().names(), in_place=True)
+
+
+def _slices(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
+    """One long query would keep all that it has read of the data files resident."""
+    _choose_planner()
+    for start in range(0, count_rows(query), rows):
+        yield query.slice(start, rows).collect(engine="streaming")
+
+
+def _choose_planner() -> None:
+    """Or Polars would recommend its optional planner for Iceberg at every query. It has no argument for this."""
+    if find_spec("polars_iceberg") is None:
+        os.environ.setdefault("POLARS_ICEBERG_PLANNER", "pyiceberg")
 
 
 def _scan_delta(folder: Path) -> pl.LazyFrame:
@@ -42,9 +58,6 @@ def _scan_iceberg(metadata: Path) -> pl.LazyFrame:
         from pyiceberg.table import StaticTable
     except ImportError:
         raise missing_extra("pyiceberg", f"Reading the Iceberg table {folder}", "iceberg") from None
-    if find_spec("polars_iceberg") is None:
-        # Or Polars would recommend its optional planner at every query. It has no argument for this.
-        os.environ.setdefault("POLARS_ICEBERG_PLANNER", "pyiceberg")
     table = StaticTable.from_metadata(str(metadata))
     location = table.location()
     if folder.resolve() not in (_local(location).resolve(), _local(unquote(location)).resolve()):

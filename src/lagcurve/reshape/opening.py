@@ -9,10 +9,10 @@ import polars as pl
 
 from lagcurve.engine import reading
 from lagcurve.errors import LagcurveError, Messages, listed, warn
+from lagcurve.files.batched import scan_batches
 from lagcurve.files.columns import no_such_column
 from lagcurve.files.sources import Source, open_source
 
-_BATCH_CELLS = 1_000_000
 _SPOOLS: list[object] = []
 
 
@@ -53,27 +53,14 @@ def lazy_rows(source: Source, function: str) -> pl.LazyFrame:
         f"{source.fingerprint.found.pattern!r} has changed since {function} opened it. Call {function} again, "
         f"and use the new result."
     )
-    batches = partial(_checked_batches, replace(source, spool=None), refusal)
-    return pl.io.plugins.register_io_source(batches, schema=source.schema)
+    return scan_batches(source.frame, partial(_checked_batches, replace(source, spool=None), refusal))
 
 
-def _checked_batches(
-    source: Source,
-    refusal: str,
-    columns: list[str] | None,
-    predicate: pl.Expr | None,
-    limit: int | None,
-    _: int | None,
-) -> Iterator[pl.DataFrame]:
+def _checked_batches(source: Source, refusal: str, query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
     if source.is_stale():
         raise LagcurveError(refusal)
-    rows = source.frame if limit is None else source.frame.head(limit)
-    if predicate is not None:
-        rows = rows.filter(predicate)
-    if columns:
-        rows = rows.select(pl.nth(source.schema.names().index(name)) for name in columns)
     with source.reading():
-        yield from reading.batches(rows, max(_BATCH_CELLS // len(rows.collect_schema()), 1))
+        yield from reading.batches(query, rows)
 
 
 def storable_columns(source: Source) -> list[str]:
