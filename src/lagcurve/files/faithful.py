@@ -1,4 +1,4 @@
-"""The text, times and labels of a Stata, SAS or SPSS file exactly as they are stored, through pyreadstat."""
+"""The text, dates, times and labels of a Stata, SAS or SPSS file exactly as they are stored, through pyreadstat."""
 
 import warnings
 from pathlib import Path
@@ -53,7 +53,7 @@ def _read(path: Path, **options: Any) -> tuple[Any, Any]:
 
 
 class FaithfulReader:
-    """Columns are known by their position. It gives text decoded, and times as the numbers that are stored."""
+    """Columns are known by their position. It gives text decoded, and dates and times as the stored numbers."""
 
     def __init__(self, path: Path, metadata: Any, types: list[pl.DataType], recoder: Recoder) -> None:
         self._path, self._metadata, self._recoder = path, metadata, recoder
@@ -61,18 +61,17 @@ class FaithfulReader:
         self._stored: list[str] = self._metadata.column_names
         if len(self._stored) != len(types):
             raise ValueError("its columns cannot be counted")
-        kinds = {pl.String: pl.String(), pl.Time: pl.Float64()}
         self._schema = {
-            str(index): kinds[dtype.base_type()]
+            str(index): pl.String() if dtype == pl.String else pl.Float64()
             for index, dtype in enumerate(types)
-            if dtype in (pl.String, pl.Time)
+            if not dtype.is_numeric()
         }
         self._ahead = pl.DataFrame(schema=self._schema)
         self._rows_read = 0
         self._lost: set[str] = set()
 
     def take(self, rows: int) -> pl.DataFrame:
-        """The next rows of the columns of text and times."""
+        """The next rows of the columns of text, dates and times."""
         if self._schema and self._ahead.height < rows:
             count = max(rows, _FIRST_READ_CELLS // len(self._schema), int(_GROWTH * self._rows_read))
             self._ahead = pl.concat([self._ahead, self._next(count)])

@@ -1,11 +1,10 @@
 """Stata, SAS and SPSS files.
 
-polars-readstat streams the numbers and dates. It cuts or garbles accented text, and loses times of 24 hours and
-more, so those columns, the names and the labels come from the slower pyreadstat.
+polars-readstat streams the numbers. It cuts or garbles accented text, and converts some dates and times wrongly or
+with loss, so those columns, the names and the labels come from the slower pyreadstat, as they are stored.
 """
 
 import mmap
-import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from itertools import chain
@@ -15,11 +14,13 @@ from typing import Any
 import polars as pl
 
 from lagcurve.errors import LagcurveError, missing_extra, warn
+from lagcurve.files.column_info import matching
+from lagcurve.files.conversions import Conversion
+from lagcurve.files.date_formats import DateFormat, date_format
 from lagcurve.files.faithful import FaithfulReader, describe
-from lagcurve.files.options import File
+from lagcurve.files.options import File, option
 from lagcurve.files.part import (
     Part,
-    as_duration,
     column_names,
     failures_explained,
     whole_numbers_as_integers,
@@ -28,9 +29,6 @@ from lagcurve.files.recoding import Recoder
 from lagcurve.files.spool import Spool
 
 _BATCH_CELLS = 1_000_000
-_DAYS_FROM_1960_TO_1970 = 3653
-_SECONDS_IN_A_DAY = 86_400
-_PERIODS_IN_A_YEAR = {"h": 2, "q": 4, "m": 12, "w": 52}
 _FIRST_STATA_FORMAT_IN_UTF_8 = 118
 _TRANSPORT_RECORD_BYTES = 80
 _TRANSPORT_MEMBER = b"HEADER RECORD*******MEMB"
@@ -56,17 +54,20 @@ def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spo
         frame = spool.keep_table(_batches(scan, reader))
         names, repeated = column_names(path, reader.names())
     columns, labels = [], {}
-    for index, dtype in enumerate(types):
+    conversions = {name: reader.conversion(index, name) for index, name in enumerate(names)}
+    undated = {matching(name, names) for name in file.numbers}
+    for index, (name, dtype) in enumerate(zip(names, types, strict=True)):
         column = pl.nth(index)
         if dtype == pl.String:
             # These formats pad text with spaces, and have no other way to say that it is missing.
             column = column.str.strip_chars().replace("", None)
-        elif dtype == pl.Time:
-            column = _time(frame, column, is_stata)
-        elif dtype == pl.Date and (period := re.match(r"%-?t([wmqhygb])", reader.format(index))):
-            column = _stata_period(frame, column, period[1])
-        elif dtype.is_numeric() and (found := _numbered(reader.labels(index))):
-            labels[names[index]] = found
+        elif name not in undated and (form := date_format(path.suffix.lower(), reader.format(index))):
+            if (dated := _dated(frame, column, form)) is None:
+                conversions[name] = _no_dates(path, name, reader.format(index))
+            else:
+                column = dated
+        elif found := _numbered(reader.labels(index)):
+            labels[name] = found
         columns.append(column.alias(str(index)))
     return Part(
         path,
@@ -74,7 +75,7 @@ def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spo
         names,
         labels=labels,
         repeated=repeated,
-        conversions={name: reader.conversion(index, name) for index, name in enumerate(names)},
+        conversions=conversions,
     )
 
 
@@ -110,26 +111,16 @@ def _numbered(labels: dict[Any, str]) -> dict[float, str]:
     return numbered
 
 
-def _time(frame: pl.LazyFrame, count: pl.Expr, is_stata: bool) -> pl.Expr:
-    """A time of day if every value is one. If not, Stata's is an instant and the others' a duration."""
-    seconds = count / 1_000 if is_stata else count
-    within_a_day = seconds.is_between(0, _SECONDS_IN_A_DAY, closed="left").all()
-    if frame.select(within_a_day).collect(engine="streaming").item():
-        return (1_000 * as_duration(seconds).to_physical()).cast(pl.Time)
-    return pl.datetime(1960, 1, 1) + as_duration(seconds) if is_stata else as_duration(seconds)
+def _dated(frame: pl.LazyFrame, count: pl.Expr, form: DateFormat) -> pl.Expr | None:
+    """The dates or times that a column counts, or `None` if some of its numbers cannot be such."""
+    ends = frame.select(least=count.min(), greatest=count.max()).fill_nan(None).fill_null(0)
+    least, greatest = ends.collect(engine="streaming").row(0)
+    return form.values(count, least, greatest) if form.covers(least, greatest) else None
 
 
-def _stata_period(frame: pl.LazyFrame, column: pl.Expr, period: str) -> pl.Expr:
-    """Stata counts weeks, months, quarters and years from 1960, and the library takes the count for days."""
-    starts = (column.dt.day() == 1) if period != "w" else (column.dt.ordinal_day() % 7 == 1)
-    if frame.select(starts.all() & (column.min() < column.max())).collect(engine="streaming").item():
-        # A release of the library that converts them needs no help.
-        return column
-    count = column.to_physical().cast(pl.Int64) + _DAYS_FROM_1960_TO_1970
-    if period not in _PERIODS_IN_A_YEAR:
-        return count
-    periods = _PERIODS_IN_A_YEAR[period]
-    year, within = 1960 + count // periods, count % periods
-    if period == "w":
-        return pl.date(year, 1, 1) + pl.duration(weeks=within)
-    return pl.date(year, 1 + within * (12 // periods), 1)
+def _no_dates(path: Path, name: str, written: str) -> Conversion:
+    return Conversion(
+        problem=f"Column {name!r} of {path} has the format {written}, but some of its numbers lie outside the "
+        f"years 1 to 9999 under it. Correct the format or the values; or, to read the stored numbers, use "
+        f"{option('numbers', [name])}."
+    )
