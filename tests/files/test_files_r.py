@@ -3,7 +3,6 @@
 import datetime as dt
 import gzip
 import struct
-import sys
 
 import polars as pl
 import pytest
@@ -165,16 +164,13 @@ def test_one_of_several_data_frames_is_chosen_by_name(tmp_path):
     assert column(lc.File(path, sheet="waves$late"), "y") == [4, 5, 6]
 
 
-def test_files_that_hold_no_table(tmp_path, monkeypatch):
+def test_files_that_hold_no_table(tmp_path):
     path = tmp_path / "rows.rds"
     with pytest.raises(lc.LagcurveError, match=r"no data frame.*as\.data\.frame"):
         panel(save(path, double(1, 2)))
     for damaged in (tibble()[:-20], tibble(x=factor([1, 2, 3], ["only"]))):
         with pytest.raises(lc.LagcurveError, match="Cannot read"):
             panel(save(path, damaged))
-    monkeypatch.setitem(sys.modules, "rdata", None)
-    with pytest.raises(lc.LagcurveError, match=r"'rdata'.*\[formats\]"):
-        panel(path)
 
 
 def test_ordered_factors_survive_a_copy_on_disk_and_files_with_fewer_levels(tmp_path, monkeypatch):

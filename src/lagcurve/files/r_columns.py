@@ -1,14 +1,12 @@
 """The columns of an R data frame as Polars ones: factors, dates, times and value labels."""
 
-from typing import Any
-
 import numpy as np
 import polars as pl
 
 from lagcurve.errors import listed
 from lagcurve.files.conversions import Conversion
 from lagcurve.files.part import as_duration
-from lagcurve.files.r_objects import attributes, classes, kind, plain_words, unmarked, words
+from lagcurve.files.r_objects import RObject, classes, plain_words, unmarked, words
 from lagcurve.files.recoding import Recoder
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
@@ -18,14 +16,14 @@ _NOT_THEIR_NUMBERS = {"Period", "Interval", "nanotime", "bit"}
 
 
 class RColumns:
-    def __init__(self, frame: Any, names: list[str], recoder: Recoder) -> None:
+    def __init__(self, frame: RObject, names: list[str], recoder: Recoder) -> None:
         self._recoder = recoder
         self.labels: dict[str, dict[float, str]] = {}
         self.conversions: dict[str, Conversion] = {}
         recoder.settle(
             raw
             for item in frame.value
-            for texts in (item, attributes(item).get("levels"))
+            for texts in (item, item.attributes.get("levels"))
             for raw in unmarked(texts)
         )
         rows = _row_count(frame)
@@ -34,18 +32,14 @@ class RColumns:
             for index, (item, name) in enumerate(zip(frame.value, names, strict=False))
         )
 
-    def _column(self, item: Any, name: str, rows: int) -> pl.Series:
+    def _column(self, item: RObject, name: str, rows: int) -> pl.Series:
         inherits = classes(item)
-        plain = kind(item) in ("LGL", "INT", "REAL", "STR") and len(item.value) == rows
+        plain = item.kind in ("LGL", "INT", "REAL", "STR") and len(item.value) == rows
         if not plain or _NOT_THEIR_NUMBERS.intersection(inherits):
-            held = f"has the R class {listed(inherits)}" if inherits else "is a list, a matrix or the like"
-            self.conversions[name] = Conversion(
-                problem=f"Column {name!r} {held}, not one plain value a row. In R, turn it into columns of "
-                f"numbers, dates or text."
-            )
+            self.conversions[name] = _not_plain(item, name)
             return pl.repeat(None, rows, dtype=pl.List(pl.String), eager=True)
         values = self._values(item, name)
-        described = attributes(item)
+        described = item.attributes
         if "factor" in inherits:
             values = _factor(
                 values, words(described.get("levels"), self._recoder, name), "ordered" in inherits
@@ -62,8 +56,8 @@ class RColumns:
         self.conversions[name] = self._recoder.conversion(name, name)
         return values
 
-    def _values(self, item: Any, name: str) -> pl.Series:
-        if kind(item) == "STR":
+    def _values(self, item: RObject, name: str) -> pl.Series:
+        if item.kind == "STR":
             return pl.Series(words(item, self._recoder, name), dtype=pl.String)
         stored = np.ma.getdata(item.value)
         if "integer64" in classes(item):
@@ -71,9 +65,9 @@ class RColumns:
         values = pl.Series(stored, nan_to_null=True).scatter(
             np.flatnonzero(np.ma.getmaskarray(item.value)), None
         )
-        return values.cast(pl.Int64) if kind(item) == "INT" else values
+        return values.cast(pl.Int64) if item.kind == "INT" else values
 
-    def _labelled(self, values: pl.Series, described: dict[str, Any], name: str) -> pl.Series:
+    def _labelled(self, values: pl.Series, described: dict[str, RObject], name: str) -> pl.Series:
         """As haven imports a Stata or SPSS column: with value labels, and perhaps codes for missing."""
         missing = pl.repeat(False, len(values), eager=True)
         if "na_values" in described:
@@ -82,7 +76,7 @@ class RColumns:
             missing |= values.is_between(*described["na_range"].value)
         if "labels" in described and values.dtype.is_numeric():
             codes = self._values(described["labels"], name)
-            labels = words(attributes(described["labels"]).get("names"), self._recoder, name)
+            labels = words(described["labels"].attributes.get("names"), self._recoder, name)
             self.labels[name] = {
                 float(code): label.strip()
                 for code, label in zip(codes, labels, strict=False)
@@ -91,12 +85,25 @@ class RColumns:
         return pl.select(pl.when(~missing).then(values)).to_series()
 
 
-def _row_count(frame: Any) -> int:
-    names = attributes(frame).get("row.names")
+def _not_plain(item: RObject, name: str) -> Conversion:
+    if item.kind == "ALTREP":
+        return Conversion(
+            problem=f"Column {name!r} was saved in a form that only R can expand (the ALTREP class "
+            f"{item.value.decode('latin1')}). In R, save the table with saveRDS(table, path, version = 2)."
+        )
+    held = f"has the R class {listed(classes(item))}" if classes(item) else "is a list, a matrix or the like"
+    return Conversion(
+        problem=f"Column {name!r} {held}, not one plain value a row. In R, turn it into columns of numbers, "
+        f"dates or text."
+    )
+
+
+def _row_count(frame: RObject) -> int:
+    names = frame.attributes.get("row.names")
     if names is None:
         return len(frame.value[0].value)
     # R abridges the names 1 to n as NA, -n.
-    if kind(names) == "INT" and len(names.value) == 2 and np.ma.is_masked(names.value):
+    if names.kind == "INT" and len(names.value) == 2 and np.ma.is_masked(names.value):
         return abs(int(names.value[1]))
     return len(names.value)
 

@@ -1,8 +1,8 @@
-"""The parts of an R object, as rdata's parser leaves it."""
+"""An R object, and the text in it."""
 
 import unicodedata
-from collections.abc import Iterator
-from functools import cache
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 from lagcurve.files.recoding import Recoder
@@ -10,45 +10,44 @@ from lagcurve.files.recoding import Recoder
 _LATIN_1, _UTF_8 = 4, 8
 """R marks each string whose encoding it knows. The others are in that of the machine that saved them."""
 
-
-def kind(item: Any) -> str:
-    """R's own name for the type, such as `INT`, `STR`, `VEC` for a list, or `LIST` for a chain of pairs."""
-    return item.info.type.name
+RString = tuple[bytes | None, int]
+"""A string's bytes, or `None` if it is missing, and its marks."""
 
 
-def pairs(chain: Any) -> Iterator[tuple[bytes, Any]]:
-    while chain is not None and kind(chain) == "LIST":
-        symbol = chain.tag and (chain.tag.referenced_object or chain.tag)
-        yield symbol.value.value if symbol else b"", chain.value[0]
-        chain = chain.value[1]
+class RObject:
+    """`kind` is R's name for the type, such as `INT`, `STR`, `VEC` for a list, or `LIST` for a chain of pairs."""
+
+    def __init__(self, kind: str, make_value: Callable[[], Any]) -> None:
+        self.kind, self._make_value = kind, make_value
+        self.attributes: dict[str, RObject] = {}
+
+    @cached_property
+    def value(self) -> Any:
+        """An array, or a list of strings, of objects, or of pairs of a name and an object."""
+        return self._make_value()
 
 
-def attributes(item: Any) -> dict[str, Any]:
-    return {name.decode("latin1"): value for name, value in pairs(item.attributes)}
+def _strings(item: RObject | None) -> list[RString]:
+    return item.value if item is not None and item.kind == "STR" else []
 
 
-def plain_words(item: Any) -> list[str]:
+def plain_words(item: RObject | None) -> list[str]:
     """Text that R itself wrote, such as a class or a time zone."""
-    if item is None or kind(item) != "STR":
-        return []
-    return [(string.value or b"").decode("latin1") for string in item.value]
+    return [(raw or b"").decode("latin1") for raw, _ in _strings(item)]
 
 
-def classes(item: Any) -> list[str]:
-    return plain_words(attributes(item).get("class"))
+def classes(item: RObject) -> list[str]:
+    """An object's classes, with those that an S4 class inherits from S3."""
+    return [*plain_words(item.attributes.get("class")), *plain_words(item.attributes.get(".S3Class"))]
 
 
-def unmarked(item: Any) -> Iterator[bytes]:
+def unmarked(item: RObject | None) -> Iterator[bytes]:
     """The strings whose encoding R does not know."""
-    if item is not None and kind(item) == "STR":
-        yield from (
-            each.value for each in item.value if each.value and not each.info.gp & (_LATIN_1 | _UTF_8)
-        )
+    return (raw for raw, marks in _strings(item) if raw and not marks & (_LATIN_1 | _UTF_8))
 
 
-def words(item: Any, recoder: Recoder, column: str = "") -> list[str | None]:
-    if item is None or kind(item) != "STR":
-        return []
+def words(item: RObject | None, recoder: Recoder, column: str = "") -> list[str | None]:
+    """The strings of a character vector, decoded."""
 
     def decoded(raw: bytes | None, marks: int) -> str | None:
         if raw is None:
@@ -60,6 +59,5 @@ def words(item: Any, recoder: Recoder, column: str = "") -> list[str | None]:
         return recoder.text(raw, column)
 
     recoder.settle(unmarked(item))
-    return list(
-        map(cache(decoded), (each.value for each in item.value), (each.info.gp for each in item.value))
-    )
+    texts = {string: decoded(*string) for string in dict.fromkeys(_strings(item))}
+    return [texts[string] for string in _strings(item)]
