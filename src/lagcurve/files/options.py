@@ -25,7 +25,7 @@ class File:
         header_row: The row that holds the column names, counting from 1.
         missing: Further values that mean missing, such as `-99` or `"refused"`.
         text: Columns to keep as they are written, as categories.
-        numbers: Columns to read as numbers although they have leading zeros or value labels.
+        numbers: Columns to read as numbers although they have leading zeros, value labels or a date format.
     """
 
     def __init__(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import polars as pl
 
+from lagcurve.engine.forks import require_threads_for
 from lagcurve.errors import LagcurveError
 from lagcurve.files import frames
 from lagcurve.files.categories import find_numbered_levels, with_intervals_named
@@ -55,6 +56,7 @@ class Source:
 
 def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[str]] = ()) -> Source:
     """`roles` has the role of each column that is asked for. It helps to find a header and to type cells."""
+    require_threads_for(data)
     with read_errors_explained():
         if not isinstance(data, str | os.PathLike | File):
             return _described(*_scan(data), roles)
