@@ -19,10 +19,16 @@ def joined_table(index: int) -> str:
     return f"joined-{index}"
 
 
+PERIOD_ENDS = "period-ends"
+"""By `reshape.expansion`, for `reshape.short_periods`: the rows of `PERIODS` that are, or could be, cut short."""
+
+
 # Tables that outlast their run, for as long as the frame or the fit that reads them exists.
 
 PERIODS = "periods"
 """By `reshape.expansion`."""
+MENDED_PERIODS = "mended-periods"
+"""By `reshape.short_periods`: `PERIODS`, if some that were cut short need mending."""
 BINS = "bins"
 """By `reshape.visits`."""
 INFLUENCE = "influence"

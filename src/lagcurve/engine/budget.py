@@ -42,6 +42,8 @@ class Footprint:
     """Needed by each thread however small the shards are."""
     streams: bool = False
     """Whether the job reads each row only once or twice, and so gains nothing from more memory."""
+    unit_rows: int = _LONGEST_UNIT
+    """The rows of a long unit, which no shard can be smaller than."""
 
 
 @dataclass(frozen=True)
@@ -124,8 +126,8 @@ def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool
         working = min(working, _STREAMING_BYTES)
     in_hand = 0.4 * working / threads - footprint.model_bytes
     shard_rows = min(in_hand / footprint.working_row_bytes, _ROWS_PER_SHARD)
-    if shard_rows < min(_LONGEST_UNIT, footprint.rows):
-        needed = (footprint.model_bytes + _LONGEST_UNIT * footprint.working_row_bytes) * threads / 0.4
+    if shard_rows < min(footprint.unit_rows, footprint.rows):
+        needed = (footprint.model_bytes + footprint.unit_rows * footprint.working_row_bytes) * threads / 0.4
         raise LagcurveError(
             f"The memory budget is too small for a panel this wide: it needs about "
             f"{format_bytes(needed + LIBRARY_BYTES)}. Raise memory in lc.Local, or use fewer threads, "

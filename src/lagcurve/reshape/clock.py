@@ -9,7 +9,7 @@ import polars as pl
 
 from lagcurve.reshape.spans import MONTHS, SECONDS, Span
 
-_FARTHEST = 2**61
+FARTHEST = 2**61
 """Beyond any follow-up, and with room left to add to it."""
 _DIGITS_OF_A_PERIOD = 9
 _DIGITS_OF_A_FLOAT = 14
@@ -47,12 +47,17 @@ class Clock:
     def _zone(self) -> str | None:
         return getattr(self.form, "time_zone", None)
 
+    @property
+    def slack(self) -> int:
+        """A tick is far below any recorded time, but each end of a stretch of fractions may be rounded by one."""
+        return 2 if self.form == pl.Float64 else 0
+
     def ticks(self, time: pl.Expr) -> pl.Expr:
         if self.form == pl.Float64:
             time = (time * self.scale).round()
         elif self.form != pl.Int64:
             return time.to_physical().cast(pl.Int64)
-        return time.clip(-_FARTHEST, _FARTHEST).cast(pl.Int64)
+        return time.clip(-FARTHEST, FARTHEST).cast(pl.Int64)
 
     def time(self, ticks: pl.Expr) -> pl.Expr:
         if self.form == pl.Float64:
@@ -62,7 +67,7 @@ class Clock:
     def length(self, span: Span) -> float:
         """In ticks; on average, for months."""
         if not span.unit:
-            return span.count * self.scale if self.form == pl.Float64 else min(span.count, _FARTHEST)
+            return span.count * self.scale if self.form == pl.Float64 else min(span.count, FARTHEST)
         if self.form == pl.Date:
             return span.seconds / SECONDS["d"] if span.unit in MONTHS else span.seconds // SECONDS["d"]
         return span.seconds * _MICROSECONDS
@@ -99,6 +104,15 @@ class Clock:
         """The number of the first boundary at or after `ticks`. Mean lengths find it to within one."""
         guess = ((ticks - self.ticks(origin)) / self.length(self.every)).ceil().cast(pl.Int64)
         return guess - 1 + (self.boundary(origin, guess - 1) < ticks) + (self.boundary(origin, guess) < ticks)
+
+    def periods_by(self, origin: pl.Expr, ticks: pl.Expr) -> pl.Expr:
+        """The number of the last boundary at or before `ticks`."""
+        return self.period_of(origin, ticks + 1) - 1
+
+    def nearest_boundary(self, origin: pl.Expr, ticks: pl.Expr, period: pl.Expr) -> pl.Expr:
+        """The number of the boundary nearest to `ticks`, which lie in `period`. At a tie, of the later one."""
+        opens, closes = self.boundary(origin, period - 1), self.boundary(origin, period)
+        return period - (2 * (ticks - opens) + self.slack < closes - opens)
 
     def calendar_origin(self, earliest: Any) -> pl.Expr:
         """A boundary of the shared periods, which lie as the bins of `bin_times` do."""

@@ -2,30 +2,29 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from itertools import islice
 from typing import Any, Literal
 
 import polars as pl
 
-from lagcurve.engine.budget import Footprint
 from lagcurve.engine.local import checked_engine
 from lagcurve.engine.stream import scan_table
 from lagcurve.engine.workspace import Engine, Job
-from lagcurve.errors import LagcurveError, require_choice, suggestion, warn
+from lagcurve.errors import LagcurveError, require_choice, require_count, suggestion, warn
 from lagcurve.files.columns import as_names, require_name
 from lagcurve.files.sources import read_errors_explained
 from lagcurve.reshape import tables
-from lagcurve.reshape.clock import Clock, common_form, tick_scale
-from lagcurve.reshape.expansion import PeriodBuilder
-from lagcurve.reshape.follow_up import Grid
+from lagcurve.reshape.expansion import Findings, PeriodBuilder
+from lagcurve.reshape.planning import footprint, lay_out
 from lagcurve.reshape.records import Records
 from lagcurve.reshape.screening import screen
-from lagcurve.reshape.spans import MOST_TIMES, Length, Span, as_span
-from lagcurve.reshape.tables import END, ID, START, Table
-from lagcurve.stored import PERIODS
+from lagcurve.reshape.short_periods import mend, plan_mending
+from lagcurve.reshape.spans import MOST_TIMES, Length, as_span, as_time
+from lagcurve.reshape.tables import END, ID, Table
+from lagcurve.stored import MENDED_PERIODS, PERIODS
 
-_FEWEST_TICKS = 1_000
-_BOOKKEEPING_BYTES = 160
-"""For each row in hand: its unit, ticks and boundaries, and the indices of sorts and joins."""
+_MOST_SUSPECTS = 3
+"""Columns of start-stop rows that a warning names as the possible treatment."""
 
 
 def to_periods(
@@ -39,14 +38,18 @@ def to_periods(
     origin: Literal["entry", "calendar"] = "entry",
     join: Records | Sequence[Records] = (),
     first_of: Sequence[str] = (),
+    treatment: str | Sequence[str] = (),
+    follow_up: int | None = None,
+    until: Any = None,
     engine: Engine | None = None,
 ) -> pl.LazyFrame:
     """Split follow-up into periods, with a row for each unit and period and a new column `time`.
 
     A period runs from just after its start to its end. It has the values in force at its start and the events
     within it, so `outcome_timing="after"` holds. A unit lost within a period is event-free there if it was seen
-    for at least half of it, and unmeasured if not. The work is done at once, and what is left out is counted in
-    a warning. The rows are sorted, and lack the columns `start` and `end`.
+    for at least half of it, and unmeasured if not; where many share an end, that rule is checked and mended. The
+    work is done at once, and what is left out is counted in a warning. The rows are sorted, and lack the columns
+    `start` and `end`.
 
     Args:
         data: Anything that `Panel` takes, with one row for each unit, or start-stop rows.
@@ -59,6 +62,10 @@ def to_periods(
         join: Any number of `Readings`, `Spells` and `Events`.
         first_of: Outcomes that compete. Of those within one period only the earliest is 1, and at a tie the
             one listed first.
+        treatment: The `Spells`, or other column of the periods, that is the treatment; or several. A unit's
+            nearest boundary moves to each start, so that covariates precede it and all that follows is treated.
+        follow_up: The most periods that a unit has.
+        until: The time at which the study ends. Later records are ignored, and so is a period that it cuts short.
         engine: Where to run. By default `lc.Local()`.
     """
     require_choice("origin", origin, ("entry", "calendar"))
@@ -77,31 +84,46 @@ def to_periods(
     tables.require_distinct_names(described)
     ids, times = tables.id_form(described), tables.time_form(described, span)
     rivals = _rivals(as_names("first_of", first_of), described)
+    treatments = _treatments(as_names("treatment", treatment), described)
+    if follow_up is not None:
+        require_count("follow_up", follow_up, 1, ": the number of periods")
+        follow_up = min(int(follow_up), 2 * MOST_TIMES)
+    last_time = None if until is None else as_time("until", until, end, units.schema[END])
 
     with ExitStack() as stack:
         with read_errors_explained():
             sizes = [screen(each.table, each.rows, ids, times, engine) for each in opened]
             if sizes[0][0] == 0:
                 raise tables.no_rows()
-            grid, growth, periods = _lay_out(units, main.rows, times, span, origin, engine)
+            layout = lay_out(main, times, span, origin, follow_up, last_time, engine)
             source, *joined = (each.rows.with_columns(pl.col(ID).cast(ids)) for each in opened)
             job = Job(
-                source, ID, _footprint(sizes, periods), ordered=True, joined=tuple(joined), growth=growth
+                source, ID, footprint(sizes, layout), ordered=True, joined=tuple(joined), growth=layout.growth
             )
             workspace = stack.enter_context(engine.open(job))
-        expansion = PeriodBuilder(units, tuple(described[1:]), grid, rivals)
-        if faults := workspace.shards.sum(expansion.faults).messages():
-            raise LagcurveError(faults[0])
-        left_out = workspace.shards.sum(expansion.expand).messages()
-        kept = workspace.keep(PERIODS)
-    left_out += [
+        builder = PeriodBuilder(units, tuple(described[1:]), layout.grid, rivals, treatments)
+        faults, horizon = workspace.shards.sum(builder.survey)
+        if refusals := faults.messages():
+            raise LagcurveError(refusals[0])
+        found = Findings(*workspace.shards.sum(builder.expand, horizon))
+        mending, name = plan_mending(found.time_at_risk), PERIODS
+        if mending:
+            order = {key: position for position, key in enumerate(builder.gives, 2)}
+            workspace.shards.each(mend, mending, [order[key] for key in builder.outcomes])
+            name = MENDED_PERIODS
+        kept = workspace.keep(name)
+    cautions = found.follow_up.messages() + found.records.messages() + mending.messages(builder.times)
+    cautions += [
         f"There are no rows in {table.label}. If there should be, check the file and any filter."
         for table, (count, _) in zip(described, sizes, strict=True)
         if not count
     ]
-    if left_out:
-        warn("\n".join(left_out))
-    return scan_table(kept, PERIODS)
+    spells = [table for table in described if table.kind == "spells"]
+    suspects = (found.uncut.message(column) for table in (*spells, units) for column in table.gives.values())
+    cautions += islice(filter(None, suspects), len(spells) + _MOST_SUSPECTS)
+    if cautions:
+        warn("\n".join(cautions))
+    return scan_table(kept, name)
 
 
 def _as_records(join: object) -> list[Records]:
@@ -124,46 +146,20 @@ def _rivals(names: Iterable[str], described: Sequence[Table]) -> tuple[str, ...]
     return tuple(dict.fromkeys(outcomes[name] for name in names))
 
 
-def _lay_out(
-    units: Table, rows: pl.LazyFrame, form: pl.DataType, every: Span, origin: str, engine: Engine
-) -> tuple[Grid, pl.Expr | None, int]:
-    """The grid, about how many rows each row of data becomes, and their sum."""
-    start, end = (common_form(pl.col(column), units.schema[column], form) for column in (START, END))
-    spans = (
-        (end.to_physical().cast(pl.Float64) - start.to_physical()) / Clock(form, every).length(every)
-    ).ceil()
-    facts = {
-        "earliest": pl.when(end > start).then(start).min(),
-        "largest": pl.max_horizontal(start.to_physical().abs(), end.to_physical().abs()).max(),
-        "longest": spans.max(),
-        "periods": spans.sum(),
-    }
-    pieces = pl.concat(engine.query(rows, lambda part: part.select(**facts)))
-    earliest, largest, longest, periods = pieces.select(
-        pl.min("earliest"), pl.max("largest", "longest"), pl.sum("periods")
-    ).row(0)
-    clock = Clock(form, every, tick_scale(every, largest) if form == pl.Float64 else 1.0)
-    if form == pl.Float64 and clock.length(every) < _FEWEST_TICKS:
-        raise LagcurveError(
-            f"every={every} is too short for times as large as {largest:.6g}. Use longer periods, or replace "
-            f"a number that stands for 'not ended' with the time at which the records stop."
-        )
-    grid = Grid(clock, None)
-    if origin == "calendar" and earliest is not None:
-        shared = clock.calendar_origin(earliest)
-        first = pl.DataFrame({START: pl.Series([earliest], dtype=form)}).with_columns(origin=shared)
-        grid = Grid(
-            clock, shared, first.select(clock.period_of(pl.col("origin"), clock.ticks(pl.col(START)))).item()
-        )
-    # Such a grid is about to be refused, and must not first ask for the room to expand.
-    if longest > MOST_TIMES + 1:
-        return grid, None, 0
-    return grid, spans.cast(pl.Int64) + 1, int(periods)
-
-
-def _footprint(sizes: Sequence[tuple[int, int]], periods: int) -> Footprint:
-    """Records and periods alike count as rows. A period is at most as wide as all the tables together."""
-    rows = sum(count for count, _ in sizes) + periods
-    widest = sum(width for _, width in sizes) - 16 * (len(sizes) - 1)
-    stored = sum(count * width for count, width in sizes) + periods * widest
-    return Footprint(rows, -(-stored // rows), 4 * widest + _BOOKKEEPING_BYTES)
+def _treatments(names: Iterable[str], described: Sequence[Table]) -> tuple[str, ...]:
+    columns = {name: (key, table) for table in described for key, name in table.gives.items()}
+    for name in names:
+        if require_name("treatment", name) not in columns:
+            hint = suggestion(name, columns) if columns else "Join it with lc.Spells."
+            raise LagcurveError(f"treatment names {name!r}, which is not a column of the periods. {hint}")
+        key, table = columns[name]
+        if key in table.events or table.kind == "outcome readings":
+            raise LagcurveError(
+                f"treatment names {name!r}, which is an outcome of the periods. Name the spells, or the column, "
+                f"that says who is treated."
+            )
+        if table.schema.get(key, pl.Int8()).is_nested():
+            raise LagcurveError(
+                f"Treatment {name!r} has type {table.schema[key]}. Give it one plain value a row."
+            )
+    return tuple(dict.fromkeys(columns[name][0] for name in names))

@@ -16,15 +16,19 @@ class Readings:
         data: Anything that `Panel` takes, with the same id column as the units' table.
         time: The column of times. Of several values at one time, the largest is taken.
         max_age: A value older than this is null. By default none is too old.
+        outcome: Give a period the last value within it instead, and null if there is none. `max_age` then
+            counts back from the period's end.
     """
 
     data: Any = field(repr=False)
     _: KW_ONLY
     time: str
     max_age: Length | None = None
+    outcome: bool = False
 
     def __post_init__(self) -> None:
         require_name("time", self.time)
+        require_flag("outcome", self.outcome)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,10 +1,11 @@
-"""Lengths of time, as users give them."""
+"""Times and lengths of time, as users give them."""
 
 import datetime as dt
 import math
 import re
 from dataclasses import dataclass
 from numbers import Integral, Real
+from zoneinfo import ZoneInfo
 
 import polars as pl
 
@@ -18,6 +19,8 @@ SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
 MONTHS = {"mo": 1, "q": 3, "y": 12}
 _UNITS = {pl.Date: "d|w|mo|q|y", pl.Datetime: "s|m|h|d|w|mo|q|y", pl.Duration: "s|m|h|d|w"}
 _SECONDS_IN_A_MEAN_MONTH = 2_629_746
+_MOST_MONTHS = 12 * 100_000
+"""Polars' calendar ends at the year 262,142."""
 
 
 @dataclass(frozen=True)
@@ -66,4 +69,41 @@ def as_span(argument: str, length: object, name: str, dtype: pl.DataType, may_be
             f'Column {name!r} has type {dtype}, so {argument}={length!r} must be a duration such as "7d": a whole '
             f"number and one of the units {units.replace('|', ', ')}. Months are mo, and minutes m."
         )
-    return Span(int(match[1]), match[2])
+    span = Span(int(match[1]), match[2])
+    if span.count * MONTHS.get(span.unit, 0) <= _MOST_MONTHS:
+        return span
+    if may_be_zero:
+        return Span(_MOST_MONTHS, "mo")
+    raise LagcurveError(f"{argument}={length!r} is longer than any calendar. Give a shorter duration.")
+
+
+def as_time(argument: str, time: object, name: str, dtype: pl.DataType) -> pl.Series:
+    """A time on the scale of the column of times `name`, as a series of one. Text may spell a date."""
+    if dtype.is_numeric():
+        if isinstance(time, bool) or not isinstance(time, Real) or not abs(float(time)) < 2**63:
+            raise LagcurveError(f"Column {name!r} holds numbers, so {argument}={time!r} must be a number.")
+        return pl.Series([math.floor(time) if float(time).is_integer() else float(time)])
+    if dtype == pl.Duration:
+        if not isinstance(time, dt.timedelta):
+            time = dt.timedelta(seconds=as_span(argument, time, name, dtype).seconds)
+        return pl.Series([time])
+    moment = _as_datetime(time)
+    zone = getattr(dtype, "time_zone", None)
+    if moment is None or (moment.tzinfo is not None and zone is None):
+        raise LagcurveError(
+            f'Column {name!r} has type {dtype}, so {argument}={time!r} must be a date such as "2020-12-31", or '
+            f"a timestamp{'' if zone else ' without a time zone'}."
+        )
+    if dtype == pl.Date:
+        return pl.Series([moment.date()])
+    if zone is not None:
+        moment = (moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone))).astimezone(dt.UTC)
+    return pl.Series([moment])
+
+
+def _as_datetime(time: object) -> dt.datetime | None:
+    """From the text, which NumPy's and pandas' times share with Python's."""
+    try:
+        return dt.datetime.fromisoformat(str(time)) if not isinstance(time, Real) else None
+    except ValueError:
+        return None

@@ -23,7 +23,7 @@ TIME = "time"
 class Table:
     """What the workers need to know of a table. Its rows travel apart from it."""
 
-    kind: Literal["units", "readings", "spells", "counts", "outcomes"]
+    kind: Literal["units", "readings", "outcome readings", "spells", "counts", "outcomes"]
     label: str
     """What messages call it."""
     names: dict[str, str]
@@ -32,7 +32,7 @@ class Table:
     gives: dict[str, str] = field(default_factory=dict)
     """The user's name for each working column that it adds to the periods."""
     events: tuple[str, ...] = ()
-    """Those of them that are outcomes."""
+    """Those of them that say whether an event happened within the period."""
     reach: Span | None = None
     """How long after its time, or its end, a record still counts."""
 
@@ -72,6 +72,8 @@ def open_records(records: Records, index: int, units: Table) -> Opened:
     if isinstance(records, Readings):
         label = f"the readings in join[{index}]"
         table = Table("readings", label, {ID: id, START: records.time}, pl.Schema())
+        if records.outcome:
+            table = replace(table, kind="outcome readings")
     elif isinstance(records, Spells):
         names = {ID: id, START: records.start, END: records.end}
         table = Table("spells", f"the spells of {records.name!r}", names, pl.Schema(), {key: records.name})
@@ -125,7 +127,7 @@ def _open(table: Table, data: Any, prefix: str, events: Sequence[str], with_valu
     for key in table.times:
         if schema[key] != pl.Null or table.kind == "units":
             require_time(table.names[key], roles[table.names[key]], schema[key])
-    for key, name in values.items() if table.kind == "readings" else ():
+    for key, name in values.items() if table.kind != "units" else ():
         if schema[key].is_nested():
             raise LagcurveError(
                 f"Column {name!r} has type {schema[key]}. Give a reading one plain value a column."
