@@ -1,6 +1,7 @@
 """The one error, the one warning, and the wording that their messages share."""
 
 import difflib
+import os
 import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -82,8 +83,31 @@ def require_count(argument: str, value: object, least: int, otherwise: str = "")
 
 
 def require_flag(argument: str, value: object) -> None:
-    if value not in (True, False):
+    if not is_one_of(value, (True, False)):
         raise LagcurveError(f"{argument}={value!r} must be True or False.")
+
+
+def is_one_of(value: object, choices: Collection[object]) -> bool:
+    """`value in choices`, also for an array, an expression or pandas' NA, whose `==` gives no plain answer."""
+    try:
+        return value in choices
+    except (TypeError, ValueError):
+        return False
+
+
+def as_path(argument: str, value: object) -> Path:
+    """The path with `~` expanded, if the system could have a file of that name."""
+    if not isinstance(value, str | os.PathLike):
+        raise LagcurveError(f"{argument} must be a path, as text or a Path, not a {type(value).__name__}.")
+    try:
+        path = Path(value).expanduser()
+        path.resolve().exists()
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
+        cause = getattr(error, "strerror", None) or str(error).rstrip(".")
+        raise LagcurveError(
+            f"{argument}={str(value)!r} cannot be used ({cause}). Give another path."
+        ) from error
+    return path
 
 
 def missing_extra(package: str, purpose: str, extra: str) -> LagcurveError:

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import polars as pl
 
-from lagcurve.engine.store import atomic
-from lagcurve.errors import LagcurveError
+from lagcurve.errors import LagcurveError, as_path
+from lagcurve.results.staging import staged
 
 
 def require_writable(path: str | os.PathLike[str]) -> Path:
-    target = Path(path).expanduser().resolve()
+    target = as_path("path", path).resolve()
     if target.exists() and not target.is_file():
         raise LagcurveError(f"Cannot write {path}: it is a folder or a device. Give a file's name.")
     if not target.parent.is_dir():
@@ -27,11 +27,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of `path`, and its permissions, if all goes well."""
     target = require_writable(path)
     try:
-        with atomic(target) as partial:
+        with staged(target.parent, target.suffix) as partial:
             if target.exists():
                 partial.touch(mode=0o600)
                 partial.chmod(target.stat().st_mode & 0o777 | 0o200)
             yield partial
+            partial.replace(target)
     except (OSError, pl.exceptions.PolarsError) as error:
         cause = getattr(error, "strerror", None) or str(error).splitlines()[0]
         raise LagcurveError(

@@ -6,9 +6,9 @@ Replacing the manifest is the one step that switches a folder from an old fit to
 import hashlib
 import json
 import os
+import random
 import re
-import shutil
-import uuid
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
@@ -20,15 +20,18 @@ import polars as pl
 from lagcurve.engine.forks import require_threads
 from lagcurve.engine.shards import Shards, Threads
 from lagcurve.engine.store import DiskShard, MemoryShard, Shard
-from lagcurve.errors import LagcurveError
+from lagcurve.errors import LagcurveError, as_path
 from lagcurve.results.contents import Contents, Tables
 from lagcurve.results.description import Description
+from lagcurve.results.staging import clear_abandoned, is_staged, staged
 from lagcurve.stored import INFLUENCE
 
 FORMAT = 2
 """Format 1 is the same without some fields and columns, whose absence means what their defaults do."""
 MANIFEST = "lagcurve-fit.json"
 IN_MEMORY_BYTES = 64_000_000
+_SWITCHING = "switching"
+_PATIENCE_SECONDS = 10.0
 _FILE_NAME = re.compile(r"[a-z_]+-([0-9a-f]{32})\.parquet")
 
 
@@ -47,10 +50,10 @@ class _SavedShard(DiskShard):
 
 def require_target(path: str | os.PathLike[str]) -> Path:
     """The folder to save to, if nothing there would be lost but an earlier fit."""
-    folder = Path(path).expanduser().resolve()
+    folder = as_path("path", path).resolve()
     if (folder / MANIFEST).is_file():
         _require_known_format(folder, _parsed(folder) or {})
-    elif folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+    elif folder.exists() and not (folder.is_dir() and all(map(_is_left_by_a_save, folder.iterdir()))):
         raise LagcurveError(
             f"{folder} exists and is not a saved fit, so it is left alone. Choose a new folder."
         )
@@ -59,41 +62,78 @@ def require_target(path: str | os.PathLike[str]) -> Path:
     return folder
 
 
+def _is_left_by_a_save(path: Path) -> bool:
+    """A save that is killed as it moves its files in leaves some, which their digests tell from the user's own."""
+    if match := _FILE_NAME.fullmatch(path.name):
+        return path.is_file() and _digest(path) == match[1]
+    # A save that is running may have put the manifest there just now.
+    return is_staged(path) or path.name == MANIFEST
+
+
 def write_fit(path: str | os.PathLike[str], contents: Contents) -> None:
     require_threads(files=True)
     with _write_errors_explained(path):
         folder = require_target(path)
-        existed = folder.exists()
-        staging = (folder if existed else folder.parent) / f".lagcurve-{uuid.uuid4().hex}"
-        staging.mkdir()
-        try:
-            first, *others = (
-                [_write(staging, "units", shard.table(INFLUENCE)) for shard in units.items]
-                for units in contents.copies
+        clear_abandoned(folder.parent)
+        if not folder.exists():
+            with staged(folder.parent) as staging:
+                _write_contents(staging, contents)
+                try:
+                    staging.rename(folder)
+                    return
+                except OSError:
+                    # Another save may have made the folder in the meantime.
+                    if not require_target(folder).exists():
+                        raise
+        with staged(folder) as staging:
+            _write_contents(staging, contents)
+            _wait_for_turn(staging)
+            _replace_contents(staging, folder)
+
+
+def _write_contents(staging: Path, contents: Contents) -> None:
+    staging.mkdir()
+    first, *others = (
+        [_write(staging, "units", shard.table(INFLUENCE)) for shard in units.items]
+        for units in contents.copies
+    )
+    tables = vars(contents.tables)
+    content = {
+        "description": asdict(contents.description),
+        "tables": {name: _write(staging, name, table) for name, table in tables.items() if table is not None},
+        "units": first,
+        "further_imputations": others,
+    }
+    manifest = {"format": FORMAT, **content, "checksum": _checksum(content)}
+    (staging / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "utf-8")
+    _flush(staging / MANIFEST)
+
+
+def _wait_for_turn(staging: Path) -> None:
+    """Two saves that switched a folder at once would each remove the other's files."""
+    folder, deadline = staging.parent, time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        (staging / _SWITCHING).touch()
+        others = [
+            each
+            for each in folder.iterdir()
+            if each != staging and is_staged(each) and (each / _SWITCHING).exists()
+        ]
+        if not others:
+            return
+        (staging / _SWITCHING).unlink()
+        if time.monotonic() > deadline:
+            raise LagcurveError(
+                f"Another process is saving to {folder}. Wait for it, or choose another folder. If none is, "
+                f"delete {others[0]}."
             )
-            tables = vars(contents.tables)
-            content = {
-                "description": asdict(contents.description),
-                "tables": {
-                    name: _write(staging, name, table) for name, table in tables.items() if table is not None
-                },
-                "units": first,
-                "further_imputations": others,
-            }
-            manifest = {"format": FORMAT, **content, "checksum": _checksum(content)}
-            (staging / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "utf-8")
-            _flush(staging / MANIFEST)
-            if existed:
-                _replace_contents(staging, folder)
-            else:
-                staging.rename(folder)
-        finally:
-            shutil.rmtree(staging, ignore_errors=True)
+        time.sleep(random.SystemRandom().uniform(0.01, 0.1))
+        clear_abandoned(folder)
 
 
 def read_fit(path: str | os.PathLike[str]) -> Contents:
     require_threads(files=True)
-    folder = Path(path).expanduser().resolve()
+    folder = as_path("path", path).resolve()
     if not (folder / MANIFEST).is_file():
         why = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
         raise LagcurveError(f"{folder} is not a saved fit: {why}. Give the folder that fit.save wrote.")
@@ -153,7 +193,7 @@ def _flush(path: Path) -> None:
 
 
 def _replace_contents(staging: Path, folder: Path) -> None:
-    new = {file.name for file in staging.iterdir()}
+    new = {file.name for file in staging.iterdir()} - {_SWITCHING}
     for name in [*(new - {MANIFEST}), MANIFEST]:
         (staging / name).replace(folder / name)
     for file in folder.iterdir():

@@ -1,0 +1,83 @@
+"""Hidden places for unfinished output, which the next writer removes if their own was killed.
+
+A writer holds a lock beside its place. The system releases it when the process dies, however it dies.
+"""
+
+import os
+import re
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+_NAME = re.compile(r"(\.lagcurve-[0-9a-f]{32})(-lock|\..*)?", re.DOTALL)
+
+
+def is_staged(path: Path) -> bool:
+    """Whether this is the name of unfinished output, or of its lock."""
+    return _NAME.fullmatch(path.name) is not None
+
+
+@contextmanager
+def staged(folder: Path, suffix: str = "") -> Iterator[Path]:
+    """Yield an unused hidden path in `folder`. Whatever is still there at the end is removed."""
+    clear_abandoned(folder)
+    while True:
+        stem = f".lagcurve-{uuid.uuid4().hex}"
+        with _locked(folder, stem) as held:
+            # Another writer may have taken the new lock for abandoned, and removed it, before it was held.
+            if held is None or (held and _lock_path(folder, stem).exists()):
+                try:
+                    yield folder / f"{stem}{suffix}"
+                finally:
+                    _remove(folder / f"{stem}{suffix}")
+                    _remove(_lock_path(folder, stem))
+                return
+
+
+def clear_abandoned(folder: Path) -> None:
+    """Remove what killed writers left in `folder`. What this user may not remove stays."""
+    with suppress(OSError):
+        for match in filter(None, map(_NAME.fullmatch, os.listdir(folder))):  # noqa: PTH208
+            with suppress(OSError), _locked(folder, match[1]) as held:
+                if held:
+                    _remove(folder / match[0])
+
+
+def _lock_path(folder: Path, stem: str) -> Path:
+    return folder / f"{stem}-lock"
+
+
+@contextmanager
+def _locked(folder: Path, stem: str) -> Iterator[bool | None]:
+    """Whether the lock was had, or None on a file system without locks. One that was had is then removed."""
+    from filelock import FileLock, Timeout
+
+    path = _lock_path(folder, stem)
+    lock = FileLock(path)
+    held: bool | None = True
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        held = False
+    except (NotImplementedError, OSError):
+        # A folder that cannot be written to will say so at the first write.
+        held = None
+    try:
+        yield held
+    finally:
+        if held:
+            _remove(path)
+            lock.release()
+            if os.name == "nt":
+                # Windows removes no file that is open.
+                _remove(path)
+
+
+def _remove(path: Path) -> None:
+    with suppress(OSError):
+        if path.is_dir() and not path.is_symlink():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink()
