@@ -10,7 +10,7 @@ from lagcurve.engine.forks import require_threads_for
 from lagcurve.engine.local import checked_engine
 from lagcurve.engine.progress import progress_bar
 from lagcurve.engine.workspace import Engine, Job, Workspace
-from lagcurve.errors import LagcurveError, Messages
+from lagcurve.errors import LagcurveError, Messages, is_one_of
 from lagcurve.estimators.digest import digest
 from lagcurve.estimators.footprint import footprint
 from lagcurve.estimators.preparation import Request
@@ -79,7 +79,7 @@ def estimate(
             f"panel must be an lc.Panel, not a {type(panel).__name__}. Wrap the table in lc.Panel."
         )
     require_threads_for(panel._frame)
-    if progress not in ("auto", True, False):
+    if not is_one_of(progress, ("auto", True, False)):
         raise LagcurveError(f'progress={progress!r} must be "auto", True or False.')
     settings = Settings(
         choose(learner),
@@ -99,6 +99,7 @@ def estimate(
     panel = panel._current()
     request = Request.of(panel._roles, panel._schema, named_policies(policies), eligible, settings)
     engine, messages = checked_engine(engine), Messages()
+    settings.learners["treatment" if method == "ipw" else "outcome"].require_libraries()
     with progress_bar(progress) as bar, ingested(panel, request, engine, messages) as (workspace, facts):
         estimates = run(workspace, facts, request, messages, bar)
     return make_fit(estimates, request, messages)

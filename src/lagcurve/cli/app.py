@@ -61,6 +61,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             # The reader has what it wanted, as with `| head`. Python would complain again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except MemoryError:
+            say(
+                "Error",
+                "The memory ran out. Close other programs, or give a smaller --memory, to work on disk.",
+            )
+            return BAD_INPUT
         except OSError as error:
             say("Error", f"{error}. Check the path, its permissions and the free space.")
             return BAD_INPUT

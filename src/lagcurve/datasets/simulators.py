@@ -76,6 +76,7 @@ def strong_confounding(n: int = 1000, alpha: float = 1.5, *, seed: int = 0) -> S
 
     The policy always treats.
     """
+    _require_number("alpha", alpha)
     rng = _generator(n, seed)
 
     def periods() -> Periods:
@@ -110,6 +111,7 @@ def long_follow_up(
     """
     require_count("times", times, 1)
     _require_probability("dropout", dropout)
+    _require_number("memory", memory)
     rng = _generator(n, seed)
 
     def periods() -> Periods:
@@ -232,6 +234,12 @@ def _generator(n: int, seed: int) -> np.random.Generator:
     return np.random.default_rng(seed)
 
 
+def _require_number(argument: str, value: object) -> None:
+    if not isinstance(value, int | float | np.integer | np.floating) or not -1e15 < value < 1e15:
+        raise LagcurveError(f"{argument}={value!r} must be a number of ordinary size.")
+
+
 def _require_probability(argument: str, value: float) -> None:
+    _require_number(argument, value)
     if not 0 <= value < 1:
         raise LagcurveError(f"{argument}={value!r} is a probability, so it must lie from 0 to below 1.")

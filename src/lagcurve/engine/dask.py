@@ -73,7 +73,7 @@ class Dask:
     @contextmanager
     def open(self, job: Job) -> Iterator[Workspace]:
         """Have the workers split a job's rows into shards for the length of a run. For lagcurve's own use."""
-        with self._run_folder() as run, scratch.full_disk_explained(Path(run.path)):
+        with self._run_folder() as run, scratch.full_disk_explained(self._workdir.path):
             cluster = self._cluster()
             plan = self._plan(job.footprint, cluster.slots)
             if run.is_local:

@@ -28,7 +28,7 @@ from lagcurve.engine.reading import Question
 from lagcurve.engine.shards import Shards, Threads
 from lagcurve.engine.store import DiskShard, MemoryShard, Shard
 from lagcurve.engine.workspace import Engine, Job, Workspace
-from lagcurve.errors import LagcurveError, require_count
+from lagcurve.errors import LagcurveError, as_path, require_count
 
 _SMALL_RESULT = 32 * MB
 
@@ -64,7 +64,7 @@ class Local:
             raise LagcurveError(
                 "lc.Local needs a folder on this machine as its workdir. A URI is for lc.Dask."
             )
-        self.workdir = None if workdir is None else Path(workdir).expanduser().absolute()
+        self.workdir = None if workdir is None else as_path("workdir", workdir).absolute()
 
     def __repr__(self) -> str:
         return f"Local(memory={self.memory!r}, threads={self.threads}, workdir={self.workdir!r})"
@@ -94,7 +94,10 @@ class Local:
         if self.workdir is not None:
             scratch.prepare_workdir(self.workdir)
             fingerprint = self._fingerprint(job)
-        with scratch.run_folder(self.workdir, fingerprint) as folder, scratch.full_disk_explained(folder):
+        with (
+            scratch.full_disk_explained(self.workdir),
+            scratch.run_folder(self.workdir, fingerprint) as folder,
+        ):
             scratch.require_space(folder, job.footprint.rows * job.footprint.stored_row_bytes)
             journal = scratch.Journal(scratch.journal_path(folder) if fingerprint else None)
             # A resumed run keeps its first plan and its files, whatever memory is free by now.

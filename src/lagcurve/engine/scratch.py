@@ -23,13 +23,25 @@ Result = TypeVar("Result")
 
 _MARKER = "lagcurve-scratch.lock"
 _SHARDS = "shards-"
+_DISK_FAULTS = {
+    errno.ENOSPC: ("is full", "Free some space"),
+    errno.EDQUOT: ("is full for this user", "Free some of your quota"),
+    errno.EFBIG: ("takes no file so large", "Raise the limit (ulimit -f)"),
+    errno.EROFS: ("has become read-only", "Have it checked"),
+}
 
 
 class OwnedFolder:
     """A new private folder that is removed when this object goes, or Python exits."""
 
     def __init__(self, parent: Path | None, prefix: str) -> None:
-        self.path = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
+        try:
+            self.path = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
+        except OSError as error:
+            raise LagcurveError(
+                f"Cannot make a temporary folder ({error}). Free some space, or set TMPDIR or "
+                f"lc.Local(workdir=...) to a folder that you may write to."
+            ) from error
         self.remove = weakref.finalize(self, _remove_if_creator, self.path, os.getpid())
 
 
@@ -172,15 +184,15 @@ def require_space(folder: Path, needed: int) -> None:
 
 
 @contextmanager
-def full_disk_explained(folder: Path) -> Iterator[None]:
+def full_disk_explained(workdir: Path | str | None) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        # Polars and Arrow pass the system's error on as text.
-        code = getattr(error, "errno", None)
-        if code not in (errno.ENOSPC, errno.EDQUOT) and os.strerror(errno.ENOSPC) not in str(error):
-            raise
-        raise LagcurveError(
-            f"The disk that holds {folder.parent} is full; this run's scratch files are removed. "
-            f"Free some space, or pass lc.Local(workdir=...) on a larger disk."
-        ) from error
+        for code, (problem, remedy) in _DISK_FAULTS.items():
+            # Polars and Arrow pass the system's error on as text.
+            if getattr(error, "errno", None) == code or os.strerror(code) in str(error):
+                raise LagcurveError(
+                    f"The disk that holds {workdir or 'the temporary folder'} {problem}; this run's scratch files "
+                    f"are removed. {remedy}, or pass lc.Local(workdir=...) on a larger disk."
+                ) from error
+        raise

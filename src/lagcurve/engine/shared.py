@@ -18,7 +18,7 @@ from pyarrow import fs
 from lagcurve.arrays import Array
 from lagcurve.engine.filesystems import as_arrow_system
 from lagcurve.engine.store import DiskShard, Shard, matches, read_array, write_array
-from lagcurve.errors import LagcurveError
+from lagcurve.errors import LagcurveError, as_path
 
 
 @dataclass(frozen=True)
@@ -28,11 +28,13 @@ class Folder:
 
     @classmethod
     def at(cls, location: str | os.PathLike[str], system: Any = None) -> "Folder":
+        if not isinstance(location, str | os.PathLike):
+            raise LagcurveError(f"workdir={location!r} must be a shared folder, or a URI such as s3://...")
         text = os.fspath(location)
         if system is not None:
             return cls(as_arrow_system(system), text.rstrip("/"))
         if "://" not in text:
-            return cls(fs.LocalFileSystem(), Path(text).expanduser().absolute().as_posix())
+            return cls(fs.LocalFileSystem(), as_path("workdir", text).absolute().as_posix())
         try:
             system, path = fs.FileSystem.from_uri(text)
         except (ValueError, OSError, ImportError) as error:

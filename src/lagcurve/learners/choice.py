@@ -1,8 +1,10 @@
 """From the `learner` argument to a learner for each kind of model."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 from lagcurve.errors import LagcurveError, listed, suggestion
@@ -37,7 +39,29 @@ class Choice:
         """At most this many predictions are stacked."""
         return sum({"auto": 6, "lightgbm": 3}.get(_label(member), 1) for member in self.members)
 
+    def require_libraries(self) -> None:
+        """LightGBM's package holds no OpenMP runtime, and a Mac or a slim container has none of its own."""
+        names = [
+            member for member in self.members if isinstance(member, str) and member in ("auto", "lightgbm")
+        ]
+        if not names:
+            return
+        try:
+            import_module("lightgbm")
+        except (ImportError, OSError) as error:
+            cause = " ".join(str(error).split())[:200]
+            remedy = "Reinstall lightgbm"
+            if "libgomp" in cause:
+                remedy = "Install the OpenMP library, on Debian or Ubuntu with `apt install libgomp1`"
+            elif isinstance(error, OSError) and (sys.platform == "darwin" or "libomp" in str(error)):
+                remedy = "On a Mac it needs the OpenMP library: run `brew install libomp`"
+            raise LagcurveError(
+                f"The {self.kind} learner {names[0]!r} uses LightGBM, which cannot be loaded ({cause}). {remedy}, "
+                f'or choose a learner that needs no LightGBM: learner="smooth", "linear" or "forest".'
+            ) from error
+
     def learner(self) -> Learner:
+        self.require_libraries()
         labels = [_label(member) for member in self.members]
         names = [
             label if labels.count(label) == 1 else f"{label} {labels[: index + 1].count(label)}"

@@ -1,5 +1,6 @@
 """One fit of a user's estimator and its predictions, with its failures explained."""
 
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
@@ -20,7 +21,8 @@ from lagcurve.learners.features import Features, asks_for_names, drops_columns
 from lagcurve.learners.survey_weights import Unweighted, send_weights_through
 
 _REJECTIONS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
-_PACKAGES_WITH_OWN_ERRORS = ("catboost", "_catboost", "lightgbm", "narwhals", "pandas", "polars")
+_LIBRARIES = ("catboost", "_catboost", "lightgbm", "narwhals", "pandas", "polars", "scipy", "sklearn")
+"""Whatever these raise is about the estimator or its input."""
 _MOST_NAMES_SHOWN = 30
 
 
@@ -214,10 +216,12 @@ def _rejections_caught() -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        package = type(error).__module__.partition(".")[0]
-        if isinstance(error, Warning) or not (
-            isinstance(error, _REJECTIONS) or package in _PACKAGES_WITH_OWN_ERRORS
-        ):
+        *_, (raiser, _) = traceback.walk_tb(error.__traceback__)
+        packages = {
+            name.partition(".")[0] for name in (type(error).__module__, raiser.f_globals.get("__name__", ""))
+        }
+        from_library = not (packages.isdisjoint(_LIBRARIES) or isinstance(error, OSError | MemoryError))
+        if isinstance(error, Warning) or not (isinstance(error, _REJECTIONS) or from_library):
             raise
         # A search reports its failed fits as whole tracebacks, which end with the cause.
         lines = str(error).strip().splitlines() or [""]
