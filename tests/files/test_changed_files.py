@@ -106,6 +106,20 @@ def test_files_that_come_and_go_are_found_from_the_first_working_folder(pattern,
     assert outcomes(made) == [3.5, 4.5]
 
 
+@pytest.mark.parametrize(("extension", "scan"), [("parquet", pl.scan_parquet), ("arrow", pl.scan_ipc)])
+@pytest.mark.parametrize("count", [1, 2, 4])
+def test_a_users_own_scan_is_never_read_by_an_old_layout(extension, scan, count, tmp_path):
+    parts = list(OLD.iter_slices(4 // count))
+    paths = [write(rows, tmp_path / f"rows, part {n}.{extension}") for n, rows in enumerate(parts)]
+    made = panel(scan(paths).filter(pl.col("id") > 0))
+    for rows, path in zip(parts[1:], paths[1:], strict=True):
+        write(rows.select(NEW.columns), path)
+    assert outcomes(made) == OLD["y"].to_list()
+    write(parts[0].select(NEW.columns), paths[0])
+    with pytest.raises(lc.LagcurveError, match=r"part 0.*remembers its old layout"):
+        made.summary()
+
+
 def test_a_file_is_typed_again_only_when_it_differs(tmp_path, monkeypatch):
     path, opened, read = write(OLD, tmp_path / "rows.csv"), [], table.read_table
     monkeypatch.setattr(table, "read_table", lambda *given: opened.append(None) or read(*given))

@@ -1,14 +1,17 @@
-"""Tell whether the files behind a path are still those that were opened."""
+"""Tell whether a table's files are still as they were when it was opened."""
 
 import hashlib
+import os
+import re
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+import polars as pl
+
 from lagcurve.errors import LagcurveError
-from lagcurve.files.discovery import Found, NoDataError, discover
 
 MOST_HASHED_BYTES = 32_000_000
 _SECOND = 1_000_000_000
@@ -20,35 +23,17 @@ _FINE_TICK, _COARSE_TICK = _SECOND // 50, 2 * _SECOND
 class Fingerprint:
     """The state of a table's files: their content if they are small, and otherwise their sizes and times."""
 
-    found: Found
+    files: list[Path]
     hashed: bool
     states: tuple[object, ...]
 
     @classmethod
-    def of(cls, found: Found) -> "Fingerprint":
-        stats = [file.stat() for file in found.files]
+    def of(cls, files: list[Path]) -> "Fingerprint":
+        stats = [file.stat() for file in files]
         hashed = sum(stat.st_size for stat in stats) <= MOST_HASHED_BYTES
         if not hashed:
             _wait_for_tick(max(stat.st_ctime_ns, stat.st_mtime_ns) for stat in stats)
-        return cls(found, hashed, tuple(_state(file, hashed) for file in found.files))
-
-    def rediscover(self) -> Found:
-        return discover(self.found.pattern, self.found.base)
-
-    def is_current(self) -> bool:
-        """Whether the path still leads to the same files, and none of them has changed."""
-        try:
-            return self.rediscover().files == self.found.files and self._changed_file() is None
-        except (LagcurveError, OSError):
-            return False
-
-    def is_gone(self) -> bool:
-        """Whether the path leads to no data at all."""
-        try:
-            self.rediscover()
-        except (LagcurveError, OSError) as error:
-            return isinstance(error, NoDataError)
-        return False
+        return cls(files, hashed, tuple(_state(file, hashed) for file in files))
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
@@ -61,15 +46,26 @@ class Fingerprint:
         self._require_same_files()
 
     def _require_same_files(self) -> None:
-        if file := self._changed_file():
+        if file := self.changed_file():
             raise LagcurveError(
                 f"{file} has changed or gone while it was being read, so old and new rows may be mixed. Run "
                 f"again once nothing is writing to it."
             ) from None
 
-    def _changed_file(self) -> Path | None:
-        pairs = zip(self.found.files, self.states, strict=True)
+    def changed_file(self) -> Path | None:
+        pairs = zip(self.files, self.states, strict=True)
         return next((file for file, state in pairs if _state(file, self.hashed) != state), None)
+
+
+def remembered_files(frame: pl.LazyFrame) -> list[Path]:
+    """The first file of each of a frame's Parquet and Arrow scans, if it is on this machine.
+
+    Polars remembers its layout, so after a rewrite it may take one column's bytes for another's.
+    """
+    scans = re.findall(r"(?i:parquet|ipc) SCAN \[(.*)\]", frame.explain(optimized=False))
+    # A comma may be within the first path or after it.
+    starts = (scan[: end.start()] for scan in scans for end in re.finditer(", |$", scan))
+    return sorted({Path(start) for start in starts if os.path.isfile(start)})  # noqa: PTH113
 
 
 def _state(file: Path, hashed: bool) -> object:

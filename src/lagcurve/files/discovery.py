@@ -52,6 +52,10 @@ class Found:
     searched: Path | None = None
     """The folder in which the files were looked for, unless one was named."""
 
+    def again(self) -> "Found":
+        """What the same path leads to now."""
+        return discover(self.pattern, self.base)
+
 
 def discover(pattern: str, base: Path | None = None) -> Found:
     """A relative `pattern` starts in `base`, by default the working folder."""

@@ -14,9 +14,9 @@ from lagcurve.engine.forks import require_threads_for
 from lagcurve.errors import LagcurveError
 from lagcurve.files import frames
 from lagcurve.files.categories import find_numbered_levels, with_intervals_named
-from lagcurve.files.changes import Fingerprint
+from lagcurve.files.changes import Fingerprint, remembered_files
 from lagcurve.files.column_info import ColumnInfo
-from lagcurve.files.discovery import Found, discover
+from lagcurve.files.discovery import Found, NoDataError, discover
 from lagcurve.files.options import File
 
 if TYPE_CHECKING:
@@ -37,19 +37,34 @@ class Source:
     spool: "Spool | None" = None
     """Must stay alive for as long as `frame` is used."""
     fingerprint: Fingerprint | None = None
-    """The state of the files when they were opened, if the data is a path."""
+    """The state of its files when it was opened, if it has any."""
+    found: Found | None = None
+    """What the path led to, if the data is a path."""
     reopen: Callable[[Found], "Source"] | None = None
-    """Opens files in the same way. Only a source that scans its files in place has it: any other is a copy."""
+    """Opens files in the same way, if the data is a path whose files are scanned in place."""
 
-    def is_stale(self) -> bool:
-        """Whether the files have changed since they were opened. A copy outlives files that were deleted."""
-        files = self.fingerprint
-        return not (files is None or files.is_current() or (self.reopen is None and files.is_gone()))
+    @property
+    def is_copy(self) -> bool:
+        """Whether `frame` has done with the files that it came from."""
+        return self.found is not None and self.reopen is None
+
+    def change(self) -> str | None:
+        """The path or file that has changed since it was opened, if any. A copy outlives deleted files."""
+        if self.fingerprint is None:
+            return None
+        if self.found is None:
+            file = self.fingerprint.changed_file()
+            return None if file is None else str(file)
+        try:
+            same = self.found.again().files == self.found.files and not self.fingerprint.changed_file()
+        except (LagcurveError, OSError) as error:
+            same = self.is_copy and isinstance(error, NoDataError)
+        return None if same else self.found.pattern
 
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Surrounds the passes over `frame`: explains their failures, and refuses if a file changes meanwhile."""
-        files = self.fingerprint if self.reopen else None
+        files = None if self.is_copy else self.fingerprint
         with files.unchanged() if files else nullcontext(), read_errors_explained():
             yield
 
@@ -58,6 +73,8 @@ def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[st
     """`roles` has the role of each column that is asked for. It helps to find a header and to type cells."""
     require_threads_for(data)
     with read_errors_explained():
+        if isinstance(data, pl.LazyFrame) and (files := remembered_files(data)):
+            return replace(_described(data, ColumnInfo(), roles), fingerprint=Fingerprint.of(files))
         if not isinstance(data, str | os.PathLike | File):
             return _described(*_scan(data), roles)
         file = data if isinstance(data, File) else File(data)
@@ -68,12 +85,12 @@ def _open_files(file: File, roles: Mapping[str, str], alike: Sequence[Sequence[s
     from lagcurve.files.table import read_table
 
     purposes = {name: _PURPOSES.get(role, "any") for name, role in roles.items()}
-    fingerprint = Fingerprint.of(found)
+    fingerprint = Fingerprint.of(found.files)
     with fingerprint.unchanged(), read_errors_explained():
         table = read_table(found, file, roles, purposes, alike)
         source = _described(table.frame, table.column_info, roles)
     reopen = partial(_open_files, file, roles, alike) if table.in_place else None
-    return replace(source, spool=table.spool, fingerprint=fingerprint, reopen=reopen)
+    return replace(source, spool=table.spool, fingerprint=fingerprint, found=found, reopen=reopen)
 
 
 def _described(frame: pl.LazyFrame, column_info: ColumnInfo, roles: Mapping[str, str]) -> Source:

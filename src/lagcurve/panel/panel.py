@@ -125,9 +125,13 @@ class Panel:
         """
         latest = self._latest or self
         source = latest._source
-        if source.fingerprint is None or not source.is_stale():
+        if (path := source.change()) is None:
             return latest
-        changed = f"{source.fingerprint.found.pattern!r} has changed since the panel was made"
+        changed = f"{path!r} has changed since the panel was made"
+        if source.found is None:
+            raise LagcurveError(
+                f"{changed}, and the lazy frame remembers its old layout. Scan it and make the Panel again."
+            )
         if source.reopen is None:
             raise LagcurveError(
                 f"{changed}, and the panel holds a copy of the old rows. Make the Panel again."
@@ -136,7 +140,7 @@ class Panel:
         latest._latest = None
         try:
             with read_errors_explained():
-                latest._take(source.reopen(source.fingerprint.rediscover()))
+                latest._take(source.reopen(source.found.again()))
         except LagcurveError as error:
             raise LagcurveError(f"{changed}, and can no longer be used. {error}") from error
         self._latest = latest

@@ -44,20 +44,20 @@ def open_for_reshaping(
 
 def lazy_rows(source: Source, function: str) -> pl.LazyFrame:
     """The source's rows for a lazy result of `function`. They are refused once its files have changed."""
-    if source.fingerprint is None:
+    if source.found is None:
         return source.frame
     if source.spool is not None and source.spool.on_disk:
         # The frame may be sent to other processes, so it cannot own the temporary files.
         _SPOOLS.append(source.spool)
     refusal = (
-        f"{source.fingerprint.found.pattern!r} has changed since {function} opened it. Call {function} again, "
+        f"{source.found.pattern!r} has changed since {function} opened it. Call {function} again, "
         f"and use the new result."
     )
     return scan_batches(source.frame, partial(_checked_batches, replace(source, spool=None), refusal))
 
 
 def _checked_batches(source: Source, refusal: str, query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
-    if source.is_stale():
+    if source.change():
         raise LagcurveError(refusal)
     with source.reading():
         yield from reading.batches(query, rows)
