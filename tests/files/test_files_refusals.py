@@ -3,6 +3,7 @@
 import datetime as dt
 import gzip
 
+import numpy as np
 import pandas as pd
 import polars as pl
 import pyreadstat
@@ -376,3 +377,13 @@ def test_rules_and_folds_find_headers_in_another_case(tmp_path):
         estimate(panel(data), lc.policy("l > 0"), folds="fold") for data in (rows, tmp_path / "capitals.csv")
     ]
     assert_frame_equal(fits[0].curves(), fits[1].curves())
+
+
+def test_a_tilde_that_names_no_user_is_part_of_the_name():
+    with pytest.raises(lc.LagcurveError, match="No data file found"):
+        panel("~$book.xlsx")
+
+
+def test_one_missing_code_may_be_of_any_type():
+    assert lc.File("rows.csv", missing=np.int64(-9)).missing == ("-9",)
+    assert lc.File("rows.csv", missing=None).missing == ()

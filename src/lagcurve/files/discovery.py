@@ -63,7 +63,11 @@ def discover(pattern: str, base: Path | None = None) -> Found:
         raise LagcurveError(
             f"{pattern!r} is not a local path. Download the data, or pass a Polars LazyFrame that scans it."
         )
-    given = Path(pattern).expanduser()
+    try:
+        given = Path(pattern).expanduser()
+    except RuntimeError:
+        # There is no such user, as with the "~$book.xlsx" that Excel leaves, so the name stands as it is.
+        given = Path(pattern)
     base = base or (Path(given.anchor) if given.is_absolute() else Path.cwd())
     path, root = base / given, None
     if not pattern:

@@ -3,8 +3,8 @@
 import codecs
 import os
 import shlex
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Iterable, Sequence
+from typing import Any, Literal
 
 from lagcurve.errors import LagcurveError, require_choice, require_count
 from lagcurve.files.columns import as_names
@@ -61,7 +61,8 @@ class File:
         if header_row is not None:
             require_count("header_row", header_row, 1)
         self.header_row = header_row
-        values = [missing] if isinstance(missing, str | int | float) else missing
+        several = isinstance(missing, Iterable) and not isinstance(missing, str)
+        values: Any = missing if several else () if missing is None else [missing]
         self.missing = tuple(str(value).strip() for value in values)
         self.text, self.numbers = as_names("text", text), as_names("numbers", numbers)
         for name in (*self.text, *self.numbers):
