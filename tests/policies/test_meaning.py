@@ -2,6 +2,7 @@
 
 import datetime as dt
 import operator
+import threading
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from lagcurve.panel.checks import Inspection, report
 from lagcurve.panel.ingest import ingest
 from lagcurve.policies.binding import bind
 from lagcurve.policies.evaluation import assign
+from lagcurve.policies.inputs import read_rules
 from lagcurve.policies.parsing import parse_policies
 from lagcurve.stored import ROWS
 
@@ -154,6 +156,57 @@ def test_an_ordered_category_keeps_its_order(rule, meant):
     assert assigned(panel(GRADED), lc.policy(rule)) == on_the_table(GRADED, treat_if(meant))
 
 
+def through(value, function, dtype):
+    return value.map_batches(function, return_dtype=dtype, is_elementwise=True)
+
+
+CARRIERS = {
+    "a new name": x.name.map(str.upper),
+    "a function": through(x, lambda values: values, GRADE),
+    "a function of two": pl.map_batches(
+        [z, x], lambda both: both[1], is_elementwise=True, return_dtype=GRADE
+    ),
+    "a field": pl.struct("id").struct.with_fields(q=x).struct.field("q"),
+    "a list in a list": pl.concat_list(pl.concat_list(z), x).list.min(),
+    "a cast": x.cast(pl.String).cast(pl.Enum(GRADES[::-1])),
+    "a typed constant": x.fill_null(pl.lit("low", GRADE)),
+    "a choice of a cast": pl.when(a=1).then(x).otherwise(z.cast(pl.String).cast(GRADE)),
+    "a choice of text": pl.when(a=1).then(x).otherwise(z.cast(pl.String)),
+    "no change": x.set_sorted(),
+}
+
+
+@pytest.mark.parametrize("value", CARRIERS.values(), ids=CARRIERS)
+def test_any_operation_on_an_ordered_category_gives_what_polars_does(value):
+    data = table(GRADES, nulls=True, dtype=GRADE)
+    source, stored = panel(data), data.cast({GRADE: pl.String})
+    for rule in (
+        value > "low",
+        through(value, lambda values: values > "low", pl.Boolean),
+        value.bin_intervals(["medium"], labels=False),
+        pl.concat_list(value, value.fill_null("none")).list.max() == "medium",
+        pl.struct(q=value).struct.with_fields(r=pl.field("q") >= value.fill_null("low")).struct.field("r"),
+    ):
+        understood = read_rules("It", {"a": rule}, source._roles, source._schema).rules["a"]
+        assert stored.select(understood).rows() == data.select(rule).rows(), rule
+
+
+def test_an_ordered_category_is_refused_to_a_function_that_cannot_be_pickled():
+    lock = threading.Lock()
+    rule = through(x, lambda values: (values > "low") | lock.locked(), pl.Boolean)
+    with pytest.raises(lc.LagcurveError, match="reads 'x', whose levels have an order"):
+        assigned(panel(GRADED), lc.policy(rule))
+
+
+def test_a_function_keeps_the_order_in_since_and_in_eligibility():
+    plain, function = x > "low", through(x, lambda values: values > "low", pl.Boolean)
+    fits = [
+        estimate(panel(GRADED), lc.policy(treat_if(lc.since(rule) > 0)), eligible=rule, follow_up=1, folds=2)
+        for rule in (plain, function)
+    ]
+    np.testing.assert_allclose(*(numbers(fit.curves()) for fit in fits))
+
+
 def test_an_ordered_treatment_is_capped_in_its_order():
     capped = assigned(panel(GRADED, treatment="x"), lc.policy("CASE WHEN x > 'low' THEN 'low' ELSE x END"))
     assert capped == ["none" if grade == "none" else "low" for grade in GRADED["x"]]
@@ -276,6 +329,9 @@ day = pl.col("day")
         ("grade > 'hihg'", "compares 'grade' with 'hihg', but its levels are 'none', 'low'"),
         ("grade > 1", "compares 'grade' with '1', but its levels"),
         ("grade > other", "different levels"),
+        ("COALESCE(grade, other) > 'low'", "mixes 'grade' with a column of other levels"),
+        (pl.col("grade").cast(pl.Int8, strict=False) > 1, "casts 'grade' to a number.*to_physical"),
+        (x.map_elements({}.__getitem__, return_dtype=pl.Int8), "KeyError.*Check the Python function"),
         ("x <> NULL", "never true. Write IS NULL"),
         (x.cat.len_chars() > 1, "uses .cat on 'x'"),
         (pl.col("grade").cast(pl.String).cat.physical() > 1, "uses .cat on 'grade'"),

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -115,3 +117,55 @@ def test_other_refusals(fits, pooled):
     ):
         with pytest.raises(lc.LagcurveError, match=message):
             lc.combine(given)
+
+
+BUCKET = pl.col("id") % 20
+
+
+def selecting(rule, seed=0, **roles):
+    return estimate(panel(imputed(seed), **roles), lc.natural(), eligible=rule, follow_up=1, folds=2)
+
+
+def as_released(fit, printed):
+    """As a release would have saved it, knowing its rule only by Polars' text."""
+    description = replace(fit._description, eligible=printed, fingerprints={}, abridged={}, decision_times=[])
+    return lc.Fit(description, fit._tables, *fit._copies)
+
+
+@pytest.fixture(scope="module")
+def by_codes():
+    lists = ([0, 1, 2, 3, 19], [0, 1, 2, 3, 19], [0, 1, 7, 8, 19])
+    return [selecting(BUCKET.is_in(codes), seed) for seed, codes in enumerate(lists)]
+
+
+def test_a_list_is_kept_and_compared_whole(by_codes, tmp_path):
+    by_codes[2].save(tmp_path / "fit")
+    loaded = lc.load(tmp_path / "fit")
+    assert "is_in([0, 1, 7, 8, 19])" in str(loaded) and "is_in([0, 1, 7, 8, 19])" in loaded._repr_html_()
+    assert lc.combine(by_codes[:2]).curves().height == 1
+    with pytest.raises(
+        lc.LagcurveError, match=r"Fits 1 and 3 differ in eligible: .*2, 3, 19.* against .*7, 8"
+    ):
+        lc.combine([*by_codes[:2], loaded])
+
+
+def test_fits_without_fingerprints_combine_by_their_text(by_codes):
+    old = as_released(by_codes[0], '(col("id") % 20).is_in([0, 1, … 19])')
+    with pytest.warns(lc.LagcurveWarning, match="eligibility rule is not recorded whole in fit 1"):
+        lc.combine([old, by_codes[1]])
+    with pytest.raises(lc.LagcurveError, match="Fits 2 and 3 differ in eligible"):
+        lc.combine([old, *by_codes[1:]])
+    simple = [selecting(BUCKET > 3, seed) for seed in (0, 1)]
+    for printed in (str(BUCKET > 3), '(col("id") % 20) > 3'):
+        lc.combine([as_released(simple[0], printed), simple[1]])
+    with pytest.raises(lc.LagcurveError, match="differ in eligible"):
+        lc.combine([old, simple[1]])
+
+
+def test_trials_at_other_times_do_not_combine():
+    shifted = panel(imputed(1).with_columns(pl.col("time") + 10))
+    later = estimate(shifted, lc.natural(), eligible=True, follow_up=1, folds=2)
+    with pytest.raises(
+        lc.LagcurveError, match="times at which treatment is decided: 1, 2, 3 against 11, 12, 13"
+    ):
+        lc.combine([selecting(True), later])

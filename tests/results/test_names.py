@@ -82,3 +82,21 @@ def test_names_are_not_paths(fit, tmp_path):
     fit.save(folder)
     assert {path.parent for path in tmp_path.rglob("*") if path.is_file()} == {folder}
     assert lc.load(folder).policies == POLICIES
+
+
+@pytest.mark.parametrize("name", ["^w$", "*", "^.*$"])
+def test_a_name_like_a_pattern_may_be_read_by_any_rule(name):
+    def answers(column):
+        data = pl.DataFrame([*ROWS.drop("w"), (ROWS["w"] > 0).cast(pl.Int8).alias(column)])
+        rule = lc.policy(f"""CASE WHEN since("{column}" = 1) = "{column}[t-1]" THEN 1 ELSE a END""")
+        eligible = f'"{column}" >= 0'
+        fit = estimate(panel(data, baseline=column), {"rule": rule}, eligible=eligible, follow_up=2, folds=2)
+        terms = fit.regress({"term": f'"{column}" * 2', "time": "time"})
+        return np.vstack([numbers(each, "estimate", "std_error") for each in (terms, fit.curves(by=column))])
+
+    np.testing.assert_allclose(answers(name), answers("plain"))
+
+
+def test_pl_col_of_such_a_name_is_refused_with_the_way_to_write_it(fit):
+    with pytest.raises(lc.LagcurveError, match=r"by pattern.*pl.sql_expr"):
+        fit.regress([pl.col(NAMES["site"]) == "north"])

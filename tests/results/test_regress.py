@@ -133,3 +133,21 @@ def test_refusals(fit, terms, options, message):
 def test_g_computation_is_refused():
     with pytest.raises(lc.LagcurveError, match="needs influence values"):
         estimate(panel(messy(60, 2)), POLICIES, method="gcomp").regress(["time"])
+
+
+def test_terms_follow_the_order_of_levels_also_in_a_saved_fit(tmp_path):
+    site, order = pl.col("site"), pl.Enum(["west", "north", "south"])
+    source = panel(messy(200, 2).cast({"site": order}), baseline="site")
+    estimate(source, lc.natural(), folds=2).save(tmp_path / "fit")
+    fit = lc.load(tmp_path / "fit")
+    function = site.map_batches(lambda values: values > "west", return_dtype=pl.Boolean, is_elementwise=True)
+    for term in ("site > 'west'", function, site.to_physical() > 0):
+        np.testing.assert_allclose(*(fit.regress([each])["estimate"] for each in (term, "site <> 'west'")))
+
+
+def test_terms_that_polars_prints_alike_have_names_of_their_own():
+    fit = estimate(panel(messy(200, 3)), lc.natural(), folds=2)
+    terms = fit.regress([pl.col("time").is_between(1, 3, closed=closed) for closed in ("left", "none")])[
+        "term"
+    ]
+    assert terms[2] == 'col("time").is_between(1, 3, closed="none")'

@@ -62,3 +62,12 @@ def test_a_failed_report_leaves_the_old_one(fit, tmp_path):
     with pytest.raises(lc.LagcurveError, match="no folder"):
         page(fit, tmp_path / "absent")
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_the_summary_names_the_censoring_and_the_share_at_the_floor(tmp_path):
+    data = messy(200, 1, complete=True).with_columns(left=0, rare=pl.col("id") < 50)
+    data = data.with_columns(a=pl.col("id") % 2 * ~pl.col("rare"))
+    fit = estimate(panel(data, baseline="rare", censored="left"), POLICIES, min_probability=0.2)
+    for text in (" ".join(str(fit).split()), fit._repr_html_(), page(fit, tmp_path)):
+        assert "dropout after a row with 1 in left" in text
+        assert re.search(r"weights at the floor: 25.0% under \S*treated\S*, 0% under any other policy", text)

@@ -1,6 +1,7 @@
 """What a resumed run must share with the one that was killed."""
 
 import hashlib
+import uuid
 from collections.abc import Mapping
 from importlib.metadata import version
 from typing import Any
@@ -11,11 +12,8 @@ from lagcurve.estimators.preparation import Request
 def digest(request: Request, schema: Mapping[str, object]) -> str:
     """Everything but the data that decides the result, in a form that is the same in every process."""
     roles, settings = request.roles, request.settings
-    rules = [
-        (each.name, repr(each.policy), each.chance, each.inputs.fingerprint())
-        for each in request.parsed_policies
-    ]
-    eligible = request.eligibility and request.eligibility.inputs.fingerprint()
+    # A rule without a fingerprint cannot be shown to be the same, so its run starts afresh.
+    rules = {who: known or uuid.uuid4().hex for who, known in request.fingerprints.items()}
     estimators = [
         _estimator_digest(estimator)
         for choice in settings.learners.values()
@@ -28,7 +26,7 @@ def digest(request: Request, schema: Mapping[str, object]) -> str:
         for name in roles.internal
     ]
     return hashlib.sha256(
-        repr((version("lagcurve"), roles, meanings, rules, eligible, settings, estimators)).encode()
+        repr((version("lagcurve"), roles, meanings, rules, settings, estimators)).encode()
     ).hexdigest()
 
 

@@ -34,6 +34,8 @@ class Request:
     parsed_policies: list[ParsedPolicy]
     eligibility: Eligibility | None
     settings: Settings
+    schema: pl.Schema
+    """Of the user's table."""
 
     @classmethod
     def of(
@@ -58,9 +60,15 @@ class Request:
         folds = settings.folds if isinstance(settings.folds, str) else None
         also_read = eligibility.inputs.columns if eligibility else ()
         parsed_policies, roles = parse_policies(policies, roles, schema, folds, also_read)
-        request = cls(roles, parsed_policies, eligibility, settings)
+        request = cls(roles, parsed_policies, eligibility, settings, schema)
         request._require_method()
         return request
+
+    @property
+    def fingerprints(self) -> dict[str, str | None]:
+        """Of each policy and the eligibility rule, by how messages name them."""
+        policies = {f"Policy {parsed.name!r}": parsed.fingerprint for parsed in self.parsed_policies}
+        return policies | ({WHO: self.eligibility.inputs.fingerprint} if self.eligibility else {})
 
     def _require_method(self) -> None:
         settings = self.settings

@@ -1,4 +1,4 @@
-"""A rule as a summary shows it: Polars' own text, without the brackets and type names that only Polars needs."""
+"""Polars' own text for a rule, which is abridged. Fits without fingerprints know their rules by it alone."""
 
 import re
 from dataclasses import dataclass, field
@@ -6,6 +6,14 @@ from dataclasses import dataclass, field
 _TOKEN = re.compile(r'"[^"]*"|[()\[\]]|[^()\[\]"]+|"')
 _CLOSING = {"(": ")", "[": "]"}
 _UNTYPED = re.compile(r"\bdyn (?:int|float): ")
+_QUOTED = re.compile(r"""\"[^"]*\"|'[^']*'""")
+_PRINTED_WHOLE = {
+    *("at", "during", "when", "then", "otherwise", "alias", "cast", "strict_cast", "coalesce", "fill_null"),
+    *("is_in", "is_nan", "is_not_nan", "is_null", "is_not_null", "not", "starts_with", "ends_with", "year"),
+    *("abs", "ceil", "floor", "exp", "log", "negate", "pow", "sqrt", "clip", "clip_max", "clip_min", "month"),
+    *("max_horizontal", "min_horizontal"),
+}
+"""The methods that have no argument which Polars leaves out."""
 
 
 @dataclass
@@ -34,7 +42,10 @@ class _Group:
 
 
 def readable(text: str) -> str:
-    """Text whose brackets do not pair up, as when a name holds a quote, stays as it is."""
+    """Without the brackets and type names that only Polars needs.
+
+    Text whose brackets do not pair up, as when a name holds a quote, stays as it is.
+    """
     groups = [_Group("")]
     for token in _TOKEN.findall(text):
         if token in _CLOSING:
@@ -46,3 +57,10 @@ def readable(text: str) -> str:
         else:
             groups[-1].parts.append(token if token[0] == '"' else _UNTYPED.sub("", token))
     return groups[0].inside() if len(groups) == 1 else text
+
+
+def may_omit(text: str) -> bool:
+    """Whether Polars may have left part of a rule out of this text. SQL is kept as it was written."""
+    bare = _QUOTED.sub("", text)
+    methods = set(re.findall(r"\.([a-z_]+)\(", bare))
+    return "…" in text or "Series" in bare or "[...]" in bare or not methods <= _PRINTED_WHOLE

@@ -11,7 +11,7 @@ from lagcurve.panel.roles import Roles
 from lagcurve.policies.binding import Reads, internal_reads
 from lagcurve.policies.evaluation import inputs_of, with_natural
 from lagcurve.policies.inputs import RuleInputs, read_rules, rule_errors_explained
-from lagcurve.policies.policy import describe
+from lagcurve.policies.policy import abridged, describe
 
 WHO = "The eligibility rule"
 _RULE = "eligible"
@@ -20,6 +20,8 @@ _RULE = "eligible"
 @dataclass(frozen=True)
 class Eligibility:
     text: str
+    abridged: str
+    """The text as Polars prints it."""
     inputs: RuleInputs
     reads_treatment: bool
     """Whether it reads the row's own, so that the question is about the treated, or adopters."""
@@ -34,7 +36,8 @@ class Eligibility:
             )
         inputs = read_rules(WHO, {_RULE: written}, roles, schema, conditions=True)
         own = any(lag == 0 and column in roles.treatment for column, lag in inputs.reads.values())
-        return cls(rule if isinstance(rule, str) else describe(rule), inputs, own)
+        text, short = (rule, rule) if isinstance(rule, str) else (describe(rule), abridged(rule))
+        return cls(text, short, inputs, own)
 
     def reads(self, roles: Roles) -> Reads:
         return internal_reads(self.inputs, roles)

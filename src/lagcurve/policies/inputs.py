@@ -1,6 +1,5 @@
 """Rules checked against a panel's columns, before any value is read."""
 
-import hashlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -16,6 +15,7 @@ from lagcurve.policies.levels import Levels
 from lagcurve.policies.meaning import Interpreter
 from lagcurve.policies.policy import UNIFORM, as_expression
 from lagcurve.policies.sql import SINCE
+from lagcurve.policies.transcript import fingerprint, transcript
 
 
 @dataclass(frozen=True)
@@ -31,14 +31,13 @@ class RuleInputs:
     """The names whose values go into the result, and not only into a condition."""
     alphabetical: tuple[Levels, ...] = ()
     """The columns of text without an order that the rules compare by < or >."""
+    fingerprint: str | None = None
+    """Of the rules as written, and the orders that they go by. None if a function in them cannot be pickled."""
 
     @property
     def columns(self) -> set[str]:
         """The user's."""
         return {column for column, _ in self.reads.values() if column != UNIFORM and not is_since(column)}
-
-    def fingerprint(self) -> list[tuple[str, bytes]]:
-        return [(name, rule.meta.serialize()) for name, rule in (self.rules | self.sinces).items()]
 
 
 def read_rules(
@@ -46,8 +45,9 @@ def read_rules(
 ) -> RuleInputs:
     """`who` starts a message, as in "Policy 'always'". With `conditions` the rules must be true or false."""
     rules = {column: as_expression(rule) for column, rule in written.items()}
-    if any(rule.meta.has_multiple_outputs() for rule in rules.values()):
-        raise LagcurveError(f"{who} selects columns by pattern or position. Name each with pl.col.")
+    for rule in rules.values():
+        require_named_columns(who, rule)
+    transcripts = {column: transcript(rule) for column, rule in rules.items()}
     values = frozenset().union(*map(tree.names_in_value, rules.values())) - {SINCE}
     sinces: dict[str, pl.Expr] = {}
     rules = {column: _with_sinces_named(who, rule, sinces) for column, rule in rules.items()}
@@ -71,7 +71,17 @@ def read_rules(
             _require_row_by_row(who, rule, interpreter.schema)
             if conditions:
                 _require_condition(who, rule, interpreter.schema)
-    return RuleInputs(rules, reads, sinces, values, tuple(interpreter.alphabetical.values()))
+    orders = sorted((column, levels.order) for column, levels in interpreter.by_order.items() if levels.order)
+    known = None if None in transcripts.values() else fingerprint([sorted(transcripts.items()), orders])
+    return RuleInputs(rules, reads, sinces, values, tuple(interpreter.alphabetical.values()), known)
+
+
+def require_named_columns(who: str, rule: pl.Expr) -> None:
+    if rule.meta.has_multiple_outputs():
+        raise LagcurveError(
+            f"{who} selects columns by pattern or position. Name each with pl.col. That takes '*' and a name "
+            f"like '^x$' for patterns, so write such a column in SQL, in double quotes: pl.sql_expr('\"^x$\"')."
+        )
 
 
 def _with_sinces_named(who: str, rule: pl.Expr, sinces: dict[str, pl.Expr]) -> pl.Expr:
@@ -85,7 +95,7 @@ def _with_sinces_named(who: str, rule: pl.Expr, sinces: dict[str, pl.Expr]) -> p
                 f"{who} calls since() with {len(inputs) - 1} arguments. Give it one condition."
             )
         about = listed(name for name in dict.fromkeys(inputs[1].meta.root_names()) if not is_since(name))
-        name = since_column(about, hashlib.sha256(inputs[1].meta.serialize()).hexdigest()[:12])
+        name = since_column(about, fingerprint([transcript(inputs[1])])[:12])
         sinces[name] = inputs[1]
         return pl.coalesce(pl.col(name), pl.when(inputs[1]).then(pl.lit(0, pl.Int64)))
 
@@ -150,8 +160,16 @@ def _require_condition(subject: str, rule: pl.Expr, schema: pl.Schema) -> None:
 def rule_errors_explained(who: str) -> Iterator[None]:
     try:
         yield
-    except pl.exceptions.PolarsError as error:
+    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise LagcurveError(
             f"{who} cannot be evaluated: {str(error).splitlines()[0]}. Check the rule against the types of its "
             f"columns."
+        ) from error
+    except (LagcurveError, MemoryError):
+        raise
+    except Exception as error:
+        # Polars passes on whatever a Python function in the rule raises.
+        cause = f"{type(error).__name__}: {error.args[0] if error.args else ''}".splitlines()[0]
+        raise LagcurveError(
+            f"{who} cannot be evaluated: {cause}. Check the Python function that it calls, also on null values."
         ) from error

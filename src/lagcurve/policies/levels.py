@@ -31,7 +31,8 @@ class Levels:
     """Of a column that a rule may compare with words."""
 
     column: str = field(compare=False)
-    kind: Literal["truths", "labels", "ordered", "unordered", "text"]
+    kind: Literal["truths", "labels", "ordered", "unordered", "text", "mixed", "diluted"]
+    """A rule makes the last two, by choosing between an ordered category and another category, or plain text."""
     labels: Labels = None
     order: tuple[str, ...] = ()
 

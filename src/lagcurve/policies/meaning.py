@@ -1,11 +1,12 @@
 """Give a rule the meaning that it has on the user's own table.
 
 On the shards categories are plain text and NaN is null, and Polars knows nothing of value labels. It also lets
-small and unsigned integers wrap around. Each operation that would notice is rewritten.
+small and unsigned integers wrap around. Each operation that would notice is rewritten. An operation that is not
+listed here is handed an ordered category as the `pl.Enum` that it was.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
@@ -18,6 +19,11 @@ from lagcurve.policies.pitfalls import refuse_pitfalls
 from lagcurve.policies.tree import Operation
 
 _WHEN_MISSING = {"IsNan": True, "IsNotNan": False, "IsFinite": False}
+_ON_TEXT = tree.COMPARISONS | tree.CHOICES | tree.ARITHMETIC
+_ON_TEXT |= {"IsNull", "IsNotNull", "Cast", "StringExpr", "Replace", "ReplaceStrict"}
+"""The operations that need no order, or are given one by being rewritten."""
+_CONTAINERS = ("ListExpr", "ArrayExpr", "AsStruct", "RepeatBy")
+_NEVER_CATEGORIES = tree.COMPARISONS | tree.ARITHMETIC | {"And", "Or"}
 
 
 def wide_type(dtype: pl.DataType) -> pl.DataType:
@@ -38,6 +44,8 @@ class Interpreter:
     levels: Mapping[str, Levels | None]
     alphabetical: dict[str, Levels] = field(default_factory=dict)
     """The columns without an order that the rules were found to compare by < or >."""
+    by_order: dict[str, Levels] = field(default_factory=dict)
+    """The categories whose order, if they have one, may decide the rules' values."""
 
     def __post_init__(self) -> None:
         self.schema = pl.Schema(
@@ -58,18 +66,24 @@ class Interpreter:
         name, own = operation.name, Operand(operation.expression, self.schema, operation.name)
         if name == "Column":
             return Operand(own.expression, self.schema, name, levels=self.levels[own.reads[0]])
+        self._require_plain(operation.other_columns if inputs else own.reads)
         if not inputs:
-            self._require_plain(own)
-            return own
+            return _as_text(own)
         conditions, values = (inputs[:1], inputs[1:]) if name == "Ternary" else ([], inputs)
         refuse_pitfalls(self.who, name, values)
         levels = self._shared_levels(name, values)
         by_place = levels is not None and self._goes_by_code(name, levels, values)
+        if by_place or name not in _ON_TEXT:
+            found = (operand.levels for operand in values if operand.levels is not None)
+            self.by_order |= {each.column: each for each in found if not each.coded}
+        if name == "Cast":
+            self._require_numbers_to_cast(own, values[0])
         if levels is not None and by_place:
             values = [self._as_code(operand, levels) for operand in values]
         elif name == "Categorical":
             values = [self._as_category(operation, values[0]), *values[1:]]
-        elif name in tree.CONTAINERS and not any(operand.dtype.is_nested() for operand in values):
+        elif name not in _ON_TEXT:
+            values = self._with_words_understood(values) if name not in _CONTAINERS else values
             values = list(map(_with_its_order, values))
         elif name != "Ternary":
             values = self._with_numbers_understood(name, self._with_words_understood(values))
@@ -80,17 +94,27 @@ class Interpreter:
         if levels is not None and levels.kind == "ordered" and by_place and name in tree.EXTREMES:
             expression = levels.word(expression)
         expression = _with_nan_as_null(name, expression, inputs)
-        passed_on = levels if _passes_on(name, inputs[len(conditions) :]) else None
-        return Operand(expression, self.schema, name, tuple(inputs), passed_on)
+        passed_on = _passed_on(name, levels, inputs[len(conditions) :])
+        result = Operand(expression, self.schema, name, tuple(inputs), passed_on)
+        return result if name in _NEVER_CATEGORIES else _as_text(result)
 
-    def _require_plain(self, operand: Operand) -> None:
+    def _require_plain(self, reads: list[str]) -> None:
         """A term that cannot be taken apart may not read a column whose words need care."""
-        for read in operand.reads:
-            if (levels := self.levels[read]) is not None and levels.kind in ("ordered", "labels"):
+        for read in reads:
+            if (levels := self.levels.get(read)) is not None and levels.kind in ("ordered", "labels"):
                 raise LagcurveError(
-                    f"{self.who} reads {levels.column!r}, whose levels have an order, in a rule that "
-                    f"calls a Python function. Write the rule with Polars expressions alone."
+                    f"{self.who} reads {levels.column!r}, whose levels have an order, where that order would be "
+                    f"lost: in a Python function that cannot be pickled, or for its type alone. Write the rule "
+                    f"with plain Polars expressions, or compute it as a column of the data."
                 )
+
+    def _require_numbers_to_cast(self, cast: Operand, operand: Operand) -> None:
+        levels = operand.levels
+        if levels is not None and levels.kind == "ordered" and levels.numbers is None and cast.is_number:
+            raise LagcurveError(
+                f"{self.who} casts {levels.column!r} to a number, but its levels are {listed(levels.order, 20)}. "
+                f"Compare it with one of those, or use to_physical() for a level's place in the order."
+            )
 
     def _as_category(self, operation: Operation, operand: Operand) -> Operand:
         """The input of a method under `.cat`."""
@@ -104,6 +128,13 @@ class Interpreter:
         return operand.becoming(operand.expression.cast(pl.Categorical))
 
     def _shared_levels(self, operation: str, values: list[Operand]) -> Levels | None:
+        if (mixed := _mixed(values)) and (
+            operation in tree.ORDERINGS | tree.EXTREMES or operation not in _ON_TEXT
+        ):
+            raise LagcurveError(
+                f"{self.who} mixes {mixed[0].column!r} with a column of other levels, and then needs their order. "
+                f"Give both the same ordered levels, or cast the mix to pl.Enum or pl.String."
+            )
         found = [operand.levels for operand in values if operand.levels is not None]
         ordered = [levels for levels in found if levels.kind == "ordered"]
         if operation in tree.ORDERINGS | tree.EXTREMES and any(levels != ordered[0] for levels in ordered):
@@ -201,6 +232,14 @@ def _with_its_order(operand: Operand) -> Operand:
     return operand.becoming(operand.expression.cast(pl.Enum(operand.levels.order)))
 
 
+def _as_text(operand: Operand) -> Operand:
+    """An ordered category that a rule makes is held as the table's own are, so that the two can meet."""
+    if not isinstance(operand.dtype, pl.Enum):
+        return operand
+    levels = Levels.of(next(iter(operand.reads), "a constant"), operand.dtype, None)
+    return replace(operand, expression=operand.expression.cast(pl.String), levels=levels)
+
+
 def _widened(operand: Operand) -> Operand:
     """A count of conditions, a month or a length is a small integer too. Constants take their neighbours' type."""
     if operand.reads and wide_type(operand.dtype) != operand.dtype:
@@ -213,15 +252,27 @@ def _with_nan_as_null(operation: str, expression: pl.Expr, inputs: list[Operand]
         return expression.fill_null(_WHEN_MISSING[operation])
     # This is how Polars writes the condition of fill_nan.
     if operation == "Or" and [operand.operation for operand in inputs] == ["IsNotNan", "IsNull"]:
-        first, second = (operand.inputs[0].expression for operand in inputs)
-        if first.meta.is_column() and first.meta.eq(second):
+        first, second = (operand.inputs[0] for operand in inputs)
+        if first.operation == "Column" and first.expression.meta.eq(second.expression):
             return inputs[0].expression
     return expression
 
 
-def _passes_on(operation: str, values: list[Operand]) -> bool:
-    """Whether the result has the levels of its inputs. As in Polars, a mix with plain text is plain text."""
-    if operation not in tree.CHOICES and operation != "Replace":
-        return False
+def _passed_on(operation: str, shared: Levels | None, values: list[Operand]) -> Levels | None:
+    """The levels of the result, if it has its inputs' values. As in Polars, a mix with plain text is plain text."""
+    if shared is None or (operation not in tree.CHOICES and operation != "Replace"):
+        return None
     found = [operand.levels for operand in values if operand.levels is not None]
-    return all(levels == found[0] or (levels.coded and found[0].coded) for levels in found)
+    if shared.kind == "ordered":
+        if any(levels != shared and levels.kind not in ("text", "diluted") for levels in found):
+            return Levels(shared.column, "mixed")
+        texts = (each for each in values if each.is_text and each.levels != shared)
+        if names := [name for each in texts for name in sorted(tree.names_in_value(each.expression))]:
+            return Levels(names[0], "diluted")
+    if all(levels == found[0] or (levels.coded and found[0].coded) for levels in found):
+        return shared
+    return next(iter(_mixed(values)), None)
+
+
+def _mixed(values: list[Operand]) -> list[Levels]:
+    return [each.levels for each in values if each.levels is not None and each.levels.kind == "mixed"]

@@ -24,11 +24,11 @@ class Operand:
 
     @cached_property
     def dtype(self) -> pl.DataType:
-        """Null if Polars rejects the term, which it says again when the rule is evaluated."""
+        """Unknown for a list's element, or if Polars rejects the term, as it will again on evaluating it."""
         try:
             return pl.LazyFrame(schema=self.schema).select(self.expression).collect_schema().dtypes()[0]
         except (pl.exceptions.PolarsError, IndexError):
-            return pl.Null()
+            return pl.Unknown()
 
     @property
     def is_text(self) -> bool:

@@ -1,7 +1,8 @@
 """A policy checked against a panel's columns, before any value is read: what it reads and what it sets."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import polars as pl
@@ -10,6 +11,7 @@ from lagcurve.errors import LagcurveError, listed, suggestion
 from lagcurve.panel.roles import Roles
 from lagcurve.policies.inputs import RuleInputs, read_rules
 from lagcurve.policies.policy import Policy
+from lagcurve.policies.transcript import fingerprint, time_text, value_text
 
 MOST_POLICIES = 1_000
 
@@ -24,6 +26,8 @@ class ParsedPolicy:
     """Its rules are by treatment column."""
     chance: float = 1.0
     """The probability that the rules are applied on a row."""
+    fingerprint: str | None = None
+    """The same for policies that are only spelt differently. None if the rules have none."""
 
 
 def named_policies(policies: object) -> dict[str, Policy]:
@@ -58,6 +62,7 @@ def parse_policies(
 ) -> tuple[list[ParsedPolicy], Roles]:
     """The parsed policies, and the roles with the further columns that they and the folds need."""
     parsed_policies = [_parse(name, policy, roles, schema) for name, policy in policies.items()]
+    parsed_policies = [replace(each, fingerprint=_fingerprint(each, roles)) for each in parsed_policies]
     roles = roles.reading(set(also_read).union(*(each.inputs.columns for each in parsed_policies)), folds)
     roles.check(schema)
     return parsed_policies, roles
@@ -94,6 +99,21 @@ def _parse(name: str, policy: Policy, roles: Roles, schema: pl.Schema) -> Parsed
     }
     reads = {stand_in: (column, 0) for column, stand_in in stand_ins.items()}
     return ParsedPolicy(name, policy, RuleInputs(rules, reads))
+
+
+def _fingerprint(parsed: ParsedPolicy, roles: Roles) -> str | None:
+    policy, plain = parsed.policy, partial(value_text, exact_type=False)
+    what: object = plain(policy._value)
+    if policy._kind == "policy" and (what := parsed.inputs.fingerprint) is None:
+        return None
+    if policy._kind in ("static", "shift", "scale"):
+        what = sorted(
+            (column, plain(value)) for column, value in _by_column(parsed.name, policy, roles).items()
+        )
+    times = policy._times and sorted(set(map(time_text, policy._times)))
+    return fingerprint(
+        [policy._kind, what, plain(policy._lower), plain(policy._upper), times, policy._periods]
+    )
 
 
 def _by_column(name: str, policy: Policy, roles: Roles) -> dict[str, Any]:

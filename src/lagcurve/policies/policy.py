@@ -1,7 +1,8 @@
 """What users write: a policy, before it meets a panel."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Literal
@@ -14,6 +15,7 @@ from lagcurve.panel.roles import as_times
 from lagcurve.panel.within import lag_name
 from lagcurve.policies.display import readable
 from lagcurve.policies.sql import SINCE, parse_sql
+from lagcurve.policies.transcript import transcript
 
 UNIFORM = "uniform()"
 """The name by which a rule reads ε."""
@@ -67,7 +69,10 @@ class Policy:
             )
 
     def __repr__(self) -> str:
-        arguments = [] if self._kind == "natural" else [describe(self._value)]
+        return self._text(describe)
+
+    def _text(self, write: Callable[[Any], str]) -> str:
+        arguments = [] if self._kind == "natural" else [_by_column(self._value, write)]
         limits = {"lower": self._lower, "upper": self._upper}
         arguments += [f"{name}={limit}" for name, limit in limits.items() if limit is not None]
         when = "" if self._times is None else f".at({listed(self._times, len(self._times))})"
@@ -216,9 +221,22 @@ def _copied(value: Any) -> Any:
     return dict(value) if isinstance(value, Mapping) else value
 
 
-def describe(value: Any) -> str:
+def _by_column(value: Any, write: Callable[[Any], str]) -> str:
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{name!r}: {describe(single)}" for name, single in value.items()) + "}"
+        return "{" + ", ".join(f"{name!r}: {write(single)}" for name, single in value.items()) + "}"
+    return write(value)
+
+
+def describe(value: Any) -> str:
+    """A rule or a value, whole if it can be looked into. A rule that cannot be read is refused when it is used."""
+    with suppress(LagcurveError):
+        if isinstance(value, pl.Expr) and (whole := transcript(value)) is not None:
+            return whole
+    return abridged(value)
+
+
+def abridged(value: Any) -> str:
+    """A rule as Polars prints it, or a value."""
     if isinstance(value, pl.Expr):
         return readable(str(value).replace(f'col("{SINCE}").coalesce(', "since("))
     return shown(value)

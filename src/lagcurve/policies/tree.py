@@ -11,18 +11,23 @@ from typing import Any, TypeVar
 
 import polars as pl
 
+from lagcurve.policies.self_test import require_known_form
+
 Result = TypeVar("Result")
 
 ORDERINGS = frozenset(("Lt", "LtEq", "Gt", "GtEq", "IsBetween"))
 EQUALITIES = frozenset(("Eq", "NotEq", "EqValidity", "NotEqValidity"))
 COMPARISONS = ORDERINGS | EQUALITIES | {"IsIn"}
 EXTREMES = frozenset(("MaxHorizontal", "MinHorizontal", "Clip"))
-CHOICES = frozenset(("Ternary", "Coalesce", "FillNull", "Alias", "KeepName")) | EXTREMES
+RENAMINGS = frozenset(("Alias", "KeepName", "RenameAlias"))
+CHOICES = frozenset(("Ternary", "Coalesce", "FillNull")) | RENAMINGS | EXTREMES
 """The operations whose value is that of one of their inputs."""
 SUMS_AND_PRODUCTS = frozenset(("Plus", "Minus", "Multiply", "Mul", "Negate", "Pow", "SumHorizontal"))
 ARITHMETIC = SUMS_AND_PRODUCTS | {"TrueDivide", "FloorDivide", "Modulus", "Div", "IntDiv", "Rem"}
-CONTAINERS = frozenset(("ListExpr", "ArrayExpr", "AsStruct", "RepeatBy"))
-_FAMILIES = ("Boolean", "Sql", "Binary")
+FAMILIES = ("Boolean", "Sql", "Binary")
+"""Headings in the serialised form, under which operations have their own names."""
+INPUT = {"Column": "an input"}
+"""What stands for each input in an operation's outline."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +37,19 @@ class Operation:
     expression: pl.Expr
     inputs: tuple[pl.Expr, ...] = ()
     """In the order in which they are written."""
+    outline: Any = None
+    """Its serialised form as JSON, without the inputs."""
     _around: tuple[bytes, ...] = ()
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it has inputs that cannot be reached."""
+        return not self.inputs and bool(self.expression.meta.pop())
+
+    @property
+    def other_columns(self) -> list[str]:
+        """Those that it names outside its inputs, as a cast to `dtype_of` does."""
+        return [name for name in _columns_in(self.outline) if name != INPUT["Column"]]
 
     def on(self, inputs: Sequence[pl.Expr]) -> pl.Expr:
         """The same operation on other inputs."""
@@ -43,6 +60,7 @@ class Operation:
 
 def fold(rule: pl.Expr, visit: Callable[[Operation, list[Result]], Result]) -> Result:
     """Visit every operation, with the results for its inputs. A long rule is too deep for recursion."""
+    require_known_form(_operation)
     pending, order = [rule], []
     while pending:
         order.append(_operation(pending.pop()))
@@ -70,7 +88,9 @@ def _operation(expression: pl.Expr) -> Operation:
     if expression.meta.is_column():
         return Operation("Column", expression)
     if not (children := expression.meta.pop()):
-        return Operation("Literal" if expression.meta.is_literal() else "", expression)
+        # Polars does not take a name like "^x$" for a column's, though it reads it as one.
+        other = "Column" if expression.meta.root_names() else ""
+        return Operation("Literal" if expression.meta.is_literal() else other, expression)
     try:
         rest, known = expression.meta.serialize(), {child.meta.serialize(): child for child in children}
     except (pl.exceptions.PolarsError, ImportError):
@@ -78,12 +98,15 @@ def _operation(expression: pl.Expr) -> Operation:
         return Operation("", expression)
     around, inputs = [], []
     for _ in children:
-        start, found = min((rest.find(each), each) for each in known if each in rest)
+        if not (places := [(rest.find(each), each) for each in known if each in rest]):
+            return Operation("", expression)
+        start, found = min(places)
         around.append(rest[:start])
         inputs.append(known[found])
         rest = rest[start + len(found) :]
-    outline = _joined((*around, rest), [pl.col("input")] * len(inputs)).meta.serialize(format="json")
-    return Operation(_name(json.loads(outline)), expression, tuple(inputs), (*around, rest))
+    bare = _joined((*around, rest), [pl.col(INPUT["Column"])] * len(inputs))
+    outline = json.loads(bare.meta.serialize(format="json"))
+    return Operation(_name(outline), expression, tuple(inputs), outline, (*around, rest))
 
 
 def _joined(around: Sequence[bytes], inputs: Sequence[pl.Expr]) -> pl.Expr:
@@ -97,4 +120,11 @@ def _name(outline: Any) -> str:
     ((kind, content),) = outline.items()
     if kind in ("BinaryExpr", "Function"):
         return _name(content["op" if kind == "BinaryExpr" else "function"])
-    return _name(content) if kind in _FAMILIES else kind
+    return _name(content) if kind in FAMILIES else kind
+
+
+def _columns_in(outline: Any) -> list[str]:
+    if isinstance(outline, dict) and isinstance(outline.get("Column"), str):
+        return [outline["Column"]]
+    parts = outline.values() if isinstance(outline, dict) else outline if isinstance(outline, list) else ()
+    return [name for part in parts for name in _columns_in(part)]

@@ -14,6 +14,9 @@ from lagcurve.estimators.preparation import Request
 from lagcurve.estimators.run import Estimates
 from lagcurve.estimators.settings import Settings
 from lagcurve.panel.facts import PanelFacts
+from lagcurve.policies.eligibility import WHO
+from lagcurve.policies.policy import abridged
+from lagcurve.policies.transcript import time_text
 from lagcurve.results.clusters import cautions_for_fit
 from lagcurve.results.contents import Contents, Tables
 from lagcurve.results.description import Description
@@ -59,6 +62,9 @@ _CHARACTERISTICS = pl.Schema(
 def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
     prepared, settings = estimates.prepared, request.settings
     facts, roles, scope = prepared.facts, prepared.facts.roles, prepared.facts.scope
+    eligibility, schedule = request.eligibility, facts.schedule
+    printed = {f"Policy {each.name!r}": each.policy._text(abridged) for each in request.parsed_policies}
+    baseline = {name: request.schema[name] for name in roles.baseline}
     description = Description(
         policies={parsed.name: repr(parsed.policy) for parsed in request.parsed_policies},
         id=roles.id,
@@ -97,15 +103,24 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         warnings=messages.cautions,
         versions=_versions(),
         keeps_weights=keeps_weights(facts, settings),
-        eligible=request.eligibility.text if request.eligibility else None,
+        eligible=eligibility.text if eligibility else None,
         flow=_flow(facts, prepared.enrolment.flow),
         summaries=[summary.name(roles) for summary in estimates.summaries],
         policy_assumptions=_policy_assumptions(estimates),
         omitted=list(scope.omitted),
         repeats=settings.repeats,
         sensitivity=bool(settings.sensitivity),
+        fingerprints={who: known for who, known in request.fingerprints.items() if known is not None},
+        abridged=printed | ({WHO: eligibility.abridged} if eligibility else {}),
+        decision_times=[time_text(time) for time in schedule.times.gather(list(schedule.decisions))],
+        orders={
+            name: dtype.categories.to_list() for name, dtype in baseline.items() if isinstance(dtype, pl.Enum)
+        },
+        labels={name: dict(labels) for name, labels in roles.column_info.labels.items() if name in baseline},
     )
-    contents = Contents(description, _tables(estimates, description, settings), (estimates.units,))
+    tables = _tables(estimates, description, settings)
+    description = description.with_floored(tables.diagnostics)
+    contents = Contents(description, tables, (estimates.units,))
     if roles.cluster and description.has_intervals:
         each = {name: contents.unchecked_curves([name]) for name in contents.policies}
         for text in cautions_for_fit(each, contents.estimated_times):

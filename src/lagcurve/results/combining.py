@@ -17,56 +17,33 @@ from lagcurve.panel.roles import ID
 from lagcurve.results.contents import Contents, Tables
 from lagcurve.results.description import Description
 from lagcurve.results.merging import averaged, stacked
+from lagcurve.results.same_question import require_same_question
 from lagcurve.results.scatter import scatter_note
 from lagcurve.stored import INFLUENCE
 
-_MAY_DIFFER = {
-    *("seed", "units", "rows", "min_probability", "notes", "warnings", "versions", "flow", "summaries"),
-    *("keeps_weights", "sensitivity", "imputations", "scatter", "policies", "horizons", "omitted"),
-}
-_REMEDY = "Estimate every imputed copy with the same call."
-
 
 def combined(parts: Sequence[Contents]) -> Contents:
-    first = parts[0]
-    first.require_influence("lc.combine")
+    parts[0].require_influence("lc.combine")
     for number, part in enumerate(parts, 1):
         if part.description.imputations > 1:
             raise LagcurveError(
                 f"Fit {number} is itself combined. Give all the imputations' fits in one call."
             )
-        if number > 1:
-            _require_same_question(first, part, number)
+    doubts = require_same_question(parts)
     _require_same_units(parts)
 
-    copies = tuple(part.copies[0] for part in parts)
-    contents = Contents(_description([part.description for part in parts]), _tables(parts), copies)
-    cautions = contents.description.warnings
+    copies, tables = tuple(part.copies[0] for part in parts), _tables(parts)
+    description = _description([part.description for part in parts]).with_floored(tables.diagnostics)
+    contents = Contents(description, tables, copies)
     if twins := _twins(parts):
-        cautions = [
-            *cautions,
+        doubts.append(
             f"Fits {twins[0]} and {twins[1]} have the very same estimates, so the intervals allow too little for "
-            f"the imputing. Check that each fit is to an imputation of its own.",
-        ]
-        warn(cautions[-1])
-    description = replace(contents.description, warnings=cautions, scatter=scatter_note(contents))
+            f"the imputing. Check that each fit is to an imputation of its own."
+        )
+    for text in doubts:
+        warn(text)
+    description = replace(description, warnings=description.warnings + doubts, scatter=scatter_note(contents))
     return replace(contents, description=description)
-
-
-def _require_same_question(first: Contents, other: Contents, number: int) -> None:
-    ours, theirs = first.description, other.description
-
-    def differ(what: str, one: object, another: object) -> LagcurveError:
-        return LagcurveError(f"Fits 1 and {number} differ in {what}: {one} against {another}. {_REMEDY}")
-
-    if list(ours.policies.items()) != list(theirs.policies.items()):
-        raise differ("their policies, or the order of those", ours.policies, theirs.policies)
-    for one, another in ((first.times, other.times), (first.estimated_times, other.estimated_times)):
-        if one.to_list() != another.to_list():
-            raise differ("their times", listed(one, 12), listed(another, 12))
-    for name in (field.name for field in fields(Description) if field.name not in _MAY_DIFFER):
-        if getattr(ours, name) != getattr(theirs, name):
-            raise differ(name, repr(getattr(ours, name)), repr(getattr(theirs, name)))
 
 
 def _require_same_units(parts: Sequence[Contents]) -> None:
@@ -123,16 +100,21 @@ def _description(parts: list[Description]) -> Description:
         ]
 
     stages = dict.fromkeys(chain.from_iterable(part.flow for part in parts))
+    first = parts[0]
+    floors = dict.fromkeys(f"{part.min_probability:.2g}" for part in parts)
+    floor_note = f"The imputations' probabilities have different floors: {', '.join(floors)}."
     return replace(
-        parts[0],
+        first,
         imputations=len(parts),
         rows=round(sum(part.rows for part in parts) / len(parts)),
         flow={stage: round(sum(part.flow.get(stage, 0) for part in parts) / len(parts)) for stage in stages},
-        notes=attributed("notes"),
+        notes=attributed("notes") + [floor_note] * (len(floors) > 1),
         warnings=attributed("warnings"),
         summaries=every("summaries"),
         keeps_weights=all(part.keeps_weights for part in parts),
         sensitivity=all(part.sensitivity for part in parts),
+        orders=first.orders if all(part.orders == first.orders for part in parts) else None,
+        labels=first.labels if all(part.labels == first.labels for part in parts) else {},
     )
 
 

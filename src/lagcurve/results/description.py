@@ -1,8 +1,11 @@
 """What was estimated, and under which assumptions."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import polars as pl
 
 from lagcurve.errors import counted, listed
+from lagcurve.policies.eligibility import WHO
 
 _METHODS = {
     "sdr": "sequentially doubly robust estimator (SDR)",
@@ -10,6 +13,7 @@ _METHODS = {
     "tmle": "targeted minimum loss estimator (TMLE)",
     "ipw": "inverse probability weighting (IPW)",
 }
+_MOST_FLOORED_NAMED = 6
 
 
 @dataclass(frozen=True)
@@ -66,6 +70,33 @@ class Description:
     """With several of either, how far they disagree."""
     sensitivity: bool = False
     """Whether the units' table holds the curves of how much each policy changes the treatment."""
+    fingerprints: dict[str, str] = field(default_factory=dict)
+    """Of each of `rules`. Fits of the first two releases have none, and their rules' text may be abridged."""
+    abridged: dict[str, str] = field(default_factory=dict)
+    """Each of `rules` as those releases recorded it, by which it is compared with their fits."""
+    decision_times: list[str] = field(default_factory=list)
+    """The table's times at which treatment is decided. Empty if they were not recorded."""
+    orders: dict[str, list[str]] | None = None
+    """The levels of each ordered baseline column, which the units' table holds as text. None if not known."""
+    labels: dict[str, dict[str, float]] = field(default_factory=dict)
+    """The code of each value label, for the baseline columns that have those."""
+    floored: dict[str, list[float]] = field(default_factory=dict)
+    """For each policy, the share of its weights at the floor: over all times, and at the worst one."""
+
+    @property
+    def rules(self) -> dict[str, str]:
+        """The text of each policy and then of the eligibility rule, by how messages name them."""
+        policies = {f"Policy {name!r}": text for name, text in self.policies.items()}
+        return policies | ({} if self.eligible is None else {WHO: self.eligible})
+
+    def with_floored(self, diagnostics: pl.DataFrame) -> "Description":
+        share, rows = pl.col("floored"), pl.col("at_risk")
+        shares = (
+            diagnostics.filter(share.is_not_null() & (rows > 0))
+            .group_by("policy", maintain_order=True)
+            .agg(overall=share.dot(rows) / rows.sum(), worst=share.max())
+        )
+        return replace(self, floored={name: both for name, *both in shares.iter_rows()})
 
     @property
     def bounded(self) -> bool:
@@ -122,11 +153,28 @@ class Description:
             **({} if self.eligible is None else {"Eligible": self.eligible}),
             "Outcome": f"{self.outcome} ({self.outcome_type}), {self.outcome_timing} the row's treatment",
             "Treatment": f"{', '.join(self.treatment)} ({self.treatment_type})",
+            **(
+                {}
+                if self.censored is None
+                else {"Censored": f"dropout after a row with 1 in {self.censored}"}
+            ),
             "History": f"baseline {_all(self.baseline)}; covariates {_all(self.covariates)}; lags={self.lags}",
             "Method": ", ".join(method),
+            **({"Floor": self._at_the_floor()} if self.floored else {}),
             "Learner": f"{learners.pop() if len(learners) == 1 else by_kind}, {folds}, seed {self.seed}",
             **({"Pooled": self.scatter} if self.scatter else {}),
         }
+
+    def _at_the_floor(self) -> str:
+        reached = sorted((item for item in self.floored.items() if item[1][1]), key=lambda item: -item[1][0])
+        shares = [
+            f"{_percent(overall)} under {name!r}"
+            + f" (up to {_percent(worst)} at one time)" * (worst > 1.05 * overall)
+            for name, (overall, worst) in reached[:_MOST_FLOORED_NAMED]
+        ]
+        if reached and len(shares) < len(self.floored):
+            shares.append(f"{'0%' if len(shares) == len(reached) else 'no more'} under any other policy")
+        return f"weights at the floor: {', '.join(shares) or '0%'}"
 
     def assumptions(self) -> list[str]:
         assumptions = [
@@ -160,3 +208,7 @@ class Description:
 
 def _all(names: list[str]) -> str:
     return listed(names, len(names)) or "none"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.0005 else "below 0.1%"

@@ -8,13 +8,14 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Floats
-from lagcurve.errors import LagcurveError, listed, shown, suggestion
+from lagcurve.errors import LagcurveError, listed, shown, suggestion, warn
 from lagcurve.files.columns import is_text
 from lagcurve.panel.within import split_lag_name
-from lagcurve.policies.inputs import is_row_by_row, rule_errors_explained
+from lagcurve.policies.display import may_omit
+from lagcurve.policies.inputs import is_row_by_row, require_named_columns, rule_errors_explained
 from lagcurve.policies.levels import Levels
 from lagcurve.policies.meaning import Interpreter, wide_type
-from lagcurve.policies.policy import as_expression
+from lagcurve.policies.policy import as_expression, describe
 from lagcurve.results.description import Description
 
 INTERCEPT = "intercept"
@@ -41,7 +42,6 @@ class Terms:
 
     def values(self, units: pl.DataFrame) -> Iterator[tuple[slice, slice, list[pl.Series]]]:
         """In blocks of cells and units: their positions, and each rule's values, a cell at a time."""
-        read = [units[column].alias(name) for column, name in self.baseline.items()]
         most = max(_VALUES_AT_ONCE // len(self.names), 1)
         across = max(most // max(units.height, 1), 1)
         for start in range(0, units.height, most):
@@ -49,7 +49,9 @@ class Terms:
             for first in range(0, self.cells.height, across):
                 cells = slice(first, min(first + across, self.cells.height))
                 cell, row = np.mgrid[cells, rows].reshape(2, -1)
-                block = pl.DataFrame([*self.cells[cell], *(column.gather(row) for column in read)])
+                # Named last, since the methods of a Series would take a name such as "^w$" for a pattern.
+                read = (units[column].gather(row).alias(name) for column, name in self.baseline.items())
+                block = pl.DataFrame([*self.cells[cell], *read])
                 yield cells, rows, [_evaluated(name, rule, block) for name, rule in self.rules.items()]
 
     def matrices(self, units: pl.DataFrame) -> Iterator[tuple[slice, slice, Floats]]:
@@ -96,7 +98,8 @@ def parse_terms(terms: Any, cells: pl.DataFrame, description: Description, store
         if (read in columns) == (read in cells.columns):
             raise _unreadable(name, read, [*cells.columns, *columns], description)
     types = dict(cells.schema) | {name: stored[columns[name]] for name in reads if name in columns}
-    understood = {name: _understood(name, rule, types) for name, rule in rules.items()}
+    types |= {name: pl.Enum(order) for name, order in (description.orders or {}).items() if name in reads}
+    understood = {name: _understood(name, rule, types, description) for name, rule in rules.items()}
     return Terms(understood, cells, {columns[name]: name for name in reads if name in columns}, {})
 
 
@@ -116,10 +119,7 @@ def _named(terms: Any) -> dict[str, pl.Expr]:
                 f"rule. The intercept is always there."
             )
         rules[name] = as_expression(rule)
-        if rules[name].meta.has_multiple_outputs():
-            raise LagcurveError(
-                f"Term {name!r} selects columns by pattern or position. Name each with pl.col."
-            )
+        require_named_columns(f"Term {name!r}", rules[name])
     return rules
 
 
@@ -127,7 +127,9 @@ def _name_of(rule: object) -> str:
     if not isinstance(rule, pl.Expr):
         return str(rule)
     named = rule.meta.is_column() or not rule.meta.undo_aliases().meta.eq(rule)
-    return rule.meta.output_name() if named else str(rule)
+    if named:
+        return rule.meta.output_name()
+    return describe(rule) if may_omit(str(rule)) else str(rule)
 
 
 def _unreadable(name: str, read: str, known: list[str], description: Description) -> LagcurveError:
@@ -150,17 +152,21 @@ def _unreadable(name: str, read: str, known: list[str], description: Description
     return LagcurveError(f"Term {name!r} reads {read!r}, {cause}")
 
 
-def _understood(name: str, rule: pl.Expr, types: dict[str, pl.DataType]) -> pl.Expr:
-    interpreter = Interpreter(
-        f"Term {name!r}", types, {read: Levels.of(read, dtype, None) for read, dtype in types.items()}
-    )
+def _understood(name: str, rule: pl.Expr, types: dict[str, pl.DataType], description: Description) -> pl.Expr:
+    levels = {read: Levels.of(read, dtype, description.labels.get(read)) for read, dtype in types.items()}
+    interpreter = Interpreter(f"Term {name!r}", types, levels)
     with rule_errors_explained(f"Term {name!r}"):
         understood = interpreter.interpret(rule)
         row_by_row = is_row_by_row(understood, interpreter.schema)
     if interpreter.alphabetical:
         raise LagcurveError(
-            f"Term {name!r} compares {listed(interpreter.alphabetical)} by order, but a fit keeps its levels as "
-            f"plain text. List the levels, with IN (...) or is_in."
+            f"Term {name!r} compares {listed(interpreter.alphabetical)} by order, but the fit has its levels as "
+            f"plain text. List the levels, with IN (...) or is_in, or estimate with the column as a pl.Enum."
+        )
+    if description.orders is None and (unknown := interpreter.by_order.keys() & description.baseline):
+        warn(
+            f"Term {name!r} is handed {listed(sorted(unknown))} as plain text, since the fit does not record "
+            f"whether its levels had an order. If the term needs one, cast the column to pl.Enum within it."
         )
     if not row_by_row:
         raise LagcurveError(
@@ -171,9 +177,9 @@ def _understood(name: str, rule: pl.Expr, types: dict[str, pl.DataType]) -> pl.E
 
 
 def _evaluated(name: str, rule: pl.Expr, block: pl.DataFrame) -> pl.Series:
-    wide = block.cast({dtype: wide_type(dtype) for dtype in block.dtypes if dtype.is_integer()})
+    wide = pl.DataFrame([column.cast(wide_type(column.dtype)) for column in block])
     with rule_errors_explained(f"Term {name!r}"):
-        values = wide.select(rule).to_series()
+        values = wide.select(term=rule).to_series()
     if len(values) != block.height:
         values = values.new_from_index(0, block.height)
     if is_text(values.dtype):
