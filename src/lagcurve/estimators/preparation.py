@@ -11,6 +11,7 @@ from lagcurve.estimators.arrange import arrange
 from lagcurve.estimators.changes import require_amounts
 from lagcurve.estimators.repeats import seed_of
 from lagcurve.estimators.settings import Settings
+from lagcurve.estimators.spacing import caution_about_spacing
 from lagcurve.estimators.time_zeros import Enrolment, enrol, with_scope
 from lagcurve.estimators.units import register_units
 from lagcurve.learners.data import Layout
@@ -20,6 +21,7 @@ from lagcurve.panel.roles import Roles
 from lagcurve.policies.binding import bind, describe_extra_history, extra_history
 from lagcurve.policies.derived import with_derived_columns
 from lagcurve.policies.eligibility import WHO, Eligibility
+from lagcurve.policies.eligibility_screen import screen_eligibility
 from lagcurve.policies.parsing import ParsedPolicy, parse_policies
 from lagcurve.policies.policy import UNIFORM, Policy
 from lagcurve.policies.review import comment_on_wording, review_policies
@@ -151,6 +153,9 @@ def prepare(
                 f"between those recorded does. Its intervals rest on the response being smooth in the dose."
             )
     review_policies(shards, policies, facts, messages)
+    if eligibility is not None and repeat == 0:
+        screen_eligibility(shards, eligibility, policies, facts, messages)
+        caution_about_spacing(facts, messages)
     return Prepared(facts, layout, enrolment, history, arms)
 
 

@@ -83,7 +83,7 @@ def assigned_treatments(policy: BoundPolicy, rows: pl.DataFrame, facts: PanelFac
     """Every row's treatments under a policy that `assign` has accepted."""
     acting = rows.select(within.step.is_in(policy.steps)).to_series()
     observed = rows.select(facts.roles.columns("treatment"))
-    inputs = inputs_of(policy.reads, rows).filter(acting)
+    inputs = inputs_of(policy.reads, rows).filter(acting if policy.reads else True)
     assigned = _evaluate(policy, inputs, observed.filter(acting), facts)
     position = acting.cum_sum().cast(pl.Int64).set(~acting, None) - 1
     columns = []

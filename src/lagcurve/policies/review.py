@@ -3,12 +3,14 @@
 from collections.abc import Sequence
 
 from lagcurve.engine.shards import Shards
-from lagcurve.errors import Messages
+from lagcurve.errors import LagcurveError, Messages, listed
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.policies.binding import BoundPolicy, Reads
+from lagcurve.policies.computed import UnitSample, changes_treatment, suspects
 from lagcurve.policies.freezing import caution_about_freezing
 from lagcurve.policies.levels import Levels
 from lagcurve.policies.shifted import review_shifted_columns
+from lagcurve.policies.treatment_paths import OWN
 
 
 def review_policies(
@@ -25,6 +27,29 @@ def review_policies(
         elif policy.steps and policy.odds_ratio is None:
             review_shifted_columns(shards, policy, facts, messages)
             caution_about_freezing(shards, policy, facts, messages)
+    _refuse_later_treatment(shards, [policy for policy in policies if policy.steps], facts)
+
+
+def _refuse_later_treatment(shards: Shards, policies: list[BoundPolicy], facts: PanelFacts) -> None:
+    """As a policy on the adoption year would read. Declared columns are the panel's to judge."""
+    roles = facts.roles
+    reads = {
+        name: read
+        for policy in policies
+        for name, read in suspects(policy.reads, facts).items()
+        if read[0] in roles.columns("undeclared")
+    }
+    if not reads or len(facts.schedule.decisions) < 2:
+        return
+    for column, aspect in UnitSample.draw(shards, reads, facts).computed_columns().items():
+        readers = [each for each in policies if any(read[0] == column for read in each.reads.values())]
+        for reader in (each for each in readers if aspect != OWN and changes_treatment(shards, each, facts)):
+            raise LagcurveError(
+                f"{reader.who} reads column {roles.names[column]!r}, which is computed from {aspect} treatment "
+                f"{listed(roles.treatment)}, or fixes it. What a rule reads is adjusted for, and this column gives "
+                f"the treatment away, so its effect would be lost. Write the rule on the treatment itself, with "
+                f"lc.lag, lc.since or lc.delay."
+            )
 
 
 def comment_on_wording(
