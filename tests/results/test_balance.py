@@ -121,3 +121,16 @@ def test_comparators_are_not_counted_among_the_adopters():
     adopters = a[(a[:, 0] == 0) & (a[:, 1] == 1)]
     assert found["at_risk"].to_list() == [len(adopters)] * 4
     assert found["following"].to_list() == [len(adopters), adopters[:, 2].sum(), 0, 0]
+    stayed_out, y = a.cumsum(axis=1) == 0, rows["y"].to_numpy().reshape(-1, 3)
+    assert found["comparators"].to_list() == [0, 0, *stayed_out[:, 1:].sum(axis=0)]
+    assert found["comparator_events"].to_list() == [0, 0, *(stayed_out * y)[:, 1:].sum(axis=0)]
+
+
+def test_comparators_are_drawn_beneath_a_risk():
+    data = panel(messy(300, 4, binary=True), outcome_type="survival")
+    fit = estimate(data, lc.static(0), eligible=ADOPTS, follow_up=2)
+    written = [text.get_text() for axes in fit.plot().axes for text in axes.texts]
+    assert str(fit.at_risk()["comparators"][0]) in written
+    assert "the comparators' events" in [
+        axes.get_title(loc) for axes in fit.plot_at_risk().axes for loc in ("left", "center")
+    ]

@@ -12,7 +12,6 @@ from lagcurve.estimators.characteristics import missingness
 from lagcurve.estimators.diagnostics import keeps_weights
 from lagcurve.estimators.preparation import Request
 from lagcurve.estimators.run import Estimates
-from lagcurve.estimators.settings import Settings
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.policies.eligibility import WHO
 from lagcurve.policies.policy import abridged
@@ -47,6 +46,7 @@ _MARKOV = pl.Schema(
 _AT_RISK = pl.Schema(
     {"policy": pl.String()}
     | dict.fromkeys(("step", "at_risk", "following", "events", "competing", "lost"), pl.Int64())
+    | dict.fromkeys(("comparators", "comparator_events"), pl.Int64())
 )
 _BALANCE = pl.Schema(
     {"policy": pl.String(), "step": pl.Int64(), "column": pl.List(pl.String)}
@@ -118,7 +118,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         },
         labels={name: dict(labels) for name, labels in roles.column_info.labels.items() if name in baseline},
     )
-    tables = _tables(estimates, description, settings)
+    tables = _tables(estimates, description, request)
     description = description.with_floored(tables.diagnostics)
     contents = Contents(description, tables, (estimates.units,))
     if roles.cluster and description.has_intervals:
@@ -131,7 +131,9 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
     )
 
 
-def _tables(estimates: Estimates, description: Description, settings: Settings) -> Tables:
+def _tables(estimates: Estimates, description: Description, request: Request) -> Tables:
+    settings = request.settings
+    compared = request.eligibility is not None and request.eligibility.reads_treatment
     records, facts, names = estimates.records, estimates.prepared.facts, list(description.policies)
 
     def by_policy(records: list[Record], schema: pl.Schema) -> pl.DataFrame:
@@ -147,12 +149,22 @@ def _tables(estimates: Estimates, description: Description, settings: Settings) 
         _with_times(records.learners, learners, facts.schedule.times),
         pl.DataFrame(records.markov, _MARKOV) if settings.check_markov else None,
         averaged([balance.fill_nan(None)]) if description.repeats > 1 else balance.fill_nan(None),
-        at_risk.drop(*["competing"] * (not description.competing)).with_columns(
-            events=pl.col("events") if description.bounded else pl.lit(None, pl.Int64)
-        ),
+        _counts_that_apply(at_risk, description, compared),
         pl.DataFrame(estimates.characteristics, _CHARACTERISTICS),
         pl.DataFrame(missingness(facts)),
     )
+
+
+def _counts_that_apply(at_risk: pl.DataFrame, description: Description, compared: bool) -> pl.DataFrame:
+    """There are comparators only if a row's own treatment decides whether it is eligible."""
+    if not description.bounded:
+        at_risk = at_risk.with_columns(
+            pl.lit(None, pl.Int64).alias(name) for name in ("events", "comparator_events")
+        )
+    needless = ["competing"] * (not description.competing) + ["comparators", "comparator_events"] * (
+        not compared
+    )
+    return at_risk.drop(needless)
 
 
 def _flow(facts: PanelFacts, enrolment: dict[str, int]) -> dict[str, int]:

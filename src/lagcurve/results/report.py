@@ -104,6 +104,10 @@ def _follow_up(contents: Contents) -> str:
         text = (
             "Of those at risk, the ones whose treatments so far the policy could have given, and their fate."
         )
+        if "comparators" in at_risk.columns:
+            text += (
+                " Comparators follow the policy too, but their treatment at time zero made them ineligible."
+            )
         parts += [element("h3", "Under each policy"), element("p", text)]
         parts += [
             image(plot_at_risk(contents, at_risk), "Numbers at risk over time"),
