@@ -142,6 +142,8 @@ place = x.to_physical().cast(pl.Int64)
         ("LEAST(x, 'low') = 'low'", place >= 1),
         ("x LIKE 'l%' OR x > 'medium'", place.is_in([1, 3])),
         (x.to_physical() - 2 < 0, place < 2),
+        (x.is_in(pl.Series(["low", "high"]).implode()), place.is_in([1, 3])),
+        (x.is_in(pl.Series(["low", "high"], dtype=GRADE).implode()), place.is_in([1, 3])),
         (x.clip(upper_bound=pl.lit("medium")) == "medium", place >= 2),
         (x.replace("none", "high") > "medium", place.is_in([0, 3])),
         (x.cat.starts_with("l"), place == 1),

@@ -68,7 +68,7 @@ class Interpreter:
             return Operand(own.expression, self.schema, name, levels=self.levels[own.reads[0]])
         self._require_plain(operation.other_columns if inputs else own.reads)
         if not inputs:
-            return _as_text(own)
+            return _as_text(_as_one_list(own))
         conditions, values = (inputs[:1], inputs[1:]) if name == "Ternary" else ([], inputs)
         refuse_pitfalls(self.who, name, values)
         levels = self._shared_levels(name, values)
@@ -230,6 +230,16 @@ def _with_its_order(operand: Operand) -> Operand:
     if operand.levels is None or operand.levels.kind != "ordered":
         return operand
     return operand.becoming(operand.expression.cast(pl.Enum(operand.levels.order)))
+
+
+def _as_one_list(operand: Operand) -> Operand:
+    """Polars takes a constant such as `codes.implode()` for a column, whose value would depend on the row."""
+    if operand.operation != "Literal" or operand.dtype != pl.List:
+        return operand
+    lists = pl.select(operand.expression).to_series()
+    if len(lists) != 1 or operand.expression.meta.is_scalar():
+        return operand
+    return Operand(pl.lit(lists.to_list()[0], lists.dtype), operand.schema, operand.operation)
 
 
 def _as_text(operand: Operand) -> Operand:

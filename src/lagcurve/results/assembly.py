@@ -6,7 +6,7 @@ from importlib.metadata import version
 
 import polars as pl
 
-from lagcurve.errors import Messages
+from lagcurve.errors import Messages, shown
 from lagcurve.estimators.arm_set import Record
 from lagcurve.estimators.characteristics import missingness
 from lagcurve.estimators.diagnostics import keeps_weights
@@ -63,7 +63,10 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
     prepared, settings = estimates.prepared, request.settings
     facts, roles, scope = prepared.facts, prepared.facts.roles, prepared.facts.scope
     eligibility, schedule = request.eligibility, facts.schedule
-    printed = {f"Policy {each.name!r}": each.policy._text(abridged) for each in request.parsed_policies}
+    printed = {
+        f"Policy {each.name!r}": [each.policy._text(abridged), each.policy._text(shown)]
+        for each in request.parsed_policies
+    }
     baseline = {name: request.schema[name] for name in roles.baseline}
     description = Description(
         policies={parsed.name: repr(parsed.policy) for parsed in request.parsed_policies},
@@ -111,7 +114,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         repeats=settings.repeats,
         sensitivity=bool(settings.sensitivity),
         fingerprints={who: known for who, known in request.fingerprints.items() if known is not None},
-        abridged=printed | ({WHO: eligibility.abridged} if eligibility else {}),
+        abridged=printed | ({WHO: [eligibility.abridged]} if eligibility else {}),
         decision_times=[time_text(time) for time in schedule.times.gather(list(schedule.decisions))],
         orders={
             name: dtype.categories.to_list() for name, dtype in baseline.items() if isinstance(dtype, pl.Enum)

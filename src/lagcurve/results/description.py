@@ -72,8 +72,8 @@ class Description:
     """Whether the units' table holds the curves of how much each policy changes the treatment."""
     fingerprints: dict[str, str] = field(default_factory=dict)
     """Of each of `rules`. Fits of the first two releases have none, and their rules' text may be abridged."""
-    abridged: dict[str, str] = field(default_factory=dict)
-    """Each of `rules` as those releases recorded it, by which it is compared with their fits."""
+    abridged: dict[str, list[str]] = field(default_factory=dict)
+    """Each of `rules` as each of those releases recorded it, by which it is compared with their fits."""
     decision_times: list[str] = field(default_factory=list)
     """The table's times at which treatment is decided. Empty if they were not recorded."""
     orders: dict[str, list[str]] | None = None

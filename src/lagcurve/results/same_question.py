@@ -81,9 +81,9 @@ def _difference(one: Contents, other: Contents) -> str | None:
 def _is_same_rule(who: str, ours: Description, theirs: Description) -> bool:
     if who in ours.fingerprints and who in theirs.fingerprints:
         return ours.fingerprints[who] == theirs.fingerprints[who]
-    one, other = (each.abridged.get(who, each.rules[who]) for each in (ours, theirs))
+    one, other = (each.abridged.get(who, [each.rules[who]]) for each in (ours, theirs))
     # Fits of the first release have Polars' text with all its brackets.
-    return one == other or readable(one) == other or one == readable(other)
+    return bool({*one, *map(readable, one)} & {*other, *map(readable, other)})
 
 
 def _rules_beside(who: str, ours: Description, theirs: Description) -> str:
