@@ -102,3 +102,23 @@ def test_dose_weights_on_fewer_rows_than_columns_are_not_rounding_error():
     )
     assert_frame_equal(one, many, rel_tol=1e-6)
     assert one.filter(candidate="riesz")["loss"].item() < 1e10
+
+
+def nobody_follows(where):
+    """A panel in which the units or times that meet the condition are never treated."""
+    rows = messy(300, 3, complete=True).with_columns(a=pl.when(where).then(0).otherwise("a"))
+    return panel(rows, **MESSY_ROLES)
+
+
+def test_a_time_without_an_estimate_has_no_tipping_point():
+    policies = {"on": lc.static(1), "natural": lc.natural()}
+    fit = estimate(nobody_follows(pl.col("time") == 3), policies, method="ipw", sensitivity=True)
+    found = fit.tipping_point("on", "natural")
+    assert found["bias_to_zero"].is_null().to_list() == found["estimate"].is_null().to_list() == [0, 0, 1]
+
+
+@pytest.mark.parametrize("options", [{}, {"repeats": 2}, {"eligible": True, "follow_up": 2}])
+def test_weighting_has_no_estimate_for_a_subgroup_without_followers(options):
+    fit = estimate(nobody_follows(pl.col("site") == "west"), lc.static(1), method="ipw", **options)
+    curves = fit.curves(by="site")
+    assert curves["estimate"].is_null().to_list() == (curves["site"] == "west").to_list()

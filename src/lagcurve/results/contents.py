@@ -1,7 +1,7 @@
 """What a fit holds, and the look-ups that every question starts with."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 import polars as pl
@@ -72,6 +72,8 @@ class Contents:
         policies = [self.position(name) for name in names]
         first, *others = self.copies
         diagnostics = self.tables.diagnostics
+        if subgroup is not None:
+            subgroup = replace(subgroup, needs_followers=self.description.method == "ipw")
         return Curves(self.description, diagnostics, first, policies, subgroup, tuple(others), tuple(further))
 
     def curves(

@@ -14,6 +14,8 @@ from lagcurve.results.moments import Scatter, Spread
 _MOST_DRAWS = 1_000_000
 _LEAST_FREEDOM = 10.0
 """Satterthwaite's rule overcorrects when one unit dominates, since the t statistic is then near 1."""
+_ROUNDING = 1e-10
+"""As a share of a variance: what is left of it once the repeats' scatter is taken out, if that was all of it."""
 _FURTHEST_LOGIT_LIMIT = 4.0
 """In Wald half-widths. Next to 0 or 1 the logit scale would otherwise throw a limit to the far end."""
 
@@ -105,13 +107,15 @@ def uncertainty(spread: Spread, magnitudes: Floats, confidence: Confidence, seed
 def _freedom(spread: Spread, scales: Floats) -> tuple[Floats, float]:
     """Satterthwaite's degrees of freedom, for each variance and for the curve: few if a few units dominate."""
     variances = scales**2 - sum(scatter.variances for scatter in spread.scatters)
-    varying = variances.clip(0.0) ** 2 > 0
+    rounding = _ROUNDING * scales**2
+    varying = (variances > rounding) & (variances**2 > 0)
     noise = np.zeros(len(scales))
     noise[varying] = spread.fourths[varying] / variances[varying] ** 2 - 1 / spread.clusters
     noise = np.append(noise, noise.sum() / max(varying.sum(), 1))
     freedom = np.minimum(np.maximum(2 / noise.clip(1e-300), _LEAST_FREEDOM), max(spread.clusters - 1, 1))
     for scatter in spread.scatters:
         variances = variances + scatter.variances
+        varying = (scales > 0) & (variances > rounding)
         shares = np.divide(scatter.variances, variances, out=np.zeros(len(scales)), where=varying)
         freedom = _with_scatter(freedom, np.append(shares, shares.sum() / max(varying.sum(), 1)), scatter)
     return freedom[:-1], float(freedom[-1])

@@ -1,14 +1,14 @@
 """Streaming reductions of the units' influence values: means, covariances and multiplier sums."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, TypeVar
 
 import numpy as np
 import polars as pl
 
-from lagcurve.arrays import Floats, Keys
+from lagcurve.arrays import Array, Flags, Floats, Keys
 from lagcurve.engine.shards import Shards, add
 from lagcurve.engine.store import Shard
 from lagcurve.estimators.influence import STARTS
@@ -30,6 +30,8 @@ class Subgroup:
     column: str
     value: pl.Series
     """Of length 1, and perhaps null."""
+    needs_followers: bool = False
+    """Whether a unit without weight merely repeats everyone's estimate, as under IPW."""
 
 
 @dataclass(frozen=True)
@@ -92,7 +94,23 @@ class Spread:
 
 def means(units: Shards, selection: Selection) -> Means:
     count, weight, totals = units.sum(_totals, selection)
-    return Means(totals / weight if weight else np.full(len(totals), np.nan), weight or 1.0, count)
+    values = totals / weight if weight else np.full(len(totals), np.nan)
+    if selection.subgroup is not None and selection.subgroup.needs_followers:
+        values[_without_followers(units, selection)] = np.nan
+    return Means(values, weight or 1.0, count)
+
+
+def _without_followers(units: Shards, selection: Selection) -> Flags:
+    """The columns in which some units depart from everyone's estimate, but none of the subgroup does."""
+    everyone = replace(selection, subgroup=None)
+    estimates = means(units, everyone).values
+    within, in_all = (units.sum(_count_departures, each, estimates) for each in (selection, everyone))
+    return np.asarray((within == 0) & (in_all > 0))
+
+
+def _count_departures(shard: Shard, selection: Selection, estimates: Floats) -> Array:
+    values, repeated = selection.read(shard)[2], estimates[:, None] * selection.starts(shard)
+    return np.asarray((np.abs(values - repeated) > 1e-12 * np.abs(repeated)).sum(axis=1))
 
 
 def spread(

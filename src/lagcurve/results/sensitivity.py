@@ -111,7 +111,7 @@ class BiasModel:
     def tipping_points(self, level: float) -> questions.Columns:
         confidence = Confidence(level, "gaussian", 1)
         found = self.contrast(0.0, confidence)
-        estimates, moves = found["estimate"], self.slope != 0
+        estimates, moves = found["estimate"], (self.slope != 0) & ~np.isnan(found["estimate"])
         to_zero = np.divide(-estimates, self.slope, out=np.zeros(len(moves)), where=moves)
 
         def clearance(limits: questions.Columns) -> Floats:
