@@ -122,3 +122,19 @@ def test_weighting_has_no_estimate_for_a_subgroup_without_followers(options):
     fit = estimate(nobody_follows(pl.col("site") == "west"), lc.static(1), method="ipw", **options)
     curves = fit.curves(by="site")
     assert curves["estimate"].is_null().to_list() == (curves["site"] == "west").to_list()
+
+
+def test_repeats_that_agree_but_for_rounding_leave_no_noise():
+    """With nothing to learn from, the means of equal folds average to the same on every split."""
+    rows = messy(100, 1, complete=True).with_columns(a=1, y=pl.col("y") + 3)
+    fit = estimate(panel(rows), lc.static(1), method="gcomp", repeats=3)
+    assert "up to 0 in the outcome's units" in fit._description.scatter
+
+
+@pytest.mark.parametrize("shards", [1, 5])
+def test_a_target_that_every_candidate_hits_goes_to_the_first(shards):
+    rows = messy(100, 1, complete=True).with_columns(weight=pl.col("w").exp())
+    rows = rows.with_columns(y=pl.when(pl.col("id") % 2 == 0).then(0.1 + 0.2).otherwise(0.3))
+    data = panel(rows, baseline="w", weights="weight")
+    found = estimate(data, lc.static(1), method="gcomp", learner="auto", engine=Sharded(shards)).learners()
+    assert found["loss"].max() == 0 and found.filter(weight=1)["candidate"].to_list() == ["mean"]

@@ -15,12 +15,13 @@ from lagcurve.learners.data import Regression
 from lagcurve.learners.effort import Effort
 from lagcurve.learners.rows import Rows
 
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
+"""As a share of a value."""
 
 
 def is_constant(lows: Floats, highs: Floats) -> Flags:
     """Whether targets with these extremes differ by rounding at most, which the order of a sum can cause."""
-    return np.asarray(highs - lows <= _ROUNDING * np.abs(highs))
+    return np.asarray(highs - lows <= ROUNDING * np.abs(highs))
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from lagcurve.engine.store import Shard
 from lagcurve.kernels.cells import summarise_cells
 from lagcurve.kernels.products import error_products
 from lagcurve.kernels.replacing import add_changes
-from lagcurve.learners.base import CellSummary, Learner, Predictor, Training, is_constant
+from lagcurve.learners.base import ROUNDING, CellSummary, Learner, Predictor, Training, is_constant
 from lagcurve.learners.data import Regression
 from lagcurve.learners.effort import Effort, negligible_gain
 from lagcurve.learners.rows import FOLD, Rows
@@ -169,7 +169,8 @@ def cross_fit(
         )
     model = Model(regression, name, groups, constants, int(summary.counts[0].sum()), [])
 
-    errors = shards.sum(_predict_candidates, model)
+    found = zip(groups, shards.sum(_predict_candidates, model), strict=True)
+    errors = [_beyond_rounding(products, summary, group.strata) for group, products in found]
     if model.candidates > 1:
         groups = [group.stacked(products) for group, products in zip(groups, errors, strict=True)]
         model = replace(model, groups=groups)
@@ -211,6 +212,15 @@ def _predict_candidates(shard: Shard, model: Model) -> tuple[Floats, ...]:
     else:
         shard.save(candidates_name(model.name), predictions)
     return products
+
+
+def _beyond_rounding(errors: Floats, summary: CellSummary, strata: tuple[int, ...]) -> Floats:
+    """The errors' cross-products, with 0 for a candidate that misses its target only in the last digits."""
+    extremes = np.stack([summary.lows[:, strata], summary.highs[:, strata]])
+    sizes = np.abs(extremes).max(axis=(0, 2, 3), where=np.isfinite(extremes), initial=0.0)
+    rounding = (ROUNDING * sizes[:, None]) ** 2 * summary.weights[0, strata].sum()
+    misses = errors.diagonal(axis1=1, axis2=2) > rounding
+    return errors * (misses[:, :, None] & misses[:, None, :])
 
 
 def _combine_candidates(shard: Shard, model: Model) -> None:

@@ -21,8 +21,9 @@ def scatter_note(contents: Contents) -> str:
         each = np.eye(len(description.horizons))
         spread = curves.spread(np.hstack([each, -each][: len(chosen)]))
         totals = spread.products.diagonal()
-        varying = totals > 1e-24 * np.nanmax(curves.own**2, initial=0.0)
+        rounding = 1e-24 * np.nanmax(curves.own**2, initial=0.0)
         for scatter in spread.scatters:
+            varying = scatter.variances > rounding
             # G-computation has no standard error to measure by.
             sizes = scatter.variances[varying] / (totals[varying] if description.has_intervals else 1.0)
             worst[int(scatter.imputed)] = max(worst[int(scatter.imputed)], sizes.max(initial=0.0))
