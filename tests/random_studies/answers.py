@@ -29,7 +29,7 @@ class Asked:
             fit.policies[0],
             next((column for column in baseline if column in ("site", "sex")), None),
             dice.pick("difference", "ratio", *["odds_ratio"] * fit._description.bounded),
-            dice.pick("rademacher", "gaussian"),
+            "rademacher" if study.signs_survive_relabelling and dice.chance(0.8) else "gaussian",
         )
 
     @property
@@ -47,7 +47,9 @@ QUESTIONS = {
     "contrast": lambda fit, asked: fit.contrast(*asked.pair, scale=asked.scale, **asked.bands),
     "average": lambda fit, asked: fit.average(*asked.pair),
     "restricted_mean": lambda fit, asked: fit.restricted_mean(asked.policy),
-    "regress": lambda fit, asked: fit.regress(["w"] if "w" in fit._description.baseline else ["policy"]),
+    "regress": lambda fit, asked: fit.regress(
+        ["w"] * ("w" in fit._description.baseline) + ["policy"] * (len(fit.policies) > 1)
+    ),
     "sensitivity": lambda fit, asked: fit.sensitivity(*asked.pair, bias=0.1, decay=0.5),
     "tipping_point": lambda fit, asked: fit.tipping_point(*asked.pair),
     "treatment_change": lambda fit, asked: fit.treatment_change(),

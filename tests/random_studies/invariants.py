@@ -27,7 +27,7 @@ class Presentation:
     """A way to hand over the same study. Each field at its default leaves that aspect as it was."""
 
     shards: tuple[int, bool] | None = None
-    """How many, and whether on disk."""
+    """How many, and whether on disk. Three on disk get a `workdir`, and so keep a journal."""
     shuffled: bool = False
     relabelled: bool = False
     weight_factor: float = 1.0
@@ -61,7 +61,9 @@ class Presentation:
         if self.shuffled:
             rows = rows[Dice(study.cohort.seed, "order").rng.permutation(rows.height)]
         if self.shards:
-            study = study.giving(engine=Sharded(*self.shards, threads=1 + self.shards[0] % 2))
+            count, on_disk = self.shards
+            workdir = folder / "work" if on_disk and count == 3 else None
+            study = study.giving(engine=Sharded(count, on_disk, threads=1 + count % 2, workdir=workdir))
         return fit_or_refusal(study, rows, folder)
 
 
@@ -75,6 +77,7 @@ def check(study):
         assert not refusals.due(study), f"not refused: {refusals.due(study)}"
         asked = Asked.draw(study, fit)
         found = answers(fit, asked)
+        _check_answered(study, fit, found)
         check_counts(fit, found)
         fit.save(folder / "fit")
         _assert_same("once saved", found, answers(lc.load(folder / "fit"), asked), tolerance=1e-12)
@@ -89,6 +92,22 @@ def _check_refusal(study, rows, folder, message):
     again = replace(Presentation.draw(study.cohort.seed), relabelled=False).run(study, rows, folder)
     assert again == message, f"in shards, {message!r} becomes {again!r:.300}"
     return words
+
+
+def _check_answered(study, fit, found):
+    """A question is refused only if the fit lacks what it needs."""
+    description = fit._description
+    has_gaps = found["curves"]["estimate"].has_nulls()
+    excuses = dict.fromkeys(("sensitivity", "tipping_point", "treatment_change"), not description.sensitivity)
+    excuses |= dict.fromkeys(("influence", "balance"), study.method == "gcomp")
+    excuses |= {
+        "markov_check": not study.given("check_markov"),
+        "regress": study.method == "gcomp" or has_gaps,
+        "restricted_mean": not study.survival or has_gaps or description.omitted,
+    }
+    refused = {name: each for name, each in found.items() if isinstance(each, str) and not excuses.get(name)}
+    assert not refused, refused
+    assert all(name in repr(fit) for name in fit.policies)
 
 
 def _check_diagnostic_options(study, rows, folder, asked, found):
@@ -120,8 +139,8 @@ def _check_presentations(study, rows, folder, asked, found):
         fit = presentation.run(study, rows, folder)
         assert not isinstance(fit, str), f"{presentation}: refused: {fit}"
         pair = (found, Presentation().labels(study)), (answers(fit, asked), presentation.labels(study))
-        new_signs = presentation.relabelled and not (study.draws_by_id or study.given("cluster"))
-        _assert_same(presentation, *(_without_ids(*each, asked, new_signs) for each in pair), _TOLERANCE)
+        new_signs = presentation.relabelled and not study.signs_survive_relabelling
+        _assert_same(presentation, *(_without_ids(*each, new_signs) for each in pair), _TOLERANCE)
 
     presentation = Presentation.draw(study.cohort.seed)
     try:
@@ -132,8 +151,11 @@ def _check_presentations(study, rows, folder, asked, found):
         raise
 
 
-def _without_ids(found, labels, asked, new_signs):
-    """Units by number, and messages without their example. A unit's bootstrap signs are drawn from its id too."""
+def _without_ids(found, labels, new_signs):
+    """Units by number, and messages without their example.
+
+    Where new ids bring new bootstrap signs, questions ask for Gaussian multipliers, which `sensitivity` lacks.
+    """
     found = dict(found)
     if not isinstance(values := found["influence"], str):
         numbers = pl.col("id").replace_strict(labels, pl.Series(np.arange(len(labels))))
@@ -142,11 +164,8 @@ def _without_ids(found, labels, asked, new_signs):
         kind: [re.sub(r"such as id .*?\.( |$)", "", text) for text in found["description"][kind]]
         for kind in ("notes", "warnings")
     }
-    signed = ["sensitivity", "treatment_change"]
-    signed += ["curves", "curves by subgroup", "contrast"] * (asked.multiplier == "rademacher")
-    for name in signed if new_signs else ():
-        if isinstance(found[name], pl.DataFrame):
-            found[name] = found[name].drop(_BANDS, strict=False)
+    if new_signs and isinstance(found["sensitivity"], pl.DataFrame):
+        found["sensitivity"] = found["sensitivity"].drop(_BANDS)
     return found
 
 

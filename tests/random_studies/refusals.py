@@ -108,6 +108,7 @@ SOMETIMES = {
     ),
     "No eligible row has room": lambda study: study.sequential and study.given("follow_up") > 1,
     "that nobody received": _small,
+    "which is not a time of": _small,
     "No outcome is measured": _small,
     "too few for": _small,
 }

@@ -116,3 +116,8 @@ class Study:
         random_folds = self.given("folds") not in (1, "part") and not self.given("cluster")
         rules = f"{self.policies} {self.given('eligible')}"
         return random_folds or "uniform()" in rules or "forest" in self.learners()
+
+    @property
+    def signs_survive_relabelling(self):
+        """The bootstrap's signs are drawn from the id of a unit's cluster, or else from its own."""
+        return self.draws_by_id or bool(self.given("cluster"))
