@@ -104,7 +104,7 @@ def _sequential(
             f"No eligible row is an attended visit at which treatment is decided, as it is at "
             f"{listed(schedule.times.gather(list(schedule.decisions)))}. Change the rule, or treatment_times."
         )
-    roomy = deciding & (steps + periods - 1 <= facts.horizons[-1])
+    roomy = deciding & (steps <= int(facts.horizons[-1]) + 1 - periods)
     if not roomy.any():
         first = int(deciding.argmax())
         room = counted(max(facts.horizons[-1] + 1 - first, 0), "period")

@@ -15,6 +15,8 @@ _MOST_SUBGROUPS = 200
 def subgroups(copies: tuple[Shards, ...], description: Description, by: str | None) -> list[Subgroup | None]:
     if by is None:
         return [None]
+    if not isinstance(by, str):
+        raise LagcurveError(f"by must be the name of one baseline column, not a {type(by).__name__}.")
     if by in description.treatment:
         raise LagcurveError(
             f"by={by!r} is the treatment, and subgroups must be fixed before it; a baseline copy of it would "
