@@ -4,6 +4,8 @@ import datetime as dt
 import warnings
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from itertools import pairwise
+from random import Random
 from zoneinfo import ZoneInfo
 
 import polars as pl
@@ -87,7 +89,7 @@ def times(scale, every, anchors):
 
 
 @st.composite
-def cohorts(draw, scale):
+def cohorts(draw, scale, treatment=()):
     lengths = st.sampled_from(scale.lengths)
     every, entry = draw(lengths), draw(st.sampled_from(scale.entries))
     time = times(scale, every, [entry, entry, *scale.entries])
@@ -104,6 +106,9 @@ def cohorts(draw, scale):
         draw(st.none() | st.just(0) | lengths),
         draw(st.just(0) | lengths),
         draw(st.sampled_from([(), ("died", "stroke"), ("stroke", "died")])),
+        treatment,
+        draw(st.sampled_from([None, None, 1, 3])),
+        draw(st.one_of(st.none(), st.none(), time)),
         draw(st.permutations(rows)),
     )
     return replace(cohort, **draw(records(time))), time
@@ -125,14 +130,18 @@ def periods(cohort, scale, engine=None):
         types = {name: scale.dtype if name in ("at", "to") else pl.Int64 for name in columns}
         return pl.DataFrame(columns, types, strict=False)
 
-    events = table(cohort.events, "at")
+    events, readings = table(cohort.events, "at"), table(cohort.readings, "at", "p", "q")
     join = [
-        lc.Readings(table(cohort.readings, "at", "p", "q"), time="at", max_age=plain(cohort.max_age)),
+        lc.Readings(readings, time="at", max_age=plain(cohort.max_age)),
         lc.Spells(table(cohort.spells, "at", "to"), start="at", end="to", name="on", gap=plain(cohort.gap)),
         lc.Events(events, time="at", name="so_far"),
         lc.Events(events, time="at", name="stroke", outcome=True),
+        lc.Readings(
+            readings.select("id", "at", score="p"), time="at", max_age=plain(cohort.max_age), outcome=True
+        ),
     ]
     options = {"origin": "entry" if cohort.origin is None else "calendar", "first_of": cohort.first_of}
+    options |= {"treatment": cohort.treatment, "follow_up": cohort.follow_up, "until": plain(cohort.until)}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lc.LagcurveWarning)
         found = lc.to_periods(
@@ -148,15 +157,49 @@ def periods(cohort, scale, engine=None):
 
 
 @pytest.mark.parametrize("name", SCALES)
-@settings(max_examples=15)
+@settings(max_examples=20)
 @given(data=st.data(), shards=st.sampled_from([1, 1, 2]))
 def test_periods_equal_the_plain_ones(name, data, shards):
-    cohort, _ = data.draw(cohorts(SCALES[name]))
-    found, expected = periods(cohort, SCALES[name], Sharded(shards)), [row for row, _ in cohort.periods()]
-    assert found.columns == ["id", "time", "x", "died", "p", "q", "on", "so_far", "stroke"]
+    treatment = data.draw(st.sampled_from([("on",), (), ("on",), ("x",), ("on", "x")]))
+    cohort, _ = data.draw(cohorts(SCALES[name], treatment))
+    assert_plain(cohort, name, Sharded(shards))
+
+
+def assert_plain(cohort, name, engine=None):
+    found, expected = periods(cohort, SCALES[name], engine), [row for row, _ in cohort.periods()]
+    assert found.columns == ["id", "time", "x", "died", "p", "q", "on", "so_far", "stroke", "score"]
     assert found.drop("time").rows() == [(row[0], *row[2:]) for row in expected]
     labels = [plain(row[1]) for row in expected]
     assert found["time"].to_list() == (pytest.approx(labels, abs=1e-9) if name == "twelfths" else labels)
+
+
+def crowd(scale, seed, treatment):
+    """Busier than Hypothesis makes them. So few are lost that no period needs mending."""
+    random = Random(seed)
+    every = random.choice(scale.lengths)
+
+    def time(entry, most=6):
+        boundary = later(entry, every, random.randint(0, most), scale.zone)
+        return boundary + random.choice([0 * scale.nudges[0], *scale.nudges])
+
+    cohort = Cohort(every, random.choice([None, scale.origin]), scale.zone, treatment=treatment)
+    for unit in range(6):
+        entry = random.choice(scale.entries)
+        edges = sorted({entry, later(entry, every, 6, scale.zone), *(time(entry, 5) for _ in range(4))})
+        cohort.rows += [
+            (unit, *pair, random.randint(0, 2), 0) for pair in pairwise(edges[edges.index(entry) :])
+        ]
+        edges = sorted(time(entry) for _ in range(10))
+        cohort.spells += [(unit, *pair) for pair in zip(edges[::2], edges[1::2], strict=True)]
+        cohort.readings += [(unit, time(entry), number, None) for number in range(20)]
+        cohort.events += [(unit, time(entry)) for _ in range(unit % 3)]
+    return cohort
+
+
+@pytest.mark.parametrize("name", SCALES)
+def test_many_starts_and_stops_cut_the_periods_as_the_plain_rule_does(name):
+    for seed, treatment in enumerate([("on",), ("on",), ("on",), ("x",), ("on", "x")]):
+        assert_plain(crowd(SCALES[name], seed, treatment), name)
 
 
 @settings(max_examples=30)
@@ -178,7 +221,7 @@ def test_nothing_after_a_periods_start_changes_its_covariates(data, name):
         if row[1] <= now
     ]
     before, after = (
-        periods(each, scale).filter(id=unit, time=label).drop("died", "stroke")
+        periods(each, scale).filter(id=unit, time=label).drop("died", "stroke", "score")
         for each in (cohort, replace(cohort, **other))
     )
     assert before.height == 1 and before.equals(after)

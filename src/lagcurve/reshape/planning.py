@@ -83,7 +83,7 @@ def _in_form(time: pl.Series, form: pl.DataType) -> pl.Expr:
 def footprint(sizes: Sequence[tuple[int, int]], layout: Layout) -> Footprint:
     """Records and periods alike count as rows. A period is at most as wide as all the tables together."""
     rows = sum(count for count, _ in sizes) + layout.periods
-    widest = sum(width for _, width in sizes) - 16 * (len(sizes) - 1)
+    widest = sizes[0][1] + sum(max(width - 16, 0) for _, width in sizes[1:])
     stored = sum(count * width for count, width in sizes) + layout.periods * widest
     unit_rows = min(layout.longest + _RECORDS_OF_A_UNIT, MOST_TIMES)
     return Footprint(rows, -(-stored // rows), 4 * widest + _BOOKKEEPING_BYTES, unit_rows=unit_rows)
