@@ -151,6 +151,26 @@ def test_a_change_while_the_rows_are_read_is_refused(extension, deleted, tmp_pat
         panel(path).summary(engine=engine)
 
 
+@pytest.mark.parametrize(
+    "reshape",
+    [
+        lambda path, engine: lc.bin_times(path, id="id", time="y", every=2, engine=engine),
+        lambda path, engine: lc.to_periods(
+            OLD.select("id", "l"),
+            id="id",
+            end="l",
+            every=2,
+            join=lc.Events(path, time="y", name="n"),
+            engine=engine,
+        ),
+    ],
+)
+def test_a_change_while_records_are_reshaped_is_refused(reshape, tmp_path):
+    path = write(OLD, tmp_path / "rows.csv")
+    with pytest.raises(lc.LagcurveError, match="while it was being read"):
+        reshape(path, Interrupted(lambda: write(NEW, path)))
+
+
 def test_a_change_while_the_cells_are_typed_is_refused(tmp_path, monkeypatch):
     path, gather = write(OLD, tmp_path / "rows.csv"), table.gather
     monkeypatch.setattr(table, "gather", lambda *given: write(NEW, path) and gather(*given))

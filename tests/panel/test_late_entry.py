@@ -65,3 +65,10 @@ def test_entrants_do_not_count_as_holding_their_dose():
     """At time 2 nearly every row is a first one, and so cannot differ from the row before."""
     rows = staggered(0, 400, 4).filter((pl.col("time") > 1) | pl.col("id").is_in([1, 2, 3]))
     assert cautions(rows.with_columns(a=pl.col("l"))) == []
+
+
+def test_a_final_outcome_copied_onto_all_but_the_first_row_is_found():
+    first = pl.col("time") == pl.col("entry")
+    rows = staggered(0.5).with_columns(y=pl.when(first).then("y").otherwise(pl.col("y").last().over("id")))
+    (found,) = cautions(rows)
+    assert "is the same on every row of a unit after the first time" in found

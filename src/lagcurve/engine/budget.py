@@ -44,6 +44,8 @@ class Footprint:
     """Whether the job reads each row only once or twice, and so gains nothing from more memory."""
     unit_rows: int = _LONGEST_UNIT
     """The rows of a long unit, which no shard can be smaller than."""
+    diagnostic_row_bytes: int = 0
+    """The part of `stored_row_bytes` for checks. Learners get the same memory without it, and so the same fits."""
 
 
 @dataclass(frozen=True)
@@ -137,7 +139,9 @@ def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool
     busy = max(min(threads * machines, footprint.rows // _ROWS_WORTH_A_THREAD), 1)
     shards = math.ceil(shards / busy) * busy
     stored = footprint.rows * footprint.stored_row_bytes
-    on_disk = force_disk or stored > 0.25 * working
-    training = 0.4 * working if on_disk else 0.4 * working - stored / 2
+    essential = stored - footprint.rows * footprint.diagnostic_row_bytes
+    spills = force_disk or essential > 0.25 * working
+    training = 0.4 * working if spills else 0.4 * working - essential / 2
+    on_disk = spills or stored - essential / 2 > 0.125 * working
     batch_rows = int(min(0.4 * working / footprint.working_row_bytes * 2, 4_000_000))
     return Plan(max(shards, 1), on_disk, int(training), max(batch_rows, _LONGEST_UNIT))

@@ -1,5 +1,7 @@
 """How much memory a run needs for each row."""
 
+from dataclasses import replace
+
 from lagcurve.engine.budget import Footprint
 from lagcurve.estimators.preparation import Request
 from lagcurve.panel.sizing import Size
@@ -7,6 +9,15 @@ from lagcurve.policies.parsing import ParsedPolicy
 
 
 def footprint(size: Size, request: Request) -> Footprint:
+    """What a run needs, and how much of that is for its diagnostic options."""
+    plain = replace(request, settings=replace(request.settings, check_markov=False, sensitivity=False))
+    whole = _at_the_fullest(size, request)
+    return replace(
+        whole, diagnostic_row_bytes=whole.stored_row_bytes - _at_the_fullest(size, plain).stored_row_bytes
+    )
+
+
+def _at_the_fullest(size: Size, request: Request) -> Footprint:
     """From the arrays that are alive together at the fullest point of a run."""
     settings, eligibility, levels = request.settings, request.eligibility, size.treatment_width
     selects = eligibility is not None and eligibility.reads_treatment

@@ -33,7 +33,7 @@ class OutcomeCounts:
     repeating_later: Array
     varying_later: int
     jumps_later: float
-    """Those three without the first time, at which a baseline value may stand."""
+    """Those three without each unit's first row, at which a baseline value may stand."""
     early: Array
     """The outcomes before the final time, by value likewise."""
     followed: Array
@@ -44,8 +44,8 @@ class OutcomeCounts:
 
 
 def count_outcomes(rows: pl.DataFrame, schedule: Schedule) -> OutcomeCounts:
-    measured = rows.select(UNIT, STEP, number(OUTCOME)).drop_nulls()
-    unit, step, value = (column.to_numpy() for column in measured)
+    measured = rows.select(UNIT, STEP, within.AGE, number(OUTCOME)).drop_nulls()
+    unit, step, age, value = (column.to_numpy() for column in measured)
     status = np.full(len(value), _STATUSES, np.int8)
     for code in range(_STATUSES):
         status[value == code] = code
@@ -63,7 +63,7 @@ def count_outcomes(rows: pl.DataFrame, schedule: Schedule) -> OutcomeCounts:
 
     return OutcomeCounts(
         *repeats(followed),
-        *repeats(followed & (step > 0)),
+        *repeats(followed & (age > 0)),
         by_status(step < len(schedule.times) - 1),
         by_status(followed),
     )

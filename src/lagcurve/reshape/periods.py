@@ -12,7 +12,6 @@ from lagcurve.engine.stream import scan_table
 from lagcurve.engine.workspace import Engine, Job
 from lagcurve.errors import LagcurveError, require_choice, require_count, suggestion, warn
 from lagcurve.files.columns import as_names, require_name
-from lagcurve.files.sources import read_errors_explained
 from lagcurve.reshape import tables
 from lagcurve.reshape.expansion import Findings, PeriodBuilder
 from lagcurve.reshape.planning import footprint, lay_out
@@ -91,7 +90,9 @@ def to_periods(
     last_time = None if until is None else as_time("until", until, end, units.schema[END])
 
     with ExitStack() as stack:
-        with read_errors_explained():
+        with ExitStack() as passes:
+            for each in opened:
+                passes.enter_context(each.source.reading())
             sizes = [screen(each.table, each.rows, ids, times, engine) for each in opened]
             if sizes[0][0] == 0:
                 raise tables.no_rows()

@@ -19,7 +19,7 @@ from lagcurve.engine.workspace import Engine, Job
 from lagcurve.errors import LagcurveError, require_choice, warn
 from lagcurve.files.columns import require_name
 from lagcurve.files.options import File
-from lagcurve.files.sources import read_errors_explained
+from lagcurve.files.sources import Source
 from lagcurve.reshape.intervals import find_intervals
 from lagcurve.reshape.opening import open_for_reshaping, renamed, row_bytes, storable_columns
 from lagcurve.reshape.spans import Length, Span, as_span, require_time
@@ -79,7 +79,7 @@ def bin_times(
     start = _bin_start(pl.col(key[time]), source.schema[time], span).alias(key[time])
     binned = partial(_binned, id=key[id], time=key[time], start=start, summaries=summaries)
     visits = source.frame.select(pl.nth(int(index)).alias(index) for index in key.values())
-    bins = binned(visits) if lazily else _by_shard(visits, key[id], binned, engine)
+    bins = binned(visits) if lazily else _by_shard(source, visits, key[id], binned, engine)
     return renamed(bins.select(key.values()), names)
 
 
@@ -91,14 +91,16 @@ def _binned(
     return ordered.with_columns(start).group_by(id, time, maintain_order=True).agg(summaries)
 
 
-def _by_shard(visits: pl.LazyFrame, id: str, binned: Question, engine: Engine) -> pl.LazyFrame:
+def _by_shard(
+    source: Source, visits: pl.LazyFrame, id: str, binned: Question, engine: Engine
+) -> pl.LazyFrame:
     schema, unit = visits.collect_schema(), id
     if schema[id] in (pl.Categorical, pl.Enum):
         # Shards are cut by plain values that sort as these do.
         value = pl.col(id).to_physical() if schema[id] == pl.Enum else pl.col(id).cast(pl.String)
         visits, unit = visits.with_columns(value.alias(_ORDER)), _ORDER
     with ExitStack() as stack:
-        with read_errors_explained():
+        with source.reading():
             sizes = engine.query(visits, lambda rows: rows.select(pl.len(), bytes=row_bytes(schema).sum()))
             count, size = pl.concat(sizes).cast(pl.Int64).sum().row(0)
             if count == 0:
