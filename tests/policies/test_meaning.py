@@ -240,6 +240,20 @@ def test_value_labels_keep_the_order_of_their_codes(words, codes, tmp_path):
     assert found == on_the_table(data, pl.sql_expr(codes))
 
 
+def test_a_function_is_handed_codes_and_may_not_name_their_labels(tmp_path):
+    data, labels = table(), {"x": dict(enumerate(GRADES))}
+    pyreadstat.write_dta(
+        pd.DataFrame(data.to_dict(as_series=False)), tmp_path / "a.dta", variable_value_labels=labels
+    )
+    source, by_code = (
+        panel(tmp_path / "a.dta"),
+        x.map_elements(lambda code: code == 3, return_dtype=pl.Boolean),
+    )
+    assert assigned(source, lc.policy(by_code)) == on_the_table(data, treat_if(x == 3))
+    with pytest.raises(lc.LagcurveError, match="names 'high', but it is handed the codes of 'x'"):
+        assigned(source, lc.policy(x.map_elements(lambda grade: grade == "high", return_dtype=pl.Boolean)))
+
+
 @pytest.mark.parametrize("dtype", [pl.Categorical, pl.Enum(["2", "9", "10"])])
 @pytest.mark.parametrize(
     "rule", [x == 2, x > 9, x.is_in([2, 10]), x * 2 - 1 < 18, pl.sql_expr("x IN (9, 10)")], ids=str

@@ -16,6 +16,7 @@ from lagcurve.policies import tree
 from lagcurve.policies.levels import Levels
 from lagcurve.policies.operands import Operand
 from lagcurve.policies.pitfalls import refuse_pitfalls
+from lagcurve.policies.python_functions import words_in_functions
 from lagcurve.policies.tree import Operation
 
 _WHEN_MISSING = {"IsNan": True, "IsNotNan": False, "IsFinite": False}
@@ -83,6 +84,7 @@ class Interpreter:
         elif name == "Categorical":
             values = [self._as_category(operation, values[0]), *values[1:]]
         elif name not in _ON_TEXT:
+            self._refuse_labels_in_functions(operation, own)
             values = self._with_words_understood(values) if name not in _CONTAINERS else values
             values = list(map(_with_its_order, values))
         elif name != "Ternary":
@@ -106,6 +108,15 @@ class Interpreter:
                     f"{self.who} reads {levels.column!r}, whose levels have an order, where that order would be "
                     f"lost: in a Python function that cannot be pickled, or for its type alone. Write the rule "
                     f"with plain Polars expressions, or compute it as a column of the data."
+                )
+
+    def _refuse_labels_in_functions(self, operation: Operation, own: Operand) -> None:
+        for levels in (self.levels.get(read) for read in own.reads):
+            if levels and levels.labels and (words := words_in_functions(operation.outline, levels.labels)):
+                raise LagcurveError(
+                    f"{self.who} calls a Python function that names {listed(words)}, but it is handed the codes of "
+                    f"{levels.column!r} and not their labels. Use the codes there, or compare the column with its "
+                    f"labels outside the function."
                 )
 
     def _require_numbers_to_cast(self, cast: Operand, operand: Operand) -> None:

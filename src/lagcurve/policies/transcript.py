@@ -44,7 +44,6 @@ _USUAL = (
     ("mode", "HalfToEven"),
     ("return_dtype", None),
 )
-_ARROW_STREAM, _PICKLE = b"\xff\xff\xff\xff", re.compile(rb"\x80[\x04\x05]\x95")
 
 
 @dataclass(frozen=True)
@@ -189,11 +188,10 @@ def _is_input(value: Any) -> bool:
 
 
 def _option(value: Any) -> str:
-    if isinstance(value, list) and value and all(type(each) is int and 0 <= each < 256 for each in value):
-        if (raw := bytes(value)).startswith(_ARROW_STREAM):
-            return value_text(pl.read_ipc_stream(io.BytesIO(raw)).to_series().to_list())
-        if start := _PICKLE.search(raw):
-            return function_text(raw[start.start() :])
+    if (raw := tree.as_bytes(value)).startswith(tree.ARROW_STREAM):
+        return value_text(pl.read_ipc_stream(io.BytesIO(raw)).to_series().to_list())
+    if function := function_text(value):
+        return function
     if isinstance(value, list):
         return f"[{', '.join(map(_option, value))}]"
     if not isinstance(value, dict):

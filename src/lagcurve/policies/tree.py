@@ -28,6 +28,8 @@ FAMILIES = ("Boolean", "Sql", "Binary")
 """Headings in the serialised form, under which operations have their own names."""
 INPUT = {"Column": "an input"}
 """What stands for each input in an operation's outline."""
+ARROW_STREAM = b"\xff\xff\xff\xff"
+"""How the bytes of a Series start, in an outline."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,12 @@ def names_in_value(rule: pl.Expr) -> frozenset[str]:
         return frozenset().union(*values)
 
     return fold(rule, visit)
+
+
+def as_bytes(part: Any) -> bytes:
+    """A part of an outline, if it is a list of bytes. Otherwise it is empty."""
+    is_bytes = isinstance(part, list) and all(type(each) is int and 0 <= each < 256 for each in part)
+    return bytes(part) if is_bytes else b""
 
 
 def _operation(expression: pl.Expr) -> Operation:
