@@ -240,15 +240,14 @@ def test_value_labels_keep_the_order_of_their_codes(words, codes, tmp_path):
     assert found == on_the_table(data, pl.sql_expr(codes))
 
 
+@pytest.mark.filterwarnings("ignore::polars.exceptions.PolarsInefficientMapWarning")
 def test_a_function_is_handed_codes_and_may_not_name_their_labels(tmp_path):
     data, labels = table(), {"x": dict(enumerate(GRADES))}
     pyreadstat.write_dta(
         pd.DataFrame(data.to_dict(as_series=False)), tmp_path / "a.dta", variable_value_labels=labels
     )
-    source, by_code = (
-        panel(tmp_path / "a.dta"),
-        x.map_elements(lambda code: code == 3, return_dtype=pl.Boolean),
-    )
+    source = panel(tmp_path / "a.dta", treatment="x")
+    by_code = x.map_elements(lambda code: code == 3, return_dtype=pl.Boolean)
     assert assigned(source, lc.policy(by_code)) == on_the_table(data, treat_if(x == 3))
     with pytest.raises(lc.LagcurveError, match="names 'high', but it is handed the codes of 'x'"):
         assigned(source, lc.policy(x.map_elements(lambda grade: grade == "high", return_dtype=pl.Boolean)))
