@@ -16,6 +16,7 @@ from sklearn.model_selection import BaseCrossValidator, GridSearchCV
 
 import lagcurve as lc
 from lagcurve import estimation
+from lagcurve.cli import main
 from lagcurve.engine import scratch, store
 from lagcurve.learners import choice
 
@@ -122,3 +123,13 @@ def test_a_simulators_setting_must_be_a_number(value):
     for simulator, argument in [("strong_confounding", "alpha"), ("long_follow_up", "memory")]:
         with pytest.raises(lc.LagcurveError, match=f"{argument}=.* must be a number"):
             getattr(lc.datasets, simulator)(**{argument: value})
+
+
+@pytest.mark.parametrize("option", ["--eligible", "--missing", "--workdir"])
+def test_an_argument_in_another_encoding_is_refused(option, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    messy(40, 1, complete=True).write_csv("rows.csv")
+    study = "rows.csv --id id --time time --treatment a --outcome y --outcome-timing after --policy p=1"
+    study += " --learner linear --follow-up 1"
+    assert main(["estimate", *study.split(), option, "caf\udce9"]) == 2
+    assert "UTF-8" in capsys.readouterr().err

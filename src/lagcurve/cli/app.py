@@ -61,6 +61,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
         except BrokenPipeError:
             # The reader has what it wanted, as with `| head`. Python would complain again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        except UnicodeEncodeError as error:
+            # Python keeps the bytes of an argument that is not UTF-8 as characters that nothing else accepts.
+            say("Error", f"{error.object[:80]!a} is not valid text. Set the terminal or script to UTF-8.")
+            return BAD_INPUT
         except MemoryError:
             say(
                 "Error",

@@ -164,6 +164,10 @@ def _deal_with_other_runs(own: Path) -> None:
 
 
 def prepare_workdir(workdir: Path) -> None:
+    if str(workdir).encode(errors="replace").decode() != str(workdir):
+        raise LagcurveError(
+            f"Polars cannot read from workdir {str(workdir)!a}, whose name is not UTF-8. Name another."
+        )
     try:
         workdir.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=workdir).close()
