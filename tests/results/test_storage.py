@@ -90,7 +90,7 @@ def test_format_1_stays_readable():
     expected = pl.read_csv(FIXTURES / "fit-format-1-curves.csv")
     assert_frame_equal(loaded.curves(by="site").select(kept), expected.select(kept), rel_tol=1e-9)
     assert set(loaded.markov_check()["role"]) >= {"treatment"}
-    assert "static(1)" in str(loaded)
+    assert "static(1)" in str(loaded) and "weights at the floor" in str(loaded)
 
 
 def test_a_fit_replaces_a_fit_and_spares_other_files(other, folder, tmp_path):

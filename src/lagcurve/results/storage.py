@@ -151,6 +151,8 @@ def read_fit(path: str | os.PathLike[str]) -> Contents:
             **{key: value for key, value in content["description"].items() if key in known}
         )
         tables = {name: _read(_verified(folder, file)) for name, file in content["tables"].items()}
+        if not description.floored:
+            description = description.with_floored(tables["diagnostics"])
         copies = [
             [_verified(folder, file) for file in files]
             for files in (content["units"], *content.get("further_imputations", ()))
