@@ -15,6 +15,10 @@ PAGE = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8
 COMMAND = shlex.split(PAGE.split("```")[1].removeprefix("sh").replace("\\\n", ""))[1:]
 STUDY = PAGE.split("```")[3].removeprefix("toml")
 ROLES = {"id": "id", "start": "entered", "end": "left", "every": "1mo", "events": "died"}
+ROLES |= {"treatment": "statin", "until": "2021-03-01"}
+
+
+pytestmark = pytest.mark.filterwarnings("ignore::lagcurve.LagcurveWarning")
 
 
 @pytest.fixture(autouse=True)
@@ -61,6 +65,31 @@ def test_the_manuals_study_goes_from_extracts_to_a_report(tmp_path, monkeypatch)
     assert main(["run", str(tmp_path / "study.toml")]) == 0
     np.testing.assert_allclose(numbers(pl.read_parquet(tmp_path / "curves.parquet")), numbers(expected))
     assert "statin" in (tmp_path / "report.html").read_text("utf-8")
+
+
+def follow_up_of(study, capsys):
+    Path("study.toml").write_text(study)
+    assert main(["run", "study.toml", "--check"]) == 0
+    return capsys.readouterr().out
+
+
+def test_a_study_cuts_at_its_panels_treatment_unless_it_says_otherwise(capsys):
+    by_itself, named, uncut = (
+        follow_up_of(STUDY.replace("[periods]", f"[periods]\n{line}"), capsys)
+        for line in ("", 'treatment = "statin"', "treatment = []")
+    )
+    assert by_itself == named != uncut
+
+
+def test_a_study_may_have_readings_as_its_outcome(capsys):
+    study = STUDY.replace('"strokes.csv", time = "day", name = "stroke"', '"scores.csv", time = "day"')
+    study = (
+        study.replace("{ events =", "{ readings =")
+        .replace('competing = "died"', "")
+        .replace("survival", "auto")
+    )
+    pl.read_csv("strokes.csv").with_columns(stroke=pl.col("id") / 7).write_csv("scores.csv")
+    assert "outcome (continuous)" in follow_up_of(study, capsys)
 
 
 @pytest.mark.parametrize(

@@ -145,6 +145,15 @@ REFUSALS = {
     "negative age": ({"join": readings(max_age=-1)}, "max_age=-1 must be a number of 0 or more"),
     "origin": ({"origin": "birth"}, "not an option"),
     "first_of": ({"first_of": ["drug"]}, "not an outcome"),
+    "treatment": ({"treatment": "drugs"}, "not a column of the periods. Did you mean 'drug'"),
+    "treated by an outcome": ({"treatment": "died"}, "is an outcome of the periods"),
+    "follow_up": ({"follow_up": 0}, "follow_up=0 must be a whole number"),
+    "until": ({"until": "2020-01-01"}, "holds numbers, so until="),
+    "until among dates": (
+        {"data": dated(ROWS, "start", "stop"), "every": "1mo", "until": 90},
+        "must be a date",
+    ),
+    "endless": ({"data": dated(ROWS, "start", "stop"), "every": "999999y"}, "longer than any calendar"),
     "empty": ({"data": ROWS.clear()}, "no rows"),
     "fine": ({"every": 0.1}, "limit of 1,000 periods: 1 unit, such as id 2, start 0, stop 105"),
     "far": ({"data": changed(ROWS, 3, stop=2**63 - 1)}, "limit of 1,000 periods: 1 unit, such as id 3"),
@@ -280,3 +289,25 @@ def test_a_large_result_lives_as_long_as_a_frame_made_from_it(tmp_path, monkeypa
     del derived
     gc.collect()
     assert not any(tmp_path.iterdir())
+
+
+def test_an_age_beyond_the_calendar_is_no_limit():
+    people, labs = dated(ROWS, "start", "stop"), dated(LABS, "day")
+    found, expected = (
+        periods(people, every="1mo", join=readings(labs, max_age=age)) for age in ("999999y", None)
+    )
+    assert found.equals(expected)
+
+
+@pytest.mark.parametrize(
+    "reshape",
+    [
+        lambda labs, engine: periods(join=readings(labs), engine=engine),
+        lambda labs, engine: lc.bin_times(labs, id="id", time="day", every=30, engine=engine),
+    ],
+)
+def test_a_unit_too_large_for_the_budget_is_named(reshape):
+    stream = pl.DataFrame({"id": 2, "day": range(-5_000, 0), "ldl": 1.0}, LABS.schema)
+    reshape(LABS, Sharded(2, training_bytes=100_000))
+    with pytest.warns(lc.LagcurveWarning, match="Unit 2 has 5,00[01] rows.*exceed the memory budget"):
+        reshape(pl.concat([LABS, stream]), Sharded(2, training_bytes=100_000))

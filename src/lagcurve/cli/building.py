@@ -7,10 +7,11 @@ from typing import Any
 import polars as pl
 
 import lagcurve as lc
-from lagcurve.cli.options import EngineOptions, EstimateOptions, Study, number_or_text, split
-from lagcurve.cli.records import make_periods, period_outcomes, require_timing
+from lagcurve.cli.options import NOT_GIVEN, EngineOptions, EstimateOptions, Study, number_or_text, split
+from lagcurve.cli.records import make_periods, period_events, require_timing
 from lagcurve.engine.workspace import Engine
 from lagcurve.errors import LagcurveError
+from lagcurve.files.provenance import Provenance
 
 
 def make_engine(options: EngineOptions) -> Engine:
@@ -73,16 +74,15 @@ def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
     options, roles = study.periods, study.panel
     if study.reshape != Study.reshape:
         raise LagcurveError("[periods] and [reshape] do not go together: each makes the rows. Drop one.")
-    require_timing(study)
-    if (
-        roles.competing in period_outcomes(options)
-        and roles.competing != roles.outcome
-        and not options.first_of
-    ):
-        options = replace(options, first_of=(roles.outcome, str(roles.competing)))
-    return _with_time_named(
-        make_periods(study.data, roles.id, options, study.file, engine), roles.time, "periods"
-    )
+    if options.treatment == NOT_GIVEN:
+        options = replace(options, treatment=roles.treatment)
+    rivals = (roles.outcome, str(roles.competing))
+    if len(set(rivals) & set(period_events(options))) == 2 and not options.first_of:
+        options = replace(options, first_of=rivals)
+    periods = make_periods(study.data, roles.id, options, study.file, engine)
+    provenance = Provenance.of(periods)
+    require_timing(roles, provenance.within)
+    return provenance.attached_to(_with_time_named(periods, roles.time, "periods"))
 
 
 def _with_time_named(long: pl.LazyFrame, time: str | None, option: str) -> pl.LazyFrame:

@@ -34,6 +34,8 @@ def _whole_tokens(_: object, tokens: Sequence[Token]) -> tuple[str, ...]:
 Items = Annotated[tuple[str, ...], Parameter(converter=_split_tokens, negative=(), show_default=False)]
 Repeated = Annotated[tuple[str, ...], Parameter(converter=_whole_tokens, negative=(), show_default=False)]
 Target = Annotated[Path | None, Parameter(allow_leading_hyphen=True)]
+NOT_GIVEN = ("",)
+"""The default of a list for which an empty one means something else."""
 Flag = Annotated[bool, Parameter(negative=(), show_default=False)]
 
 COLUMNS, PERIODS, POLICIES, ESTIMATION, OUTPUT, READING, RESHAPING, ENGINE = map(
@@ -147,10 +149,14 @@ class PeriodOptions:
         every: The length of a period: a number, or a duration such as 7d or 3mo. Required.
         events: The 0/1 columns that say how a row ends, with commas.
         origin: entry numbers each unit's periods from 1; calendar labels shared periods by their start.
-        join: A further table; repeat it for each. Write readings=FILE,time=COLUMN and perhaps max_age=90d; or
-            spells=FILE,start=COLUMN,end=COLUMN,name=NAME and perhaps gap=30d; or events=FILE,time=COLUMN,name=NAME
-            and perhaps outcome=true. Options for reading it may follow, such as date_format=%d/%m/%Y.
+        join: A further table; repeat it for each. Write readings=FILE,time=COLUMN and perhaps max_age=90d or
+            outcome=true; or spells=FILE,start=COLUMN,end=COLUMN,name=NAME and perhaps gap=30d; or
+            events=FILE,time=COLUMN,name=NAME and perhaps outcome=true. Options for reading it may follow, such as
+            date_format=%d/%m/%Y.
         first_of: Outcomes that compete, with commas. Of those within one period only the earliest is 1.
+        treatment: The spells, or other column, whose starts cut the periods; or several with commas.
+        follow_up: The most periods that a unit has.
+        until: The time at which the study ends, such as 720 or 2020-12-31. A period that it cuts short is dropped.
     """
 
     start: str | None = None
@@ -160,6 +166,9 @@ class PeriodOptions:
     origin: Literal["entry", "calendar"] = "entry"
     join: Repeated = ()
     first_of: Items = ()
+    treatment: Items = NOT_GIVEN
+    follow_up: int | None = None
+    until: str | None = None
 
 
 @Parameter(name="*", group=ESTIMATION)

@@ -1,12 +1,13 @@
 """From the options for periods, and the tables that they join, to `lc.to_periods`."""
 
+from collections.abc import Collection
 from dataclasses import MISSING, asdict, dataclass, fields
 from typing import Any
 
 import polars as pl
 
 import lagcurve as lc
-from lagcurve.cli.options import FileOptions, PeriodOptions, Study, number_or_text, split
+from lagcurve.cli.options import NOT_GIVEN, FileOptions, PanelOptions, PeriodOptions, number_or_text, split
 from lagcurve.engine.workspace import Engine
 from lagcurve.errors import LagcurveError, listed, suggestion
 
@@ -68,25 +69,29 @@ def make_periods(
         KINDS[each.kind](lc.File(each.path, **shared | each.reading), **each.arguments)
         for each in map(parse_join, options.join)
     ]
-    arguments: dict[str, Any] = asdict(options) | {"every": number_or_text(options.every), "join": join}
+    arguments: dict[str, Any] = asdict(options) | {
+        "every": number_or_text(options.every),
+        "join": join,
+        "treatment": () if options.treatment == NOT_GIVEN else options.treatment,
+        "until": None if options.until is None else number_or_text(options.until),
+    }
     return lc.to_periods(lc.File(data, **asdict(file)), id=id, engine=engine, **arguments)
 
 
-def period_outcomes(options: PeriodOptions) -> list[str]:
-    joins = map(parse_join, options.join)
+def period_events(options: PeriodOptions) -> list[str]:
+    joins = [each for each in map(parse_join, options.join) if each.kind == "events"]
     return [*options.events, *(each.arguments["name"] for each in joins if each.arguments.get("outcome"))]
 
 
-def require_timing(study: Study) -> None:
-    """Periods settle which comes first, so the other timing is certainly wrong."""
-    outcome = study.panel.outcome
-    if outcome in period_outcomes(study.periods):
-        if study.panel.outcome_timing != "after":
+def require_timing(panel: PanelOptions, within: Collection[str]) -> None:
+    """Periods settle which comes first, so the other timing is certainly wrong. `within` are their outcomes."""
+    if panel.outcome in within:
+        if panel.outcome_timing != "after":
             raise LagcurveError(
-                f'Event {outcome!r} follows its period\'s treatment. Use outcome_timing="after".'
+                f'Outcome {panel.outcome!r} follows its period\'s treatment. Use outcome_timing="after".'
             )
-    elif study.panel.outcome_timing == "after":
+    elif panel.outcome_timing == "after":
         raise LagcurveError(
-            f"Outcome {outcome!r} is not an event of the periods, so it has its value at each period's start. List "
-            f'it under events, or join its events with outcome = true; for a reading, use outcome_timing="before".'
+            f"Column {panel.outcome!r} is not an outcome of the periods, so it has its value at each period's start. "
+            f'List it under events, or join its events or readings with outcome = true; or use "before".'
         )

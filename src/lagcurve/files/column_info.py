@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from lagcurve.errors import LagcurveError, Messages
+from lagcurve.files.provenance import Provenance
 
 TRUTHS = dict.fromkeys(("yes", "true", "y", "t"), True) | dict.fromkeys(("no", "false", "n", "f"), False)
 """The words that are read as booleans, in any letter case."""
@@ -25,6 +26,7 @@ class ColumnInfo:
     """The sorted levels of each category of numbers or dates. Rules see the values, and models indicators."""
     headers: tuple[str, ...] = ()
     """The columns whose names may be given in another letter case or spacing."""
+    provenance: Provenance = field(default_factory=Provenance, repr=False)
 
     def require_usable(self, names: Iterable[str]) -> None:
         for name in names:

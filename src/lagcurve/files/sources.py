@@ -18,6 +18,7 @@ from lagcurve.files.changes import Fingerprint, remembered_files
 from lagcurve.files.column_info import ColumnInfo
 from lagcurve.files.discovery import Found, NoDataError, discover
 from lagcurve.files.options import File
+from lagcurve.files.provenance import Provenance
 
 if TYPE_CHECKING:
     from lagcurve.files.conversions import Purpose
@@ -110,7 +111,7 @@ def _described(frame: pl.LazyFrame, column_info: ColumnInfo, roles: Mapping[str,
 
 def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
-        return data.lazy(), ColumnInfo()
+        return data.lazy(), ColumnInfo(provenance=Provenance.of(data))
     # A library that is not imported cannot have made `data`.
     pandas, arrow, dataset = (sys.modules.get(name) for name in ("pandas", "pyarrow", "pyarrow.dataset"))
     if pandas and isinstance(data, pandas.DataFrame):

@@ -7,6 +7,7 @@ from lagcurve.panel.decisions import cautions_about_decisions
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.panel.giveaways import cautions_about_giveaways, draw_sample, sampling_for
 from lagcurve.panel.outcomes import OutcomeCounts, cautions_about_endings, cautions_about_outcomes
+from lagcurve.panel.period_timing import cautions_about_timing
 from lagcurve.panel.sample import merged
 
 
@@ -14,7 +15,7 @@ def review_layout(
     shards: Shards, table: str, facts: PanelFacts, outcomes: OutcomeCounts, endings: Array, messages: Messages
 ) -> None:
     cautions = cautions_about_outcomes(outcomes, facts) + cautions_about_endings(endings, facts.roles)
-    cautions += cautions_about_decisions(shards, table, facts)
+    cautions += cautions_about_timing(facts.roles) + cautions_about_decisions(shards, table, facts)
     for treatment in facts.roles.columns("treatment"):
         if (sampling := sampling_for(facts, treatment)) is not None:
             cautions += cautions_about_giveaways(merged(shards.map(draw_sample, table, sampling)), sampling)

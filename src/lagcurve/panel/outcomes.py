@@ -8,6 +8,7 @@ import polars as pl
 from lagcurve.arrays import Array
 from lagcurve.errors import counted
 from lagcurve.panel import within
+from lagcurve.panel.carried_forward import Repeats, caution_about_carrying
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.panel.roles import CENSORED, COMPETING, OUTCOME, Roles
 from lagcurve.panel.schedule import Schedule
@@ -38,6 +39,7 @@ class OutcomeCounts:
     """The outcomes before the final time, by value likewise."""
     followed: Array
     """Those of them that a later outcome follows."""
+    repeats: Repeats
 
     def __add__(self, other: "OutcomeCounts") -> "OutcomeCounts":
         return OutcomeCounts(*(mine + vars(other)[name] for name, mine in vars(self).items()))
@@ -66,6 +68,7 @@ def count_outcomes(rows: pl.DataFrame, schedule: Schedule) -> OutcomeCounts:
         *repeats(followed & (age > 0)),
         by_status(step < len(schedule.times) - 1),
         by_status(followed),
+        Repeats.of(value[followed], value[1:][followed[:-1]]),
     )
 
 
@@ -76,6 +79,7 @@ def cautions_about_outcomes(counts: OutcomeCounts, facts: PanelFacts) -> list[st
         counts, repeating=counts.repeating_later, varying=counts.varying_later, jumps=counts.jumps_later
     )
     repeated = _repeated(counts, facts, "") or _repeated(later, facts, " after the first time")
+    repeated = repeated or caution_about_carrying(counts.repeats, facts)
     return list(filter(None, (repeated, _ending(counts, facts))))
 
 

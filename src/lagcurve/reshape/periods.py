@@ -2,16 +2,17 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
-from itertools import islice
 from typing import Any, Literal
 
 import polars as pl
 
+from lagcurve.engine.heavy_units import warn_of_heavy_units
 from lagcurve.engine.local import checked_engine
 from lagcurve.engine.stream import scan_table
 from lagcurve.engine.workspace import Engine, Job
 from lagcurve.errors import LagcurveError, require_choice, require_count, suggestion, warn
 from lagcurve.files.columns import as_names, require_name
+from lagcurve.files.provenance import Provenance
 from lagcurve.reshape import tables
 from lagcurve.reshape.expansion import Findings, PeriodBuilder
 from lagcurve.reshape.planning import footprint, lay_out
@@ -102,6 +103,7 @@ def to_periods(
                 source, ID, footprint(sizes, layout), ordered=True, joined=tuple(joined), growth=layout.growth
             )
             workspace = stack.enter_context(engine.open(job))
+        warn_of_heavy_units(workspace.shards, job)
         builder = PeriodBuilder(units, tuple(described[1:]), layout.grid, rivals, treatments)
         faults, horizon = workspace.shards.sum(builder.survey)
         if refusals := faults.messages():
@@ -119,12 +121,35 @@ def to_periods(
         for table, (count, _) in zip(described, sizes, strict=True)
         if not count
     ]
-    spells = [table for table in described if table.kind == "spells"]
-    suspects = (found.uncut.message(column) for table in (*spells, units) for column in table.gives.values())
-    cautions += islice(filter(None, suspects), len(spells) + _MOST_SUSPECTS)
+    uncut = found.uncut.messages()
+    # Any count of events rises between boundaries, so of those only the panel's treatment is worth a word.
+    for kind, most in (("spells", None), ("units", _MOST_SUSPECTS)):
+        suspects = [
+            name
+            for table in described
+            if table.kind == kind
+            for name in table.gives.values()
+            if name in uncut
+        ]
+        cautions += map(uncut.pop, suspects[:most])
     if cautions:
         warn("\n".join(cautions))
-    return scan_table(kept, name)
+    return _provenance(builder, found, uncut).attached_to(scan_table(kept, name))
+
+
+def _provenance(builder: PeriodBuilder, found: Findings, uncut: dict[str, str]) -> Provenance:
+    def names(*kinds: str) -> dict[str, str]:
+        return {
+            key: name for table in builder.joined if table.kind in kinds for key, name in table.gives.items()
+        }
+
+    within = {*names("outcome readings").values(), *(builder.gives[key] for key in builder.outcomes)}
+    return Provenance(
+        frozenset(within),
+        frozenset(names("readings", "spells", "counts").values()),
+        {name: found.copies[key] for key, name in names("readings", "outcome readings").items()},
+        uncut,
+    )
 
 
 def _as_records(join: object) -> list[Records]:

@@ -26,14 +26,15 @@ class UncutStarts:
             {name: mine.get(name, Counts()) + theirs.get(name, Counts()) for name in mine | theirs}
         )
 
-    def message(self, name: str) -> str | None:
-        if not (found := self.by_column.get(name, Counts()).messages()):
-            return None
-        return (
-            f"{name!r} starts between the boundaries of periods, and counts only from the next one. {' '.join(found)} "
-            f"If it is the treatment, its effect will be wrong: pass treatment={name!r} to lc.to_periods, which cuts "
-            f"the periods where it starts. If it is not, pass the treatment that you do have."
-        )
+    def messages(self) -> dict[str, str]:
+        """For each column of which enough is misplaced to matter."""
+        return {
+            name: f"{name!r} starts between the boundaries of periods, and counts only from the next one. "
+            f"{' '.join(found)} If it is the treatment, its effect will be wrong: pass treatment={name!r} to "
+            f"lc.to_periods, which cuts the periods where it starts. If it is not, pass the treatment that you have."
+            for name, counts in self.by_column.items()
+            if (found := counts.messages())
+        }
 
 
 def count_misplaced(

@@ -11,6 +11,7 @@ from typing import Any, Literal, get_args
 import polars as pl
 
 from lagcurve.engine.budget import Footprint
+from lagcurve.engine.heavy_units import warn_of_heavy_units
 from lagcurve.engine.local import checked_engine
 from lagcurve.engine.reading import Question
 from lagcurve.engine.store import Shard
@@ -108,6 +109,7 @@ def _by_shard(
             width = size // count
             job = Job(visits, unit, Footprint(count, 2 * width, 6 * width + 100), ordered=True)
             workspace = stack.enter_context(engine.open(job))
+        warn_of_heavy_units(workspace.shards, job)
         workspace.shards.each(_bin_shard, binned)
         return scan_table(workspace.keep(BINS), BINS)
 
