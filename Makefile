@@ -20,7 +20,7 @@ docs: .venv/installed
 
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
-	sed -n 's/^ *"\([a-z-]*\)>=\([0-9.]*\)",$$/\1==\2/p' pyproject.toml > .venv-oldest/oldest.txt
+	sed -n 's/^ *"\([a-z-]*\)>=\([0-9.]*\)[,<0-9.]*",$$/\1==\2/p' pyproject.toml > .venv-oldest/oldest.txt
 	.venv-oldest/bin/python -m pip install --quiet --constraint .venv-oldest/oldest.txt --editable ".[dev]"
 	.venv-oldest/bin/pytest -q -n 2
 

@@ -75,6 +75,7 @@ def test_a_computed_column_is_refused(data, column, rule):
         ("a flag for the start", {"covariates": ["l", "x"]}),
         ("not yet adopted", {"baseline": ["w", "x"]}),
         ("not yet adopted", {"outcome_timing": "before"}),
+        ("ever treated", {"outcome_timing": "before"}),
         ("the year of adoption", {"shards": 3}),
     ],
 )

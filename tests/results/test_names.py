@@ -91,6 +91,7 @@ def test_a_name_like_a_pattern_may_be_read_by_any_rule(name):
         rule = lc.policy(f"""CASE WHEN since("{column}" = 1) = "{column}[t-1]" THEN 1 ELSE a END""")
         eligible = f'"{column}" >= 0'
         fit = estimate(panel(data, baseline=column), {"rule": rule}, eligible=eligible, follow_up=2, folds=2)
+        assert len(fit.plot(by=column).axes) >= 2
         terms = fit.regress({"term": f'"{column}" * 2', "time": "time"})
         return np.vstack([numbers(each, "estimate", "std_error") for each in (terms, fit.curves(by=column))])
 

@@ -22,6 +22,8 @@ RETURNS = "returns"
 EVENT = "event"
 ENDED = "ended"
 """The event, or a competing one."""
+CHANGES_NEXT = "changes_next"
+"""With the outcome first: treatment differs on the table's next row, which may be kept only for its outcome."""
 
 
 def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFrame:
@@ -32,6 +34,10 @@ def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFr
         outcome_only = is_last & (
             (step == schedule.steps) | ended | lacks_treatment(roles, schedule) | nothing_new
         )
+        differs = (
+            within.following(pl.col(column)) != pl.col(column) for column in roles.columns("treatment")
+        )
+        frame = frame.with_columns(pl.any_horizontal(differs).fill_null(False).alias(CHANGES_NEXT))
         frame = frame.with_columns(
             within.following(response).alias(RESPONSE), within.following(ended).fill_null(False).alias(ENDED)
         ).filter(~outcome_only)

@@ -14,6 +14,7 @@ from lagcurve.engine.store import Shard
 from lagcurve.kernels.random import uniforms
 from lagcurve.panel import within
 from lagcurve.panel.facts import PanelFacts
+from lagcurve.panel.flags import CHANGES_NEXT
 from lagcurve.panel.followup import MISSED
 from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.keys import stable_keys
@@ -113,6 +114,7 @@ class UnitSample:
             rows[STEP].to_numpy(),
             np.unique(_coarse_codes(rows, facts), return_inverse=True)[1],
             rows.select(open_rows).to_series().to_numpy(),
+            rows[CHANGES_NEXT].to_numpy(),
         )
 
     def _views(self, values: pl.Series) -> Iterator[pl.Series]:
@@ -136,7 +138,9 @@ class UnitSample:
 def _draw(shard: Shard, reads: Reads, facts: PanelFacts, quota: int) -> pl.DataFrame:
     """Each kind of unit has a quota, so that rare treatments and rare flags are as well seen as common ones."""
     rows = read_rows(shard, facts)
+    recorded = facts.roles.outcome_first and facts.combinations is not None
     rows = rows.select(
+        (pl.col(CHANGES_NEXT) & within.is_last if recorded else pl.lit(False)).alias(CHANGES_NEXT),
         *dict.fromkeys(
             (ID, UNIT, STEP, MISSED, *facts.roles.present(CLUSTER), *facts.roles.columns("treatment"))
         ),
@@ -144,7 +148,7 @@ def _draw(shard: Shard, reads: Reads, facts: PanelFacts, quota: int) -> pl.DataF
     )
     starts = rows.select(within.is_first).to_series().to_numpy()
     firsts, codes = np.flatnonzero(starts), _coarse_codes(rows, facts)
-    marks = [codes != 0, (codes != np.roll(codes, 1)) & ~starts]
+    marks = [codes != 0, ((codes != np.roll(codes, 1)) & ~starts) | rows[CHANGES_NEXT].to_numpy()]
     for column in sorted({column for column, _ in suspects(reads, facts).values()})[:_MOST_MARKS]:
         profile, values = facts.profiles[column], rows[column]
         if profile.is_text:

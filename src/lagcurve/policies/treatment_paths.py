@@ -69,6 +69,8 @@ class Paths:
     """The treatment, as a whole number from 0."""
     open_rows: Flags
     """Those whose treatment is a decision that the curve may depend on."""
+    changes_after: Flags
+    """The last rows after which treatment changes, on a row that was kept only for its outcome."""
 
     def computed_from(self, values: Array) -> str | None:
         """The aspect of treatment that decides the values, which are whole numbers from 0."""
@@ -133,10 +135,12 @@ class Paths:
         aspects += [
             _Aspect.of("the next row's", strata, two_rows, judged & ~last, rows) for strata in (past, recent)
         ]
-        next_change = np.minimum.accumulate(np.where(changes, rows, len(rows))[::-1])[::-1]
         ends = np.flatnonzero(last)[units]
-        will_change, with_length = next_change <= ends, _numbered(past, self.steps[ends])
-        totals, whole = np.bincount(units, codes).astype(np.int64)[units], _numbered(past[ends], codes[ends])
+        next_change = np.minimum.accumulate(np.where(changes, rows, len(rows))[::-1])[::-1].clip(max=ends + 1)
+        at_the_end = self.changes_after[ends]
+        will_change, with_length = (next_change <= ends) | at_the_end, _numbered(past, self.steps[ends])
+        totals = _numbered(np.bincount(units, codes)[units], np.where(at_the_end, codes[ends], -1))
+        whole = _numbered(past[ends], codes[ends], at_the_end)
         return [
             *aspects,
             _Aspect.of("the unit's later", past, will_change, judged, units, self._near_misses(changes)),
@@ -155,6 +159,9 @@ class Paths:
         changers, firsts = np.unique(self.units[changes], return_index=True)
         when = self.steps[changes][firsts]
         away = np.bincount(self.units, self.codes != self.codes[self._first][self.units])[changers]
+        only_at_the_end = np.setdiff1d(self.units[self.changes_after], changers)
+        if len(only_at_the_end):
+            return len(only_at_the_end)
         return int(np.count_nonzero((away == 1) | (when == when.max(initial=0))))
 
 

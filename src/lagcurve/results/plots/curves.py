@@ -125,7 +125,9 @@ def _of_subgroups(contents: Contents, table: pl.DataFrame, level: float, by: str
         panels = []
         for index, group in enumerate(groups):
             axes = figure.add_subplot(rows, columns, index + 1)
-            curves = _each_policy(contents, table.filter(table.get_column(by).eq_missing(group.value)), group)
+            # The methods of a Series would take a name such as "^w$" for a pattern.
+            members = table.get_column(by).alias("group").eq_missing(group.value)
+            curves = _each_policy(contents, table.filter(members), group)
             for place, curve in enumerate(curves.values()):
                 offset = 0.0 if shaded else _offset(curve, (place + 0.5) / len(curves))
                 curve.line(axes, offset)
