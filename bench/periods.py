@@ -184,7 +184,62 @@ def accuracy(_, __, people=50_000, cohorts=5, years=5):
             }
 
 
-PARTS = {part.__name__: part for part in (accuracy, in_memory, beyond_memory)}
+def _last_days(design, day, rng, people):
+    """Each person's entry and last day, when follow-up ends on this day of the fifth period."""
+    some, none = rng.random(people) < 2 / 3, np.zeros(people, int)
+    return {
+        "everyone, on one day from entry": (none, none + 360 + day),
+        "the same, with periods cut at starts": (none, none + 360 + day),
+        "on one date, for two waves of entry": (180 * some, none + 540 + day),
+        "on one date, for entry over a year": (rng.integers(0, 365, people), none + 720 + day),
+        "two in three, while the others go on": (none, np.where(some, 360 + day, 630)),
+    }[design]
+
+
+def shared_ends(_, __, people=20_000, every=90):
+    """Each day of a period in turn, on a new cohort. Kaplan-Meier is taken at each period's end, or its last day."""
+    for design in (
+        "everyone, on one day from entry",
+        "the same, with periods cut at starts",
+        "on one date, for two waves of entry",
+        "on one date, for entry over a year",
+        "two in three, while the others go on",
+    ):
+        distances, errors = [], []
+        for day in range(1, every + 1):
+            rng = np.random.default_rng(day)
+            entry, last = _last_days(design, day, rng, people)
+            stroke, start = rng.exponential(2000, people), rng.exponential(600, people)
+            length = np.minimum(stroke, last - entry)
+            columns = {"entry": entry, "end": entry + length, "stroke": length == stroke}
+            table, options = pl.DataFrame({"id": range(people)} | columns), {}
+            if "cut" in design:
+                spells = pl.DataFrame({"id": range(people), "from": start, "to": 999}).filter(start < length)
+                options = {
+                    "join": lc.Spells(spells, start="from", end="to", name="drug"),
+                    "treatment": "drug",
+                }
+            else:
+                table = table.with_columns(drug=rng.integers(0, 2, people))
+            periods = lc.to_periods(
+                table, id="id", start="entry", end="end", every=every, events="stroke", **options
+            )
+            roles = {"treatment": "drug", "outcome": "stroke", "outcome_type": "survival"}
+            panel = lc.Panel(periods, id="id", time="time", outcome_timing="after", **roles)
+            curve = lc.estimate(panel, lc.natural(), learner="linear").curves().drop_nulls("estimate")
+            known = aalen_johansen(
+                length, length == stroke, np.zeros(people, bool), every * curve["time"].to_numpy()
+            )
+            distances.append((curve["estimate"] - known).abs().max())
+            errors.append(((curve["estimate"] - known) / curve["std_error"]).abs().max())
+        yield {
+            "follow-up ends": design,
+            "largest distance": f"{max(distances):.4f}",
+            "in standard errors": f"{max(errors):.2f}",
+        }
+
+
+PARTS = {part.__name__: part for part in (accuracy, shared_ends, in_memory, beyond_memory)}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lc.LagcurveWarning)

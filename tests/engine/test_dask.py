@@ -326,6 +326,7 @@ def test_an_object_store_as_workdir(client, monkeypatch):
         server.stop()
 
 
+@pytest.mark.filterwarnings("ignore::lagcurve.LagcurveWarning")
 def test_periods_and_bins_match_the_local_ones(client, files, tmp_path):
     people = DATA.group_by("id").agg(pl.max("time", "y").fill_null(0), pl.first("w"))
     doses = DATA.filter(pl.col("id") < 9, a=1).select("id", "time", until=pl.col("time") + 1)
@@ -336,6 +337,7 @@ def test_periods_and_bins_match_the_local_ones(client, files, tmp_path):
     engine = FiveShards(client, tmp_path)
     for make in (
         partial(lc.bin_times, files, id="id", time="time", every=2),
+        partial(lc.to_periods, people, id="id", end="time", every=2, events="y", join=join, treatment="on"),
         partial(lc.to_periods, people, id="id", end="time", every=1, events="y", join=join),
     ):
         here, there = make(), make(engine=engine)

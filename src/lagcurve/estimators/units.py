@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Array, Keys
+from lagcurve.engine.keys import stable_keys
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
 from lagcurve.errors import LagcurveError, counted, shown
 from lagcurve.estimators.settings import Settings, require_few_folds
 from lagcurve.kernels.random import Stream, rekey
 from lagcurve.panel.facts import PanelFacts
-from lagcurve.panel.keys import stable_keys
 from lagcurve.panel.roles import CLUSTER, FOLD, ID, WEIGHT, Roles
 from lagcurve.panel.within import is_first
 from lagcurve.stored import REGISTER, ROWS

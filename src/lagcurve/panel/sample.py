@@ -11,9 +11,9 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.engine.keys import stable_keys
 from lagcurve.kernels.random import uniforms
 from lagcurve.panel.facts import PanelFacts
-from lagcurve.panel.keys import stable_keys
 from lagcurve.panel.roles import ID
 from lagcurve.panel.within import AGE, STEP
 

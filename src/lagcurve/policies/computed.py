@@ -9,6 +9,7 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Array
+from lagcurve.engine.keys import stable_keys
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
 from lagcurve.kernels.random import uniforms
@@ -17,7 +18,6 @@ from lagcurve.panel.facts import PanelFacts
 from lagcurve.panel.flags import CHANGES_NEXT
 from lagcurve.panel.followup import MISSED
 from lagcurve.panel.ingest import read_rows
-from lagcurve.panel.keys import stable_keys
 from lagcurve.panel.roles import CLUSTER, ID
 from lagcurve.panel.within import STEP, UNIT
 from lagcurve.policies import tree

@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import polars as pl
 
+from lagcurve.engine.keys import stable_keys
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
 from lagcurve.kernels.random import Stream, rekey, uniforms
 from lagcurve.panel import within
 from lagcurve.panel.design import NOISE
 from lagcurve.panel.facts import PanelFacts
-from lagcurve.panel.keys import stable_keys
 from lagcurve.panel.roles import ID, Roles
 from lagcurve.policies.binding import internal_reads
 from lagcurve.policies.evaluation import inputs_of

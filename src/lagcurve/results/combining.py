@@ -7,12 +7,12 @@ from itertools import chain
 import numpy as np
 import polars as pl
 
+from lagcurve.engine.keys import stable_keys
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
 from lagcurve.errors import LagcurveError, counted, listed, warn
 from lagcurve.estimators.units import GROUP
 from lagcurve.kernels.random import Stream, rekey
-from lagcurve.panel.keys import stable_keys
 from lagcurve.panel.roles import ID
 from lagcurve.results.contents import Contents, Tables
 from lagcurve.results.description import Description
