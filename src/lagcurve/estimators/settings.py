@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from lagcurve.errors import LagcurveError, require_choice, require_count, require_flag
+from lagcurve.errors import LagcurveError, is_one_of, require_choice, require_count, require_flag
 from lagcurve.learners.choice import Choice
 from lagcurve.panel.facts import PanelFacts
 
@@ -48,7 +48,7 @@ class Settings:
         if self.times == ():
             raise LagcurveError("times is empty. List the times of the curve that you want, or leave it out.")
         floor = self.min_probability
-        if floor != "auto" and not (isinstance(floor, Real) and 0 <= float(floor) < 1):
+        if not is_one_of(floor, ["auto"]) and not (isinstance(floor, Real) and 0 <= float(floor) < 1):
             raise LagcurveError(f'min_probability={floor!r} must be "auto", or a number from 0 to below 1.')
         if self.weighting == "marginal" and self.method in ("gcomp", "ipw"):
             why = "uses no weights" if self.method == "gcomp" else "would have no valid standard error"

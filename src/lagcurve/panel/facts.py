@@ -6,10 +6,11 @@ import polars as pl
 
 from lagcurve.errors import LagcurveError, Messages, counted, listed
 from lagcurve.panel.profile import MOST_LEVELS, Profile
-from lagcurve.panel.roles import OUTCOME, Roles
+from lagcurve.panel.roles import OUTCOME, WEIGHT, Roles
 from lagcurve.panel.schedule import Schedule
 from lagcurve.panel.scope import Scope
 from lagcurve.panel.sizing import FEW_VALUES, FEW_WHOLE_VALUES, MOST_TREATMENTS, too_many_levels
+from lagcurve.panel.values import largest_number
 from lagcurve.panel.within import STEP
 
 _LEVELS_ALWAYS_ALLOWED = 20
@@ -109,6 +110,7 @@ def conclude(tally: Tally, roles: Roles, schedule: Schedule, messages: Messages)
             f"Outcome {roles.outcome!r} is never measured after a treatment: it is null on all "
             f"{counted(rows, 'row')} of {counted(units, 'unit')}. Check the column and outcome_timing."
         )
+    _check_magnitudes(tally.profiles, roles)
     _check_covariates(tally.profiles, roles, units, rows, messages)
 
     outcome_type = roles.outcome_type
@@ -169,6 +171,15 @@ def _is_discrete(roles: Roles, column: str, profile: Profile, distinct: int) -> 
     if roles.treatment_type == "auto":
         return distinct <= (FEW_WHOLE_VALUES if profile.whole else FEW_VALUES)
     return roles.treatment_type == "discrete"
+
+
+def _check_magnitudes(profiles: dict[str, Profile], roles: Roles) -> None:
+    for column, profile in profiles.items():
+        if column != WEIGHT and 0 < max(abs(profile.low), abs(profile.high)) < 1 / largest_number(column):
+            raise LagcurveError(
+                f"Column {roles.names[column]!r} has only values too small to compute with, from {profile.low:.3g} "
+                f"to {profile.high:.3g}. Rescale it."
+            )
 
 
 def _check_covariates(

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 import polars as pl
 
-from lagcurve.errors import LagcurveError, require_choice, require_count
+from lagcurve.errors import LagcurveError, is_one_of, require_choice, require_count
 from lagcurve.files.column_info import ColumnInfo
 from lagcurve.files.columns import is_text, no_such_column, require_name
 
@@ -151,9 +151,9 @@ class Roles:
         require_choice("treatment_type", self.treatment_type, ("auto", "discrete", "continuous"))
         require_choice("gaps", self.gaps, ("error", "censor", "carry"))
         require_choice("entry", self.entry, ("error", "drop", "align", "keep"))
-        if self.lags != "all":
+        if not is_one_of(self.lags, ["all"]):
             require_count("lags", self.lags, 0, ', or "all"')
-        if self.summaries not in ("auto", True, False):
+        if not is_one_of(self.summaries, ("auto", True, False)):
             raise LagcurveError(f'summaries={self.summaries!r} must be "auto", True or False.')
         if not self.treatment:
             raise LagcurveError("treatment names no column. Give at least one.")

@@ -8,6 +8,7 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed, shown
@@ -54,6 +55,9 @@ class Schedule:
 
 def comparable(time: Any, like: Any) -> Any:
     """`time` in the type of `like`, where that loses nothing: dates may be given as ISO text."""
+    if not isinstance(time == time, bool | np.bool_):
+        # An array, an expression or pandas' NA is no time. As text it matches none, and is refused by name.
+        return str(time)
     if type(time).__name__ == "datetime64":
         time = time.astype("datetime64[us]").item()
     if isinstance(like, dt.date):

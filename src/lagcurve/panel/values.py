@@ -11,6 +11,11 @@ def number(column: str) -> pl.Expr:
     return pl.col(column).cast(pl.Float64)
 
 
+def largest_number(column: str) -> float:
+    """Double precision must hold the fourth powers of an outcome, and the squares of other columns."""
+    return 1e70 if column == OUTCOME else 1e140
+
+
 def duplicate_check(roles: Roles) -> Check:
     if roles.timeless:
         return Check(
@@ -35,6 +40,16 @@ def value_checks(roles: Roles, schema: pl.Schema) -> list[Check]:
         )
         for column, name in roles.names.items()
         if schema[column].is_float()
+    ]
+    checks += [
+        Check(
+            pl.col(column).is_finite() & (pl.col(column).abs() > largest_number(column)),
+            f"Column {name!r} has values too large to compute with",
+            "Rescale it, or if they are a code for unknown, replace them with null.",
+            pl.col(column),
+        )
+        for column, name in roles.names.items()
+        if schema[column] == pl.Float64 and column != WEIGHT
     ]
     indicators = dict.fromkeys(roles.present(COMPETING, CENSORED), "Recode it.")
     if roles.survival:
