@@ -17,5 +17,5 @@ def test_candidates_that_agree_but_for_rounding_share_their_weight():
 
 
 def test_a_target_that_varies_only_by_rounding_is_constant():
-    lows, highs = np.array([[0.3, 0.1 + 0.2], [0, 0], [1e9, 1e9 + 1], [0, 1e-30]]).T
-    assert is_constant(lows, highs).tolist() == [True, True, False, False]
+    lows, highs = np.array([[0.3, 0.1 + 0.2], [1 - 6e-12, 1], [0, 0], [1e9, 1e9 + 1], [0, 1e-30]]).T
+    assert is_constant(lows, highs).tolist() == [True, True, True, False, False]

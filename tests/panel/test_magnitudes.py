@@ -19,6 +19,12 @@ def test_a_column_whose_squares_cannot_be_held_is_refused(column, factor, fault)
         estimate(source, lc.static(1))
 
 
+def test_weights_whose_sum_cannot_be_held_are_refused():
+    source = panel(ROWS.with_columns(weight=1e307 * (1 + pl.col("w").abs())), weights="weight")
+    with pytest.raises(lc.LagcurveError, match="'weight' has values too large"):
+        estimate(source, lc.static(1))
+
+
 @pytest.mark.parametrize("value", [np.array([[1, 2]]), pl.col("a"), pd.NA])
 def test_an_argument_that_is_not_one_value_is_refused(value):
     fit = estimate(panel(ROWS), lc.static(1), folds=2)

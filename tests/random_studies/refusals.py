@@ -111,6 +111,7 @@ SOMETIMES = {
     "which is not a time of": _small,
     "No outcome is measured": _small,
     "too few for": _small,
+    "gives every unit the same fold": _small,
 }
 """The data decide whether these are refused. A study that does not meet the condition must not be."""
 

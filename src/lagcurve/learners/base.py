@@ -15,8 +15,8 @@ from lagcurve.learners.data import Regression
 from lagcurve.learners.effort import Effort
 from lagcurve.learners.rows import Rows
 
-ROUNDING = 1e-13
-"""As a share of a value."""
+ROUNDING = 1e-11
+"""As a share of a value. It exceeds the margin by which TMLE keeps a prediction inside its bounds."""
 
 
 def is_constant(lows: Floats, highs: Floats) -> Flags:

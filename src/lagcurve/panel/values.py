@@ -49,7 +49,7 @@ def value_checks(roles: Roles, schema: pl.Schema) -> list[Check]:
             pl.col(column),
         )
         for column, name in roles.names.items()
-        if schema[column] == pl.Float64 and column != WEIGHT
+        if schema[column] == pl.Float64
     ]
     indicators = dict.fromkeys(roles.present(COMPETING, CENSORED), "Recode it.")
     if roles.survival:
