@@ -17,6 +17,7 @@ import lagcurve as lc
 PEOPLE_IN_A_FILE = 100_000
 READINGS, SPELLS = 15, 2.5
 """For each person."""
+MONTHS = 46
 
 
 def write_records(folder, people):
@@ -53,7 +54,7 @@ def by_lagcurve(folder, engine):
         lc.Readings(folder / "labs", time="day"),
         lc.Spells(folder / "statins", start="from", end="to", name="statin"),
     ]
-    roles = {"id": "id", "start": "entered", "end": "left", "events": "died"}
+    roles = {"id": "id", "start": "entered", "end": "left", "events": "died", "follow_up": MONTHS}
     return lc.to_periods(folder / "people.parquet", **roles, every="1mo", join=join, engine=engine)
 
 
@@ -72,6 +73,7 @@ def by_polars(folder):
     )
     measured = (pl.col("died") == 1) | (2 * (left - opens) >= pl.col("closes") - opens)
     periods = periods.with_columns(died=pl.when(~last).then(0).when(measured).then("died").cast(pl.Int8))
+    periods = periods.filter(pl.col("time") <= MONTHS)
     options = {"left_on": "opens", "by": "id", "check_sortedness": False}
     for name in ("ldl", "pressure"):
         values = (

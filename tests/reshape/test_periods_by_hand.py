@@ -1,6 +1,7 @@
 """`to_periods` against loops in plain Python, on times drawn to fall on and beside the boundaries."""
 
 import datetime as dt
+import inspect
 import warnings
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -151,7 +152,7 @@ def periods(cohort, scale, engine=None):
             join=join,
             engine=engine,
         ).collect()
-    if scale.zone and cohort.origin:
+    if scale.zone and cohort.origin and found.height:
         found = found.with_columns(pl.col("time").dt.convert_time_zone("UTC"))
     return found
 
@@ -171,6 +172,24 @@ def assert_plain(cohort, name, engine=None):
     assert found.drop("time").rows() == [(row[0], *row[2:]) for row in expected]
     labels = [plain(row[1]) for row in expected]
     assert found["time"].to_list() == (pytest.approx(labels, abs=1e-9) if name == "twelfths" else labels)
+
+
+def test_every_argument_is_among_those_drawn(monkeypatch):
+    given = {}
+
+    def watched(name, real):
+        def call(data, **arguments):
+            given.setdefault(name, {"data"}).update(arguments)
+            return real(data, **arguments)
+
+        return call
+
+    expected = {}
+    for name in ("to_periods", "Readings", "Spells", "Events"):
+        expected[name] = set(inspect.signature(getattr(lc, name)).parameters)
+        monkeypatch.setattr(lc, name, watched(name, getattr(lc, name)))
+    periods(crowd(SCALES["whole"], 0, ()), SCALES["whole"])
+    assert given == expected
 
 
 def crowd(scale, seed, treatment):

@@ -39,6 +39,13 @@ def test_a_period_that_nobody_completes_gives_no_estimate(last_day):
         assert lc.to_periods(people, **ROLES, **stated).collect().equals(periods)
 
 
+def test_follow_up_shorter_than_one_period():
+    with pytest.raises(lc.LagcurveError, match="Nobody is followed for a whole period"):
+        lc.to_periods(cohort(40), **ROLES)
+    with pytest.warns(lc.LagcurveWarning, match="by the end of follow-up, not of the period"):
+        assert lc.to_periods(cohort(60), **ROLES).collect()["y"].mean() == cohort(60)["y"].mean()
+
+
 def test_ends_that_cancel_in_the_sum_are_no_spread():
     people = cohort(np.where(np.arange(N) % 2, 200, 250))
     with pytest.warns(lc.LagcurveWarning, match="cut short"):
@@ -66,7 +73,7 @@ def test_on_a_shared_date_those_who_could_not_complete_a_period_are_unmeasured(l
 @pytest.mark.parametrize("early_end", [100, 140])
 def test_an_end_that_only_some_share_is_credited_by_chance(early_end):
     people = cohort(np.where(np.arange(N) % 3, early_end, 270))
-    with pytest.warns(lc.LagcurveWarning, match="Many units share an end within the period at time 2"):
+    with pytest.warns(lc.LagcurveWarning, match="not spread evenly over the period at time 2"):
         periods = lc.to_periods(people, **ROLES).collect()
         assert (
             lc.to_periods(people.reverse(), **ROLES, engine=Sharded(3, on_disk=True))

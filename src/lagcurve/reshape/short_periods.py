@@ -7,11 +7,12 @@ is right on average only if losses are spread over the period, and they are not 
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import polars as pl
 
 from lagcurve.engine.keys import stable_keys
 from lagcurve.engine.store import Shard
-from lagcurve.errors import counted, listed
+from lagcurve.errors import LagcurveError, counted, listed, warn
 from lagcurve.kernels.random import uniforms
 from lagcurve.reshape.follow_up import SEEN, FollowUp
 from lagcurve.reshape.grid import CLOSES, ENTRY, EXIT, NUMBER, OPENS, ORIGIN, SHIFTED, UNIT, Grid
@@ -116,17 +117,17 @@ def record_ends(shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, horizo
 
 @dataclass(frozen=True)
 class Mending:
-    unmeasured: tuple[int, ...]
+    unmeasured: tuple[int, ...] = ()
     """The periods that are unmeasured for all who could not have completed them, with or without an event."""
-    unreached: tuple[int, ...]
+    unreached: tuple[int, ...] = ()
     """Those of them that nobody could have completed, which get no rows."""
-    redrawn: tuple[int, ...]
+    redrawn: tuple[int, ...] = ()
     """The periods in which a lost unit's chance of being credited is the share for which it was seen. Of those with
     an event, nobody knows who would have shared the others' end."""
-    redrawn_if_shifted: tuple[int, ...]
+    redrawn_if_shifted: tuple[int, ...] = ()
     """The same for the periods that a start of treatment has moved, which overhang an end that is on the grid."""
-    units: int
-    events: int
+    units: int = 0
+    events: int = 0
     """Those of `unmeasured`."""
 
     def __bool__(self) -> bool:
@@ -148,10 +149,10 @@ class Mending:
             )
         if self.redrawn:
             messages.append(
-                f"Many units share an end within the period at {times(self.redrawn)}, which is cut short for them "
-                f"while others go on. A lost unit counts as event-free there with a chance equal to the share of the "
-                f"period that it was seen for. If that is the study's end, give it as until; or choose periods that "
-                f"end there."
+                f"Losses are not spread evenly over the period at {times(self.redrawn)}, as when it is cut short for "
+                f"many who share an end while others go on. So a lost unit counts as event-free there with a chance "
+                f"equal to the share of the period that it was seen for. If that is the study's end, give it as "
+                f"until; shorter periods need less of this."
             )
         return messages
 
@@ -177,16 +178,26 @@ def plan_mending(time_at_risk: TimeAtRisk) -> Mending:
         return tuple(cells.filter(conditions)[NUMBER].unique().sort())
 
     wrong = pl.col("wrong")
-    unmeasured = periods(incomplete, wrong | pl.col("unreached"))
-    totals = cells.filter(incomplete, pl.col(NUMBER).is_in(unmeasured)).select(pl.sum("rows", EVENT)).row(0)
-    shifted = pl.col(SHIFTED)
+    shifted, unmeasured = pl.col(SHIFTED), periods(incomplete, wrong | pl.col("unreached"))
+    left_out = cells.filter(incomplete, pl.col(NUMBER).is_in(unmeasured))
+    if unmeasured and left_out.height == cells.height:
+        _explain_single_period(cells)
+        return Mending()
     return Mending(
         unmeasured,
         periods(incomplete.all().over(NUMBER), pl.col(NUMBER).is_in(unmeasured)),
         periods(wrong, ~incomplete, ~shifted),
         periods(wrong, ~incomplete, shifted),
-        *totals,
+        *left_out.select(pl.sum("rows", EVENT)).row(0),
     )
+
+
+def _explain_single_period(cells: pl.DataFrame) -> None:
+    """Mending would leave nothing. If every unit is credited, the risk is still that of some time."""
+    cause = "Nobody is followed for a whole period, so all are cut short"
+    if cells[_CREDITED].sum() < cells["rows"].sum():
+        raise LagcurveError(f"{cause}, and their risks would be too high. Use a smaller every.")
+    warn(f"{cause}: the risk is that by the end of follow-up, not of the period. Use a smaller every.")
 
 
 def mend(shard: Shard, mending: Mending, outcomes: list[int]) -> None:
@@ -203,7 +214,9 @@ def mend(shard: Shard, mending: Mending, outcomes: list[int]) -> None:
     credited = pl.lit(draws) < pl.col(_SHARE)
 
     def marked(condition: pl.Expr) -> pl.Series:
-        return pl.repeat(False, periods.height, eager=True).scatter(ends.filter(condition)["row"], True)
+        marks = np.zeros(periods.height, bool)
+        marks[ends.filter(condition)["row"].to_numpy()] = True
+        return pl.Series(marks)
 
     unknown, drawn, free = marked(unmeasured), marked(redrawn), marked(redrawn & credited)
     decided = pl.any_horizontal(pl.nth(outcomes) == 1)
