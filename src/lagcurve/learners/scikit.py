@@ -25,6 +25,8 @@ _TREE_MODULES = (
     "sklearn.ensemble._hist",
 )
 _TREE_PACKAGES = ("lightgbm.", "xgboost.", "catboost.")
+_BITS_KEPT = 32
+"""Of the range of a target or of the weights."""
 _FOREST_TREES = 100
 _FOREST_NODE_BYTES = 80
 
@@ -135,7 +137,15 @@ def _gather(training: Training, output: int, fold: int, share: float) -> Example
     return Examples(
         np.concatenate(blocks)[order],
         strata,
-        np.concatenate(targets)[order],
-        np.concatenate(weights)[order] if layout.weighted else None,
+        _snapped(np.concatenate(targets)[order]),
+        _snapped(np.concatenate(weights)[order]) if layout.weighted else None,
         regression.binary,
     )
+
+
+def _snapped(values: Floats) -> Floats:
+    """Without the last digits, which the shards decide, and which would then decide between a tree's equal splits."""
+    if not len(values) or not (span := np.ptp(values)):
+        return values
+    grid = np.ldexp(1.0, np.frexp(span)[1] - _BITS_KEPT)
+    return np.round(values / grid) * grid
