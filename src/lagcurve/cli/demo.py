@@ -1,6 +1,7 @@
 """The paper's application: the union wage premium."""
 
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,7 @@ def demo(*, out: Path = Path("lagcurve-demo")) -> None:
     Args:
         out: The folder to write to.
     """
+    from lagcurve.results.output import replacing
     from lagcurve.results.text import table_text
 
     try:
@@ -60,14 +62,18 @@ def demo(*, out: Path = Path("lagcurve-demo")) -> None:
     print("Union wage premium: the change in the mean hourly wage, in dollars, had all 545 men")
     print("been in a union in that year only. With 95% intervals.\n")
     print(table_text(same_year.select("time", "estimate", "std_error", "conf_low", "conf_high", "p_value")))
-    contrasts.write_csv(out / "premiums.csv")
-    fit.curves().write_csv(out / "curves.csv")
     figure = fit.plot_contrast("natural")
     for axes in figure.axes:
         if label := axes.get_ylabel():
             axes.set_ylabel("premium ($)" if label == "difference" else "mean hourly wage ($)")
-    figure.savefig(out / "premiums.png", dpi=200)
-    figure.savefig(out / "premiums.pdf")
+    for name, write in (
+        ("premiums.csv", contrasts.write_csv),
+        ("curves.csv", fit.curves().write_csv),
+        ("premiums.png", partial(figure.savefig, dpi=200)),
+        ("premiums.pdf", figure.savefig),
+    ):
+        with replacing(out / name) as file:
+            write(file)
     print(
         f"\nEstimated in {seconds:.0f} s. Wrote premiums.csv, curves.csv, premiums.png and premiums.pdf to {out}"
     )
