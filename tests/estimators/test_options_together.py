@@ -5,6 +5,7 @@ import polars as pl
 import pytest
 from helpers import MESSY_ROLES, Sharded, estimate, messy, numbers, panel
 from polars.testing import assert_frame_equal
+from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 
 import lagcurve as lc
 from lagcurve.datasets.simulation import long_table
@@ -138,3 +139,18 @@ def test_a_target_that_every_candidate_hits_goes_to_the_first(shards):
     data = panel(rows, baseline="w", weights="weight")
     found = estimate(data, lc.static(1), method="gcomp", learner="auto", engine=Sharded(shards)).learners()
     assert found["loss"].max() == 0 and found.filter(weight=1)["candidate"].to_list() == ["mean"]
+
+
+@pytest.mark.parametrize(("method", "kind"), [("ipw", "outcome"), ("gcomp", "treatment")])
+def test_a_learner_that_only_the_markov_check_uses_must_take_weights(method, kind):
+    data = panel(messy(100, 3).with_columns(weight=1 + pl.col("w").abs()), weights="weight")
+    learner = dict.fromkeys(("outcome", "treatment", "missingness"), "linear") | {kind: KNeighborsRegressor()}
+    assert estimate(data, lc.static(1), method=method, learner=learner).curves().height == 3
+    with pytest.raises(lc.LagcurveError, match=f"The {kind} learner .* cannot take the survey weights"):
+        estimate(data, lc.static(1), method=method, learner=learner, check_markov=True)
+
+
+def test_a_classifier_cannot_stand_in_for_missed_first_visits():
+    rows = messy(200, 1, binary=True).with_columns(l=pl.when(pl.col("y").is_not_null()).then("l"))
+    with pytest.raises(lc.LagcurveError, match="missed first visits"):
+        estimate(panel(rows, **MESSY_ROLES), lc.static(1), learner=KNeighborsClassifier(25))

@@ -106,6 +106,8 @@ SOMETIMES = {
     "is longer than the panel": lambda study: (
         study.given("follow_up") > len(study.outcome_times) or _small(study)
     ),
+    "No row is eligible": lambda study: study.sequential and _small(study),
+    "No eligible row is an attended visit": lambda study: study.sequential and _decided_seldom(study),
     "No eligible row has room": lambda study: study.sequential and study.given("follow_up") > 1,
     "that nobody received": _small,
     "which is not a time of": _small,

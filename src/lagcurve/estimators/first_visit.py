@@ -38,6 +38,7 @@ def restore_first_visit(arm_set: ArmSet, values: str, slots: list[int]) -> None:
     `values` is the stored diagonal, which lacks the residuals that forward weights add, and `slots` are its rows
     for the arms' first states.
     """
+    arm_set.settings.learners["outcome"].require_regressors("it also stands in for missed first visits")
     matrix, columns = _known_beforehand(arm_set)
     arm_set.shards.each(_store_target, values, slots)
     regression = Regression(

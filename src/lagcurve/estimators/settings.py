@@ -102,8 +102,8 @@ class Settings:
         if facts.roles.weights:
             incomplete = facts.steps_with("unmeasured") or facts.steps_with("lost_measured")
             used = {
-                "outcome": self.method != "ipw" or self.sensitivity,
-                "treatment": self.uses_weights,
+                "outcome": self.method != "ipw" or self.sensitivity or self.check_markov,
+                "treatment": self.uses_weights or self.check_markov,
                 "missingness": self.uses_weights and bool(incomplete),
             }
             for kind, choice in self.learners.items():
