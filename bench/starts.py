@@ -33,6 +33,7 @@ class World:
     short_courses: float = 0.25
     persistence: float = 0.9
     """The marker's correlation over 90 days."""
+    restarts: bool = True
 
 
 WORLDS = {
@@ -40,6 +41,7 @@ WORLDS = {
     "the drug lowers the marker": World(lowers=1),
     "the same, with four times the odds of starting": World(lowers=1, start_odds=0.4),
     "14-day courses that harm at once": World(harm=10, short_courses=1),
+    "one such course for each person": World(harm=10, short_courses=1, restarts=False),
     "early harm and late benefit": World(lowers=1, harm=4),
     "no effect, a marker that hardly drifts": World(persistence=0.99),
     "no effect, a marker that drifts fast": World(persistence=0.7),
@@ -64,6 +66,7 @@ def simulate(world, people, seed):
         starting = visiting[
             ~on & (ends[visiting] < day) & (chance < expit(np.log(world.start_odds) + reading))
         ]
+        starting = starting[world.restarts | (began[starting] < 0)]
         short = rng.random(len(starting)) < world.short_courses
         began[starting] = day
         ends[starting] = day + np.where(short, SHORT_COURSE, rng.geometric(1 / 600, len(starting)))
@@ -171,6 +174,7 @@ def summary(cell):
             "uncut": f"{means['uncut']:.2f}" if "uncut" in means else "",
             "cut": f"{means['estimate']:.2f}",
             "off by, % of the untreated risk": plus_minus((off.mean(), off.std(ddof=1) / np.sqrt(len(off)))),
+            "median": f"{np.median(off):.1f}",
         }
 
 
