@@ -291,6 +291,13 @@ def test_a_large_result_lives_as_long_as_a_frame_made_from_it(tmp_path, monkeypa
     assert not any(tmp_path.iterdir())
 
 
+def test_numpys_durations_are_lengths_of_time():
+    people = dated(ROWS, "start", "stop")
+    assert periods(people, every=np.timedelta64(30, "D")).equals(periods(people, every="30d"))
+    with pytest.raises(lc.LagcurveError, match="holds numbers"):
+        periods(every=np.timedelta64(30, "D"))
+
+
 def test_an_age_beyond_the_calendar_is_no_limit():
     people, labs = dated(ROWS, "start", "stop"), dated(LABS, "day")
     found, expected = (

@@ -84,6 +84,16 @@ def test_an_end_that_only_some_share_is_credited_by_chance(early_end):
     assert_right(periods, 3)
 
 
+@pytest.mark.filterwarnings("ignore::lagcurve.LagcurveWarning")
+def test_names_like_patterns_are_mended_too():
+    people = cohort(np.where(np.arange(500) % 3, 100, 200), n=500)
+    expected = lc.to_periods(people, **ROLES).collect()
+    found = lc.to_periods(
+        people.rename({"id": "^i$", "y": "*"}), **ROLES | {"id": "^i$", "events": "*"}
+    ).collect()
+    assert found.columns == ["^i$", "time", "a", "*"] and found.rows() == expected.rows()
+
+
 def test_spread_losses_keep_the_actuarial_rule():
     people = cohort(np.minimum(np.random.default_rng(1).integers(1, 400, N), 270))
     lost = people.filter(~pl.col("y"), (pl.col("end") - 1) % 90 < 44)

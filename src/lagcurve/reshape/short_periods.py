@@ -16,6 +16,7 @@ from lagcurve.errors import LagcurveError, counted, listed, warn
 from lagcurve.kernels.random import uniforms
 from lagcurve.reshape.follow_up import SEEN, FollowUp
 from lagcurve.reshape.grid import CLOSES, ENTRY, EXIT, NUMBER, OPENS, ORIGIN, SHIFTED, UNIT, Grid
+from lagcurve.reshape.opening import renamed
 from lagcurve.stored import MENDED_PERIODS, PERIOD_ENDS, PERIODS
 
 LOST, TREATED, EVENT = "lost", "treated", "event"
@@ -202,7 +203,8 @@ def _explain_single_period(cells: pl.DataFrame) -> None:
 
 def mend(shard: Shard, mending: Mending, outcomes: list[int]) -> None:
     """Save `MENDED_PERIODS`. `outcomes` are the positions of the columns of events; the id comes first."""
-    periods, ends = shard.table(PERIODS), shard.table(PERIOD_ENDS)
+    given, ends = shard.table(PERIODS), shard.table(PERIOD_ENDS)
+    periods = renamed(given.lazy(), list(map(str, range(given.width)))).collect(engine="in-memory")
     number, ids = pl.col(NUMBER), periods.to_series(0).gather(ends["row"])
     shifted = pl.col(SHIFTED) & number.is_in(mending.redrawn_if_shifted)
     redrawn = pl.col(LOST) & ~pl.col(_INCOMPLETE) & (number.is_in(mending.redrawn) | shifted)
@@ -220,10 +222,12 @@ def mend(shard: Shard, mending: Mending, outcomes: list[int]) -> None:
 
     unknown, drawn, free = marked(unmeasured), marked(redrawn), marked(redrawn & credited)
     decided = pl.any_horizontal(pl.nth(outcomes) == 1)
-    for position in outcomes:
-        value = pl.nth(position)
+
+    def mended(value: pl.Expr) -> pl.Expr:
         redone = pl.when(free).then(value.fill_null(0)).when(decided).then(value)
-        mended = pl.when(~unknown).then(pl.when(drawn).then(redone).otherwise(value)).cast(pl.Int8)
-        column = periods.select(mended).to_series().alias(periods.columns[position])
-        periods = periods.clone().replace_column(position, column)
-    shard.save_table(MENDED_PERIODS, periods.filter(~marked(dropped)))
+        return pl.when(~unknown).then(pl.when(drawn).then(redone).otherwise(value)).cast(pl.Int8)
+
+    kept = periods.lazy().with_columns(mended(pl.nth(each)).alias(str(each)) for each in outcomes)
+    shard.save_table(
+        MENDED_PERIODS, renamed(kept.filter(~marked(dropped)), given.columns).collect(engine="in-memory")
+    )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from zoneinfo import ZoneInfo
 
+import numpy as np
 import polars as pl
 
 from lagcurve.errors import LagcurveError
@@ -19,6 +20,8 @@ SECONDS = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
 MONTHS = {"mo": 1, "q": 3, "y": 12}
 _UNITS = {pl.Date: "d|w|mo|q|y", pl.Datetime: "s|m|h|d|w|mo|q|y", pl.Duration: "s|m|h|d|w"}
 _SECONDS_IN_A_MEAN_MONTH = 2_629_746
+_LONGEST = 2**62
+"""Longer than any follow-up, and still a whole number to Polars."""
 _MOST_MONTHS = 12 * 100_000
 """Polars' calendar ends at the year 262,142."""
 
@@ -46,6 +49,7 @@ def require_time(name: str, role: str, dtype: pl.DataType) -> None:
 
 def as_span(argument: str, length: object, name: str, dtype: pl.DataType, may_be_zero: bool = False) -> Span:
     """A length on the scale of the column of times `name`."""
+    length = _plain(length)
     if dtype.is_numeric():
         if (
             isinstance(length, bool)
@@ -56,6 +60,8 @@ def as_span(argument: str, length: object, name: str, dtype: pl.DataType, may_be
             raise LagcurveError(
                 f"Column {name!r} holds numbers, so {argument}={length!r} must be a number {least}."
             )
+        if float(length) >= _LONGEST:
+            return Span(_LONGEST)
         if isinstance(length, Integral):
             return Span(int(length))
         return Span(int(float(length)) if float(length).is_integer() else float(length))
@@ -79,6 +85,7 @@ def as_span(argument: str, length: object, name: str, dtype: pl.DataType, may_be
 
 def as_time(argument: str, time: object, name: str, dtype: pl.DataType) -> pl.Series:
     """A time on the scale of the column of times `name`, as a series of one. Text may spell a date."""
+    time = _plain(time)
     if dtype.is_numeric():
         if isinstance(time, bool) or not isinstance(time, Real) or not abs(float(time)) < 2**63:
             raise LagcurveError(f"Column {name!r} holds numbers, so {argument}={time!r} must be a number.")
@@ -96,9 +103,17 @@ def as_time(argument: str, time: object, name: str, dtype: pl.DataType) -> pl.Se
         )
     if dtype == pl.Date:
         return pl.Series([moment.date()])
-    if zone is not None:
-        moment = (moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone))).astimezone(dt.UTC)
-    return pl.Series([moment])
+    if zone is None:
+        return pl.Series([moment])
+    offset = (
+        moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone))
+    ).utcoffset() or dt.timedelta()
+    return (pl.Series([moment.replace(tzinfo=None)]) - offset).dt.replace_time_zone("UTC")
+
+
+def _plain(value: object) -> object:
+    """NumPy's durations pass for whole numbers."""
+    return value.astype("timedelta64[us]").item() if isinstance(value, np.timedelta64) else value
 
 
 def _as_datetime(time: object) -> dt.datetime | None:
