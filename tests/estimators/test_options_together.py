@@ -154,3 +154,14 @@ def test_a_classifier_cannot_stand_in_for_missed_first_visits():
     rows = messy(200, 1, binary=True).with_columns(l=pl.when(pl.col("y").is_not_null()).then("l"))
     with pytest.raises(lc.LagcurveError, match="missed first visits"):
         estimate(panel(rows, **MESSY_ROLES), lc.static(1), learner=KNeighborsClassifier(25))
+
+
+def test_doses_carried_over_gaps_do_not_flatter_the_riesz_loss():
+    """On a carried row the dose equals its lag. Their difference there is 0 in the data, and not under a shift."""
+    rows = messy(400, 4, complete=True)
+    noise = np.random.default_rng(0).standard_normal((2, rows.height))
+    rows = rows.with_columns(a=0.5 * pl.col("l") + noise[0]).filter(
+        (noise[1] < 0.7) | (rows["time"].to_numpy() == 1)
+    )
+    fit = estimate(panel(rows, covariates="l", gaps="carry"), lc.shift(0.2), folds=2)
+    assert -2 < fit.learners().filter(candidate="riesz")["loss"].item() < 0

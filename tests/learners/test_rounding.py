@@ -1,8 +1,12 @@
 """The last digits of a sum depend on the shards, so nothing may be decided by them."""
 
 import numpy as np
+from helpers import MESSY_ROLES, estimate, messy, panel
 
+import lagcurve as lc
+from lagcurve.learners import smooth
 from lagcurve.learners.base import is_constant
+from lagcurve.learners.newton import newton
 from lagcurve.learners.stack import convex_weights
 
 
@@ -19,3 +23,16 @@ def test_candidates_that_agree_but_for_rounding_share_their_weight():
 def test_a_target_that_varies_only_by_rounding_is_constant():
     lows, highs = np.array([[0.3, 0.1 + 0.2], [1 - 6e-12, 1], [0, 0], [1e9, 1e9 + 1], [0, 1e-30]]).T
     assert is_constant(lows, highs).tolist() == [True, True, True, False, False]
+
+
+def test_a_logistic_fit_recovers_from_a_wild_start(monkeypatch):
+    def treatment_loss():
+        fit = estimate(panel(messy(300, 2, complete=True), **MESSY_ROLES), lc.static(1), learner="smooth")
+        return fit.learners().filter(model="treatment")["loss"].item()
+
+    def from_afar(training, output, penalty, start, *rest):
+        return newton(training, output, penalty, 1e6 * start, *rest)
+
+    wanted = treatment_loss()
+    monkeypatch.setattr(smooth, "newton", from_afar)
+    np.testing.assert_allclose(treatment_loss(), wanted, rtol=1e-3)

@@ -21,12 +21,13 @@ def newton(
     sees: Flags,
     hessians: Floats,
     tolerance: float,
+    refresh: bool = False,
 ) -> tuple[Floats, Floats]:
     """Fit a model for each row of `sees`. Hessians are costly, so they are reused while they converge fast.
 
-    `penalty` is one matrix, or one for each model.
+    `penalty` is one matrix, or one for each model. With `refresh` the `hessians` given are not used.
     """
-    idle, refresh = ~sees.any(axis=1), False
+    idle, from_zero = ~sees.any(axis=1), not coefficients.any()
     step: Array = np.zeros_like(coefficients)
     last_loss = last_decrement = np.full(len(sees), np.inf)
     for _ in range(_MOST_ITERATIONS):
@@ -51,6 +52,12 @@ def newton(
             break
         refresh = tolerance == ROUGH or decrement.max() > 0.05 * last_decrement.max()
         last_loss, last_decrement = loss, decrement
+    else:
+        # From a start whose probabilities are all but 0 or 1 the steps are wild, and rounding decides their path.
+        if not from_zero:
+            return newton(
+                training, output, penalty, np.zeros_like(coefficients), sees, hessians, tolerance, True
+            )
     return coefficients, hessians
 
 

@@ -21,6 +21,7 @@ _THRIFT = 0.5
 _REFITS = 3
 _LEAST_PENALTY = 1e-4
 """In rows. A policy may move a function that is constant on a fold's rows, and the loss then has no minimum."""
+_LARGE_SLOPE = 10.0
 
 
 def fit_riesz(shards: Shards, regression: Regression, strata: tuple[int, ...], replaced: str) -> LinearModel:
@@ -37,13 +38,23 @@ def fit_riesz(shards: Shards, regression: Regression, strata: tuple[int, ...], r
         for _ in range(_REFITS):
             scaled = Sums(sums.gram / noise, sums.moments / noise, sums.rows, None, _LEAST_PENALTY / noise)
             solution = solve(scaled, basis, _THRIFT)
-            slopes, columns = solution.coefficients, solution.columns
+            columns = solution.columns
+            gram = sums.gram[np.ix_(columns, columns)]
+            slopes = _without_runaway(solution.coefficients, gram)
             # The weights' own variance is noise in the equations too.
-            noise = spread + slopes @ sums.gram[np.ix_(columns, columns)] @ slopes / max(sums.rows, 1.0)
+            noise = spread + slopes @ gram @ slopes / max(sums.rows, 1.0)
         fits[fold, 0, columns] = slopes
     coefficients = intercepts.restored(np.zeros((training.folds, 1, len(basis) + len(strata))), fits)
     coefficients[..., len(basis) :] += 1.0
     return assembled(training, basis, coefficients)
+
+
+def _without_runaway(slopes: Floats, gram: Floats) -> Floats:
+    """Less any large part that is 0 on every row, which weights nothing and only flatters the loss."""
+    variances, directions = np.linalg.eigh(gram)
+    unseen = directions[:, variances < _LEAST_PENALTY]
+    runaway = unseen @ (slopes @ unseen)
+    return slopes - runaway if np.linalg.norm(runaway) > _LARGE_SLOPE else slopes
 
 
 def _noise_of_the_changes(sums: Sums, squares: Floats) -> float:
