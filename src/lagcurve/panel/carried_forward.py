@@ -35,7 +35,7 @@ class Repeats:
 
     @property
     def beyond_rounding(self) -> bool:
-        """Whether no change is far commoner than any one small change, although changes take many sizes."""
+        """Whether exact repeats far outnumber the commonest size of change, although changes take many sizes."""
         # A floor and a ceiling, such as costs of 0, repeat by themselves.
         repeats, commonest = np.sort(self.unchanged)[:-2].sum(), self.changed.max()
         least = max(_FEWEST_REPEATS, _SHARE_THAT_SHOWS * (self.unchanged.sum() + self.changed.sum()))

@@ -64,7 +64,7 @@ class PeriodBuilder:
         sources: list[FollowUp | Joined] = [follow_up, *joined]
         happenings = [(self.units, column, rows) for column, rows in ending.items()]
         happenings += [(each.table, column, each.records) for each in joined for column in each.table.events]
-        all_events = _times([rows for *_, rows in happenings])
+        all_events = _merged_records([rows for *_, rows in happenings])
         treated = {key: each for each in sources for key in self.treatments if key in each.table.gives}
         spells = {key: each.episodes(key) for key, each in treated.items()}
 
@@ -81,7 +81,7 @@ class PeriodBuilder:
         firsts = [
             events.first_in_period(periods, rows, table, key, counts) for table, key, rows in happenings
         ]
-        ended = _times([rows.filter(pl.col(FROM) == pl.col(EXIT)) for rows in ending.values()])[UNIT]
+        ended = _merged_records([rows.filter(pl.col(FROM) == pl.col(EXIT)) for rows in ending.values()])[UNIT]
         periods = self._with_outcomes(periods.hstack(firsts), ended, treatments)
 
         self._save(shard, periods, follow_up, columns)
@@ -152,7 +152,7 @@ class PeriodBuilder:
         return labels.to_series().gather(distinct.search_sorted(numbers))
 
 
-def _times(records: list[pl.DataFrame]) -> pl.DataFrame:
+def _merged_records(records: list[pl.DataFrame]) -> pl.DataFrame:
     """The units and ticks of several tables' records, sorted."""
     none = pl.DataFrame(schema={UNIT: pl.get_index_type(), FROM: pl.Int64})
     return pl.concat([none, *(rows.select(UNIT, FROM) for rows in records)]).sort(UNIT, FROM)

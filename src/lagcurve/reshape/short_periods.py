@@ -127,9 +127,9 @@ class Mending:
     an event, nobody knows who would have shared the others' end."""
     redrawn_if_shifted: tuple[int, ...] = ()
     """The same for the periods that a start of treatment has moved, which overhang an end that is on the grid."""
-    units: int = 0
+    rows: int = 0
     events: int = 0
-    """Those of `unmeasured`."""
+    """How many of each are left out of the `unmeasured` periods."""
 
     def __bool__(self) -> bool:
         return bool(self.unmeasured or self.redrawn or self.redrawn_if_shifted)
@@ -145,7 +145,7 @@ class Mending:
             messages.append(
                 f"Follow-up ends within the period at {times(self.unmeasured)}, which is cut short and would give a "
                 f"wrong risk. It is left unmeasured, events included, for all who could not have completed it: "
-                f"{counted(self.units, 'row')} with {counted(self.events, 'event')}. Give that end as until, or the "
+                f"{counted(self.rows, 'row')} with {counted(self.events, 'event')}. Give that end as until, or the "
                 f"number of whole periods as follow_up; shorter periods lose less."
             )
         if self.redrawn:
