@@ -11,6 +11,8 @@ MB = 10**6
 LIBRARY_BYTES = 420 * MB
 """Python with every library that a run may load, and compiled kernels."""
 SMALLEST_BUDGET = 600 * MB
+TRAINING_SHARE = 0.4
+"""Of the working memory, what a learner gets."""
 _DEFAULT_SHARE = 0.6
 _STREAMING_BYTES = 500 * MB
 _ROWS_PER_SHARD = 320_000
@@ -141,7 +143,7 @@ def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool
     stored = footprint.rows * footprint.stored_row_bytes
     essential = stored - footprint.rows * footprint.diagnostic_row_bytes
     spills = force_disk or essential > 0.25 * working
-    training = 0.4 * working if spills else 0.4 * working - essential / 2
+    training = TRAINING_SHARE * working - (0 if spills else essential / 2)
     on_disk = spills or stored - essential / 2 > 0.125 * working
     batch_rows = int(min(0.4 * working / footprint.working_row_bytes * 2, 4_000_000))
     return Plan(max(shards, 1), on_disk, int(training), max(batch_rows, _LONGEST_UNIT))

@@ -4,20 +4,17 @@ from typing import Any
 
 import polars as pl
 
-from lagcurve.engine.budget import format_bytes
+from lagcurve.engine.budget import TRAINING_SHARE, format_bytes
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.store import Shard
 from lagcurve.engine.workspace import Job
 from lagcurve.errors import counted, shown, warn
 
-_WORKING_PER_TRAINING = 2.5
-"""`make_plan` gives learners two fifths of the working memory."""
-
 
 def warn_of_heavy_units(shards: Shards, job: Job) -> None:
     """Call it before the work, which the system may kill."""
     row_bytes = job.footprint.working_row_bytes
-    most = int(_WORKING_PER_TRAINING * shards.training_bytes / row_bytes)
+    most = int(shards.training_bytes / TRAINING_SHARE / row_bytes)
     if heavy := list(filter(None, shards.map(_heaviest, list(job.tables), job.unit, most))):
         rows, unit = max(heavy, key=lambda each: each[0])
         warn(

@@ -23,7 +23,7 @@ from lagcurve.policies.derived import with_derived_columns
 from lagcurve.policies.eligibility import WHO, Eligibility
 from lagcurve.policies.eligibility_screen import screen_eligibility
 from lagcurve.policies.parsing import ParsedPolicy, parse_policies
-from lagcurve.policies.policy import UNIFORM, Policy
+from lagcurve.policies.policy import UNIFORM, Policy, policy_label
 from lagcurve.policies.review import comment_on_wording, review_policies
 from lagcurve.policies.states import machine_for
 
@@ -69,7 +69,7 @@ class Request:
     @property
     def fingerprints(self) -> dict[str, str | None]:
         """Of each policy and the eligibility rule, by how messages name them."""
-        policies = {f"Policy {parsed.name!r}": parsed.fingerprint for parsed in self.parsed_policies}
+        policies = {policy_label(parsed.name): parsed.fingerprint for parsed in self.parsed_policies}
         return policies | ({WHO: self.eligibility.inputs.fingerprint} if self.eligibility else {})
 
     def _require_method(self) -> None:
@@ -120,7 +120,7 @@ def prepare(
     settings = replace(request.settings, seed=seed_of(request.settings.seed, repeat))
     if settings.sensitivity:
         require_amounts(facts)
-    inputs_by_owner = {f"Policy {parsed.name!r}": parsed.inputs for parsed in request.parsed_policies}
+    inputs_by_owner = {policy_label(parsed.name): parsed.inputs for parsed in request.parsed_policies}
     if eligibility is not None:
         _require_decisions_for_entrants(facts)
         eligibility.require_suitable_treatment(facts)

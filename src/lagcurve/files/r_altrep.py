@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from lagcurve.files.r_objects import RObject, RString, plain_words
-from lagcurve.files.r_stream import MISSING_INTEGER
+from lagcurve.files.r_stream import MISSING_DOUBLE, MISSING_INTEGER
 
 _DIGITS = 15
-_MISSING_DOUBLE = 1954
-"""The low bits that tell R's NA from any other NaN."""
 
 
 def expanded(name: bytes, state: RObject) -> RObject:
@@ -45,7 +43,7 @@ def _as_character(numbers: RObject, options: RObject) -> list[RString]:
         bits, positions = np.unique(stored.view(np.uint64), return_inverse=True)
         scipen = int(options.value[0])
         texts = [
-            None if math.isnan(each) and pattern % 2**32 == _MISSING_DOUBLE else _spelt(each, scipen)
+            None if math.isnan(each) and pattern % 2**32 == MISSING_DOUBLE else _spelt(each, scipen)
             for each, pattern in zip(bits.view(np.float64).tolist(), bits.tolist(), strict=True)
         ]
     mark = "".join(plain_words(options.attributes.get("OutDec"))) or "."

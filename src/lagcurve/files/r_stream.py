@@ -11,6 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 MISSING_INTEGER = -(2**31)
+MISSING_DOUBLE = 1954
+"""The low bits that tell R's NA from any other NaN."""
 _ESCAPES = dict(zip(b"ntvbrfa", b"\n\t\v\b\r\f\a", strict=True))
 _TOO_SHORT = "it ends too soon"
 
@@ -89,8 +91,7 @@ class _Ascii:
     def _double(self) -> float:
         word = self._word().decode()
         if word == "NA":
-            # R tells this from other NaNs by the number in its low bits.
-            return struct.unpack(">d", struct.pack(">II", 0x7FF80000, 1954))[0]
+            return struct.unpack(">d", struct.pack(">II", 0x7FF80000, MISSING_DOUBLE))[0]
         return float.fromhex(word) if "x" in word else float(word)
 
     def array(self, code: str, count: int) -> Any:

@@ -12,7 +12,7 @@ from lagcurve.panel.within import lag_name
 from lagcurve.policies.inputs import RuleInputs
 from lagcurve.policies.levels import Levels
 from lagcurve.policies.parsing import ParsedPolicy
-from lagcurve.policies.policy import UNIFORM
+from lagcurve.policies.policy import UNIFORM, policy_label
 
 Reads = dict[str, tuple[str, int]]
 """The internal column and lag behind each name in some rules."""
@@ -39,7 +39,7 @@ class BoundPolicy:
 
     @property
     def who(self) -> str:
-        return f"Policy {self.name!r}"
+        return policy_label(self.name)
 
 
 def bind(parsed: ParsedPolicy, facts: PanelFacts) -> BoundPolicy:
@@ -90,7 +90,7 @@ def _deciding_steps(parsed: ParsedPolicy, facts: PanelFacts) -> tuple[int, ...]:
     schedule = facts.schedule
     if parsed.policy._times is None:
         return schedule.decisions
-    steps = schedule.steps_at(parsed.policy._times, f"Policy {parsed.name!r}")
+    steps = schedule.steps_at(parsed.policy._times, policy_label(parsed.name))
     if undecided := sorted(set(steps) - set(schedule.decisions)):
         raise LagcurveError(
             f"Policy {parsed.name!r} acts at {listed(schedule.times.gather(undecided))}, but treatment is "

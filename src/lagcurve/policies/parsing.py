@@ -10,7 +10,7 @@ import polars as pl
 from lagcurve.errors import LagcurveError, listed, suggestion
 from lagcurve.panel.roles import Roles
 from lagcurve.policies.inputs import RuleInputs, read_rules
-from lagcurve.policies.policy import Policy
+from lagcurve.policies.policy import Policy, policy_label
 from lagcurve.policies.transcript import fingerprint, time_text, value_text
 
 MOST_POLICIES = 1_000
@@ -86,7 +86,7 @@ def _parse(name: str, policy: Policy, roles: Roles, schema: pl.Schema) -> Parsed
             name, policy, RuleInputs({column: pl.lit(value) for column, value in values.items()})
         )
     if policy._kind == "policy":
-        return ParsedPolicy(name, policy, read_rules(f"Policy {name!r}", values, roles, schema))
+        return ParsedPolicy(name, policy, read_rules(policy_label(name), values, roles, schema))
     for column in values:
         if not schema[column].is_numeric():
             raise LagcurveError(

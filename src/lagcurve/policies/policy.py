@@ -221,6 +221,11 @@ def _copied(value: Any) -> Any:
     return dict(value) if isinstance(value, Mapping) else value
 
 
+def policy_label(name: str) -> str:
+    """How a message names a policy. Saved fits also key its fingerprint by this, so the wording must stay."""
+    return f"Policy {name!r}"
+
+
 def _by_column(value: Any, write: Callable[[Any], str]) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{name!r}: {write(single)}" for name, single in value.items()) + "}"

@@ -14,7 +14,7 @@ from lagcurve.estimators.preparation import Request
 from lagcurve.estimators.run import Estimates
 from lagcurve.panel.facts import PanelFacts
 from lagcurve.policies.eligibility import WHO
-from lagcurve.policies.policy import abridged
+from lagcurve.policies.policy import abridged, policy_label
 from lagcurve.policies.transcript import time_text
 from lagcurve.results.clusters import cautions_for_fit
 from lagcurve.results.contents import Contents, Tables
@@ -64,7 +64,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
     facts, roles, scope = prepared.facts, prepared.facts.roles, prepared.facts.scope
     eligibility, schedule = request.eligibility, facts.schedule
     printed = {
-        f"Policy {each.name!r}": [each.policy._text(abridged), each.policy._text(shown)]
+        policy_label(each.name): [each.policy._text(abridged), each.policy._text(shown)]
         for each in request.parsed_policies
     }
     baseline = {name: request.schema[name] for name in roles.baseline}

@@ -6,6 +6,7 @@ import polars as pl
 
 from lagcurve.errors import counted, listed
 from lagcurve.policies.eligibility import WHO
+from lagcurve.policies.policy import policy_label
 
 _METHODS = {
     "sdr": "sequentially doubly robust estimator (SDR)",
@@ -86,7 +87,7 @@ class Description:
     @property
     def rules(self) -> dict[str, str]:
         """The text of each policy and then of the eligibility rule, by how messages name them."""
-        policies = {f"Policy {name!r}": text for name, text in self.policies.items()}
+        policies = {policy_label(name): text for name, text in self.policies.items()}
         return policies | ({} if self.eligible is None else {WHO: self.eligible})
 
     def with_floored(self, diagnostics: pl.DataFrame) -> "Description":
