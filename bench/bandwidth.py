@@ -9,7 +9,7 @@ from measure import print_table, timed
 from threadpoolctl import threadpool_limits
 
 import lagcurve as lc
-from lagcurve.estimators import arm_set
+from lagcurve.estimators.setup import context
 from lagcurve.learners.crossfit import cross_fit
 
 
@@ -33,7 +33,7 @@ def row(work):
 
     curves(*generator(4000, 8))
     given = generator(*size)
-    with patch.object(arm_set, "cross_fit", clocked):
+    with patch.object(context, "cross_fit", clocked):
         whole, _ = timed(lambda: curves(*given))
     (regressing, read), bandwidth = np.sum(passes, axis=0), bytes_per_second()
     return {

@@ -17,7 +17,7 @@ import lagcurve as lc
 
 def count_traffic():
     """Count the reductions, and the bytes of the largest result of a task."""
-    from lagcurve.engine.cluster import Cluster
+    from lagcurve.engine.dask.executor import Cluster
 
     traffic, original = {"reductions": 0, "largest": 0, "bytes": 0, "tasks": 0}, Cluster.map
 

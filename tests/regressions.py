@@ -3,10 +3,10 @@
 import numpy as np
 
 from lagcurve.engine.shards import Shards, Threads
-from lagcurve.engine.store import MemoryShard
-from lagcurve.learners.choice import choose
+from lagcurve.engine.storage.store import MemoryShard
 from lagcurve.learners.crossfit import cross_fit
-from lagcurve.learners.data import Column, Layout, Matrix, Regression
+from lagcurve.learners.registry import choose
+from lagcurve.learners.regression.task import Column, Layout, Matrix, Regression
 
 STRATA, FOLDS, ROWS = 3, 4, 2400
 CELLS = np.arange(ROWS) * STRATA * FOLDS // ROWS

@@ -31,8 +31,8 @@ PAGES_THAT_WARN = {"assumptions.md", "long-follow-up.md"}
 def test_examples_run_and_warn_only_where_the_page_says_so(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
     exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {"__name__": "__main__"})
-    cautions = [str(warning.message) for warning in recwarn if warning.category.__name__ == "LagcurveWarning"]
-    assert bool(cautions) == (page in PAGES_THAT_WARN), cautions
+    warnings = [str(warning.message) for warning in recwarn if warning.category.__name__ == "LagcurveWarning"]
+    assert bool(warnings) == (page in PAGES_THAT_WARN), warnings
 
 
 def test_commands_use_flags_that_exist():

@@ -15,10 +15,10 @@ from sklearn.linear_model import Ridge
 from sklearn.model_selection import BaseCrossValidator, GridSearchCV
 
 import lagcurve as lc
-from lagcurve import estimation
 from lagcurve.cli import main
-from lagcurve.engine import scratch, store
-from lagcurve.learners import choice
+from lagcurve.engine.storage import scratch, store
+from lagcurve.estimation import api
+from lagcurve.learners import registry
 
 SOURCE = panel(messy(40, 1, complete=True))
 
@@ -42,11 +42,11 @@ def failing(error):
     ],
 )
 def test_without_lightgbm_only_its_learners_are_refused(error, remedy, monkeypatch):
-    monkeypatch.setattr(choice, "import_module", failing(error))
+    monkeypatch.setattr(registry, "import_module", failing(error))
     estimate(SOURCE, lc.static(1), learner={"outcome": "smooth", "treatment": "linear"})
     with pytest.raises(lc.LagcurveError, match="treatment learner 'auto'"):
         estimate(SOURCE, lc.static(1), learner={"outcome": "linear"})
-    monkeypatch.setattr(estimation, "ingested", lambda *_: pytest.fail("the data was read first"))
+    monkeypatch.setattr(api, "ingested", lambda *_: pytest.fail("the data was read first"))
     with pytest.raises(lc.LagcurveError, match=f'{remedy}.*learner="smooth"'):
         lc.estimate(SOURCE, lc.static(1))
 

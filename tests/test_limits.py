@@ -6,7 +6,7 @@ import xlsxwriter
 from helpers import estimate, messy, panel
 
 import lagcurve as lc
-from lagcurve.files import decoding
+from lagcurve.files.formats import text_encodings
 
 
 def rows(count, **columns):
@@ -37,8 +37,8 @@ def test_a_files_columns_and_lines(tmp_path, monkeypatch):
     (tmp_path / "wide.csv").write_text("id,time,a,y" + ",x" * 50_000)
     with pytest.raises(lc.LagcurveError, match="limit is 50,000"):
         panel(tmp_path / "wide.csv")
-    monkeypatch.setattr(decoding, "_BLOCK", 1_000)
-    monkeypatch.setattr(decoding, "LONGEST_LINE", 10_000)
+    monkeypatch.setattr(text_encodings, "_BLOCK", 1_000)
+    monkeypatch.setattr(text_encodings, "LONGEST_LINE", 10_000)
     with pytest.raises(lc.LagcurveError, match="more than 10,000 characters"):
         panel(tmp_path / "wide.csv")
 

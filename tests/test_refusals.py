@@ -8,7 +8,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.svm import LinearSVC
 
 import lagcurve as lc
-from lagcurve.estimators import arm_set
+from lagcurve.estimators.setup import context
 
 DATA = messy(40, complete=True, binary=True).with_columns(
     dose=pl.col("l") + pl.col("a"), group=pl.col("id") % 3
@@ -161,7 +161,7 @@ CASES = [
 
 @pytest.mark.parametrize(("message", "data", "policy", "options", "roles"), CASES)
 def test_refusal(message, data, policy, options, roles, monkeypatch):
-    monkeypatch.setattr(arm_set, "cross_fit", lambda *_, **__: pytest.fail("a model was fitted first"))
+    monkeypatch.setattr(context, "cross_fit", lambda *_, **__: pytest.fail("a model was fitted first"))
     with pytest.raises(lc.LagcurveError, match=message):
         lc.estimate(panel(data, **roles), policy, **{"engine": Sharded(3)} | options)
 

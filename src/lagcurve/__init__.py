@@ -20,15 +20,15 @@ from lagcurve.policies.policy import (
     static,
     uniform,
 )
-from lagcurve.reshape.periods import to_periods
-from lagcurve.reshape.records import Events, Readings, Spells
-from lagcurve.reshape.visits import bin_times
-from lagcurve.reshape.wide import from_wide
+from lagcurve.reshape.bin_times import bin_times
+from lagcurve.reshape.from_wide import from_wide
+from lagcurve.reshape.periods.api import to_periods
+from lagcurve.reshape.records.declarations import Events, Readings, Spells
 
 if TYPE_CHECKING:
     from lagcurve import datasets
-    from lagcurve.engine.dask import Dask
-    from lagcurve.estimation import estimate
+    from lagcurve.engine.dask.engine import Dask
+    from lagcurve.estimation.api import estimate
     from lagcurve.results.fit import Fit, combine, load
 
 __all__ = [
@@ -64,9 +64,9 @@ __all__ = [
 
 # These bring in numba, SciPy or Arrow, so they load on first use.
 _DEFERRED = {
-    "Dask": "lagcurve.engine.dask",
+    "Dask": "lagcurve.engine.dask.engine",
     "combine": "lagcurve.results.fit",
-    "estimate": "lagcurve.estimation",
+    "estimate": "lagcurve.estimation.api",
     "Fit": "lagcurve.results.fit",
     "load": "lagcurve.results.fit",
 }

@@ -15,23 +15,23 @@ class LagcurveError(ValueError):
 
 
 class LagcurveWarning(UserWarning):
-    """A caution about a result that was computed all the same."""
+    """A warning about a result that was computed all the same."""
 
 
 @dataclass
 class Messages:
-    """What a run has to tell its user: notes for the summary, and cautions, which also warn."""
+    """What a run has to tell its user: notes for the summary, and warnings, which are also raised."""
 
     notes: list[str] = field(default_factory=list)
-    cautions: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
 
-    def caution(self, text: str) -> None:
-        if text not in self.cautions:
-            self.cautions.append(text)
+    def warn(self, text: str) -> None:
+        if text not in self.warnings:
+            self.warnings.append(text)
             warn(text)
 
 

@@ -2,7 +2,7 @@ import pytest
 
 import lagcurve as lc
 from lagcurve.cli import main
-from lagcurve.cli.building import make_engine
+from lagcurve.cli.arguments import make_engine
 from lagcurve.cli.options import EngineOptions
 from lagcurve.cli.study_file import read_study
 

@@ -76,6 +76,6 @@ def test_combine(capsys):
     ],
 )
 def test_refused_before_anything_is_fitted(flags, message, capsys, monkeypatch):
-    monkeypatch.delattr("lagcurve.estimation.run")
+    monkeypatch.delattr("lagcurve.estimation.api.run")
     assert run(f"{ESTIMATE} {flags}") == 2
     assert message in capsys.readouterr().err

@@ -88,7 +88,7 @@ for query in (False, True):
     in_a_child("", partial(late_import, query))
 
 lc = import_module("lagcurve")
-import_module("lagcurve.estimation")
+import_module("lagcurve.estimation.api")
 in_a_child("after imports", everything)
 panel = import_module("helpers").panel(ROWS)
 in_a_child("after a panel", everything)

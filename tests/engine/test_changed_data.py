@@ -5,7 +5,7 @@ from helpers import MESSY_ROLES, estimate, messy, panel
 from polars.testing import assert_frame_equal
 
 import lagcurve as lc
-from lagcurve import estimation
+from lagcurve.estimation import api
 
 
 def curves(made):
@@ -26,9 +26,9 @@ def test_a_change_is_refused_while_the_rows_are_read_and_harmless_afterwards(tmp
 
     def rewritten_before(step):
         rows.write_parquet(path)
-        usual = getattr(estimation, step)
+        usual = getattr(api, step)
         with monkeypatch.context() as patch:
-            patch.setattr(estimation, step, lambda *given: rows[:9].write_parquet(path) or usual(*given))
+            patch.setattr(api, step, lambda *given: rows[:9].write_parquet(path) or usual(*given))
             return curves(panel(path))
 
     assert_frame_equal(rewritten_before("ingest"), expected)

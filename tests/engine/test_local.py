@@ -19,9 +19,10 @@ from helpers import MESSY_ROLES, Sharded, assert_near_truth, estimate, messy, nu
 from sklearn.linear_model import Ridge
 
 import lagcurve as lc
-from lagcurve.engine import budget, local, reading, scratch, store
+from lagcurve.engine import batched_scan, local, memory_plan
 from lagcurve.engine.shards import Threads
-from lagcurve.panel import sizing
+from lagcurve.engine.storage import scratch, store
+from lagcurve.panel.rows import size_scan
 
 DATA = messy(binary=True)
 SOURCE = panel(DATA, **MESSY_ROLES)
@@ -37,7 +38,7 @@ def temporary(tmp_path, monkeypatch):
 
 
 def test_sizes():
-    assert [budget.parse_bytes(size) for size in ("2GB", "1.5 GiB", "800mb", 10**9)] == [
+    assert [memory_plan.parse_bytes(size) for size in ("2GB", "1.5 GiB", "800mb", 10**9)] == [
         2e9,
         1.5 * 2**30,
         8e8,
@@ -67,12 +68,12 @@ def test_container_limits(tmp_path, line, files):
     for name, content in (files | {"own": line}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
-    assert budget.container_headroom(tmp_path, tmp_path / "own") == 700
+    assert memory_plan.container_headroom(tmp_path, tmp_path / "own") == 700
 
 
 def test_a_panel_too_wide_for_the_budget_is_refused():
     with pytest.raises(lc.LagcurveError, match="needs about"):
-        budget.make_plan(budget.Footprint(10**6, 10**4, 10**5, 10**9), 10**8, 2, False)
+        memory_plan.make_plan(memory_plan.Footprint(10**6, 10**4, 10**5, 10**9), 10**8, 2, False)
 
 
 def test_small_data_never_touches_the_disk(monkeypatch):
@@ -81,12 +82,12 @@ def test_small_data_never_touches_the_disk(monkeypatch):
 
 
 def test_a_tiny_budget_spills_and_gives_the_same_result(monkeypatch, temporary):
-    arm_set = lc.datasets.strong_confounding(4000, 0.5)
-    expected = numbers(estimate(arm_set.panel, arm_set.policy).curves())
+    context = lc.datasets.strong_confounding(4000, 0.5)
+    expected = numbers(estimate(context.panel, context.policy).curves())
     monkeypatch.setattr(local, "working_bytes", lambda _: 12 * 10**6)
     folders = []
     monkeypatch.setattr(scratch, "require_space", lambda folder, needed: folders.append(folder))
-    fit = estimate(arm_set.panel, arm_set.policy, engine=lc.Local(threads=2))
+    fit = estimate(context.panel, context.policy, engine=lc.Local(threads=2))
     assert len(fit._units.items) > 2 and folders[0].parent == temporary
     np.testing.assert_allclose(numbers(fit.curves()), expected, atol=1e-6)
     assert not any(temporary.iterdir())
@@ -94,12 +95,12 @@ def test_a_tiny_budget_spills_and_gives_the_same_result(monkeypatch, temporary):
 
 @pytest.mark.parametrize("learner", ["auto", Ridge()])
 def test_a_sampled_learner_is_reported_and_still_right(learner):
-    arm_set = lc.datasets.long_follow_up(8000, 3)
+    context = lc.datasets.long_follow_up(8000, 3)
     with pytest.warns(lc.LagcurveWarning, match="learnt from only"):
         fit = lc.estimate(
-            arm_set.panel, arm_set.policy, learner=learner, engine=Sharded(3, True, training_bytes=400_000)
+            context.panel, context.policy, learner=learner, engine=Sharded(3, True, training_bytes=400_000)
         )
-    assert_near_truth(fit.curves(), arm_set.truth["truth"], largest_error=0.06)
+    assert_near_truth(fit.curves(), context.truth["truth"], largest_error=0.06)
     assert fit.learners()["share_trained"].min() < 0.25 and "% of the units" in " ".join(str(fit).split())
 
 
@@ -161,18 +162,18 @@ def test_a_workdir_that_is_a_file(tmp_path):
         estimate(SOURCE, POLICIES, engine=lc.Local(workdir=tmp_path / "file"))
 
 
-def kill_a_run(workdir, arm_set, lead, **options):
+def kill_a_run(workdir, context, lead, **options):
     """Run in another process, which dies without warning in the middle of a diagonal."""
     script = f"""
         import os, signal
         import lagcurve as lc
         from helpers import *
-        from lagcurve.estimators import loop
+        from lagcurve.estimators.recursion import loop
 
         store_values = loop._store_values
         def dying(shard, scheme, diagonal, *rest):
             store_values(shard, scheme, diagonal, *rest)
-            if (shard.owner, diagonal.lead) == ({arm_set}, {lead}):
+            if (shard.owner, diagonal.lead) == ({context}, {lead}):
                 os.kill(os.getpid(), signal.SIGKILL)
         loop._store_values = dying
         policies = {{"always": lc.static(1), "drawn": lc.policy(lc.uniform() < 0.8)}}
@@ -184,14 +185,14 @@ def kill_a_run(workdir, arm_set, lead, **options):
 
 
 @pytest.mark.parametrize(
-    ("arm_set", "options"),
+    ("context", "options"),
     [(0, {}), (1, {"method": "tmle", "weighting": "marginal"}), (1, {"eligible": "a = 1", "follow_up": 4})],
 )
-def test_a_killed_run_resumes_from_its_last_diagonal(tmp_path, monkeypatch, arm_set, options):
-    from lagcurve.estimators import loop
+def test_a_killed_run_resumes_from_its_last_diagonal(tmp_path, monkeypatch, context, options):
+    from lagcurve.estimators.recursion import loop
 
     expected = estimate(SOURCE, POLICIES, engine=Sharded(3), **options)
-    kill_a_run(tmp_path, arm_set, 2, **options)
+    kill_a_run(tmp_path, context, 2, **options)
     filled, fill = [], loop.fill
     monkeypatch.setattr(
         loop,
@@ -199,7 +200,7 @@ def test_a_killed_run_resumes_from_its_last_diagonal(tmp_path, monkeypatch, arm_
         lambda *args, **keywords: filled.append(keywords["diagonal"].lead) or fill(*args, **keywords),
     )
     resumed = estimate(SOURCE, POLICIES, engine=Sharded(3, workdir=tmp_path), **options)
-    assert filled == [2, 3] + [0, 1, 2, 3] * (arm_set == 0)
+    assert filled == [2, 3] + [0, 1, 2, 3] * (context == 0)
     np.testing.assert_allclose(numbers(resumed.curves()), numbers(expected.curves()), atol=1e-10)
     assert resumed.learners().height == expected.learners().height
     assert resumed.diagnostics().height == 8 and not any(tmp_path.iterdir())
@@ -273,12 +274,12 @@ def test_no_name_is_saved_twice_so_any_task_may_be_repeated(options, monkeypatch
 
 @pytest.mark.parametrize("form", ["parquet", "ipc"])
 def test_files_read_in_slices_give_the_same_result(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(reading, "_VALUES_PER_PIECE", 1000)
+    monkeypatch.setattr(batched_scan, "_VALUES_PER_PIECE", 1000)
     for rows in DATA.partition_by("time"):
         getattr(rows, f"write_{form}")(tmp_path / f"{rows['time'][0]}.{form}")
     source = panel(tmp_path, **MESSY_ROLES, lags="all")
-    assert len(reading.answers(source._frame, lambda rows: rows.select(pl.len()))) > 4
-    assert sizing.measure(source._roles.select(source._frame), source._roles, lc.Local()).times == 4
+    assert len(batched_scan.answers(source._frame, lambda rows: rows.select(pl.len()))) > 4
+    assert size_scan.measure(source._roles.select(source._frame), source._roles, lc.Local()).times == 4
     expected = estimate(panel(DATA, **MESSY_ROLES, lags="all"), POLICIES).curves()
     np.testing.assert_allclose(
         numbers(estimate(source, POLICIES, engine=Sharded(3, True)).curves()), numbers(expected), atol=1e-6
@@ -293,7 +294,7 @@ def test_a_query_whose_row_order_may_vary_is_never_sliced(tmp_path):
         pl.concat([scan, scan.filter(pl.col("l") > 0)]).rename({"l": "sample"}),
         lc.from_wide(scan.drop("time"), id="id", columns={"x": ["l", "w"]}),
     ):
-        assert reading.has_fixed_order(query)
+        assert batched_scan.has_fixed_order(query)
     for query in (
         pl.union([scan, scan]),
         pl.SQLContext(rows=scan).execute("SELECT * FROM rows UNION ALL SELECT * FROM rows"),
@@ -309,7 +310,7 @@ def test_a_query_whose_row_order_may_vary_is_never_sliced(tmp_path):
         scan.sort("time"),
         DATA.lazy(),
     ):
-        assert not reading.has_fixed_order(query)
+        assert not batched_scan.has_fixed_order(query)
 
 
 def test_a_union_is_read_once_through(tmp_path):
@@ -318,7 +319,7 @@ def test_a_union_is_read_once_through(tmp_path):
         rows = pl.DataFrame({"id": np.arange(60_000), "time": step})
         rows.write_parquet(tmp_path / f"{step}.parquet", row_group_size=2_000)
         scans.append(pl.scan_parquet(tmp_path / f"{step}.parquet").with_columns(a=pl.lit(step)))
-    assert pl.concat(reading.batches(pl.union(scans), 25_000)).n_unique() == 180_000
+    assert pl.concat(batched_scan.batches(pl.union(scans), 25_000)).n_unique() == 180_000
 
 
 def test_ids_of_128_bits_on_disk():

@@ -16,7 +16,7 @@ from random_studies.invariants import check
 from random_studies.studies import DEFAULTS, Study
 
 import lagcurve as lc
-from lagcurve.learners.choice import NAMES
+from lagcurve.learners.registry import NAMES
 
 BATCHES = [range(start, start + 12) for start in range(0, 48, 12)]
 SURVEYED = range(600)

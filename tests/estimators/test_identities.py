@@ -12,7 +12,7 @@ from sklearn.tree import DecisionTreeRegressor
 
 import lagcurve as lc
 from lagcurve.datasets.simulation import long_table
-from lagcurve.estimators import adjust
+from lagcurve.estimators.recursion import isotonic
 
 SATURATED = {"learner": DecisionTreeRegressor(), "folds": 1, "min_probability": 0}
 EVERY_METHOD = pytest.mark.parametrize("method", ["sdr", "gcomp", "tmle", "ipw"])
@@ -165,7 +165,7 @@ def test_shards_stores_and_threads_change_nothing(data, reference, shards, on_di
 
 
 def test_shards_change_nothing_when_the_isotonic_fit_is_binned(data, reference, monkeypatch):
-    monkeypatch.setattr(adjust, "EXACT_UP_TO", 0)
+    monkeypatch.setattr(isotonic, "EXACT_UP_TO", 0)
     one, many = (
         numbers(estimate(panel(data, **MESSY_ROLES), POLICIES, engine=Sharded(n)).curves()) for n in (1, 5)
     )
@@ -250,7 +250,7 @@ def test_a_policy_has_no_effect_before_it_acts(learner, binary):
 @pytest.mark.parametrize("weighting", ["product", "marginal"])
 @pytest.mark.parametrize("binary", [False, True])
 def test_tmle_influence_values_centre_on_its_plug_in_estimate(weighting, binary, monkeypatch):
-    from lagcurve.estimators.schemes import Forward, Scheme
+    from lagcurve.estimators.recursion.schemes import Forward, Scheme
 
     source = panel(messy(400, binary=binary), **MESSY_ROLES)
     fit = estimate(source, POLICIES, method="tmle", weighting=weighting)

@@ -10,11 +10,11 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.isotonic import isotonic_regression
 
-from lagcurve.estimators.units import stable_keys
+from lagcurve.estimators.setup.folds import stable_keys
 from lagcurve.kernels.bootstrap import signed_sums, standardised_maxima
-from lagcurve.kernels.cells import summarise_cells
+from lagcurve.kernels.cell_sums import summarise_cells
 from lagcurve.kernels.pava import bin_sums, interpolate_evenly, pava
-from lagcurve.kernels.phi import pseudo_outcome
+from lagcurve.kernels.pseudo_outcome import pseudo_outcome
 from lagcurve.kernels.random import Stream, mix, rekey, uniforms
 
 # Hashing wraps around on purpose, which NumPy's scalars report when the JIT is off.

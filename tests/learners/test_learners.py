@@ -14,16 +14,16 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 import lagcurve as lc
-from lagcurve.learners import grams
-from lagcurve.learners.rows import Rows
-from lagcurve.learners.stack import convex_weights
-from lagcurve.stored import REGISTER
+from lagcurve.learners.glm import gram
+from lagcurve.learners.regression.rows import Rows
+from lagcurve.learners.stacking import convex_weights
+from lagcurve.shard_keys import REGISTER
 
 
 @pytest.mark.parametrize("cached", [True, False])
 @pytest.mark.parametrize("binary", [False, True])
 def test_linear_models_minimise_their_penalised_loss(binary, cached, monkeypatch):
-    monkeypatch.setattr(grams, "_CELL_CACHE_BYTES", 10**7 * cached)
+    monkeypatch.setattr(gram, "_CELL_CACHE_BYTES", 10**7 * cached)
     noise = np.random.default_rng(2).logistic(size=ROWS)
     y = 1.0 * (SCORE + noise > 0) if binary else SCORE + noise
     design = np.column_stack([X, np.eye(STRATA)[STRATUM]])
@@ -165,8 +165,8 @@ def test_learners_table_and_the_forest():
 @pytest.mark.parametrize("clusters", [7, 23])
 def test_folds_are_balanced_and_hold_whole_clusters(clusters):
     from lagcurve.errors import Messages
-    from lagcurve.estimators.settings import Settings
-    from lagcurve.estimators.units import register_units
+    from lagcurve.estimators.setup.folds import register_units
+    from lagcurve.estimators.setup.settings import Settings
     from lagcurve.panel.ingest import ingest
 
     source = panel(messy(100).with_columns(group=pl.col("id") % clusters), cluster="group")

@@ -4,10 +4,10 @@ import numpy as np
 from helpers import MESSY_ROLES, estimate, messy, panel
 
 import lagcurve as lc
-from lagcurve.learners import smooth
-from lagcurve.learners.base import is_constant
-from lagcurve.learners.newton import newton
-from lagcurve.learners.stack import convex_weights
+from lagcurve.learners.gam import model as smooth
+from lagcurve.learners.glm.newton import newton
+from lagcurve.learners.regression.interface import is_constant
+from lagcurve.learners.stacking import convex_weights
 
 
 def test_candidates_that_agree_but_for_rounding_share_their_weight():

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import lagcurve as lc
 from lagcurve.datasets.simulation import long_table
-from lagcurve.learners.choice import NAMES
+from lagcurve.learners.registry import NAMES
 
 
 def periods(n=150):

@@ -3,7 +3,7 @@
 import numpy as np
 import polars as pl
 
-from lagcurve.results.cohort import endings
+from lagcurve.results.report.cohort_tables import endings
 
 
 def _holds(table, *conditions):

@@ -20,10 +20,10 @@ from lagcurve.cli.options import (
     ReshapeOptions,
     Study,
 )
-from lagcurve.cli.policies import name_and_rule
-from lagcurve.cli.running import check_study, combine_fits, run_study, write_lagged, write_periods
+from lagcurve.cli.policy_parser import name_and_rule
+from lagcurve.cli.run import check_study, combine_fits, run_study, write_lagged, write_periods
 from lagcurve.cli.study_file import read_study
-from lagcurve.stored import PERIODS
+from lagcurve.shard_keys import PERIODS
 
 Data = Annotated[
     str,

@@ -44,7 +44,7 @@ def demo(*, out: Path = Path("lagcurve-demo")) -> None:
     Args:
         out: The folder to write to.
     """
-    from lagcurve.results.output import replacing
+    from lagcurve.results.saving.atomic_write import replacing
     from lagcurve.results.text import table_text
 
     try:

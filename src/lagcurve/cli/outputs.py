@@ -11,13 +11,13 @@ import polars as pl
 
 import lagcurve as lc
 from lagcurve.cli.options import OutputOptions, number_or_text
-from lagcurve.cli.writing import FIGURES, PAGES, STANDARD_OUTPUT, TABLES, check_targets, write_table
+from lagcurve.cli.write_files import FIGURES, PAGES, STANDARD_OUTPUT, TABLES, check_targets, write_table
 from lagcurve.errors import LagcurveError, suggestion
-from lagcurve.results import estimates
-from lagcurve.results.inference import Confidence
-from lagcurve.results.output import replacing
-from lagcurve.results.sensitivity import check_decay, checked_biases
-from lagcurve.results.storage import MANIFEST, require_target
+from lagcurve.results.inference.standard_errors import Confidence
+from lagcurve.results.post_estimation import contrasts as estimates
+from lagcurve.results.post_estimation.sensitivity import check_decay, checked_biases
+from lagcurve.results.saving.atomic_write import replacing
+from lagcurve.results.saving.save_load import MANIFEST, require_target
 from lagcurve.results.text import as_text, printable, table_text
 
 _SENSITIVITY = ("bias_contrasts", "tipping_points", "plot_sensitivity")

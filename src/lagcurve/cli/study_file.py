@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from lagcurve.cli.options import Study
-from lagcurve.cli.records import KINDS
+from lagcurve.cli.period_arguments import KINDS
 from lagcurve.errors import LagcurveError, listed, suggestion
-from lagcurve.files.decoding import open_text
+from lagcurve.files.formats.text_encodings import open_text
 
 _LARGEST_BYTES = 1_000_000
 _TABLES = {name: kind for name, kind in get_type_hints(Study).items() if name not in ("data", "policies")}

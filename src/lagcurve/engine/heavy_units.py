@@ -4,10 +4,10 @@ from typing import Any
 
 import polars as pl
 
-from lagcurve.engine.budget import TRAINING_SHARE, format_bytes
+from lagcurve.engine.interface import Job
+from lagcurve.engine.memory_plan import TRAINING_SHARE, format_bytes
 from lagcurve.engine.shards import Shards
-from lagcurve.engine.store import Shard
-from lagcurve.engine.workspace import Job
+from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import counted, shown, warn
 
 

@@ -11,8 +11,11 @@ from typing import Any
 
 import polars as pl
 
-from lagcurve.engine import partition, reading, scratch
-from lagcurve.engine.budget import (
+from lagcurve.engine import batched_scan, partition
+from lagcurve.engine.batched_scan import Question
+from lagcurve.engine.forks import require_threads, require_threads_for
+from lagcurve.engine.interface import Engine, Job, Workspace
+from lagcurve.engine.memory_plan import (
     LIBRARY_BYTES,
     MB,
     SMALLEST_BUDGET,
@@ -23,11 +26,9 @@ from lagcurve.engine.budget import (
     parse_bytes,
     working_bytes,
 )
-from lagcurve.engine.forks import require_threads, require_threads_for
-from lagcurve.engine.reading import Question
 from lagcurve.engine.shards import Shards, Threads
-from lagcurve.engine.store import DiskShard, MemoryShard, Shard
-from lagcurve.engine.workspace import Engine, Job, Workspace
+from lagcurve.engine.storage import scratch
+from lagcurve.engine.storage.store import DiskShard, MemoryShard, Shard
 from lagcurve.errors import LagcurveError, as_path, require_count
 
 _SMALL_RESULT = 32 * MB
@@ -75,7 +76,7 @@ class Local:
     def query(self, source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
         """Answer a question about a source in one streaming pass. For lagcurve's own use."""
         require_threads_for(source)
-        return reading.answers(source, question)
+        return batched_scan.answers(source, question)
 
     @contextmanager
     def open(self, job: Job) -> Iterator[Workspace]:
@@ -138,7 +139,7 @@ class Local:
             return None
         row = pl.struct(pl.all()).hash()
         halves = {"low": (row % 2**32).sum(), "high": (row // 2**32).sum(), "rows": pl.len().cast(pl.UInt64)}
-        sums = pl.concat(reading.answers(job.source, lambda rows: rows.select(**halves))).sum().row(0)
+        sums = pl.concat(batched_scan.answers(job.source, lambda rows: rows.select(**halves))).sum().row(0)
         facts = (sums, job.source.collect_schema(), pl.__version__, self.memory, job.settings())
         return hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
 

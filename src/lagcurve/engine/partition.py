@@ -6,10 +6,10 @@ from pathlib import Path
 
 import polars as pl
 
-from lagcurve.engine import reading
-from lagcurve.engine.store import DiskShard, MemoryShard, Shard
-from lagcurve.engine.workspace import Job
-from lagcurve.stored import INPUT
+from lagcurve.engine import batched_scan
+from lagcurve.engine.interface import Job
+from lagcurve.engine.storage.store import DiskShard, MemoryShard, Shard
+from lagcurve.shard_keys import INPUT
 
 
 def placement(job: Job, shards: int) -> pl.Expr:
@@ -42,10 +42,10 @@ def _by_range(job: Job, shards: int) -> pl.Expr:
 def _samples(table: pl.LazyFrame, column: str, growth: pl.Expr | None, every: int) -> Iterator[pl.Series]:
     """The unit of one row in `every`, counting the rows that each will become."""
     if growth is None:
-        for batch in reading.batches(table.select(column), 1_000_000):
+        for batch in batched_scan.batches(table.select(column), 1_000_000):
             yield batch[column].gather_every(every)
         return
-    for batch in reading.batches(table.select(column, growth.alias(f"{column} rows")), 1_000_000):
+    for batch in batched_scan.batches(table.select(column, growth.alias(f"{column} rows")), 1_000_000):
         made = batch.to_series(1).cum_sum()
         marks = pl.int_range(0, made[-1] if len(made) else 0, every, eager=True)
         yield batch[column].gather(made.search_sorted(marks, side="right"))
@@ -113,7 +113,7 @@ def onto_disk(
     }
     started: dict[int, _Appender] = {}
     writers = {}
-    for batch in reading.batches(source, batch_rows):
+    for batch in batched_scan.batches(source, batch_rows):
         for index, part in _split(batch, place):
             rows = part.with_columns(pl.col(name).cast(pl.String) for name in as_text).to_arrow()
             if index not in started:

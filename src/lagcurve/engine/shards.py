@@ -10,7 +10,7 @@ from functools import partial, reduce
 from itertools import chain
 from typing import Any, Protocol, TypeVar, cast
 
-from lagcurve.engine.store import ScopedShard, Shard
+from lagcurve.engine.storage.store import ScopedShard, Shard
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -3,21 +3,21 @@
 import numpy as np
 
 from lagcurve.arrays import Floats
-from lagcurve.engine.store import Shard
-from lagcurve.estimators.arm_set import ArmSet
-from lagcurve.estimators.arms import Arm
-from lagcurve.estimators.time_zeros import by_unit
-from lagcurve.estimators.walk import Walk, survey_weights
-from lagcurve.stored import values_name
+from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.setup.arms import Arm
+from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.setup.time_zeros import by_unit
+from lagcurve.estimators.weights.cumulative import Walk, survey_weights
+from lagcurve.shard_keys import values_name
 
 
-def estimate_by_weighting(arm_set: ArmSet) -> None:
-    walk = Walk.of(arm_set)
-    (weights, totals), trials = arm_set.shards.sum(_sums, arm_set.arms, walk)
+def estimate_by_weighting(context: EstimationContext) -> None:
+    walk = Walk.of(context)
+    (weights, totals), trials = context.shards.sum(_sums, context.arms, walk)
     # With nobody left who followed the policy there is no estimate.
     estimates = np.divide(totals, weights, out=np.full(totals.shape, np.nan), where=weights > 0)
     mean_weights = np.where(weights > 0, weights / trials, np.nan)
-    arm_set.shards.each(_store_influence, arm_set.index, arm_set.arms, walk, estimates, mean_weights)
+    context.shards.each(_store_influence, context.index, context.arms, walk, estimates, mean_weights)
 
 
 def _sums(shard: Shard, arms: list[Arm], walk: Walk) -> tuple[Floats, float]:
@@ -30,7 +30,7 @@ def _sums(shard: Shard, arms: list[Arm], walk: Walk) -> tuple[Floats, float]:
 
 
 def _store_influence(
-    shard: Shard, arm_set: int, arms: list[Arm], walk: Walk, estimates: Floats, mean_weights: Floats
+    shard: Shard, context: int, arms: list[Arm], walk: Walk, estimates: Floats, mean_weights: Floats
 ) -> None:
     for lead, by_arm in enumerate(zip(*(walk.follow(shard, arm) for arm in arms), strict=True)):
         values = [
@@ -39,4 +39,4 @@ def _store_influence(
                 by_arm, estimates[:, lead], mean_weights[:, lead], strict=True
             )
         ]
-        shard.save(values_name(arm_set, lead), np.stack(values))
+        shard.save(values_name(context, lead), np.stack(values))

@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 
 from lagcurve.engine.shards import Shards
-from lagcurve.engine.store import Shard, View, matches
-from lagcurve.estimators.arm_set import Record, Records
-from lagcurve.estimators.influence import is_weight_column, of_repeat
-from lagcurve.panel.roles import ID
-from lagcurve.stored import INFLUENCE, REPEAT_TABLES, ROWS, repeat_scope, repeat_table
+from lagcurve.engine.storage.store import Shard, View, matches
+from lagcurve.estimators.influence_table import is_weight_column, of_repeat
+from lagcurve.estimators.setup.context import Record, Records
+from lagcurve.panel.schema.roles import ID
+from lagcurve.shard_keys import INFLUENCE, REPEAT_TABLES, ROWS, repeat_scope, repeat_table
 
 
 def seed_of(seed: int, repeat: int) -> int:

@@ -7,8 +7,8 @@ import numpy as np
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
-from lagcurve.files.categories import declared_categories, with_order
-from lagcurve.files.column_info import ColumnInfo
+from lagcurve.files.columns.categories import declared_categories, with_order
+from lagcurve.files.columns.column_info import ColumnInfo
 
 
 def from_pandas(frame: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
@@ -25,7 +25,7 @@ def from_pandas(frame: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
     for name, values in columns:
         ordered = getattr(values.dtype, "ordered", False)
         if ordered and table[name].dtype.is_numeric() and not values.cat.categories.is_monotonic_increasing:
-            column_info.cautions[name] = (
+            column_info.warnings[name] = (
                 f"Column {name!r} is an ordered category whose levels are numbers out of their own order "
                 f"({listed(values.cat.categories)}), and rules compare them as numbers. For the category's order, "
                 f"convert its levels to text."

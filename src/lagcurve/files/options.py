@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 from lagcurve.errors import LagcurveError, require_choice, require_count
-from lagcurve.files.columns import as_names
+from lagcurve.files.columns.names import as_names
 
 
 class File:

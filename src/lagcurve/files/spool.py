@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import polars as pl
 
-from lagcurve.engine.scratch import OwnedFolder
+from lagcurve.engine.storage.scratch import OwnedFolder
 from lagcurve.errors import LagcurveError
 
 IN_MEMORY_BYTES = 32_000_000

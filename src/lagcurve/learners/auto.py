@@ -2,11 +2,11 @@
 
 from dataclasses import replace
 
-from lagcurve.learners.base import Predictor, Training
-from lagcurve.learners.boosting import Boosting
-from lagcurve.learners.effort import Effort
-from lagcurve.learners.smooth import PILOT, Smooth
-from lagcurve.learners.stack import Mean
+from lagcurve.learners.gam.model import PILOT, Smooth
+from lagcurve.learners.lightgbm.boosting import Boosting
+from lagcurve.learners.regression.complexity import Complexity
+from lagcurve.learners.regression.interface import FittedLearner, Training
+from lagcurve.learners.stacking import Mean
 
 _VERY_FEW_ROWS, _FEW_ROWS, _MANY_ROUNDS = 10_000, 50_000, 4
 """On few rows, trees cannot undo the waves that a smooth model makes of a step. Where they find much to correct, or
@@ -21,7 +21,7 @@ class Auto:
     The trees grow larger with the data, and more numerous for as long as that helps out of fold.
     """
 
-    def fit(self, training: Training) -> list[Predictor]:
+    def fit(self, training: Training) -> list[FittedLearner]:
         linear, rows = PILOT.model(training), training.regression.layout.rows
         parameters = {
             "num_leaves": int(min(max(8 * (training.rows / 20_000) ** (1 / 3), 4), 64)),
@@ -35,16 +35,20 @@ class Auto:
         names = ("smooth", "smooth + few trees", "smooth + trees")
         candidates = [*Mean().fit(training), linear]
         rough = []
-        if curved := [output for output in training.outputs if training.efforts[output] >= Effort.CURVES]:
-            smooth = replace(Smooth().model(training, curved, linear), effort=Effort.CURVES)
-            needed = [job for job in training.needed if training.efforts[job[0]] == Effort.TREES]
-            corrected = Boosting(names, rounds, parameters, patience, smooth, Effort.TREES).model(
+        if curved := [
+            output for output in training.outputs if training.complexities[output] >= Complexity.GAM
+        ]:
+            smooth = replace(Smooth().model(training, curved, linear), complexity=Complexity.GAM)
+            needed = [job for job in training.needed if training.complexities[job[0]] == Complexity.BOOSTED]
+            corrected = Boosting(names, rounds, parameters, patience, smooth, Complexity.BOOSTED).model(
                 training, needed
             )
             candidates.append(corrected if any(map(corrected.has_grown, curved)) else smooth)
             many = 0 if rows <= _VERY_FEW_ROWS else _MANY_ROUNDS
             rough = [job for job in needed if corrected.rounds(*job) >= many]
         if rows <= _FEW_ROWS:
-            from_nothing = Boosting(("trees",), rounds[-1:], parameters, patience, effort=Effort.TREES)
+            from_nothing = Boosting(
+                ("trees",), rounds[-1:], parameters, patience, complexity=Complexity.BOOSTED
+            )
             candidates.append(from_nothing.model(training, rough))
         return candidates

@@ -7,38 +7,47 @@ import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats, frozen, taken
 from lagcurve.engine.shards import Shards
-from lagcurve.engine.store import Shard
-from lagcurve.kernels.cells import summarise_cells
-from lagcurve.kernels.products import error_products
-from lagcurve.kernels.replacing import add_changes
-from lagcurve.learners.base import ROUNDING, CellSummary, Learner, Predictor, Training, is_constant
-from lagcurve.learners.data import Regression
-from lagcurve.learners.effort import Effort, negligible_gain
-from lagcurve.learners.rows import FOLD, Rows
-from lagcurve.learners.stack import convex_weights
-from lagcurve.stored import candidates_name
+from lagcurve.engine.storage.store import Shard
+from lagcurve.kernels.cell_sums import summarise_cells
+from lagcurve.kernels.glm_at_policy import add_changes
+from lagcurve.kernels.gram import error_products
+from lagcurve.learners.regression.complexity import Complexity, negligible_gain
+from lagcurve.learners.regression.interface import (
+    ROUNDING,
+    CellSummary,
+    FittedLearner,
+    Learner,
+    Training,
+    is_constant,
+)
+from lagcurve.learners.regression.rows import FOLD, Rows
+from lagcurve.learners.regression.task import Regression
+from lagcurve.learners.stacking import convex_weights
+from lagcurve.shard_keys import candidates_name
 
 
 @dataclass(frozen=True)
-class Group:
+class FittedStack:
     """The stack that serves some strata: all of them if pooled, else one."""
 
     strata: tuple[int, ...]
-    predictors: list[Predictor]
+    predictors: list[FittedLearner]
     means: Floats
     trivial: Flags
     weights: Floats
     """Outputs × candidates."""
-    efforts: tuple[Effort, ...]
+    complexities: tuple[Complexity, ...]
 
     @property
     def size(self) -> int:
         return sum(len(predictor.names) for predictor in self.predictors)
 
-    def offered(self, output: int, effort: Effort = Effort.TREES) -> Flags:
+    def offered(self, output: int, complexity: Complexity = Complexity.BOOSTED) -> Flags:
         """Which candidates join this output's stack. The others are there for the sake of other outputs."""
-        least = [each for predictor in self.predictors for each in predictor.efforts(output)]
-        return np.array([each is not None and each <= min(effort, self.efforts[output]) for each in least])
+        least = [each for predictor in self.predictors for each in predictor.complexities(output)]
+        return np.array(
+            [each is not None and each <= min(complexity, self.complexities[output]) for each in least]
+        )
 
     def predict(self, rows: Rows, outputs: Sequence[int], into: Floats, wanted: Flags | None = None) -> None:
         """Fill in candidates × outputs × rows: at least the candidates that are `wanted`."""
@@ -65,20 +74,20 @@ class Group:
         self.predict(moved, [output], candidates, self.weights[output] > 0)
         predictions[changed] = self.weights[output] @ candidates[:, 0]
 
-    def stacked(self, errors: Floats) -> "Group":
+    def stacked(self, errors: Floats) -> "FittedStack":
         """With the weights that suit each output's cross-products of errors."""
         weights = [_weights_among(self.offered(output), products) for output, products in enumerate(errors)]
         return replace(self, weights=np.stack(weights))
 
-    def effort_needed(self, output: int, errors: Floats, units: float) -> Effort:
+    def complexity_needed(self, output: int, errors: Floats, units: float) -> Complexity:
         """The least whose stack would have been as good, to within what is negligible."""
         offered, weights = self.offered(output), self.weights[output]
         enough = weights @ errors @ weights * (1 + negligible_gain(units))
-        for effort in (Effort.LINES, Effort.CURVES):
-            fewer = self.offered(output, effort)
+        for complexity in (Complexity.LINEAR, Complexity.GAM):
+            fewer = self.offered(output, complexity)
             if (fewer == offered).all() or ((mix := _weights_among(fewer, errors)) @ errors @ mix <= enough):
-                return effort
-        return Effort.TREES
+                return complexity
+        return Complexity.BOOSTED
 
 
 def _weights_among(candidates: Flags, errors: Floats) -> Floats:
@@ -100,18 +109,18 @@ class Score:
 
 
 @dataclass(frozen=True)
-class Model:
+class CrossFit:
     """A cross-fitted regression. Outputs are numbered by their position in `regression.outputs`."""
 
     regression: Regression
     name: str
     """Of the stored predictions: outputs × the rows of the regression's span."""
-    groups: list[Group]
+    groups: list[FittedStack]
     constants: Floats
     """Outputs × strata: the target where it is the same on all of a stratum's rows, else NaN."""
     rows: int
     scores: list[Score]
-    needed: tuple[Effort, ...] = ()
+    needed: tuple[Complexity, ...] = ()
     """For each output, the effort that proved worth while."""
 
     @property
@@ -148,26 +157,26 @@ def cross_fit(
     *,
     pool: bool,
     seed: int,
-    efforts: tuple[Effort, ...] = (),
-) -> Model:
+    complexities: tuple[Complexity, ...] = (),
+) -> CrossFit:
     """Fit, and store the out-of-fold predictions in the shards under `name`."""
     summary = shards.sum(_summarise, regression)
     lows, highs = summary.lows.min(axis=2), summary.highs.max(axis=2)
     constants = np.where(is_constant(lows, highs) & (summary.counts.sum(axis=2) > 1), lows, np.nan)
-    groups, efforts = [], efforts or (Effort.TREES,) * len(regression.outputs)
+    groups, complexities = [], complexities or (Complexity.BOOSTED,) * len(regression.outputs)
     for strata in [regression.strata] if pool else [(stratum,) for stratum in regression.strata]:
-        training = Training(shards, regression, strata, summary, seed, efforts)
+        training = Training(shards, regression, strata, summary, seed, complexities)
         groups.append(
-            Group(
+            FittedStack(
                 strata,
                 learner.fit(training),
                 training.means,
                 training.trivial,
                 np.ones((len(lows), 1)),
-                efforts,
+                complexities,
             )
         )
-    model = Model(regression, name, groups, constants, int(summary.counts[0].sum()), [])
+    model = CrossFit(regression, name, groups, constants, int(summary.counts[0].sum()), [])
 
     found = zip(groups, shards.sum(_predict_candidates, model), strict=True)
     errors = [_beyond_rounding(products, summary, group.strata) for group, products in found]
@@ -182,7 +191,7 @@ def cross_fit(
         model.scores.extend(_scores(group, products / total, pool))
         # A unit has at most one row in a stratum.
         units = summary.counts[0, group.strata].sum(axis=1).max()
-        needed.append([group.effort_needed(output, each, units) for output, each in enumerate(products)])
+        needed.append([group.complexity_needed(output, each, units) for output, each in enumerate(products)])
     return replace(model, needed=tuple(map(max, zip(*needed, strict=True))))
 
 
@@ -195,7 +204,7 @@ def _summarise(shard: Shard, regression: Regression) -> CellSummary:
     return CellSummary(*cells.reshape(5, -1, layout.strata, layout.folds))
 
 
-def _predict_candidates(shard: Shard, model: Model) -> tuple[Floats, ...]:
+def _predict_candidates(shard: Shard, model: CrossFit) -> tuple[Floats, ...]:
     """Store every candidate's predictions, and return their errors' cross-products by group and output."""
     regression, size = model.regression, model.candidates
     targets, weights = shard.load(regression.target), regression.weights(shard)
@@ -223,7 +232,7 @@ def _beyond_rounding(errors: Floats, summary: CellSummary, strata: tuple[int, ..
     return errors * (misses[:, :, None] & misses[:, None, :])
 
 
-def _combine_candidates(shard: Shard, model: Model) -> None:
+def _combine_candidates(shard: Shard, model: CrossFit) -> None:
     candidates = shard.load(candidates_name(model.name))
     starts = model.regression.starts(shard)
     predictions = np.zeros(candidates.shape[1:])
@@ -234,13 +243,13 @@ def _combine_candidates(shard: Shard, model: Model) -> None:
     _save(shard, model, predictions)
 
 
-def _save(shard: Shard, model: Model, predictions: Floats) -> None:
+def _save(shard: Shard, model: CrossFit, predictions: Floats) -> None:
     for output in np.flatnonzero(~np.isnan(model.constants).all(axis=1)):
         predictions[output] = model.pinned(shard, int(output), predictions[output])
     shard.save(model.name, predictions)
 
 
-def _scores(group: Group, errors: Floats, pool: bool) -> list[Score]:
+def _scores(group: FittedStack, errors: Floats, pool: bool) -> list[Score]:
     candidates = [pair for each in group.predictors for pair in zip(each.names, each.shares, strict=True)]
     return [
         Score(

@@ -7,24 +7,25 @@ import polars as pl
 
 from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards, add
-from lagcurve.engine.store import Shard
+from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import Messages
-from lagcurve.panel import flags, followup, within
-from lagcurve.panel.attendance import Attendance, find_attendance
-from lagcurve.panel.checks import Check, FailedCheck, Inspection, report
-from lagcurve.panel.decisions import changed
-from lagcurve.panel.facts import PanelFacts, Tally, conclude
-from lagcurve.panel.grid import check_grid
-from lagcurve.panel.layouts import review_layout
-from lagcurve.panel.outcomes import OutcomeCounts, count_endings, count_outcomes
-from lagcurve.panel.profile import profile
-from lagcurve.panel.roles import ID, OUTCOME, PROPENSITY, TIME, WEIGHT, Roles
-from lagcurve.panel.schedule import Schedule, make_schedule
-from lagcurve.panel.sizing import MOST_TREATMENTS, too_many_times
-from lagcurve.panel.values import duplicate_check, number, value_checks
-from lagcurve.panel.within import UNIT, is_first, is_last
-from lagcurve.reshape.spans import MOST_TIMES
-from lagcurve.stored import DERIVED, INPUT, ROWS, SORTED
+from lagcurve.panel.lint.outcome_coding import OutcomeCounts, count_endings, count_outcomes
+from lagcurve.panel.lint.run import review_layout
+from lagcurve.panel.lint.treatment_timing import changed
+from lagcurve.panel.rows import follow_up, indicators
+from lagcurve.panel.rows.metadata import PanelMetadata, Tally, conclude
+from lagcurve.panel.rows.missed_visits import Attendance, find_attendance
+from lagcurve.panel.rows.row_checks import Check, FailedCheck, Inspection, report
+from lagcurve.panel.rows.size_scan import MOST_TREATMENTS, too_many_times
+from lagcurve.panel.rows.time_grid import check_grid
+from lagcurve.panel.rows.value_rules import duplicate_check, number, value_checks
+from lagcurve.panel.schema import within
+from lagcurve.panel.schema.column_stats import profile
+from lagcurve.panel.schema.roles import ID, OUTCOME, PROPENSITY, TIME, WEIGHT, Roles
+from lagcurve.panel.schema.time_index import Schedule, make_schedule
+from lagcurve.panel.schema.within import UNIT, is_first, is_last
+from lagcurve.reshape.inputs.time_units import MOST_TIMES
+from lagcurve.shard_keys import DERIVED, INPUT, ROWS, SORTED
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class _Outline:
     units: int
 
 
-def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: bool = False) -> PanelFacts:
+def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: bool = False) -> PanelMetadata:
     """Leave `ROWS` in every shard. With `keep_timing` they are the user's rows, not the canonical ones."""
     roles.column_info.tell(roles.internal, messages)
     outline = _merged(shards.map(_sort, roles))
@@ -65,7 +66,7 @@ def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: boo
     return facts
 
 
-def read_rows(shard: Shard, facts: PanelFacts) -> pl.DataFrame:
+def read_rows(shard: Shard, facts: PanelMetadata) -> pl.DataFrame:
     rows = shard.table(ROWS)
     return rows.hstack(shard.table(DERIVED)) if facts.has_derived else rows
 
@@ -98,11 +99,11 @@ def _sort(shard: Shard, roles: Roles) -> _Outline:
     everything = everything.with_columns(pl.col(ID).rle_id().alias(UNIT))
     inspection = Inspection()
     inspection.check(everything, [duplicate_check(roles)])
-    rows = followup.cut_after_end(everything, roles, inspection)
+    rows = follow_up.cut_after_end(everything, roles, inspection)
     inspection.check(rows, value_checks(roles, rows.schema))
     shard.save_table(SORTED, rows)
 
-    varies = rows.select(within.so_far(followup.treatment_changes(roles)).filter(is_last)).to_series()
+    varies = rows.select(within.so_far(follow_up.treatment_changes(roles)).filter(is_last)).to_series()
     spans = everything.select(first=pl.col(TIME).filter(is_first), last=pl.col(TIME).filter(is_last))
     spans = spans.with_columns(most_rows=pl.lit(everything[UNIT].unique_counts().max(), pl.Int64))
     return _Outline(
@@ -118,11 +119,11 @@ def _settle(
     shard: Shard, roles: Roles, schedule: Schedule, attendance: Attendance, keep_timing: bool
 ) -> tuple[list[FailedCheck], tuple[Tally, OutcomeCounts] | None]:
     inspection = Inspection()
-    settled = followup.settle(shard.table(SORTED), roles, schedule, inspection)
+    settled = follow_up.settle(shard.table(SORTED), roles, schedule, inspection)
     if settled is None:
         return inspection.failures, None
     settled = attendance.mark(settled, roles, inspection)
-    rows = flags.canonical(settled, roles, schedule)
+    rows = indicators.canonical(settled, roles, schedule)
     shard.save_table(ROWS, settled if keep_timing else rows)
 
     treatments = roles.columns("treatment")
@@ -145,7 +146,7 @@ def _settle(
     values = {column: frozenset(received[column].unique().head(MOST_TREATMENTS + 1)) for column in treatments}
     tally = Tally(
         profiles,
-        flags.count_by_step(rows, changed(rows.schema, treatments)),
+        indicators.count_by_step(rows, changed(rows.schema, treatments)),
         received.head(MOST_TREATMENTS + 1),
         values,
     )

@@ -8,20 +8,20 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import polars as pl
 
-from lagcurve.engine.budget import Footprint
+from lagcurve.engine.interface import Engine, Job, Workspace
 from lagcurve.engine.local import checked_engine
-from lagcurve.engine.store import Shard
-from lagcurve.engine.stream import scan_shards
-from lagcurve.engine.workspace import Engine, Job, Workspace
+from lagcurve.engine.memory_plan import Footprint
+from lagcurve.engine.shard_scan import scan_shards
+from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, Messages, listed
-from lagcurve.files.columns import as_names
-from lagcurve.files.sources import Source, open_source, read_errors_explained
-from lagcurve.panel import within
-from lagcurve.panel.roles import ID, OUTCOME, TIME, Roles, as_times
-from lagcurve.stored import ROWS
+from lagcurve.files.columns.names import as_names
+from lagcurve.files.source import Source, open_source, read_errors_explained
+from lagcurve.panel.schema import within
+from lagcurve.panel.schema.roles import ID, OUTCOME, TIME, Roles, as_times
+from lagcurve.shard_keys import ROWS
 
 if TYPE_CHECKING:
-    from lagcurve.panel.facts import PanelFacts
+    from lagcurve.panel.rows.metadata import PanelMetadata
 
 
 class Panel:
@@ -179,8 +179,8 @@ class Panel:
         `gaps` and `entry` options are applied. With `summaries=True` the lags are followed by `name[mean]`,
         `name[recent]` and, for a treatment, `name[since change]`.
         """
+        from lagcurve.panel.features.history_summaries import all_summaries
         from lagcurve.panel.ingest import ingest
-        from lagcurve.panel.summaries import all_summaries
 
         panel = self._current()
         roles = panel._roles
@@ -209,7 +209,7 @@ class Panel:
 
         return scan_shards(kept, with_lags)
 
-    def _facts(self, roles: Roles, engine: Engine | None, messages: Messages) -> "PanelFacts":
+    def _facts(self, roles: Roles, engine: Engine | None, messages: Messages) -> "PanelMetadata":
         from lagcurve.panel.ingest import ingest
 
         with self._open(roles, engine, ordered=False, messages=messages) as workspace:
@@ -219,8 +219,8 @@ class Panel:
     def _open(
         self, roles: Roles, engine: Engine | None, ordered: bool, messages: Messages | None = None
     ) -> Iterator[Workspace]:
-        from lagcurve.panel.sizing import measure
-        from lagcurve.panel.start_stop import intervals_recognised
+        from lagcurve.panel.lint.start_stop_rows import intervals_recognised
+        from lagcurve.panel.rows.size_scan import measure
 
         engine = checked_engine(engine)
         with ExitStack() as stack:

@@ -10,12 +10,12 @@ from typing import Any, Literal
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed, require_count, shown
-from lagcurve.files.columns import require_name
-from lagcurve.panel.roles import as_times
-from lagcurve.panel.within import lag_name
-from lagcurve.policies.display import readable
-from lagcurve.policies.sql import SINCE, parse_sql
-from lagcurve.policies.transcript import transcript
+from lagcurve.files.columns.names import require_name
+from lagcurve.panel.schema.roles import as_times
+from lagcurve.panel.schema.within import lag_name
+from lagcurve.policies.expressions.display import readable
+from lagcurve.policies.expressions.sql import SINCE, parse_sql
+from lagcurve.policies.expressions.transcript import transcript
 
 UNIFORM = "uniform()"
 """The name by which a rule reads ε."""

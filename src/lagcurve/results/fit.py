@@ -10,14 +10,15 @@ from lagcurve.engine.forks import require_threads
 from lagcurve.engine.shards import Shards
 from lagcurve.errors import LagcurveError, counted
 from lagcurve.policies.policy import Rule
-from lagcurve.results import estimates, sensitivity, storage
-from lagcurve.results.combining import combined
-from lagcurve.results.contents import Contents, Tables
-from lagcurve.results.description import Description
-from lagcurve.results.html import as_html
-from lagcurve.results.inference import Confidence
-from lagcurve.results.influence import influence_values
-from lagcurve.results.regression import regress
+from lagcurve.results.imputations.combine import combined
+from lagcurve.results.inference.fit_data import FitData, Tables
+from lagcurve.results.inference.standard_errors import Confidence
+from lagcurve.results.metadata import FitMetadata
+from lagcurve.results.post_estimation import contrasts, sensitivity
+from lagcurve.results.post_estimation.influence_values import influence_values
+from lagcurve.results.post_estimation.msm.api import regress
+from lagcurve.results.report.html import as_html
+from lagcurve.results.saving import save_load
 from lagcurve.results.text import as_text
 
 if TYPE_CHECKING:
@@ -30,7 +31,7 @@ Scale = Literal["difference", "ratio", "odds_ratio"]
 class Fit:
     """Estimated curves. Tables are Polars frames whose `time` holds the panel's own values."""
 
-    def __init__(self, description: Description, tables: Tables, *copies: Shards) -> None:
+    def __init__(self, description: FitMetadata, tables: Tables, *copies: Shards) -> None:
         self._description = description
         self._tables = tables
         self._copies = copies
@@ -59,7 +60,7 @@ class Fit:
             multiplier: The bootstrap's multipliers.
             draws: The number of bootstrap draws.
         """
-        return estimates.curves(self._contents, Confidence(level, multiplier, draws), by)
+        return contrasts.curves(self._contents, Confidence(level, multiplier, draws), by)
 
     def contrast(
         self,
@@ -78,7 +79,7 @@ class Fit:
         looking at every time. Ratios are tested and bounded on the log scale; their `std_error` is that of
         the ratio itself. With few events the limits are exact, and a ratio's may be 0 or infinite.
         """
-        return estimates.contrast(
+        return contrasts.contrast(
             self._contents, policy, reference, scale, Confidence(level, multiplier, draws), by
         )
 
@@ -96,7 +97,7 @@ class Fit:
         Times count equally, both ends are included, and times without an estimate are left out. One row:
         `policy, reference, start, end, times, estimate, std_error, conf_low, conf_high, p_value`.
         """
-        return estimates.average(self._contents, policy, reference, start, end, level)
+        return contrasts.average(self._contents, policy, reference, start, end, level)
 
     def restricted_mean(
         self, policy: str, reference: str | None = None, *, level: float = 0.95
@@ -106,7 +107,7 @@ class Fit:
         With a competing event it is the periods lost to the event, Σ (the risk at the previous time). The
         column `measure` says which; the others are as in `average`.
         """
-        return estimates.restricted_mean(self._contents, policy, reference, level)
+        return contrasts.restricted_mean(self._contents, policy, reference, level)
 
     def regress(
         self,
@@ -242,19 +243,19 @@ class Fit:
 
     def plot_balance(self) -> "Figure":
         """For each policy and column, the typical difference of `balance` over time, and its largest."""
-        from lagcurve.results.plots.checks import plot_balance
+        from lagcurve.results.plots.diagnostics import plot_balance
 
         return plot_balance(self._contents, self.balance())
 
     def plot_at_risk(self) -> "Figure":
         """The columns of `at_risk` over time."""
-        from lagcurve.results.plots.checks import plot_at_risk
+        from lagcurve.results.plots.diagnostics import plot_at_risk
 
         return plot_at_risk(self._contents, self.at_risk())
 
     def plot_diagnostics(self) -> "Figure":
         """The columns of `diagnostics` over time."""
-        from lagcurve.results.plots.checks import plot_diagnostics
+        from lagcurve.results.plots.diagnostics import plot_diagnostics
 
         return plot_diagnostics(self._contents)
 
@@ -277,7 +278,7 @@ class Fit:
             level: The coverage of intervals and bands.
             decay: That of the sensitivity analysis, if the fit has one.
         """
-        from lagcurve.results.report import write_report
+        from lagcurve.results.report.report import write_report
 
         write_report(path, self._contents, reference, scale, level, decay)
 
@@ -286,7 +287,7 @@ class Fit:
 
         An earlier fit at `path` is replaced; any other folder with files in it is refused.
         """
-        storage.write_fit(path, self._contents)
+        save_load.write_fit(path, self._contents)
 
     def __repr__(self) -> str:
         return as_text(self._description, self.curves())
@@ -295,9 +296,9 @@ class Fit:
         return as_html(self._description, self.curves())
 
     @property
-    def _contents(self) -> Contents:
+    def _contents(self) -> FitData:
         require_threads()
-        return Contents(self._description, self._tables, self._copies)
+        return FitData(self._description, self._tables, self._copies)
 
     @property
     def _units(self) -> Shards:
@@ -306,7 +307,7 @@ class Fit:
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a folder that `Fit.save` wrote. The data is not needed, and nothing in the folder is run."""
-    contents = storage.read_fit(path)
+    contents = save_load.read_fit(path)
     return Fit(contents.description, contents.tables, *contents.copies)
 
 

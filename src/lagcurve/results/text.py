@@ -5,7 +5,7 @@ import textwrap
 
 import polars as pl
 
-from lagcurve.results.description import Description
+from lagcurve.results.metadata import FitMetadata
 
 _WIDTH = 100
 _MOST_ROWS = 120
@@ -54,7 +54,7 @@ def table_text(table: pl.DataFrame) -> str:
     return "\n".join(lines)
 
 
-def sections(description: Description) -> dict[str, list[str]]:
+def sections(description: FitMetadata) -> dict[str, list[str]]:
     every = {
         "Policies": [f"{name}: {policy}" for name, policy in description.policies.items()],
         "Flow": [f"{stage}: {count:,}" for stage, count in description.flow.items()],
@@ -65,7 +65,7 @@ def sections(description: Description) -> dict[str, list[str]]:
     return {title: items for title, items in every.items() if items}
 
 
-def curves_caption(description: Description, level: float = 0.95) -> str:
+def curves_caption(description: FitMetadata, level: float = 0.95) -> str:
     limits = (
         f", with {100 * level:g}% intervals (conf) and whole-curve bands (band)"
         if description.has_intervals
@@ -74,7 +74,7 @@ def curves_caption(description: Description, level: float = 0.95) -> str:
     return f"Estimated {description.quantity}{limits}"
 
 
-def as_text(description: Description, curves: pl.DataFrame, level: float = 0.95) -> str:
+def as_text(description: FitMetadata, curves: pl.DataFrame, level: float = 0.95) -> str:
     def wrapped(text: str, first: str = "") -> str:
         return textwrap.fill(
             printable(text), _WIDTH, initial_indent=first, subsequent_indent=" " * len(first)

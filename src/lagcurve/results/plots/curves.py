@@ -8,28 +8,26 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lagcurve.errors import LagcurveError
-from lagcurve.results import estimates
-from lagcurve.results.contents import Contents
-from lagcurve.results.inference import Confidence
-from lagcurve.results.moments import Subgroup
+from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.moments import Subgroup
+from lagcurve.results.inference.standard_errors import Confidence
+from lagcurve.results.inference.subgroups import subgroups
 from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, shaky_key
 from lagcurve.results.plots.style import GREY, INK, grid, label, legend, look, new_figure, positions, wrapped
-from lagcurve.results.subgroups import subgroups
+from lagcurve.results.post_estimation import contrasts as estimates
 
 _MOST_SHADED = 2
 """More intervals than this on one pair of axes run together."""
 _MOST_COUNTS = 10
 
 
-def plot_curves(
-    contents: Contents, level: float, by: str | None, table: pl.DataFrame | None = None
-) -> Figure:
+def plot_curves(contents: FitData, level: float, by: str | None, table: pl.DataFrame | None = None) -> Figure:
     table = estimates.curves(contents, Confidence(level), by) if table is None else table
     return _of_everyone(contents, table, level) if by is None else _of_subgroups(contents, table, level, by)
 
 
 def _each_policy(
-    contents: Contents, table: pl.DataFrame, subgroup: Subgroup | None = None
+    contents: FitData, table: pl.DataFrame, subgroup: Subgroup | None = None
 ) -> dict[str, Curve]:
     return {
         name: Curve.of(contents, table.filter(pl.col("policy") == name), [name], subgroup)
@@ -37,7 +35,7 @@ def _each_policy(
     }
 
 
-def _of_everyone(contents: Contents, table: pl.DataFrame, level: float) -> Figure:
+def _of_everyone(contents: FitData, table: pl.DataFrame, level: float) -> Figure:
     """With many policies the large panel has their lines alone, and each has a small one for its limits."""
     description, curves = contents.description, _each_policy(contents, table)
     apart = len(curves) > _MOST_SHADED and description.has_intervals
@@ -77,7 +75,7 @@ def _of_everyone(contents: Contents, table: pl.DataFrame, level: float) -> Figur
     return figure
 
 
-def _numbers_at_risk(contents: Contents) -> dict[str | None, pl.DataFrame]:
+def _numbers_at_risk(contents: FitData) -> dict[str | None, pl.DataFrame]:
     """Of time and count, for everyone and for each policy that only some of them follow."""
     if not contents.description.survival:
         return {}
@@ -92,7 +90,7 @@ def _numbers_at_risk(contents: Contents) -> dict[str | None, pl.DataFrame]:
     return counts
 
 
-def _write_counts(axes: Axes, main: Axes, contents: Contents, counts: dict[str | None, pl.DataFrame]) -> None:
+def _write_counts(axes: Axes, main: Axes, contents: FitData, counts: dict[str | None, pl.DataFrame]) -> None:
     names = ["all" if name is None else wrapped(name, 200) for name in counts]
     axes.set_yticks(range(len(counts)), [name if len(name) <= 20 else f"{name[:19]}…" for name in names])
     times = positions(counts[None]["time"])
@@ -116,7 +114,7 @@ def _write_counts(axes: Axes, main: Axes, contents: Contents, counts: dict[str |
     axes.grid(False)
 
 
-def _of_subgroups(contents: Contents, table: pl.DataFrame, level: float, by: str) -> Figure:
+def _of_subgroups(contents: FitData, table: pl.DataFrame, level: float, by: str) -> Figure:
     description = contents.description
     groups = [group for group in subgroups(contents.copies, description, by) if group is not None]
     shaded = len(contents.policies) <= _MOST_SHADED
@@ -153,7 +151,7 @@ def _offset(curve: Curve, place: float) -> float:
     return 0.45 * gap * (place if curve.steps else place - 0.5)
 
 
-def plot_contrasts(contents: Contents, reference: str, scale: str, level: float) -> Figure:
+def plot_contrasts(contents: FitData, reference: str, scale: str, level: float) -> Figure:
     contrasts = estimates.contrasts(contents, reference, scale, Confidence(level))
     if contrasts is None:
         raise LagcurveError(f"The fit has no policy to compare with {reference!r}. Use plot() for one curve.")
@@ -161,7 +159,7 @@ def plot_contrasts(contents: Contents, reference: str, scale: str, level: float)
 
 
 def draw_contrasts(
-    contents: Contents, table: pl.DataFrame, contrasts: pl.DataFrame, scale: str, level: float
+    contents: FitData, table: pl.DataFrame, contrasts: pl.DataFrame, scale: str, level: float
 ) -> Figure:
     description, curves = contents.description, _each_policy(contents, table)
     reference, panels = contrasts["reference"][0], contrasts.partition_by("policy")

@@ -12,10 +12,10 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from lagcurve.arrays import Flags, Floats
-from lagcurve.results.contents import Contents
-from lagcurve.results.moments import Subgroup
+from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.moments import Subgroup
+from lagcurve.results.inference.reliability import unreliable
 from lagcurve.results.plots.style import GREY, INK, look, positions
-from lagcurve.results.reliability import unreliable
 
 _DASHES = (0, (3, 2))
 _MOST_WHISKERS = 24
@@ -31,7 +31,7 @@ class Curve:
 
     @classmethod
     def of(
-        cls, contents: Contents, table: pl.DataFrame, names: Sequence[str], subgroup: Subgroup | None = None
+        cls, contents: FitData, table: pl.DataFrame, names: Sequence[str], subgroup: Subgroup | None = None
     ) -> "Curve":
         """`table` holds the curve of one policy, or the contrast of two."""
         description = contents.description

@@ -7,18 +7,18 @@ import polars as pl
 from matplotlib.figure import Figure
 
 from lagcurve.errors import LagcurveError, listed, shown
-from lagcurve.panel.schedule import comparable
-from lagcurve.results.contents import Contents
-from lagcurve.results.inference import Confidence
+from lagcurve.panel.schema.time_index import comparable
+from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, shaky_key
 from lagcurve.results.plots.style import GREY, INK, label, legend, new_figure, wrapped
-from lagcurve.results.sensitivity import BiasModel, checked_biases
+from lagcurve.results.post_estimation.sensitivity import BiasModel, checked_biases
 
 _POINTS = 13
 
 
 def plot_sensitivity(
-    contents: Contents, policy: str, reference: str, bias: Any, decay: float, time: Any, level: float
+    contents: FitData, policy: str, reference: str, bias: Any, decay: float, time: Any, level: float
 ) -> Figure:
     description, confidence = contents.description, Confidence(level, "gaussian", 1)
     model = BiasModel.of(contents, policy, reference, decay)

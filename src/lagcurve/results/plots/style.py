@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from lagcurve.arrays import Floats
-from lagcurve.results.description import Description
+from lagcurve.results.metadata import FitMetadata
 from lagcurve.results.text import printable
 
 # Okabe and Ito's colours, which stay distinct under colour blindness; markers do the same in greyscale.
@@ -64,7 +64,7 @@ def wrapped(text: str, width: int) -> str:
     return textwrap.fill(printable(text), width)
 
 
-def look(description: Description, policy: str, points: int = 1) -> dict[str, Any]:
+def look(description: FitMetadata, policy: str, points: int = 1) -> dict[str, Any]:
     """A policy's colour and marker depend on its place in the fit alone, and so are the same in every figure."""
     place = list(description.policies).index(policy)
     return {
@@ -88,7 +88,7 @@ def positions(times: pl.Series) -> Floats:
     )
 
 
-def label(axes: Axes, description: Description, times: pl.Series, quantity: str) -> None:
+def label(axes: Axes, description: FitMetadata, times: pl.Series, quantity: str) -> None:
     unit = " (days)" if times.dtype == pl.Duration else " (hours)" if times.dtype == pl.Time else ""
     axes.set_xlabel(wrapped(description.time_label + unit, 40))
     axes.set_ylabel(wrapped(quantity, 30))

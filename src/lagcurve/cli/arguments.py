@@ -1,0 +1,129 @@
+"""From options, which are mostly text, to the library's own arguments."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import Any
+
+import polars as pl
+
+import lagcurve as lc
+from lagcurve.cli.options import NOT_GIVEN, EngineOptions, EstimateOptions, Study, number_or_text, split
+from lagcurve.cli.period_arguments import make_periods, period_events, require_timing
+from lagcurve.engine.interface import Engine
+from lagcurve.errors import LagcurveError
+from lagcurve.files.columns.provenance import Provenance
+
+
+def make_engine(options: EngineOptions) -> Engine:
+    if options.scheduler is None:
+        return lc.Local(options.memory, options.threads, options.workdir)
+    if options.workdir is None:
+        raise LagcurveError("A scheduler needs a workdir that every worker sees. Add --workdir.")
+    if options.memory is not None or options.threads is not None:
+        raise LagcurveError(
+            "With a scheduler, memory and threads are the workers' own. Set them in `dask worker`."
+        )
+    return lc.Dask(options.scheduler, options.workdir)
+
+
+def make_panel(study: Study, engine: Engine) -> lc.Panel:
+    options = asdict(study.panel)
+    options["lags"] = number_or_text(study.panel.lags)
+    options["summaries"] = {"true": True, "false": False}.get(study.panel.summaries, "auto")
+    options["treatment_times"] = [number_or_text(time) for time in study.panel.treatment_times] or None
+    periods = study.periods != Study.periods
+    if (periods or study.reshape.wide) and study.panel.time is None:
+        options["time"] = "time"
+    return lc.Panel(_periods(study, engine) if periods else _reshaped(study, engine), **options)
+
+
+def estimate_arguments(options: EstimateOptions) -> dict[str, Any]:
+    return asdict(options) | {
+        "eligible": True if str(options.eligible).lower() == "true" else options.eligible,
+        "times": tuple(map(number_or_text, options.times)) or None,
+        "learner": _learner(options.learner),
+        "folds": number_or_text(options.folds),
+        "min_probability": number_or_text(options.min_probability),
+        "progress": "auto" if options.progress is None else options.progress,
+    }
+
+
+def _pairs(option: str, example: str, items: Iterable[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for item in items:
+        name, equals, value = map(str.strip, item.partition("="))
+        if not equals or name in pairs:
+            raise LagcurveError(f"{option} takes each name once, as in {example}, and {item!r} does not fit.")
+        pairs[name] = value
+    return pairs
+
+
+def _learner(items: tuple[str, ...]) -> Any:
+    from lagcurve.learners.registry import KINDS
+
+    def stacked(texts: Iterable[str]) -> Any:
+        names = [name for text in texts for name in split(text)]
+        return names[0] if len(names) == 1 else names
+
+    general = stacked([item for item in items if "=" not in item] or ["auto"])
+    by_kind = _pairs("learner", "outcome=linear", (item for item in items if "=" in item))
+    return dict.fromkeys(KINDS, general) | {kind: stacked([names]) for kind, names in by_kind.items()}
+
+
+def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
+    options, roles = study.periods, study.panel
+    if study.reshape != Study.reshape:
+        raise LagcurveError("[periods] and [reshape] do not go together: each makes the rows. Drop one.")
+    if options.treatment == NOT_GIVEN:
+        options = replace(options, treatment=roles.treatment)
+    rivals = (roles.outcome, str(roles.competing))
+    if len(set(rivals) & set(period_events(options))) == 2 and not options.first_of:
+        options = replace(options, first_of=rivals)
+    periods = make_periods(study.data, roles.id, options, study.file, engine)
+    provenance = Provenance.of(periods)
+    require_timing(roles, provenance.within)
+    return provenance.attached_to(_with_time_named(periods, roles.time, "periods"))
+
+
+def _with_time_named(long: pl.LazyFrame, time: str | None, option: str) -> pl.LazyFrame:
+    if time in (None, "time"):
+        return long
+    if time in long.collect_schema():
+        raise LagcurveError(f"With {option}, time names a new column, and {time!r} is taken. Use another.")
+    return long.rename({"time": str(time)})
+
+
+def _reshaped(study: Study, engine: Engine) -> lc.File | pl.LazyFrame:
+    file, options, roles = lc.File(study.data, **asdict(study.file)), study.reshape, study.panel
+    if options.wide and options.every:
+        raise LagcurveError("wide and every do not go together: a wide table is on a grid already. Drop one.")
+    if options.wide_times and not options.wide:
+        raise LagcurveError("wide_times has no effect without wide. List the wide columns, or leave it out.")
+    if options.keep and not options.every:
+        raise LagcurveError("keep has no effect without every. Give the width of a bin, or leave it out.")
+    if options.wide:
+        columns = _pairs("wide", "dose=dose1,dose2", options.wide)
+        long = lc.from_wide(
+            file,
+            id=roles.id,
+            columns={name: [wide or None for wide in split(wave)] for name, wave in columns.items()},
+            times=[number_or_text(time) for time in options.wide_times] or None,
+        )
+        return _with_time_named(long, roles.time, "wide")
+    if options.every:
+        if roles.time is None:
+            raise LagcurveError(
+                "every puts the times into bins, but no time column is given. Name it as time."
+            )
+        # The last value in a bin would lose an event that is followed by a 0.
+        events = [
+            roles.competing,
+            roles.censored,
+            roles.outcome if roles.outcome_type == "survival" else None,
+        ]
+        keep: dict[str, Any] = {name: "max" for name in events if name}
+        keep |= _pairs("keep", "died=max", options.keep)
+        return lc.bin_times(
+            file, id=roles.id, time=roles.time, every=number_or_text(options.every), keep=keep, engine=engine
+        )
+    return file

@@ -1,0 +1,32 @@
+"""All that `estimate` checks of a panel and its policies before it fits a model."""
+
+from typing import Any
+
+import lagcurve as lc
+from lagcurve.engine.interface import Engine
+from lagcurve.errors import Messages
+from lagcurve.estimation.api import ingested
+from lagcurve.estimators.prepare import Request, prepare
+from lagcurve.estimators.setup.settings import Settings
+from lagcurve.estimators.setup.time_zeros import Enrolment
+from lagcurve.learners.registry import choose
+from lagcurve.panel.rows.metadata import PanelMetadata
+
+
+def checked(
+    panel: lc.Panel,
+    policies: dict[str, lc.Policy],
+    arguments: dict[str, Any],
+    engine: Engine,
+    messages: Messages,
+) -> tuple[PanelMetadata, Enrolment]:
+    """`arguments` are those for `estimate`."""
+    if not policies and arguments["eligible"] is None:
+        facts = panel._facts(panel._roles, engine, messages)
+        return facts, Enrolment({}, facts.follow_up())
+    names = ("method", "weighting", "seed", "follow_up", "times", "sensitivity")
+    asked = {name: arguments[name] for name in names}
+    settings = Settings(learners=choose("linear"), folds=1, **asked)
+    request = Request.of(panel._roles, panel._schema, policies, arguments["eligible"], settings)
+    with ingested(panel, request, engine, messages, resumable=False) as (workspace, facts):
+        return facts, prepare(workspace.shards, facts, request, messages).enrolment

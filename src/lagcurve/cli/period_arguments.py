@@ -1,0 +1,97 @@
+"""From the options for periods, and the tables that they join, to `lc.to_periods`."""
+
+from collections.abc import Collection
+from dataclasses import MISSING, asdict, dataclass, fields
+from typing import Any
+
+import polars as pl
+
+import lagcurve as lc
+from lagcurve.cli.options import NOT_GIVEN, FileOptions, PanelOptions, PeriodOptions, number_or_text, split
+from lagcurve.engine.interface import Engine
+from lagcurve.errors import LagcurveError, listed, suggestion
+
+KINDS = {"readings": lc.Readings, "spells": lc.Spells, "events": lc.Events}
+_FILE_KEYS = [field.name for field in fields(FileOptions)]
+_LISTS = ("missing", "text", "numbers")
+_EXAMPLE = "readings=labs.csv,time=day"
+
+
+@dataclass(frozen=True)
+class Join:
+    kind: str
+    path: str
+    arguments: dict[str, Any]
+    reading: dict[str, Any]
+    """The options of `lc.File`."""
+
+
+def parse_join(text: str) -> Join:
+    given: dict[str, Any] = {}
+    for item in split(text):
+        key, equals, value = item.partition("=")
+        key = key.strip().replace("-", "_")
+        if not equals or (key in given and key not in _LISTS):
+            raise LagcurveError(f"join takes each key once, as in {_EXAMPLE}, and {item!r} does not fit.")
+        given[key] = [*given.get(key, ()), value] if key in _LISTS else _typed(key, value)
+    kinds = [key for key in given if key in KINDS]
+    if len(kinds) != 1:
+        raise LagcurveError(f"Each join names one file, under one of {listed(KINDS)}, as in {_EXAMPLE}.")
+    kind, path = kinds[0], given.pop(kinds[0])
+    own = {field.name: field.default for field in fields(KINDS[kind]) if field.name != "data"}
+    if unknown := [key for key in given if key not in own and key not in _FILE_KEYS]:
+        hint = suggestion(unknown[0], [*own, *_FILE_KEYS])
+        raise LagcurveError(f"The join of {path} has an unknown key {unknown[0]!r}. {hint}")
+    if absent := [key for key, default in own.items() if default is MISSING and key not in given]:
+        raise LagcurveError(f"The join of {path} lacks {listed(absent)}. Add what is missing.")
+    arguments = {key: given.pop(key) for key in own if key in given}
+    return Join(kind, path, arguments, given)
+
+
+def _typed(key: str, value: str) -> Any:
+    if key == "outcome":
+        return {"true": True, "false": False}.get(value.lower(), value)
+    return number_or_text(value) if key in ("max_age", "gap", "header_row") else value
+
+
+def input_paths(data: str, options: PeriodOptions) -> list[str]:
+    return [data, *(parse_join(text).path for text in options.join)]
+
+
+def make_periods(
+    data: str, id: str, options: PeriodOptions, file: FileOptions, engine: Engine
+) -> pl.LazyFrame:
+    if options.end is None or options.every is None:
+        raise LagcurveError("Periods need end, the column of times at which rows end, and every. Give both.")
+    # A file that needs any other option is refused without it, but a code for missing would pass as a number.
+    shared: dict[str, Any] = {"missing": file.missing}
+    join = [
+        KINDS[each.kind](lc.File(each.path, **shared | each.reading), **each.arguments)
+        for each in map(parse_join, options.join)
+    ]
+    arguments: dict[str, Any] = asdict(options) | {
+        "every": number_or_text(options.every),
+        "join": join,
+        "treatment": () if options.treatment == NOT_GIVEN else options.treatment,
+        "until": None if options.until is None else number_or_text(options.until),
+    }
+    return lc.to_periods(lc.File(data, **asdict(file)), id=id, engine=engine, **arguments)
+
+
+def period_events(options: PeriodOptions) -> list[str]:
+    joins = [each for each in map(parse_join, options.join) if each.kind == "events"]
+    return [*options.events, *(each.arguments["name"] for each in joins if each.arguments.get("outcome"))]
+
+
+def require_timing(panel: PanelOptions, within: Collection[str]) -> None:
+    """Periods settle which comes first, so the other timing is certainly wrong. `within` are their outcomes."""
+    if panel.outcome in within:
+        if panel.outcome_timing != "after":
+            raise LagcurveError(
+                f'Outcome {panel.outcome!r} follows its period\'s treatment. Use outcome_timing="after".'
+            )
+    elif panel.outcome_timing == "after":
+        raise LagcurveError(
+            f"Column {panel.outcome!r} is not an outcome of the periods, so it has its value at each period's start. "
+            f'List it under events, or join its events or readings with outcome = true; or use "before".'
+        )

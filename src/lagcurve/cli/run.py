@@ -1,0 +1,112 @@
+"""What the commands do with a study."""
+
+import sys
+from pathlib import Path
+
+import polars as pl
+
+import lagcurve as lc
+from lagcurve.cli.arguments import estimate_arguments, make_engine, make_panel
+from lagcurve.cli.options import EngineOptions, FileOptions, OutputOptions, PeriodOptions, Study
+from lagcurve.cli.period_arguments import input_paths, make_periods
+from lagcurve.cli.policy_parser import make_policies
+from lagcurve.cli.write_files import STANDARD_OUTPUT, TABLES, check_targets, write_table
+from lagcurve.errors import LagcurveError, Messages, counted
+from lagcurve.results.saving.atomic_write import replacing
+from lagcurve.results.text import printable, table_text
+
+
+def run_study(study: Study) -> None:
+    from lagcurve.cli.outputs import write_outputs
+
+    if not study.policies:
+        raise LagcurveError(
+            "There is no policy to estimate. Add some, such as --policy natural --policy always=1, or in a study "
+            "file under [policies]."
+        )
+    _check_output(study)
+    engine = make_engine(study.engine)
+    panel = make_panel(study, engine)
+    policies = make_policies(study.policies, panel)
+    write_outputs(
+        lc.estimate(panel, policies, engine=engine, **estimate_arguments(study.estimate)), study.output
+    )
+
+
+def check_study(study: Study) -> None:
+    from lagcurve.cli.check import checked
+
+    _check_output(study)
+    engine, messages = make_engine(study.engine), Messages()
+    panel = make_panel(study, engine)
+    policies = make_policies(study.policies, panel)
+    facts, enrolment = checked(panel, policies, estimate_arguments(study.estimate), engine, messages)
+
+    columns = []
+    for column, name in facts.roles.names.items():
+        role = column.split("_")[0]
+        if role == "time" and facts.roles.timeless:
+            continue
+        kind = {
+            "outcome": facts.outcome_type,
+            "treatment": "discrete" if column in facts.levels else "continuous",
+        }
+        described = f"{role} ({kind[role]})" if role in kind else role
+        columns.append((name, described, str(panel._schema[name].base_type())))
+    print(
+        f"{counted(facts.units, 'unit')}, {counted(facts.rows, 'row')}, {counted(facts.schedule.steps, 'time')}.\n"
+    )
+    print(table_text(pl.DataFrame(columns, ["column", "role", "read as"], orient="row")), end="\n\n")
+    for stage, count in enrolment.flow.items():
+        print(f"{stage}: {count:,}")
+    print(table_text(enrolment.follow_up))
+    for note in messages.notes:
+        print(f"Note: {printable(note)}", file=sys.stderr)
+
+
+def write_lagged(study: Study, out: Path) -> None:
+    check_targets([("out", out, TABLES)], [study.data])
+    engine = make_engine(study.engine)
+    _write_whole(make_panel(study, engine).lagged(engine=engine), out)
+
+
+def write_periods(
+    data: str, id: str, options: PeriodOptions, file: FileOptions, engine: EngineOptions, out: Path
+) -> None:
+    check_targets([("out", out, TABLES)], input_paths(data, options))
+    _write_whole(make_periods(data, id, options, file, make_engine(engine)), out)
+
+
+def _write_whole(table: pl.LazyFrame, out: Path) -> None:
+    if out == STANDARD_OUTPUT:
+        write_table(table, out)
+        return
+    with replacing(out) as partial:
+        write_table(table, partial)
+
+
+def combine_fits(folders: tuple[Path, ...], output: OutputOptions) -> None:
+    from lagcurve.cli.outputs import check_output, write_outputs
+
+    fit = lc.combine(map(lc.load, folders))
+    if output.save is not None and output.save.resolve() in [folder.resolve() for folder in folders]:
+        raise LagcurveError(
+            f"save would replace {output.save}, which is one of the fits. Choose another folder."
+        )
+    check_output(output, [], fit.policies, fit._description.method, fit._description.sensitivity)
+    write_outputs(fit, output)
+
+
+def _check_output(study: Study) -> None:
+    from lagcurve.cli.outputs import check_output
+
+    output, names = study.output, [name for name, _ in study.policies]
+    inputs = input_paths(study.data, study.periods)
+    check_output(output, inputs, names, study.estimate.method, study.estimate.sensitivity)
+    if output.by in study.panel.treatment:
+        raise LagcurveError(
+            f"by={output.by!r} is the treatment, and subgroups must be fixed before it; a baseline copy of it would "
+            f"bias the fit. For the effect on the treated, give eligible a rule that reads the treatment."
+        )
+    if output.by is not None and output.by not in study.panel.baseline:
+        raise LagcurveError(f"by={output.by!r} must be one of the baseline columns. List it there.")

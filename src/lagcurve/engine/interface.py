@@ -1,0 +1,50 @@
+"""What an engine is asked for, and what it hands to the estimator."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import polars as pl
+
+from lagcurve.engine.batched_scan import Question
+from lagcurve.engine.memory_plan import Footprint
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.scratch import Journal
+from lagcurve.shard_keys import INPUT, joined_table
+
+
+@dataclass(frozen=True)
+class Job:
+    source: pl.LazyFrame
+    unit: str
+    """The column whose values must not be split between shards."""
+    footprint: Footprint
+    ordered: bool = False
+    """Whether the shards must follow one another in the order of `unit`."""
+    settings: Callable[[], str] | None = None
+    """A digest of everything but the data that decides the result. A job without one is never resumed."""
+    joined: tuple[pl.LazyFrame, ...] = ()
+    """Further tables with the column `unit`. Every shard has its units' rows of each, as `joined_table(i)`."""
+    growth: pl.Expr | None = None
+    """How many rows each row of `source` becomes, so that ordered shards come out equally large."""
+
+    @property
+    def tables(self) -> dict[str, pl.LazyFrame]:
+        return {INPUT: self.source} | {joined_table(index): each for index, each in enumerate(self.joined)}
+
+
+@dataclass(frozen=True)
+class Workspace:
+    shards: Shards
+    journal: Journal
+    keep: Callable[[str], Shards]
+    """Takes one table out of every shard, to outlast the run. It goes when the returned shards do."""
+
+
+@runtime_checkable
+class Engine(Protocol):
+    def query(self, source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
+        """The small answers to a question, one for each piece in which the engine reads the source."""
+
+    def open(self, job: Job) -> AbstractContextManager[Workspace]: ...

@@ -1,0 +1,33 @@
+"""Kept shards as one lazy table."""
+
+from collections.abc import Callable, Iterator
+
+import polars as pl
+
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+
+
+def scan_table(shards: Shards, name: str) -> pl.LazyFrame:
+    return scan_shards(shards, lambda shard: iter([shard.table(name)]))
+
+
+def scan_shards(shards: Shards, read: Callable[[Shard], Iterator[pl.DataFrame]]) -> pl.LazyFrame:
+    """What `read` yields for every shard in turn. The frame keeps the shards, and so their files, alive."""
+
+    def batches(
+        columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None
+    ) -> Iterator[pl.DataFrame]:
+        for table in (table for shard in shards.items for table in read(shard)):
+            if limit is not None:
+                table = table.head(limit)
+                limit -= table.height
+            if predicate is not None:
+                table = table.filter(predicate)
+            yield table if columns is None else pl.DataFrame([table.get_column(name) for name in columns])
+            if limit == 0:
+                return
+
+    if len(shards.items) == 1:
+        return pl.concat(read(shards.items[0])).lazy()
+    return pl.io.plugins.register_io_source(batches, schema=next(read(shards.items[0])).schema)

@@ -1,0 +1,1 @@
+"""Where shards are kept: in memory, in a scratch folder or in an object store."""

@@ -1,0 +1,202 @@
+"""Scratch folders: private to one run, removed when it ends, and found again if it was killed."""
+
+import atexit
+import errno
+import json
+import os
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar, cast
+
+from lagcurve.engine.memory_plan import format_bytes
+from lagcurve.engine.storage.store import atomic
+from lagcurve.errors import LagcurveError, warn
+
+if TYPE_CHECKING:
+    from filelock import BaseFileLock
+
+Result = TypeVar("Result")
+
+_MARKER = "lagcurve-scratch.lock"
+_SHARDS = "shards-"
+_DISK_FAULTS = {
+    errno.ENOSPC: ("is full", "Free some space"),
+    errno.EDQUOT: ("is full for this user", "Free some of your quota"),
+    errno.EFBIG: ("takes no file so large", "Raise the limit (ulimit -f)"),
+    errno.EROFS: ("has become read-only", "Have it checked"),
+}
+
+
+class OwnedFolder:
+    """A new private folder that is removed when this object goes, or Python exits."""
+
+    def __init__(self, parent: Path | None, prefix: str) -> None:
+        try:
+            self.path = Path(tempfile.mkdtemp(prefix=prefix, dir=parent))
+        except OSError as error:
+            raise LagcurveError(
+                f"Cannot make a temporary folder ({error}). Free some space, or set TMPDIR or "
+                f"lc.Local(workdir=...) to a folder that you may write to."
+            ) from error
+        self.remove = weakref.finalize(self, _remove_if_creator, self.path, os.getpid())
+
+
+def _remove_if_creator(path: Path, creator: int) -> None:
+    # A forked child inherits the finaliser, but not the ownership.
+    if os.getpid() == creator:
+        shutil.rmtree(path, ignore_errors=True)
+        if path.exists():
+            # Windows cannot delete a file that is mapped, as it may be for as long as a traceback is held.
+            atexit.register(shutil.rmtree, path, ignore_errors=True)
+
+
+class Journal:
+    """The results of finished stages. With a file, they outlive a killed process."""
+
+    def __init__(self, path: Path | None = None) -> None:
+        self._path = path
+        self._done: dict[str, Any] = json.loads(path.read_text()) if path and path.exists() else {}
+        # The plan is recorded first, and alone it saves no work.
+        self.resumed = len(self._done) > 1
+
+    def once(self, stage: str, work: Callable[[], Result]) -> Result:
+        """Do the work unless it is on record. Its result must survive a round trip through JSON."""
+        if stage not in self._done:
+            self._done[stage] = work()
+            if self._path is not None:
+                with atomic(self._path) as partial:
+                    partial.write_text(json.dumps(self._done))
+        return cast(Result, self._done[stage])
+
+
+@contextmanager
+def run_folder(workdir: Path | None, fingerprint: str | None) -> Iterator[Path]:
+    """The run's folder. Under a `workdir` it is named after the fingerprint of its data and settings."""
+    if workdir is None or fingerprint is None:
+        owned = OwnedFolder(workdir, "lagcurve-scratch-")
+        try:
+            yield owned.path
+        finally:
+            owned.remove()
+        return
+
+    folder = workdir / f"lagcurve-run-{fingerprint}"
+    foreign = any(not path.name.startswith(_MARKER) for path in folder.glob("*"))
+    if foreign and not (folder / _MARKER).exists():
+        raise LagcurveError(
+            f"{folder} holds files that lagcurve did not write. Move it, or use another workdir."
+        )
+    folder.mkdir(mode=0o700, exist_ok=True)
+    if (lock := _locked(folder)) is None:
+        raise LagcurveError(
+            f"The same analysis is already running in {folder}. Wait for it, or use another workdir."
+        )
+    try:
+        (folder / _MARKER).touch()
+        _deal_with_other_runs(folder)
+        yield folder
+    finally:
+        # The journal goes first: a kill during the removal must not leave it pointing at nothing.
+        journal_path(folder).unlink(missing_ok=True)
+        if not _cleared(folder, lock):
+            atexit.register(_clear_if_finished, folder)
+
+
+def journal_path(folder: Path) -> Path:
+    return folder / "journal.json"
+
+
+def new_shards_folder(folder: Path) -> Path:
+    """Each fresh start has its own, since the files of the last may be impossible to delete or replace."""
+    return Path(tempfile.mkdtemp(prefix=_SHARDS, dir=folder))
+
+
+def _locked(folder: Path) -> "BaseFileLock | None":
+    from filelock import FileLock, Timeout
+
+    lock = FileLock(folder / f"{_MARKER}.held")
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        return None
+    return lock
+
+
+def _cleared(folder: Path, lock: "BaseFileLock") -> bool:
+    """Remove a run's files and release its lock. The marker stays for as long as any shard does."""
+    for shards in folder.glob(f"{_SHARDS}*"):
+        shutil.rmtree(shards, ignore_errors=True)
+    lock.release()
+    if any(folder.glob(f"{_SHARDS}*")):
+        return False
+    with suppress(OSError):
+        for path in (*folder.glob(f".{'[0-9a-f]' * 32}.json"), *folder.glob(f"{_MARKER}*")):
+            path.unlink(missing_ok=True)
+        folder.rmdir()
+    return True
+
+
+def _clear_if_finished(folder: Path) -> None:
+    """Try again on what a run could not delete, unless another has started there."""
+    with suppress(OSError):
+        if (folder / _MARKER).exists() and (lock := _locked(folder)):
+            if journal_path(folder).exists():
+                lock.release()
+            else:
+                _cleared(folder, lock)
+
+
+def _deal_with_other_runs(own: Path) -> None:
+    for other in own.parent.glob("lagcurve-run-*"):
+        if other == own or not (other / _MARKER).exists():
+            continue
+        if journal_path(other).exists():
+            warn(
+                f"{other} belongs to an unfinished run with other data or settings, so nothing in it is "
+                f"used. Delete it unless that run is still going or you mean to resume it."
+            )
+        else:
+            _clear_if_finished(other)
+
+
+def prepare_workdir(workdir: Path) -> None:
+    if str(workdir).encode(errors="replace").decode() != str(workdir):
+        raise LagcurveError(
+            f"Polars cannot read from workdir {str(workdir)!a}, whose name is not UTF-8. Name another."
+        )
+    try:
+        workdir.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=workdir).close()
+    except OSError as error:
+        raise LagcurveError(
+            f"Cannot write to workdir {workdir} ({error.strerror}). Name a folder that you may write to."
+        ) from error
+
+
+def require_space(folder: Path, needed: int) -> None:
+    held = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
+    free = shutil.disk_usage(folder).free
+    if needed > free + held:
+        raise LagcurveError(
+            f"This run needs about {format_bytes(needed)} of disk space in {folder.parent}, which has "
+            f"{format_bytes(free)} free. Free some, or pass lc.Local(workdir=...) on a larger disk."
+        )
+
+
+@contextmanager
+def full_disk_explained(workdir: Path | str | None) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        for code, (problem, remedy) in _DISK_FAULTS.items():
+            # Polars and Arrow pass the system's error on as text.
+            if getattr(error, "errno", None) == code or os.strerror(code) in str(error):
+                raise LagcurveError(
+                    f"The disk that holds {workdir or 'the temporary folder'} {problem}; this run's scratch files "
+                    f"are removed. {remedy}, or pass lc.Local(workdir=...) on a larger disk."
+                ) from error
+        raise

@@ -1,0 +1,128 @@
+"""`estimate`: from a panel and policies to a fit."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from numbers import Integral
+from typing import Any, Literal
+
+from lagcurve.engine.forks import require_threads_for
+from lagcurve.engine.interface import Engine, Job, Workspace
+from lagcurve.engine.local import checked_engine
+from lagcurve.engine.progress import progress_bar
+from lagcurve.errors import LagcurveError, Messages, is_one_of
+from lagcurve.estimation.fingerprint import digest
+from lagcurve.estimation.memory_estimate import footprint
+from lagcurve.estimators.pipeline import run
+from lagcurve.estimators.prepare import Request
+from lagcurve.estimators.setup.settings import Settings
+from lagcurve.learners.registry import choose
+from lagcurve.panel.ingest import ingest
+from lagcurve.panel.lint.start_stop_rows import intervals_recognised
+from lagcurve.panel.panel import Panel
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.rows.size_scan import measure
+from lagcurve.panel.schema.roles import ID, as_times
+from lagcurve.policies.compile.parse import named_policies
+from lagcurve.policies.policy import Policy, Rule
+from lagcurve.results.build import make_fit
+from lagcurve.results.fit import Fit
+
+
+def estimate(
+    panel: Panel,
+    policies: Policy | Mapping[str, Policy],
+    *,
+    eligible: Rule | Literal[True] | None = None,
+    follow_up: int | None = None,
+    times: Iterable[Any] | None = None,
+    method: Literal["sdr", "gcomp", "tmle", "ipw"] = "sdr",
+    pool: bool = True,
+    learner: Any = "auto",
+    folds: int | str = 5,
+    repeats: int = 1,
+    seed: int = 0,
+    constrain: bool = True,
+    min_probability: float | Literal["auto"] = "auto",
+    weighting: Literal["product", "marginal"] = "product",
+    check_markov: bool = False,
+    sensitivity: bool = False,
+    engine: Engine | None = None,
+    progress: bool | Literal["auto"] = "auto",
+) -> Fit:
+    """Estimate the mean outcome at every time under each policy.
+
+    Args:
+        panel: The data.
+        policies: A dict from name to policy, or one policy.
+        eligible: A rule, as in `policy`. Every row that meets it is a time zero, and the curve's `time` counts
+            the periods since then. It needs `follow_up`. By default time zero is each unit's first row.
+        follow_up: The number of periods in the curve.
+        times: Estimate only these times of the curve.
+        method: `"sdr"` (sequentially doubly robust), `"gcomp"` (no intervals), `"tmle"` or `"ipw"`.
+        pool: Smooth the models over time. `False` fits every time by itself.
+        learner: `"auto"`, `"linear"`, `"smooth"`, `"lightgbm"`, `"forest"`, a scikit-learn estimator, a list
+            of these to stack, or a dict of such choices for `"outcome"`, `"treatment"` and `"missingness"`.
+        folds: The number of cross-fitting folds (1 for none), or a column of fold labels.
+        repeats: Cross-fit this many times, on different folds, and average. The seed then matters less.
+        seed: Decides all randomness.
+        constrain: Apply SDR's isotonic step to binary and survival outcomes.
+        min_probability: The floor for probabilities in a denominator; 0 for none.
+        weighting: `"marginal"` keeps weights stable over long follow-up, by relying on the Markov order.
+        check_markov: Also test whether one more lag would help; see `Fit.markov_check`.
+        sensitivity: Also estimate what `Fit.sensitivity` and `Fit.tipping_point` need.
+        engine: Where to run. By default `lc.Local()`.
+        progress: Show a progress bar. `"auto"` does for long work on a terminal or in a notebook.
+    """
+    if not isinstance(panel, Panel):
+        raise LagcurveError(
+            f"panel must be an lc.Panel, not a {type(panel).__name__}. Wrap the table in lc.Panel."
+        )
+    require_threads_for(panel._frame)
+    if not is_one_of(progress, ("auto", True, False)):
+        raise LagcurveError(f'progress={progress!r} must be "auto", True or False.')
+    settings = Settings(
+        choose(learner),
+        method,
+        pool,
+        folds,
+        _plain(seed),
+        constrain,
+        min_probability,
+        weighting,
+        check_markov,
+        _plain(follow_up),
+        None if times is None else as_times(times),
+        _plain(repeats),
+        sensitivity,
+    )
+    panel = panel._current()
+    request = Request.of(panel._roles, panel._schema, named_policies(policies), eligible, settings)
+    engine, messages = checked_engine(engine), Messages()
+    settings.learners["treatment" if method == "ipw" else "outcome"].require_libraries()
+    with progress_bar(progress) as bar, ingested(panel, request, engine, messages) as (workspace, facts):
+        estimates = run(workspace, facts, request, messages, bar)
+    return make_fit(estimates, request, messages)
+
+
+@contextmanager
+def ingested(
+    panel: Panel, request: Request, engine: Engine, messages: Messages, resumable: bool = True
+) -> Iterator[tuple[Workspace, PanelMetadata]]:
+    roles = request.roles
+    with ExitStack() as stack:
+        stack.enter_context(intervals_recognised(panel._frame, roles, engine, messages))
+        with panel._source.reading():
+            source = roles.select(panel._frame)
+            needs = footprint(measure(source, roles, engine), request)
+            job = Job(
+                source, ID, needs, settings=partial(digest, request, panel._schema) if resumable else None
+            )
+            workspace = stack.enter_context(engine.open(job))
+        if workspace.journal.resumed:
+            messages.note("This run resumed one that was killed.")
+        yield workspace, ingest(workspace.shards, roles, messages)
+
+
+def _plain(number: Any) -> Any:
+    return int(number) if isinstance(number, Integral) and not isinstance(number, bool) else number

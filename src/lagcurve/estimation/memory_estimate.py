@@ -1,0 +1,59 @@
+"""How much memory a run needs for each row."""
+
+from dataclasses import replace
+
+from lagcurve.engine.memory_plan import Footprint
+from lagcurve.estimators.prepare import Request
+from lagcurve.panel.rows.size_scan import Size
+from lagcurve.policies.compile.parse import ParsedPolicy
+
+
+def footprint(size: Size, request: Request) -> Footprint:
+    """What a run needs, and how much of that is for its diagnostic options."""
+    plain = replace(request, settings=replace(request.settings, check_markov=False, sensitivity=False))
+    whole = _at_the_fullest(size, request)
+    return replace(
+        whole, diagnostic_row_bytes=whole.stored_row_bytes - _at_the_fullest(size, plain).stored_row_bytes
+    )
+
+
+def _at_the_fullest(size: Size, request: Request) -> Footprint:
+    """From the arrays that are alive together at the fullest point of a run."""
+    settings, eligibility, levels = request.settings, request.eligibility, size.treatment_width
+    selects = eligibility is not None and eligibility.reads_treatment
+    periods = min(settings.follow_up or size.times, size.times)
+    states = sum(
+        _states(each, periods, eligibility is not None) + selects for each in request.parsed_policies
+    )
+    candidates = max(choice.candidates for choice in settings.learners.values())
+    inputs_by_owner = [parsed.inputs for parsed in request.parsed_policies] + (
+        [eligibility.inputs] if eligibility else []
+    )
+    reads = sum(lag + 1 for each in inputs_by_owner for _, lag in each.reads.values() if lag < size.times)
+    sinces = sum(len(each.sinces) for each in inputs_by_owner)
+    width = size.width + reads + sinces
+    design = 4 * width * (3 if settings.check_markov or size.has_dose else 1)
+    per_state = 5 * levels + 20 + 8 * (5 + (settings.method != "sdr" or settings.weighting != "product"))
+    stacked = 8 * candidates * max(states, levels) * (candidates > 1)
+    stored = size.row_bytes + 100 + 8 * sinces + design + states * per_state + stacked
+    working = 100 + max(
+        6 * size.row_bytes, 2 * size.row_bytes + 4 * 4 * width, design + 2 * (states * per_state + stacked)
+    )
+    # A unit has an influence value for each policy and period, which is about one for each policy and row.
+    values = 8 * len(request.parsed_policies) * (1 + 2 * settings.sensitivity)
+    stored += settings.sensitivity * values
+    if settings.repeats > 1:
+        stored += 60 + (2 * settings.repeats + 1) * values
+        working = max(working, 100 + 2 * (settings.repeats + 3) * values)
+    folds = settings.folds if isinstance(settings.folds, int) else 10
+    return Footprint(size.rows, stored, working, model_bytes=4 * 8 * folds * (width + size.times) ** 2)
+
+
+def _states(parsed: ParsedPolicy, periods: int, many_starts: bool) -> int:
+    policy = parsed.policy
+    if policy._kind == "delay":
+        return min(int(policy._value), periods) + 3
+    if policy._periods is None or not many_starts:
+        return 1
+    first, last = policy._periods
+    return min(first if last is None else last + 1, periods)

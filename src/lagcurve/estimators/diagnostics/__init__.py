@@ -1,0 +1,1 @@
+"""Positivity, covariate balance, the Markov check, and the warnings that follow from them."""

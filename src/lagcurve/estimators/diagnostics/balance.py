@@ -1,0 +1,165 @@
+"""Who is still following each policy, and whether the weights make them look like everyone."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.setup.arms import Arm
+from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.setup.time_zeros import fates
+from lagcurve.estimators.weights.cumulative import Period, Walk, survey_weights
+from lagcurve.kernels.gram import standardised_rows
+from lagcurve.learners.regression.task import Matrix
+from lagcurve.shard_keys import ENROLLED
+
+_COUNTS = ("at_risk", "following", "lost", "events", "competing", "comparators", "comparator_events")
+"""Comparators follow the policy from a row that its treatment made ineligible, so they are not among those at risk."""
+_BLOCK_VALUES = 200_000
+_CONSTANT = 1e-10
+"""A variance within one period, as a share of the mean square about the column's overall mean."""
+_UNSEEN = 1e-4
+"""The share of a policy's change that rounding may leave in directions in which the treatment does not vary."""
+_EVERYONE, _WEIGHTED, _UNWEIGHTED, _DOSES = range(4)
+"""The rows of an arm's sums. From `_DOSES` on there is one for each column of the treatment."""
+
+
+@dataclass(frozen=True)
+class _Plan:
+    arms: list[Arm]
+    walk: Walk
+    matrix: Matrix
+    history: range
+    acting: Array
+    """Periods × arms."""
+
+    def ignores_no_row(self, arm: Arm) -> bool:
+        """Whether every row has some weight, so that there are no followers to compare with the rest."""
+        return not self.walk.discrete or arm.policy.chance < 1 or arm.policy.odds_ratio is not None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of one period's sums. They are of the treatment's columns, the history's, and 1."""
+        doses = self.history.start * any(map(self.ignores_no_row, self.arms))
+        return len(self.arms), _DOSES + doses, self.history.stop + 1
+
+
+def record_adherence(context: EstimationContext) -> None:
+    scope, walk = context.facts.scope, replace(Walk.of(context), forgives=False)
+    leads = range(scope.periods)
+    acting = np.array([[arm.acts_in_period(lead, scope.starts) for arm in context.arms] for lead in leads])
+    plan = _Plan(context.arms, walk, context.matrix, context.history, acting & walk.weighted)
+    counts, sums, changes, moments = context.shards.sum(_sum_up, plan)
+    names = np.array(context.matrix.names[plan.history.start : plan.history.stop], object)
+    for position, arm in enumerate(context.arms):
+        for lead in leads:
+            label = {"policy": arm.policy.name, "step": lead}
+            context.records.at_risk.append(
+                label | dict(zip(_COUNTS, counts[lead, position].tolist(), strict=True))
+            )
+            if plan.acting[lead, position]:
+                deviations = _deviations(moments[lead])[plan.history.start : plan.history.stop]
+                varies = deviations > 0
+                gaps = _gaps(plan, arm, sums[lead, position], changes[lead, position])
+                before, after = (gaps[:, varies] / deviations[varies]).tolist()
+                columns = {"column": names[varies].tolist(), "before": before, "after": after}
+                context.records.balance.append(label | columns)
+
+
+def _deviations(moments: Floats) -> Floats:
+    means, squares = moments / (moments[0, -1] or 1.0)
+    variances = squares - means**2
+    return np.sqrt(np.where(variances > _CONSTANT * squares, variances, 0.0))
+
+
+def _gaps(plan: _Plan, arm: Arm, sums: Floats, change: Floats) -> Floats:
+    """The history's means less everyone's, before and after weighting. NaN if no row has weight."""
+    totals = sums[:_DOSES, -1:]
+    means = np.divide(sums[:_DOSES], totals, out=np.full(sums[:_DOSES].shape, np.nan), where=totals > 0)
+    gaps = means[[_UNWEIGHTED, _WEIGHTED]] - means[_EVERYONE]
+    if plan.ignores_no_row(arm) and (total := totals[_EVERYONE, 0]) > 0:
+        # What goes with so much more treatment, by least squares. For "treat all" that is the gap of the treated.
+        gaps[0] = _going_with(change / total, sums[_DOSES:] / total, means[_EVERYONE])
+    return gaps[:, plan.history.start : plan.history.stop]
+
+
+def _going_with(change: Floats, products: Floats, means: Floats) -> Floats:
+    """Each column's slopes on the treatment's, times their `change`. NaN if the treatment does not vary that way."""
+    doses = len(change)
+    covariances = products - np.outer(means[:doses], means)
+    variances, directions = np.linalg.eigh(covariances[:, :doses])
+    varies, along = variances > _CONSTANT * products.trace(), change @ directions
+    if np.linalg.norm(along[~varies]) > _UNSEEN * np.linalg.norm(change):
+        return np.full(len(means), np.nan)
+    return along[varies] / variances[varies] @ directions[:, varies].T @ covariances
+
+
+def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
+    periods, (arms, _, width) = plan.walk.periods, plan.shape
+    counts, sums = np.zeros((periods, arms, len(_COUNTS)), np.int64), np.zeros((periods, *plan.shape))
+    changes, moments = np.zeros((periods, arms, plan.history.start)), np.zeros((periods, 2, width))
+    given, enrolled, (_, *endings) = survey_weights(shard), shard.load(ENROLLED), fates(shard)
+    for position, arm in enumerate(plan.arms):
+        for period in plan.walk.follow(shard, arm):
+            lead, rows, counted = period.lead, period.rows, enrolled[period.trials]
+            counts[lead, position] = _counts(period, counted, *endings)
+            if not plan.acting[lead, position]:
+                continue
+            weights = _weights(shard, period) * given[period.trials]
+            if plan.ignores_no_row(arm):
+                changes[lead, position] = _change(shard, plan, period, given[period.trials])
+            if position == plan.acting[lead].argmax():
+                plain = given[period.trials] * counted
+                for block, x in _blocks(shard, plan, rows, plain):
+                    moments[lead] += plain[block] @ x, plain[block] @ np.square(x)
+            for block, x in _blocks(shard, plan, rows, np.abs(weights).sum(axis=0)):
+                sums[lead, position, :_DOSES] += weights[:, block] @ x
+                if plan.ignores_no_row(arm):
+                    doses = x[:, : plan.history.start].T * weights[_EVERYONE, block]
+                    sums[lead, position, _DOSES:] += doses @ x
+    return counts, sums, changes, moments
+
+
+def _counts(period: Period, enrolled: Flags, lost: Flags, events: Flags, competing: Flags) -> Array:
+    """A value for each of `_COUNTS`. `enrolled` runs over the period's rows, and the other flags over all."""
+    follows = np.logical_or.reduce([branch.follows for branch in period.branches])
+    following, comparators = period.rows[follows & enrolled], period.rows[follows & ~enrolled]
+    ended = (np.count_nonzero(each[following]) for each in (lost, events, competing))
+    compared = len(comparators), np.count_nonzero(events[comparators])
+    return np.array([np.count_nonzero(enrolled), len(following), *ended, *compared])
+
+
+def _weights(shard: Shard, period: Period) -> Floats:
+    """Each row's weight on arrival: by itself, times r, and where r is not 0."""
+    weights = np.zeros((_DOSES, len(period.rows)))
+    for branch in period.branches:
+        assert branch.move is not None
+        weights[_EVERYONE] += branch.arriving * branch.move.applies(shard, period.rows)
+        weights[_WEIGHTED] += branch.arriving * branch.ratio
+        weights[_UNWEIGHTED] += branch.arriving * (branch.ratio != 0)
+    return weights
+
+
+def _change(shard: Shard, plan: _Plan, period: Period, given: Floats) -> Floats:
+    """The weighted sum of Z^d - Z, on the scale of `_blocks`."""
+    doses, rows = plan.history.start, period.rows
+    natural, total = shard.load(plan.matrix.name)[rows, :doses].T.astype(np.float64), np.zeros(doses)
+    for branch in period.branches:
+        if (move := branch.move) is not None and move.acting:
+            moved = shard.load(move.name("treatment"))[rows].T - natural
+            total += move.at_policy(shard, rows, np.zeros(moved.shape), moved) @ (branch.arriving * given)
+    return total / plan.matrix.scales[:doses]
+
+
+def _blocks(shard: Shard, plan: _Plan, rows: Array, used: Array) -> Iterator[tuple[Array, Floats]]:
+    """Positions in `rows`, and there the treatment and the history, centred and scaled, with a column of 1."""
+    design, width, positions = shard.load(plan.matrix.name), plan.history.stop, np.flatnonzero(used != 0)
+    size = max(_BLOCK_VALUES // width, 1)
+    for start in range(0, len(positions), size):
+        block = positions[start : start + size]
+        yield (
+            block,
+            standardised_rows(design, rows[block], plan.matrix.centres[:width], plan.matrix.scales[:width]),
+        )

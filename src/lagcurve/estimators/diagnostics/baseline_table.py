@@ -1,0 +1,112 @@
+"""Who was studied: the columns at time zero, for everyone and by the treatment received, and what is missing."""
+
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+import polars as pl
+
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.setup.context import Record
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema.column_stats import ColumnStats, profile
+from lagcurve.panel.schema.roles import OUTCOME
+from lagcurve.shard_keys import ENROLLED, ORDER, RECEIVED, ROWS, TRIALS
+
+_MOST_GROUPS = 5
+_MOST_LEVELS = 20
+_Found = tuple[ColumnStats, Counter[Any]]
+"""Of one column in one group. A category has its levels counted."""
+
+
+def characteristics(shards: Shards, facts: PanelMetadata) -> list[Record]:
+    """`group, column, level, rows, known`, with a level's `count`, or else the `mean` and `deviation`."""
+    roles, columns, groups = facts.roles, _columns(facts), _groups(facts)
+    if not columns:
+        return []
+    found: tuple[tuple[_Found, ...], ...] = shards.sum(_summarise, facts, columns, len(groups))
+    records = []
+    for group, summaries in zip([None, *groups], found, strict=True):
+        for column, (own, counts), (_, everyone) in zip(columns, summaries, found[0], strict=True):
+            whole = facts.profiles[column]
+            name = roles.names[column] + _unit(whole.dtype)
+            record = {"group": group, "column": name, "rows": own.count + own.nulls, "known": own.count}
+            if not record["rows"]:
+                continue
+            if whole.is_category and everyone:
+                records += [record | each for each in _levels(counts, everyone)]
+            elif whole.is_indicator and not whole.dtype.is_temporal():
+                records.append(record | {"count": round(own.mean * own.count)})
+            else:
+                deviation = (own.squares / (own.count - 1)) ** 0.5 if own.count > 1 else None
+                records.append(record | {"mean": own.mean if own.count else None, "deviation": deviation})
+    return records
+
+
+def missingness(facts: PanelMetadata) -> list[Record]:
+    roles = facts.roles
+    by_role = {"outcome": [OUTCOME], "baseline": roles.columns("baseline")}
+    by_role |= {"covariate": roles.columns("covariates"), "read by a rule": roles.columns("undeclared")}
+    return [
+        {"column": roles.names[column], "role": role, "missing": each.nulls, "rows": each.count + each.nulls}
+        for role, columns in by_role.items()
+        for column in columns
+        if (each := facts.profiles[column])
+    ]
+
+
+def _columns(facts: PanelMetadata) -> list[str]:
+    roles = facts.roles
+    outcome = [OUTCOME] if roles.outcome_first and not roles.survival else []
+    doses = [] if _groups(facts) else roles.columns("treatment")
+    return [*roles.columns("baseline"), *roles.columns("covariates"), *outcome, *doses]
+
+
+def _groups(facts: PanelMetadata) -> list[str]:
+    if facts.treatment_is_continuous or facts.combinations.height > _MOST_GROUPS:
+        return []
+    return [
+        ", ".join(f"{name} = {value}" for name, value in zip(facts.roles.treatment, row, strict=True))
+        for row in facts.combinations.iter_rows()
+    ]
+
+
+def _levels(counts: Counter[Any], everyone: Counter[Any]) -> Iterator[Record]:
+    shown = sorted(everyone)
+    if len(shown) > _MOST_LEVELS:
+        shown = sorted(sorted(shown, key=lambda level: -everyone[level])[: _MOST_LEVELS - 1])
+    for level in shown:
+        yield {"level": str(level), "count": counts[level]}
+    if rest := len(everyone) - len(shown):
+        yield {"level": f"{rest:,} others", "count": counts.total() - sum(counts[level] for level in shown)}
+
+
+def _summarise(
+    shard: Shard, facts: PanelMetadata, columns: list[str], groups: int
+) -> tuple[tuple[_Found, ...], ...]:
+    starts = shard.load(TRIALS)[shard.load(ENROLLED)]
+    rows = shard.table(ROWS, columns)[shard.load(ORDER)[starts]]
+    tables = [rows, *(rows.filter(shard.load(RECEIVED)[starts] == code) for code in range(groups))]
+    return tuple(tuple(_summary(each, facts.profiles[each.name]) for each in table) for table in tables)
+
+
+def _summary(values: pl.Series, whole: ColumnStats) -> _Found:
+    if not whole.is_category:
+        return profile(_readable(values)), Counter()
+    counts = Counter(dict(values.drop_nulls().alias("level").value_counts().iter_rows()))
+    return ColumnStats(values.dtype, counts.total(), values.null_count()), counts
+
+
+def _readable(values: pl.Series) -> pl.Series:
+    if values.dtype in (pl.Date, pl.Datetime):
+        return values.dt.year() + (values.dt.ordinal_day() - 0.5) / 365.25
+    if values.dtype == pl.Duration:
+        return values.dt.total_days(fractional=True)
+    return values.to_physical() / 3.6e12 if values.dtype == pl.Time else values
+
+
+def _unit(dtype: pl.DataType) -> str:
+    if not dtype.is_temporal():
+        return ""
+    return " (days)" if dtype == pl.Duration else " (hours)" if dtype == pl.Time else " (year)"

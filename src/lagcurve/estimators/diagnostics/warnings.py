@@ -1,0 +1,182 @@
+"""The warnings that follow from the diagnostics, each with the advice that fits its cause."""
+
+import math
+from dataclasses import dataclass
+
+from lagcurve.errors import Messages, listed
+from lagcurve.estimators.setup.arms import Arm
+from lagcurve.estimators.setup.context import Record, Records
+from lagcurve.estimators.setup.settings import Settings
+from lagcurve.panel.rows.metadata import PanelMetadata
+
+TINY_SAMPLE = 20
+_MANY_FLOORED = 0.1
+_LEAST_FLOORED_ROWS = 3
+_MANY_OUTSIDE = 0.01
+_FAR_FROM_ONE = 2.0
+"""A factor, either way."""
+_BEYOND_CHANCE = 3.0
+"""In standard errors of the mean weight."""
+_SMALL_TRAINING_SHARE = 0.25
+
+_CLOSER_POLICY = "A policy closer to the observed treatment needs less weight."
+_FEWER_TIMES = (
+    "End follow-up earlier, use coarser times, or leave out the kind of unit that is rarely observed."
+)
+
+
+def least_sample(units: int) -> float:
+    """An effective sample below this is tiny."""
+    return min(TINY_SAMPLE, units / 4)
+
+
+def is_unbalanced(mean_weight: float, effective_n: float) -> bool:
+    if not effective_n:
+        return False
+    # On the log scale the standard error of a mean of weights is about 1 / √(effective sample).
+    return _distance(mean_weight) > max(math.log(_FAR_FROM_ONE), _BEYOND_CHANCE / math.sqrt(effective_n))
+
+
+def warning_about(
+    records: Records, arms: list[Arm], facts: PanelMetadata, settings: Settings, messages: Messages
+) -> None:
+    for record in records.warnings:
+        messages.warn(record["text"])
+    for arm in arms:
+        name = arm.policy.name
+        plain = len(arm.states) == 1 and arm.policy.odds_ratio is None and not facts.scope.sequential
+        own = _Diagnosis(
+            [each for each in records.diagnostics if each["policy"] == name], facts, settings, plain
+        )
+        for text in filter(None, (own.tiny(), own.floored(), own.unbalanced(), own.outside())):
+            messages.warn(f"Policy {name!r} {text}")
+    share = min((record["share_trained"] for record in records.learners), default=1.0)
+    if share < 1:
+        messages.note(
+            f"To stay within the memory budget some models learnt from a random {100 * share:.2g}% of the units; "
+            f"see learners(). The estimates use every row."
+        )
+    if share < _SMALL_TRAINING_SHARE:
+        messages.warn(
+            f"Some models learnt from only {100 * share:.2g}% of the units, so their bias may be large beside "
+            f'intervals that reflect all units. Raise the memory budget, or use learner="linear".'
+        )
+
+
+@dataclass(frozen=True)
+class _Diagnosis:
+    """Of one policy."""
+
+    records: list[Record]
+    facts: PanelMetadata
+    settings: Settings
+    may_be_marginal: bool
+
+    @property
+    def _weighted(self) -> list[Record]:
+        return [record for record in self.records if "effective_n" in record]
+
+    def tiny(self) -> str | None:
+        least = least_sample(self.facts.units)
+        tiny = [record for record in self._weighted if record["effective_n"] < least]
+        if not tiny:
+            return None
+        if tiny[0]["decisions"] and tiny[0]["observed_n"] >= least:
+            advice = _CLOSER_POLICY + self._marginal_advice(tiny[-1])
+        elif self.facts.scope.sequential and tiny[0]["step"] == 0:
+            advice = "Few rows are eligible. Widen the rule, or shorten follow_up so that more have room."
+        elif weights := self._uneven_survey_weights(tiny[0]):
+            advice = f"A few units hold most of the weight in {weights!r}: check that column, or trim it."
+        else:
+            advice = f"Few units are still observed there, whatever the policy. {_FEWER_TIMES}"
+        return (
+            f"has a tiny effective sample {self._when(tiny)}, as low as "
+            f"{min(record['effective_n'] for record in tiny):.1f} of {self.facts.units:,} units. "
+            f"Estimates and intervals there are unreliable. {advice}"
+        )
+
+    def floored(self) -> str | None:
+        found = [
+            record
+            for record in self.records
+            if record.get("floored", 0) > _MANY_FLOORED and record["floored_rows"] >= _LEAST_FLOORED_ROWS
+        ]
+        if not found:
+            return None
+        worst = max(found, key=lambda record: record["floored"])
+        cause, advice = ("are rarely observed, whatever the policy", _FEWER_TIMES)
+        if worst["floored_treatment"] >= worst["floored"] / 2:
+            cause, advice = "rarely get its treatment", "Choose a policy that spares them, or leave them out."
+        effect = (
+            "gives them too little weight" if self.settings.method == "ipw" else "leans on the outcome model"
+        )
+        times = self.facts.scope.times.gather([record["step"] for record in found])
+        return (
+            f"has probabilities at the floor of {self.settings.floor(self.facts.units):.2g} on up to "
+            f"{worst['floored']:.0%} of the rows that it can reach, at time {listed(times)}. Such units {cause}, "
+            f"so the estimate {effect}; see diagnostics(). {advice}"
+        )
+
+    def unbalanced(self) -> str | None:
+        found = [
+            record for record in self._weighted if is_unbalanced(record["mean_weight"], record["effective_n"])
+        ]
+        if not found:
+            return None
+        worst = max(found, key=lambda record: _distance(record["mean_weight"]))
+        by_treatment = (
+            worst["decisions"] and _distance(worst["observed_mean"]) < _distance(worst["mean_weight"]) / 2
+        )
+        model = "treatment" if by_treatment else "missingness"
+        if worst["mean_weight"] > 1:
+            cause = f"The {model} model gives too little probability to what happened: try another learner for it."
+        elif by_treatment:
+            cause = (
+                f"Some kinds of unit hardly ever follow it, or the treatment model is wrong. {_CLOSER_POLICY}"
+                f"{self._marginal_advice(worst)}"
+            )
+        else:
+            cause = f"Some kinds of unit are hardly ever observed, or the missingness model is wrong. {_FEWER_TIMES}"
+        return (
+            f"has a mean weight far from 1 {self._when(found)}, reaching {worst['mean_weight']:.2g}. The weighted "
+            f"units do not stand for everyone, so estimates there may be biased and intervals too narrow. {cause}"
+        )
+
+    def outside(self) -> str | None:
+        continuous = self.facts.treatment_is_continuous
+        shares = {
+            record["step"]: record["outside"]
+            for record in self.records
+            if record["outside"] > _MANY_OUTSIDE * continuous
+        }
+        if not shares:
+            return None
+        times = self.facts.scope.times if self.facts.scope.sequential else self.facts.schedule.times
+        where = "outside the range observed" if continuous else "outside the levels observed at that time"
+        return (
+            f"moves treatment {where} on up to {100 * max(shares.values()):.3g}% of rows, at time "
+            f"{listed(times.gather(list(shares)))}. The estimate extrapolates there; "
+            f"limit the policy."
+        )
+
+    def _uneven_survey_weights(self, record: Record) -> str | None:
+        measured = self.facts.counts["measured"][record["step"]]
+        return self.facts.roles.weights if 2 * measured > self.facts.units else None
+
+    def _marginal_advice(self, record: Record) -> str:
+        if self.settings.weighting == "marginal" or record["decisions"] < 2 or not self.may_be_marginal:
+            return ""
+        method = ' with method="sdr"' * (self.settings.method == "ipw")
+        return (
+            f' Products of weights collapse over long follow-up: weighting="marginal"{method} avoids them, by '
+            f"assuming that the last `lags` steps are a Markov state."
+        )
+
+    def _when(self, found: list[Record]) -> str:
+        steps, times = [record["step"] for record in found], self.facts.scope.times
+        for_good = len(steps) > 1 and steps == [each for each in self.facts.scope.leads if each >= steps[0]]
+        return f"from time {times[steps[0]]} on" if for_good else f"at time {listed(times.gather(steps))}"
+
+
+def _distance(mean_weight: float) -> float:
+    return abs(math.log(max(mean_weight, 1e-300)))

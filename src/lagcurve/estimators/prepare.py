@@ -1,0 +1,198 @@
+"""All that is settled and checked before a model is fitted: the time zeros, the working order and the arms."""
+
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from lagcurve.engine.shards import Shards
+from lagcurve.errors import LagcurveError, Messages, listed
+from lagcurve.estimators.lint.spacing import warning_about_spacing
+from lagcurve.estimators.repeats import seed_of
+from lagcurve.estimators.setup.arms import Arm, apply_policies
+from lagcurve.estimators.setup.folds import register_units
+from lagcurve.estimators.setup.row_order import arrange
+from lagcurve.estimators.setup.settings import Settings
+from lagcurve.estimators.setup.time_zeros import Enrolment, enrol, with_scope
+from lagcurve.estimators.treatment_change import require_amounts
+from lagcurve.learners.regression.task import Layout
+from lagcurve.panel.features.design_matrix import Lags, declared_history
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema.roles import Roles
+from lagcurve.policies.compile.bind import bind, describe_extra_history, extra_history
+from lagcurve.policies.compile.derived_columns import with_derived_columns
+from lagcurve.policies.compile.eligibility import WHO, Eligibility
+from lagcurve.policies.compile.parse import ParsedPolicy, parse_policies
+from lagcurve.policies.compile.state_machine import automaton_for
+from lagcurve.policies.lint.eligibility import screen_eligibility
+from lagcurve.policies.lint.run import comment_on_wording, review_policies
+from lagcurve.policies.policy import UNIFORM, Policy, policy_label
+
+
+@dataclass(frozen=True)
+class Request:
+    """A call of `estimate`, checked against the panel's columns but not yet its values."""
+
+    roles: Roles
+    parsed_policies: list[ParsedPolicy]
+    eligibility: Eligibility | None
+    settings: Settings
+    schema: pl.Schema
+    """Of the user's table."""
+
+    @classmethod
+    def of(
+        cls,
+        roles: Roles,
+        schema: pl.Schema,
+        policies: dict[str, Policy],
+        eligible: object,
+        settings: Settings,
+    ) -> "Request":
+        eligibility = None if eligible is None else Eligibility.of(eligible, roles, schema)
+        if eligibility is None and roles.entry == "keep":
+            raise LagcurveError(
+                'entry="keep" needs eligible= and follow_up=, since a late entrant has no row at the first time. '
+                'Give those, or use entry="align" to count time from each unit\'s entry.'
+            )
+        if eligibility is not None and settings.follow_up is None:
+            raise LagcurveError(
+                "eligible needs follow_up, the number of periods for which each time zero is followed. Only rows "
+                "with room for all of them count, so that one population lies behind the whole curve."
+            )
+        folds = settings.folds if isinstance(settings.folds, str) else None
+        also_read = eligibility.inputs.columns if eligibility else ()
+        parsed_policies, roles = parse_policies(policies, roles, schema, folds, also_read)
+        request = cls(roles, parsed_policies, eligibility, settings, schema)
+        request._require_method()
+        return request
+
+    @property
+    def fingerprints(self) -> dict[str, str | None]:
+        """Of each policy and the eligibility rule, by how messages name them."""
+        policies = {policy_label(parsed.name): parsed.fingerprint for parsed in self.parsed_policies}
+        return policies | ({WHO: self.eligibility.inputs.fingerprint} if self.eligibility else {})
+
+    def _require_method(self) -> None:
+        settings = self.settings
+        forward = settings.method == "tmle" or settings.weighting == "marginal"
+        questions: list[tuple[str, tuple[str, ...]]] = []
+        if self.eligibility is not None:
+            own = self.eligibility.reads_treatment
+            what = "an eligibility rule that reads the row's own treatment" if own else "eligible="
+            questions.append((what, ("sdr", "gcomp") if own else ("sdr", "gcomp", "ipw")))
+        for parsed in self.parsed_policies:
+            if parsed.policy._kind in ("delay", "odds") and parsed.inputs.rules:
+                methods = ("sdr", "gcomp") if parsed.policy._kind == "delay" else ("sdr",)
+                questions.append((f"policy {parsed.name!r}, {parsed.policy!r},", methods))
+            if parsed.policy._kind == "odds" and parsed.inputs.rules and self.eligibility and own:
+                raise LagcurveError(
+                    f"Policy {parsed.name!r} draws treatment afresh by an odds ratio, which cannot be combined with "
+                    f"an eligibility rule that reads the row's own treatment. Use a risk ratio, as in lc.ipsi(2)."
+                )
+        for what, built in questions:
+            if forward or settings.method not in built:
+                chosen = (
+                    'weighting="marginal"'
+                    if settings.weighting == "marginal"
+                    else f'method="{settings.method}"'
+                )
+                raise LagcurveError(
+                    f"{chosen} is not built for {what.rstrip(',')}. Use the default weighting, with method "
+                    f"{listed(built)}."
+                )
+
+
+@dataclass(frozen=True)
+class Prepared:
+    facts: PanelMetadata
+    """Of the steps that the curve needs."""
+    layout: Layout
+    enrolment: Enrolment
+    history: Lags
+    """What every model sees."""
+    arms: list[Arm]
+
+
+def prepare(
+    shards: Shards, facts: PanelMetadata, request: Request, messages: Messages, repeat: int = 0
+) -> Prepared:
+    eligibility, roles = request.eligibility, facts.roles
+    settings = replace(request.settings, seed=seed_of(request.settings.seed, repeat))
+    if settings.sensitivity:
+        require_amounts(facts)
+    inputs_by_owner = {policy_label(parsed.name): parsed.inputs for parsed in request.parsed_policies}
+    if eligibility is not None:
+        _require_decisions_for_entrants(facts)
+        eligibility.require_suitable_treatment(facts)
+        inputs_by_owner[WHO] = eligibility.inputs
+    # A policy draws afresh in each repeat, unless that would change who is studied.
+    drawn_in = eligibility is not None and UNIFORM in eligibility.inputs.reads
+    facts = with_derived_columns(
+        shards, inputs_by_owner, facts, (request.settings if drawn_in else settings).seed
+    )
+    facts, flow = with_scope(shards, facts, eligibility, settings, messages)
+    policies = [bind(parsed, facts) for parsed in request.parsed_policies]
+    layout = arrange(shards, facts, register_units(shards, facts, settings))
+    enrolment = enrol(shards, facts, layout, flow)
+
+    history = declared_history(facts)
+    if eligibility is not None:
+        history |= _comment_on_eligibility(eligibility, request.parsed_policies, facts, messages)
+    selects = eligibility is not None and eligibility.reads_treatment
+    machines = [automaton_for(policy, facts.scope.periods, selects) for policy in policies]
+    arms = apply_policies(shards, machines, facts, layout, messages)
+    for arm in arms:
+        if extra := arm.policy.extra_history - history:
+            messages.note(
+                f"{arm.policy.who} reads beyond the declared history, so its models also see "
+                f"{describe_extra_history(extra, roles)}."
+            )
+        if settings.uses_weights and any(move.lacks_density for move in arm.moves):
+            messages.note(
+                f"{arm.policy.who} gives doses that hardly anyone received exactly, as a cap, a set dose or one "
+                f"between those recorded does. Its intervals rest on the response being smooth in the dose."
+            )
+    review_policies(shards, policies, facts, messages)
+    if eligibility is not None and repeat == 0:
+        screen_eligibility(shards, eligibility, policies, facts, messages)
+        warning_about_spacing(facts, messages)
+    return Prepared(facts, layout, enrolment, history, arms)
+
+
+def _require_decisions_for_entrants(facts: PanelMetadata) -> None:
+    roles = facts.roles
+    if (
+        len(facts.steps_with("entered")) > 1
+        and not facts.schedule.treatment_varies
+        and not roles.treatment_times
+    ):
+        raise LagcurveError(
+            f"Treatment {listed(roles.treatment)} never changes within a unit, so it was decided at each unit's "
+            f'entry, and entry="keep" cannot say that. Use entry="align", with the time of entry as a baseline column.'
+        )
+
+
+def _comment_on_eligibility(
+    eligibility: Eligibility, parsed_policies: list[ParsedPolicy], facts: PanelMetadata, messages: Messages
+) -> Lags:
+    """Returns what the rule adds to the history."""
+    reads = eligibility.reads(facts.roles)
+    comment_on_wording(WHO, eligibility.inputs.alphabetical, reads, facts, messages)
+    if extra := extra_history(reads, facts):
+        messages.note(
+            f"{WHO} reads beyond the declared history, so the models also see "
+            f"{describe_extra_history(extra, facts.roles)}. It must all be known at time zero."
+        )
+    if eligibility.reads_treatment:
+        messages.note(
+            f"{WHO} reads the row's own treatment, so the curves are those of the rows that naturally received it, "
+            f"as for an effect on the treated. To select on the treatment before time zero, read its lag."
+        )
+    for parsed in parsed_policies:
+        if parsed.policy._times is not None and len(facts.scope.starts) > 1:
+            messages.warn(
+                f"Policy {parsed.name!r} acts at fixed times of {facts.roles.time!r}, which fall in different "
+                f"periods of the {len(facts.scope.starts):,} trials, or in none. For periods since time zero, use "
+                f"during() in place of at()."
+            )
+    return extra

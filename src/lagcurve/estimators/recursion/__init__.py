@@ -1,0 +1,1 @@
+"""Sequential regression, backwards from the outcome, one diagonal at a time."""

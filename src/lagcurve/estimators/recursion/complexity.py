@@ -1,0 +1,34 @@
+"""One diagonal is much like the next, so candidates that were useless on one sit out the following ones."""
+
+from dataclasses import dataclass
+
+from lagcurve.estimators.recursion.diagonal import Diagonal
+from lagcurve.estimators.setup.context import EstimationContext, Record
+from lagcurve.learners.regression.complexity import Complexity
+
+_SPACING = 3
+"""Every candidate is tried afresh on the diagonals that are powers of this."""
+
+
+@dataclass(frozen=True)
+class RegressionChain:
+    """The regressions that fit one array, for one state of one policy, on successive diagonals."""
+
+    array: str
+    policy: str
+    state: int
+
+    def complexity(self, context: EstimationContext, diagonal: Diagonal) -> Complexity:
+        """What the last of them needed."""
+        if not _is_power(diagonal.lead):
+            for record in reversed(context.earlier.complexities):
+                if record["series"] == repr(self):
+                    return Complexity(record["needed"])
+        return Complexity.BOOSTED
+
+    def record(self, needed: Complexity) -> Record:
+        return {"series": repr(self), "needed": int(needed)}
+
+
+def _is_power(lead: int) -> bool:
+    return lead <= 1 or (lead % _SPACING == 0 and _is_power(lead // _SPACING))

@@ -1,0 +1,1 @@
+"""Quick regressions on a sample, which choose the variables of the real ones."""

@@ -1,0 +1,197 @@
+"""A move is a policy's action applied to the rows: its treatments are stored, and it is known where it acts."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagcurve.arrays import Array, Flags, Floats, row_count
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.errors import Messages
+from lagcurve.estimators.setup.dose_support import lacks_support
+from lagcurve.learners.regression.task import Layout
+from lagcurve.panel.features.design_matrix import Design
+from lagcurve.panel.ingest import read_rows
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.rows.row_checks import FailedCheck, Inspection, report
+from lagcurve.policies.compile.bind import BoundPolicy
+from lagcurve.policies.compile.evaluate import Assignment, assign
+from lagcurve.policies.compile.state_machine import Action, Condition
+from lagcurve.shard_keys import ELIGIBLE_IF, NEXT, ORDER, RECEIVED, MoveArray, move_name
+
+
+@dataclass(frozen=True)
+class AppliedRule:
+    index: int
+    policy: BoundPolicy
+    conditional: bool
+    """Whether it is taken only on some natural treatments."""
+    acting: tuple[int, ...]
+    """The steps at which it changes some value of treatment. At the others r = 1 wherever it applies."""
+    extrapolates: bool
+    """Whether it sends rows beyond the doses seen, or to a level unseen at that step."""
+    lacks_density: bool
+    """Whether it gives doses that have no density ratio: one value for a whole range, or values between
+    those at which the recorded doses heap."""
+
+    def name(self, array: MoveArray) -> str:
+        return move_name(self.index, array)
+
+    def acts_in(self, steps: tuple[int, ...]) -> bool:
+        return not set(self.acting).isdisjoint(steps)
+
+    def applies(self, shard: Shard, rows: slice | Array) -> Flags:
+        """Whether it is taken on the treatment that the row received."""
+        if self.conditional:
+            return shard.load(self.name("applies"))[rows]
+        return np.ones(row_count(rows), bool)
+
+    def ratio(self, shard: Shard, rows: slice | Array) -> Floats:
+        if self.acting:
+            return shard.load(self.name("ratio"))[rows]
+        return self.applies(shard, rows).astype(np.float64)
+
+    def changes(self, shard: Shard, rows: Array) -> Array:
+        """The chance that it changes a row's treatment. For an odds ratio, the least that would achieve it."""
+        if self.policy.odds_ratio is not None:
+            return shard.load(self.name("moved"))[rows]
+        return shard.load(self.name("changed"))[rows] * self.policy.chance
+
+    def at_policy(
+        self, shard: Shard, rows: slice | Array, observed: Floats, replaced: Floats | None
+    ) -> Floats:
+        """m^d where the move is taken, and 0 elsewhere. `replaced` is m at its treatments, unless it is idle."""
+        if replaced is None:
+            replaced = observed
+        elif self.policy.odds_ratio is not None:
+            replaced = observed + shard.load(self.name("pull"))[rows] * (replaced - observed)
+        elif self.policy.chance < 1:
+            replaced = observed + self.policy.chance * (replaced - observed)
+        return replaced * shard.load(self.name("applies"))[rows] if self.conditional else replaced
+
+    def store_ratio(self, shard: Shard, rows: slice | Array, ratio: Floats, floored: Array) -> None:
+        ratios, chance = 1.0 * self.applies(shard, slice(0, len(shard.load(NEXT)))), self.policy.chance
+        flags = np.zeros(len(ratios), bool)
+        ratios[rows], flags[rows] = (1 - chance) * ratios[rows] + chance * ratio, floored
+        shard.save(self.name("ratio"), ratios)
+        shard.save(self.name("floored"), flags)
+
+
+def apply_actions(
+    shards: Shards, actions: list[Action], facts: PanelMetadata, layout: Layout, messages: Messages
+) -> list[AppliedRule]:
+    failures, counts, received = shards.sum(_apply, actions, facts, layout)
+    report(failures, facts.roles, messages)
+    moves = []
+    for index, (action, count) in enumerate(zip(actions, counts, strict=True)):
+        acting = tuple(np.flatnonzero(count[:, 0]).tolist())
+        unseen = (count[:, 3:] > 0) & (received == 0) & (action.policy.odds_ratio is None)
+        if unseen.any():
+            shards.each(_store_unseen, index, unseen, layout)
+        lacks_density = bool(acting and facts.treatment_is_continuous) and (
+            bool(count[:, 2].any()) or lacks_support(shards, move_name(index, "treatment"), layout, acting)
+        )
+        extrapolates = bool(unseen.any() or count[:, 1].any())
+        moves.append(
+            AppliedRule(index, action.policy, bool(action.conditions), acting, extrapolates, lacks_density)
+        )
+    return moves
+
+
+def _steps(shard: Shard, layout: Layout) -> Array:
+    return np.repeat(np.arange(layout.strata), np.diff(layout.starts(shard)))
+
+
+def _store_unseen(shard: Shard, index: int, unseen: Flags, layout: Layout) -> None:
+    shard.save(
+        move_name(index, "outside"), unseen[_steps(shard, layout), shard.load(move_name(index, "code"))]
+    )
+
+
+def _apply(
+    shard: Shard, actions: list[Action], facts: PanelMetadata, layout: Layout
+) -> tuple[list[FailedCheck], Floats, Floats]:
+    """Also count by step the rows that each action acts on, moves outside and flattens, and those to which it
+    gives each level; and the rows that received each level."""
+    rows, order, steps = read_rows(shard, facts), shard.load(ORDER), _steps(shard, layout)
+    position = np.empty(rows.height, order.dtype)
+    position[order] = np.arange(len(order))
+    design = Design(facts, frozenset())
+    natural = design.treatment_matrix(rows)[order]
+    levels = facts.combinations.height
+
+    def by_step_and_level(codes: Array) -> Array:
+        cells = (steps * levels + codes)[codes >= 0]
+        return np.bincount(cells, minlength=layout.strata * levels).reshape(-1, levels)
+
+    counts, received = np.zeros((len(actions), layout.strata, 3 + levels)), np.zeros((layout.strata, levels))
+    if levels:
+        received += by_step_and_level(shard.load(RECEIVED))
+    else:
+        shard.save(RECEIVED, natural)
+    inspection = Inspection()
+    assignments: dict[int, Assignment | None] = {}
+    for index, action in enumerate(actions):
+        policy, allowed, stored = action.policy, None, dict[MoveArray, Array]()
+        if index and policy.name != actions[index - 1].policy.name:
+            assignments.clear()
+        if action.conditions:
+            allowed = np.logical_and.reduce([_holds(shard, each, facts) for each in action.conditions])
+            stored["applies"] = allowed[shard.load(RECEIVED), np.arange(len(order))]
+        if policy.steps:
+            if id(policy) not in assignments:
+                assignments[id(policy)] = assign(policy, rows, facts, inspection)
+            if (assignment := assignments[id(policy)]) is None:
+                break
+            places = position[assignment.rows]
+            stored |= {"treatment": natural.copy(), "changed": np.zeros(len(order), bool)}
+            stored["treatment"][places] = design.treatment_matrix(assignment.treatments)
+            stored["changed"][places] = assignment.changed
+            acts = assignment.changed
+            if levels:
+                acts = _add_levels(stored, assignment, places, allowed, shard.load(RECEIVED), policy)
+                counts[index, :, 3:] = by_step_and_level(stored["code"])
+            else:
+                stored["outside"] = np.zeros(len(order), bool)
+                stored["outside"][places] = assignment.outside
+            for column, flags in enumerate((acts, assignment.outside, assignment.flat)):
+                counts[index, :, column] = np.bincount(steps[places[flags]], minlength=layout.strata)
+        for array, values in stored.items():
+            shard.save(move_name(index, array), values)
+    return inspection.failures, counts, received
+
+
+def _add_levels(
+    stored: dict[MoveArray, Array],
+    assignment: Assignment,
+    places: Array,
+    allowed: Flags | None,
+    received: Array,
+    policy: BoundPolicy,
+) -> Flags:
+    """Add the arrays of a discrete treatment, and say on which of the places some natural level is changed."""
+    assert assignment.sources is not None and assignment.alters is not None
+    sources, alters = assignment.sources, assignment.alters
+    stored["code"], possible = received.copy(), np.ones(len(received), bool)
+    stored["code"][places] = assignment.codes
+    if allowed is not None:
+        applies = stored["applies"]
+        sources, alters, possible = sources & allowed[:, places], alters & allowed[:, places], applies.copy()
+        stored["changed"] &= applies
+        stored["code"][~applies] = received[~applies]
+    stored["sources"] = np.zeros((len(sources), len(received)), bool)
+    stored["sources"][:, places] = sources
+    by_chance = policy.chance < 1 or policy.odds_ratio is not None
+    possible[places] = sources.any(axis=0) | (possible[places] & by_chance)
+    stored["possible"] = possible
+    return np.asarray(alters.any(axis=0))
+
+
+def _holds(shard: Shard, condition: Condition, facts: PanelMetadata) -> Flags:
+    """Levels × rows: whether the condition would hold, were that level the natural treatment."""
+    if condition is Condition.ELIGIBLE:
+        return shard.load(ELIGIBLE_IF)
+    is_one, successor = facts.combinations.to_series().to_numpy() == 1, shard.load(NEXT)
+    could_start = np.ones(len(successor), bool)
+    could_start[successor[(successor >= 0) & is_one[shard.load(RECEIVED)]]] = False
+    return (is_one[:, None] & could_start) == (condition is Condition.STARTS)

@@ -1,0 +1,118 @@
+"""The arguments of `estimate` that decide what is estimated."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from lagcurve.errors import LagcurveError, is_one_of, require_choice, require_count, require_flag
+from lagcurve.learners.registry import LearnerChoice
+from lagcurve.panel.rows.metadata import PanelMetadata
+
+_HIGHEST_AUTO_FLOOR = 0.1
+_MOST_FOLDS = _MOST_REPEATS = 100
+
+
+@dataclass(frozen=True)
+class Settings:
+    learners: dict[str, LearnerChoice]
+    method: str = "sdr"
+    pool: bool = True
+    folds: int | str = 5
+    seed: int = 0
+    constrain: bool = True
+    min_probability: float | str = "auto"
+    weighting: str = "product"
+    check_markov: bool = False
+    follow_up: int | None = None
+    times: tuple[Any, ...] | None = None
+    repeats: int = 1
+    sensitivity: bool = False
+
+    def __post_init__(self) -> None:
+        require_choice("method", self.method, ("sdr", "gcomp", "tmle", "ipw"))
+        require_choice("weighting", self.weighting, ("product", "marginal"))
+        for flag in ("pool", "constrain", "check_markov", "sensitivity"):
+            require_flag(flag, getattr(self, flag))
+        require_count("seed", self.seed, 0)
+        if not isinstance(self.folds, str):
+            require_count("folds", self.folds, 1, ", or a column's name")
+            require_few_folds(self.folds)
+        self._require_repeatable()
+        if self.sensitivity and not self.uses_weights:
+            raise LagcurveError(
+                'sensitivity=True needs influence values, which g-computation does not have. Use method="sdr".'
+            )
+        if self.follow_up is not None:
+            require_count("follow_up", self.follow_up, 1, ": the number of periods")
+        if self.times == ():
+            raise LagcurveError("times is empty. List the times of the curve that you want, or leave it out.")
+        floor = self.min_probability
+        if not is_one_of(floor, ["auto"]) and not (isinstance(floor, Real) and 0 <= float(floor) < 1):
+            raise LagcurveError(f'min_probability={floor!r} must be "auto", or a number from 0 to below 1.')
+        if self.weighting == "marginal" and self.method in ("gcomp", "ipw"):
+            why = "uses no weights" if self.method == "gcomp" else "would have no valid standard error"
+            raise LagcurveError(
+                f'weighting="marginal" is not supported with method="{self.method}", which {why}. '
+                f'Use method="sdr" or "tmle".'
+            )
+        if self.weighting == "marginal":
+            self.learners["treatment"].require_regressors(
+                "marginal weights are regressions of earlier weights"
+            )
+
+    def _require_repeatable(self) -> None:
+        require_count("repeats", self.repeats, 1)
+        if self.repeats > _MOST_REPEATS:
+            raise LagcurveError(
+                f"repeats={self.repeats:,} is beyond the limit of {_MOST_REPEATS}. 10 is plenty."
+            )
+        if self.repeats > 1 and (isinstance(self.folds, str) or self.folds == 1):
+            raise LagcurveError(
+                f"repeats={self.repeats} draws new folds each time, but folds={self.folds!r} gives the same folds "
+                f"every time. Use folds=5, or leave repeats out."
+            )
+
+    @property
+    def uses_weights(self) -> bool:
+        return self.method != "gcomp"
+
+    def uses_basis(self, facts: PanelMetadata) -> bool:
+        """Whether some model is built on the smooth basis."""
+        chosen = any(choice.uses_basis for choice in self.learners.values())
+        return chosen or (facts.treatment_is_continuous and self.uses_weights)
+
+    def eases_floor(self, kind: str) -> bool:
+        """The smooth model follows a probability down to where few rows support it, and its weights get noisy."""
+        return self.min_probability == "auto" and self.learners[kind].uses_basis
+
+    def floor(self, units: int) -> float:
+        """The smallest probability allowed in a denominator."""
+        if isinstance(self.min_probability, str):
+            return min(5 / (math.sqrt(units) * math.log(max(units, 2))), _HIGHEST_AUTO_FLOOR)
+        return float(self.min_probability)
+
+    def check_learners(self, facts: PanelMetadata) -> None:
+        if self.method != "ipw" and not facts.bounded:
+            self.learners["outcome"].require_regressors(f"outcome {facts.roles.outcome!r} is continuous")
+        if facts.scope.leads[-1] > 0 and (self.method != "ipw" or self.sensitivity):
+            self.learners["outcome"].require_regressors(
+                "it is also fitted to the predictions for later times"
+            )
+        if facts.roles.weights:
+            incomplete = facts.steps_with("unmeasured") or facts.steps_with("lost_measured")
+            used = {
+                "outcome": self.method != "ipw" or self.sensitivity or self.check_markov,
+                "treatment": self.uses_weights or self.check_markov,
+                "missingness": self.uses_weights and bool(incomplete),
+            }
+            for kind, choice in self.learners.items():
+                if used[kind]:
+                    choice.require_weights(facts.roles.weights)
+
+
+def require_few_folds(count: int) -> None:
+    if count > _MOST_FOLDS:
+        raise LagcurveError(
+            f"There would be {count:,} folds or more, and the limit is {_MOST_FOLDS}. Use 5 or 10."
+        )

@@ -1,0 +1,96 @@
+"""How much each policy adds to the treatment, Z^d - Z, in each period: the curve that sensitivity analysis needs.
+
+It comes from the same recursion as the outcome's. Diagonal 0 is known exactly, and a unit that an event has ended
+adds nothing.
+"""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lagcurve.engine.storage.store import Shard
+from lagcurve.errors import LagcurveError, listed
+from lagcurve.estimators.recursion.diagonal import Diagonal, diagonals
+from lagcurve.estimators.recursion.loop import fill, forget, store_at_time_zero
+from lagcurve.estimators.recursion.schemes import (
+    MarginallyRobust,
+    Scheme,
+    SequentiallyRobust,
+    stored_by_state,
+)
+from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.weights.forward import Visits
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.shard_keys import change_name
+
+_CURVE = "treatment change"
+
+
+def require_amounts(facts: PanelMetadata) -> None:
+    """The bias is for one more unit of treatment, so there must be such a thing."""
+    roles = facts.roles
+    first, *others = roles.columns("treatment")
+    profile = facts.profiles[first]
+    if others:
+        cause, remedy = f"{listed(roles.treatment)} are joint", "Study each by itself"
+    elif profile.is_text or profile.dtype.is_temporal():
+        kind = "text" if profile.is_text else "a date or time"
+        cause, remedy = f"{listed(roles.treatment)} is {kind}", "Recode it as 0/1 or as a dose"
+    else:
+        return
+    raise LagcurveError(
+        f"sensitivity=True needs one numeric or binary treatment, and {cause}. {remedy}, or leave sensitivity out."
+    )
+
+
+def changing_leads(context: EstimationContext) -> tuple[int, ...]:
+    """The periods in which some arm acts. In the others the curve is 0."""
+    scope = context.facts.scope
+    leads = range(scope.leads[-1] + 1) if context.settings.sensitivity else ()
+    return tuple(
+        lead for lead in leads if any(arm.acts_in_period(lead, scope.starts) for arm in context.arms)
+    )
+
+
+def estimate_changes(context: EstimationContext) -> None:
+    if not (leads := changing_leads(context)):
+        return
+    # A missed visit hides the outcome, but its row still has a treatment.
+    facts = replace(
+        context.facts,
+        scope=replace(context.facts.scope, leads=leads),
+        counts=context.facts.counts.with_columns(missed=0),
+    )
+    robust = MarginallyRobust if context.settings.weighting == "marginal" else SequentiallyRobust
+    scheme = robust(context.arms, (-np.inf, np.inf), False, Visits.of(context))
+    for diagonal in diagonals(facts, context.layout, context.arms):
+        diagonal = replace(diagonal, curve=_CURVE, after_event=0.0)
+        context.stage(
+            f"Treatment change {diagonal.lead + 1}", partial(_fill, scheme=scheme, diagonal=diagonal)
+        )
+        forget(context, diagonal)
+
+
+def _fill(context: EstimationContext, scheme: Scheme, diagonal: Diagonal) -> None:
+    into = change_name(context.index, diagonal.lead)
+    if diagonal.lead:
+        fill(context, scheme, diagonal, into)
+    else:
+        unit = context.design.treatment_unit
+        context.shards.each(_store_changes, diagonal, context.matrix.name, unit, into)
+
+
+def _store_changes(shard: Shard, diagonal: Diagonal, design: str, unit: float, into: str) -> None:
+    span = diagonal.span(shard)
+    natural = shard.load(design)[span, 0].astype(np.float64)
+    nothing = np.zeros(len(natural))
+    changes = (
+        move.at_policy(shard, span, nothing, (shard.load(move.name("treatment"))[span, 0] - natural) / unit)
+        if move.acts_in(diagonal.steps)
+        else nothing
+        for move in (transition.move for transition in diagonal.transitions)
+    )
+    values = stored_by_state(shard, diagonal, changes)
+    shard.save(diagonal.name("residuals"), np.zeros(values.shape))
+    store_at_time_zero(shard, diagonal, values, into)

@@ -1,0 +1,1 @@
+"""Treatment and censoring weights, and their products over time."""

@@ -1,0 +1,208 @@
+"""A path as one typed, lazy table. Cells of text are typed by one streaming pass over all of them."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from lagcurve.errors import LagcurveError
+from lagcurve.files.columns.column_info import ColumnInfo
+from lagcurve.files.columns.names import is_text, no_such_column
+from lagcurve.files.discovery.paths import Found
+from lagcurve.files.formats.base import Part
+from lagcurve.files.open_parts import COLUMNAR, read_parts
+from lagcurve.files.options import File, option
+from lagcurve.files.spool import Spool
+from lagcurve.files.type_inference import parsers, typed_columns
+from lagcurve.files.type_inference.candidates import Evidence
+from lagcurve.files.type_inference.cell_shapes import UNKNOWN, Shape
+from lagcurve.files.type_inference.decide import Purpose, TypeChooser
+from lagcurve.files.type_inference.parsers import DateSpelling
+from lagcurve.files.type_inference.scan import WantedColumn, gather
+
+
+class OpenTable(NamedTuple):
+    frame: pl.LazyFrame
+    column_info: ColumnInfo
+    spool: Spool
+    in_place: bool
+    """Whether `frame` scans any of the files themselves, and not only copies."""
+
+
+def read_table(
+    found: Found,
+    file: File,
+    roles: Mapping[str, str],
+    purposes: Mapping[str, Purpose],
+    alike: Sequence[Sequence[str]],
+) -> OpenTable:
+    """`roles` says what each wanted column was given as. Each group of `alike` gets one type."""
+    spool = Spool()
+    roles = dict.fromkeys(file.text, "text") | dict.fromkeys(file.numbers, "numbers") | dict(roles)
+    parts = read_parts(found, file, roles, spool)
+    names, in_place = parts[0].names, any(part.in_place for part in parts)
+    for name, role in roles.items():
+        if name not in names:
+            raise no_such_column(name, role, names)
+    column_info = ColumnInfo(headers=() if found.kind in COLUMNAR else tuple(names))
+    column_info.categories = parts[0].categories - set(file.numbers)
+    for part in parts:
+        for name, conversion in part.conversions.items():
+            conversion.record(name, column_info)
+    columns = _columns(parts, file, roles, purposes, alike)
+    options = file.missing or file.text or file.date_format
+    if found.kind in COLUMNAR and not options and not any(column.evidence for column in columns):
+        return OpenTable(parts[0].frame, column_info, spool, in_place)
+
+    for part in parts:
+        source = "the table" if found.kind in COLUMNAR and len(found.files) > 1 else str(part.path)
+        gather(_lined_up(part, columns), columns, source, column_info)
+    _require_format_used(file, columns)
+    chooser = TypeChooser.of(
+        file, (each.evidence for each in columns if each.evidence), parts[0].usual_decimal
+    )
+    guess = next((part.guessed_encoding for part in parts if part.guessed_encoding), None)
+    typed = {
+        column.key: _typed(column, chooser, guess, column_info) if column.evidence else pl.col(column.key)
+        for column in columns
+    }
+    numbers = _plain_numbers(columns, typed)
+    frame = pl.concat(
+        [_lined_up(part, columns, numbers).drop("row") for part in parts], how="vertical_relaxed"
+    )
+    frame = frame.select(**typed | {key: pl.col(key).cast(dtype) for key, dtype in numbers.items()})
+    schema = frame.collect_schema()
+    values = [_finished(column, frame, schema[column.key], parts, chooser, column_info) for column in columns]
+    for name in set().union(*(part.repeated for part in parts)):
+        column_info.problems[name] = f"{file.path} has more than one column called {name!r}. Rename them."
+    named = frame.select(value.alias(name) for value, name in zip(values, names, strict=True))
+    return OpenTable(named, column_info, spool, in_place)
+
+
+def _columns(
+    parts: list[Part],
+    file: File,
+    roles: Mapping[str, str],
+    purposes: Mapping[str, Purpose],
+    alike: Sequence[Sequence[str]],
+) -> list[WantedColumn]:
+    untyped = set().union(*(part.untyped for part in parts))
+    group_of = {name: group[0] for group in alike for name in group}
+    untyped |= {name for group in alike if untyped.intersection(group) for name in group}
+    given = [] if file.date_format is None else [DateSpelling(file.date_format)]
+    shared: dict[str, Evidence] = {}
+    columns, shapes = [], _shapes(parts, file, group_of)
+    for index, (name, dtype) in enumerate(
+        zip(parts[0].names, parts[0].frame.collect_schema().dtypes(), strict=True)
+    ):
+        purpose = purposes.get(name, "any")
+        if name in file.numbers and purpose != "time":
+            purpose = "number"
+        missing = ("",) if name in file.text else parsers.MISSING
+        # A unit or a time may well be numbered like a code for missing.
+        missing += () if purpose in ("id", "label", "time") else file.missing
+        evidence = None
+        if name in untyped or (is_text(dtype) and purpose in ("time", "number")):
+            by_format = bool(given) and purpose == "time"
+            dates = [*given, *parsers.DATE_SPELLINGS]
+            evidence = shared.setdefault(
+                group_of.get(name, name), Evidence(dates, by_format, purpose in ("id", "label"))
+            )
+        shape = shapes[group_of.get(name, name)]
+        columns.append(WantedColumn(name, str(index), roles.get(name, ""), purpose, missing, evidence, shape))
+    return columns
+
+
+def _shapes(parts: list[Part], file: File, group_of: Mapping[str, str]) -> dict[str, Shape]:
+    """For each group of columns that share their evidence, over all parts."""
+    shapes: dict[str, Shape] = defaultdict(lambda: Shape(0))
+    for part in parts:
+        for index, name in enumerate(part.names):
+            known = part.clean.shapes[index] if part.clean and name not in file.text else UNKNOWN
+            shapes[group_of.get(name, name)] |= known
+    return shapes
+
+
+def _plain_numbers(columns: list[WantedColumn], typed: Mapping[str, pl.Expr]) -> dict[str, pl.DataType]:
+    """The keys and types of the columns that need not be read as text first."""
+    settled = [column.key for column in columns if column.is_settled]
+    cells = pl.LazyFrame(schema=dict.fromkeys(settled, pl.String))
+    types = cells.select(typed[key].alias(key) for key in settled).collect_schema()
+    return {key: dtype for key, dtype in types.items() if dtype.is_numeric()}
+
+
+def _lined_up(part: Part, columns: list[WantedColumn], numbers: Collection[str] = ()) -> pl.LazyFrame:
+    """The part's rows that are not empty, with their numbers, and the columns under their keys."""
+    position, frame = {name: index for index, name in enumerate(part.names)}, part.frame
+    if numbers and part.clean:
+        frame = part.clean.with_numbers(
+            {position[each.name]: each.shape.dtype for each in columns if each.key in numbers}
+        )
+
+    def value(column: WantedColumn) -> pl.Expr:
+        cells = pl.nth(position[column.name])
+        return cells.cast(pl.String) if column.evidence and column.key not in numbers else cells
+
+    values = [value(column).alias(column.key) for column in columns]
+    if part.blank is None:
+        return frame.select(values).with_row_index("row", part.first_row)
+    numbered = frame.select(*values, blank=part.blank).with_row_index("row", part.first_row)
+    return numbered.filter(~pl.col("blank")).drop("blank")
+
+
+def _require_format_used(file: File, columns: list[WantedColumn]) -> None:
+    """Or a slip in the format would leave times such as 31122019 to be ordered as numbers."""
+    seen = [column.evidence for column in columns if column.evidence and column.evidence.count]
+    if file.date_format and not any(each.fits(each.dates[0]) or "as given" in each.examples for each in seen):
+        times = [column.evidence.first for column in columns if column.evidence and column.purpose == "time"]
+        example = f": the times start with {times[0]}" if times else ""
+        raise LagcurveError(
+            f"No column holds dates written as {file.date_format}{example}. Correct date_format, or leave it out."
+        )
+
+
+def _typed(column: WantedColumn, chooser: TypeChooser, guess: str | None, column_info: ColumnInfo) -> pl.Expr:
+    evidence, name = column.evidence, column.name
+    assert evidence is not None
+    text = column.text
+    if name not in chooser.file.text:
+        conversion = chooser.conversion(name, column.purpose, evidence)
+        conversion.record(name, column_info)
+        if conversion.convert is not None:
+            return conversion.convert(text)
+    if (cell := evidence.examples.get("foreign")) is None:
+        return text
+    if guess is not None:
+        column_info.warnings[name] = (
+            f"The file is not UTF-8, and was taken to be {guess}, so column {name!r} has {cell}. If that is "
+            f"right, confirm it with {option('encoding', guess)}; if not, name the encoding likewise."
+        )
+    # An accent may be one character or two.
+    return text.str.normalize("NFC")
+
+
+def _finished(
+    column: WantedColumn,
+    frame: pl.LazyFrame,
+    dtype: pl.DataType,
+    parts: list[Part],
+    chooser: TypeChooser,
+    column_info: ColumnInfo,
+) -> pl.Expr:
+    name, value, file = column.name, pl.col(column.key), chooser.file
+    if column.purpose in ("id", "label"):
+        if dtype.is_float():
+            typed_columns.check_float_ids(frame, value, name, column_info)
+        return value.cast(pl.String) if name in file.text else value
+    if column.purpose != "time":
+        value = typed_columns.without_missing_codes(value, dtype, file)
+    labels = parts[0].labels.get(name)
+    if any(part.labels.get(name) != labels for part in parts) and name not in file.numbers:
+        column_info.problems[name] = (
+            f"Column {name!r} has different value labels in different files, so its codes may not agree. "
+            f"Recode it; or, if they do agree, use {option('numbers', [name])}."
+        )
+    elif labels and dtype.is_numeric():
+        return typed_columns.labelled(frame, value, name, column.purpose, labels, file, column_info)
+    return value.cast(pl.String).cast(pl.Categorical) if name in file.text and dtype != pl.Enum else value

@@ -1,0 +1,144 @@
+"""Open the user's data, whatever holds it, as a lazy table."""
+
+import os
+import sys
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import polars as pl
+
+from lagcurve.engine.forks import require_threads_for
+from lagcurve.errors import LagcurveError
+from lagcurve.files import frames
+from lagcurve.files.columns.categories import find_numbered_levels, with_intervals_named
+from lagcurve.files.columns.column_info import ColumnInfo
+from lagcurve.files.columns.provenance import Provenance
+from lagcurve.files.discovery.changed_files import Fingerprint, remembered_files
+from lagcurve.files.discovery.paths import Found, NoDataError, discover
+from lagcurve.files.options import File
+
+if TYPE_CHECKING:
+    from lagcurve.files.spool import Spool
+    from lagcurve.files.type_inference.decide import Purpose
+
+_PURPOSES: dict[str, "Purpose"] = {"id": "id", "cluster": "label", "time": "time", "treatment": "treatment"}
+_PURPOSES |= dict.fromkeys(("outcome", "competing", "censored", "weights", "propensity", "events"), "number")
+_PURPOSES |= dict.fromkeys(("start", "end"), "time")
+_READ_ERRORS = (pl.exceptions.PolarsError, OSError)
+
+
+@dataclass(frozen=True)
+class Source:
+    frame: pl.LazyFrame
+    schema: pl.Schema
+    column_info: ColumnInfo
+    spool: "Spool | None" = None
+    """Must stay alive for as long as `frame` is used."""
+    fingerprint: Fingerprint | None = None
+    """The state of its files when it was opened, if it has any."""
+    found: Found | None = None
+    """What the path led to, if the data is a path."""
+    reopen: Callable[[Found], "Source"] | None = None
+    """Opens files in the same way, if the data is a path whose files are scanned in place."""
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether `frame` has done with the files that it came from."""
+        return self.found is not None and self.reopen is None
+
+    def change(self) -> str | None:
+        """The path or file that has changed since it was opened, if any. A copy outlives deleted files."""
+        if self.fingerprint is None:
+            return None
+        if self.found is None:
+            file = self.fingerprint.changed_file()
+            return None if file is None else str(file)
+        try:
+            same = self.found.again().files == self.found.files and not self.fingerprint.changed_file()
+        except (LagcurveError, OSError) as error:
+            same = self.is_copy and isinstance(error, NoDataError)
+        return None if same else self.found.pattern
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Surrounds the passes over `frame`: explains their failures, and refuses if a file changes meanwhile."""
+        files = None if self.is_copy else self.fingerprint
+        with files.unchanged() if files else nullcontext(), read_errors_explained():
+            yield
+
+
+def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[str]] = ()) -> Source:
+    """`roles` has the role of each column that is asked for. It helps to find a header and to type cells."""
+    require_threads_for(data)
+    with read_errors_explained():
+        if isinstance(data, pl.LazyFrame) and (files := remembered_files(data)):
+            return replace(_described(data, ColumnInfo(), roles), fingerprint=Fingerprint.of(files))
+        if not isinstance(data, str | os.PathLike | File):
+            return _described(*_scan(data), roles)
+        file = data if isinstance(data, File) else File(data)
+        return _open_files(file, roles, alike, discover(file.path))
+
+
+def _open_files(file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]], found: Found) -> Source:
+    from lagcurve.files.read_table import read_table
+
+    purposes = {name: _PURPOSES.get(role, "any") for name, role in roles.items()}
+    fingerprint = Fingerprint.of(found.files)
+    with fingerprint.unchanged(), read_errors_explained():
+        table = read_table(found, file, roles, purposes, alike)
+        source = _described(table.frame, table.column_info, roles)
+    reopen = partial(_open_files, file, roles, alike) if table.in_place else None
+    return replace(source, spool=table.spool, fingerprint=fingerprint, found=found, reopen=reopen)
+
+
+def _described(frame: pl.LazyFrame, column_info: ColumnInfo, roles: Mapping[str, str]) -> Source:
+    frame = with_intervals_named(frame)
+    schema = frame.collect_schema()
+    find_numbered_levels(frame, roles, column_info)
+    for name, dtype in schema.items():
+        if dtype in (pl.Categorical, pl.Enum):
+            column_info.categories.add(name)
+        elif isinstance(dtype, pl.BaseExtension):
+            column_info.problems[name] = (
+                f"Column {name!r} has the Arrow extension type {dtype.ext_name()!r}. Convert it to plain numbers, "
+                f"dates or text."
+            )
+    return Source(frame, schema, column_info)
+
+
+def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
+    if isinstance(data, pl.DataFrame | pl.LazyFrame):
+        return data.lazy(), ColumnInfo(provenance=Provenance.of(data))
+    # A library that is not imported cannot have made `data`.
+    pandas, arrow, dataset = (sys.modules.get(name) for name in ("pandas", "pyarrow", "pyarrow.dataset"))
+    if pandas and isinstance(data, pandas.DataFrame):
+        return frames.from_pandas(data)
+    if arrow and isinstance(data, arrow.Table | arrow.RecordBatch):
+        return frames.from_arrow(data)
+    if dataset and isinstance(data, dataset.Dataset):
+        return frames.from_dataset(data)
+    raise LagcurveError(
+        f"Cannot read a panel from a {type(data).__name__}. Pass a path, a Polars or pandas frame, "
+        f"or an Arrow table or dataset."
+    )
+
+
+@contextmanager
+def read_errors_explained() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        arrow = sys.modules.get("pyarrow")
+        if not (isinstance(error, _READ_ERRORS) or (arrow and isinstance(error, arrow.ArrowException))):
+            raise
+        raise _unreadable(error) from error
+    except pl.exceptions.PanicException as error:
+        raise _unreadable(error) from error
+
+
+def _unreadable(error: BaseException) -> LagcurveError:
+    cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
+    return LagcurveError(f"Cannot read the data: {cause}. Check the files, and that their columns agree.")

@@ -1,0 +1,1 @@
+"""From cells of text, and from missing-value codes, to typed columns."""

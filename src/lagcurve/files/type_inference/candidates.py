@@ -1,0 +1,169 @@
+"""Which spellings fit every cell of a column, gathered one batch at a time."""
+
+import re
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import polars as pl
+
+from lagcurve.files.type_inference import parsers
+from lagcurve.files.type_inference.cell_shapes import Shape
+from lagcurve.files.type_inference.parsers import DateSpelling
+
+MOST_TRACKED_LEVELS = 1_000
+INTEGER, PLAIN, TRUTH, ID = "integer", "plain", "truth", "id"
+"""With the two decimal marks and the spellings of dates, the keys of `Evidence.misfits`."""
+
+_text = pl.col("text")
+
+
+@dataclass(frozen=True, order=True)
+class Cell:
+    rank: int
+    """Cells that come later in the column have higher ones."""
+    text: str
+    place: str
+
+    def __str__(self) -> str:
+        return f"{self.text[:60]!r} on {self.place}"
+
+
+@dataclass(frozen=True)
+class _Batch:
+    cells: pl.DataFrame
+    """`text`, never null, the first `row` that has it, and the `count` of rows that it stands for."""
+    before: int
+    place: Callable[[int], str]
+
+    def count(self, condition: pl.Expr) -> int:
+        return int(self.cells.select((pl.col("count") * condition).sum()).item())
+
+    def first(self, condition: pl.Expr | pl.Series) -> Cell | None:
+        flags = condition if isinstance(condition, pl.Series) else self.cells.select(condition).to_series()
+        if not flags.any():
+            return None
+        index = flags.arg_true()[0]
+        return Cell(self.before + index, self.cells["text"][index], self.place(self.cells["row"][index]))
+
+
+class Evidence:
+    def __init__(self, dates: Sequence[DateSpelling], digits_may_be_dates: bool, is_id: bool) -> None:
+        self.dates = dates
+        self.count = 0
+        self.first: Cell | None = None
+        self.misfits: dict[Hashable, Cell] = {}
+        """The first cell that each spelling fails on."""
+        self.examples: dict[Hashable, Cell] = {}
+        """The first cell with some feature, such as a leading zero, or on which two spellings disagree."""
+        self.like_numbers = self.like_dates = 0
+        self.levels: set[str] = set()
+        self._digits_may_be_dates, self._is_id = digits_may_be_dates, is_id
+
+    def fits(self, spelling: Hashable) -> bool:
+        return spelling not in self.misfits
+
+    def is_settled(self, shape: Shape) -> bool:
+        """Whether more cells of this shape can change nothing. All so far must have had it too."""
+        if Shape.TEXT in shape or not self.count or self._digits_may_be_dates:
+            return False
+        if not shape & (Shape.POINT_ZERO | Shape.FRACTION):
+            return True
+        if self._is_id or self.fits(","):
+            return False
+        return not self.fits(INTEGER) if Shape.FRACTION in shape else Shape.LONG not in shape
+
+    def add(self, cells: pl.DataFrame, place: Callable[[int], str]) -> None:
+        if cells.is_empty():
+            return
+        batch = _Batch(cells, self.count, place)
+        self.count += batch.count(pl.lit(True))
+        start = Cell(batch.before, cells["text"][0], place(cells["row"][0]))
+        self.first = self.first or start
+        if self._is_id:
+            self._add_ids(batch)
+            self.misfits = dict.fromkeys(self.dates, start) | self.misfits
+            return
+        plain = self._add_numbers(batch)
+        if plain:
+            self.like_numbers += self.count - batch.before
+            self.misfits.setdefault(TRUTH, start)
+        else:
+            self._add_words(batch)
+        if self._digits_may_be_dates or (not plain and re.search(parsers.LIKE_A_DATE, start.text)):
+            self._add_dates(batch, start)
+        else:
+            self.misfits = dict.fromkeys(self.dates, start) | self.misfits
+
+    def _test(self, batch: _Batch, spelling: Hashable, parsed: pl.Expr) -> None:
+        if self.fits(spelling) and (cell := batch.first(parsed.is_null())):
+            self.misfits[spelling] = cell
+
+    def _look_for(self, batch: _Batch, feature: Hashable, condition: pl.Expr | pl.Series) -> None:
+        if feature not in self.examples and (cell := batch.first(condition)):
+            self.examples[feature] = cell
+
+    def _add_ids(self, batch: _Batch) -> None:
+        self._test(batch, ID, as_id(_text))
+        self._look_for(batch, "rounded", _text.str.contains(r"^\d[.,]\d+[eE]\+(1[1-9]|[2-9]\d)$"))
+        if not self.fits(ID):
+            self._look_for(batch, "foreign", _text.str.len_bytes() > _text.str.len_chars())
+
+    def _add_numbers(self, batch: _Batch) -> bool:
+        """Say whether all the cells are numbers as a program writes them, which spares the slower tests."""
+        if not (self.fits(".") or self.fits(",")):
+            return False
+        text = batch.cells["text"]
+        self._look_for(batch, "zero", _text.str.contains(parsers.LEADING_ZERO))
+        if not text.cast(pl.Int64, strict=False).has_nulls():
+            return True
+        self._test(batch, INTEGER, parsers.integer(_text))
+        self._look_for(batch, "long", _text.str.contains(r"^\d{19,}$"))
+        self._test(batch, ",", parsers.number(_text, ","))
+        if self.fits(","):
+            self._look_for(batch, "comma", _text.str.contains(",", literal=True))
+            self._look_for(batch, "point", _text.str.contains(".", literal=True))
+        odd = batch.first(text.cast(pl.Float64, strict=False).is_null())
+        if odd:
+            self.misfits.setdefault(PLAIN, odd)
+            self._test(batch, ".", parsers.number(_text, "."))
+        return odd is None
+
+    def _add_words(self, batch: _Batch) -> None:
+        self._test(batch, TRUTH, parsers.truth(_text))
+        self._look_for(batch, "foreign", _text.str.len_bytes() > _text.str.len_chars())
+        self.like_numbers += batch.count(_text.str.contains(parsers.LIKE_A_NUMBER))
+        self.like_dates += batch.count(_text.str.contains(parsers.LIKE_A_DATE))
+        if len(self.levels) <= MOST_TRACKED_LEVELS:
+            self.levels |= set(batch.cells["text"].unique().head(MOST_TRACKED_LEVELS + 1))
+
+    def _add_dates(self, batch: _Batch, start: Cell) -> None:
+        self._look_for(batch, "clock", _text.str.contains(":", literal=True))
+        if self._digits_may_be_dates:
+            self._look_for(
+                batch, "as given", self.dates[0].parse(_text, "clock" in self.examples).is_not_null()
+            )
+        parsed = {}
+        for spelling in filter(self.fits, self.dates):
+            dates = spelling.parse(_text, "clock" in self.examples)
+            if batch.cells.head(1).select(dates).item() is None:
+                self.misfits[spelling] = start
+                continue
+            values = batch.cells.select(dates).to_series()
+            if cell := batch.first(values.is_null()):
+                self.misfits[spelling] = cell
+                continue
+            parsed[spelling] = values = values.dt.replace_time_zone(None)
+            self._look_for(batch, ("time of day", spelling), values != values.dt.truncate("1d"))
+            if "%y" in spelling.pattern:
+                self._look_for(batch, ("century", spelling), values.dt.year().is_between(2040, 2068))
+        for one, other in combinations(parsed, 2):
+            self._look_for(batch, (one, other), parsed[one] != parsed[other])
+
+
+def as_id(text: pl.Expr) -> pl.Expr:
+    """An id as an integer, where that cannot merge two ids. R writes 100000 as 1e+05."""
+    power = pl.when(text.str.contains(r"^[1-9]e\+(0\d|1[0-5])$")).then(text).cast(pl.Float64).cast(pl.Int64)
+    return (
+        pl.when(text.str.contains(r"^(0|-?[1-9][0-9]*)(\.0)?$")).then(parsers.integer(text)).otherwise(power)
+    )

@@ -1,0 +1,206 @@
+"""From the evidence on a column to its type, or to the reason why it has none."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from itertools import combinations
+from typing import Literal
+
+import polars as pl
+
+from lagcurve.errors import listed
+from lagcurve.files.columns.column_info import ColumnInfo, folded
+from lagcurve.files.options import File, option
+from lagcurve.files.type_inference import parsers
+from lagcurve.files.type_inference.candidates import (
+    ID,
+    INTEGER,
+    MOST_TRACKED_LEVELS,
+    PLAIN,
+    TRUTH,
+    Cell,
+    Evidence,
+    as_id,
+)
+from lagcurve.files.type_inference.parsers import DateSpelling
+
+Purpose = Literal["id", "label", "time", "number", "treatment", "any"]
+"""What a column is for. A label, such as a cluster, is read like an id but may be null."""
+
+
+@dataclass(frozen=True)
+class Conversion:
+    convert: Callable[[pl.Expr], pl.Expr] | None = None
+    """From cleaned text to the column's type. Without it the column stays text."""
+    problem: str = ""
+    warn: str = ""
+    note: str = ""
+
+    def record(self, name: str, column_info: ColumnInfo) -> None:
+        for kept, message in (
+            (column_info.problems, self.problem),
+            (column_info.warnings, self.warn),
+            (column_info.notes, self.note),
+        ):
+            if message:
+                kept.setdefault(name, message)
+
+
+@dataclass(frozen=True)
+class TypeChooser:
+    file: File
+    marks: frozenset[str]
+    """The decimal marks that some column of the table can only be read with."""
+    usual_decimal: str | None
+
+    @classmethod
+    def of(cls, file: File, columns: Iterable[Evidence], usual_decimal: str | None) -> "TypeChooser":
+        marks = {"." if each.fits(".") else "," for each in columns if each.fits(".") != each.fits(",")}
+        return cls(file, frozenset(marks), usual_decimal)
+
+    def conversion(self, name: str, purpose: Purpose, evidence: Evidence) -> Conversion:
+        if evidence.count == 0:
+            return Conversion(lambda text: text.cast(pl.Float64))
+        if purpose in ("id", "label"):
+            return _id(name, evidence)
+        dates = [spelling for spelling in evidence.dates if evidence.fits(spelling)]
+        marks = [mark for mark in self.file.decimal or ".," if evidence.fits(mark)]
+        if "as given" in evidence.examples and not evidence.fits(evidence.dates[0]):
+            return _not_dates(name, evidence.misfits[evidence.dates[0]], f"as {self.file.date_format}", "")
+        if dates and purpose != "number":
+            return self._dates(name, evidence, dates)
+        if marks:
+            return self._numbers(name, purpose, evidence, marks)
+        if evidence.fits(TRUTH) and purpose != "time" and _one_vocabulary(evidence.levels):
+            return Conversion(parsers.truth)
+        return self._words(name, purpose, evidence)
+
+    def _numbers(self, name: str, purpose: Purpose, evidence: Evidence, marks: list[str]) -> Conversion:
+        code = evidence.examples.get("zero") if evidence.fits(INTEGER) else None
+        if purpose in ("any", "treatment") and (code := code or evidence.examples.get("long")):
+            return Conversion(
+                lambda text: text.cast(pl.Categorical),
+                note=f"Column {name!r} has codes such as {code.text!r}, so it is read as categories. For "
+                f"numbers, use {option('numbers', [name])}.",
+            )
+        mark: str | None = marks[0]
+        if len(marks) == 2 and (cell := evidence.examples.get("comma") or evidence.examples.get("point")):
+            mark = self._settle("," if "," in cell.text else ".")
+            if mark is None:
+                return Conversion(
+                    problem=f"Column {name!r} has {cell}, where the mark may start decimals or separate "
+                    f"thousands. Name the decimal mark: {option('decimal', '.')}, or likewise ','."
+                )
+        if evidence.fits(INTEGER):
+            return Conversion(lambda text: parsers.integer(text, strict=True))
+        if mark == "." and evidence.fits(PLAIN):
+            return Conversion(lambda text: text.cast(pl.Float64))
+        return Conversion(lambda text: parsers.number(text, str(mark)))
+
+    def _settle(self, written: str) -> str | None:
+        """The decimal mark of a column like 1,234 or 1.234, if the rest of the file leaves no doubt."""
+        if written == "." and (self.marks == {"."} or (self.usual_decimal != "," and self.marks != {","})):
+            return "."
+        if len(self.marks) == 1 and self.usual_decimal in (None, *self.marks):
+            return min(self.marks)
+        return None
+
+    def _dates(self, name: str, evidence: Evidence, dates: list[DateSpelling]) -> Conversion:
+        spelling = dates[0]
+        if spelling.pattern != self.file.date_format:
+            for one, other in combinations(dates, 2):
+                if cell := evidence.examples.get((one, other)):
+                    return Conversion(
+                        problem=f"Column {name!r} has dates such as {cell}, which may be {one.pattern} or "
+                        f"{other.pattern}. Say which, as in {option('date_format', one.pattern)}."
+                    )
+        if cell := evidence.examples.get(("century", spelling)):
+            return Conversion(
+                problem=f"Column {name!r} has {cell}, whose century cannot be told. Write years with four digits."
+            )
+        has_clock = "clock" in evidence.examples
+        if spelling.zoned or ("time of day", spelling) in evidence.examples:
+            return Conversion(lambda text: spelling.parse(text, has_clock))
+        return Conversion(lambda text: spelling.parse(text, has_clock).dt.date())
+
+    def _words(self, name: str, purpose: Purpose, evidence: Evidence) -> Conversion:
+        keep = "" if purpose in ("time", "number") else f" For categories, use {option('text', [name])}."
+        if purpose != "number" and 2 * evidence.like_dates >= evidence.count:
+            return _not_dates(name, _furthest(evidence, evidence.dates), "like the rest", keep)
+        cell = _furthest(evidence, self.file.decimal or ".,")
+        if purpose == "time" and not _mostly_numbers(evidence):
+            return Conversion(
+                problem=f"Column {name!r} (time) has text such as {cell}, and text has no order in time. Write "
+                f"numbers or dates, or give the dates' format, as in {option('date_format', '%d/%m/%Y')}."
+            )
+        if purpose == "number" and not evidence.like_numbers and not evidence.fits(TRUTH):
+            cell = _furthest(evidence, [TRUTH])
+        if purpose == "number" or _mostly_numbers(evidence):
+            mark = f" with the decimal mark {self.file.decimal!r}" if self.file.decimal else ""
+            if purpose == "time":
+                remedy = "Correct it, or remove the row."
+            elif re.match(r"[^#]*\d", cell.text):
+                remedy = (
+                    "Write plain numbers, without units, brackets or other signs, and with one decimal mark."
+                )
+            else:
+                remedy = f"Correct it, or if it means missing, use {option('missing', [cell.text[:60]])}."
+            verb = "must hold" if purpose == "number" else "holds"
+            return Conversion(problem=f"Column {name!r} {verb} numbers{mark}, but has {cell}. {remedy}{keep}")
+        return Conversion(warn=_near_duplicates(name, evidence.levels))
+
+
+def _not_dates(name: str, cell: Cell, how: str, remedy: str) -> Conversion:
+    return Conversion(
+        problem=f"Column {name!r} holds dates, but {cell} is not a date written {how}. Correct it, or give the "
+        f"column's format, as in {option('date_format', '%d/%m/%Y')}.{remedy}"
+    )
+
+
+def _one_vocabulary(levels: set[str]) -> bool:
+    """N and F are two levels of something, not two ways to say no."""
+    words = {level.lower() for level in levels}
+    return (
+        min(map(len, words)) > 1 or words <= {"y", "n", "yes", "no"} or words <= {"t", "f", "true", "false"}
+    )
+
+
+def _id(name: str, evidence: Evidence) -> Conversion:
+    if cell := evidence.examples.get("rounded"):
+        return Conversion(problem=rounded_ids(name, str(cell)))
+    return Conversion(as_id if evidence.fits(ID) else None)
+
+
+def rounded_ids(name: str, example: str) -> str:
+    return (
+        f"Column {name!r} has long ids stored as rounded numbers, such as {example}, so different units may "
+        f"share one. Export them again from their source, as text."
+    )
+
+
+def _furthest(evidence: Evidence, tried: Iterable[Hashable]) -> Cell:
+    """The spelling that held the longest is the column's own, so what broke it is the stray cell."""
+    return max(evidence.misfits[spelling] for spelling in tried if not evidence.fits(spelling))
+
+
+def _mostly_numbers(evidence: Evidence) -> bool:
+    words = sum(not re.search(r"\d", level) for level in evidence.levels)
+    numbers = sum(bool(re.search(parsers.LIKE_A_NUMBER, level)) for level in evidence.levels)
+    return 2 * evidence.like_numbers >= evidence.count or (
+        numbers > 10 and words + numbers == len(evidence.levels) and words <= 3
+    )
+
+
+def _near_duplicates(name: str, levels: set[str]) -> str:
+    alike: dict[str, set[str]] = {}
+    for level in sorted(levels) if len(levels) <= MOST_TRACKED_LEVELS else ():
+        alike.setdefault(folded(level).rstrip("."), set()).add(unicodedata.normalize("NFC", level))
+    for group in alike.values():
+        if len(group) > 1:
+            return (
+                f"Column {name!r} has levels that differ only in how they are typed, such as "
+                f"{listed(sorted(group))}. They count as different: spell them alike if they are the same, or "
+                f"confirm with {option('text', [name])}."
+            )
+    return ""

@@ -1,0 +1,97 @@
+"""The streaming pass over a table's cells of text, which gathers the evidence on each column's type."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import polars as pl
+
+from lagcurve.files.columns.column_info import ColumnInfo
+from lagcurve.files.options import option
+from lagcurve.files.type_inference import parsers
+from lagcurve.files.type_inference.candidates import Evidence
+from lagcurve.files.type_inference.cell_shapes import Shape
+from lagcurve.files.type_inference.decide import Purpose
+
+_BATCH_CELLS = 1_000_000
+_FEWEST_BATCH_ROWS = 1_000
+_FIRST_LOOK = 2_000
+_REMEDIES = {"end": "For what had not ended, fill in the time at which the records stop."}
+
+
+@dataclass(frozen=True)
+class WantedColumn:
+    name: str
+    key: str
+    """Its name in the lined-up parts, which no user's name can be mistaken for."""
+    role: str
+    purpose: Purpose
+    missing: tuple[str, ...]
+    evidence: Evidence | None
+    """Only for cells of text whose type is open."""
+    shape: Shape
+    """Of all the cells that share the evidence."""
+
+    @property
+    def text(self) -> pl.Expr:
+        return parsers.cleaned(pl.col(self.key), self.missing, Shape.PADDED in self.shape)
+
+    @property
+    def is_key(self) -> bool:
+        return self.purpose in ("id", "time")
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether it holds plain numbers, of which those not yet seen can change nothing."""
+        lacks_keys = self.is_key and self.shape & (Shape.EMPTY | Shape.NA)
+        return self.evidence is not None and not lacks_keys and self.evidence.is_settled(self.shape)
+
+
+def gather(frame: pl.LazyFrame, columns: list[WantedColumn], source: str, column_info: ColumnInfo) -> None:
+    """`frame` has the columns under their keys, and the numbers of its rows."""
+
+    def add(batch: pl.DataFrame, wanted: list[WantedColumn]) -> None:
+        for column in wanted:
+            if not column.is_settled:
+                _add(
+                    batch.select("row", column.key),
+                    column,
+                    lambda row: f"row {row:,} of {source}",
+                    column_info,
+                )
+
+    columns = [column for column in columns if column.evidence and not column.is_settled]
+    # Those that this does not settle see the same rows again, which tells them nothing new.
+    if plain := [column for column in columns if Shape.TEXT not in column.shape]:
+        add(frame.select("row", *(column.key for column in plain)).head(_FIRST_LOOK).collect(), plain)
+    if columns := [column for column in columns if not column.is_settled]:
+        cells = frame.select("row", *(column.key for column in columns))
+        for batch in cells.collect_batches(chunk_size=max(_BATCH_CELLS // len(columns), _FEWEST_BATCH_ROWS)):
+            add(batch, columns)
+
+
+def _add(
+    cells: pl.DataFrame, column: WantedColumn, place: Callable[[int], str], column_info: ColumnInfo
+) -> None:
+    assert column.evidence is not None
+    first = cells[column.key].head(5 * _FIRST_LOOK)
+    # Words and dates repeat, and are tested once each.
+    if len(first) > _FIRST_LOOK and 2 * first.n_unique() < len(first):
+        cells = cells.group_by(column.key).agg(pl.min("row"), count=pl.len()).sort("row")
+    else:
+        cells = cells.with_columns(count=pl.lit(1, pl.UInt32))
+    cells = cells.with_columns(text=column.text)
+    if cells["text"].has_nulls():
+        if column.is_key and column.name not in column_info.problems:
+            row, raw = cells.filter(pl.col("text").is_null()).select("row", column.key).row(0)
+            column_info.problems[column.name] = _absent_key(column, (raw or "").strip(), place(row))
+        cells = cells.drop(column.key).drop_nulls("text")
+    column.evidence.add(cells, place)
+
+
+def _absent_key(column: WantedColumn, written: str, place: str) -> str:
+    real = f" If {written!r} is a real id, use {option('text', [column.name])}."
+    remedy = _REMEDIES.get(column.role, "Fill it in, or remove the row.")
+    return (
+        f"Column {column.name!r} is null on {place}, which {f'has {written!r}' if written else 'leaves it empty'}. "
+        f"{remedy}{real if written and column.purpose == 'id' else ''}"
+    )

@@ -1,0 +1,1 @@
+"""The "smooth" learner: a generalised additive model with pairwise products."""

@@ -1,0 +1,129 @@
+"""The smooth model: ridge or logistic regression on a basis, with penalties that the training folds choose."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagcurve.arrays import Floats
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.learners.gam.basis import Basis, make_basis
+from lagcurve.learners.gam.penalties import Sums, solve
+from lagcurve.learners.glm.gram import Grams, fold_grams, grams_of, moments, moments_of
+from lagcurve.learners.glm.intercepts import Intercepts, stratum_penalty
+from lagcurve.learners.glm.linear import Linear, LinearModel, expit
+from lagcurve.learners.glm.newton import newton
+from lagcurve.learners.regression.expansion import Expansion
+from lagcurve.learners.regression.interface import FittedLearner, Training
+from lagcurve.learners.regression.row_sample import sample_rows
+from lagcurve.learners.regression.task import Regression
+
+_LOGISTIC_STRATUM_PENALTY = 0.5
+_LEFT_OUT = 1e15
+"""The penalty on a column that only other models use."""
+_CLOSE_ENOUGH = 1e-2
+"""A Newton decrement."""
+PILOT = Linear(4.0, _CLOSE_ENOUGH)
+_ROWS_FOR_KNOTS = 20_000
+_SUREST = 8.0
+"""A bound on the pilot's log odds, which an outlier could send anywhere."""
+
+
+class Smooth:
+    def fit(self, training: Training) -> list[FittedLearner]:
+        return [self.model(training, list(training.outputs))]
+
+    def model(self, training: Training, outputs: list[int], pilot: LinearModel | None = None) -> LinearModel:
+        """A logistic model chooses its penalties on the quadratic that touches its loss at a linear `pilot`.
+
+        The scores of other outputs than these are 0.
+        """
+        basis = basis_of(training.shards, training.regression)
+        coefficients = np.zeros((training.folds, len(training.outputs), len(basis) + len(training.strata)))
+        if training.regression.binary:
+            pilot = pilot or PILOT.model(training)
+            for output in outputs:
+                coefficients[:, output] = _logistic(training, basis, output, pilot)
+        else:
+            coefficients[:, outputs] = _ridge(training.only(outputs), basis)
+        return assembled(training, basis, coefficients)
+
+
+def basis_of(shards: Shards, regression: Regression) -> Basis:
+    """It depends on the matrix alone, so every regression on the same columns has the same."""
+
+    def build() -> Basis:
+        matrix, layout, columns = regression.matrix, regression.layout, regression.columns
+        x, strata = sample_rows(shards, matrix, columns, max(_ROWS_FOR_KNOTS, 50 * layout.strata))
+        return make_basis(matrix.columns[columns.start : columns.stop], x, strata, layout.strata, layout.rows)
+
+    return shards.cache.get_recent("bases", (regression.matrix.name, regression.columns), build, 4)
+
+
+def expanded(training: Training, expansion: Expansion) -> Training:
+    return replace(training, regression=replace(training.regression, basis=expansion))
+
+
+def assembled(training: Training, basis: Basis, coefficients: Floats) -> LinearModel:
+    """From folds × outputs × (the whole basis, then the training's strata)."""
+    kept = np.asarray(coefficients.any(axis=(0, 1)))
+    kept[len(basis) :] = True
+    on_used = expanded(training, basis.expansion.only(np.flatnonzero(kept[: len(basis)])))
+    return LinearModel.fitted("smooth", on_used, coefficients[..., kept])
+
+
+def _ridge(training: Training, basis: Basis) -> Floats:
+    """Folds × outputs × coefficients."""
+    on_basis, sees = expanded(training, basis.expansion), training.learns_from
+    centres = training.means.mean(axis=1)
+    intercepts = Intercepts(fold_grams(on_basis).pooled(sees))
+    products, squares = (np.tensordot(1.0 * sees, part, 1) for part in moments(on_basis, centres))
+    columns, explained = intercepts.removed(products)
+    squares -= explained
+    slopes, rows = np.zeros_like(columns), training.rows_seen - len(training.strata)
+    for output, fold in np.argwhere(~training.trivial):
+        sums = Sums(intercepts.gram[fold], columns[fold, output], rows[fold], squares[fold, output])
+        solution = solve(sums, basis)
+        slopes[fold, output, solution.columns] = solution.coefficients
+    coefficients = intercepts.restored(products, slopes)
+    coefficients[..., len(basis) :] += centres[:, None]
+    return coefficients
+
+
+def _logistic(training: Training, basis: Basis, output: int, pilot: LinearModel) -> Floats:
+    sees = training.learns_from & ~training.trivial[output][:, None]
+    size = len(basis) + len(training.strata)
+    if not sees.any():
+        return np.zeros((training.folds, size))
+    grams, products = expanded(training, basis.expansion).sum(_working_sums, output, pilot)
+    grams, products = grams.pooled(sees), np.tensordot(1.0 * sees, products, 1)
+    intercepts = Intercepts(grams, _LOGISTIC_STRATUM_PENALTY)
+    columns, rows = intercepts.removed(products)[0], training.rows_seen - len(training.strata)
+    slopes, penalties = np.zeros_like(columns), np.full((training.folds, size), _LEFT_OUT)
+    for fold in np.flatnonzero(sees.any(axis=1)):
+        solution = solve(Sums(intercepts.gram[fold], columns[fold, 0], rows[fold]), basis)
+        slopes[fold, 0, solution.columns] = solution.coefficients
+        penalties[fold, solution.columns] = solution.penalties
+    coefficients = intercepts.restored(products, slopes)[:, 0]
+
+    used = np.flatnonzero((penalties < _LEFT_OUT).any(axis=0))
+    kept, width = np.concatenate([used, np.arange(len(basis), size)]), len(used)
+    penalty = penalties[:, kept, None] * np.eye(len(kept))
+    penalty[:, width:, width:] = stratum_penalty(len(training.strata), _LOGISTIC_STRATUM_PENALTY)
+    hessians = Grams(grams.products[:, used[:, None], used], grams.sums[..., used], grams.weights).dense()
+    on_used = expanded(training, basis.expansion.only(used))
+    coefficients[:, kept] = newton(
+        on_used, output, penalty, coefficients[:, kept], sees, hessians, _CLOSE_ENOUGH
+    )[0]
+    return coefficients
+
+
+def _working_sums(shard: Shard, training: Training, output: int, pilot: LinearModel) -> tuple[Grams, Floats]:
+    """X'WX and X'Wz of iteratively reweighted least squares, by fold."""
+    regression, rows = training.regression, training.place(shard)
+    target, weights = shard.load(regression.target)[regression.outputs[output]], regression.weights(shard)
+    score = pilot.score(rows, [output]).clip(-_SUREST, _SUREST)
+    probability = expit(score)
+    variance = probability * (1 - probability)
+    products = moments_of(rows, training, variance * score + target - probability, np.zeros(1), weights)[0]
+    return grams_of(rows, regression, training.strata, weights * variance[0]), products

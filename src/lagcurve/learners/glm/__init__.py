@@ -1,0 +1,1 @@
+"""Ridge and logistic regression from Gram matrices summed over shards."""

@@ -1,0 +1,40 @@
+"""The strata's intercepts, taken out of a model's sums, so that solving costs little however many there are."""
+
+import numpy as np
+
+from lagcurve.arrays import Array, Floats
+from lagcurve.learners.glm.gram import Grams
+
+RIDGE_STRATUM_PENALTY = 1e-3
+_COMMON_INTERCEPT_PENALTY = 1e-7
+
+
+def stratum_penalty(strata: int, between: float) -> Floats:
+    """Intercepts shrink towards each other, so one that a fold never saw gets their mean."""
+    return (between + _COMMON_INTERCEPT_PENALTY) * np.eye(strata) - between / strata
+
+
+class Intercepts:
+    """Those of several models, under `stratum_penalty`. Every array's first axis runs over the models."""
+
+    def __init__(self, grams: Grams, between: float = RIDGE_STRATUM_PENALTY) -> None:
+        # Their own system is a diagonal matrix less a constant, which Sherman and Morrison invert.
+        self._shares = 1 / (grams.weights + between + _COMMON_INTERCEPT_PENALTY)[..., None]
+        held = (grams.weights + _COMMON_INTERCEPT_PENALTY)[..., None] * self._shares
+        self._common = between * self._shares / held.sum(axis=1, keepdims=True)
+        self.means = self._solved(grams.sums)
+        self.gram = grams.products - grams.sums.mT @ self.means
+
+    def _solved(self, totals: Floats) -> Floats:
+        alone = self._shares * totals
+        return np.asarray(alone + self._common * alone.sum(axis=1, keepdims=True))
+
+    def removed(self, moments: Floats) -> tuple[Floats, Floats]:
+        """From X'y (models × outputs × coefficients): that of the columns, and what y'y loses."""
+        columns, totals = moments[..., : self.gram.shape[1]], moments[..., self.gram.shape[1] :]
+        return columns - totals @ self.means, (totals * self._solved(totals.mT).mT).sum(axis=2)
+
+    def restored(self, moments: Floats, slopes: Array) -> Floats:
+        """The coefficients of the columns, then the intercepts."""
+        intercepts = self._solved(moments[..., self.gram.shape[1] :].mT) - self.means @ slopes.mT
+        return np.concatenate([slopes, intercepts.mT], axis=2)

@@ -1,0 +1,132 @@
+"""Ridge and logistic regression from summed Gram matrices, on every row.
+
+Coefficients are laid out as the columns, then one intercept for each stratum.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagcurve.arrays import Floats, frozen
+from lagcurve.kernels.glm import plane_scores, scores
+from lagcurve.learners.glm.gram import Grams, fold_grams, moments, own_coefficients
+from lagcurve.learners.glm.intercepts import Intercepts, stratum_penalty
+from lagcurve.learners.glm.newton import CONVERGED, ROUGH, newton
+from lagcurve.learners.regression.complexity import Complexity
+from lagcurve.learners.regression.expansion import Expansion
+from lagcurve.learners.regression.interface import FittedLearner, Training
+from lagcurve.learners.regression.rows import START, STOP, Rows
+
+_LOGISTIC_STRATUM_PENALTY = 0.1
+
+
+def expit(score: Floats) -> Floats:
+    return 1.0 / (1.0 + np.exp(-np.maximum(score, -700.0)))
+
+
+def to_probabilities(rows: Rows, scores: Floats) -> None:
+    """In place, from the first of these rows to the last. Any others between them must hold numbers too."""
+    if len(rows.runs):
+        within = scores[..., rows.runs[0, START] : rows.runs[-1, STOP]]
+        np.exp(np.negative(np.maximum(within, -700.0, out=within), out=within), out=within)
+        within += 1.0
+        np.reciprocal(within, out=within)
+
+
+@dataclass(frozen=True)
+class LinearModel(FittedLearner):
+    names: tuple[str, ...]
+    expansion: Expansion
+    coefficients: Floats
+    """Folds × outputs × (the expansion's columns, then all of the layout's strata)."""
+    logistic: bool
+    is_plane: bool = True
+    """Whether the expansion is the first of the stored columns, as they are."""
+    complexity: Complexity = Complexity.LINEAR
+
+    @classmethod
+    def fitted(cls, name: str, training: Training, coefficients: Floats) -> "LinearModel":
+        """From coefficients that have intercepts only for the training's strata."""
+        regression = training.regression
+        spread = np.zeros((*coefficients.shape[:2], regression.width + regression.layout.strata))
+        spread[..., own_coefficients(training)] = coefficients
+        return cls((name,), regression.expansion, spread, regression.binary, regression.basis is None)
+
+    def score(self, rows: Rows, outputs: Sequence[int], into: Floats | None = None) -> Floats:
+        """Outputs × rows, before any link function."""
+        into = np.zeros((len(outputs), len(rows))) if into is None else into
+        coefficients = frozen(self.coefficients[:, outputs])
+        if self.is_plane:
+            plane_scores(*rows.place, len(self.expansion), coefficients, into)
+        else:
+            scores(*rows.place, self.expansion.recipe, coefficients, into)
+        return into
+
+    def predict(self, rows: Rows, outputs: Sequence[int], into: Floats) -> None:
+        self.score(rows, outputs, into[0])
+        if self.logistic:
+            to_probabilities(rows, into)
+
+    def complexities(self, output: int) -> tuple[Complexity, ...]:
+        return (self.complexity,)
+
+    def slopes(self, output: int) -> Floats | None:
+        plane = self.is_plane and not self.logistic
+        return self.coefficients[:, output, : len(self.expansion)] if plane else None
+
+
+@dataclass(frozen=True)
+class Linear:
+    penalty: float = 1.0
+    """On each squared coefficient, with columns in units of their scale."""
+    tolerance: float = CONVERGED
+
+    def fit(self, training: Training) -> list[FittedLearner]:
+        return [self.model(training)]
+
+    def model(self, training: Training) -> LinearModel:
+        regression, grams = training.regression, fold_grams(training)
+        on_columns = self.penalty * regression.matrix.scales[regression.columns] ** 2
+        # The strata's mean scores shrink towards each other. Shrinking the bare intercepts instead would make
+        # the fit depend on where a column's zero lies.
+        means = grams.sums.sum(axis=0) / np.maximum(grams.weights.sum(axis=0), 1e-300)[:, None]
+        if not regression.binary:
+            return LinearModel.fitted("linear", training, _ridge(training, grams, on_columns, means))
+        mean_scores = np.hstack([means, np.eye(len(means))])
+        penalty = mean_scores.T @ stratum_penalty(len(means), _LOGISTIC_STRATUM_PENALTY) @ mean_scores
+        penalty[np.diag_indices(len(on_columns))] += on_columns
+        whole = grams.pooled(np.ones((1, training.folds), bool)).dense()
+        fits = [_logistic(training, output, whole, penalty, self.tolerance) for output in training.outputs]
+        return LinearModel.fitted("linear", training, np.stack(fits, axis=1))
+
+
+def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) -> Floats:
+    """Solved with each column less its stratum's mean, where the intercepts are the mean scores."""
+    # Centring the targets keeps the penalty on the common intercept harmless at any scale.
+    centres, width, sees = training.means.mean(axis=1), len(on_columns), training.learns_from
+    products = np.tensordot(1.0 * sees, moments(training, centres)[0], 1)
+    products[..., :width] -= products[..., width:] @ means
+    grams = grams.pooled(sees)
+    sums = grams.sums - grams.weights[..., None] * means
+    intercepts = Intercepts(
+        Grams(grams.products - grams.sums.mT @ means - means.T @ sums, sums, grams.weights)
+    )
+    slopes = np.linalg.solve(intercepts.gram + np.diag(on_columns), intercepts.removed(products)[0].mT).mT
+    coefficients = intercepts.restored(products, slopes)
+    coefficients[..., width:] += centres[:, None] - slopes @ means.T
+    return coefficients
+
+
+def _logistic(training: Training, output: int, gram: Floats, penalty: Floats, tolerance: float) -> Floats:
+    """A rough fit to all folds together starts each fold's own, and lends it a Hessian."""
+    mean = np.clip(training.means[output].mean(), 1e-6, 1 - 1e-6)
+    start = np.zeros((1, len(penalty)))
+    start[:, len(training.regression.columns) :] = np.log(mean / (1 - mean))
+    everything, at_start = np.ones((1, training.folds), bool), mean * (1 - mean) * gram
+    rough, hessian = newton(training, output, penalty, start, everything, at_start, ROUGH)
+    weights = training.summary.weights[0, training.strata].sum(axis=0)
+    hessians = hessian * (training.learns_from @ weights / (weights.sum() or 1.0))[:, None, None]
+    sees = training.learns_from & ~training.trivial[output][:, None]
+    starts = rough.repeat(training.folds, axis=0)
+    return newton(training, output, penalty, starts, sees, hessians, tolerance)[0]

@@ -1,0 +1,201 @@
+"""Gradient-boosted trees. A booster's prefixes are separate candidates for the stack."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from itertools import pairwise
+from typing import Any
+
+import lightgbm
+import numpy as np
+
+from lagcurve.arrays import Floats
+from lagcurve.engine.forks import map_with_openmp
+from lagcurve.learners.glm.linear import LinearModel, expit
+from lagcurve.learners.lightgbm.dataset import Binned, Standardiser, bin_matrix
+from lagcurve.learners.regression.complexity import Complexity, negligible_gain
+from lagcurve.learners.regression.interface import FittedLearner, Training
+from lagcurve.learners.regression.row_sample import affordable_share
+from lagcurve.learners.regression.rows import Rows
+
+_SIDE_BY_SIDE_ROWS = 1_000_000
+"""Up to here folds train side by side on a thread each; beyond, one at a time on all threads."""
+_ROUND_PRICE, _ENTRY_PRICE = 0.3, 3.0
+"""Each round must lower the held-out loss by this many rows' worth, and trees at all by this many more, so that
+gains too small to matter, or to tell from chance, end the search."""
+_ROWS_PER_BIN = 300
+"""In the sample that places the bins' edges."""
+_FIXED = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "feature_pre_filter": False}
+
+
+@dataclass(frozen=True)
+class Trees:
+    """A booster cut into the stretch that each candidate adds to the one before.
+
+    Asking one booster for different ranges of rounds would not do: it keeps the range as its own state, so
+    threads that predict at the same time would get each other's.
+    """
+
+    stretches: tuple[lightgbm.Booster | None, ...]
+    rounds: int
+
+    @classmethod
+    def cut(cls, booster: lightgbm.Booster, lengths: tuple[int, ...]) -> "Trees":
+        bounds = [0, *(min(length, booster.current_iteration()) for length in lengths)]
+        texts = (
+            booster.model_to_string(stop - start, start) if stop > start else None
+            for start, stop in pairwise(bounds)
+        )
+        return cls(tuple(lightgbm.Booster(model_str=text) if text else None for text in texts), lengths[-1])
+
+
+@dataclass(frozen=True)
+class BoostedModel(FittedLearner):
+    names: tuple[str, ...]
+    trees: dict[tuple[int, int], Trees | None]
+    """By output and fold."""
+    start: LinearModel | None
+    standardiser: Standardiser
+    first_column: int
+    means: Floats
+    binary: bool
+    share: float = 1.0
+    without_trees: int = 0
+    """The first candidates, this many, are `start` alone."""
+    complexity: Complexity = Complexity.LINEAR
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        return tuple(1.0 if index < self.without_trees else self.share for index in range(len(self.names)))
+
+    def rounds(self, output: int, fold: int) -> int:
+        trees = self.trees.get((output, fold))
+        return trees.rounds if trees else 0
+
+    def has_grown(self, output: int) -> bool:
+        return any(self.rounds(*job) for job in self.trees if job[0] == output)
+
+    def complexities(self, output: int) -> tuple[Complexity | None, ...]:
+        if self.start is None:
+            return (self.complexity if self.has_grown(output) else Complexity.LINEAR,) * len(self.names)
+        with_trees = (self.complexity if self.has_grown(output) else None,) * (
+            len(self.names) - self.without_trees
+        )
+        return (self.start.complexity,) * self.without_trees + with_trees
+
+    def predict(self, rows: Rows, outputs: Sequence[int], into: Floats) -> None:
+        for block in rows.blocks():
+            grown = [self.trees.get((output, block.fold)) for output in outputs]
+            scores = np.zeros((len(self.names), len(outputs), len(block.strata)))
+            if any(each and each.rounds for each in grown):
+                features = self.standardiser.features(block.x, block.strata, self.first_column)
+                for position, trees in enumerate(grown):
+                    for candidate, stretch in enumerate(trees.stretches if trees else ()):
+                        if stretch is not None:
+                            scores[candidate:, position] += stretch.predict(
+                                features, raw_score=True, num_threads=1
+                            )
+                scores *= self.standardiser.label_scales[outputs, None]
+            if self.start is not None:
+                scores += self.start.score(Rows.of(block.x, block.strata, block.fold), outputs)
+            elif not self.binary:
+                scores += self.means[outputs, block.fold][:, None]
+            predictions = expit(scores) if self.binary else scores
+            for position, output in enumerate(outputs):
+                if self.start is None and grown[position] is None:
+                    predictions[:, position] = self.means[output, block.fold]
+            block.put(into, predictions)
+
+
+@dataclass(frozen=True)
+class Boosting:
+    names: tuple[str, ...]
+    rounds: tuple[int, ...]
+    """The length of each candidate. With `patience`, the lengths shrink in proportion to the best one."""
+    parameters: dict[str, Any] = field(default_factory=dict)
+    patience: int | None = None
+    """How many rounds without a gain on the first fold end the search for the best length."""
+    start: LinearModel | None = None
+    """A model whose errors the trees correct."""
+    complexity: Complexity = Complexity.LINEAR
+    """The least at which the trees are wanted."""
+
+    def fit(self, training: Training) -> list[FittedLearner]:
+        return [self.model(training, training.needed)]
+
+    def model(self, training: Training, needed: list[tuple[int, int]]) -> BoostedModel:
+        """Trees for the outputs and folds that are `needed`."""
+        regression = training.regression
+        # A binned row is held whole and in a training set, beside its label, gradients and scores.
+        row_bytes = 3 * (len(regression.matrix.scales) + 1) + 70
+        share = affordable_share(regression.layout.rows, row_bytes, training.shards.training_bytes)
+        copies = training.shards.executor.threads
+        fits = regression.layout.rows * row_bytes * copies <= training.shards.training_bytes
+        side_by_side = copies == 1 or (fits and training.rows <= _SIDE_BY_SIDE_ROWS)
+        run = training.shards.executor.map if side_by_side else map_with_openmp
+        train = partial(self._train, training, share, 1 if side_by_side else copies)
+
+        trees: dict[tuple[int, int], Trees | None] = {}
+        rounds = dict.fromkeys(training.outputs, self.rounds[-1])
+        if self.patience is not None:
+            pilots = list({output: (output, fold) for output, fold in reversed(needed)}.values())
+            trees |= zip(pilots, run(train, [(*pilot, None) for pilot in pilots]), strict=True)
+            rounds |= {output: found.rounds if found else 0 for (output, _), found in trees.items()}
+        rest = [job for job in needed if job not in trees and rounds[job[0]] > 0]
+        trees |= zip(rest, run(train, [(*job, rounds[job[0]]) for job in rest]), strict=True)
+        fitted = (
+            self.start,
+            Standardiser.of(training),
+            regression.columns.start,
+            training.means,
+            regression.binary,
+        )
+        return BoostedModel(self.names, trees, *fitted, share, self.rounds.count(0), self.complexity)
+
+    def _train(
+        self, training: Training, share: float, threads: int, job: tuple[int, int, int | None]
+    ) -> Trees | None:
+        output, fold, rounds = job
+        regression = training.regression
+        binning = _FIXED | {"max_bin": self.parameters.get("max_bin", 255), "num_threads": threads}
+        binning["bin_construct_sample_cnt"] = _ROWS_PER_BIN * binning["max_bin"]
+        key, build = (
+            (regression.matrix.name, binning["max_bin"], share),
+            partial(bin_matrix, training, share, binning),
+        )
+        binned: Binned = training.shards.cache.get("binned", key, build)
+        seen = training.learns_from[fold]
+        rows = binned.subset(training, output, seen, fold, self.start)
+        if rows is None:
+            return None
+        objective = {
+            "objective": "cross_entropy" if regression.binary else "regression",
+            "seed": training.seed % 2**31,
+            # One binned copy holds every column, and a model may split only on its own and the stratum.
+            "interaction_constraints": [[*regression.columns, len(regression.matrix.columns)]],
+        }
+        booster = lightgbm.Booster(self.parameters | binning | objective, rows)
+        if rounds is None:
+            held_out = binned.subset(training, output, ~seen, fold, self.start)
+            rounds = 0 if held_out is None else self._search(booster, held_out, training)
+        else:
+            for _ in range(rounds):
+                if booster.update():
+                    break
+        return Trees.cut(booster, tuple(-(-rounds * length // self.rounds[-1]) for length in self.rounds))
+
+    def _search(self, booster: lightgbm.Booster, held_out: lightgbm.Dataset, training: Training) -> int:
+        """Grow the booster until the held-out loss stops falling, and return the best length."""
+        assert self.patience is not None
+        booster.add_valid(held_out, "held out")
+        losses = [booster.eval_valid()[0][2]]
+        # What a needless parameter costs: half a unit of log-likelihood, or the noise's variance.
+        best, row = 0, (0.5 if training.regression.binary else losses[0]) / held_out.num_data()
+        # The first rounds gain the most, so a search that they leave empty-handed ends sooner.
+        while len(losses) <= min(self.rounds[-1], best + self.patience // (1 if best else 2)):
+            if booster.update():
+                break
+            losses.append(booster.eval_valid()[0][2])
+            best = int(np.argmin(losses + _ROUND_PRICE * row * np.arange(len(losses))))
+        price = max(_ENTRY_PRICE * row, negligible_gain(training.rows) * losses[0])
+        return best if losses[0] - losses[best] > price else 0

@@ -1,0 +1,1 @@
+"""What every learner is given, and the interface that it implements."""

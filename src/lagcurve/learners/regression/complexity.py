@@ -1,0 +1,23 @@
+"""How far the default learner goes, and how much a further step must gain to be worth its time."""
+
+from enum import IntEnum
+
+_NEGLIGIBLE = 0.1
+
+
+class Complexity(IntEnum):
+    LINEAR = 0
+    """The mean and the linear model."""
+    GAM = 1
+    """The smooth model too."""
+    BOOSTED = 2
+    """And boosted trees."""
+
+
+def negligible_gain(count: float) -> float:
+    """As a share of the loss on this many observations.
+
+    Valid intervals need a regression's squared error to fall faster than the root of the sample's size, so what
+    is neglected must shrink with that root.
+    """
+    return float(_NEGLIGIBLE / max(count, 1.0) ** 0.5)

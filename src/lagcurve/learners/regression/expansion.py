@@ -1,0 +1,49 @@
+"""The columns that a linear or logistic model is fitted on: the stored ones, or functions of them."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from lagcurve.arrays import Array, Floats, frozen
+from lagcurve.kernels.basis import ALONE, PLAIN, Recipe, expand
+from lagcurve.learners.regression.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    recipe: Recipe
+
+    @classmethod
+    def of(cls, *parts: Array) -> "Expansion":
+        return cls(Recipe(*(frozen(part, part.dtype.type) for part in parts)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Expansion.of, tuple(self.recipe)
+
+    def __len__(self) -> int:
+        return len(self.recipe.columns)
+
+    def __call__(self, x: Array, strata: Array) -> Floats:
+        """Rows × columns."""
+        result = np.empty((len(self), len(x)))
+        expand(*Rows.of(x, strata).place, self.recipe, result)
+        return result.T
+
+    def only(self, columns: Array) -> "Expansion":
+        *factors, products, chosen, by_stratum = self.recipe
+        chosen = chosen[columns]
+        kept, chosen[:, 0] = np.unique(chosen[:, 0], return_inverse=True)
+        products = products[kept]
+        present = products != ALONE
+        used, products[present] = np.unique(products[present], return_inverse=True)
+        return Expansion.of(*(part[used] for part in factors), products, chosen, by_stratum)
+
+
+@lru_cache(maxsize=32)
+def as_stored(width: int, strata: int) -> Expansion:
+    each, unused = np.arange(width, dtype=np.int64), np.zeros((width, 0))
+    products, columns = (np.column_stack([each, np.full_like(each, second)]) for second in (ALONE, 0))
+    kinds = np.full_like(each, PLAIN)
+    return Expansion.of(kinds, each, unused, unused, products, columns, np.ones((1, strata)))

@@ -1,0 +1,166 @@
+"""The adapter: what every learner and every fitted model looks like from outside."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from lagcurve.arrays import Flags, Floats, frozen
+from lagcurve.engine.shards import Result, Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.learners.regression.complexity import Complexity
+from lagcurve.learners.regression.rows import Rows
+from lagcurve.learners.regression.task import Regression
+
+ROUNDING = 1e-11
+"""As a share of a value. It exceeds the margin by which TMLE keeps a prediction inside its bounds."""
+
+
+def is_constant(lows: Floats, highs: Floats) -> Flags:
+    """Whether targets with these extremes differ by rounding at most, which the order of a sum can cause."""
+    return np.asarray(highs - lows <= ROUNDING * np.abs(highs))
+
+
+@dataclass(frozen=True)
+class CellSummary:
+    """The rows to learn from, as outputs × strata × folds."""
+
+    counts: Floats
+    weights: Floats
+    totals: Floats
+    lows: Floats
+    highs: Floats
+
+    def __add__(self, other: "CellSummary") -> "CellSummary":
+        return CellSummary(
+            self.counts + other.counts,
+            self.weights + other.weights,
+            self.totals + other.totals,
+            np.minimum(self.lows, other.lows),
+            np.maximum(self.highs, other.highs),
+        )
+
+
+@dataclass(frozen=True)
+class Training:
+    """A regression to fit on some of its strata, once for each fold. Outputs are numbered from 0 here."""
+
+    shards: Shards
+    regression: Regression
+    strata: tuple[int, ...]
+    summary: CellSummary
+    seed: int
+    complexities: tuple[Complexity, ...]
+    """For each output, how far a learner that has the choice is to go."""
+
+    @property
+    def folds(self) -> int:
+        return self.regression.layout.folds
+
+    @property
+    def outputs(self) -> range:
+        return range(len(self.regression.outputs))
+
+    @cached_property
+    def learns_from(self) -> Flags:
+        """Whether the model for one fold (the row) sees another fold (the column)."""
+        return ~np.eye(self.folds, dtype=bool) if self.folds > 1 else np.ones((1, 1), bool)
+
+    @cached_property
+    def rows(self) -> int:
+        return int(self.summary.counts[0, self.strata].sum())
+
+    @cached_property
+    def rows_seen(self) -> Floats:
+        """By each fold's model."""
+        return self.learns_from @ self.summary.counts[0, self.strata].sum(axis=0)
+
+    @cached_property
+    def means(self) -> Floats:
+        """Each model's mean target (outputs × folds). A model with no rows falls back on all folds."""
+        weights, totals = (
+            sums[:, self.strata].sum(axis=1) for sums in (self.summary.weights, self.summary.totals)
+        )
+        sees = np.where((weights[0] @ self.learns_from.T > 0)[:, None], self.learns_from, True)
+        return np.asarray(totals @ sees.T / np.maximum(weights @ sees.T, 1e-300))
+
+    @cached_property
+    def trivial(self) -> Flags:
+        """Which models (outputs × folds) have nothing to learn, and predict their mean."""
+        lows = np.where(self.learns_from, self.summary.lows[:, self.strata].min(axis=1)[:, None], np.inf)
+        highs = np.where(self.learns_from, self.summary.highs[:, self.strata].max(axis=1)[:, None], -np.inf)
+        return is_constant(lows.min(axis=2), highs.max(axis=2))
+
+    @property
+    def needed(self) -> list[tuple[int, int]]:
+        """The output and fold of each model that has something to learn."""
+        return [(int(output), int(fold)) for output, fold in np.argwhere(~self.trivial)]
+
+    def only(self, outputs: list[int]) -> "Training":
+        regression = replace(
+            self.regression, outputs=tuple(self.regression.outputs[each] for each in outputs)
+        )
+        summary = CellSummary(*(part[outputs] for part in vars(self.summary).values()))
+        return replace(
+            self,
+            regression=regression,
+            summary=summary,
+            complexities=tuple(self.complexities[each] for each in outputs),
+        )
+
+    def sum(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Add `function(shard, training, *arguments)` over the shards.
+
+        Tasks get this training without its list of shards, or a cluster's traffic would grow with their square.
+        """
+        return self.shards.sum(function, replace(self, shards=replace(self.shards, items=())), *arguments)
+
+    def targets(self, shard: Shard) -> Floats:
+        stored = shard.load(self.regression.target)
+        outputs = list(self.regression.outputs)
+        return frozen(stored if outputs == list(range(len(stored))) else stored[outputs])
+
+    def place(self, shard: Shard) -> Rows:
+        return self.regression.rows(shard, self.strata)
+
+    def rows_of(self, shard: Shard, folds: Flags) -> Flags:
+        """Which rows of the span are to be learnt from and lie in these folds."""
+        regression, layout = self.regression, self.regression.layout
+        cells = np.zeros((layout.strata, layout.folds), bool)
+        cells[list(self.strata)] = folds
+        span = regression.span(shard)
+        chosen = np.repeat(cells.ravel(), np.diff(layout.cells(shard)))[span]
+        return chosen if regression.subset is None else chosen & shard.load(regression.subset)[span]
+
+
+class FittedLearner(ABC):
+    """The fitted models of one learner. It may offer several candidates to a stack."""
+
+    names: tuple[str, ...]
+    share: float = 1.0
+    """The share of units that it was trained on."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def shares(self) -> tuple[float, ...]:
+        """For each candidate."""
+        return (self.share,) * len(self.names)
+
+    def complexities(self, output: int) -> tuple[Complexity | None, ...]:
+        """For each candidate, the least effort at which it joins this output's stack, if it ever does."""
+        return (Complexity.LINEAR,) * len(self.names)
+
+    @abstractmethod
+    def predict(self, rows: Rows, outputs: Sequence[int], into: Floats) -> None:
+        """Fill in candidates × outputs × rows, each row by the models that did not see its fold."""
+
+    def slopes(self, output: int) -> Floats | None:
+        """The gradient of the only candidate (folds × columns), if it is the same everywhere."""
+        return None
+
+
+class Learner(Protocol):
+    def fit(self, training: Training) -> list[FittedLearner]: ...

@@ -1,0 +1,104 @@
+"""Rows of a stored matrix, left where they lie, and copies of them for learners that want an array."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from lagcurve.arrays import Array, Flags, Floats, frozen
+from lagcurve.kernels.glm_at_policy import changed_rows
+
+START, STOP, STRATUM, FOLD = range(4)
+_BLOCK_VALUES = 400_000
+"""A block of this many numbers stays in the processor's cache."""
+_LEAST_BLOCK_ROWS = 2_048
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Arrays of targets, weights and predictions run over all of `stored`; only the rows of `runs` are used."""
+
+    stored: Array
+    """Single precision, contiguous and read-only."""
+    columns: range
+    runs: Array
+    """Each is a first row, the row after its last, their stratum, and the fold whose model predicts them."""
+
+    @classmethod
+    def of(cls, x: Array, strata: Array, fold: int = 0) -> "Rows":
+        starts = np.flatnonzero(np.diff(strata, prepend=-1))
+        runs = np.full((len(starts), 4), fold, np.int64)
+        runs[:, START], runs[:, STRATUM] = starts, strata[starts]
+        runs[:, STOP] = starts + np.diff(starts, append=len(x))
+        return cls(frozen(x, np.float32), range(x.shape[1]), runs)
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+    @property
+    def place(self) -> tuple[Array, int, Array]:
+        """The first arguments of a kernel."""
+        return self.stored, self.columns.start, self.runs
+
+    def in_folds(self, folds: Flags) -> "Rows":
+        return replace(self, runs=self.runs[folds[self.runs[:, FOLD]]])
+
+    def as_fold(self, fold: int) -> "Rows":
+        runs = self.runs.copy()
+        runs[:, FOLD] = fold
+        return replace(self, runs=runs)
+
+    def changed_by(self, leading: Array) -> tuple[Array, "Rows"]:
+        """Which rows differ in their first columns from `leading`, and a copy of those that has these instead."""
+        changed = changed_rows(*self.place, frozen(leading, np.float32))
+        stored, runs = self.stored.take(changed, axis=0), self.runs.copy()
+        stored[:, self.columns.start : self.columns.start + leading.shape[1]] = leading.take(changed, axis=0)
+        runs[:, :STRATUM] = np.searchsorted(changed, runs[:, :STRATUM])
+        return changed, Rows(frozen(stored, np.float32), self.columns, runs[runs[:, START] < runs[:, STOP]])
+
+    def blocks(self, width: int = 1) -> Iterator["Block"]:
+        """A fold at a time, with room for at least `width` columns."""
+        features = self.stored[:, self.columns.start : self.columns.stop]
+        most = max(_BLOCK_VALUES // max(len(self.columns), width), _LEAST_BLOCK_ROWS)
+        for fold in np.unique(self.runs[:, FOLD]).tolist():
+            pieces: list[tuple[int, slice]] = []
+            room = most
+            for start, stop, stratum, _ in self.runs[self.runs[:, FOLD] == fold].tolist():
+                while start < stop:
+                    taken = min(stop - start, room)
+                    pieces.append((stratum, slice(start, start + taken)))
+                    start, room = start + taken, room - taken
+                    if room == 0:
+                        yield Block(features, fold, pieces)
+                        pieces, room = [], most
+            if pieces:
+                yield Block(features, fold, pieces)
+
+
+@dataclass(frozen=True)
+class Block:
+    """Some rows of one fold: a piece from each of several strata."""
+
+    features: Array
+    fold: int
+    pieces: list[tuple[int, slice]]
+
+    @cached_property
+    def x(self) -> Array:
+        return self.take_rows(self.features)
+
+    @cached_property
+    def strata(self) -> Array:
+        return np.repeat(
+            [stratum for stratum, _ in self.pieces], [rows.stop - rows.start for _, rows in self.pieces]
+        )
+
+    def take_rows(self, array: Array) -> Array:
+        return np.concatenate([array[rows] for _, rows in self.pieces])
+
+    def put(self, into: Floats, values: Floats) -> None:
+        """The last axis of `into` runs over all the stored rows."""
+        start = 0
+        for _, rows in self.pieces:
+            into[..., rows] = values[..., start : (start := start + rows.stop - rows.start)]

@@ -1,0 +1,1 @@
+"""The adapter for estimators that follow scikit-learn's conventions."""

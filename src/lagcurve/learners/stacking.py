@@ -1,0 +1,50 @@
+"""Several learners as one, and the weights that combine them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagcurve.arrays import Floats
+from lagcurve.learners.glm.linear import LinearModel
+from lagcurve.learners.regression.expansion import as_stored
+from lagcurve.learners.regression.interface import FittedLearner, Learner, Training
+
+_AGREEMENT = 1e-6
+"""As a share of the least loss. Candidates that differ by less share their weight, or rounding would divide it."""
+
+
+@dataclass(frozen=True)
+class Stack:
+    members: tuple[Learner, ...]
+
+    def fit(self, training: Training) -> list[FittedLearner]:
+        return [predictor for member in self.members for predictor in member.fit(training)]
+
+
+class Mean:
+    """Each stratum's mean, with one imagined row at the overall mean so that it always exists."""
+
+    def fit(self, training: Training) -> list[FittedLearner]:
+        sees = training.learns_from.T
+        totals, weights = training.summary.totals @ sees, training.summary.weights @ sees
+        means = (totals + training.means[:, None]) / (weights + 1)
+        return [
+            LinearModel(("mean",), as_stored(0, means.shape[1]), means.transpose(2, 0, 1), logistic=False)
+        ]
+
+
+def convex_weights(errors: Floats) -> Floats:
+    """The non-negative weights of sum 1 with the least squared error, from the errors' cross-products.
+
+    Non-negative least squares with one more equation, for the sum, finds them up to a factor.
+    """
+    from scipy.optimize import nnls
+
+    size = len(errors)
+    smallest = errors.diagonal().min()
+    if smallest <= 0:
+        return np.eye(size)[errors.diagonal().argmin()]
+    values, vectors = np.linalg.eigh(errors / smallest)
+    root = np.sqrt(values.clip(_AGREEMENT))[:, None] * vectors.T
+    weights: Floats = nnls(np.vstack([root, np.ones(size)]), np.eye(size + 1)[-1], maxiter=100 * size)[0]
+    return weights / float(weights.sum())

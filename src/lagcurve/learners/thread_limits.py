@@ -1,0 +1,37 @@
+"""What it takes to run learners side by side on threads."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from lagcurve.learners.registry import LearnerChoice
+
+_LOST_FILTERS = "`sklearn.utils.parallel.delayed` should be used"
+
+
+@contextmanager
+def sharing_threads(choices: Iterable[LearnerChoice]) -> Iterator[None]:
+    with ExitStack() as stack:
+        # Shards and folds already occupy the cores, and one thread keeps sums in a fixed order.
+        stack.enter_context(threadpool_limits(1, user_api="blas"))
+        if any(choice.estimators or "forest" in choice.members for choice in choices):
+            stack.enter_context(_warning_filters_restored())
+        yield
+
+
+@contextmanager
+def _warning_filters_restored() -> Iterator[None]:
+    """scikit-learn swaps the process's warning filters as it works. On two threads it loses them, and says so."""
+    show = warnings.showwarning
+
+    def show_others(message: Warning | str, *arguments: Any, **keywords: Any) -> None:
+        if not str(message).startswith(_LOST_FILTERS):
+            show(message, *arguments, **keywords)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", _LOST_FILTERS)
+        warnings.showwarning = show_others
+        yield

@@ -1,0 +1,1 @@
+"""The design matrix: lags, and summaries of each unit's history."""

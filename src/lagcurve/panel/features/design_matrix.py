@@ -1,0 +1,249 @@
+"""The design matrix: treatment, then history, then the outcome that follows, all as numbers."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import polars as pl
+
+from lagcurve.arrays import Array
+from lagcurve.panel.features.history_summaries import Summary
+from lagcurve.panel.rows.follow_up import MISSED
+from lagcurve.panel.rows.indicators import RESPONSE
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema import within
+from lagcurve.panel.schema.column_stats import ColumnStats, as_number
+from lagcurve.panel.schema.roles import OUTCOME, Roles
+
+NOISE = "noise"
+"""The column of ε, for policies that draw it."""
+_INDICATOR_SCALE = 0.5
+_SINCE = "\N{STOPWATCH}"
+
+Lags = frozenset[tuple[str, int]]
+"""Pairs of an internal column and a lag."""
+
+
+def since_column(about: str, digest: str) -> str:
+    """The column of the steps since a condition first held. `about` names what the condition reads."""
+    return f"{_SINCE}{digest} since({about})"
+
+
+def is_since(column: str) -> bool:
+    return column.startswith(_SINCE)
+
+
+def shown_name(column: str, roles: Roles) -> str:
+    return (
+        column.partition(" ")[2]
+        if is_since(column)
+        else "uniform()"
+        if column == NOISE
+        else roles.names[column]
+    )
+
+
+@dataclass(frozen=True)
+class Feature:
+    value: pl.Expr
+    scale: float
+    """A typical spread, which sets how hard a linear learner shrinks the coefficient."""
+    centre: float = 0.0
+    """What stands in before the unit's first row: the mean, so that no fit depends on where zero lies, or
+    for an indicator 0."""
+    suffix: str = ""
+    """Tells the features of one column apart."""
+    variable: str = ""
+    """The name of the column and lag. Only a category's levels share one."""
+    first_step: int = 0
+    name: str = ""
+
+    def of(self, name: str, lag: int = 0) -> "Feature":
+        """Named after the user's column."""
+        stem = within.lag_name(name, lag) if lag else name
+        variable = f"{stem}=" if self.suffix.startswith("=") else stem + self.suffix
+        return replace(self, name=stem + self.suffix, variable=variable, first_step=lag)
+
+
+def declared_history(facts: PanelMetadata) -> Lags:
+    roles = facts.roles
+    depth = roles.depth(facts.steps)
+    spans = dict.fromkeys(roles.columns("baseline"), range(1))
+    spans |= dict.fromkeys(roles.columns("covariates"), range(depth + 1))
+    # The lags of a treatment that never changes would only repeat it.
+    if facts.schedule.treatment_varies or len(facts.schedule.decisions) > 1:
+        spans |= dict.fromkeys(roles.columns("treatment"), range(1, depth + 1))
+    # Whoever is still at risk has had no event.
+    if not roles.survival:
+        spans[OUTCOME] = range(depth + 1) if roles.outcome_first else range(1, max(depth, 1) + 1)
+    return frozenset((column, lag) for column, lags in spans.items() for lag in lags)
+
+
+@dataclass(frozen=True)
+class Design:
+    facts: PanelMetadata
+    history: Lags
+    summaries: tuple[Summary, ...] = ()
+
+    @cached_property
+    def treatment(self) -> list[Feature]:
+        roles = self.facts.roles
+        columns = roles.columns("treatment")
+        return [feature.of(roles.names[column]) for column in columns for feature in self._encode(column)]
+
+    @property
+    def treatment_unit(self) -> float:
+        """How far the first column moves for one unit of a numeric treatment."""
+        return _factor(self.facts.profiles[self.facts.roles.columns("treatment")[0]])
+
+    @cached_property
+    def _encoded(self) -> dict[str, list[Feature]]:
+        columns = {column for column, _ in self.history}
+        in_order = (*self.facts.roles.names, NOISE, *sorted(filter(is_since, columns)))
+        return {column: self._encode(column) for column in in_order if column in columns}
+
+    @cached_property
+    def _past(self) -> list[Feature]:
+        """The history, in terms of the encoded columns."""
+        lags = [
+            replace(
+                feature, value=within.lagged(pl.col(f"{column} {index}"), lag).fill_null(feature.centre)
+            ).of(shown_name(column, self.facts.roles), lag)
+            for column, features in self._encoded.items()
+            for lag in sorted(lag for lagged, lag in self.history if lagged == column)
+            for index, feature in enumerate(features)
+        ]
+        summaries = [self.summarised(each, each.value(self.facts)) for each in self.summaries]
+        missed = self._if_visits_missed(pl.col(MISSED), "visit is missed")
+        return [*lags, *summaries, *self._recent_entry, *missed]
+
+    @property
+    def _recent_entry(self) -> list[Feature]:
+        """Flags for the lags that a late entrant lacks. For other units the step says as much."""
+        if len(self.facts.steps_with("entered")) == 1:
+            return []
+        reach = max((lag for _, lag in self.history), default=0)
+        return [
+            Feature(pl.col(within.AGE) == age, _INDICATOR_SCALE).of(f"row {age + 1} since entry")
+            for age in range(max(reach, bool(self.summaries)))
+        ]
+
+    def _if_visits_missed(self, flag: pl.Expr, name: str) -> list[Feature]:
+        return [Feature(flag, _INDICATOR_SCALE).of(name)] if self.facts.steps_with("missed") else []
+
+    def summarised(self, summary: Summary, value: pl.Expr) -> Feature:
+        """A summary's values, in the units of its column."""
+        profile = self.facts.profiles[summary.column]
+        if summary.kind == "since change":
+            feature = Feature(value.fill_null(0.0), self.facts.schedule.steps / 4)
+        elif profile.is_category or profile.is_indicator:
+            feature = Feature(value.fill_null(0.0), _INDICATOR_SCALE)
+        else:
+            feature = _numeric(value, replace(profile, dtype=pl.Float64()))
+        return replace(feature.of(summary.name(self.facts.roles)), first_step=summary.lag(self.facts.roles))
+
+    @cached_property
+    def _response(self) -> list[Feature]:
+        unmeasured = self._if_visits_missed(pl.col(RESPONSE).is_null(), f"{self._outcome_name} is missing")
+        if self.facts.roles.survival or not (unmeasured or self.facts.steps_with("lost_measured")):
+            return []
+        return [_numeric(pl.col(RESPONSE), self.facts.profiles[OUTCOME]).of(self._outcome_name), *unmeasured]
+
+    @property
+    def _outcome_name(self) -> str:
+        roles = self.facts.roles
+        return f"{roles.outcome}[t+1]" if roles.outcome_first else roles.outcome
+
+    @property
+    def history_columns(self) -> range:
+        return range(len(self.treatment), len(self.treatment) + len(self._past))
+
+    @property
+    def features(self) -> list[Feature]:
+        return [*self.treatment, *self._past, *self._response]
+
+    def matrix(self, rows: pl.DataFrame, order: Array) -> Array:
+        """The matrix (float32, rows × columns), with the rows taken in `order`."""
+        encoded = (
+            feature.value.cast(pl.Float32).alias(f"{column} {index}")
+            for column, features in self._encoded.items()
+            for index, feature in enumerate(features)
+        )
+        return as_block(rows.lazy().with_columns(encoded), self.features).take(order, axis=0)
+
+    def treatment_matrix(self, treatments: pl.DataFrame) -> Array:
+        """The leading columns of the matrix, for other values of the treatment."""
+        return as_block(treatments.lazy(), self.treatment)
+
+    def values(self, rows: pl.DataFrame, column: str) -> Array:
+        """One column as numbers: itself, or an indicator for each level of a category."""
+        profile = self.facts.profiles[column]
+        if profile.levels:
+            return as_block(rows.lazy(), _categories(pl.col(column), sorted(profile.levels)))
+        return as_block(rows.lazy(), [_numeric(pl.col(column), profile)])
+
+    def _encode(self, column: str) -> list[Feature]:
+        value = pl.col(column)
+        if column == NOISE:
+            return [Feature(value, math.sqrt(1 / 12), 0.5)]
+        if is_since(column):
+            return [
+                Feature(value.fill_null(0), max(self.facts.steps / 4, 1.0)),
+                Feature(value.is_null(), _INDICATOR_SCALE, suffix=" is null"),
+            ]
+        profile = self.facts.profiles[column]
+        if column in self.facts.roles.columns("treatment"):
+            return _encode_treatment(value, profile, self.facts.levels.get(column))
+        if profile.count == 0:
+            return []
+        known = within.carried(value) if profile.nulls else value
+        features = (
+            _categories(known, sorted(profile.levels)) if profile.is_category else [_numeric(known, profile)]
+        )
+        return (
+            [*features, Feature(value.is_null(), _INDICATOR_SCALE, suffix=" is missing")]
+            if profile.nulls
+            else features
+        )
+
+
+def as_block(frame: pl.LazyFrame, features: Iterable[Feature]) -> Array:
+    columns = (feature.value.cast(pl.Float32).alias(str(index)) for index, feature in enumerate(features))
+    return frame.select(columns).collect(engine="in-memory").to_numpy(order="c")
+
+
+def _numeric(value: pl.Expr, profile: ColumnStats) -> Feature:
+    """The number as it is, unless single precision could not hold it. A value never yet seen is the mean."""
+    offset = profile.low if abs(profile.low) > 100 * (profile.high - profile.low) else 0.0
+    factor = _factor(profile)
+    number = as_number(value, profile.dtype).fill_null(profile.mean)
+    if (offset, factor) != (0.0, 1.0):
+        number = (number - offset) * factor
+    if profile.is_indicator:
+        return Feature(number, _INDICATOR_SCALE)
+    return Feature(number, profile.deviation * factor or 1.0, (profile.mean - offset) * factor)
+
+
+def _factor(profile: ColumnStats) -> float:
+    spread = profile.high - profile.low
+    return 1.0 if spread == 0 or 1e-3 < spread < 1e9 else 2.0 ** -round(math.log2(spread))
+
+
+def _categories(value: pl.Expr, levels: list[object]) -> list[Feature]:
+    # Shrinkage treats all levels alike only if none is left out as the reference; with two it makes no difference.
+    kept = levels[1:] if len(levels) == 2 else levels
+    return [Feature(value.eq_missing(pl.lit(level)), _INDICATOR_SCALE, suffix=f"={level}") for level in kept]
+
+
+def _encode_treatment(value: pl.Expr, profile: ColumnStats, levels: pl.Series | None) -> list[Feature]:
+    if levels is None or (len(levels) <= 2 and not profile.is_text):
+        return [_numeric(value, profile)]
+    if profile.is_text:
+        return _categories(value, sorted(profile.levels))
+    # A dose with a few values gets a trend, and a departure from it at each inner value.
+    inner = [
+        Feature(value.eq_missing(pl.lit(level, levels.dtype)), _INDICATOR_SCALE, suffix=f"={level}")
+        for level in levels[1:-1]
+    ]
+    return [_numeric(value, profile), *inner]

@@ -1,0 +1,90 @@
+"""Summaries of a unit's whole past, as expressions on rows sorted by unit and time."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import polars as pl
+
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema import within
+from lagcurve.panel.schema.column_stats import ColumnStats, as_number
+from lagcurve.panel.schema.roles import OUTCOME, Roles
+from lagcurve.panel.schema.within import AGE, UNIT, step
+
+_HALF_LIFE = 2
+"""Steps after which a value counts half in the recent mean."""
+_MOST_LEVELS = 10
+"""Text with more levels gets no shares of the past, which would be mostly zeros."""
+
+
+@dataclass(frozen=True)
+class Summary:
+    column: str
+    kind: Literal["mean", "recent", "since change"]
+    level: Any = None
+    """For a category, the level whose share is taken."""
+
+    def name(self, roles: Roles) -> str:
+        level = "" if self.level is None else f"={self.level}"
+        return f"{roles.names[self.column]}{level}[{self.kind}]"
+
+    def number(self, profile: ColumnStats) -> pl.Expr:
+        """What is averaged."""
+        value = pl.col(self.column)
+        return (
+            as_number(value, profile.dtype) if self.level is None else (value == self.level).cast(pl.Float64)
+        )
+
+    def through_this_row(self, profile: ColumnStats) -> pl.Expr:
+        """Null values are passed over. It is null until there is one."""
+        if self.kind == "since change":
+            value = pl.col(self.column)
+            began = pl.when(within.is_first | value.ne_missing(value.shift(1))).then(step).forward_fill()
+            return (step - began + 1).cast(pl.Float64)
+        number, growth = self.number(profile), math.log(2) / _HALF_LIFE
+        age = pl.col(AGE)
+        if self.kind == "mean":
+            weight, weights = pl.lit(1.0), age + 1.0
+        else:
+            weight, weights = (growth * age).exp(), ((growth * (age + 1)).exp() - 1) / math.expm1(growth)
+        if not profile.nulls:
+            return (weight * number).cum_sum().over(UNIT) / weights
+        total = (weight * number.fill_null(0.0)).cum_sum().over(UNIT)
+        return (total / (weight * number.is_not_null()).cum_sum().over(UNIT)).fill_nan(None)
+
+    def lag(self, roles: Roles) -> int:
+        """How far back the last value lies that is known when a row's treatment is decided."""
+        known = self.column in roles.columns("covariates") or (self.column == OUTCOME and roles.outcome_first)
+        return 0 if known else 1
+
+    def value(self, facts: PanelMetadata) -> pl.Expr:
+        return within.lagged(self.through_this_row(facts.profiles[self.column]), self.lag(facts.roles))
+
+
+def varying_columns(facts: PanelMetadata) -> list[str]:
+    """The columns whose past can tell more than their present."""
+    roles, schedule = facts.roles, facts.schedule
+    columns = [
+        *roles.columns("covariates"),
+        *(roles.columns("treatment") if schedule.treatment_varies else ()),
+        *(() if roles.survival else (OUTCOME,)),
+    ]
+    return [column for column in columns if facts.profiles[column].count]
+
+
+def levels_summarised(profile: ColumnStats) -> list[Any]:
+    if not profile.is_category:
+        return [None]
+    levels = sorted(profile.levels)
+    return [] if len(levels) > _MOST_LEVELS else levels[1:] if len(levels) <= 2 else levels
+
+
+def all_summaries(facts: PanelMetadata) -> tuple[Summary, ...]:
+    summaries = []
+    for column in varying_columns(facts):
+        for level in levels_summarised(facts.profiles[column]):
+            summaries += [Summary(column, "mean", level), Summary(column, "recent", level)]
+        if column in facts.roles.columns("treatment"):
+            summaries.append(Summary(column, "since change"))
+    return tuple(summaries)

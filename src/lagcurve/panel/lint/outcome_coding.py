@@ -1,0 +1,156 @@
+"""Outcomes and events that are laid out otherwise than the panel's arguments say."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Array
+from lagcurve.errors import counted
+from lagcurve.panel.lint.carried_forward import Repeats, warning_about_carrying
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.rows.value_rules import number
+from lagcurve.panel.schema import within
+from lagcurve.panel.schema.roles import CENSORED, COMPETING, OUTCOME, Roles
+from lagcurve.panel.schema.time_index import Schedule
+from lagcurve.panel.schema.within import STEP, UNIT
+
+_STATUSES = 3
+"""An outcome coded 0, 1 or 2 may be a status."""
+_FEWEST_UNITS = 5
+_STRAY_SHARE = 0.01
+"""What a few mistyped cells may account for."""
+_BY_CHANCE = 1e-4
+
+
+@dataclass(frozen=True)
+class OutcomeCounts:
+    repeating: Array
+    """The units with two measured outcomes or more, by the first: 0, 1, 2 or any other."""
+    varying: int
+    """Those of them whose outcome ever changes."""
+    jumps: float
+    """The sum of the squared changes."""
+    repeating_later: Array
+    varying_later: int
+    jumps_later: float
+    """Those three without each unit's first row, at which a baseline value may stand."""
+    early: Array
+    """The outcomes before the final time, by value likewise."""
+    followed: Array
+    """Those of them that a later outcome follows."""
+    repeats: Repeats
+
+    def __add__(self, other: "OutcomeCounts") -> "OutcomeCounts":
+        return OutcomeCounts(*(mine + vars(other)[name] for name, mine in vars(self).items()))
+
+
+def count_outcomes(rows: pl.DataFrame, schedule: Schedule) -> OutcomeCounts:
+    measured = rows.select(UNIT, STEP, within.AGE, number(OUTCOME)).drop_nulls()
+    unit, step, age, value = (column.to_numpy() for column in measured)
+    status = np.full(len(value), _STATUSES, np.int8)
+    for code in range(_STATUSES):
+        status[value == code] = code
+    followed = np.append(unit[1:] == unit[:-1], False)[: len(unit)]
+    jumps = np.diff(value) * followed[:-1]
+
+    def by_status(among: Array) -> Array:
+        return np.array([np.count_nonzero(among & (status == code)) for code in range(_STATUSES + 1)])
+
+    def repeats(among: Array) -> tuple[Array, int, float]:
+        made = jumps * among[:-1]
+        changes = unit[np.flatnonzero(made)]
+        varying = int(np.count_nonzero(np.diff(changes))) + bool(len(changes))
+        return by_status(among & ~np.roll(among, 1)), varying, float(np.square(made).sum())
+
+    return OutcomeCounts(
+        *repeats(followed),
+        *repeats(followed & (age > 0)),
+        by_status(step < len(schedule.times) - 1),
+        by_status(followed),
+        Repeats.of(value[followed], value[1:][followed[:-1]]),
+    )
+
+
+def warnings_about_outcomes(counts: OutcomeCounts, facts: PanelMetadata) -> list[str]:
+    if facts.roles.survival:
+        return []
+    later = replace(
+        counts, repeating=counts.repeating_later, varying=counts.varying_later, jumps=counts.jumps_later
+    )
+    repeated = _repeated(counts, facts, "") or _repeated(later, facts, " after the first time")
+    repeated = repeated or warning_about_carrying(counts.repeats, facts)
+    return list(filter(None, (repeated, _ending(counts, facts))))
+
+
+def _repeated(counts: OutcomeCounts, facts: PanelMetadata, when: str) -> str | None:
+    units, profile = int(counts.repeating.sum()), facts.profiles[OUTCOME]
+    # A rare event is constant in most units, so only those with another value than the usual one tell.
+    telling = units - int(counts.repeating[:_STATUSES].max())
+    if profile.low == profile.high or telling < _FEWEST_UNITS or counts.varying > _STRAY_SHARE * telling:
+        return None
+    if counts.jumps > 0.1 * counts.followed.sum() * profile.deviation**2:
+        return None
+    but = f" but {counts.varying:,}" if counts.varying else ""
+    event = (
+        ' For an event, put the 1 on its row only and use outcome_type="survival".'
+        if profile.is_indicator
+        else ""
+    )
+    return (
+        f"Outcome {facts.roles.outcome!r} is the same on every row of a unit{when}, in all{but} of the "
+        f"{counted(units, 'unit')} that have it more than once. If it is a final outcome copied onto each row, it "
+        f"is adjusted for as its own past, which hides the effect of treatment. Keep it on the row where it was "
+        f"measured, and make it null on the others.{event}"
+    )
+
+
+def _ending(counts: OutcomeCounts, facts: PanelMetadata) -> str | None:
+    profile = facts.profiles[OUTCOME]
+    if not profile.whole or profile.low < 0 or profile.high >= _STATUSES:
+        return None
+    final = (counts.early > 0) & (counts.followed <= _STRAY_SHARE * counts.early)
+    if not final.any() or not counts.followed[~final].any():
+        return None
+    events = int((counts.early - counts.followed)[final].sum())
+    dropout = 1 - counts.followed[~final].sum() / (counts.early[~final].sum() + 1)
+    if events < 3 or dropout**events > _BY_CHANCE:
+        return None
+    codes = np.flatnonzero(final).tolist()
+    recode = (
+        "Use"
+        if codes == [1] and profile.is_indicator
+        else "Recode it as 1 for the event and 0 otherwise, give any other event as competing=, and use"
+    )
+    return (
+        f"Outcome {facts.roles.outcome!r} looks like an event: a {' or '.join(map(str, codes))} ends a unit's "
+        f"follow-up, as it does early for {counted(events, 'unit')}. They count as dropouts, so the curve is not "
+        f'the risk of the event. {recode} outcome_type="survival".'
+    )
+
+
+def ending_columns(roles: Roles) -> list[str]:
+    """The 0/1 columns whose 1 ends a unit's follow-up."""
+    return roles.present(*((OUTCOME, COMPETING, CENSORED) if roles.survival else (CENSORED,)))
+
+
+def count_endings(rows: pl.DataFrame, roles: Roles) -> Array:
+    """For each ending column, the units with a 1 on their first two rows, and the rows where a 1 comes or goes."""
+    counts = []
+    for column in ending_columns(roles):
+        one = number(column).eq_missing(1.0)
+        repeated = within.is_first & one & within.following(one)
+        before = within.lagged(one, 1)
+        turns = (one & ~before) | ((number(column) == 0) & before)
+        counts.append(rows.select(repeated=repeated.sum(), turns=turns.sum()).row(0))
+    return np.array(counts, np.int64).reshape(-1, 2)
+
+
+def warnings_about_endings(counts: Array, roles: Roles) -> list[str]:
+    return [
+        f"Column {roles.names[column]!r} is 1 from the first row on for {counted(int(repeated), 'unit')}, and "
+        f"{'hardly ever' if turns else 'never'} changes within a unit. If it is a final status copied onto each row, "
+        f"follow-up is cut short at the first time. Keep the 1 on the row where it happened, and 0 before."
+        for column, (repeated, turns) in zip(ending_columns(roles), counts, strict=True)
+        if repeated >= _FEWEST_UNITS and turns <= _STRAY_SHARE * repeated
+    ]

@@ -1,0 +1,35 @@
+"""Tell the user when a panel's rows are start-stop rows."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import polars as pl
+
+from lagcurve.engine.interface import Engine
+from lagcurve.errors import LagcurveError, Messages
+from lagcurve.panel.rows.row_checks import OffGridError
+from lagcurve.panel.schema.roles import Roles
+from lagcurve.reshape.inputs.start_stop import find_intervals
+
+
+@contextmanager
+def intervals_recognised(
+    frame: pl.LazyFrame, roles: Roles, engine: Engine, messages: Messages
+) -> Iterator[None]:
+    """Give start-stop rows as the cause if the times are refused within, and otherwise warn of them at the end.
+
+    Looking costs a pass over columns that have no role, so it waits for a sign: a refusal, an option that would
+    hide one, or a column's name.
+    """
+    if roles.timeless:
+        yield
+        return
+    taken = (roles.outcome, *roles.treatment)
+    try:
+        yield
+    except OffGridError as error:
+        found = find_intervals(frame, roles.id, roles.time, engine, taken, by_name=False)
+        raise LagcurveError(str(error) if found is None else found.message()) from None
+    strict = roles.gaps == roles.entry == "error"
+    if found := find_intervals(frame, roles.id, roles.time, engine, taken, by_name=strict):
+        messages.warn(found.message())

@@ -1,0 +1,1 @@
+"""The checks and steps that turn a panel's input into canonical rows."""

@@ -1,0 +1,221 @@
+"""Settle where each unit's follow-up starts and ends: entry, events, padding and gaps."""
+
+import polars as pl
+
+from lagcurve.panel.rows.row_checks import Check, Inspection, OffGridError, Severity
+from lagcurve.panel.rows.value_rules import number
+from lagcurve.panel.schema import within
+from lagcurve.panel.schema.roles import CENSORED, CLUSTER, COMPETING, FOLD, ID, OUTCOME, TIME, WEIGHT, Roles
+from lagcurve.panel.schema.time_index import Schedule
+from lagcurve.panel.schema.within import STEP, UNIT, is_first, is_last, step
+
+MISSED = "missed"
+"""Whether the row is a missed visit; see `attendance`."""
+_INSERTED = "inserted"
+
+
+def is_one(roles: Roles, *columns: str) -> pl.Expr:
+    """Whether any of these 0/1 columns, of those that the panel has, is 1."""
+    tests = [number(column).eq_missing(1.0) for column in roles.present(*columns)]
+    return pl.any_horizontal(tests) if tests else pl.repeat(False, pl.len())
+
+
+def has_ended(roles: Roles) -> pl.Expr:
+    """Whether the row has the event or a competing one."""
+    return is_one(roles, OUTCOME, COMPETING) if roles.survival else is_one(roles)
+
+
+def any_value(columns: list[str]) -> pl.Expr:
+    tests = [pl.col(column).is_not_null() for column in columns]
+    return pl.any_horizontal(tests) if tests else pl.repeat(False, pl.len())
+
+
+def lacks_treatment(roles: Roles, schedule: Schedule) -> pl.Expr:
+    return schedule.deciding & pl.any_horizontal(pl.col(roles.columns("treatment")).is_null())
+
+
+def treatment_changes(roles: Roles) -> pl.Expr:
+    """Whether any treatment differs from its last recorded value."""
+    treatments = map(pl.col, roles.columns("treatment"))
+    return pl.any_horizontal(value != within.lagged(within.carried(value), 1) for value in treatments)
+
+
+def cut_after_end(rows: pl.DataFrame, roles: Roles, inspection: Inspection) -> pl.DataFrame:
+    if not (roles.survival or roles.censored):
+        return rows
+    beyond = within.earlier(has_ended(roles) | is_one(roles, CENSORED))
+    ending = "event or censoring" if roles.survival else "censoring"
+    return _without(
+        rows, Check(beyond, f"Rows after a unit's {ending} are ignored", severity="note"), inspection
+    )
+
+
+def settle(
+    rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection
+) -> pl.DataFrame | None:
+    """Rows that run without a gap from step 0 to each unit's end, or None if a rule is broken."""
+    rows = rows.with_columns(schedule.calendar.search_sorted(rows[TIME]).cast(pl.Int32).alias(STEP))
+    if roles.weights:
+        weightless = Check(
+            within.at_first(number(WEIGHT)) == 0, "Units of weight 0 are left out", severity="note"
+        )
+        rows = _without(rows, weightless, inspection)
+    for stage in (_enter, _trim_padding, _close_gaps, _complete):
+        rows = stage(rows, roles, schedule, inspection)
+        if inspection.failed:
+            return None
+    return rows
+
+
+def _without(rows: pl.DataFrame, check: Check, inspection: Inspection) -> pl.DataFrame:
+    return rows.filter(~check.broken.fill_null(False)) if inspection.check(rows, [check]) else rows
+
+
+def _severity(option: str) -> Severity:
+    return "error" if option == "error" else "note" if option == "keep" else "warning"
+
+
+def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
+    problem = f"Units enter late, after the first time in {roles.time!r} ({schedule.calendar[0]})"
+    remedy = {
+        "error": 'Use entry="drop" to leave them out, or entry="align" to count time from each unit\'s entry. '
+        'With eligible=, entry="keep" lets them join the later trials.',
+        "drop": 'They are left out (entry="drop").',
+        "align": 'Time is counted in steps from each unit\'s entry (entry="align").',
+        "keep": 'They keep their own times (entry="keep").',
+    }[roles.entry]
+    late = Check(is_first & (step > 0), problem, remedy, severity=_severity(roles.entry), error=OffGridError)
+    found = inspection.check(rows, [late])
+    if roles.entry == "align":
+        rows = rows.with_columns((step - within.at_first(step)).alias(STEP))
+    elif found and roles.entry == "drop":
+        rows = rows.filter(within.at_first(step) == 0)
+
+    treatments = ", ".join(map(repr, roles.treatment))
+    checks = [
+        Check(
+            is_first & (lacks_treatment(roles, schedule) | _enters_untreated(roles, schedule)),
+            f"Treatment {treatments} is null on a unit's first row",
+            "Remove those units, or remove the rows before their entry and set entry=.",
+        )
+    ]
+    if roles.outcome_first and roles.survival:
+        problem = f"Column {roles.outcome!r} records an event before any treatment, on a unit's first row"
+        remedy = (
+            'Remove those units, or use outcome_timing="after" if the event followed the row\'s treatment.'
+        )
+        checks.append(Check(is_first & has_ended(roles), problem, remedy))
+    inspection.check(rows, checks)
+    return rows
+
+
+def _enters_untreated(roles: Roles, schedule: Schedule) -> pl.Expr:
+    """Between decisions a null treatment is carried forward, but a late entrant has none to carry."""
+    return step.is_between(1, schedule.steps - 1) & pl.any_horizontal(
+        pl.col(roles.columns("treatment")).is_null()
+    )
+
+
+def _no_event(rows: pl.DataFrame, proved: pl.Expr) -> pl.DataFrame:
+    zero = pl.lit(0).cast(rows.schema[OUTCOME])
+    return rows.with_columns(
+        pl.when(proved).then(pl.col(OUTCOME).fill_null(zero)).otherwise(OUTCOME).alias(OUTCOME)
+    )
+
+
+def _padding(roles: Roles, schedule: Schedule) -> pl.Expr:
+    informative = (
+        is_first
+        | any_value([OUTCOME, *roles.columns("covariates")])
+        | (schedule.deciding & any_value(roles.columns("treatment")))
+        | is_one(roles, COMPETING)
+    )
+    return ~within.from_here(informative)
+
+
+def _trim_padding(
+    rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection
+) -> pl.DataFrame:
+    if roles.survival and roles.censored:
+        # The row that records censoring may be empty otherwise, and still shows survival until then.
+        rows = _no_event(rows, within.later(is_one(roles, CENSORED)) & ~lacks_treatment(roles, schedule))
+    problem = "Trailing rows with no outcome, covariate or decision count as dropout"
+    return _without(rows, Check(_padding(roles, schedule), problem, severity="note"), inspection)
+
+
+def _close_gaps(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
+    skips = (step - within.lagged(step, 1) > 1).fill_null(False)
+    untreated = lacks_treatment(roles, schedule)
+    if roles.outcome_first:
+        untreated &= ~is_last
+    remedy = {
+        "error": 'Use gaps="censor" to end follow-up there, or gaps="carry" to carry covariates and treatment forward. '
+        "If visits are irregular, put them on a grid with lc.bin_times.",
+        "censor": 'Their follow-up ends at the first gap (gaps="censor").',
+        "carry": 'Covariates and treatment are carried forward (gaps="carry").',
+    }[roles.gaps]
+    treatments = ", ".join(map(repr, roles.treatment))
+    problem = (
+        f"Follow-up has gaps, where a time in {roles.time!r} was skipped or treatment {treatments} is null"
+    )
+    gap = Check(skips | untreated, problem, remedy, severity=_severity(roles.gaps), error=OffGridError)
+    found = inspection.check(rows, [gap])
+    if not found or roles.gaps == "error":
+        return rows
+    if roles.gaps == "carry":
+        return _carry_over_gaps(rows, roles, untreated)
+    # An outcome read before the missing treatment still counts.
+    beyond = within.earlier(untreated) if roles.outcome_first else within.so_far(untreated)
+    return rows.filter(~(beyond | within.so_far(skips))).filter(~_padding(roles, schedule))
+
+
+def _carry_over_gaps(rows: pl.DataFrame, roles: Roles, untreated: pl.Expr) -> pl.DataFrame:
+    skipped = (
+        rows.lazy()
+        .select(UNIT, ID, pl.int_ranges(step + 1, within.following(step), dtype=pl.Int32).alias(STEP))
+        .explode(STEP)
+        .drop_nulls(STEP)
+        .with_columns(pl.lit(True).alias(_INSERTED))
+    )
+    columns = [*roles.columns("covariates"), *roles.columns("treatment"), *roles.columns("undeclared")]
+    unrecorded = [pl.col(column).is_null() for column in roles.columns("covariates")] or [pl.lit(True)]
+    return (
+        pl.concat([rows.lazy().with_columns(untreated.alias(_INSERTED)), skipped], how="diagonal")
+        .sort(UNIT, STEP)
+        .with_columns((pl.col(_INSERTED) & pl.any_horizontal(unrecorded)).alias(MISSED))
+        .with_columns(
+            pl.when(_INSERTED).then(within.carried(pl.col(column))).otherwise(column).alias(column)
+            for column in columns
+        )
+        .drop(_INSERTED)
+        .collect(engine="in-memory")
+    )
+
+
+def _complete(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
+    """Fill in what follows from the other rows."""
+    if roles.survival:
+        rows = _no_event(rows, ~is_last | is_one(roles, COMPETING))
+    treatments = roles.columns("treatment")
+    if roles.treatment_times is not None:
+        undecided = ~schedule.deciding & (step < schedule.steps)
+        problem = f"Treatment {', '.join(map(repr, roles.treatment))} changes outside treatment_times"
+        remedy = "No policy acts there, and the recorded value is kept. Add those times if it was a decision."
+        inspection.check(
+            rows, [Check(undecided & treatment_changes(roles), problem, remedy, severity="warning")]
+        )
+    if roles.clock:
+        # Counted from entry, so that it is also right on the rows that fill a gap.
+        entered = schedule.calendar.search_sorted(rows.select(within.at_first(pl.col(TIME))).to_series())
+        rows = rows.with_columns(schedule.calendar.gather(entered + rows[STEP]).alias(roles.clock))
+    fixed = [*roles.columns("baseline"), *roles.present(CLUSTER, WEIGHT, FOLD)]
+    return rows.with_columns(
+        schedule.times.gather(rows[STEP]).alias(TIME),
+        (step - within.at_first(step) if roles.entry == "keep" else step).alias(within.AGE),
+        *(within.at_first(pl.col(column)).alias(column) for column in fixed),
+        *(
+            pl.when(schedule.deciding).then(column).otherwise(within.carried(pl.col(column))).alias(column)
+            for column in treatments
+            if rows[column].has_nulls()
+        ),
+    )

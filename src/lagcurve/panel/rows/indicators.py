@@ -1,0 +1,73 @@
+"""The canonical row: history, then treatment, then an outcome, then perhaps a next row."""
+
+import polars as pl
+
+from lagcurve.panel.rows.follow_up import MISSED, any_value, has_ended, lacks_treatment
+from lagcurve.panel.rows.value_rules import number
+from lagcurve.panel.schema import within
+from lagcurve.panel.schema.roles import OUTCOME, Roles
+from lagcurve.panel.schema.time_index import Schedule
+from lagcurve.panel.schema.within import STEP, is_first, is_last, step
+
+RESPONSE = "response"
+"""Y: the outcome that follows the row's treatment."""
+MEASURED = "measured"
+"""M: Y is not null."""
+STAYS = "stays"
+"""C: false on a unit's last row if Y is null."""
+MAY_LEAVE = "may_leave"
+"""The rows that D is modelled on: Y is measured, and is no event."""
+RETURNS = "returns"
+"""D: false on a unit's last row if it may leave."""
+EVENT = "event"
+ENDED = "ended"
+"""The event, or a competing one."""
+CHANGES_NEXT = "changes_next"
+"""With the outcome first: treatment differs on the table's next row, which may be kept only for its outcome."""
+
+
+def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFrame:
+    response, ended = number(OUTCOME), has_ended(roles)
+    frame = rows.lazy()
+    if roles.outcome_first:
+        nothing_new = ~schedule.deciding & ~any_value(roles.columns("covariates")) & ~is_first
+        outcome_only = is_last & (
+            (step == schedule.steps) | ended | lacks_treatment(roles, schedule) | nothing_new
+        )
+        differs = (
+            within.following(pl.col(column)) != pl.col(column) for column in roles.columns("treatment")
+        )
+        frame = frame.with_columns(pl.any_horizontal(differs).fill_null(False).alias(CHANGES_NEXT))
+        frame = frame.with_columns(
+            within.following(response).alias(RESPONSE), within.following(ended).fill_null(False).alias(ENDED)
+        ).filter(~outcome_only)
+    else:
+        frame = frame.with_columns(response.alias(RESPONSE), ended.alias(ENDED))
+    measured = pl.col(RESPONSE).is_not_null()
+    leaves = is_last & (step < schedule.steps - 1)
+    may_leave = measured & ~pl.col(ENDED)
+    return frame.with_columns(
+        measured.alias(MEASURED),
+        (measured | ~leaves).alias(STAYS),
+        may_leave.alias(MAY_LEAVE),
+        (~(may_leave & leaves)).alias(RETURNS),
+        (pl.col(ENDED) & pl.col(RESPONSE).eq_missing(1.0)).alias(EVENT),
+    ).collect(engine="in-memory")
+
+
+def count_by_step(rows: pl.DataFrame, changed: pl.Expr) -> pl.DataFrame:
+    return (
+        rows.with_columns(changes=changed)
+        .group_by(STEP)
+        .agg(
+            changes=pl.col("changes").sum().cast(pl.Int64),
+            entered=(pl.col(within.AGE) == 0).sum().cast(pl.Int64),
+            at_risk=pl.len().cast(pl.Int64),
+            measured=pl.col(MEASURED).sum().cast(pl.Int64),
+            lost_unmeasured=(~pl.col(STAYS)).sum().cast(pl.Int64),
+            lost_measured=(~pl.col(RETURNS)).sum().cast(pl.Int64),
+            missed=pl.col(MISSED).sum().cast(pl.Int64),
+            events=(pl.col(RESPONSE) == 1).sum().cast(pl.Int64),
+            competing=(pl.col(ENDED) & ~pl.col(EVENT)).sum().cast(pl.Int64),
+        )
+    )

@@ -1,0 +1,207 @@
+"""Everything that is known of the whole panel once its rows are checked."""
+
+from dataclasses import dataclass, replace
+
+import polars as pl
+
+from lagcurve.errors import LagcurveError, Messages, counted, listed
+from lagcurve.panel.rows.size_scan import FEW_VALUES, FEW_WHOLE_VALUES, MOST_TREATMENTS, too_many_levels
+from lagcurve.panel.rows.value_rules import largest_number
+from lagcurve.panel.schema.column_stats import MOST_LEVELS, ColumnStats
+from lagcurve.panel.schema.roles import OUTCOME, WEIGHT, Roles
+from lagcurve.panel.schema.scope import Scope
+from lagcurve.panel.schema.time_index import Schedule
+from lagcurve.panel.schema.within import STEP
+
+_LEVELS_ALWAYS_ALLOWED = 20
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The part of the facts that adds up over shards."""
+
+    profiles: dict[str, ColumnStats]
+    counts: pl.DataFrame
+    combinations: pl.DataFrame
+    values: dict[str, frozenset[object]]
+    """Each treatment's distinct values. Like `combinations`, cut off above `MOST_TREATMENTS`."""
+
+    def __add__(self, other: "Tally") -> "Tally":
+        return Tally(
+            {column: profile + other.profiles[column] for column, profile in self.profiles.items()},
+            pl.concat([self.counts, other.counts]).group_by(STEP).sum(),
+            pl.concat([self.combinations, other.combinations]).unique().head(MOST_TREATMENTS + 1),
+            {
+                column: values if len(values) > MOST_TREATMENTS else values | other.values[column]
+                for column, values in self.values.items()
+            },
+        )
+
+
+@dataclass(frozen=True)
+class PanelMetadata:
+    roles: Roles
+    schedule: Schedule
+    profiles: dict[str, ColumnStats]
+    counts: pl.DataFrame
+    """A row per step; see `flags.count_by_step`."""
+    outcome_type: str
+    levels: dict[str, pl.Series]
+    """The sorted values of each discrete treatment column."""
+    combinations: pl.DataFrame
+    """The treatments received, a row each. It has no rows if any treatment column is continuous."""
+    scope: Scope
+    units: int
+    """All that are studied, even those that enter after the last step that a curve needs."""
+    has_derived: bool = False
+    """Whether the shards hold `ingest.DERIVED`."""
+    units_given: int = 0
+    """Before late entrants and units of weight 0 were left out."""
+
+    @property
+    def steps(self) -> int:
+        """Those of the schedule, unless the later ones were cut off as needless."""
+        return self.counts.height
+
+    @property
+    def rows(self) -> int:
+        return int(self.counts["at_risk"].sum())
+
+    @property
+    def treatment_is_continuous(self) -> bool:
+        """Whether any treatment column is. Its weights then come from densities, and not from probabilities."""
+        return len(self.levels) < len(self.roles.treatment)
+
+    @property
+    def horizons(self) -> tuple[int, ...]:
+        return self.scope.horizons
+
+    @property
+    def bounded(self) -> bool:
+        return self.outcome_type != "continuous"
+
+    @property
+    def binary_treatment(self) -> bool:
+        first, *others = self.roles.columns("treatment")
+        return not others and first in self.levels and self.profiles[first].is_indicator
+
+    @property
+    def outcome_range(self) -> tuple[float, float]:
+        return (0.0, 1.0) if self.bounded else (self.profiles[OUTCOME].low, self.profiles[OUTCOME].high)
+
+    def steps_with(self, count: str) -> tuple[int, ...]:
+        return tuple(self.counts[count].to_numpy().nonzero()[0].tolist())
+
+    def follow_up(self) -> pl.DataFrame:
+        return self.counts.select(
+            self.schedule.outcome_times[: self.steps].alias("time"),
+            "at_risk",
+            "measured",
+            lost=pl.col("lost_unmeasured") + pl.col("lost_measured"),
+            events=pl.col("events") if self.bounded else pl.lit(None, pl.Int64),
+            **({"competing": pl.col("competing")} if self.roles.competing else {}),
+        )
+
+
+def conclude(tally: Tally, roles: Roles, schedule: Schedule, messages: Messages) -> PanelMetadata:
+    steps = pl.DataFrame({STEP: pl.int_range(schedule.steps, dtype=pl.Int32, eager=True)})
+    counts = steps.join(tally.counts, on=STEP, how="left", maintain_order="left").fill_null(0)
+    counts = counts.with_columns(unmeasured=pl.col("at_risk") - pl.col("measured"))
+    units, rows = int(counts["entered"].sum()), int(counts["at_risk"].sum())
+    if units == 0:
+        raise LagcurveError("No unit is left to analyse. Check the weights and the entry option.")
+    if counts["measured"].sum() == 0:
+        raise LagcurveError(
+            f"Outcome {roles.outcome!r} is never measured after a treatment: it is null on all "
+            f"{counted(rows, 'row')} of {counted(units, 'unit')}. Check the column and outcome_timing."
+        )
+    _check_magnitudes(tally.profiles, roles)
+    _check_covariates(tally.profiles, roles, units, rows, messages)
+
+    outcome_type = roles.outcome_type
+    if outcome_type == "auto":
+        outcome_type = "binary" if tally.profiles[OUTCOME].is_indicator else "continuous"
+    levels = {
+        column: pl.Series(sorted(values), dtype=tally.profiles[column].dtype)
+        for column, values in tally.values.items()
+        if _is_discrete(roles, column, tally.profiles[column], len(values))
+    }
+    discrete = len(levels) == len(roles.treatment)
+    combinations = tally.combinations.sort(pl.all()) if discrete else pl.DataFrame()
+    if max([len(combinations), *map(len, levels.values())]) > MOST_TREATMENTS:
+        raise LagcurveError(
+            f"Discrete treatment {listed(roles.treatment)} takes more than {MOST_TREATMENTS} values. "
+            f'Group them, or use treatment_type="continuous" for a dose.'
+        )
+    facts = PanelMetadata(
+        roles,
+        schedule,
+        _with_numbered_levels(tally.profiles, roles),
+        counts,
+        outcome_type,
+        levels,
+        combinations,
+        Scope(schedule.outcome_times, tuple((counts["measured"] > 0).arg_true())),
+        units,
+    )
+    if roles.propensity and not facts.binary_treatment:
+        raise LagcurveError(
+            f"propensity={roles.propensity!r} needs one binary treatment, coded 0/1 or as booleans, and "
+            f"{listed(roles.treatment)} is not. Recode it, or leave the probabilities to be estimated."
+        )
+    return facts
+
+
+def _with_numbered_levels(profiles: dict[str, ColumnStats], roles: Roles) -> dict[str, ColumnStats]:
+    declared = roles.column_info.levels
+    return profiles | {
+        column: replace(profiles[column], levels=frozenset(declared[roles.names[column]]))
+        for role in ("baseline", "covariates", "undeclared")
+        for column in roles.columns(role)
+        if roles.names[column] in declared
+    }
+
+
+def _is_discrete(roles: Roles, column: str, profile: ColumnStats, distinct: int) -> bool:
+    if not profile.dtype.is_numeric():
+        if roles.treatment_type == "continuous" and len(roles.treatment) == 1:
+            raise LagcurveError(
+                f'treatment_type="continuous" needs numbers, but {roles.names[column]!r} has type '
+                f"{profile.dtype}. Convert the column, or leave treatment_type out."
+            )
+        return True
+    if roles.treatment_type == "auto":
+        return distinct <= (FEW_WHOLE_VALUES if profile.whole else FEW_VALUES)
+    return roles.treatment_type == "discrete"
+
+
+def _check_magnitudes(profiles: dict[str, ColumnStats], roles: Roles) -> None:
+    for column, profile in profiles.items():
+        if column != WEIGHT and 0 < max(abs(profile.low), abs(profile.high)) < 1 / largest_number(column):
+            raise LagcurveError(
+                f"Column {roles.names[column]!r} has only values too small to compute with, from {profile.low:.3g} "
+                f"to {profile.high:.3g}. Rescale it."
+            )
+
+
+def _check_covariates(
+    profiles: dict[str, ColumnStats], roles: Roles, units: int, rows: int, messages: Messages
+) -> None:
+    for role, among, noun in (
+        ("baseline", units, "unit"),
+        ("covariates", rows, "row"),
+        ("undeclared", rows, "row"),
+    ):
+        for column in roles.columns(role):
+            profile, name = profiles[column], roles.names[column]
+            if len(profile.levels) > min(max(_LEVELS_ALWAYS_ALLOWED, among / 2), MOST_LEVELS):
+                raise too_many_levels(name, len(profile.levels), among, noun, min(profile.levels))
+            if role == "undeclared":
+                continue
+            if profile.count == 0:
+                messages.warn(f"Column {name!r} is null on every row, so nothing is adjusted for it.")
+            elif profile.nulls:
+                messages.note(
+                    f"Column {name!r} is missing on {counted(profile.nulls, 'row')}; models see its last "
+                    f"known value and a flag."
+                )

@@ -1,0 +1,23 @@
+"""A column of numbers that one word has turned into text, before it ever reached lagcurve."""
+
+import polars as pl
+
+from lagcurve.errors import LagcurveError, counted
+from lagcurve.panel.schema.roles import Roles
+
+
+def refuse_words_among_numbers(
+    source: pl.LazyFrame, roles: Roles, column: str, numbers: int, values: int
+) -> None:
+    """`numbers` of the text column's `values` read as numbers."""
+    name, text = roles.names[column], pl.col(column)
+    if not values / 2 <= numbers < values or name in roles.column_info.categories:
+        return
+    stray = text.is_not_null() & text.cast(pl.Float64, strict=False).is_null()
+    first = source.with_row_index("row", 1).filter(stray).select("row", column).head(1)
+    row, word = first.collect(engine="streaming").row(0)
+    raise LagcurveError(
+        f"Column {name!r} holds numbers as text, but not on {counted(values - numbers, 'row')}, such as row "
+        f"{row:,}, with {word!r}. Correct those and convert it to numbers; or, for categories, give it the type "
+        f"Categorical."
+    )

@@ -1,0 +1,110 @@
+"""The rules that a panel's values must meet."""
+
+import polars as pl
+
+from lagcurve.panel.rows.row_checks import Check
+from lagcurve.panel.schema.roles import (
+    CENSORED,
+    CLUSTER,
+    COMPETING,
+    FOLD,
+    OUTCOME,
+    PROPENSITY,
+    TIME,
+    WEIGHT,
+    Roles,
+)
+from lagcurve.panel.schema.within import at_first, is_first, lagged
+
+
+def number(column: str) -> pl.Expr:
+    return pl.col(column).cast(pl.Float64)
+
+
+def largest_number(column: str) -> float:
+    """Double precision must hold the fourth powers of an outcome, and the squares of other columns."""
+    return 1e70 if column == OUTCOME else 1e140
+
+
+def duplicate_check(roles: Roles) -> Check:
+    if roles.timeless:
+        return Check(
+            ~is_first,
+            f"No time column is given, but units of {roles.id!r} have further rows",
+            "Name the column of times as time, or keep one row for each unit.",
+        )
+    return Check(
+        pl.col(TIME) == lagged(pl.col(TIME), 1),
+        f"Columns {roles.id!r} and {roles.time!r} have duplicate pairs",
+        "Keep one row for each unit and time, by dropping or aggregating the others.",
+    )
+
+
+def value_checks(roles: Roles, schema: pl.Schema) -> list[Check]:
+    checks = [
+        Check(
+            pl.col(column).is_infinite(),
+            f"Column {name!r} has infinite values",
+            "Replace them with finite values, or with null if they are unknown.",
+            pl.col(column),
+        )
+        for column, name in roles.names.items()
+        if schema[column].is_float()
+    ]
+    checks += [
+        Check(
+            pl.col(column).is_finite() & (pl.col(column).abs() > largest_number(column)),
+            f"Column {name!r} has values too large to compute with",
+            "Rescale it, or if they are a code for unknown, replace them with null.",
+            pl.col(column),
+        )
+        for column, name in roles.names.items()
+        if schema[column] == pl.Float64
+    ]
+    indicators = dict.fromkeys(roles.present(COMPETING, CENSORED), "Recode it.")
+    if roles.survival:
+        indicators[OUTCOME] = "A survival outcome is 1 on the event's row; give other events as competing=."
+    elif roles.outcome_type == "binary":
+        indicators[OUTCOME] = 'Recode it, or use outcome_type="continuous".'
+    for column, remedy in indicators.items():
+        problem = f"Column {roles.names[column]!r} must be 0, 1 or null, but has other values"
+        checks.append(Check(~number(column).is_in([0.0, 1.0]), problem, remedy, pl.col(column)))
+    if roles.competing:
+        both = (number(OUTCOME) == 1) & (number(COMPETING) == 1)
+        problem = f"Columns {roles.outcome!r} and {roles.competing!r} record both events at once"
+        checks.append(Check(both, problem, "Keep the event that came first."))
+    if roles.weights:
+        problem = f"Column {roles.weights!r} has negative weights"
+        checks.append(Check(number(WEIGHT) < 0, problem, "Weights must be 0 or more.", pl.col(WEIGHT)))
+    if roles.propensity:
+        outside = ~number(PROPENSITY).is_between(0, 1)
+        problem = f"Column {roles.propensity!r} has probabilities outside 0 to 1"
+        checks.append(
+            Check(outside, problem, "Correct them, or use null to estimate them.", pl.col(PROPENSITY))
+        )
+    return checks + _constancy_checks(roles)
+
+
+def _constancy_checks(roles: Roles) -> list[Check]:
+    checks = []
+    for column in roles.present(CLUSTER, WEIGHT, FOLD):
+        value, label = pl.col(column), f"Column {roles.names[column]!r} ({column})"
+        remedy = "Give each unit one value, such as that of its first row."
+        checks += [
+            Check(is_first & value.is_null(), f"{label} is null on a unit's first row", remedy),
+            Check(
+                value != at_first(value), f"{label} must be constant within a unit, but varies", remedy, value
+            ),
+        ]
+    for column in roles.columns("baseline"):
+        value = pl.col(column)
+        checks.append(
+            Check(
+                value.is_not_null() & value.ne_missing(at_first(value)),
+                f"Baseline column {roles.names[column]!r} varies within a unit",
+                "Each unit's first value is used. List it under covariates if it changes over time.",
+                value,
+                "warning",
+            )
+        )
+    return checks

@@ -1,0 +1,1 @@
+"""The roles of a panel's columns, its times, and statistics of their values."""

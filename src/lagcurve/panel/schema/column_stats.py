@@ -1,0 +1,79 @@
+"""What is known of each column's values, merged over shards."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+MOST_LEVELS = 10_000
+
+
+@dataclass(frozen=True)
+class ColumnStats:
+    dtype: pl.DataType
+    count: int
+    nulls: int
+    levels: frozenset[Any] = frozenset()
+    """The distinct values of text, cut off above `MOST_LEVELS`, or of numbers that are declared a category."""
+    low: float = math.inf
+    high: float = -math.inf
+    mean: float = 0.0
+    squares: float = 0.0
+    """The sum of squared deviations from the mean."""
+    whole: bool = True
+
+    @property
+    def is_text(self) -> bool:
+        return self.dtype == pl.String
+
+    @property
+    def is_category(self) -> bool:
+        return self.is_text or bool(self.levels)
+
+    @property
+    def is_indicator(self) -> bool:
+        return not self.is_text and self.whole and self.low >= 0 and self.high <= 1
+
+    @property
+    def deviation(self) -> float:
+        return math.sqrt(self.squares / self.count) if self.low < self.high else 0.0
+
+    def __add__(self, other: "ColumnStats") -> "ColumnStats":
+        count = self.count + other.count
+        share, gap = other.count / max(count, 1), other.mean - self.mean
+        return ColumnStats(
+            self.dtype,
+            count,
+            self.nulls + other.nulls,
+            self.levels if len(self.levels) > MOST_LEVELS else self.levels | other.levels,
+            min(self.low, other.low),
+            max(self.high, other.high),
+            self.mean + share * gap,
+            self.squares + other.squares + gap * gap * self.count * share,
+            self.whole and other.whole,
+        )
+
+
+def as_number(value: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    return (value.to_physical() if dtype.is_temporal() else value).cast(pl.Float64)
+
+
+def profile(values: pl.Series) -> ColumnStats:
+    present = values.drop_nulls()
+    if values.dtype == pl.String or present.is_empty():
+        return ColumnStats(
+            values.dtype, len(present), values.null_count(), frozenset(present.unique().head(MOST_LEVELS + 1))
+        )
+    numbers = (present.to_physical() if values.dtype.is_temporal() else present).cast(pl.Float64).to_numpy()
+    return ColumnStats(
+        values.dtype,
+        len(present),
+        values.null_count(),
+        low=float(numbers.min()),
+        high=float(numbers.max()),
+        mean=float(numbers.mean()),
+        squares=float(numbers.var()) * len(numbers),
+        whole=not (values.dtype.is_float() or values.dtype.is_decimal())
+        or bool((numbers == numbers.round()).all()),
+    )

@@ -1,0 +1,1 @@
+"""Rules as Polars expressions or SQL: their structure, types and fingerprints."""

@@ -1,0 +1,64 @@
+"""A part of a rule, with what is known of it before any row is read."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import polars as pl
+
+from lagcurve.files.columns.names import is_text
+from lagcurve.policies.expressions.category_levels import Levels
+
+
+@dataclass(frozen=True, eq=False)
+class Operand:
+    expression: pl.Expr
+    schema: pl.Schema
+    """Of the names that the rule reads, as it will find them."""
+    operation: str = ""
+    inputs: tuple["Operand", ...] = ()
+    levels: Levels | None = None
+    """Those of the column whose values it passes on."""
+
+    def becoming(self, expression: pl.Expr) -> "Operand":
+        return Operand(expression, self.schema)
+
+    @cached_property
+    def dtype(self) -> pl.DataType:
+        """Unknown for a list's element, or if Polars rejects the term, as it will again on evaluating it."""
+        try:
+            return pl.LazyFrame(schema=self.schema).select(self.expression).collect_schema().dtypes()[0]
+        except (pl.exceptions.PolarsError, IndexError):
+            return pl.Unknown()
+
+    @property
+    def is_text(self) -> bool:
+        return is_text(self._item_type)
+
+    @property
+    def is_number(self) -> bool:
+        return self._item_type.is_numeric()
+
+    @property
+    def _item_type(self) -> pl.DataType:
+        if isinstance(self.dtype, pl.List) and not self.reads:
+            return pl.Series(dtype=self.dtype.inner).dtype
+        return self.dtype
+
+    @cached_property
+    def reads(self) -> list[str]:
+        return list(dict.fromkeys(self.expression.meta.root_names()))
+
+    @cached_property
+    def constants(self) -> list[object]:
+        """The value of a constant, or the values of a constant list."""
+        if self.reads:
+            return []
+        try:
+            values = pl.select(self.expression).to_series()
+        except pl.exceptions.PolarsError:
+            return []
+        return (values.explode() if values.dtype == pl.List else values).drop_nulls().to_list()
+
+    @property
+    def words(self) -> list[str]:
+        return [value for value in self.constants if isinstance(value, str)]

@@ -1,0 +1,206 @@
+"""A rule written out whole, and its fingerprint.
+
+Polars' own text cuts lists short and leaves out arguments such as `closed`. This one has all that decides the rule's
+value, and nothing else: no aliases, and no order in a list that stands for a set.
+"""
+
+import datetime as dt
+import hashlib
+import io
+import json
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import polars as pl
+
+from lagcurve.panel.schema.time_index import comparable
+from lagcurve.policies.expressions import tree
+from lagcurve.policies.expressions.display import readable
+from lagcurve.policies.expressions.python_functions import function_text
+from lagcurve.policies.expressions.sql import SINCE
+
+_SYMBOLS = {"Lt": "<", "LtEq": "<=", "Gt": ">", "GtEq": ">=", "Eq": "==", "NotEq": "!="}
+_SYMBOLS |= {"And": "&", "Or": "|", "Xor": "^", "Plus": "+", "Minus": "-", "Multiply": "*", "Mul": "*"}
+_SYMBOLS |= {"TrueDivide": "/", "FloorDivide": "//", "Modulus": "%"}
+_METHODS = {
+    "EqValidity": "eq_missing",
+    "NotEqValidity": "ne_missing",
+    "Not": "not_",
+    "StringExpr": "str",
+    "TemporalExpr": "dt",
+    "ListExpr": "list",
+    "ArrayExpr": "arr",
+    "StructExpr": "struct",
+    "Categorical": "cat",
+    "AnonymousFunction": "map_batches",
+}
+_USUAL = (
+    ("nulls_equal", False),
+    ("closed", "Both"),
+    ("options", "Strict"),
+    ("mode", "HalfToEven"),
+    ("return_dtype", None),
+)
+
+
+@dataclass(frozen=True)
+class _Term:
+    text: str
+    is_infix: bool = False
+    constant: pl.Series | None = None
+
+    @property
+    def enclosed(self) -> str:
+        return f"({self.text})" if self.is_infix else self.text
+
+
+def transcript(rule: pl.Expr) -> str | None:
+    """None if the rule calls a Python function that cannot be pickled, and so cannot be looked into."""
+    term = tree.fold(rule, _visit)
+    return None if term is None else term.text
+
+
+def fingerprint(parts: Iterable[object]) -> str:
+    return hashlib.sha256(json.dumps(list(parts)).encode()).hexdigest()[:32]
+
+
+def value_text(value: Any, exact_type: bool = True) -> str:
+    """Without `exact_type`, 1, 1.0 and true are written alike."""
+    if isinstance(value, list):
+        return f"[{', '.join(value_text(each, exact_type) for each in value)}]"
+    if isinstance(value, str):
+        return json.dumps(value, ensure_ascii=False)
+    if isinstance(value, Decimal) and Decimal(repr(float(value))) == value:
+        value = float(value)
+    if not exact_type and (isinstance(value, bool) or (isinstance(value, float) and value.is_integer())):
+        value = int(value)
+    if isinstance(value, dt.timedelta):
+        return f"duration({value})".replace(", 0:00:00", "")
+    return "null" if value is None else str(value)
+
+
+def time_text(time: Any) -> str:
+    """The same for 2 and 2.0, and for a date, its midnight and its ISO text."""
+    time = comparable(time, dt.date.min)
+    return time.isoformat() if isinstance(time, dt.date) else value_text(time, exact_type=False)
+
+
+def _visit(operation: tree.Operation, inputs: list[_Term | None]) -> _Term | None:
+    name, expression, terms = operation.name, operation.expression, [each for each in inputs if each]
+    if len(terms) < len(inputs) or operation.is_opaque:
+        return None
+    if name == "Column":
+        return _Term(f"col({value_text(expression.meta.root_names()[0])})")
+    if name in tree.RENAMINGS:
+        return terms[0]
+    if name == "Literal" or (name == "Cast" and terms[0].constant is not None):
+        try:
+            return _constant(pl.select(expression).to_series())
+        except pl.exceptions.PolarsError:
+            pass
+    if not terms:
+        return _Term(readable(str(expression)))
+    if name in tree.COMPARISONS:
+        terms = [_compared(term, as_set=name == "IsIn" and index == 1) for index, term in enumerate(terms)]
+    if name in _SYMBOLS and len(terms) == 2:
+        return _Term(f" {_SYMBOLS[name]} ".join(term.enclosed for term in terms), is_infix=True)
+    if name == "Ternary":
+        return _Term("when({}).then({}).otherwise({})".format(*(term.text for term in terms)))
+    if name == "Coalesce" and operation.inputs[0].meta.eq(pl.col(SINCE)):
+        return _Term(f"since({', '.join(term.text for term in terms[1:])})")
+    if name in ("AsStruct", "StructEval"):
+        names = (each.meta.output_name(raise_if_undetermined=False) for each in operation.inputs)
+        terms = [
+            _Term(f"{term.enclosed}.alias({value_text(each)})")
+            for term, each in zip(terms, names, strict=True)
+        ]
+    method, options = _call(operation.outline)
+    subject = terms[0].enclosed if terms[0].constant is None else f"lit({terms[0].text})"
+    return _Term(f"{subject}.{method}({', '.join([*(term.text for term in terms[1:]), *options])})")
+
+
+def _constant(values: pl.Series) -> _Term:
+    if len(values) != 1:
+        values = values.implode()
+    text = value_text(values.to_list()[0])
+    if isinstance(values.dtype, pl.Enum):
+        text = f"lit({text}, Enum({value_text(values.dtype.categories.to_list())}))"
+    return _Term(text, constant=values)
+
+
+def _compared(term: _Term, as_set: bool) -> _Term:
+    """A constant in a comparison, where only its value counts."""
+    values = term.constant
+    if values is not None and as_set and isinstance(values.dtype, pl.List | pl.Array):
+        return _Term(value_text(values[0].unique().sort().to_list(), False) if values.count() else "null")
+    if values is not None and values.dtype.is_numeric():
+        return _Term(value_text(values[0], exact_type=False), constant=values)
+    return term
+
+
+def _call(outline: Any) -> tuple[str, list[str]]:
+    """The method that an operation's outline stands for, and its arguments other than expressions."""
+    path: list[str] = []
+    content = outline
+    while True:
+        if isinstance(content, str):
+            path, content = [*path, content], {}
+        if (
+            not isinstance(content, dict)
+            or len(content) != 1
+            or not (kind := next(iter(content)))[0].isupper()
+        ):
+            break
+        path, content = [*path, kind], content[kind]
+        if kind in ("Function", "BinaryExpr"):
+            content = content["function" if kind == "Function" else "op"]
+        elif isinstance(content, str) and kind not in (*_METHODS, *tree.FAMILIES):
+            break
+    names = [name for name in path if name not in ("Function", "BinaryExpr", *tree.FAMILIES)]
+    method = ".".join(_METHODS.get(name, _snake_case(name)) for name in names)
+    if names == ["AnonymousFunction"]:
+        content = content["function"]
+    if (names, content) == (["Pow"], "Generic"):
+        content = {}
+    if names == ["Clip"]:
+        return {(True, False): "clip_min", (False, True): "clip_max"}.get(tuple(content.values()), method), []
+    if not isinstance(content, dict) or content == tree.INPUT:
+        return method, [] if _is_input(content) else [_option(content)]
+    kept = {
+        key: value for key, value in content.items() if not _is_input(value) and (key, value) not in _USUAL
+    }
+    return method, [_argument(key, value) for key, value in kept.items()]
+
+
+def _argument(key: str, value: Any) -> str:
+    if (key, value) == ("options", "NonStrict"):
+        return "strict=False"
+    if key in ("closed", "mode") and isinstance(value, str):
+        value = _snake_case(value)
+    return _option(value) if key == "dtype" else f"{key}={_option(value)}"
+
+
+def _is_input(value: Any) -> bool:
+    return value == tree.INPUT or (isinstance(value, list) and bool(value) and all(map(_is_input, value)))
+
+
+def _option(value: Any) -> str:
+    if (raw := tree.as_bytes(value)).startswith(tree.ARROW_STREAM):
+        return value_text(pl.read_ipc_stream(io.BytesIO(raw)).to_series().to_list())
+    if function := function_text(value):
+        return function
+    if isinstance(value, list):
+        return f"[{', '.join(map(_option, value))}]"
+    if not isinstance(value, dict):
+        return value_text(value)
+    if list(value) in (["Literal"], ["strings"]):
+        (inner,) = value.values()
+        return inner if isinstance(inner, str) else _option(inner)
+    return ", ".join(f"{name}({_option(each)})" for name, each in value.items())
+
+
+def _snake_case(name: str) -> str:
+    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()

@@ -1,0 +1,1 @@
+"""Guesses at mistakes in policies and eligibility rules. They can only warn or refuse."""

@@ -1,0 +1,192 @@
+"""The columns that a rule reads and that were computed from treatment: an adoption flag or year, or "ever treated"."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property, reduce
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Array
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.engine.unit_keys import stable_keys
+from lagcurve.kernels.random import uniforms
+from lagcurve.panel.ingest import read_rows
+from lagcurve.panel.rows.follow_up import MISSED
+from lagcurve.panel.rows.indicators import CHANGES_NEXT
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema import within
+from lagcurve.panel.schema.roles import CLUSTER, ID
+from lagcurve.panel.schema.within import STEP, UNIT
+from lagcurve.policies.compile.bind import BoundPolicy, Reads
+from lagcurve.policies.compile.evaluate import assigned_treatments, inputs_of
+from lagcurve.policies.compile.treatment_codes import level_positions
+from lagcurve.policies.expressions import tree
+from lagcurve.policies.lint.treatment_paths import Paths
+
+_ROWS_OF_A_KIND, _FEWEST_UNITS, _MOST_UNITS = 8_000, 100, 1_000
+_MOST_MARKS = 3
+_KIND, _DRAW = "kind", "draw"
+
+
+def suspects(reads: Reads, facts: PanelMetadata) -> Reads:
+    """The reads of columns whose place in time is taken on trust."""
+    roles = facts.roles
+    columns = {column for role in ("baseline", "covariates", "undeclared") for column in roles.columns(role)}
+    return {name: read for name, read in reads.items() if read[0] in columns - {roles.clock}}
+
+
+def changes_treatment(shards: Shards, policy: BoundPolicy, facts: PanelMetadata) -> bool:
+    """A policy that does not is the natural course, whose curve is right whatever is adjusted for."""
+    return bool(policy.steps) and shards.sum(_changes_treatment, policy, facts) > 0
+
+
+def _changes_treatment(shard: Shard, policy: BoundPolicy, facts: PanelMetadata) -> bool:
+    rows = read_rows(shard, facts)
+    return any((given != rows[given.name]).any() for given in assigned_treatments(policy, rows, facts))
+
+
+@dataclass(frozen=True)
+class UnitSample:
+    """All the rows of a few thousand units. It does not depend on shards or on row order."""
+
+    rows: pl.DataFrame
+    reads: Reads
+    facts: PanelMetadata
+
+    @classmethod
+    def draw(cls, shards: Shards, reads: Reads, facts: PanelMetadata) -> "UnitSample":
+        quota = int(np.clip(_ROWS_OF_A_KIND // facts.schedule.steps, _FEWEST_UNITS, _MOST_UNITS))
+
+        def both(left: pl.DataFrame, right: pl.DataFrame) -> pl.DataFrame:
+            return pl.concat([left, right]).filter(pl.col(_DRAW).rank("dense").over(_KIND) <= quota)
+
+        rows = reduce(both, shards.map(_draw, reads, facts, quota)).sort(_DRAW, ID, STEP)
+        return cls(rows.with_columns(pl.col(ID).rle_id().alias(UNIT)), reads, facts)
+
+    def computed_columns(self, rules: Sequence[pl.Expr] = ()) -> dict[str, str]:
+        """For each internal column that treatment decides, which treatment does. `rules` add their comparisons."""
+        found: dict[str, str] = {}
+        varying = {
+            name: read
+            for name, read in suspects(self.reads, self.facts).items()
+            if not self.is_of_the_past(name)
+        }
+        for name, (column, _) in varying.items():
+            aspects = (self._paths.computed_from(_numbered(view)) for view in self._views(self._read(name)))
+            if aspect := next(filter(None, aspects), None):
+                found.setdefault(column, aspect)
+        own = {name for name, read in self.reads.items() if read[0] in self.facts.roles.columns("treatment")}
+        for comparison in (each for rule in rules if not found for each in _comparisons(rule)):
+            names = set(comparison.meta.root_names())
+            if not names & varying.keys() or any(self.reads[name][1] == 0 for name in names & own):
+                continue
+            # One inside a list's eval cannot stand alone.
+            with suppress(pl.exceptions.PolarsError):
+                if aspect := self._paths.computed_from(
+                    _numbered(self._inputs.select(compared=comparison).to_series())
+                ):
+                    found |= {varying[name][0]: aspect for name in varying if name in names}
+        return found
+
+    def is_of_the_past(self, name: str) -> bool:
+        """Whether the treatment before the row accounts for what is read by this name."""
+        return self._paths.follows_from_the_past(_numbered(self._read(name)))
+
+    def _read(self, name: str) -> pl.Series:
+        # The methods of a Series would take its name for a pattern.
+        return self._inputs.get_column(name).alias("read")
+
+    @cached_property
+    def _inputs(self) -> pl.DataFrame:
+        return inputs_of(self.reads, self.rows)
+
+    @cached_property
+    def _paths(self) -> Paths:
+        rows, facts = self.rows, self.facts
+        units = rows[UNIT].to_numpy().astype(np.int64)
+        open_rows = facts.schedule.deciding & (within.step >= facts.scope.starts[0]) & ~pl.col(MISSED)
+        return Paths(
+            units,
+            _numbered(rows[CLUSTER]) if facts.roles.cluster else units,
+            rows[STEP].to_numpy(),
+            np.unique(_coarse_codes(rows, facts), return_inverse=True)[1],
+            rows.select(open_rows).to_series().to_numpy(),
+            rows[CHANGES_NEXT].to_numpy(),
+        )
+
+    def _views(self, values: pl.Series) -> Iterator[pl.Series]:
+        """The ways in which a column may show treatment: a dose, a running total, or a date of first use."""
+        yield values
+        if values.has_nulls():
+            yield values.is_null()
+        if values.dtype.is_numeric():
+            numbers = values.cast(pl.Float64)
+            yield numbers == 0
+            change = pl.lit(numbers) - within.lagged(pl.lit(numbers), 1)
+            yield self.rows.select(change.cast(pl.Float32)).to_series()
+        calendar = self.facts.schedule.calendar
+        alike = values.dtype.is_numeric() and calendar.dtype.is_numeric()
+        if self.facts.roles.entry != "align" and (alike or values.dtype == calendar.dtype):
+            times, calendar = (each.to_physical().cast(pl.Float64) for each in (values, calendar))
+            yield calendar.search_sorted(times, "left") == self.rows[STEP]
+            yield calendar.search_sorted(times, "right") == self.rows[STEP] + 1
+
+
+def _draw(shard: Shard, reads: Reads, facts: PanelMetadata, quota: int) -> pl.DataFrame:
+    """Each kind of unit has a quota, so that rare treatments and rare flags are as well seen as common ones."""
+    rows = read_rows(shard, facts)
+    recorded = facts.roles.outcome_first and not facts.treatment_is_continuous
+    rows = rows.select(
+        (pl.col(CHANGES_NEXT) & within.is_last if recorded else pl.lit(False)).alias(CHANGES_NEXT),
+        *dict.fromkeys(
+            (ID, UNIT, STEP, MISSED, *facts.roles.present(CLUSTER), *facts.roles.columns("treatment"))
+        ),
+        *sorted({column for column, _ in reads.values()} - {ID, CLUSTER, *facts.roles.columns("treatment")}),
+    )
+    starts = rows.select(within.is_first).to_series().to_numpy()
+    firsts, codes = np.flatnonzero(starts), _coarse_codes(rows, facts)
+    marks = [codes != 0, ((codes != np.roll(codes, 1)) & ~starts) | rows[CHANGES_NEXT].to_numpy()]
+    for column in sorted({column for column, _ in suspects(reads, facts).values()})[:_MOST_MARKS]:
+        profile, values = facts.profiles[column], rows[column]
+        if profile.is_text:
+            marked = values != min(profile.levels, default="")
+        else:
+            marked = (values.to_physical() if values.dtype.is_temporal() else values).cast(pl.Float64) != 0
+        marks.append(marked.fill_null(False).to_numpy())
+    kinds = np.zeros(len(firsts), np.int64)
+    for mark in marks if rows.height else ():
+        kinds = 2 * kinds + np.logical_or.reduceat(mark, firsts)
+    units = pl.DataFrame(
+        {
+            UNIT: rows[UNIT].gather(firsts),
+            _KIND: kinds,
+            _DRAW: uniforms(stable_keys(rows[ID].gather(firsts)), np.zeros(len(firsts), np.int64)),
+        }
+    ).filter(pl.col(_DRAW).rank("dense").over(_KIND) <= quota)
+    return rows.filter(pl.col(UNIT).is_in(units[UNIT].implode())).join(units, on=UNIT)
+
+
+def _coarse_codes(rows: pl.DataFrame, facts: PanelMetadata) -> Array:
+    """The treatments as one number, in which a continuous dose is only its lowest value or more."""
+    codes = np.zeros(rows.height, np.int64)
+    for column in facts.roles.columns("treatment"):
+        if (levels := facts.levels.get(column)) is not None:
+            codes = codes * len(levels) + level_positions(rows[column], levels).clip(0)
+        else:
+            codes = codes * 2 + (rows[column] > facts.profiles[column].low).fill_null(False).to_numpy()
+    return codes
+
+
+def _numbered(values: pl.Series) -> Array:
+    return values.rank("dense").fill_null(0).to_numpy().astype(np.int64)
+
+
+def _comparisons(rule: pl.Expr) -> list[pl.Expr]:
+    def visit(operation: tree.Operation, inputs: list[list[pl.Expr]]) -> list[pl.Expr]:
+        own = [operation.expression] if operation.name in tree.COMPARISONS else []
+        return [comparison for each in inputs for comparison in each] + own
+
+    return tree.fold(rule, visit)

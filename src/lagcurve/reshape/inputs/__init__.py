@@ -1,0 +1,1 @@
+"""What the reshaping functions share: opening a table, and times of any type."""

@@ -1,0 +1,83 @@
+"""What the reshaping functions share: they take any data, and return a bare lazy frame."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import polars as pl
+
+from lagcurve.engine import batched_scan
+from lagcurve.errors import LagcurveError, Messages, listed, warn
+from lagcurve.files.batched import scan_batches
+from lagcurve.files.columns.names import no_such_column
+from lagcurve.files.source import Source, open_source
+
+_SPOOLS: list[object] = []
+
+
+def open_for_reshaping(
+    data: Any, roles: dict[str, str], alike: list[list[str]], whole: bool = True
+) -> Source:
+    """Unless the `whole` table goes on, nothing is said of the columns that have no role."""
+    source = open_source(data, roles, alike)
+    for name, role in roles.items():
+        if name not in source.schema:
+            raise no_such_column(name, role, source.schema)
+    column_info = source.column_info
+    column_info.require_usable(roles)
+    carried = list(source.schema if whole else roles)
+    # Nothing but the frame goes on to Panel, so what was found in the other columns is said now.
+    for name, problem in column_info.problems.items():
+        dtype = source.schema.get(name, pl.String())
+        # Panel refuses these types by itself.
+        if name in carried and not (dtype.is_nested() or isinstance(dtype, pl.BaseExtension)):
+            warn(f"{problem} Until then the column is left as text.")
+    for name in filter(column_info.levels.__contains__, carried):
+        warn(
+            f"Column {name!r} is a category whose levels are numbers or dates, and the reshaped table holds them "
+            f"as quantities. To adjust for it as a category, convert its levels to text first."
+        )
+    column_info.tell(carried, Messages())
+    return source
+
+
+def lazy_rows(source: Source, function: str) -> pl.LazyFrame:
+    """The source's rows for a lazy result of `function`. They are refused once its files have changed."""
+    if source.found is None:
+        return source.frame
+    if source.spool is not None and source.spool.on_disk:
+        # The frame may be sent to other processes, so it cannot own the temporary files.
+        _SPOOLS.append(source.spool)
+    refusal = (
+        f"{source.found.pattern!r} has changed since {function} opened it. Call {function} again, "
+        f"and use the new result."
+    )
+    return scan_batches(source.frame, partial(_checked_batches, replace(source, spool=None), refusal))
+
+
+def _checked_batches(source: Source, refusal: str, query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
+    if source.change():
+        raise LagcurveError(refusal)
+    with source.reading():
+        yield from batched_scan.batches(query, rows)
+
+
+def storable_columns(source: Source) -> list[str]:
+    """All but those of Python objects, which cannot be written to a shard."""
+    if objects := [name for name, dtype in source.schema.items() if dtype.is_object()]:
+        warn(
+            f"Columns of mixed Python objects are left out: {listed(objects)}. To keep one, convert it to text."
+        )
+    return [name for name in source.schema if name not in objects]
+
+
+def row_bytes(schema: pl.Schema) -> pl.Expr:
+    """About the size of each row in a shard."""
+    texts = [index for index, dtype in enumerate(schema.dtypes()) if dtype == pl.String]
+    fixed = pl.nth(0).is_null().cast(pl.Int64) * 0 + 8 * (len(schema) + len(texts))
+    return pl.sum_horizontal(fixed, *(pl.nth(index).str.len_bytes() for index in texts))
+
+
+def renamed(frame: pl.LazyFrame, names: list[str]) -> pl.LazyFrame:
+    return frame.select(pl.nth(index).alias(name) for index, name in enumerate(names))

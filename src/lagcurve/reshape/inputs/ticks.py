@@ -1,0 +1,127 @@
+"""Times of any type as whole ticks, so that a record on a period's boundary is exactly on it."""
+
+import datetime as dt
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import polars as pl
+
+from lagcurve.reshape.inputs.time_units import MONTHS, SECONDS, Span
+
+FARTHEST = 2**61
+"""Beyond any follow-up, and with room left to add to it."""
+_DIGITS_OF_A_PERIOD = 9
+_DIGITS_OF_A_FLOAT = 14
+_MICROSECONDS = 1_000_000
+
+
+def common_form(time: pl.Expr, dtype: pl.DataType, form: pl.DataType) -> pl.Expr:
+    """A column of type `dtype` as the clock's `form`."""
+    if dtype == pl.Float32:
+        # By way of its shortest spelling, or 0.1 would lie after 0.1.
+        time = time.cast(pl.String)
+    elif isinstance(dtype, pl.Datetime | pl.Duration):
+        ticks = time.to_physical()
+        # Upward, so that nothing moves to before a boundary.
+        time = {"ms": ticks * 1_000, "us": ticks, "ns": -(-ticks // 1_000)}[dtype.time_unit]
+    return time.cast(form)
+
+
+def tick_scale(every: Span, largest: float) -> float:
+    """Ticks in 1, for fractions: a power of ten, at which decimals are whole and rounding errors vanish."""
+    fine = _DIGITS_OF_A_PERIOD - math.floor(math.log10(every.count))
+    return float(10.0 ** min(fine, _DIGITS_OF_A_FLOAT - math.ceil(math.log10(max(largest, every.count)))))
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Its methods take times in its `form`, and give ticks."""
+
+    form: pl.DataType
+    """Int64, Float64, Date, or a Datetime or Duration in microseconds."""
+    every: Span
+    scale: float = 1.0
+
+    @property
+    def _zone(self) -> str | None:
+        return getattr(self.form, "time_zone", None)
+
+    @property
+    def slack(self) -> int:
+        """A tick is far below any recorded time, but each end of a stretch of fractions may be rounded by one."""
+        return 2 if self.form == pl.Float64 else 0
+
+    def ticks(self, time: pl.Expr) -> pl.Expr:
+        if self.form == pl.Float64:
+            time = (time * self.scale).round()
+        elif self.form != pl.Int64:
+            return time.to_physical().cast(pl.Int64)
+        return time.clip(-FARTHEST, FARTHEST).cast(pl.Int64)
+
+    def time(self, ticks: pl.Expr) -> pl.Expr:
+        if self.form == pl.Float64:
+            return (ticks / self.scale).round(max(round(math.log10(self.scale)), 0))
+        return ticks.cast(self.form)
+
+    def length(self, span: Span) -> float:
+        """In ticks; on average, for months."""
+        if not span.unit:
+            return span.count * self.scale if self.form == pl.Float64 else min(span.count, FARTHEST)
+        if self.form == pl.Date:
+            return span.seconds / SECONDS["d"] if span.unit in MONTHS else span.seconds // SECONDS["d"]
+        return span.seconds * _MICROSECONDS
+
+    def after(self, time: pl.Expr, span: Span, times: pl.Expr | None = None) -> pl.Expr:
+        """That many spans later. Days and months follow the wall clock, and a month's missing day is its last."""
+        times = pl.lit(1, pl.Int64) if times is None else times
+        if span.count == 0:
+            return self.ticks(time)
+        if self.form == pl.Float64:
+            return self.ticks(time + times * span.count)
+        if span.unit not in MONTHS and not (self._zone and span.unit in ("d", "w")):
+            return self.ticks(time) + times * self.length(span)
+        wall = time.dt.replace_time_zone(None) if self._zone else time
+        if span.unit in MONTHS:
+            wall = wall.dt.offset_by(pl.format("{}mo", times * (span.count * MONTHS[span.unit])))
+        else:
+            wall = (self.ticks(wall) + times * self.length(span)).cast(pl.Datetime("us"))
+        if not self._zone:
+            return self.ticks(wall)
+        # A time that the clocks skip keeps the offset from before the change.
+        day = dt.timedelta(days=1)
+        later = pl.coalesce(self._in_zone(wall), self._in_zone(wall - day) + day)
+        return self.ticks(pl.when(times == 0).then(time).otherwise(later))
+
+    def _in_zone(self, wall: pl.Expr) -> pl.Expr:
+        return wall.dt.replace_time_zone(self._zone, ambiguous="earliest", non_existent="null")
+
+    def boundary(self, origin: pl.Expr, number: pl.Expr) -> pl.Expr:
+        """The end of the period of this number, which is the start of the next."""
+        return self.after(origin, self.every, number)
+
+    def period_of(self, origin: pl.Expr, ticks: pl.Expr) -> pl.Expr:
+        """The number of the first boundary at or after `ticks`. Mean lengths find it to within one."""
+        guess = ((ticks - self.ticks(origin)) / self.length(self.every)).ceil().cast(pl.Int64)
+        return guess - 1 + (self.boundary(origin, guess - 1) < ticks) + (self.boundary(origin, guess) < ticks)
+
+    def periods_by(self, origin: pl.Expr, ticks: pl.Expr) -> pl.Expr:
+        """The number of the last boundary at or before `ticks`."""
+        return self.period_of(origin, ticks + 1) - 1
+
+    def nearest_boundary(self, origin: pl.Expr, ticks: pl.Expr, period: pl.Expr) -> pl.Expr:
+        """The number of the boundary nearest to `ticks`, which lie in `period`. At a tie, of the later one."""
+        opens, closes = self.boundary(origin, period - 1), self.boundary(origin, period)
+        return period - (2 * (ticks - opens) + self.slack < closes - opens)
+
+    def calendar_origin(self, earliest: Any) -> pl.Expr:
+        """A boundary of the shared periods, which lie as the bins of `bin_times` do."""
+        if self.form not in (pl.Date, pl.Datetime):
+            return pl.lit(0).cast(self.form)
+        time = pl.lit(earliest, self.form)
+        if not self._zone:
+            return time.dt.truncate(str(self.every))
+        wall = time.dt.replace_time_zone(None).dt.truncate(str(self.every))
+        while pl.select(self._in_zone(wall)).item() is None:
+            wall = wall.dt.offset_by(f"-{self.every}")
+        return pl.lit(pl.select(self._in_zone(wall).to_physical()).item()).cast(self.form)

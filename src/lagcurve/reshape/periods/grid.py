@@ -1,0 +1,83 @@
+"""The grid of periods that all units share, and the working columns that place records on it."""
+
+from dataclasses import dataclass
+
+import polars as pl
+
+from lagcurve.reshape.inputs.ticks import Clock, common_form
+from lagcurve.reshape.records.tables import END, START, Table
+
+UNIT = "unit"
+"""Units are numbered within their shard, in the order of their ids."""
+FROM, TO = "from", "to"
+"""A record's start and end, in ticks."""
+ENTRY, EXIT = "entry", "exit"
+"""When a unit's follow-up starts and ends, in ticks. It ends by `until`."""
+ORIGIN = "origin"
+"""The time of a unit's boundary 0, had no start of treatment moved it."""
+FIRST, LAST = "first", "last"
+"""The numbers of the first of those boundaries at or after a unit's entry, and at or after its exit."""
+CAP = "cap"
+"""The number of the last period that `follow_up` and `until` allow a unit."""
+NUMBER, OPENS, CLOSES = "number", "opens", "closes"
+"""A period's number, and its boundaries in ticks."""
+SHIFTED = "shifted"
+"""Whether an earlier start of treatment has moved a period off the grid."""
+
+unit = pl.col(UNIT)
+continues = unit.eq_missing(unit.shift(1))
+is_last = unit.ne_missing(unit.shift(-1))
+
+
+@dataclass(frozen=True)
+class Grid:
+    clock: Clock
+    origin: pl.Expr | None
+    """The origin of shared periods, or None for each unit's entry."""
+    first: int = 0
+    """The number of the earliest boundary at which any period starts."""
+    follow_up: int | None = None
+    until: int | None = None
+    """In ticks."""
+
+    def time(self, table: Table, column: str) -> pl.Expr:
+        return common_form(pl.col(column), table.schema[column], self.clock.form)
+
+    def in_ticks(self, table: Table) -> list[pl.Expr]:
+        pairs = ((START, FROM), (END, TO))
+        return [
+            self.clock.ticks(self.time(table, own)).alias(name) for own, name in pairs if own in table.schema
+        ]
+
+    def cap(self) -> pl.Expr:
+        """It ignores starts of treatment, so that whether a unit has a period never depends on its treatment."""
+        caps = [pl.lit(None, pl.Int64)]
+        if self.follow_up is not None:
+            caps.append(pl.col(FIRST) + self.follow_up)
+        if self.until is not None:
+            caps.append(self.clock.periods_by(pl.col(ORIGIN), pl.lit(self.until, pl.Int64)))
+        return pl.min_horizontal(caps)
+
+    def clipped(self, ticks: pl.Expr) -> pl.Expr:
+        """The time, or `until` if that is earlier."""
+        return ticks if self.until is None else ticks.clip(upper_bound=self.until)
+
+    def before_the_end(self, records: pl.DataFrame) -> pl.DataFrame:
+        """Without the records that `until` leaves out."""
+        return records if self.until is None else records.filter(pl.col(FROM) <= self.until)
+
+
+def as_of(
+    periods: pl.LazyFrame, records: pl.LazyFrame, at: str = OPENS, forward: bool = False
+) -> pl.LazyFrame:
+    """Each period with its unit's last record `FROM` at or before `at`, or else the first one after it."""
+    return periods.join_asof(
+        records,
+        left_on=at,
+        right_on=FROM,
+        by=UNIT,
+        strategy="forward" if forward else "backward",
+        allow_exact_matches=not forward,
+        check_sortedness=False,
+        coalesce=False,
+    )

@@ -1,0 +1,89 @@
+"""Before any period is made: the grid, and how much memory the periods will need."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from lagcurve.engine.interface import Engine
+from lagcurve.engine.memory_plan import Footprint
+from lagcurve.errors import LagcurveError
+from lagcurve.reshape.inputs.ticks import Clock, common_form, tick_scale
+from lagcurve.reshape.inputs.time_units import MOST_TIMES, Span
+from lagcurve.reshape.periods.grid import Grid
+from lagcurve.reshape.records.tables import END, START, Opened
+
+_FEWEST_TICKS = 1_000
+_RECORDS_OF_A_UNIT = 100
+_BOOKKEEPING_BYTES = 160
+"""For each row in hand: its unit, ticks and boundaries, and the indices of sorts and joins."""
+
+
+class Layout(NamedTuple):
+    grid: Grid
+    growth: pl.Expr | None = None
+    """About how many periods each row of data becomes."""
+    periods: int = 0
+    longest: int = 0
+    """Their sum, and the largest."""
+
+
+def lay_out(
+    units: Opened,
+    form: pl.DataType,
+    every: Span,
+    origin: str,
+    follow_up: int | None,
+    until: pl.Series | None,
+    engine: Engine,
+) -> Layout:
+    start, end = (common_form(pl.col(column), units.table.schema[column], form) for column in (START, END))
+    covers, first, last = end > start, start.to_physical(), end.to_physical()
+    if until is not None:
+        last = pl.max_horizontal(first, pl.min_horizontal(last, _in_form(until, form).to_physical()))
+    spans = ((last.cast(pl.Float64) - first) / Clock(form, every).length(every)).ceil()
+    spans = spans.clip(upper_bound=follow_up) if follow_up else spans
+    facts = {
+        "earliest": pl.when(covers).then(start).min(),
+        "largest": pl.max_horizontal(first.abs(), last.abs()).max(),
+        "longest": spans.max(),
+        "periods": spans.sum(),
+    }
+    pieces = pl.concat(engine.query(units.rows, lambda part: part.select(**facts)))
+    earliest, largest, longest, periods = pieces.select(
+        pl.min("earliest"), pl.max("largest", "longest"), pl.sum("periods")
+    ).row(0)
+    clock = Clock(form, every, tick_scale(every, largest) if form == pl.Float64 else 1.0)
+    if form == pl.Float64 and clock.length(every) < _FEWEST_TICKS:
+        raise LagcurveError(
+            f"every={every} is too short for times as large as {largest:.6g}. Use longer periods, or give the "
+            f"time at which the records stop as until, if a number stands for 'not ended'."
+        )
+    shared, number = None, 0
+    if origin == "calendar" and earliest is not None:
+        shared = clock.calendar_origin(earliest)
+        entry = pl.DataFrame({START: pl.Series([earliest], dtype=form)}).with_columns(origin=shared)
+        number = entry.select(clock.period_of(pl.col("origin"), clock.ticks(pl.col(START)))).item()
+    ticks = None if until is None else pl.select(clock.ticks(_in_form(until, form))).item()
+    grid = Grid(clock, shared, number, follow_up, ticks)
+    # Such a grid is about to be refused, and must not first ask for the room to expand.
+    if longest > MOST_TIMES + 1:
+        return Layout(grid)
+    return Layout(grid, spans.cast(pl.Int64) + 1, int(periods), int(longest))
+
+
+def _in_form(time: pl.Series, form: pl.DataType) -> pl.Expr:
+    """Among whole numbers, a fraction lets in just what the whole number below it does."""
+    if form == pl.Int64:
+        return pl.lit(math.floor(time.item()), pl.Int64)
+    return common_form(pl.lit(time).first(), time.dtype, form)
+
+
+def footprint(sizes: Sequence[tuple[int, int]], layout: Layout) -> Footprint:
+    """Records and periods alike count as rows. A period is at most as wide as all the tables together."""
+    rows = sum(count for count, _ in sizes) + layout.periods
+    widest = sizes[0][1] + sum(max(width - 16, 0) for _, width in sizes[1:])
+    stored = sum(count * width for count, width in sizes) + layout.periods * widest
+    unit_rows = min(layout.longest + _RECORDS_OF_A_UNIT, MOST_TIMES)
+    return Footprint(rows, -(-stored // rows), 4 * widest + _BOOKKEEPING_BYTES, unit_rows=unit_rows)

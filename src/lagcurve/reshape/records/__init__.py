@@ -1,0 +1,1 @@
+"""The tables of records that `to_periods` joins: declared, opened and validated."""

@@ -1,0 +1,207 @@
+"""Build a `Fit` from what the estimators leave behind."""
+
+from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
+
+import polars as pl
+
+from lagcurve.errors import Messages, shown
+from lagcurve.estimators.diagnostics.baseline_table import missingness
+from lagcurve.estimators.diagnostics.positivity import keeps_weights
+from lagcurve.estimators.pipeline import Estimates
+from lagcurve.estimators.prepare import Request
+from lagcurve.estimators.setup.context import Record
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.policies.compile.eligibility import WHO
+from lagcurve.policies.expressions.transcript import time_text
+from lagcurve.policies.policy import abridged, policy_label
+from lagcurve.results.fit import Fit
+from lagcurve.results.imputations.between_variance import scatter_note
+from lagcurve.results.imputations.merge_tables import averaged
+from lagcurve.results.inference.few_clusters import warnings_for_fit
+from lagcurve.results.inference.fit_data import FitData, Tables
+from lagcurve.results.metadata import FitMetadata
+
+_PACKAGES = ("lagcurve", "polars", "numpy", "numba", "scipy", "scikit-learn", "lightgbm")
+_SHARES = dict.fromkeys(
+    ("changed", "effective_n", "max_weight", "floored", "mean_weight", "outside"), pl.Float64()
+)
+_DIAGNOSTICS = pl.Schema({"policy": pl.String(), "step": pl.Int64(), **_SHARES, "at_risk": pl.Int64()})
+_LEARNERS = pl.Schema(
+    {
+        "model": pl.String(),
+        "policy": pl.String(),
+        "diagonal": pl.Int64(),
+        "step": pl.Int64(),
+        "candidate": pl.String(),
+    }
+    | dict.fromkeys(("loss", "weight", "share_trained"), pl.Float64())
+)
+_MARKOV = pl.Schema(
+    {"column": pl.String(), "role": pl.String()}
+    | dict.fromkeys(("loss", "loss_with_one_more_lag", "gain", "p_value"), pl.Float64())
+    | {"more_lags": pl.Boolean()}
+)
+_AT_RISK = pl.Schema(
+    {"policy": pl.String()}
+    | dict.fromkeys(("step", "at_risk", "following", "events", "competing", "lost"), pl.Int64())
+    | dict.fromkeys(("comparators", "comparator_events"), pl.Int64())
+)
+_BALANCE = pl.Schema(
+    {"policy": pl.String(), "step": pl.Int64(), "column": pl.List(pl.String)}
+    | dict.fromkeys(("before", "after"), pl.List(pl.Float64))
+)
+_CHARACTERISTICS = pl.Schema(
+    dict.fromkeys(("group", "column", "level"), pl.String())
+    | dict.fromkeys(("rows", "known", "count"), pl.Int64())
+    | dict.fromkeys(("mean", "deviation"), pl.Float64())
+)
+
+
+def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
+    prepared, settings = estimates.prepared, request.settings
+    facts, roles, scope = prepared.facts, prepared.facts.roles, prepared.facts.scope
+    eligibility, schedule = request.eligibility, facts.schedule
+    printed = {
+        policy_label(each.name): [each.policy._text(abridged), each.policy._text(shown)]
+        for each in request.parsed_policies
+    }
+    baseline = {name: request.schema[name] for name in roles.baseline}
+    description = FitMetadata(
+        policies={parsed.name: repr(parsed.policy) for parsed in request.parsed_policies},
+        id=roles.id,
+        time=roles.time,
+        outcome=roles.outcome,
+        treatment=list(roles.treatment),
+        baseline=list(roles.baseline),
+        covariates=list(roles.covariates),
+        outcome_timing=roles.outcome_timing,
+        outcome_type=facts.outcome_type,
+        treatment_type="discrete"
+        if not facts.treatment_is_continuous
+        else "mixed"
+        if facts.levels
+        else "continuous",
+        lags=roles.lags if roles.lags == "all" else int(roles.lags),
+        competing=roles.competing,
+        censored=roles.censored,
+        cluster=roles.cluster,
+        weights=roles.weights,
+        propensity=roles.propensity,
+        gaps=roles.gaps,
+        entry=roles.entry,
+        method=settings.method,
+        pool=bool(settings.pool),
+        learners={kind: str(choice) for kind, choice in settings.learners.items()},
+        folds=prepared.layout.folds,
+        seed=settings.seed,
+        constrain=bool(settings.constrain),
+        min_probability=settings.floor(facts.units),
+        weighting=settings.weighting,
+        units=facts.units,
+        rows=facts.rows,
+        horizons=list(scope.leads),
+        notes=messages.notes,
+        warnings=messages.warnings,
+        versions=_versions(),
+        keeps_weights=keeps_weights(facts, settings),
+        eligible=eligibility.text if eligibility else None,
+        flow=_flow(facts, prepared.enrolment.flow),
+        summaries=[summary.name(roles) for summary in estimates.summaries],
+        policy_assumptions=_policy_assumptions(estimates),
+        omitted=list(scope.omitted),
+        repeats=settings.repeats,
+        sensitivity=bool(settings.sensitivity),
+        fingerprints={who: known for who, known in request.fingerprints.items() if known is not None},
+        abridged=printed | ({WHO: [eligibility.abridged]} if eligibility else {}),
+        decision_times=[time_text(time) for time in schedule.times.gather(list(schedule.decisions))],
+        orders={
+            name: dtype.categories.to_list() for name, dtype in baseline.items() if isinstance(dtype, pl.Enum)
+        },
+        labels={name: dict(labels) for name, labels in roles.column_info.labels.items() if name in baseline},
+    )
+    tables = _tables(estimates, description, request)
+    description = description.with_floored(tables.diagnostics)
+    contents = FitData(description, tables, (estimates.units,))
+    if roles.cluster and description.has_intervals:
+        each = {name: contents.unchecked_curves([name]) for name in contents.policies}
+        for text in warnings_for_fit(each, contents.estimated_times):
+            messages.warn(text)
+    scatter = scatter_note(contents) if settings.repeats > 1 else ""
+    return Fit(
+        replace(description, warnings=messages.warnings, scatter=scatter), contents.tables, estimates.units
+    )
+
+
+def _tables(estimates: Estimates, description: FitMetadata, request: Request) -> Tables:
+    settings = request.settings
+    compared = request.eligibility is not None and request.eligibility.reads_treatment
+    records, facts, names = estimates.records, estimates.prepared.facts, list(description.policies)
+
+    def by_policy(records: list[Record], schema: pl.Schema) -> pl.DataFrame:
+        ordered = sorted(records, key=lambda record: names.index(record["policy"]))
+        return _with_times(ordered, schema, facts.scope.times)
+
+    at_risk = averaged([by_policy(records.at_risk, _AT_RISK)])
+    balance = by_policy(records.balance, _BALANCE).explode("column", "before", "after").drop_nulls("column")
+    learners = pl.Schema(_LEARNERS | ({"repeat": pl.Int64()} if description.repeats > 1 else {}))
+    return Tables(
+        estimates.prepared.enrolment.follow_up,
+        by_policy(records.diagnostics, _DIAGNOSTICS),
+        _with_times(records.learners, learners, facts.schedule.times),
+        pl.DataFrame(records.markov, _MARKOV) if settings.check_markov else None,
+        averaged([balance.fill_nan(None)]) if description.repeats > 1 else balance.fill_nan(None),
+        _counts_that_apply(at_risk, description, compared),
+        pl.DataFrame(estimates.characteristics, _CHARACTERISTICS),
+        pl.DataFrame(missingness(facts)),
+    )
+
+
+def _counts_that_apply(at_risk: pl.DataFrame, description: FitMetadata, compared: bool) -> pl.DataFrame:
+    """There are comparators only if a row's own treatment decides whether it is eligible."""
+    if not description.bounded:
+        at_risk = at_risk.with_columns(
+            pl.lit(None, pl.Int64).alias(name) for name in ("events", "comparator_events")
+        )
+    needless = ["competing"] * (not description.competing) + ["comparators", "comparator_events"] * (
+        not compared
+    )
+    return at_risk.drop(needless)
+
+
+def _flow(facts: PanelMetadata, enrolment: dict[str, int]) -> dict[str, int]:
+    if not (left_out := facts.units_given - facts.units):
+        return enrolment
+    causes = ["late entry"] * (facts.roles.entry == "drop") + ["weight 0"] * bool(facts.roles.weights)
+    before = {
+        "Units in the data": facts.units_given,
+        f"Left out, {' or '.join(causes) or 'no rows'}": left_out,
+    }
+    return before | (enrolment or {"Units": facts.units, "Rows": facts.rows})
+
+
+def _policy_assumptions(estimates: Estimates) -> list[str]:
+    assumptions = []
+    for policy in (arm.policy for arm in estimates.prepared.arms):
+        if policy.delay:
+            assumptions.append(
+                f"{policy.who} depends on when treatment would have started, so later natural treatments must be "
+                f"unconfounded too."
+            )
+        if policy.odds_ratio is not None:
+            assumptions.append(
+                f"{policy.who} is defined by the chance of treatment. It needs no positivity for treatment, but it "
+                f"is not doubly robust: the treatment model must be right."
+            )
+    return assumptions
+
+
+@cache
+def _versions() -> dict[str, str]:
+    return {package: version(package) for package in _PACKAGES}
+
+
+def _with_times(records: list[Record], schema: pl.Schema, times: pl.Series) -> pl.DataFrame:
+    table = pl.DataFrame(records, schema)
+    return table.with_columns(step=times.gather(table["step"])).rename({"step": "time"})

@@ -1,0 +1,1 @@
+"""One fit from several: multiple imputation and repeated cross-fitting."""

@@ -1,0 +1,129 @@
+"""One fit from fits to imputed copies of a panel."""
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from itertools import chain
+
+import numpy as np
+import polars as pl
+
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.engine.unit_keys import stable_keys
+from lagcurve.errors import LagcurveError, counted, listed, warn
+from lagcurve.estimators.setup.folds import GROUP
+from lagcurve.kernels.random import Stream, rekey
+from lagcurve.panel.schema.roles import ID
+from lagcurve.results.imputations.between_variance import scatter_note
+from lagcurve.results.imputations.merge_tables import averaged, stacked
+from lagcurve.results.imputations.same_question import require_same_question
+from lagcurve.results.inference.fit_data import FitData, Tables
+from lagcurve.results.metadata import FitMetadata
+from lagcurve.shard_keys import INFLUENCE
+
+
+def combined(parts: Sequence[FitData]) -> FitData:
+    parts[0].require_influence("lc.combine")
+    for number, part in enumerate(parts, 1):
+        if part.description.imputations > 1:
+            raise LagcurveError(
+                f"Fit {number} is itself combined. Give all the imputations' fits in one call."
+            )
+    doubts = require_same_question(parts)
+    _require_same_units(parts)
+
+    copies, tables = tuple(part.copies[0] for part in parts), _tables(parts)
+    description = _description([part.description for part in parts]).with_floored(tables.diagnostics)
+    contents = FitData(description, tables, copies)
+    if twins := _twins(parts):
+        doubts.append(
+            f"Fits {twins[0]} and {twins[1]} have the very same estimates, so the intervals allow too little for "
+            f"the imputing. Check that each fit is to an imputation of its own."
+        )
+    for text in doubts:
+        warn(text)
+    description = replace(description, warnings=description.warnings + doubts, scatter=scatter_note(contents))
+    return replace(contents, description=description)
+
+
+def _require_same_units(parts: Sequence[FitData]) -> None:
+    description = parts[0].description
+    first, *others = (_roll_call(part.copies[0]) for part in parts)
+    for number, (count, ids, clusters) in enumerate(others, 2):
+        if count != first[0]:
+            cause = f"units: {counted(first[0], 'unit')} against {count:,}"
+        elif ids != first[1]:
+            cause = f"units: each has {count:,}, but with other values of {description.id!r}"
+        elif clusters != first[2]:
+            cause = f"the units' clusters in {description.cluster!r}"
+        else:
+            continue
+        raise LagcurveError(
+            f"Fits 1 and {number} differ in {cause}. Rubin's rules are for copies of one panel: give each the same "
+            f"units, under the same ids."
+        )
+
+
+def _roll_call(units: Shards) -> tuple[int, int, int]:
+    """The number of units, and digests of their ids and clusters that no order or sharding changes."""
+    count, ids, clusters = units.sum(_digests)
+    return count, ids % 2**64, clusters % 2**64
+
+
+def _digests(shard: Shard) -> tuple[int, int, int]:
+    table = shard.table(INFLUENCE, [ID, GROUP])
+    keys = rekey(stable_keys(table[ID]), 0, Stream.SAMPLE)
+    return len(keys), int(keys.sum()), int(rekey(keys ^ table[GROUP].to_numpy(), 0, Stream.SAMPLE).sum())
+
+
+def _twins(parts: Sequence[FitData]) -> tuple[int, int] | None:
+    seen: dict[bytes, int] = {}
+    for number, part in enumerate(parts, 1):
+        estimates = np.concatenate([part.unchecked_curves([name]).own for name in part.policies]).tobytes()
+        if seen.setdefault(estimates, number) != number:
+            return seen[estimates], number
+    return None
+
+
+def _description(parts: list[FitMetadata]) -> FitMetadata:
+    def every(name: str) -> list[str]:
+        return list(dict.fromkeys(chain.from_iterable(getattr(part, name) for part in parts)))
+
+    def attributed(name: str) -> list[str]:
+        said_by = {
+            text: [number for number, part in enumerate(parts, 1) if text in getattr(part, name)]
+            for text in every(name)
+        }
+        return [
+            text if len(numbers) == len(parts) else f"Imputation {listed(numbers)}: {text}"
+            for text, numbers in said_by.items()
+        ]
+
+    stages = dict.fromkeys(chain.from_iterable(part.flow for part in parts))
+    first = parts[0]
+    floors = dict.fromkeys(f"{part.min_probability:.2g}" for part in parts)
+    floor_note = f"The imputations' probabilities have different floors: {', '.join(floors)}."
+    return replace(
+        first,
+        imputations=len(parts),
+        rows=round(sum(part.rows for part in parts) / len(parts)),
+        flow={stage: round(sum(part.flow.get(stage, 0) for part in parts) / len(parts)) for stage in stages},
+        notes=attributed("notes") + [floor_note] * (len(floors) > 1),
+        warnings=attributed("warnings"),
+        summaries=every("summaries"),
+        keeps_weights=all(part.keeps_weights for part in parts),
+        sensitivity=all(part.sensitivity for part in parts),
+        orders=first.orders if all(part.orders == first.orders for part in parts) else None,
+        labels=first.labels if all(part.labels == first.labels for part in parts) else {},
+    )
+
+
+def _tables(parts: Sequence[FitData]) -> Tables:
+    tables: dict[str, pl.DataFrame] = {}
+    for name in (field.name for field in fields(Tables)):
+        each = [getattr(part.tables, name) for part in parts]
+        if all(table is not None for table in each):
+            tables[name] = (
+                stacked(each, "imputation") if name in ("learners", "markov_check") else averaged(each)
+            )
+    return Tables.of(tables)

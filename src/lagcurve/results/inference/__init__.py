@@ -1,0 +1,1 @@
+"""From influence values to estimates, standard errors, intervals and bands."""

@@ -1,0 +1,220 @@
+"""Some policies' curves on one group of units, with all that their limits need."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Floats
+from lagcurve.engine.shards import Shards
+from lagcurve.estimators.influence_table import value_column, weight_column
+from lagcurve.results.inference import moments
+from lagcurve.results.inference.effective_size import EffectiveSizes, samples
+from lagcurve.results.inference.few_events import Comparison, Proportions, are_few
+from lagcurve.results.inference.moments import Covariance, Selection, Subgroup
+from lagcurve.results.inference.monotone import non_decreasing
+from lagcurve.results.inference.rubin import Answers, Replicates
+from lagcurve.results.inference.standard_errors import Confidence, Uncertainty, no_uncertainty, uncertainty
+from lagcurve.results.metadata import FitMetadata
+
+_WITHOUT_BAND = Confidence(multiplier="gaussian", draws=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Curves:
+    """Arrays are policies × horizons, for one policy or two."""
+
+    description: FitMetadata
+    diagnostics: pl.DataFrame
+    units: Shards
+    policies: list[int]
+    subgroup: Subgroup | None = None
+    others: tuple[Shards, ...] = ()
+    further: tuple[str, ...] = ()
+    """More columns of influence values, which a jacobian may go on to."""
+
+    @property
+    def pool(self) -> Replicates:
+        return Replicates((self.units, *self.others), self.description.repeats, self.description.seed)
+
+    @property
+    def further_means(self) -> Floats:
+        return self._means.values[self._unconstrained.size :]
+
+    @cached_property
+    def own(self) -> Floats:
+        """Each time's estimate by itself, on which its limits and p-value are built."""
+        return self._unconstrained.clip(0, 1) if self.description.bounded else self._unconstrained
+
+    @cached_property
+    def estimates(self) -> Floats:
+        """Those reported: for survival, brought into order."""
+        if not self.description.survival:
+            return self.own
+        # G-computation has no variances, but they grow as the rows at risk dwindle.
+        variances = (
+            1 / self._diagnostic("at_risk") if self.proportions is None else self.proportions.variances
+        )
+        return np.stack(list(map(non_decreasing, self._unconstrained, variances))).clip(0, 1)
+
+    @property
+    def groups(self) -> int:
+        """The number of clusters, or without them of units."""
+        return self._spread_of_each.clusters
+
+    @cached_property
+    def samples(self) -> EffectiveSizes:
+        description, found = self.description, self._unit_samples
+        if description.eligible is None or not description.survival:
+            return found
+        # An event is in only some of its unit's trials, which the diagnostics allow for and units' weights cannot.
+        everyone = found if self.subgroup is None else replace(self, subgroup=None)._unit_samples
+        share = np.divide(
+            found.sizes, everyone.sizes, out=np.zeros(found.sizes.shape), where=everyone.sizes > 0
+        )
+        return replace(found, sizes=share * self._diagnostic("effective_n"))
+
+    @cached_property
+    def _unit_samples(self) -> EffectiveSizes:
+        description, counts = self.description, [each.units for each in self._means.each]
+        if not description.keeps_weights:
+            share = 1.0 if self.subgroup is None else np.mean(counts) / description.units
+            return EffectiveSizes.of_sizes(self._diagnostic("effective_n") * share)
+        columns = [
+            weight_column(policy, horizon) for policy in self.policies for horizon in description.horizons
+        ]
+        selection, clustered = Selection(columns, self.subgroup), description.cluster is not None
+        pairs = zip(self.pool.copies, counts, strict=True)
+        return EffectiveSizes.mean(
+            [samples(units, selection, len(self.policies), count, clustered) for units, count in pairs]
+        )
+
+    @cached_property
+    def proportions(self) -> Proportions | None:
+        """Of a binary or survival outcome, if the method has intervals."""
+        if not (self.description.bounded and self.description.has_intervals):
+            return None
+        clusters = self.samples.variance_clusters[: len(self.policies)]
+        return self._proportions(self.own, self._of_each, self.samples.sizes, clusters)
+
+    def comparison(self) -> Comparison | None:
+        if self.proportions is None:
+            return None
+        return self._compared(
+            self.proportions, self._spread_of_each, self.samples.overlap, self.samples.weight_divergence
+        )
+
+    def averaged(self, weights: Floats) -> tuple[Proportions, Comparison | None] | None:
+        """Each curve's mean under weights that sum to 1, if even all its times together hold few events."""
+        if (each := self.proportions) is None:
+            return None
+        used, samples = weights > 0, self.samples
+        pooled = np.max if self.description.survival else np.sum
+        counts = [pooled((share * each.sizes)[:, used], axis=1) for share in (self.own, 1 - self.own)]
+        sparse = are_few(*counts)[:, None]
+        if not sparse.any():
+            return None
+        jacobian = np.kron(np.eye(len(self.policies)), weights).astype(np.float64)
+        spread = self.spread(jacobian)
+        sizes = 1 / (weights[used] / samples.sizes[:, used].clip(1e-300)).sum(axis=1, keepdims=True)
+        arms = self._proportions(
+            (self.estimates[:, used] @ weights[used]).clip(0, 1)[:, None],
+            self._from_spread(spread, jacobian, _WITHOUT_BAND),
+            sizes,
+            samples.variance_clusters[: len(sizes), used].min(axis=1, keepdims=True),
+        )
+        arms = replace(arms, sparse=arms.sparse & sparse)
+        if len(self.policies) == 1:
+            return arms, None
+        overlap, weight_divergence = (
+            samples.overlap[used].min(keepdims=True),
+            samples.weight_divergence[used].max(keepdims=True),
+        )
+        return arms, self._compared(arms, spread, overlap, weight_divergence)
+
+    def uncertainty(self, jacobian: Floats, estimates: Floats, confidence: Confidence) -> Uncertainty:
+        """Of `jacobian` (estimates × the policies' horizons) times the means."""
+        if not self.description.has_intervals:
+            return no_uncertainty(len(jacobian), confidence.level)
+        result = self._from_spread(self.spread(jacobian, confidence), jacobian, confidence)
+        result.errors[np.isnan(estimates)] = np.nan
+        if self.description.cluster is None:
+            return result
+        clusters = np.tile(self.samples.variance_clusters[-1], len(self.policies))
+        return result.among(np.where(jacobian[:, : len(clusters)] != 0, clusters, np.inf).min(axis=1))
+
+    def spread(self, jacobian: Floats, confidence: Confidence = _WITHOUT_BAND) -> Covariance:
+        jacobian = np.pad(jacobian, ((0, 0), (0, len(self._selection.columns) - jacobian.shape[1])))
+        clustered = self.description.cluster is not None
+        draws = confidence.draws if confidence.multiplier == "rademacher" else 0
+        return self._means.spread(
+            jacobian,
+            lambda units, means, seed: moments.spread(
+                units, self._selection, means, jacobian, clustered=clustered, draws=draws, seed=seed
+            ),
+        )
+
+    @cached_property
+    def _selection(self) -> Selection:
+        columns = [
+            value_column(each, horizon) for each in self.policies for horizon in self.description.horizons
+        ]
+        return Selection([*columns, *self.further], self.subgroup, self.description.eligible is not None)
+
+    @cached_property
+    def _means(self) -> Answers[moments.Means]:
+        return self.pool.solve(partial(moments.means, selection=self._selection))
+
+    @property
+    def _unconstrained(self) -> Floats:
+        shape = len(self.policies), len(self.description.horizons)
+        return self._means.values[: shape[0] * shape[1]].reshape(shape)
+
+    @cached_property
+    def _spread_of_each(self) -> Covariance:
+        return self.spread(np.eye(self.own.size))
+
+    @property
+    def _of_each(self) -> Uncertainty:
+        return self._from_spread(self._spread_of_each, np.eye(self.own.size), _WITHOUT_BAND)
+
+    def _diagnostic(self, column: str) -> Floats:
+        values = (
+            self.diagnostics[column].cast(pl.Float64).to_numpy().reshape(len(self.description.policies), -1)
+        )
+        return values[np.ix_(self.policies, self.description.horizons)]
+
+    def _from_spread(self, spread: Covariance, jacobian: Floats, confidence: Confidence) -> Uncertainty:
+        magnitudes = np.abs(jacobian) @ np.nan_to_num(np.abs(self._means.values[: jacobian.shape[1]]))
+        return uncertainty(spread, magnitudes, confidence, self.description.seed)
+
+    def _proportions(
+        self, estimates: Floats, spread: Uncertainty, sizes: Floats, clusters: Floats
+    ) -> Proportions:
+        df = spread.among(clusters.ravel()).df.reshape(estimates.shape)
+        errors = np.where(np.isnan(estimates), np.nan, spread.errors.reshape(estimates.shape))
+        if self.description.cluster is None:
+            return Proportions.of(estimates, errors, df, sizes, self.groups, None)
+        units = float(np.mean([each.units for each in self._means.each]))
+        among_clusters = (np.minimum(clusters, self.groups) - 1).clip(1)
+        return Proportions.of(estimates, errors, df, sizes, units, among_clusters)
+
+    def _compared(
+        self, arms: Proportions, spread: Covariance, overlap: Floats, weight_divergence: Floats
+    ) -> Comparison:
+        count = len(overlap)
+        first, second = spread.products.diagonal().reshape(2, count)
+        covariance = spread.products.diagonal(count)
+        varying = (arms.errors > 0).all(axis=0)
+        found = np.divide(covariance, np.sqrt(first * second), out=np.ones(count), where=varying)
+        # With few events the correlation found is mostly the outcome model's noise, so the weights' bounds it.
+        # It is also too high whenever the few events happen to fall where the arms agree, so up to half is given up.
+        correlation = np.minimum(found, overlap).clip(0, 1) * (1 - weight_divergence / 2)
+        if not self.description.keeps_weights:
+            same = varying & (first + second - 2 * covariance <= 1e-12 * first)
+            correlation, weight_divergence = (
+                np.where(same, 1.0, correlation),
+                np.where(same, 0.0, weight_divergence),
+            )
+        return Comparison(arms, correlation, weight_divergence)

@@ -1,0 +1,132 @@
+"""Curves, contrasts and summaries over time: each a smooth function of the mean influence values."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lagcurve.arrays import Floats
+from lagcurve.results.inference.curves import Curves
+from lagcurve.results.inference.monotone import never_below_earlier
+from lagcurve.results.inference.standard_errors import Confidence, probability_limits
+
+Columns = dict[str, Floats]
+
+
+@dataclass(frozen=True)
+class Shift:
+    """An amount added to each difference, which is `jacobian` times the means of the curves' further columns."""
+
+    amounts: Floats
+    jacobian: Floats
+
+
+def curve(curves: Curves, confidence: Confidence) -> Columns:
+    (own,), (estimates,), proportions = curves.own, curves.estimates, curves.proportions
+    spread = curves.uncertainty(np.eye(len(own)), own, confidence)
+    columns = {"estimate": estimates, "std_error": spread.errors}
+    for name, critical, tail in spread.kinds_of_limit():
+        reach = critical * spread.errors
+        limits = (own - reach, own + reach)
+        if proportions is not None:
+            exact = np.concatenate(proportions.limits(tail))
+            limits = tuple(np.where(proportions.sparse[0], exact, probability_limits(own, reach)))
+        columns |= _around(estimates, name, *limits)
+    if curves.description.survival:
+        columns |= {name: never_below_earlier(columns[name]) for name in ("band_low", "band_high")}
+        columns["conf_low"] = np.maximum(columns["conf_low"], columns["band_low"])
+    return columns
+
+
+def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | None = None) -> Columns:
+    moved, further = (0.0, []) if shift is None else (shift.amounts, [shift.jacobian])
+    reported, own = _transformed(curves.estimates, scale), _transformed(curves.own, scale)
+    # Where only the projection gives a ratio, the standard error comes from there and the limits are exact.
+    values, slopes = np.where(np.isnan(own[0]), reported, own)
+    deviations = values[0] - values[1] + moved
+    slopes = np.where(np.isnan(deviations), 0.0, slopes)
+    jacobian = np.hstack([np.diag(slopes[0]), -np.diag(slopes[1]), *further])
+    spread = curves.uncertainty(jacobian, deviations, confidence)
+    back = (lambda value: value) if scale == "difference" else _exp
+    estimates, comparison = back(reported[0][0] - reported[0][1] + moved), curves.comparison()
+    if comparison is not None and not comparison.sparse.any():
+        comparison = None
+    columns = {
+        "estimate": estimates,
+        "std_error": spread.errors * (1.0 if scale == "difference" else estimates),
+    }
+    for name, critical, tail in spread.kinds_of_limit():
+        low, high = back(deviations - critical * spread.errors), back(deviations + critical * spread.errors)
+        if comparison is not None:
+            exact = comparison.limits(scale, tail)
+            if scale == "difference":
+                exact = np.minimum(exact[0] + moved, low), np.maximum(exact[1] + moved, high)
+            low, high = np.where(comparison.sparse, exact, (low, high))
+        if scale == "difference" and curves.description.bounded:
+            low, high = low.clip(-1, 1), high.clip(-1, 1)
+        columns |= _around(estimates, name, low, high)
+    # Where the arms nearly agree, their exact limits can combine to less at a higher level.
+    columns["band_low"] = np.minimum(columns["band_low"], columns["conf_low"])
+    columns["band_high"] = np.maximum(columns["band_high"], columns["conf_high"])
+    p_values = np.array(spread.p_values(deviations))
+    if comparison is not None:
+        exact_p = np.minimum(comparison.p_values(scale, moved) * np.array([[1], [len(deviations)]]), 1.0)
+        if scale == "difference":
+            exact_p = np.maximum(exact_p, p_values)
+        p_values = np.where(comparison.sparse, exact_p, p_values)
+    return columns | {"p_value": p_values[0], "band_p_value": p_values[1]}
+
+
+def total(curves: Curves, weights: Floats, offset: float, level: float) -> Columns:
+    """offset + Σ weight × estimate over the horizons for one policy, or its difference between two.
+
+    The weights have one sign.
+    """
+    compared = len(curves.policies) == 2
+    jacobian = np.concatenate([weights, -weights] if compared else [weights])
+    used = jacobian != 0
+    estimate = np.array([jacobian[used] @ curves.estimates.ravel()[used] + (0.0 if compared else offset)])
+    spread = curves.uncertainty(jacobian[None], estimate, Confidence(level, "gaussian", 1))
+    reach = spread.pointwise * spread.errors
+    low, high = estimate - reach, estimate + reach
+    p_value = spread.p_values(estimate)[0] if compared else np.full(1, np.nan)
+    if curves.description.bounded and (width := weights.sum()):
+        arms, comparison = curves.averaged(weights / width) or (None, None)
+        if comparison is not None:
+            ends = width * np.array(comparison.limits("difference", (1 - level) / 2))
+            low, high = np.minimum(low, ends.min()), np.maximum(high, ends.max())
+            p_value = np.maximum(p_value, comparison.p_values("difference"))
+        elif not compared:
+            shares = probability_limits(((estimate - offset) / width).clip(0, 1), reach / abs(width))
+            if arms is not None:
+                shares = arms.limits((1 - level) / 2)
+            low, high = np.sort(offset + width * np.reshape(shares, (2, 1)), axis=0)
+    return {
+        "estimate": estimate,
+        "std_error": spread.errors,
+        "conf_low": low,
+        "conf_high": high,
+        "p_value": p_value,
+    }
+
+
+def _around(estimates: Floats, name: str, low: Floats, high: Floats) -> Columns:
+    """Limits hold their estimate, even one that the projection has moved."""
+    return {
+        f"{name}_low": np.where(estimates < low, estimates, low),
+        f"{name}_high": np.where(estimates > high, estimates, high),
+    }
+
+
+def _exp(values: Floats) -> Floats:
+    return np.exp(np.minimum(values, 700.0))
+
+
+def _transformed(estimates: Floats, scale: str) -> tuple[Floats, Floats]:
+    """The estimates on the scale where they are subtracted, and its slope. NaN where it has no value."""
+    if scale == "difference":
+        return estimates, np.ones_like(estimates)
+    if scale == "ratio":
+        positive = np.where(estimates > 0, estimates, np.nan)
+        return np.log(positive), 1 / positive
+    inside = np.where((estimates > 0) & (estimates < 1), estimates, np.nan)
+    return np.log(inside / (1 - inside)), 1 / (inside * (1 - inside))

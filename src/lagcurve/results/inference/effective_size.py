@@ -1,0 +1,97 @@
+"""What the weights say of each arm: how many units and clusters it rests on, and how far two arms overlap."""
+
+from dataclasses import astuple, dataclass
+from functools import partial
+
+import numpy as np
+
+from lagcurve.arrays import Floats, Keys
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.results.inference.moments import Selection, UnitTerms, over_clusters
+
+_UNITS_PER_CLUSTER = 2.0
+"""With fewer, it is heavy units that dominate and not clusters, and the kurtosis allows for those."""
+
+
+@dataclass(frozen=True)
+class EffectiveSizes:
+    """For one policy or two. Counts are Kish's: (Σ weight)² / Σ weight²."""
+
+    sizes: Floats
+    """Policies × horizons: effective units."""
+    overlap: Floats
+    """By horizon: the correlation that two arms' means would have if all outcomes varied alike."""
+    weight_divergence: Floats
+    """By horizon: 0 if two arms weigh all units alike, rising to 1 as half of a unit's weight typically differs."""
+    clusters: Floats
+    """Policies × horizons: effective clusters; infinite where clustering is not what limits the arm."""
+    variance_clusters: Floats
+    """Like `clusters`, but those behind the variance; with a last row for the difference of two arms."""
+
+    @classmethod
+    def of_sizes(cls, sizes: Floats) -> "EffectiveSizes":
+        """Where the units' weights were not kept, arms count as separate and clusters as many."""
+        policies, horizons = sizes.shape
+        many = np.full((2 * policies - 1, horizons), np.inf)
+        return cls(sizes, np.zeros(horizons), np.ones(horizons), many[:policies], many)
+
+    @classmethod
+    def mean(cls, imputations: list["EffectiveSizes"]) -> "EffectiveSizes":
+        return cls(*(np.mean(each, axis=0) for each in zip(*map(astuple, imputations), strict=True)))
+
+
+def samples(
+    units: Shards, selection: Selection, policies: int, count: int, clustered: bool
+) -> EffectiveSizes:
+    """`selection` holds the weights' columns, a policy at a time, and covers `count` units."""
+    shares = partial(_shares, selection, units.sum(_totals, selection), policies)
+    squares, fourths = units.sum(_powers, shares)
+    sizes = _ratio(np.ones_like(squares), squares)[:policies]
+    overlap, weight_divergence = np.zeros(sizes.shape[1]), np.ones(sizes.shape[1])
+    if policies == 2:
+        overlap = _ratio(squares[0] + squares[1] - squares[2], 2 * np.sqrt(squares[0] * squares[1])).clip(
+            0, 1
+        )
+        weight_divergence = (2 * np.sqrt(_ratio(fourths[2], squares[2])) * sizes.max(axis=0)).clip(0, 1)
+        weight_divergence[sizes.min(axis=0) == 0] = 1.0
+    clusters = np.full((2, *squares.shape), np.inf)
+    if clustered:
+        terms = partial(_shares_and_squares, shares)
+        (by_cluster,) = over_clusters(units, terms, _squares, clusters.size, count)
+        effective = _ratio(np.stack([np.ones_like(squares), squares**2]), by_cluster.reshape(clusters.shape))
+        by_unit = np.stack([_ratio(np.ones_like(squares), squares), _ratio(squares**2, fourths)])
+        limiting = (effective > 0) & (by_unit > (_UNITS_PER_CLUSTER - 1e-6) * effective)
+        clusters[limiting] = effective[limiting]
+    return EffectiveSizes(sizes, overlap, weight_divergence, clusters[0, :policies], clusters[1])
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+
+
+def _totals(shard: Shard, selection: Selection) -> Floats:
+    _, survey_weights, weights = selection.read(shard)
+    return weights @ survey_weights.astype(np.float64)
+
+
+def _shares(selection: Selection, totals: Floats, policies: int, shard: Shard) -> tuple[Keys, Floats]:
+    """Each unit's share of its arm (arms × horizons × units), and for two arms also their difference."""
+    keys, survey_weights, weights = selection.read(shard)
+    shares = weights * survey_weights * _ratio(np.ones_like(totals), totals)[:, None]
+    shares = shares.reshape(policies, len(totals) // policies, len(keys))
+    return keys, shares if policies == 1 else np.concatenate([shares, shares[:1] - shares[1:]])
+
+
+def _powers(shard: Shard, shares: UnitTerms) -> Floats:
+    squares = np.square(shares(shard)[1])
+    return np.stack([squares.sum(axis=2), np.square(squares).sum(axis=2)])
+
+
+def _shares_and_squares(shares: UnitTerms, shard: Shard) -> tuple[Keys, Floats]:
+    keys, values = shares(shard)
+    return keys, np.concatenate([*values, *np.square(values)]).T
+
+
+def _squares(keys: Keys, totals: Floats) -> tuple[Floats]:
+    return (np.square(totals).sum(axis=0),)

@@ -1,0 +1,166 @@
+"""Limits where an arm has few events, or few non-events: influence values cannot show what never happened.
+
+An arm gets Clopper and Pearson's interval on its effective sample, as Korn and Graubard do for surveys. Two arms'
+limits are combined by recovering variances from them: Newcombe's method, and Donner and Zou's for ratios (MOVER).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from lagcurve.arrays import Flags, Floats
+from lagcurve.results.inference.standard_errors import probability_limits
+
+_FEW_EVENTS, _FEW_RARE_EVENTS = 5.5, 9.5
+"""Between two counts, so that rounding cannot decide. The count of a rare event stays skewed for longer."""
+_RARE = 0.2
+_ONE_EVENT = 0.99
+"""Less than this is the outcome model's noise, and cannot rule out a probability of 0."""
+_SMALLEST_SAMPLE = 1e-9
+_WIDEST_TAIL = 0.499
+"""At a half, every quantile of t is 0."""
+_FURTHEST_DEVIATE = 20.0
+_HALVINGS = 30
+_ALMOST_ONE = 1 - 1e-12
+
+
+def are_few(events: Floats, others: Floats) -> Flags:
+    fewer = np.minimum(events, others)
+    return fewer < np.where(fewer < (_RARE - 1e-6) * (events + others), _FEW_RARE_EVENTS, _FEW_EVENTS)
+
+
+@dataclass(frozen=True)
+class Proportions:
+    """Arrays are arms × estimates."""
+
+    estimates: Floats
+    errors: Floats
+    df: Floats
+    sizes: Floats
+    """The binomial samples that would be as precise."""
+    sparse: Flags
+    units: float
+    cluster_df: Floats | None
+    """The degrees of freedom that the clusters leave, if there are clusters."""
+
+    @classmethod
+    def of(
+        cls,
+        estimates: Floats,
+        errors: Floats,
+        df: Floats,
+        sizes: Floats,
+        units: float,
+        cluster_df: Floats | None,
+    ) -> "Proportions":
+        """`sizes` are the weights' effective samples."""
+        # An estimate that noise has put next to 0 says nothing of the design effect.
+        rarer = np.fmin(np.fmax(np.minimum(estimates, 1 - estimates), errors), 0.5)
+        # Independent units lose the variance's n / (n - 1), so that a plain proportion keeps its whole sample.
+        variances = errors**2 * ((units - 1) / units if cluster_df is None else 1.0)
+        by_variance = np.divide(rarer * (1 - rarer), variances, out=sizes.copy(), where=variances > 0)
+        sizes = np.minimum(sizes, by_variance)
+        sparse = are_few(estimates * sizes, (1 - estimates) * sizes) & ~np.isnan(errors)
+        return cls(estimates, errors, df, sizes.clip(_SMALLEST_SAMPLE), sparse, units, cluster_df)
+
+    def _sizes_at(self, tail: float | Floats) -> Floats:
+        """Korn and Graubard's allowance for a design effect that rests on few clusters. It grows with the level."""
+        if self.cluster_df is None:
+            return self.sizes
+        tail = np.minimum(tail, _WIDEST_TAIL)
+        ratio = special.stdtrit(max(self.units - 1, 1), tail) / special.stdtrit(self.cluster_df, tail)
+        return (self.sizes * np.fmin(ratio, 1.0) ** 2).clip(_SMALLEST_SAMPLE)
+
+    @property
+    def variances(self) -> Floats:
+        """Never 0 for want of events."""
+        shrunk = (self.estimates * self.sizes + 0.5) / (self.sizes + 1)
+        return np.fmax(self.errors**2, self.sparse * shrunk * (1 - shrunk) / self.sizes)
+
+    def limits(self, tail: float | Floats) -> tuple[Floats, Floats]:
+        """With probability `tail` beyond each: exact, and unless sparse no narrower than on the logit scale."""
+        shares, sizes = np.stack([self.estimates, 1 - self.estimates]), self._sizes_at(tail)
+        counts = (shares * sizes).clip(_SMALLEST_SAMPLE)
+        least = special.betaincinv(counts, counts[::-1] + 1, tail)
+        least = np.where(shares * self.sizes > _ONE_EVENT, least, 0.0)
+        low, high = least[0], 1 - least[1]
+        exact = (
+            np.fmin(np.nan_to_num(low), self.estimates),
+            np.fmax(np.nan_to_num(high, nan=1), self.estimates),
+        )
+        usual = probability_limits(self.estimates, -special.stdtrit(self.df, tail) * self.errors)
+        wider = np.minimum(exact[0], usual[0]), np.maximum(exact[1], usual[1])
+        return np.where(self.sparse, exact[0], wider[0]), np.where(self.sparse, exact[1], wider[1])
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """The first arm against the second.
+
+    If a and b are the arms' distances to their limits, MOVER's squared distance is (a - b)² + 2 (1 - ρ) a b.
+    Here the first term is scaled by `weight_divergence`: an unseen event that both arms would weigh alike
+    cannot part them.
+    """
+
+    arms: Proportions
+    correlation: Floats
+    weight_divergence: Floats
+
+    @property
+    def sparse(self) -> Flags:
+        return np.asarray(self.arms.sparse.any(axis=0) & ~np.isnan(self.arms.errors).any(axis=0))
+
+    def limits(self, scale: str, tail: float | Floats) -> tuple[Floats, Floats]:
+        estimates, (low, high) = self.arms.estimates, self.arms.limits(tail)
+        if scale == "odds_ratio":
+            # Where events are the rule, the odds against them are the ones that stay finite.
+            against = estimates.sum(axis=0) > 1
+            estimates, low, high = (
+                _odds(np.where(against, 1 - mirrored[::-1], own))
+                for own, mirrored in ((estimates, estimates), (low, high), (high, low))
+            )
+        below, above = estimates - low, high - estimates
+        if scale == "difference":
+            difference = estimates[0] - estimates[1]
+            return difference - self._reach(below[0], above[1]), difference + self._reach(above[0], below[1])
+        least = self._least_ratio(estimates[0], estimates[1], below[0], above[1])
+        inverse = self._least_ratio(estimates[1], estimates[0], below[1], above[0])
+        return least, np.divide(1, inverse, out=np.full(len(inverse), np.inf), where=inverse > 1e-12)
+
+    def p_values(self, scale: str, moved: float | Floats = 0.0) -> Floats:
+        """One minus the level at which the limits, if moved this far, touch no effect."""
+        null = float(scale != "difference") - moved
+        outside, inside = (
+            np.zeros(len(self.weight_divergence)),
+            np.full(len(self.weight_divergence), _FURTHEST_DEVIATE),
+        )
+        for _ in range(_HALVINGS):
+            middle = (outside + inside) / 2
+            low, high = self.limits(scale, special.ndtr(-middle))
+            excluded = (low > null + 1e-12) | (high < null - 1e-12)
+            outside, inside = np.where(excluded, middle, outside), np.where(excluded, inside, middle)
+        return np.asarray(2 * special.ndtr(-outside))
+
+    def _reach(self, a: Floats, b: Floats) -> Floats:
+        return np.sqrt((self.weight_divergence * (a - b)) ** 2 + 2 * (1 - self.correlation) * a * b)
+
+    def _least_ratio(self, top: Floats, bottom: Floats, a: Floats, b: Floats) -> Floats:
+        """The smaller R at which top - R · bottom equals its reach: Fieller's quadratic."""
+        square, constant = (
+            bottom**2 - (self.weight_divergence * b) ** 2,
+            top**2 - (self.weight_divergence * a) ** 2,
+        )
+        linear = top * bottom + (1 - self.correlation - self.weight_divergence**2) * a * b
+        divisor = linear + np.sqrt((linear**2 - square * constant).clip(0.0))
+        return np.divide(
+            constant.clip(0.0),
+            divisor,
+            out=np.zeros(len(top)),
+            where=(divisor > 0) & ((a < top) | (self.weight_divergence == 0)),
+        )
+
+
+def _odds(probabilities: Floats) -> Floats:
+    capped = np.minimum(probabilities, _ALMOST_ONE)
+    return capped / (1 - capped)

@@ -1,0 +1,124 @@
+"""What a fit holds, and the look-ups that every question starts with."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Floats
+from lagcurve.engine.shards import Shards
+from lagcurve.errors import LagcurveError, suggestion, warn
+from lagcurve.results.inference.curves import Curves
+from lagcurve.results.inference.few_clusters import warnings_for_question
+from lagcurve.results.inference.moments import Subgroup
+from lagcurve.results.inference.rubin import Replicates
+from lagcurve.results.metadata import FitMetadata
+
+
+@dataclass(frozen=True)
+class Tables:
+    follow_up: pl.DataFrame
+    diagnostics: pl.DataFrame
+    learners: pl.DataFrame
+    markov_check: pl.DataFrame | None = None
+    balance: pl.DataFrame | None = None
+    at_risk: pl.DataFrame | None = None
+    characteristics: pl.DataFrame | None = None
+    missingness: pl.DataFrame | None = None
+
+    @classmethod
+    def of(cls, tables: dict[str, pl.DataFrame]) -> "Tables":
+        """A later version may save more of them."""
+        return cls(**{field.name: tables[field.name] for field in fields(cls) if field.name in tables})
+
+
+@dataclass(frozen=True)
+class FitData:
+    description: FitMetadata
+    tables: Tables
+    copies: tuple[Shards, ...]
+    """The units' table for each imputation, or the only one."""
+
+    @property
+    def pool(self) -> Replicates:
+        return Replicates(self.copies, self.description.repeats, self.description.seed)
+
+    @property
+    def policies(self) -> list[str]:
+        return list(self.description.policies)
+
+    @property
+    def times(self) -> pl.Series:
+        return self.tables.follow_up["time"]
+
+    @property
+    def estimated_times(self) -> pl.Series:
+        return self.times.gather(self.description.horizons)
+
+    def position(self, policy: str) -> int:
+        if not isinstance(policy, str) or policy not in self.description.policies:
+            raise LagcurveError(f"The fit has no policy {policy!r}. {suggestion(str(policy), self.policies)}")
+        return self.policies.index(policy)
+
+    def reference(self, name: str | None) -> str:
+        """By default the natural course, or failing that the first policy."""
+        natural = [each for each, rule in self.description.policies.items() if rule == "natural()"]
+        return (natural or self.policies)[0] if name is None else self.policies[self.position(name)]
+
+    def unchecked_curves(
+        self, names: Sequence[str], subgroup: Subgroup | None = None, further: Sequence[str] = ()
+    ) -> Curves:
+        policies = [self.position(name) for name in names]
+        first, *others = self.copies
+        diagnostics = self.tables.diagnostics
+        if subgroup is not None:
+            subgroup = replace(subgroup, needs_followers=self.description.method == "ipw")
+        return Curves(self.description, diagnostics, first, policies, subgroup, tuple(others), tuple(further))
+
+    def curves(
+        self,
+        names: list[str],
+        by: str | None = None,
+        subgroup: Subgroup | None = None,
+        further: Sequence[str] = (),
+    ) -> Curves:
+        curves = self.unchecked_curves(names, subgroup, further)
+        for text in warnings_for_question(curves, names, self.estimated_times, by):
+            warn(text)
+        return curves
+
+    def over_time(self, names: dict[str, str], columns: dict[str, Floats]) -> pl.DataFrame:
+        """Values for the horizons as a table with a row for every time that was asked for."""
+        times = self.times
+        table = [pl.repeat(name, len(times), eager=True).alias(role) for role, name in names.items()]
+        table.append(times)
+        for name, values in columns.items():
+            every_time = np.full(len(times), np.nan)
+            every_time[self.description.horizons] = values
+            table.append(pl.Series(name, every_time, nan_to_null=True))
+        return pl.DataFrame(table).filter(~np.isin(np.arange(len(times)), self.description.omitted))
+
+    def labelled(self, table: pl.DataFrame, measure: str) -> pl.DataFrame:
+        return table.with_columns(measure=pl.lit(measure)) if self.description.survival else table
+
+    def require_influence(self, question: str) -> None:
+        if not self.description.has_intervals:
+            raise LagcurveError(
+                f'{question} needs influence values, which g-computation does not have. Estimate with method="sdr".'
+            )
+
+    def require_weights(self, question: str) -> None:
+        if not self.description.has_intervals:
+            raise LagcurveError(
+                f'{question} needs weights, which g-computation does not have. Estimate with method="sdr".'
+            )
+
+    def recorded(self, name: str) -> pl.DataFrame:
+        """A table that fits of the first format lack."""
+        if (table := getattr(self.tables, name)) is None:
+            raise LagcurveError(
+                f"This fit lacks the data for {name}(): it was saved by a version of lagcurve that did not keep "
+                f"them. Estimate it again."
+            )
+        return table.clone()

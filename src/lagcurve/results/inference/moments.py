@@ -1,0 +1,207 @@
+"""Streaming reductions of the units' influence values: means, covariances and multiplier sums."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any, TypeVar
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Array, Flags, Floats, Keys
+from lagcurve.engine.shards import Shards, add
+from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.influence_table import STARTS
+from lagcurve.estimators.setup.folds import GROUP
+from lagcurve.kernels.bootstrap import signed_sums
+from lagcurve.kernels.random import Stream, rekey
+from lagcurve.panel.schema.roles import WEIGHT
+from lagcurve.shard_keys import INFLUENCE
+
+_BUCKET_VALUES = 2_000_000
+
+Sums = TypeVar("Sums", bound=tuple[Any, ...])
+UnitTerms = Callable[[Shard], tuple[Keys, Floats]]
+"""Gives cluster keys, and a row of terms for each unit."""
+
+
+@dataclass(frozen=True)
+class Subgroup:
+    column: str
+    value: pl.Series
+    """Of length 1, and perhaps null."""
+    needs_followers: bool = False
+    """Whether a unit without weight merely repeats everyone's estimate, as under IPW."""
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Some columns of influence values, on all units or a subgroup."""
+
+    columns: list[str]
+    subgroup: Subgroup | None = None
+    many_starts: bool = False
+    """Whether the table has the column `STARTS`."""
+
+    def read(self, shard: Shard) -> tuple[Keys, Floats, Floats]:
+        """Cluster keys, weights, and values (columns × units)."""
+        table = self._table(shard, [GROUP, WEIGHT, *dict.fromkeys(self.columns)])
+        values = np.stack([table[column].to_numpy() for column in self.columns])
+        return table[GROUP].to_numpy(), table[WEIGHT].to_numpy(), values
+
+    def starts(self, shard: Shard) -> Floats | float:
+        """The number of time zeros of each unit that `read` gives."""
+        return self._table(shard, [STARTS])[STARTS].to_numpy() if self.many_starts else 1.0
+
+    def _table(self, shard: Shard, columns: list[str]) -> pl.DataFrame:
+        if self.subgroup is None:
+            return shard.table(INFLUENCE, columns)
+        table = shard.table(INFLUENCE, [*columns, self.subgroup.column])
+        return table.filter(table[self.subgroup.column].eq_missing(self.subgroup.value))
+
+
+@dataclass(frozen=True)
+class Means:
+    values: Floats
+    """NaN where there is no estimate."""
+    weight: float
+    """Of all the time zeros."""
+    units: int
+
+
+@dataclass(frozen=True)
+class BetweenVariance:
+    """The part of each variance that comes from how several fits differ."""
+
+    variances: Floats
+    df: int
+    imputed: bool
+    """Whether they are imputations, and not repeats."""
+
+
+@dataclass(frozen=True)
+class Covariance:
+    products: Floats
+    """The cross-products of the clusters' totals, which is the covariance before the G / (G - 1) correction."""
+    clusters: int
+    fourths: Floats
+    """For each estimate, the sum of the fourth powers of the clusters' totals."""
+    signed: Floats
+    """Rademacher multiplier sums: draws × estimates."""
+    scatters: tuple[BetweenVariance, ...] = ()
+    """They are part of `products` and `signed`, but not of `fourths`."""
+
+
+def means(units: Shards, selection: Selection) -> Means:
+    count, weight, totals = units.sum(_totals, selection)
+    values = totals / weight if weight else np.full(len(totals), np.nan)
+    if selection.subgroup is not None and selection.subgroup.needs_followers:
+        values[_without_followers(units, selection)] = np.nan
+    return Means(values, weight or 1.0, count)
+
+
+def _without_followers(units: Shards, selection: Selection) -> Flags:
+    """The columns in which some units depart from everyone's estimate, but none of the subgroup does."""
+    everyone = replace(selection, subgroup=None)
+    estimates = means(units, everyone).values
+    within, in_all = (units.sum(_count_departures, each, estimates) for each in (selection, everyone))
+    return np.asarray((within == 0) & (in_all > 0))
+
+
+def _count_departures(shard: Shard, selection: Selection, estimates: Floats) -> Array:
+    values, repeated = selection.read(shard)[2], estimates[:, None] * selection.starts(shard)
+    return np.asarray((np.abs(values - repeated) > 1e-12 * np.abs(repeated)).sum(axis=1))
+
+
+def spread(
+    units: Shards,
+    selection: Selection,
+    centre: Means,
+    jacobian: Floats,
+    *,
+    clustered: bool,
+    draws: int,
+    seed: int,
+) -> Covariance:
+    """The sampling spread of `jacobian` (estimates × columns) times the means."""
+    terms = partial(_contributions, selection, centre, jacobian)
+    return spread_of(units, terms, len(jacobian), centre.units, clustered, draws, seed)
+
+
+def spread_of(
+    units: Shards, terms: UnitTerms, width: int, count: int, clustered: bool, draws: int = 0, seed: int = 0
+) -> Covariance:
+    """That of the sum of `terms`, which are `count` units × `width` and have a mean of 0."""
+    return Covariance(*over_groups(units, terms, partial(_reduce, draws, seed), width, count, clustered))
+
+
+def over_groups(
+    units: Shards,
+    terms: UnitTerms,
+    summarise: Callable[[Keys, Floats], Sums],
+    width: int,
+    count: int,
+    clustered: bool,
+) -> Sums:
+    """As `over_clusters`, or over the units themselves."""
+    if clustered:
+        return over_clusters(units, terms, summarise, width, count)
+    return units.sum(_of_units, terms, summarise)
+
+
+def _of_units(shard: Shard, terms: UnitTerms, summarise: Callable[[Keys, Floats], Sums]) -> Sums:
+    return summarise(*terms(shard))
+
+
+def over_clusters(
+    units: Shards, terms: UnitTerms, summarise: Callable[[Keys, Floats], Sums], width: int, count: int
+) -> Sums:
+    """The sum of `summarise` over the clusters' totals of `terms`, which are `count` units × `width`."""
+    # A cluster may span shards. Taking clusters in buckets bounds the memory however many there are.
+    few = max(units.map(_count_clusters)) * len(units.items) * width <= _BUCKET_VALUES
+    buckets = 1 if few else -(-count * width // _BUCKET_VALUES)
+    of_bucket = partial(_of_bucket, units, terms, summarise, buckets)
+    return reduce(add, units.executor.map(of_bucket, range(buckets)))
+
+
+def _of_bucket(
+    units: Shards, terms: UnitTerms, summarise: Callable[[Keys, Floats], Sums], buckets: int, bucket: int
+) -> Sums:
+    parts = []
+    for shard in units.items:
+        keys, values = terms(shard)
+        inside = keys % np.uint64(buckets) == bucket
+        parts.append(_sum_by_key(keys[inside], values[inside]))
+    return summarise(*_sum_by_key(*map(np.concatenate, zip(*parts, strict=True))))
+
+
+def _totals(shard: Shard, selection: Selection) -> tuple[int, float, Floats]:
+    _, weights, values = selection.read(shard)
+    return len(weights), float((weights * selection.starts(shard)).sum()), (values * weights).sum(axis=1)
+
+
+def _count_clusters(shard: Shard) -> int:
+    return shard.table(INFLUENCE, [GROUP]).n_unique()
+
+
+def _contributions(
+    selection: Selection, centre: Means, jacobian: Floats, shard: Shard
+) -> tuple[Keys, Floats]:
+    keys, weights, values = selection.read(shard)
+    values -= centre.values[:, None] * selection.starts(shard)
+    values[np.isnan(centre.values)] = 0.0
+    return keys, (values.T @ jacobian.T) * (weights / centre.weight)[:, None]
+
+
+def _reduce(draws: int, seed: int, keys: Keys, totals: Floats) -> tuple[Floats, int, Floats, Floats]:
+    signed = np.zeros((0, totals.shape[1]))
+    if draws:
+        signed = signed_sums(rekey(keys, seed, Stream.SIGNS), np.ascontiguousarray(totals), draws)
+    return totals.T @ totals, len(keys), (np.square(totals.clip(-1e70, 1e70)) ** 2).sum(axis=0), signed
+
+
+def _sum_by_key(keys: Keys, terms: Floats) -> tuple[Keys, Floats]:
+    distinct, position = np.unique(keys, return_inverse=True)
+    return distinct, np.stack(
+        [np.bincount(position, column, len(distinct)) for column in terms.T], axis=1, dtype=np.float64
+    )

@@ -1,0 +1,115 @@
+"""Several fits as one: repeats of the cross-fitting, and imputations of the panel.
+
+Every question is answered on each, and the answers' scatter joins the variance. For imputations these are
+Rubin's rules, with Barnard and Rubin's degrees of freedom. Repeats share their data, so the variance within
+is that of their averaged influence values, and only the noise left in that average is added.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Generic, Protocol, TypeVar
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Floats
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import ScopedShard
+from lagcurve.estimators.influence_table import of_repeat
+from lagcurve.results.inference.moments import BetweenVariance, Covariance
+
+
+class Solved(Protocol):
+    @property
+    def values(self) -> Floats: ...
+
+
+Answer = TypeVar("Answer", bound=Solved)
+
+
+@dataclass(frozen=True)
+class Replicates:
+    copies: tuple[Shards, ...]
+    """The units' table for each imputation, or the only one."""
+    repeats: int
+    seed: int
+
+    def solve(self, question: Callable[[Shards], Answer]) -> "Answers[Answer]":
+        repeats = range(self.repeats) if self.repeats > 1 else ()
+        by_repeat = [[question(_one_repeat(units, each)).values for each in repeats] for units in self.copies]
+        return Answers(self, list(map(question, self.copies)), np.array(by_repeat))
+
+
+@dataclass(frozen=True)
+class Answers(Generic[Answer]):
+    pool: Replicates
+    each: list[Answer]
+    """One for each copy."""
+    by_repeat: Floats
+    """Copies × repeats × values; empty without repeats."""
+
+    @property
+    def values(self) -> Floats:
+        return np.mean([answer.values for answer in self.each], axis=0)
+
+    def spread(self, jacobian: Floats, within: Callable[[Shards, Answer, int], Covariance]) -> Covariance:
+        """Of `jacobian` times the values. `within` gives one copy's sampling spread, under a seed."""
+        pool, count = self.pool, len(self.each)
+        parts = [
+            within(units, answer, pool.seed + index)
+            for index, (units, answer) in enumerate(zip(pool.copies, self.each, strict=True))
+        ]
+        spread = parts[0] if count == 1 else _mean(parts)
+        noise = np.random.default_rng([pool.seed, 1])
+        if pool.repeats > 1:
+            df = count * (pool.repeats - 1)
+            deviations = _deviations(self.by_repeat, jacobian) / np.sqrt(df * pool.repeats)
+            spread = _widened(spread, deviations, df, False, noise)
+        if count > 1:
+            estimates = np.array([[answer.values for answer in self.each]])
+            deviations = _deviations(estimates, jacobian) * np.sqrt((1 + 1 / count) / (count - 1))
+            spread = _widened(spread, deviations, count - 1, True, noise)
+        return spread
+
+
+def _deviations(values: Floats, jacobian: Floats) -> Floats:
+    centred = np.nan_to_num(values - values.mean(axis=1, keepdims=True))
+    return centred.reshape(-1, centred.shape[-1]) @ jacobian.T
+
+
+def _mean(parts: list[Covariance]) -> Covariance:
+    # The copies' signs are independent, so their sum has the sum of their covariances.
+    return Covariance(
+        np.mean([part.products for part in parts], axis=0),
+        min(part.clusters for part in parts),
+        np.mean([part.fourths for part in parts], axis=0),
+        np.sum([part.signed for part in parts], axis=0) / np.sqrt(len(parts)),
+    )
+
+
+def _widened(
+    spread: Covariance, deviations: Floats, df: int, imputed: bool, noise: np.random.Generator
+) -> Covariance:
+    """With the covariance deviations' · deviations added."""
+    # The correction G / (G - 1) is still to come, and is not meant for this part.
+    scaled = deviations * np.sqrt(1 - 1 / max(spread.clusters, 1))
+    return replace(
+        spread,
+        products=spread.products + scaled.T @ scaled,
+        signed=spread.signed + noise.standard_normal((len(spread.signed), len(scaled))) @ scaled,
+        scatters=(*spread.scatters, BetweenVariance(np.square(scaled).sum(axis=0), df, imputed)),
+    )
+
+
+@dataclass(frozen=True)
+class _RepeatValues(ScopedShard):
+    """The units' table with the values of repeat `owner` in place of the averages."""
+
+    def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
+        assert columns is not None
+        stored = {of_repeat(column, self.owner): column for column in columns}
+        return self.shard.table(name, list(stored)).rename(stored)
+
+
+def _one_repeat(units: Shards, repeat: int) -> Shards:
+    return replace(units, items=tuple(_RepeatValues(shard, "repeat", repeat) for shard in units.items))

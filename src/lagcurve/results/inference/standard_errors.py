@@ -1,0 +1,140 @@
+"""Standard errors, critical values and p-values for a vector of estimates."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+from scipy import special
+
+from lagcurve.arrays import Floats
+from lagcurve.errors import LagcurveError, require_choice, require_count
+from lagcurve.kernels.bootstrap import standardised_maxima
+from lagcurve.results.inference.moments import BetweenVariance, Covariance
+
+_MOST_DRAWS = 1_000_000
+_LEAST_FREEDOM = 10.0
+"""Satterthwaite's rule overcorrects when one unit dominates, since the t statistic is then near 1."""
+_ROUNDING = 1e-10
+"""As a share of a variance: what is left of it once the repeats' scatter is taken out, if that was all of it."""
+_FURTHEST_LOGIT_LIMIT = 4.0
+"""In Wald half-widths. Next to 0 or 1 the logit scale would otherwise throw a limit to the far end."""
+
+
+@dataclass(frozen=True)
+class Confidence:
+    level: float = 0.95
+    multiplier: str = "rademacher"
+    draws: int = 1000
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.level, Real) or not 0 < self.level < 1:
+            raise LagcurveError(f"level={self.level!r} must lie between 0 and 1, such as 0.95.")
+        require_choice("multiplier", self.multiplier, ("rademacher", "gaussian"))
+        require_count("draws", self.draws, 1)
+        if self.draws > _MOST_DRAWS:
+            raise LagcurveError(
+                f"draws={self.draws:,} is beyond the limit of {_MOST_DRAWS:,}. 10,000 is plenty."
+            )
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    errors: Floats
+    """NaN where there is none."""
+    df: Floats
+    """The degrees of freedom of each standard error."""
+    band_df: float | Floats
+    maxima: Floats
+    """Draws of the largest standardised deviation over the curve, on the normal scale."""
+    level: float
+
+    @property
+    def pointwise(self) -> Floats:
+        return np.asarray(special.stdtrit(self.df, 0.5 + self.level / 2))
+
+    @property
+    def uniform(self) -> Floats:
+        """The bootstrap's quantile, carried over to the t scale for the noise in the standard errors."""
+        normal = np.quantile(self.maxima, self.level)
+        return np.asarray(np.maximum(-special.stdtrit(self.band_df, special.ndtr(-normal)), self.pointwise))
+
+    def kinds_of_limit(self) -> list[tuple[str, Floats, float]]:
+        """Intervals and bands: the columns' prefix, critical values, and the tail for exact limits.
+
+        Signs cannot resample events that never happened, so an exact band is Bonferroni's.
+        """
+        tail = (1 - self.level) / 2
+        return [("conf", self.pointwise, tail), ("band", self.uniform, tail / len(self.errors))]
+
+    def among(self, clusters: Floats) -> "Uncertainty":
+        """With no more freedom than the effective clusters behind each estimate give, if those are few."""
+        most = np.where(clusters - 1 < _LEAST_FREEDOM, (clusters - 1).clip(1.0), np.inf)
+        return replace(self, df=np.minimum(self.df, most), band_df=np.minimum(self.band_df, most))
+
+    def p_values(self, deviations: Floats) -> tuple[Floats, Floats]:
+        """For each estimate's distance from the null: its own p-value, and one adjusted over the curve."""
+        certain = np.where(np.abs(deviations) > 1e-12, np.inf, 0.0)
+        statistics = np.divide(np.abs(deviations), self.errors, out=certain, where=self.errors != 0)
+        statistics[np.isnan(deviations)] = np.nan
+        single = 2 * special.stdtr(self.df, -statistics)
+        tail = special.stdtr(self.band_df, -statistics)
+        beyond = len(self.maxima) - np.searchsorted(np.sort(self.maxima), -special.ndtri(tail))
+        # Draws cannot resolve a tiny p-value, but Bonferroni's bound can.
+        bound = 2 * tail * max(np.count_nonzero(self.errors > 0), 1)
+        return single, np.maximum(np.minimum((beyond + 1) / (len(self.maxima) + 1), bound), single)
+
+
+def uncertainty(spread: Covariance, magnitudes: Floats, confidence: Confidence, seed: int) -> Uncertainty:
+    """`magnitudes` are the sizes of the terms behind each estimate, which tell rounding error from spread."""
+    scales = np.sqrt(spread.products.diagonal())
+    scales[scales <= 1e-14 * magnitudes] = 0.0
+    if confidence.multiplier == "gaussian":
+        divisors = np.where(scales > 0, scales, np.inf)
+        values, vectors = np.linalg.eigh(spread.products / np.outer(divisors, divisors))
+        root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
+        sums = np.random.default_rng(seed).standard_normal((confidence.draws, len(scales))) @ root * scales
+    else:
+        sums = spread.signed
+    correction = np.sqrt(spread.clusters / (spread.clusters - 1)) if spread.clusters > 1 else np.nan
+    maxima = standardised_maxima(np.ascontiguousarray(sums), scales) if len(sums) else np.zeros(1)
+    return Uncertainty(scales * correction, *_satterthwaite_df(spread, scales), maxima, confidence.level)
+
+
+def _satterthwaite_df(spread: Covariance, scales: Floats) -> tuple[Floats, float]:
+    """Satterthwaite's degrees of freedom, for each variance and for the curve: few if a few units dominate."""
+    variances = scales**2 - sum(scatter.variances for scatter in spread.scatters)
+    rounding = _ROUNDING * scales**2
+    varying = (variances > rounding) & (variances**2 > 0)
+    noise = np.zeros(len(scales))
+    noise[varying] = spread.fourths[varying] / variances[varying] ** 2 - 1 / spread.clusters
+    noise = np.append(noise, noise.sum() / max(varying.sum(), 1))
+    df = np.minimum(np.maximum(2 / noise.clip(1e-300), _LEAST_FREEDOM), max(spread.clusters - 1, 1))
+    for scatter in spread.scatters:
+        variances = variances + scatter.variances
+        varying = (scales > 0) & (variances > rounding)
+        shares = np.divide(scatter.variances, variances, out=np.zeros(len(scales)), where=varying)
+        df = _with_scatter(df, np.append(shares, shares.sum() / max(varying.sum(), 1)), scatter)
+    return df[:-1], float(df[-1])
+
+
+def _with_scatter(df: Floats, shares: Floats, scatter: BetweenVariance) -> Floats:
+    """Barnard and Rubin's rule for imputations, and Satterthwaite's for repeats."""
+    rest = (1 - shares).clip(1e-12)
+    within = df * (df + 1) / (df + 3) * rest if scatter.imputed else df / rest**2
+    pooled = 1 / (1 / within + shares**2 / scatter.df)
+    return np.clip(pooled, 1.0, df)
+
+
+def no_uncertainty(size: int, level: float) -> Uncertainty:
+    return Uncertainty(np.full(size, np.nan), np.ones(size), 1.0, np.zeros(1), level)
+
+
+def probability_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
+    """Limits built on the logit scale; at exactly 0 or 1, on the plain scale."""
+    inside = (estimates > 0) & (estimates < 1)
+    safe = np.where(inside, estimates, 0.5)
+    logits, reach = special.logit(safe), half_widths / (safe * (1 - safe))
+    furthest = np.where(inside, _FURTHEST_LOGIT_LIMIT, 1.0) * half_widths
+    low = np.maximum(np.where(inside, special.expit(logits - reach), 0.0), estimates - furthest)
+    high = np.minimum(np.where(inside, special.expit(logits + reach), 1.0), estimates + furthest)
+    return np.minimum(low, estimates), np.maximum(high, estimates)

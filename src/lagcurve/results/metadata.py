@@ -1,0 +1,215 @@
+"""What was estimated, and under which assumptions."""
+
+from dataclasses import dataclass, field, replace
+
+import polars as pl
+
+from lagcurve.errors import counted, listed
+from lagcurve.policies.compile.eligibility import WHO
+from lagcurve.policies.policy import policy_label
+
+_METHODS = {
+    "sdr": "sequentially doubly robust estimator (SDR)",
+    "gcomp": "g-computation",
+    "tmle": "targeted minimum loss estimator (TMLE)",
+    "ipw": "inverse probability weighting (IPW)",
+}
+_MOST_FLOORED_NAMED = 6
+
+
+@dataclass(frozen=True)
+class FitMetadata:
+    """Holds only what JSON can."""
+
+    policies: dict[str, str]
+    id: str
+    time: str
+    outcome: str
+    treatment: list[str]
+    baseline: list[str]
+    covariates: list[str]
+    outcome_timing: str
+    outcome_type: str
+    treatment_type: str
+    lags: int | str
+    competing: str | None
+    censored: str | None
+    cluster: str | None
+    weights: str | None
+    propensity: str | None
+    gaps: str
+    entry: str
+    method: str
+    pool: bool
+    learners: dict[str, str]
+    folds: int
+    seed: int
+    constrain: bool
+    min_probability: float
+    weighting: str
+    units: int
+    rows: int
+    horizons: list[int]
+    """The steps that have an estimate."""
+    notes: list[str]
+    warnings: list[str]
+    versions: dict[str, str]
+    keeps_weights: bool = False
+    """Whether the units' table holds their weights at each horizon. Fits of the first release do not."""
+    eligible: str | None = None
+    """The rule for a time zero. With one, times and `horizons` count periods since then."""
+    flow: dict[str, int] = field(default_factory=dict)
+    """From the panel to the time zeros, under `eligible`: a count for each stage."""
+    summaries: list[str] = field(default_factory=list)
+    """The summaries of the past that joined the history."""
+    policy_assumptions: list[str] = field(default_factory=list)
+    omitted: list[int] = field(default_factory=list)
+    """The steps that `times` left out of the curve."""
+    repeats: int = 1
+    imputations: int = 1
+    scatter: str = ""
+    """With several of either, how far they disagree."""
+    sensitivity: bool = False
+    """Whether the units' table holds the curves of how much each policy changes the treatment."""
+    fingerprints: dict[str, str] = field(default_factory=dict)
+    """Of each of `rules`. Fits of the first two releases have none, and their rules' text may be abridged."""
+    abridged: dict[str, list[str]] = field(default_factory=dict)
+    """Each of `rules` as each of those releases recorded it, by which it is compared with their fits."""
+    decision_times: list[str] = field(default_factory=list)
+    """The table's times at which treatment is decided. Empty if they were not recorded."""
+    orders: dict[str, list[str]] | None = None
+    """The levels of each ordered baseline column, which the units' table holds as text. None if not known."""
+    labels: dict[str, dict[str, float]] = field(default_factory=dict)
+    """The code of each value label, for the baseline columns that have those."""
+    floored: dict[str, list[float]] = field(default_factory=dict)
+    """For each policy, the share of its weights at the floor: over all times, and at the worst one."""
+
+    @property
+    def rules(self) -> dict[str, str]:
+        """The text of each policy and then of the eligibility rule, by how messages name them."""
+        policies = {policy_label(name): text for name, text in self.policies.items()}
+        return policies | ({} if self.eligible is None else {WHO: self.eligible})
+
+    def with_floored(self, diagnostics: pl.DataFrame) -> "FitMetadata":
+        share, rows = pl.col("floored"), pl.col("at_risk")
+        shares = (
+            diagnostics.filter(share.is_not_null() & (rows > 0))
+            .group_by("policy", maintain_order=True)
+            .agg(overall=share.dot(rows) / rows.sum(), worst=share.max())
+        )
+        return replace(self, floored={name: both for name, *both in shares.iter_rows()})
+
+    @property
+    def bounded(self) -> bool:
+        return self.outcome_type != "continuous"
+
+    @property
+    def survival(self) -> bool:
+        return self.outcome_type == "survival"
+
+    @property
+    def has_intervals(self) -> bool:
+        return self.method != "gcomp"
+
+    @property
+    def measure(self) -> str:
+        if self.survival:
+            return "cumulative incidence" if self.competing else "cumulative risk"
+        return "probability" if self.bounded else "mean"
+
+    @property
+    def quantity(self) -> str:
+        return f"{self.measure} of {self.outcome}"
+
+    @property
+    def time_label(self) -> str:
+        if self.eligible is not None:
+            return "periods since time zero"
+        return "steps since entry" if self.entry == "align" else self.time
+
+    @property
+    def question(self) -> str:
+        policies = "the policy" if len(self.policies) == 1 else f"each of {len(self.policies)} policies"
+        rival = f", with {self.competing} as a competing event," if self.competing else ""
+        when = "at each time" if self.eligible is None else "in each period after an eligible row"
+        return (
+            f"The {self.quantity} {when}{rival} under {policies} for {', '.join(self.treatment)}, "
+            f"had nobody dropped out or gone unmeasured."
+        )
+
+    def facts(self) -> dict[str, str]:
+        learners = set(self.learners.values())
+        by_kind = "; ".join(f"{kind}: {learner}" for kind, learner in self.learners.items())
+        design = [
+            f"{label} {name}"
+            for label, name in (("clusters in", self.cluster), ("weights in", self.weights))
+            if name
+        ]
+        method = [_METHODS[self.method], "pooled over time" if self.pool else "each time by itself"]
+        if self.has_intervals:
+            method += [f"{self.weighting} weights", f"probabilities floored at {self.min_probability:.2g}"]
+        folds = "no cross-fitting" if self.folds == 1 else f"{self.folds} folds"
+        return {
+            "Data": ", ".join([counted(self.units, "unit"), counted(self.rows, "row"), *design]),
+            **({} if self.eligible is None else {"Eligible": self.eligible}),
+            "Outcome": f"{self.outcome} ({self.outcome_type}), {self.outcome_timing} the row's treatment",
+            "Treatment": f"{', '.join(self.treatment)} ({self.treatment_type})",
+            **(
+                {}
+                if self.censored is None
+                else {"Censored": f"dropout after a row with 1 in {self.censored}"}
+            ),
+            "History": f"baseline {_all(self.baseline)}; covariates {_all(self.covariates)}; lags={self.lags}",
+            "Method": ", ".join(method),
+            **({"Floor": self._at_the_floor()} if self.floored else {}),
+            "Learner": f"{learners.pop() if len(learners) == 1 else by_kind}, {folds}, seed {self.seed}",
+            **({"Pooled": self.scatter} if self.scatter else {}),
+        }
+
+    def _at_the_floor(self) -> str:
+        reached = sorted((item for item in self.floored.items() if item[1][1]), key=lambda item: -item[1][0])
+        shares = [
+            f"{_percent(overall)} under {name!r}"
+            + f" (up to {_percent(worst)} at one time)" * (worst > 1.05 * overall)
+            for name, (overall, worst) in reached[:_MOST_FLOORED_NAMED]
+        ]
+        if reached and len(shares) < len(self.floored):
+            shares.append(f"{'0%' if len(shares) == len(reached) else 'no more'} under any other policy")
+        return f"weights at the floor: {', '.join(shares) or '0%'}"
+
+    def assumptions(self) -> list[str]:
+        assumptions = [
+            "No unmeasured confounding: the history explains treatment, dropout and missingness.",
+            "Positivity: units of every history could follow each policy and stay observed.",
+        ]
+        if self.lags != "all":
+            beyond = ", beyond the summaries that joined" if self.summaries else ""
+            assumptions.append(
+                f"Markov order: nothing further back than {counted(int(self.lags), 'lag')} matters{beyond}."
+            )
+        assumptions += self.policy_assumptions
+        if self.imputations > 1:
+            assumptions.append(
+                "The imputations are proper draws, from a model that holds all that the analysis uses."
+            )
+        if self.weighting == "marginal":
+            assumptions.append(
+                "Marginal weights lean hard on the Markov order: if it is too low they are biased, even when "
+                "the treatment model is right."
+            )
+        if self.method == "ipw":
+            assumptions.append(
+                "The weight models are right. Standard errors treat fitted weights as known, so they are "
+                'conservative, at times twice too large; method="sdr" or "tmle" has no such excess.'
+            )
+        if not self.has_intervals:
+            assumptions.append("The outcome models are right. G-computation has no valid standard error.")
+        return assumptions
+
+
+def _all(names: list[str]) -> str:
+    return listed(names, len(names)) or "none"
+
+
+def _percent(share: float) -> str:
+    return f"{share:.1%}" if share >= 0.0005 else "below 0.1%"

@@ -1,0 +1,115 @@
+"""The figures of diagnostics, numbers at risk and balance."""
+
+import numpy as np
+import polars as pl
+from matplotlib.figure import Figure
+
+from lagcurve.errors import LagcurveError
+from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.plots.marks import key
+from lagcurve.results.plots.style import GREY, INK, grid, label, legend, look, new_figure, positions, wrapped
+
+_MOST_COLUMNS = 30
+_BALANCED = 0.1
+"""The customary bound on a standardised difference."""
+
+
+def plot_diagnostics(contents: FitData) -> Figure:
+    titles = {
+        "changed": "treatment changed (share of rows)",
+        "outside": "moved outside the data (share)",
+        "effective_n": "effective sample size",
+        "max_weight": "largest weight",
+        "mean_weight": "mean weight (about 1 is right)",
+        "floored": "probability at the floor (share)",
+    }
+    return _over_time(contents, contents.tables.diagnostics, titles)
+
+
+def plot_at_risk(contents: FitData, table: pl.DataFrame) -> Figure:
+    titles = {
+        "following": "still following the policy",
+        "events": "their events",
+        "competing": "their competing events",
+        "lost": "lost from among them",
+        "comparators": "comparators, who were not eligible",
+        "comparator_events": "the comparators' events",
+    }
+    return _over_time(contents, table, titles)
+
+
+def _over_time(contents: FitData, table: pl.DataFrame, titles: dict[str, str]) -> Figure:
+    description, times = contents.description, table["time"].n_unique()
+    shown = [column for column in titles if column in table.columns and table[column].is_not_null().any()]
+    rows, columns = grid(len(shown), 3)
+    keys = [(key(look(description, name, times)), name) for name in contents.policies]
+    with new_figure(max(3.0 * columns, 6.4), 0.7 + 2.3 * rows) as figure:
+        for index, column in enumerate(shown):
+            axes = figure.add_subplot(rows, columns, index + 1)
+            for own in table.filter(pl.col(column).is_not_null()).partition_by("policy"):
+                axes.plot(
+                    positions(own["time"]),
+                    own[column].to_numpy(),
+                    **look(description, own["policy"][0], times),
+                )
+            if column == "following":
+                everyone = axes.plot(
+                    positions(own["time"]), own["at_risk"].to_numpy(), "--", color=GREY, linewidth=1
+                )
+                keys.append((everyone[0], "all at risk"))
+            label(axes, description, table["time"], "")
+            axes.set_title(titles[column])
+            top = max(axes.get_ylim()[1], 1 if table.schema[column].is_integer() else 0.05)
+            axes.set_ylim(-0.03 * top, 1.03 * top)
+            axes.locator_params(axis="y", integer=table.schema[column].is_integer())
+        legend(figure, keys)
+    return figure
+
+
+def plot_balance(contents: FitData, table: pl.DataFrame) -> Figure:
+    """A Love plot for each policy that acts. Late times are noisy, so the median over time leads."""
+    sizes = (
+        table.drop_nulls(["before", "after"])
+        .group_by("policy", "column", maintain_order=True)
+        .agg(pl.col("before", "after").abs().median(), worst=pl.col("after").abs().max())
+    )
+    if sizes.is_empty():
+        raise LagcurveError(
+            "There is no balance to draw: no policy changes the treatment, or the history has no column that varies."
+        )
+    ranked = sizes.group_by("column").agg(size=pl.max_horizontal("before", "after").max())
+    names = ranked.sort("size", "column", descending=[True, False])["column"].head(_MOST_COLUMNS).to_list()
+    sizes = sizes.filter(pl.col("column").is_in(names))
+    panels = sizes.partition_by("policy")
+    rows, columns = grid(len(panels), 3)
+    reach = 1.15 * max(sizes.select("before", "after").to_numpy().max(), 1.5 * _BALANCED)
+    with new_figure(max(1.6 + 2.4 * columns, 6.0), 0.6 + rows * (1.1 + 0.2 * len(names))) as figure:
+        for index, panel in enumerate(panels):
+            axes = figure.add_subplot(rows, columns, index + 1)
+            colour = look(contents.description, panel["policy"][0])["color"]
+            places = np.array([names.index(name) for name in panel["column"]])
+            before, after, worst = (panel[name].to_numpy() for name in ("before", "after", "worst"))
+            axes.axvline(_BALANCED, color=GREY, linewidth=0.8, linestyle="--")
+            axes.hlines(places, after, worst, color=colour, linewidth=1.0, alpha=0.5)
+            axes.plot(before, places, "o", color=GREY, markerfacecolor="white", markersize=4.5)
+            axes.plot(after, places, "o", color=colour, markersize=4.5)
+            if len(beyond := places[worst > reach]):
+                arrows = {"color": colour, "alpha": 0.5, "markersize": 3.5, "clip_on": False}
+                axes.plot([reach] * len(beyond), beyond, ">", **arrows)
+            axes.set_yticks(
+                range(len(names)), [] if index % columns else [wrapped(name, 40) for name in names]
+            )
+            axes.set(xlim=(-0.03 * reach, reach), ylim=(len(names) - 0.4, -0.6))
+            axes.set_title(wrapped(panel["policy"][0], 30), fontweight="bold")
+            axes.set_xlabel("absolute standardised difference")
+        if ranked.height > len(names):
+            figure.suptitle(f"The {len(names)} least balanced of {ranked.height:,} columns", fontsize=9.5)
+        dot = {"marker": "o", "markersize": 4.5, "linestyle": ""}
+        keys = [
+            (key(dot | {"color": GREY, "markerfacecolor": "white"}), "before weighting (median over time)"),
+            (key(dot | {"color": INK}), "after weighting (median over time)"),
+            (key({"color": INK, "linewidth": 1.0, "alpha": 0.5}), "after, up to the worst time"),
+            (key({"color": GREY, "linewidth": 0.8, "linestyle": "--"}), f"{_BALANCED:g}"),
+        ]
+        legend(figure, keys)
+    return figure

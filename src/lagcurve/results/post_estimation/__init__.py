@@ -1,0 +1,1 @@
+"""Questions that a fit answers without refitting: contrasts, sensitivity analysis and regression."""

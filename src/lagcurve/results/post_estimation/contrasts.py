@@ -1,0 +1,141 @@
+"""The tables of estimates: curves, contrasts, and their summaries over time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Floats
+from lagcurve.errors import LagcurveError, listed, require_choice, shown, warn
+from lagcurve.panel.schema.time_index import comparable
+from lagcurve.results.inference import delta_method
+from lagcurve.results.inference.curves import Curves
+from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.standard_errors import Confidence
+from lagcurve.results.inference.subgroups import subgroups
+
+
+def curves(contents: FitData, confidence: Confidence, by: str | None = None) -> pl.DataFrame:
+    tables = [
+        _by_subgroup(contents, {"policy": name}, by, lambda curves: delta_method.curve(curves, confidence))
+        for name in contents.policies
+    ]
+    return contents.labelled(pl.concat(tables), contents.description.measure)
+
+
+def contrast(
+    contents: FitData, policy: str, reference: str, scale: str, confidence: Confidence, by: str | None = None
+) -> pl.DataFrame:
+    description = contents.description
+    require_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
+    if scale == "odds_ratio" and not description.bounded:
+        raise LagcurveError(
+            f"An odds ratio needs a binary or survival outcome, and {description.outcome!r} is "
+            f'continuous. Use scale="ratio" or "difference".'
+        )
+    names = {"policy": policy, "reference": reference}
+    table = _by_subgroup(contents, names, by, lambda curves: delta_method.contrast(curves, scale, confidence))
+    measured = pl.col("time").is_in(contents.estimated_times.implode())
+    undefined = table.filter(pl.col("estimate").is_null() & measured)["time"]
+    label = scale.replace("_", " ")
+    if scale != "difference" and len(undefined):
+        needs = "above 0" if scale == "ratio" else "strictly between 0 and 1"
+        warn(
+            f"The {label} of {policy!r} to {reference!r} is null at time {listed(undefined.unique().sort())}: "
+            f'it needs both estimates {needs}. Read its limits, if it has any, or use scale="difference" there.'
+        )
+    return contents.labelled(table, f"{description.measure} {label}")
+
+
+def contrasts(
+    contents: FitData, reference: str | None, scale: str, confidence: Confidence, by: str | None = None
+) -> pl.DataFrame | None:
+    """Every other policy against `reference`, if there is another."""
+    reference = contents.reference(reference)
+    others = [name for name in contents.policies if name != reference]
+    tables = [contrast(contents, name, reference, scale, confidence, by) for name in others]
+    return pl.concat(tables) if tables else None
+
+
+def average(
+    contents: FitData, policy: str, reference: str | None, start: Any, end: Any, level: float
+) -> pl.DataFrame:
+    times = contents.estimated_times
+    try:
+        inside = np.array(
+            [
+                (start is None or time >= comparable(start, time))
+                and (end is None or time <= comparable(end, time))
+                for time in times
+            ]
+        )
+    except TypeError:
+        inside = np.zeros(len(times), bool)
+    if not inside.any():
+        raise LagcurveError(
+            f"No time with an estimate lies between start={shown(start)} and end={shown(end)}. "
+            f"The times are {listed(times, 12)}."
+        )
+    chosen = times.filter(inside)
+    window = {"start": chosen[:1], "end": chosen[-1:], "times": [len(chosen)]}
+    table = _total(contents, policy, reference, window, inside / inside.sum(), 0.0, level)
+    difference = "" if reference is None else " difference"
+    return contents.labelled(table, f"average {contents.description.measure}{difference}")
+
+
+def restricted_mean(contents: FitData, policy: str, reference: str | None, level: float) -> pl.DataFrame:
+    description, periods = contents.description, len(contents.times)
+    if not description.survival:
+        raise LagcurveError(
+            f'restricted_mean needs outcome_type="survival", and {description.outcome!r} is '
+            f"{description.outcome_type}. Use average() for a mean over time."
+        )
+    if description.omitted:
+        raise LagcurveError("restricted_mean needs the risk at every time. Estimate it without times=.")
+    if unknown := sorted(set(range(periods - 1)) - set(description.horizons)):
+        raise LagcurveError(
+            f"restricted_mean needs the risk at every time, and nobody is measured at "
+            f"{listed(contents.times.gather(unknown))}. Remove the rows from that time on."
+        )
+    counted = (np.array(description.horizons) < periods - 1).astype(np.float64)
+    if description.competing:
+        weights, offset, measure = counted, 0.0, "periods lost to the event"
+    else:
+        weights, offset, measure = -counted, float(periods), "periods at risk"
+    table = _total(contents, policy, reference, {"periods": [periods]}, weights, offset, level)
+    return contents.labelled(table, measure if reference is None else f"difference in {measure}")
+
+
+def _by_subgroup(
+    contents: FitData,
+    names: dict[str, str],
+    by: str | None,
+    answer: Callable[[Curves], delta_method.Columns],
+) -> pl.DataFrame:
+    tables = []
+    for subgroup in subgroups(contents.copies, contents.description, by):
+        table = contents.over_time(names, answer(contents.curves(list(names.values()), by, subgroup)))
+        if subgroup is not None:
+            if by in (*table.columns, *["measure"] * contents.description.survival):
+                raise LagcurveError(
+                    f"by={by!r} is also the name of a column of the result. Rename it in the data."
+                )
+            table.insert_column(len(names), subgroup.value.new_from_index(0, table.height).alias(str(by)))
+        tables.append(table)
+    return pl.concat(tables)
+
+
+def _total(
+    contents: FitData,
+    policy: str,
+    reference: str | None,
+    labels: dict[str, Any],
+    weights: Floats,
+    offset: float,
+    level: float,
+) -> pl.DataFrame:
+    curves = contents.curves([policy] if reference is None else [policy, reference])
+    columns = delta_method.total(curves, weights, offset, level)
+    names = {"policy": [policy], "reference": pl.Series([reference], dtype=pl.String)}
+    return pl.DataFrame(names | labels | columns, nan_to_null=True)

@@ -1,0 +1,45 @@
+"""The units' influence values as a long, lazy table."""
+
+from collections.abc import Iterator
+
+import polars as pl
+
+from lagcurve.engine.shard_scan import scan_shards
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.influence_table import STARTS, value_column
+from lagcurve.panel.schema.roles import ID
+from lagcurve.results.inference.moments import Selection, means
+from lagcurve.results.metadata import FitMetadata
+from lagcurve.shard_keys import INFLUENCE
+
+
+def influence_values(copies: tuple[Shards, ...], description: FitMetadata, times: pl.Series) -> pl.LazyFrame:
+    each = [_of_copy(units, description, times) for units in copies]
+    if len(each) == 1:
+        return each[0]
+    every = pl.concat(each, how="vertical_relaxed")
+    return every.group_by(ID, "policy", "time", maintain_order=True).agg(pl.col("value").mean())
+
+
+def _of_copy(units: Shards, description: FitMetadata, times: pl.Series) -> pl.LazyFrame:
+    cells = {
+        value_column(index, horizon): (name, horizon)
+        for index, name in enumerate(description.policies)
+        for horizon in description.horizons
+    }
+    values = {column: pl.col(column) for column in cells}
+    if description.eligible is not None:
+        ratios = means(units, Selection(list(cells), many_starts=True))
+        # The units' weights have a mean of 1.
+        mean_starts = ratios.weight / ratios.units
+        for column, estimate in zip(cells, ratios.values.tolist(), strict=True):
+            values[column] = estimate + (pl.col(column) - estimate * pl.col(STARTS)) / mean_starts
+
+    def tables(shard: Shard) -> Iterator[pl.DataFrame]:
+        table = shard.table(INFLUENCE)
+        for column, (name, horizon) in cells.items():
+            time = times.new_from_index(horizon, table.height)
+            yield table.select(ID, policy=pl.lit(name), time=time, value=values[column].fill_nan(None))
+
+    return scan_shards(units, tables)

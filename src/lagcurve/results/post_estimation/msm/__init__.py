@@ -1,0 +1,1 @@
+"""Marginal structural models and effect modifiers."""

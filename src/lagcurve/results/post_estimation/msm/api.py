@@ -1,0 +1,174 @@
+"""`Fit.regress`: marginal structural models and effect modifiers, from the stored influence values."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Floats
+from lagcurve.engine.storage.store import Shard
+from lagcurve.errors import LagcurveError, listed, require_choice, warn
+from lagcurve.estimators.influence_table import value_column
+from lagcurve.estimators.setup.folds import GROUP
+from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.moments import Selection
+from lagcurve.results.inference.reliability import unreliable
+from lagcurve.results.inference.standard_errors import Confidence, uncertainty
+from lagcurve.results.post_estimation.msm.solver import Projection
+from lagcurve.results.post_estimation.msm.terms import MOST_TERMS, Terms, parse_terms
+from lagcurve.shard_keys import INFLUENCE
+
+_LARGEST_MODEL = 5_000_000
+"""Cells × terms²: the leverages take a matrix for each cell."""
+
+
+def regress(
+    contents: FitData, terms: Any, policies: Any, reference: str | None, link: str, level: float
+) -> pl.DataFrame:
+    description, confidence = contents.description, Confidence(level, "gaussian", 1)
+    contents.require_influence("regress")
+    _check_link(contents, link, reference)
+    attributes = _attributes(contents, policies, reference)
+    names = attributes["policy"].to_list()
+    cells = attributes.join(contents.estimated_times.to_frame(), how="cross", maintain_order="left_right")
+    stored = next(contents.copies[0].map(_baseline_types, len(description.baseline)))
+    model, centre, scale = _with_levels(contents, parse_terms(terms, cells, description, stored))
+
+    arms = [*names, *([] if reference is None else [reference] * len(names))]
+    columns = [
+        value_column(contents.position(arm), horizon) for arm in arms for horizon in description.horizons
+    ]
+    selection = Selection(columns, None, description.eligible is not None)
+    clustered = description.cluster is not None
+    projection = Projection(model, selection, reference is not None, link, clustered, centre, scale)
+    clusters = _check_curves(contents, names, reference)
+
+    answers = contents.pool.solve(projection.solve)
+    values = answers.values
+    spread = answers.spread(
+        np.eye(len(values)), lambda units, solution, _: projection.spread(units, solution)
+    )
+    groups = np.min(list(map(projection.effective_groups, contents.copies, answers.each)), axis=0)
+    # Coefficients share their rounding error, so one that should be exactly 0 is not.
+    rounding = 100 * np.abs(answers.each[0].scaled).max() / scale
+    errors = uncertainty(spread, rounding, confidence, description.seed).among(np.minimum(groups, clusters))
+    values = np.where((errors.errors == 0) & (np.abs(values) < 1e-14 * rounding), 0.0, values)
+    reach = errors.pointwise * errors.errors
+    table = {"term": model.names, "estimate": values, "std_error": errors.errors}
+    table |= {"conf_low": values - reach, "conf_high": values + reach, "p_value": errors.p_values(values)[0]}
+    return pl.DataFrame(table, nan_to_null=True)
+
+
+def _check_link(contents: FitData, link: str, reference: str | None) -> None:
+    require_choice("link", link, ("identity", "logit", "log"))
+    if link == "logit" and not contents.description.bounded:
+        raise LagcurveError(
+            f'link="logit" needs a binary or survival outcome, and {contents.description.outcome!r} is continuous. '
+            f'Use "identity" or "log".'
+        )
+    if link != "identity" and reference is not None:
+        raise LagcurveError(
+            f'With a reference the regression is of differences, which have no {link}. For link="{link}", list the '
+            f'reference among the policies, and add a term that tells them apart, such as "policy".'
+        )
+
+
+def _attributes(contents: FitData, policies: Any, reference: str | None) -> pl.DataFrame:
+    """A row for each policy in the regression."""
+    if reference is not None:
+        contents.position(reference)
+    if policies is None:
+        policies = [name for name in contents.policies if name != reference]
+    names = list(policies) if isinstance(policies, Iterable) and not isinstance(policies, str) else [policies]
+    if len({contents.position(name) for name in names}) < len(names) or not set(names) - {reference}:
+        raise LagcurveError(
+            f"regress needs at least one policy beside the reference, and each only once. It was given "
+            f"{listed(names) or 'none'}."
+        )
+    given = list(policies.values()) if isinstance(policies, Mapping) else [{}] * len(names)
+    for name, each in zip(names, given, strict=True):
+        if not isinstance(each, Mapping) or not all(isinstance(key, str) for key in each):
+            raise LagcurveError(
+                f'Policy {name!r} has {each!r} for attributes. Give a dict, such as {{"dose": 0.5}}.'
+            )
+        if each.keys() != given[0].keys() or each.keys() & {"policy", "time"}:
+            raise LagcurveError(
+                f"Policy {name!r} has the attributes {listed(each) or 'none'}. Give every policy the same ones, and "
+                f"call none 'policy' or 'time'."
+            )
+    return pl.DataFrame([pl.Series("policy", names), *(_attribute(key, given) for key in given[0])])
+
+
+def _attribute(key: str, given: list[Mapping[str, Any]]) -> pl.Series:
+    values = [each[key].item() if isinstance(each[key], np.generic) else each[key] for each in given]
+    if not any(all(isinstance(value, kind) for value in values) for kind in (str, int | float)):
+        raise LagcurveError(f"Attribute {key!r} is {listed(values)}. Give numbers throughout, or text.")
+    # Whole numbers would make SQL's dose / 2 a whole number too.
+    numbers = not any(all(isinstance(value, kind) for value in values) for kind in (str, bool))
+    return pl.Series(key, list(map(float, values)) if numbers else values)
+
+
+def _baseline_types(shard: Shard, count: int) -> pl.Schema:
+    return shard.table(INFLUENCE, [GROUP, *(f"baseline_{index}" for index in range(count))]).schema
+
+
+def _with_levels(contents: FitData, terms: Terms) -> tuple[Terms, Floats, Floats]:
+    """The terms with their levels, and each column's centre and scale."""
+    seen: dict[str, set[str]] = {}
+    for found in (found for units in contents.copies for found in units.map(_levels, terms)):
+        seen = {name: seen.get(name, set()) | found.get(name, set()) for name in seen | found}
+    terms = terms.with_levels(seen)
+    if terms.cells.height * len(terms.names) ** 2 > _LARGEST_MODEL:
+        raise LagcurveError(
+            f"{len(terms.names)} terms are too many for {terms.cells.height:,} pairs of policy and time. Use fewer "
+            f"terms, or fewer policies at once."
+        )
+    origin = np.zeros(len(terms.names))
+    count, totals, _ = contents.copies[0].sum(_moments, terms, origin)
+    centre = np.append(0.0, totals[1:] / count)
+    scale = np.sqrt(contents.copies[0].sum(_moments, terms, centre)[2] / count)
+    return terms, centre, np.where(scale > 1e-13 * np.abs(centre), scale, np.maximum(np.abs(centre), 1.0))
+
+
+def _levels(shard: Shard, terms: Terms) -> dict[str, set[str]]:
+    seen: dict[str, set[str]] = {}
+    for *_, values in terms.values(shard.table(INFLUENCE, [GROUP, *terms.baseline])):
+        for name, each in zip(terms.rules, values, strict=True):
+            if each.dtype == pl.String and len(seen.setdefault(name, set())) <= MOST_TERMS:
+                seen[name].update(each.unique().head(MOST_TERMS + 1))
+    return seen
+
+
+def _moments(shard: Shard, terms: Terms, centre: Floats) -> tuple[int, Floats, Floats]:
+    count, totals, squares = 0, np.zeros(len(centre)), np.zeros(len(centre))
+    for *_, matrix in terms.matrices(shard.table(INFLUENCE, [GROUP, *terms.baseline])):
+        flat = matrix.reshape(-1, len(centre)) - centre
+        count, totals, squares = count + len(flat), totals + flat.sum(axis=0), squares + (flat**2).sum(axis=0)
+    return count, totals, squares
+
+
+def _check_curves(contents: FitData, names: list[str], reference: str | None) -> float:
+    """Warn of what a regression would hide, and return the fewest clusters that any curve rests on."""
+    times, clusters = contents.estimated_times, np.inf
+    for name in dict.fromkeys([*names, *filter(None, [reference])]):
+        curves = contents.unchecked_curves([name])
+        if (missing := np.isnan(curves.own[0])).any():
+            raise LagcurveError(
+                f"Policy {name!r} has no estimate at time {listed(times.filter(missing))}. Leave it out of policies, "
+                f"or estimate without those times."
+            )
+        if (shaky := unreliable(contents, name)).any():
+            warn(
+                f"The regression gives every time the same weight, and policy {name!r} is unreliable at time "
+                f"{listed(times.filter(shaky))}; see diagnostics(). Leave the policy out, or those times."
+            )
+        elif curves.proportions is not None and curves.proportions.sparse.all():
+            warn(
+                f"Policy {name!r} has few events, or few non-events, at every time, so the regression's intervals "
+                f"may be too narrow. Those of curves() and contrast() allow for that."
+            )
+        if contents.description.cluster is not None:
+            compared = curves if reference in (None, name) else contents.curves([name, str(reference)])
+            clusters = min(clusters, compared.samples.variance_clusters[-1].min())
+    return float(clusters)

@@ -1,0 +1,174 @@
+"""How much unmeasured confounding it would take: Robins's bias function, over many periods.
+
+Among units of one history, those who naturally took one more unit of treatment would have had an outcome higher by
+`bias · decay^lead` under the same policy, `lead` periods later. With c the curve of how much a policy adds to the
+treatment, its true curve is then θ(h) - bias · Σ decay^(h - s) · c(s), over the steps s up to h.
+"""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Floats
+from lagcurve.errors import LagcurveError, listed, warn
+from lagcurve.estimators.influence_table import change_column
+from lagcurve.results.inference import delta_method
+from lagcurve.results.inference.curves import Curves
+from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.standard_errors import Confidence
+
+_MOST_BIASES = 1_000
+_LARGEST_BIAS = 1e30
+_MOST_SEARCHES = 40
+
+
+def sensitivity(
+    contents: FitData, policy: str, reference: str, bias: Any, decay: float, confidence: Confidence
+) -> pl.DataFrame:
+    biases = checked_biases(bias)
+    model = BiasModel.of(contents, policy, reference, decay)
+    names = {"policy": policy, "reference": reference}
+    tables = [contents.over_time(names, model.contrast(value, confidence)) for value in biases]
+    for table, value in zip(tables, biases, strict=True):
+        table.insert_column(2, pl.repeat(value, table.height, eager=True).alias("bias"))
+    if impossible := [value for value in biases if not model.is_possible(value).all()]:
+        warn(
+            f"A bias of {listed(impossible)} would put the {contents.description.quantity} under {policy!r} or "
+            f"{reference!r} outside 0 to 1, so it cannot be that large. It is a difference in probability, "
+            f"such as 0.02."
+        )
+    return contents.labelled(pl.concat(tables), f"{contents.description.measure} difference")
+
+
+def tipping_point(contents: FitData, policy: str, reference: str, decay: float, level: float) -> pl.DataFrame:
+    columns = BiasModel.of(contents, policy, reference, decay).tipping_points(level)
+    table = contents.over_time({"policy": policy, "reference": reference}, columns)
+    return contents.labelled(table, f"{contents.description.measure} difference")
+
+
+def treatment_change(contents: FitData, level: float) -> pl.DataFrame:
+    _require_changes(contents, "treatment_change")
+    confidence, steps = Confidence(level, "gaussian", 1), contents.description.horizons[-1] + 1
+    tables = []
+    for name in contents.policies:
+        curves = contents.unchecked_curves([name], further=_change_columns(contents, [name]))
+        values = curves.further_means
+        jacobian = np.hstack([np.zeros((steps, curves.own.size)), np.eye(steps)])
+        spread = curves.uncertainty(jacobian, values, confidence)
+        reach = spread.pointwise * spread.errors
+        columns = {"estimate": values, "std_error": spread.errors}
+        columns |= {"conf_low": values - reach, "conf_high": values + reach}
+        tables.append(pl.DataFrame({"policy": [name] * steps, "time": contents.times[:steps]} | columns))
+    return pl.concat(tables)
+
+
+@dataclass(frozen=True, eq=False)
+class BiasModel:
+    """For one policy against another."""
+
+    curves: Curves
+    carried: Floats
+    """Horizons × steps: how much of a step's bias reaches the horizon."""
+
+    @classmethod
+    def of(cls, contents: FitData, policy: str, reference: str, decay: float) -> "BiasModel":
+        _require_changes(contents, "A sensitivity analysis")
+        check_decay(decay)
+        horizons, names = np.array(contents.description.horizons), [policy, reference]
+        leads = horizons[:, None] - np.arange(horizons[-1] + 1)
+        carried = np.where(leads >= 0, float(decay) ** leads.clip(0), 0.0)
+        return cls(contents.curves(names, further=_change_columns(contents, names)), carried)
+
+    @cached_property
+    def _slopes(self) -> Floats:
+        """Policies × horizons: how far each curve moves for one unit of bias."""
+        return -self.curves.further_means.reshape(2, -1) @ self.carried.T
+
+    @cached_property
+    def slope(self) -> Floats:
+        difference = self._slopes[0] - self._slopes[1]
+        return np.where(np.abs(difference) > 1e-12 * np.abs(self._slopes).max(axis=0), difference, 0.0)
+
+    def is_possible(self, bias: float) -> Any:
+        moved = self.curves.estimates + bias * self._slopes
+        return ~(self.curves.description.bounded & ((moved < -1e-9) | (moved > 1 + 1e-9))).any(axis=0)
+
+    def contrast(self, bias: float | Floats, confidence: Confidence) -> delta_method.Columns:
+        """`bias` may differ by horizon."""
+        jacobian = np.reshape(bias, (-1, 1)) * np.hstack([-self.carried, self.carried])
+        return delta_method.contrast(
+            self.curves, "difference", confidence, delta_method.Shift(bias * self.slope, jacobian)
+        )
+
+    def tipping_points(self, level: float) -> delta_method.Columns:
+        confidence = Confidence(level, "gaussian", 1)
+        found = self.contrast(0.0, confidence)
+        estimates, moves = found["estimate"], (self.slope != 0) & ~np.isnan(found["estimate"])
+        to_zero = np.divide(-estimates, self.slope, out=np.zeros(len(moves)), where=moves)
+
+        def clearance(limits: delta_method.Columns) -> Floats:
+            return np.where(estimates > 0, limits["conf_low"], -limits["conf_high"])
+
+        # False position, as the Illinois method has it, for the share of `to_zero` at which the limit is 0.
+        searching = moves & (clearance(found) > 0)
+        far, near = np.zeros(len(moves)), 1.0 * searching
+        at_far, at_near = clearance(found), clearance(self.contrast(near * to_zero, confidence))
+        for _ in range(_MOST_SEARCHES):
+            if not (searching := searching & (np.abs(at_near) > 1e-9 * np.abs(estimates))).any():
+                break
+            step = np.divide(
+                at_near * (near - far), at_near - at_far, out=np.zeros(len(moves)), where=searching
+            )
+            at_next = clearance(self.contrast((near - step) * to_zero, confidence))
+            crossed = at_next * at_near < 0
+            far, at_far = np.where(crossed, near, far), np.where(crossed, at_near, at_far / 2)
+            near, at_near = near - step, at_next
+        return {
+            "estimate": estimates,
+            "slope": self.slope,
+            "bias_to_zero": np.where(moves, to_zero, np.nan),
+            "bias_to_limit": np.where(moves, near * to_zero + 0.0, np.nan),
+        }
+
+
+def _change_columns(contents: FitData, names: list[str]) -> list[str]:
+    steps = range(contents.description.horizons[-1] + 1)
+    return [change_column(contents.position(name), step) for name in names for step in steps]
+
+
+def _require_changes(contents: FitData, question: str) -> None:
+    contents.require_influence(question)
+    if not contents.description.sensitivity:
+        raise LagcurveError(
+            f"{question} needs to know how much each policy changes the treatment, and this fit lacks that. "
+            f"Pass sensitivity=True to lc.estimate."
+        )
+
+
+def check_decay(decay: Any) -> None:
+    if isinstance(decay, bool) or not isinstance(decay, Real) or not 0 <= float(decay) <= 1:
+        raise LagcurveError(
+            f"decay={decay!r} must lie between 0, for confounding of the next outcome alone, and 1, for "
+            f"confounding that lasts."
+        )
+
+
+def checked_biases(bias: Any) -> list[float]:
+    values = list(bias) if isinstance(bias, Iterable) and not isinstance(bias, str) else [bias]
+    numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
+    if not (numbers and 0 < len(values) <= _MOST_BIASES and all(map(_is_modest, values))):
+        raise LagcurveError(
+            f"bias must be a finite number in the outcome's units, or a list of up to {_MOST_BIASES:,}, such as "
+            f"[0, 0.1, 0.2]. It is {listed(values) or 'empty'}."
+        )
+    return [float(value) for value in values]
+
+
+def _is_modest(value: float) -> bool:
+    return abs(value) < _LARGEST_BIAS and math.isfinite(value)

@@ -1,0 +1,48 @@
+"""A fit, and its tables, as HTML. Every piece of text is escaped here."""
+
+from html import escape
+
+import polars as pl
+
+from lagcurve.results.metadata import FitMetadata
+from lagcurve.results.text import cells, curves_caption, sections
+
+
+def element(tag: str, text: str) -> str:
+    return f"<{tag}>{escape(text)}</{tag}>"
+
+
+def bullets(items: list[str]) -> str:
+    return f"<ul>{''.join(element('li', item) for item in items)}</ul>"
+
+
+def facts_html(facts: dict[str, str]) -> str:
+    left = 'style="text-align:left"'
+    rows = (
+        f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(value)}</td></tr>"
+        for label, value in facts.items()
+    )
+    return f'<table class="facts">{"".join(rows)}</table>'
+
+
+def table_html(table: pl.DataFrame) -> str:
+    aligns = ["left" if dtype == pl.String else "right" for dtype in table.dtypes]
+
+    def row(tag: str, texts: tuple[str, ...]) -> str:
+        pairs = zip(aligns, texts, strict=True)
+        return (
+            "<tr>"
+            + "".join(f'<{tag} style="text-align:{align}">{escape(text)}</{tag}>' for align, text in pairs)
+            + "</tr>"
+        )
+
+    body = "".join(row("td", texts) for texts in zip(*cells(table).values(), strict=True))
+    return f"<table><thead>{row('th', tuple(table.columns))}</thead><tbody>{body}</tbody></table>"
+
+
+def as_html(description: FitMetadata, curves: pl.DataFrame) -> str:
+    parts = [element("p", description.question), facts_html(description.facts())]
+    parts += [element("h4", title) + bullets(items) for title, items in sections(description).items()]
+    parts += [element("h4", curves_caption(description)), table_html(curves.drop("measure", strict=False))]
+    # The classes keep a notebook from reading dollar signs in names as mathematics.
+    return f'<div class="lagcurve tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -1,0 +1,1 @@
+"""Saved fits, and files that appear whole or not at all."""

@@ -1,0 +1,256 @@
+"""A fit as a folder: one JSON manifest, and Parquet files that are named after their contents.
+
+Replacing the manifest is the one step that switches a folder from an old fit to a new one.
+"""
+
+import hashlib
+import json
+import os
+import random
+import re
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+from lagcurve.engine.forks import require_threads
+from lagcurve.engine.shards import Shards, Threads
+from lagcurve.engine.storage.store import DiskShard, MemoryShard, Shard
+from lagcurve.errors import LagcurveError, as_path
+from lagcurve.results.inference.fit_data import FitData, Tables
+from lagcurve.results.metadata import FitMetadata
+from lagcurve.results.saving.staging import clear_abandoned, is_staged, staged
+from lagcurve.shard_keys import INFLUENCE
+
+FORMAT = 2
+"""Format 1 is the same without some fields and columns, whose absence means what their defaults do."""
+MANIFEST = "lagcurve-fit.json"
+IN_MEMORY_BYTES = 64_000_000
+_SWITCHING = "switching"
+_PATIENCE_SECONDS = 10.0
+_FILE_NAME = re.compile(r"[a-z_]+-([0-9a-f]{32})\.parquet")
+
+
+@dataclass(frozen=True)
+class _SavedShard(DiskShard):
+    file: str
+
+    def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
+        try:
+            return _read(self.folder / self.file, columns)
+        except (OSError, pl.exceptions.PolarsError) as error:
+            raise LagcurveError(
+                f"This fit reads its units from {self.folder}, which has changed since it was loaded. Load it again."
+            ) from error
+
+
+def require_target(path: str | os.PathLike[str]) -> Path:
+    """The folder to save to, if nothing there would be lost but an earlier fit."""
+    folder = as_path("path", path).resolve()
+    if (folder / MANIFEST).is_file():
+        _require_known_format(folder, _parsed(folder) or {})
+    elif folder.exists() and not (folder.is_dir() and all(map(_is_left_by_a_save, folder.iterdir()))):
+        raise LagcurveError(
+            f"{folder} exists and is not a saved fit, so it is left alone. Choose a new folder."
+        )
+    elif not folder.parent.is_dir():
+        raise LagcurveError(f"Cannot save to {folder}: there is no folder {folder.parent}. Create it first.")
+    return folder
+
+
+def _is_left_by_a_save(path: Path) -> bool:
+    """A save that is killed as it moves its files in leaves some, which their digests tell from the user's own."""
+    if match := _FILE_NAME.fullmatch(path.name):
+        return path.is_file() and _digest(path) == match[1]
+    # A save that is running may have put the manifest there just now.
+    return is_staged(path) or path.name == MANIFEST
+
+
+def write_fit(path: str | os.PathLike[str], contents: FitData) -> None:
+    require_threads(files=True)
+    with _write_errors_explained(path):
+        folder = require_target(path)
+        clear_abandoned(folder.parent)
+        if not folder.exists():
+            with staged(folder.parent) as staging:
+                _write_contents(staging, contents)
+                try:
+                    staging.rename(folder)
+                    return
+                except OSError:
+                    # Another save may have made the folder in the meantime.
+                    if not require_target(folder).exists():
+                        raise
+        with staged(folder) as staging:
+            _write_contents(staging, contents)
+            _wait_for_turn(staging)
+            _replace_contents(staging, folder)
+
+
+def _write_contents(staging: Path, contents: FitData) -> None:
+    staging.mkdir()
+    first, *others = (
+        [_write(staging, "units", shard.table(INFLUENCE)) for shard in units.items]
+        for units in contents.copies
+    )
+    tables = vars(contents.tables)
+    content = {
+        "description": asdict(contents.description),
+        "tables": {name: _write(staging, name, table) for name, table in tables.items() if table is not None},
+        "units": first,
+        "further_imputations": others,
+    }
+    manifest = {"format": FORMAT, **content, "checksum": _checksum(content)}
+    (staging / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "utf-8")
+    _flush(staging / MANIFEST)
+
+
+def _wait_for_turn(staging: Path) -> None:
+    """Two saves that switched a folder at once would each remove the other's files."""
+    folder, deadline = staging.parent, time.monotonic() + _PATIENCE_SECONDS
+    while True:
+        (staging / _SWITCHING).touch()
+        others = [
+            each
+            for each in folder.iterdir()
+            if each != staging and is_staged(each) and (each / _SWITCHING).exists()
+        ]
+        if not others:
+            return
+        (staging / _SWITCHING).unlink()
+        if time.monotonic() > deadline:
+            raise LagcurveError(
+                f"Another process is saving to {folder}. Wait for it, or choose another folder. If none is, "
+                f"delete {others[0]}."
+            )
+        time.sleep(random.SystemRandom().uniform(0.01, 0.1))
+        clear_abandoned(folder)
+
+
+def read_fit(path: str | os.PathLike[str]) -> FitData:
+    require_threads(files=True)
+    folder = as_path("path", path).resolve()
+    if not (folder / MANIFEST).is_file():
+        why = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+        raise LagcurveError(f"{folder} is not a saved fit: {why}. Give the folder that fit.save wrote.")
+    manifest = _parsed(folder)
+    if manifest is None:
+        raise _damaged(folder, f"{MANIFEST} cannot be read")
+    _require_known_format(folder, manifest)
+    content = {key: value for key, value in manifest.items() if key not in ("format", "checksum")}
+    if manifest.get("checksum") != _checksum(content) or manifest.get("format") not in (1, FORMAT):
+        raise _damaged(folder, f"{MANIFEST} has been changed")
+    try:
+        # A later version may add to the description without changing the format.
+        known = {field.name for field in fields(FitMetadata)}
+        description = FitMetadata(
+            **{key: value for key, value in content["description"].items() if key in known}
+        )
+        tables = {name: _read(_verified(folder, file)) for name, file in content["tables"].items()}
+        if not description.floored:
+            description = description.with_floored(tables["diagnostics"])
+        copies = [
+            [_verified(folder, file) for file in files]
+            for files in (content["units"], *content.get("further_imputations", ()))
+        ]
+        room, threads = IN_MEMORY_BYTES / len(copies), Threads(pl.thread_pool_size())
+        return FitData(
+            description, Tables.of(tables), tuple(Shards(_shards(files, room), threads) for files in copies)
+        )
+    except (KeyError, TypeError, AttributeError, OSError, pl.exceptions.PolarsError) as error:
+        raise _damaged(folder, f"it cannot be read ({error!r})") from error
+
+
+def _shards(files: list[Path], room: float) -> tuple[Shard, ...]:
+    held: list[Shard] = []
+    size = 0.0
+    for file in files:
+        table = _read(file) if file.stat().st_size <= room else None
+        if table is None or (size := size + table.estimated_size()) > room:
+            return tuple(_SavedShard(file.parent, file.name) for file in files)
+        held.append(MemoryShard(tables={INFLUENCE: table}))
+    return tuple(held)
+
+
+def _read(file: Path, columns: list[str] | None = None) -> pl.DataFrame:
+    frame = pl.scan_parquet(file, glob=False, hive_partitioning=False)
+    return (frame if columns is None else frame.select(columns)).collect().rechunk()
+
+
+def _write(folder: Path, name: str, table: pl.DataFrame) -> str:
+    partial = folder / "partial"
+    with partial.open("wb") as file:
+        table.write_parquet(file)
+    _flush(partial)
+    return partial.replace(folder / f"{name}-{_digest(partial)}.parquet").name
+
+
+def _flush(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def _replace_contents(staging: Path, folder: Path) -> None:
+    new = {file.name for file in staging.iterdir()} - {_SWITCHING}
+    for name in [*(new - {MANIFEST}), MANIFEST]:
+        (staging / name).replace(folder / name)
+    for file in folder.iterdir():
+        if _FILE_NAME.fullmatch(file.name) and file.name not in new:
+            file.unlink()
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+
+
+def _checksum(content: Mapping[str, Any]) -> str:
+    # The order of the keys counts: that of the policies says which values are whose.
+    return hashlib.sha256(json.dumps(content).encode()).hexdigest()
+
+
+def _verified(folder: Path, name: str) -> Path:
+    match = _FILE_NAME.fullmatch(name)
+    if match is None or not (folder / name).is_file():
+        raise _damaged(folder, f"{name!r} is missing")
+    if _digest(folder / name) != match[1]:
+        raise _damaged(folder, f"{name!r} has been changed or cut short")
+    return folder / name
+
+
+def _parsed(folder: Path) -> dict[str, Any] | None:
+    try:
+        manifest = json.loads((folder / MANIFEST).read_bytes())
+    except (ValueError, OSError, RecursionError):
+        return None
+    return manifest if isinstance(manifest, dict) else None
+
+
+def _require_known_format(folder: Path, manifest: dict[str, Any]) -> None:
+    number = manifest.get("format")
+    if isinstance(number, int) and number > FORMAT:
+        raise LagcurveError(
+            f"{folder} was saved by a newer lagcurve, in format {number}, and this one knows formats up to "
+            f"{FORMAT}. Upgrade lagcurve."
+        )
+
+
+def _damaged(folder: Path, what: str) -> LagcurveError:
+    return LagcurveError(
+        f"The saved fit in {folder} is damaged: {what}. Restore the folder, or save the fit again."
+    )
+
+
+@contextmanager
+def _write_errors_explained(path: object) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise LagcurveError(
+            f"Cannot save to {path} ({getattr(error, 'strerror', None) or error}). Check the folder's "
+            f"permissions and free space."
+        ) from error
