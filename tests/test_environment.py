@@ -80,7 +80,7 @@ def test_a_kernel_outlives_a_full_or_damaged_cache(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("code", [errno.EDQUOT, errno.EFBIG, errno.EROFS])
 def test_a_scratch_disk_that_takes_no_more_is_named(code, monkeypatch):
-    monkeypatch.setattr(store, "write_array", failing(OSError(code, os.strerror(code))))
+    monkeypatch.setattr(store, "write_batch", failing(OSError(code, os.strerror(code))))
     with pytest.raises(lc.LagcurveError, match="The disk that holds the temporary folder"):
         estimate(SOURCE, lc.static(1), engine=Sharded(2, on_disk=True))
 

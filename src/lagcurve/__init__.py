@@ -7,19 +7,8 @@ from lagcurve.engine.local import Local
 from lagcurve.errors import LagcurveError, LagcurveWarning
 from lagcurve.files.options import File
 from lagcurve.panel.panel import Panel
-from lagcurve.policies.policy import (
-    Policy,
-    delay,
-    ipsi,
-    lag,
-    natural,
-    policy,
-    scale,
-    shift,
-    since,
-    static,
-    uniform,
-)
+from lagcurve.policies.policy import Policy, delay, ipsi, natural, policy, scale, shift, static
+from lagcurve.policies.rules import lag, since, uniform
 from lagcurve.reshape.bin_times import bin_times
 from lagcurve.reshape.from_wide import from_wide
 from lagcurve.reshape.periods.api import to_periods

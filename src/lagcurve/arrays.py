@@ -13,14 +13,14 @@ Flags = NDArray[np.bool_]
 
 
 def frozen(array: Array, dtype: type = np.float64) -> Array:
-    """Contiguous and read-only, as stored arrays are, so that a kernel is compiled for one kind of input."""
+    """The array, contiguous and read-only as stored arrays are, so that a kernel is compiled for one kind of input."""
     view: Array = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
 
 
 def ones(count: int) -> Floats:
-    """Read-only, and shared: a fresh array for every regression would cost more than the sums that it enters."""
+    """Ones, read-only and shared: a fresh array for every regression would cost more than the sums it enters."""
     return _ones(count.bit_length())[:count]
 
 
@@ -35,6 +35,18 @@ def row_count(rows: slice | Array) -> int:
 
 def row_numbers(rows: slice | Array) -> Array:
     return np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+
+
+def rows_of_runs(bounds: Array, runs: tuple[int, ...]) -> slice | Array:
+    """The rows of some runs, in increasing order, where run i lies from `bounds[i]` to `bounds[i + 1]`."""
+    if len(runs) > runs[-1] - runs[0]:
+        return slice(int(bounds[runs[0]]), int(bounds[runs[-1] + 1]))
+    return np.concatenate([np.arange(bounds[each], bounds[each + 1]) for each in runs])
+
+
+def places_among(span: slice | Array, rows: Array) -> Array:
+    """The positions of some rows among those of a span."""
+    return rows - span.start if isinstance(span, slice) else np.searchsorted(span, rows)
 
 
 def taken(matrix: Array, rows: slice | Array) -> Array:

@@ -7,6 +7,9 @@ those that continue it after a dot. Unless they say otherwise, arrays run over t
 from functools import lru_cache
 from typing import Literal
 
+VALUES = "values"
+"""The one column of a table that was saved as an array."""
+
 # Tables of the user's rows, from the engine's partition to the end of `panel.ingest` or of a reshape.
 
 INPUT = "input"
@@ -20,19 +23,19 @@ def joined_table(index: int) -> str:
 
 
 PERIOD_ENDS = "period-ends"
-"""By `reshape.expansion`, for `reshape.short_periods`: the rows of `PERIODS` that are, or could be, cut short."""
+"""By `reshape.periods.per_shard`: the rows of `PERIODS` that are, or could be, cut short."""
 
 
 # Tables that outlast their run, for as long as the frame or the fit that reads them exists.
 
 PERIODS = "periods"
-"""By `reshape.expansion`."""
+"""By `reshape.periods.per_shard`."""
 MENDED_PERIODS = "mended-periods"
-"""By `reshape.short_periods`: `PERIODS`, if some that were cut short need mending."""
+"""By `reshape.periods.short_periods`: `PERIODS`, if some that were cut short need mending."""
 BINS = "bins"
-"""By `reshape.visits`."""
+"""By `reshape.bin_times`."""
 INFLUENCE = "influence"
-"""By `estimators.influence`, which describes its columns."""
+"""By `estimators.influence_table`, which describes its columns."""
 
 # Until the run ends. Repeats of the cross-fitting share only `ROWS` and these tables of `repeat_table`.
 
@@ -42,7 +45,7 @@ REPEAT_TABLES = "own"
 
 
 def repeat_table(repeat: int) -> str:
-    """By `estimators.influence`: one repeat's `INFLUENCE`."""
+    """By `estimators.influence_table`: one repeat's `INFLUENCE`."""
     return f"{REPEAT_TABLES}.{repeat}"
 
 
@@ -52,26 +55,28 @@ def repeat_scope(repeat: int) -> str:
 
 
 DERIVED = "derived"
-"""By `policies.derived`: further columns of `ROWS`, which rules ask for."""
+"""By `policies.compile.derived_columns`: further columns of `ROWS`, which rules ask for."""
 REGISTER = "register"
-"""By `estimators.units`: a row for each unit, with its keys and baseline columns."""
+"""By `estimators.setup.folds`: a row for each unit, with its keys and baseline columns."""
 
-# By `estimators.arrange`, until the run ends. It also stores each flag of `panel.flags`, and known propensities,
-# under the name of its column.
+# By `estimators.setup.row_order`, until the run ends. It also stores each flag of `panel.rows.indicators`,
+# and known propensities, under the name of its column.
 
 UNITS = "units"
 """`REGISTER` in working order, with weights of mean 1."""
 UNIT_WEIGHTS = "unit weights"
 ORDER = "order"
-"""The row's position in `ROWS`."""
+"""Each row's position in `ROWS`."""
 NEXT = "next"
-"""The position of its unit's next row, or -1."""
+"""The position of each row's successor, which is its unit's next row, or -1."""
+LINKS = "links"
+"""For the diagonals' queries: a table of `NEXT`, as "successor", and of whether the "event" ends the row's unit."""
 OWNER = "owner"
-"""Its unit's row in `UNITS`."""
+"""The position in `UNITS` of each row's unit."""
 AGE = "age"
-"""How many of its unit's rows come before."""
+"""For each row, how many rows of its unit come before."""
 RECEIVED = "received"
-"""The code of a discrete treatment. For any other, `estimators.moves` stores its design columns."""
+"""The code of a discrete treatment. For any other, `estimators.setup.actions` stores its design columns."""
 RETURNED = "returned"
 """The rows that may leave, and have a next row."""
 ATTENDED = "attended"
@@ -86,7 +91,7 @@ LAYOUT = "layout"
 LayoutArray = Literal["cells", "key", "weight"]
 """Beneath a layout's name: the bounds of its cells, a random key for each row's unit, and any survey weight."""
 
-# By `estimators.time_zeros`, until the run ends.
+# By `estimators.setup.time_zeros`, until the run ends.
 
 TRIALS = "trials"
 """The working rows that are time zeros, or would be under another natural treatment."""
@@ -97,78 +102,74 @@ ELIGIBLE_IF = "eligible if"
 RULE_HOLDS = "rule holds"
 """Over `ROWS`, and only until the three above are made from it."""
 
-# Arms × units, for one arm set and period, until `estimators.influence` makes them columns of a table.
+# Arms × units, for one context and period, until `estimators.influence_table` makes them columns of a table.
 
 
 def values_name(context: int, lead: int) -> str:
-    """By `estimators.loop` or `estimators.ipw`: the influence values."""
+    """By `estimators.methods`: the influence values."""
     return f"values.{context}.{lead}"
 
 
 def weights_name(context: int, lead: int) -> str:
-    """By `estimators.diagnostics`: the weights W that lead to the period's outcomes."""
+    """By `estimators.diagnostics.positivity`: the weights W that lead to the period's outcomes."""
     return f"weights.{context}.{lead}"
 
 
 def change_name(context: int, lead: int) -> str:
-    """By `estimators.changes`: the influence values of what a policy adds to the treatment."""
+    """By `estimators.treatment_change`: the influence values of what a policy adds to the treatment."""
     return f"changes.{context}.{lead}"
 
 
-# Until the move's arm set is done.
+# Until the action's context is done.
 
-MoveArray = Literal[
-    # By `estimators.moves`:
-    "applies",  # whether a conditional move is taken
+ActionArray = Literal[
+    # By `estimators.setup.actions`:
+    "applies",  # whether a conditional action is taken
     "treatment",  # design columns; this and the rest only if it ever acts
     "changed",
     "outside",  # of the treatments seen, if it extrapolates
     "code",  # of the level given; this and the next two for a discrete treatment
     "sources",  # levels × rows: the natural levels that it turns into the one received
     "possible",  # whether it could have given the level received
-    # By `estimators.density_ratio` or `estimators.doses`:
+    # By `estimators.weights`:
     "ratio",
     "floored",
-    "pull",  # this and the next for an odds ratio
+    "chance",  # this and the next for a policy that shifts the propensity
     "moved",
-    # By `estimators.forward` or `estimators.marginal`:
-    "omega",
 ]
 
 
-def move_name(move: int, array: MoveArray | None = None) -> str:
-    return _beneath("move", move, array)
+def action_name(action: int, array: ActionArray | None = None) -> str:
+    return _beneath("action", action, array)
 
 
-# Each arm set has these to itself, and they go at the latest when it is done.
+# Each context has these to itself, and they go at the latest when it is done.
 
-CONTEXT = "arm set"
+CONTEXT = "context"
 
 
-def design_name(context: int) -> str:
-    """By `estimators.arm_set`: the design matrix. Caches know a matrix by its name, so it has the set's number."""
-    return _beneath(CONTEXT, "design", context)
+DESIGN = f"{CONTEXT}.design"
+"""By `estimators.setup.context`: the design matrix."""
+DEEPER_DESIGN = f"{CONTEXT}.deeper design"
+"""By `estimators.diagnostics.markov_check`: the design matrix with one more lag."""
 
 
 def flag_name(flag: str, array: Literal["target", "probability", "weight", "floored"]) -> str:
-    """By `estimators.observation`. The first two go as soon as the others are made from them."""
+    """By `estimators.weights.censoring`. The first two go as soon as the others are made from them."""
     return _beneath(CONTEXT, "flag", flag, array)
 
 
 LEVEL_TARGET = f"{CONTEXT}.level"
-"""By `estimators.density_ratio`, like the next two, until the ratios are stored."""
+"""By `estimators.weights.treatment_discrete`, like the next two, until the ratios are stored."""
 LEVEL_PROBABILITY = f"{CONTEXT}.level probability"
 PROPENSITY_UNKNOWN = f"{CONTEXT}.propensity unknown"
 
-FIRST_VISIT_VALUES = f"{CONTEXT}.first visit.values"
-"""By `estimators.loop`: the influence values for the first time, which mean nothing on units that missed it."""
-FIRST_VISIT_TARGET = f"{CONTEXT}.first visit.target"
-"""By `estimators.first_visit`, like the next two."""
-FIRST_VISIT_EXPECTED = f"{CONTEXT}.first visit.expected"
 
-
-def first_visit_design(context: int) -> str:
-    return _beneath(CONTEXT, "first visit.design", context)
+def first_visit_name(
+    table: Literal["values", "target", "expected", "weight design", "outcome design"],
+) -> str:
+    """By `estimators.weights.missed_first_visit`. The "values" mean nothing on units that missed the visit."""
+    return _beneath(CONTEXT, "first visit", table)
 
 
 DoseArray = Literal[
@@ -181,34 +182,52 @@ DoseArray = Literal[
 ]
 
 
-def dose_name(move: int, array: DoseArray | None = None) -> str:
-    """By `estimators.doses`, until the move's ratio is stored."""
-    return _beneath(CONTEXT, "doses", move, array)
+def dose_name(action: int, array: DoseArray | None = None) -> str:
+    """By `estimators.weights.treatment_continuous`, until the action's ratio is stored."""
+    return _beneath(CONTEXT, "doses", action, array)
 
 
-MARGINAL = f"{CONTEXT}.marginal"
+def marginal_name(arm: int, period: int) -> str:
+    """By `estimators.weights.marginal`: the weights brought into a period, as states × the trials that have a row."""
+    return _beneath(CONTEXT, "marginal", arm, period)
 
 
-def marginal_name(move: int, array: Literal["followed", "target", "mu", "omega"], step: int = 0) -> str:
-    """By `estimators.marginal`, on one step's rows but for "followed", until the move's ω is stored."""
-    return _beneath(MARGINAL, move, array, step)
+MARGINAL_WORK = f"{CONTEXT}.marginal work"
 
 
-DiagonalArray = Literal[
-    # Until the diagonal is on record, with a row for each of `Diagonal.onward`:
+def marginal_work_name(arm: int, period: int, array: str | None = None, state: int | None = None) -> str:
+    """By `estimators.weights.marginal`, until the next period's weights are stored."""
+    return _beneath(MARGINAL_WORK, arm, period, array, state)
+
+
+def trial_weights_name(arm: int, state: int) -> str:
+    """By `estimators.weights.cumulative`: a table with a row for each trial and period, sorted by period.
+
+    It holds the "period", the working "row", and the "weight" and "at_horizon" of going on in this state.
+    """
+    return _beneath(CONTEXT, "trial weights", arm, state)
+
+
+DiagonalTable = Literal[
+    # Until the diagonal is on record: tables with a column for each of `Diagonal.onward`, and their predictions.
     "next",
     "q",
     "target",
     "m",
-    # Until the next diagonal is, with a row for each of `Diagonal.slots`:
-    "value",
-    "residuals",
+    # Until the next diagonal is:
+    "value",  # a table with a column for each slot
+    "residuals",  # arms × periods × units
 ]
 
 
-def diagonal_name(curve: str, lead: int, array: DiagonalArray | None = None) -> str:
-    """By `estimators.loop` and `estimators.schemes`, over the rows of the diagonal's span."""
-    return _beneath(CONTEXT, curve, lead, array)
+def diagonal_name(curve: str, lead: int, table: DiagonalTable | None = None) -> str:
+    """By `estimators.methods`, over the rows of the diagonal's span."""
+    return _beneath(CONTEXT, curve, lead, table)
+
+
+def fluctuation_name(predictions: str) -> str:
+    """By `estimators.methods.tmle`: the rows of the equations that target these predictions, and gone with them."""
+    return _beneath(predictions, "fluctuation")
 
 
 MarkovArray = Literal["target", "known", "declared", "deeper"]
@@ -216,7 +235,7 @@ MarkovArray = Literal["target", "known", "declared", "deeper"]
 
 
 def markov_name(column: str, array: MarkovArray | None = None) -> str:
-    """By `estimators.markov`, until the column is checked."""
+    """By `estimators.diagnostics.markov_check`, until the column is checked."""
     return _beneath(CONTEXT, "check", column, array)
 
 

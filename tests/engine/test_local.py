@@ -146,7 +146,7 @@ def test_a_full_disk(monkeypatch, temporary):
     def full(*_):
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
 
-    monkeypatch.setattr(store, "write_array", full)
+    monkeypatch.setattr(store, "write_batch", full)
     with pytest.raises(lc.LagcurveError, match=r"is full.*larger disk"):
         estimate(SOURCE, POLICIES, engine=Sharded(2, True))
     usage = scratch.shutil.disk_usage(temporary)._replace(free=1000)
@@ -259,9 +259,11 @@ def test_the_same_analysis_cannot_run_twice_in_one_workdir(tmp_path):
 
 @pytest.mark.parametrize("options", [{}, {"method": "tmle", "weighting": "marginal", "check_markov": True}])
 def test_no_name_is_saved_twice_so_any_task_may_be_repeated(options, monkeypatch):
-    saved, save = [], store.MemoryShard.save
+    saved, save = [], store.MemoryShard.save_batch
     monkeypatch.setattr(
-        store.MemoryShard, "save", lambda shard, name, array: saved.append(name) or save(shard, name, array)
+        store.MemoryShard,
+        "save_batch",
+        lambda shard, name, array: saved.append(name) or save(shard, name, array),
     )
     policies = {
         "up": lc.shift(0.1),

@@ -85,7 +85,7 @@ def draw_policies(dice, study):
 
 def _limited(policy, dice, study):
     """Perhaps to some times, or some periods. A delay takes neither."""
-    if policy._kind == "delay":
+    if policy._kind.has_memory:
         return policy
     if dice.chance(0.15):
         policy = policy.at(*dice.some(study.decision_times, least=1))

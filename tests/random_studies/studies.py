@@ -82,7 +82,7 @@ class Study:
 
     @property
     def policy_kinds(self):
-        return {policy._kind for policy in self.policies}
+        return {policy._kind.name for policy in self.policies}
 
     def learners(self, kind=None):
         """Names and estimators, for one kind of model or for all."""

@@ -78,31 +78,31 @@ class Cache:
     """Things that are costly to build and shared by the tasks of one process, such as binned data."""
 
     def __init__(self) -> None:
-        self._slots: dict[str, tuple[Hashable, Any]] = {}
+        self._kinds: dict[str, dict[tuple[str, Hashable], Any]] = {}
         self._lock = threading.RLock()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Cache, ()
 
-    def get(self, slot: str, key: Hashable, build: Callable[[], Result]) -> Result:
-        """A slot holds one thing. It is emptied before its replacement is built."""
-        with self._lock:
-            if slot not in self._slots or self._slots[slot][0] != key:
-                self._slots.pop(slot, None)
-                self._slots[slot] = (key, build())
-            return cast(Result, self._slots[slot][1])
+    def get(
+        self, kind: str, build: Callable[[], Result], owner: str = "", key: Hashable = None, most: int = 1
+    ) -> Result:
+        """The owner's thing of this kind and key. Of each kind the `most` last asked for are kept.
 
-    def get_recent(self, slot: str, key: Hashable, build: Callable[[], Result], most: int) -> Result:
-        """This slot holds the `most` things last asked for."""
+        The oldest goes before its replacement is built, so that the two never need memory together.
+        """
         with self._lock:
-            held: dict[Hashable, Result] = self.get(slot, None, dict)
-            if key not in held and len(held) == most:
+            held, place = self._kinds.setdefault(kind, {}), (owner, key)
+            if place not in held and len(held) == most:
                 del held[next(iter(held))]
-            held[key] = held.pop(key) if key in held else build()
-            return held[key]
+            held[place] = held.pop(place) if place in held else build()
+            return cast(Result, held[place])
 
-    def clear(self) -> None:
-        self._slots.clear()
+    def clear(self, owner: str | None = None) -> None:
+        """Forget what one owner has, or everything."""
+        with self._lock:
+            for kind, held in self._kinds.items():
+                self._kinds[kind] = {place: held[place] for place in held if owner not in (None, place[0])}
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from lagcurve.engine.progress import progress_bar
 from lagcurve.errors import LagcurveError, Messages, is_one_of
 from lagcurve.estimation.fingerprint import digest
 from lagcurve.estimation.memory_estimate import footprint
+from lagcurve.estimators.methods.registry import method_for
 from lagcurve.estimators.pipeline import run
 from lagcurve.estimators.prepare import Request
 from lagcurve.estimators.setup.settings import Settings
@@ -24,7 +25,8 @@ from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.rows.size_scan import measure
 from lagcurve.panel.schema.roles import ID, as_times
 from lagcurve.policies.compile.parse import named_policies
-from lagcurve.policies.policy import Policy, Rule
+from lagcurve.policies.policy import Policy
+from lagcurve.policies.rules import Rule
 from lagcurve.results.build import make_fit
 from lagcurve.results.fit import Fit
 
@@ -83,13 +85,12 @@ def estimate(
         raise LagcurveError(f'progress={progress!r} must be "auto", True or False.')
     settings = Settings(
         choose(learner),
-        method,
+        method_for(method, weighting),
         pool,
         folds,
         _plain(seed),
         constrain,
         min_probability,
-        weighting,
         check_markov,
         _plain(follow_up),
         None if times is None else as_times(times),
@@ -99,7 +100,7 @@ def estimate(
     panel = panel._current()
     request = Request.of(panel._roles, panel._schema, named_policies(policies), eligible, settings)
     engine, messages = checked_engine(engine), Messages()
-    settings.learners["treatment" if method == "ipw" else "outcome"].require_libraries()
+    settings.learners["outcome" if settings.method.models_outcome else "treatment"].require_libraries()
     with progress_bar(progress) as bar, ingested(panel, request, engine, messages) as (workspace, facts):
         estimates = run(workspace, facts, request, messages, bar)
     return make_fit(estimates, request, messages)

@@ -18,13 +18,13 @@ def footprint(size: Size, request: Request) -> Footprint:
 
 
 def _at_the_fullest(size: Size, request: Request) -> Footprint:
-    """From the arrays that are alive together at the fullest point of a run."""
+    """A run's memory for each row, from the arrays that are alive together at the fullest point of a run."""
     settings, eligibility, levels = request.settings, request.eligibility, size.treatment_width
     selects = eligibility is not None and eligibility.reads_treatment
     periods = min(settings.follow_up or size.times, size.times)
-    states = sum(
-        _states(each, periods, eligibility is not None) + selects for each in request.parsed_policies
-    )
+    counts = [_states(each, periods, eligibility is not None) for each in request.parsed_policies]
+    states = sum(count + selects for count, _ in counts)
+    trial_states = states if eligibility is None else periods * sum(at_once for _, at_once in counts)
     candidates = max(choice.candidates for choice in settings.learners.values())
     inputs_by_owner = [parsed.inputs for parsed in request.parsed_policies] + (
         [eligibility.inputs] if eligibility else []
@@ -33,11 +33,11 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     sinces = sum(len(each.sinces) for each in inputs_by_owner)
     width = size.width + reads + sinces
     design = 4 * width * (3 if settings.check_markov or size.has_dose else 1)
-    per_state = 5 * levels + 20 + 8 * (5 + (settings.method != "sdr" or settings.weighting != "product"))
+    of_states = states * (5 * levels + 20) + settings.method.row_bytes(states, trial_states)
     stacked = 8 * candidates * max(states, levels) * (candidates > 1)
-    stored = size.row_bytes + 100 + 8 * sinces + design + states * per_state + stacked
+    stored = size.row_bytes + 100 + 8 * sinces + design + of_states + stacked
     working = 100 + max(
-        6 * size.row_bytes, 2 * size.row_bytes + 4 * 4 * width, design + 2 * (states * per_state + stacked)
+        6 * size.row_bytes, 2 * size.row_bytes + 4 * 4 * width, design + 2 * (of_states + stacked)
     )
     # A unit has an influence value for each policy and period, which is about one for each policy and row.
     values = 8 * len(request.parsed_policies) * (1 + 2 * settings.sensitivity)
@@ -49,11 +49,12 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     return Footprint(size.rows, stored, working, model_bytes=4 * 8 * folds * (width + size.times) ** 2)
 
 
-def _states(parsed: ParsedPolicy, periods: int, many_starts: bool) -> int:
-    policy = parsed.policy
-    if policy._kind == "delay":
-        return min(int(policy._value), periods) + 3
-    if policy._periods is None or not many_starts:
-        return 1
-    first, last = policy._periods
-    return min(first if last is None else last + 1, periods)
+def _states(parsed: ParsedPolicy, periods: int, many_starts: bool) -> tuple[int, int]:
+    """How many states a policy has at most, and how many of them in any one period."""
+    if parsed.kind.has_memory:
+        count = len(parsed.kind.automaton(periods).states) + 1
+        return count, count
+    if parsed.policy._periods is None or not many_starts:
+        return 1, 1
+    first, last = parsed.policy._periods
+    return min(first if last is None else last + 1, periods), 1

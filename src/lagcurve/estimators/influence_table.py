@@ -41,7 +41,7 @@ def of_repeat(column: str, repeat: int) -> str:
 
 @dataclass(frozen=True)
 class Stored:
-    """What one arm set has left in the shards."""
+    """Which influence values one context has left in the shards."""
 
     context: int
     arms: list[int]

@@ -7,6 +7,7 @@ import polars as pl
 from lagcurve.engine.shards import Shards
 from lagcurve.errors import LagcurveError, Messages, listed
 from lagcurve.estimators.lint.spacing import warning_about_spacing
+from lagcurve.estimators.methods.registry import METHODS
 from lagcurve.estimators.repeats import seed_of
 from lagcurve.estimators.setup.arms import Arm, apply_policies
 from lagcurve.estimators.setup.folds import register_units
@@ -14,7 +15,7 @@ from lagcurve.estimators.setup.row_order import arrange
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.setup.time_zeros import Enrolment, enrol, with_scope
 from lagcurve.estimators.treatment_change import require_amounts
-from lagcurve.learners.regression.task import Layout
+from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.features.design_matrix import Lags, declared_history
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import Roles
@@ -22,10 +23,11 @@ from lagcurve.policies.compile.bind import bind, describe_extra_history, extra_h
 from lagcurve.policies.compile.derived_columns import with_derived_columns
 from lagcurve.policies.compile.eligibility import WHO, Eligibility
 from lagcurve.policies.compile.parse import ParsedPolicy, parse_policies
-from lagcurve.policies.compile.state_machine import automaton_for
+from lagcurve.policies.kinds import PropensityShift
 from lagcurve.policies.lint.eligibility import screen_eligibility
 from lagcurve.policies.lint.run import comment_on_wording, review_policies
-from lagcurve.policies.policy import UNIFORM, Policy, policy_label
+from lagcurve.policies.policy import Policy
+from lagcurve.policies.rules import UNIFORM, policy_label
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,7 @@ class Request:
     eligibility: Eligibility | None
     settings: Settings
     schema: pl.Schema
-    """Of the user's table."""
+    """The schema of the user's table."""
 
     @classmethod
     def of(
@@ -63,53 +65,39 @@ class Request:
         also_read = eligibility.inputs.columns if eligibility else ()
         parsed_policies, roles = parse_policies(policies, roles, schema, folds, also_read)
         request = cls(roles, parsed_policies, eligibility, settings, schema)
-        request._require_method()
+        for parsed in parsed_policies:
+            request._require_supported(parsed)
         return request
 
     @property
     def fingerprints(self) -> dict[str, str | None]:
-        """Of each policy and the eligibility rule, by how messages name them."""
+        """The fingerprint of each policy and the eligibility rule, by how messages name them."""
         policies = {policy_label(parsed.name): parsed.fingerprint for parsed in self.parsed_policies}
         return policies | ({WHO: self.eligibility.inputs.fingerprint} if self.eligibility else {})
 
-    def _require_method(self) -> None:
-        settings = self.settings
-        forward = settings.method == "tmle" or settings.weighting == "marginal"
-        questions: list[tuple[str, tuple[str, ...]]] = []
-        if self.eligibility is not None:
-            own = self.eligibility.reads_treatment
-            what = "an eligibility rule that reads the row's own treatment" if own else "eligible="
-            questions.append((what, ("sdr", "gcomp") if own else ("sdr", "gcomp", "ipw")))
-        for parsed in self.parsed_policies:
-            if parsed.policy._kind in ("delay", "odds") and parsed.inputs.rules:
-                methods = ("sdr", "gcomp") if parsed.policy._kind == "delay" else ("sdr",)
-                questions.append((f"policy {parsed.name!r}, {parsed.policy!r},", methods))
-            if parsed.policy._kind == "odds" and parsed.inputs.rules and self.eligibility and own:
-                raise LagcurveError(
-                    f"Policy {parsed.name!r} draws treatment afresh by an odds ratio, which cannot be combined with "
-                    f"an eligibility rule that reads the row's own treatment. Use a risk ratio, as in lc.ipsi(2)."
-                )
-        for what, built in questions:
-            if forward or settings.method not in built:
-                chosen = (
-                    'weighting="marginal"'
-                    if settings.weighting == "marginal"
-                    else f'method="{settings.method}"'
-                )
-                raise LagcurveError(
-                    f"{chosen} is not built for {what.rstrip(',')}. Use the default weighting, with method "
-                    f"{listed(built)}."
-                )
+    def _require_supported(self, parsed: ParsedPolicy) -> None:
+        """Refuse a policy that the method cannot estimate, or that the eligibility rule contradicts."""
+        if isinstance(parsed.kind, PropensityShift) and self.eligibility and self.eligibility.reads_treatment:
+            raise LagcurveError(
+                f"Policy {parsed.name!r} draws treatment afresh by an odds ratio, which cannot be combined with "
+                f"an eligibility rule that reads the row's own treatment. Use a risk ratio, as in lc.ipsi(2)."
+            )
+        if not (method := self.settings.method).supports(parsed.kind):
+            chosen = 'weighting="marginal"' if method.is_marginal else f'method="{method.name}"'
+            raise LagcurveError(
+                f"{chosen} is not built for policy {parsed.name!r}, {parsed.policy!r}. Use the default weighting, "
+                f"with method {listed(each.name for each in METHODS if each.supports(parsed.kind))}."
+            )
 
 
 @dataclass(frozen=True)
 class Prepared:
     facts: PanelMetadata
-    """Of the steps that the curve needs."""
+    """The panel's metadata, cut to the steps that the curve needs."""
     layout: Layout
     enrolment: Enrolment
     history: Lags
-    """What every model sees."""
+    """The columns and lags that every model sees."""
     arms: list[Arm]
 
 
@@ -139,15 +127,14 @@ def prepare(
     if eligibility is not None:
         history |= _comment_on_eligibility(eligibility, request.parsed_policies, facts, messages)
     selects = eligibility is not None and eligibility.reads_treatment
-    machines = [automaton_for(policy, facts.scope.periods, selects) for policy in policies]
-    arms = apply_policies(shards, machines, facts, layout, messages)
+    arms = apply_policies(shards, policies, selects, facts, layout, messages)
     for arm in arms:
         if extra := arm.policy.extra_history - history:
             messages.note(
                 f"{arm.policy.who} reads beyond the declared history, so its models also see "
                 f"{describe_extra_history(extra, roles)}."
             )
-        if settings.uses_weights and any(move.lacks_density for move in arm.moves):
+        if settings.method.uses_weights and any(action.lacks_density for action in arm.actions.values()):
             messages.note(
                 f"{arm.policy.who} gives doses that hardly anyone received exactly, as a cap, a set dose or one "
                 f"between those recorded does. Its intervals rest on the response being smooth in the dose."
@@ -175,7 +162,7 @@ def _require_decisions_for_entrants(facts: PanelMetadata) -> None:
 def _comment_on_eligibility(
     eligibility: Eligibility, parsed_policies: list[ParsedPolicy], facts: PanelMetadata, messages: Messages
 ) -> Lags:
-    """Returns what the rule adds to the history."""
+    """Note what is unusual about the eligibility rule, and return what it adds to the history."""
     reads = eligibility.reads(facts.roles)
     comment_on_wording(WHO, eligibility.inputs.alphabetical, reads, facts, messages)
     if extra := extra_history(reads, facts):

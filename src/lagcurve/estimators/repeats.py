@@ -14,7 +14,7 @@ from lagcurve.shard_keys import INFLUENCE, REPEAT_TABLES, ROWS, repeat_scope, re
 
 
 def seed_of(seed: int, repeat: int) -> int:
-    """The first is the seed itself. Counting on from it would let neighbouring seeds share their repeats."""
+    """A repeat's seed. The first is the user's; counting on from it would let neighbouring seeds share repeats."""
     return int(np.random.SeedSequence([seed, repeat]).generate_state(1)[0]) if repeat else seed
 
 
@@ -52,7 +52,7 @@ def pool_values(shard: Shard, repeats: int) -> None:
 
 
 def pool_records(each: list[Records]) -> Records:
-    """The repeats' rows. Diagnostics are averaged here, since the warnings rest on them."""
+    """All the repeats' records as one. Diagnostics are averaged here, since the warnings rest on them."""
     if len(each) == 1:
         return each[0]
     pooled = Records()

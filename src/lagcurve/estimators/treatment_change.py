@@ -11,16 +11,11 @@ import numpy as np
 
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, listed
+from lagcurve.estimators.methods.loop import SequentialRegression, drop_intermediates
+from lagcurve.estimators.methods.sdr import SDR, MarginalSDR
 from lagcurve.estimators.recursion.diagonal import Diagonal, diagonals
-from lagcurve.estimators.recursion.loop import fill, forget, store_at_time_zero
-from lagcurve.estimators.recursion.schemes import (
-    MarginallyRobust,
-    Scheme,
-    SequentiallyRobust,
-    stored_by_state,
-)
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.weights.forward import Visits
+from lagcurve.learners.regression.matrix import Matrix
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.shard_keys import change_name
 
@@ -28,7 +23,7 @@ _CURVE = "treatment change"
 
 
 def require_amounts(facts: PanelMetadata) -> None:
-    """The bias is for one more unit of treatment, so there must be such a thing."""
+    """Refuse a treatment without amounts: a sensitivity analysis gives the bias for one more unit of it."""
     roles = facts.roles
     first, *others = roles.columns("treatment")
     profile = facts.profiles[first]
@@ -62,35 +57,39 @@ def estimate_changes(context: EstimationContext) -> None:
         scope=replace(context.facts.scope, leads=leads),
         counts=context.facts.counts.with_columns(missed=0),
     )
-    robust = MarginallyRobust if context.settings.weighting == "marginal" else SequentiallyRobust
-    scheme = robust(context.arms, (-np.inf, np.inf), False, Visits.of(context))
-    for diagonal in diagonals(facts, context.layout, context.arms):
-        diagonal = replace(diagonal, curve=_CURVE, after_event=0.0)
-        context.stage(
-            f"Treatment change {diagonal.lead + 1}", partial(_fill, scheme=scheme, diagonal=diagonal)
+    method = MarginalSDR() if context.settings.method.is_marginal else SDR()
+    for diagonal in diagonals(context, facts):
+        diagonal = replace(
+            diagonal, bounds=(-np.inf, np.inf), constrained=False, curve=_CURVE, after_event=0.0
         )
-        forget(context, diagonal)
+        context.stage(
+            f"Treatment change {diagonal.lead + 1}", partial(_fit, method=method, diagonal=diagonal)
+        )
+        drop_intermediates(context, diagonal)
 
 
-def _fill(context: EstimationContext, scheme: Scheme, diagonal: Diagonal) -> None:
+def _fit(context: EstimationContext, method: SequentialRegression, diagonal: Diagonal) -> None:
     into = change_name(context.index, diagonal.lead)
     if diagonal.lead:
-        fill(context, scheme, diagonal, into)
+        method.fit_diagonal(context, diagonal, into)
     else:
-        unit = context.design.treatment_unit
-        context.shards.each(_store_changes, diagonal, context.matrix.name, unit, into)
+        context.shards.each(
+            _store_changes, method, diagonal, context.matrix, context.design.treatment_unit, into
+        )
 
 
-def _store_changes(shard: Shard, diagonal: Diagonal, design: str, unit: float, into: str) -> None:
+def _store_changes(
+    shard: Shard, method: SequentialRegression, diagonal: Diagonal, matrix: Matrix, unit: float, into: str
+) -> None:
     span = diagonal.span(shard)
-    natural = shard.load(design)[span, 0].astype(np.float64)
+    natural = matrix.load(shard)[span, 0].astype(np.float64)
     nothing = np.zeros(len(natural))
     changes = (
-        move.at_policy(shard, span, nothing, (shard.load(move.name("treatment"))[span, 0] - natural) / unit)
-        if move.acts_in(diagonal.steps)
+        action.at_policy(
+            shard, span, nothing, (shard.load(action.name("treatment"))[span, 0] - natural) / unit
+        )
+        if action.acts_in(diagonal.steps)
         else nothing
-        for move in (transition.move for transition in diagonal.transitions)
+        for _, action, _ in diagonal.transitions
     )
-    values = stored_by_state(shard, diagonal, changes)
-    shard.save(diagonal.name("residuals"), np.zeros(values.shape))
-    store_at_time_zero(shard, diagonal, values, into)
+    method.store_values(shard, diagonal, changes, {}, into)

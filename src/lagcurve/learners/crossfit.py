@@ -75,12 +75,12 @@ class FittedStack:
         predictions[changed] = self.weights[output] @ candidates[:, 0]
 
     def stacked(self, errors: Floats) -> "FittedStack":
-        """With the weights that suit each output's cross-products of errors."""
+        """This stack, with the weights that suit each output's cross-products of errors."""
         weights = [_weights_among(self.offered(output), products) for output, products in enumerate(errors)]
         return replace(self, weights=np.stack(weights))
 
     def complexity_needed(self, output: int, errors: Floats, units: float) -> Complexity:
-        """The least whose stack would have been as good, to within what is negligible."""
+        """The least complexity whose stack would have been as good, to within what is negligible."""
         offered, weights = self.offered(output), self.weights[output]
         enough = weights @ errors @ weights * (1 + negligible_gain(units))
         for complexity in (Complexity.LINEAR, Complexity.GAM):
@@ -114,18 +114,18 @@ class CrossFit:
 
     regression: Regression
     name: str
-    """Of the stored predictions: outputs × the rows of the regression's span."""
+    """The name of the stored predictions: outputs × the rows of the regression's span."""
     groups: list[FittedStack]
     constants: Floats
     """Outputs × strata: the target where it is the same on all of a stratum's rows, else NaN."""
     rows: int
     scores: list[Score]
     needed: tuple[Complexity, ...] = ()
-    """For each output, the effort that proved worth while."""
+    """For each output, the complexity that proved worth while."""
 
     @property
     def candidates(self) -> int:
-        """Of the largest stack. A learner may offer more candidates for one group than for another."""
+        """The number of candidates in the largest stack. A learner may offer more for one group than another."""
         return max(group.size for group in self.groups)
 
     def predict_replaced(self, shard: Shard, replacements: Sequence[tuple[int, Array]]) -> Floats:
@@ -197,9 +197,9 @@ def cross_fit(
 
 def _summarise(shard: Shard, regression: Regression) -> CellSummary:
     layout, bounds = regression.layout, regression.cells(shard)
-    targets, weights = shard.load(regression.target), regression.weights(shard)
+    weights = regression.weights(shard)
     cells = np.stack(
-        [summarise_cells(targets[output], weights, bounds) for output in regression.outputs], axis=1
+        [summarise_cells(target, weights, bounds) for target in regression.targets(shard)], axis=1
     )
     return CellSummary(*cells.reshape(5, -1, layout.strata, layout.folds))
 
@@ -207,15 +207,15 @@ def _summarise(shard: Shard, regression: Regression) -> CellSummary:
 def _predict_candidates(shard: Shard, model: CrossFit) -> tuple[Floats, ...]:
     """Store every candidate's predictions, and return their errors' cross-products by group and output."""
     regression, size = model.regression, model.candidates
-    targets, weights = shard.load(regression.target), regression.weights(shard)
+    targets, weights = regression.targets(shard), regression.weights(shard)
     outputs = list(range(len(regression.outputs)))
     predictions = np.zeros((size, len(outputs), len(weights)))
     products = tuple(np.zeros((len(outputs), group.size, group.size)) for group in model.groups)
     for group, sums in zip(model.groups, products, strict=True):
         rows, own = regression.rows(shard, group.strata), predictions[: group.size]
         group.predict(rows, outputs, own)
-        for output, stored in enumerate(regression.outputs):
-            sums[output] = error_products(own, output, frozen(targets[stored]), weights, rows.runs)
+        for output, target in enumerate(targets):
+            sums[output] = error_products(own, output, target, weights, rows.runs)
     if size == 1:
         _save(shard, model, predictions[0])
     else:

@@ -2,36 +2,23 @@
 
 import math
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Literal
+from typing import Any
 
-import polars as pl
-
-from lagcurve.errors import LagcurveError, listed, require_count, shown
-from lagcurve.files.columns.names import require_name
+from lagcurve.errors import LagcurveError, listed, require_count
 from lagcurve.panel.schema.roles import as_times
-from lagcurve.panel.schema.within import lag_name
-from lagcurve.policies.expressions.display import readable
-from lagcurve.policies.expressions.sql import SINCE, parse_sql
-from lagcurve.policies.expressions.transcript import transcript
-
-UNIFORM = "uniform()"
-"""The name by which a rule reads ε."""
+from lagcurve.policies import kinds
+from lagcurve.policies.rules import Rule, as_expression, describe
 
 Value = float | bool | str
-Rule = pl.Expr | str
 
 
 @dataclass(frozen=True, eq=False)
 class Policy:
     """A way to set treatment. Make one with `natural`, `static`, `shift`, `scale`, `ipsi`, `delay` or `policy`."""
 
-    _kind: Literal["natural", "static", "shift", "scale", "ipsi", "odds", "delay", "policy"]
-    _value: Any = None
-    _lower: float | None = None
-    _upper: float | None = None
+    _kind: kinds.PolicyKind
     _times: tuple[Any, ...] | None = None
     _periods: tuple[int, int | None] | None = None
 
@@ -44,7 +31,7 @@ class Policy:
             )
         if self._times is not None:
             raise LagcurveError(f"{self!r} already has its times. Give them all in one call of at().")
-        self._require_no_delay("at")
+        self._require_no_memory("at")
         return replace(self, _times=flat)
 
     def during(self, first: int, last: int | None = None) -> "Policy":
@@ -58,50 +45,43 @@ class Policy:
             require_count("last", last, first, " (the first period), or None for no end")
         if self._periods is not None:
             raise LagcurveError(f"{self!r} already has its periods. Call during() once.")
-        self._require_no_delay("during")
+        self._require_no_memory("during")
         return replace(self, _periods=(int(first), None if last is None else int(last)))
 
-    def _require_no_delay(self, method: str) -> None:
-        if self._kind == "delay":
-            raise LagcurveError(
-                f"{self!r} takes no {method}(): it must watch every period for the start. To withhold treatment "
-                f"for a fixed time, use lc.static(0).{method}(...)."
-            )
+    def _require_no_memory(self, method: str) -> None:
+        if self._kind.has_memory:
+            raise LagcurveError(f"{self!r} takes no {method}(): {self._kind.why_unlimited.format(method)}")
 
     def __repr__(self) -> str:
         return self._text(describe)
 
     def _text(self, write: Callable[[Any], str]) -> str:
-        arguments = [] if self._kind == "natural" else [_by_column(self._value, write)]
-        limits = {"lower": self._lower, "upper": self._upper}
-        arguments += [f"{name}={limit}" for name, limit in limits.items() if limit is not None]
         when = "" if self._times is None else f".at({listed(self._times, len(self._times))})"
         if self._periods is not None:
             when += f".during({listed(period for period in self._periods if period is not None)})"
-        opening = "ipsi(odds_ratio=" if self._kind == "odds" else f"{self._kind}("
-        return f"{opening}{', '.join(arguments)}){when}"
+        return f"{self._kind.describe(write)}{when}"
 
 
 def natural() -> Policy:
     """Leave treatment alone. Dropout and missingness are still removed."""
-    return Policy("natural")
+    return Policy(kinds.Natural())
 
 
 def static(value: Value | Mapping[str, Value]) -> Policy:
     """Set treatment to `value`. With several treatments, a dict sets each by column."""
     if isinstance(value, Mapping):
-        return Policy("static", {column: _level(single) for column, single in value.items()})
-    return Policy("static", _level(value))
+        return Policy(kinds.Static({column: _level(single) for column, single in value.items()}))
+    return Policy(kinds.Static(_level(value)))
 
 
 def shift(by: float | Mapping[str, float], lower: float | None = None, upper: float | None = None) -> Policy:
     """Add `by` to treatment. A value that would end up outside the limits stays as it was."""
-    return _bounded("shift", by, lower, upper)
+    return _bounded(kinds.Shift, by, lower, upper)
 
 
 def scale(by: float | Mapping[str, float], lower: float | None = None, upper: float | None = None) -> Policy:
     """Multiply treatment by `by`. A value that would end up outside the limits stays as it was."""
-    return _bounded("scale", by, lower, upper)
+    return _bounded(kinds.Scale, by, lower, upper)
 
 
 def ipsi(risk_ratio: float | None = None, *, odds_ratio: float | None = None) -> Policy:
@@ -116,10 +96,10 @@ def ipsi(risk_ratio: float | None = None, *, odds_ratio: float | None = None) ->
     if odds_ratio is not None:
         if not _is_finite(odds_ratio) or odds_ratio <= 0:
             raise LagcurveError(f"ipsi(odds_ratio={odds_ratio!r}) needs a positive, finite odds ratio.")
-        return Policy("odds", float(odds_ratio))
+        return Policy(kinds.OddsRatio(float(odds_ratio)))
     if risk_ratio is None or not _is_finite(risk_ratio) or risk_ratio <= 0:
         raise LagcurveError(f"ipsi({risk_ratio!r}) needs a positive, finite risk ratio.")
-    return Policy("ipsi", float(risk_ratio))
+    return Policy(kinds.RiskRatio(float(risk_ratio)))
 
 
 def delay(periods: int) -> Policy:
@@ -128,7 +108,7 @@ def delay(periods: int) -> Policy:
     After that, treatment takes its natural course. A start is a 1 that does not follow a 1.
     """
     require_count("periods", periods, 0)
-    return Policy("delay", int(periods))
+    return Policy(kinds.Delay(int(periods)))
 
 
 def policy(rule: Rule | Mapping[str, Rule]) -> Policy:
@@ -138,52 +118,20 @@ def policy(rule: Rule | Mapping[str, Rule]) -> Policy:
     """
     for single in _each(rule):
         as_expression(single)
-    return Policy("policy", _copied(rule))
+    return Policy(kinds.Dynamic(_copied(rule)))
 
 
-def lag(name: str, k: int = 1) -> pl.Expr:
-    """In a rule, the value of column `name` from `k` steps back. It is null before a unit's first row."""
-    require_count("k", k, 1)
-    return pl.col(lag_name(require_name("The column of lc.lag", name), k))
-
-
-def since(rule: Rule) -> pl.Expr:
-    """In a rule, the steps since `rule` first held in the unit's table: 0 on that row, and null before it.
-
-    In SQL, write `since(cd4 < 350)`.
-    """
-    return pl.coalesce(pl.col(SINCE), as_expression(rule))
-
-
-def uniform() -> pl.Expr:
-    """In a rule, a draw from [0, 1) that depends only on the seed, the unit and the step.
-
-    Every use on a row gives the same draw. In SQL, write `"uniform()"` with the double quotes.
-    """
-    return pl.col(UNIFORM)
-
-
-def as_expression(rule: object) -> pl.Expr:
-    if isinstance(rule, pl.Expr):
-        return rule
-    if not isinstance(rule, str):
-        raise LagcurveError(
-            f"A rule is a Polars expression or an SQL string, not {rule!r}. Use lc.static for a fixed value."
-        )
-    return parse_sql(rule)
-
-
-def _bounded(kind: Literal["shift", "scale"], by: Any, lower: float | None, upper: float | None) -> Policy:
+def _bounded(kind: type[kinds.DoseChange], by: Any, lower: float | None, upper: float | None) -> Policy:
     if not all(map(_is_finite, _each(by))):
-        raise LagcurveError(f"{kind}({by!r}) needs a finite number.")
+        raise LagcurveError(f"{kind.name}({by!r}) needs a finite number.")
     limits = [limit for limit in (lower, upper) if limit is not None]
     if not all(isinstance(limit, Real) and not math.isnan(limit) for limit in limits) or limits != sorted(
         limits
     ):
         raise LagcurveError(
-            f"{kind} needs numbers as limits, with lower below upper, not {lower!r} and {upper!r}."
+            f"{kind.name} needs numbers as limits, with lower below upper, not {lower!r} and {upper!r}."
         )
-    return Policy(kind, _copied(by), lower, upper)
+    return Policy(kind(_copied(by), lower, upper))
 
 
 def _level(value: Any) -> Value:
@@ -219,29 +167,3 @@ def _each(value: Any) -> list[Any]:
 
 def _copied(value: Any) -> Any:
     return dict(value) if isinstance(value, Mapping) else value
-
-
-def policy_label(name: str) -> str:
-    """How a message names a policy. Saved fits also key its fingerprint by this, so the wording must stay."""
-    return f"Policy {name!r}"
-
-
-def _by_column(value: Any, write: Callable[[Any], str]) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{name!r}: {write(single)}" for name, single in value.items()) + "}"
-    return write(value)
-
-
-def describe(value: Any) -> str:
-    """A rule or a value, whole if it can be looked into. A rule that cannot be read is refused when it is used."""
-    with suppress(LagcurveError):
-        if isinstance(value, pl.Expr) and (whole := transcript(value)) is not None:
-            return whole
-    return abridged(value)
-
-
-def abridged(value: Any) -> str:
-    """A rule as Polars prints it, or a value."""
-    if isinstance(value, pl.Expr):
-        return readable(str(value).replace(f'col("{SINCE}").coalesce(', "since("))
-    return shown(value)

@@ -15,7 +15,7 @@ from lagcurve.estimators.setup.context import Record
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.expressions.transcript import time_text
-from lagcurve.policies.policy import abridged, policy_label
+from lagcurve.policies.rules import abridged, policy_label
 from lagcurve.results.fit import Fit
 from lagcurve.results.imputations.between_variance import scatter_note
 from lagcurve.results.imputations.merge_tables import averaged
@@ -91,14 +91,14 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         propensity=roles.propensity,
         gaps=roles.gaps,
         entry=roles.entry,
-        method=settings.method,
+        method=settings.method.name,
         pool=bool(settings.pool),
         learners={kind: str(choice) for kind, choice in settings.learners.items()},
         folds=prepared.layout.folds,
         seed=settings.seed,
         constrain=bool(settings.constrain),
         min_probability=settings.floor(facts.units),
-        weighting=settings.weighting,
+        weighting=settings.method.weighting,
         units=facts.units,
         rows=facts.rows,
         horizons=list(scope.leads),
@@ -182,19 +182,8 @@ def _flow(facts: PanelMetadata, enrolment: dict[str, int]) -> dict[str, int]:
 
 
 def _policy_assumptions(estimates: Estimates) -> list[str]:
-    assumptions = []
-    for policy in (arm.policy for arm in estimates.prepared.arms):
-        if policy.delay:
-            assumptions.append(
-                f"{policy.who} depends on when treatment would have started, so later natural treatments must be "
-                f"unconfounded too."
-            )
-        if policy.odds_ratio is not None:
-            assumptions.append(
-                f"{policy.who} is defined by the chance of treatment. It needs no positivity for treatment, but it "
-                f"is not doubly robust: the treatment model must be right."
-            )
-    return assumptions
+    policies = (arm.policy for arm in estimates.prepared.arms)
+    return [f"{policy.who} {policy.kind.assumption}" for policy in policies if policy.kind.assumption]
 
 
 @cache

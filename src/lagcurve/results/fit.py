@@ -9,7 +9,7 @@ import polars as pl
 from lagcurve.engine.forks import require_threads
 from lagcurve.engine.shards import Shards
 from lagcurve.errors import LagcurveError, counted
-from lagcurve.policies.policy import Rule
+from lagcurve.policies.rules import Rule
 from lagcurve.results.imputations.combine import combined
 from lagcurve.results.inference.fit_data import FitData, Tables
 from lagcurve.results.inference.standard_errors import Confidence

@@ -6,7 +6,7 @@ import polars as pl
 
 from lagcurve.errors import counted, listed
 from lagcurve.policies.compile.eligibility import WHO
-from lagcurve.policies.policy import policy_label
+from lagcurve.policies.rules import policy_label
 
 _METHODS = {
     "sdr": "sequentially doubly robust estimator (SDR)",

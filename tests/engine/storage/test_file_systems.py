@@ -82,7 +82,7 @@ def mapped_files_stay(monkeypatch, tmp_path):
             raise PermissionError(13, "in use", path)
 
     def careful_unlink(path, *, dir_fd=None):
-        if str(path).endswith((".npy", ".arrow")):
+        if str(path).endswith(".arrow"):
             require_unmapped(path, dir_fd)
         unlink(path, dir_fd=dir_fd)
 
@@ -114,7 +114,7 @@ def test_files_held_by_a_traceback_block_no_later_run(mapped_files_stay, tmp_pat
     monkeypatch.setattr(Interrupted, "pressed", True)
     with pytest.raises(KeyboardInterrupt) as held:
         run(engine)
-    assert any(tmp_path.rglob("*.npy"))
+    assert any(tmp_path.rglob("*.arrow"))
     Interrupted.pressed = False
     np.testing.assert_allclose(run(engine), expected)
 
@@ -135,7 +135,7 @@ def test_the_next_run_removes_what_a_finished_one_could_not(tmp_path, monkeypatc
     with monkeypatch.context() as patch:
         patch.setattr(scratch.shutil, "rmtree", lambda *_, **__: None)
         with scratch.run_folder(tmp_path, "earlier") as earlier:
-            (scratch.new_shards_folder(earlier) / "held.npy").touch()
+            (scratch.new_shards_folder(earlier) / "held.arrow").touch()
     assert earlier.exists()
     with scratch.run_folder(tmp_path, "later"):
         assert not earlier.exists()

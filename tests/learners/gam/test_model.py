@@ -10,7 +10,7 @@ import lagcurve as lc
 from lagcurve.learners.gam.basis import make_basis, most_added_columns
 from lagcurve.learners.gam.penalties import Sums, solve
 from lagcurve.learners.glm import gram
-from lagcurve.learners.regression.task import Column
+from lagcurve.learners.regression.matrix import Column
 
 NOISE = np.random.default_rng(5).standard_normal(ROWS)
 SHAPES = {

@@ -20,7 +20,7 @@ from lagcurve.panel.rows.row_checks import Inspection, report
 from lagcurve.policies.compile.bind import bind
 from lagcurve.policies.compile.evaluate import assign
 from lagcurve.policies.compile.parse import parse_policies
-from lagcurve.policies.compile.rule_inputs import read_rules
+from lagcurve.policies.rule_inputs import read_rules
 from lagcurve.shard_keys import ROWS
 
 GRADES = ["none", "low", "medium", "high"]

@@ -21,7 +21,7 @@ _GLIBC_THRESHOLDS = {-1: 64 * 2**20, -3: 32 * 2**20}
 """M_TRIM_THRESHOLD and M_MMAP_THRESHOLD, at the most that glibc would raise them to by itself."""
 
 _caches: dict[str, Cache] = {}
-"""On a worker, by run."""
+"""On a worker, the cache of each run."""
 
 
 @dataclass(frozen=True)
@@ -125,16 +125,19 @@ class ClusterCache(Cache):
     def __reduce__(self) -> tuple[Any, ...]:
         return _cache_of, (self._run,)
 
-    def clear(self) -> None:
-        super().clear()
+    def clear(self, owner: str | None = None) -> None:
+        super().clear(owner)
         if self._client.status == "running":
             with suppress(OSError):
-                self._client.run(_forget, self._run, on_error="ignore")
+                self._client.run(_forget, self._run, owner, on_error="ignore")
 
 
 def _cache_of(run: str) -> Cache:
     return _caches.setdefault(run, Cache())
 
 
-def _forget(run: str) -> None:
-    _caches.pop(run, None)
+def _forget(run: str, owner: str | None) -> None:
+    if owner is None:
+        _caches.pop(run, None)
+    elif run in _caches:
+        _caches[run].clear(owner)

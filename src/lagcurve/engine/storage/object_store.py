@@ -15,9 +15,9 @@ from typing import Any
 import polars as pl
 from pyarrow import fs
 
-from lagcurve.arrays import Array
+from lagcurve.engine.storage.arrow import Batch, read_batch, write_batch
 from lagcurve.engine.storage.filesystems import as_arrow_system
-from lagcurve.engine.storage.store import DiskShard, Shard, matches, read_array, write_array
+from lagcurve.engine.storage.store import DiskShard, Shard, matches
 from lagcurve.errors import LagcurveError, as_path
 
 
@@ -100,16 +100,17 @@ class OwnedSharedFolder:
 
 
 @dataclass(frozen=True)
-class ObjectShard:
+class ObjectShard(Shard):
+    """A shard in an object store, with an Arrow IPC file for each table."""
+
     folder: Folder
 
-    def save(self, name: str, array: Array) -> None:
-        content = io.BytesIO()
-        write_array(content, array)
-        self.folder.write(f"{name}.npy", content.getvalue())
+    def save_batch(self, name: str, batch: Batch) -> None:
+        write_batch(content := io.BytesIO(), batch)
+        self.folder.write(f"{name}.arrow", content.getvalue())
 
-    def load(self, name: str) -> Array:
-        return read_array(self.folder.read(f"{name}.npy"))
+    def batch(self, name: str) -> Batch:
+        return read_batch(self.folder.read(f"{name}.arrow"))
 
     def save_table(self, name: str, table: pl.DataFrame) -> None:
         self.folder.write(f"{name}.arrow", table.write_ipc(None).getvalue())

@@ -1,50 +1,67 @@
-"""Where a shard keeps its tables and arrays."""
+"""Shards: named Arrow tables, in memory or as Arrow IPC files."""
 
-import io
 import mmap
 import uuid
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, BinaryIO, Protocol
 
-import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Array
-from lagcurve.shard_keys import INPUT, joined_table
+from lagcurve.engine.storage.arrow import Batch, as_batch, as_numpy, read_batch, write_batch
+from lagcurve.shard_keys import INPUT, VALUES, joined_table
 
 
-class Shard(Protocol):
-    """A set of whole units, with named tables and arrays. What is loaded is never written to."""
+class Shard(ABC):
+    """A set of whole units, with named Arrow tables. What is read from it is never written to.
 
-    def save(self, name: str, array: Array) -> None: ...
+    A table of the user's columns, which may have any of Polars' types, goes through `save_table` and `table`.
+    A working table holds only numbers and flags, in one record batch, which NumPy and Polars see without a copy.
+    """
 
-    def load(self, name: str) -> Array: ...
+    def save(self, name: str, columns: Array | Mapping[str, Array] | pl.DataFrame) -> None:
+        """Store a working table. An array by itself becomes its column `VALUES`."""
+        self.save_batch(name, as_batch(columns))
 
+    def load(self, name: str, column: str = VALUES) -> Array:
+        """A column of a working table, as a read-only array."""
+        return as_numpy(self.batch(name).column(column))
+
+    def scan(self, name: str) -> pl.LazyFrame:
+        """A working table of numbers, as the start of a query."""
+        return pl.DataFrame(self.batch(name)).lazy()
+
+    @abstractmethod
+    def save_batch(self, name: str, batch: Batch) -> None: ...
+
+    @abstractmethod
+    def batch(self, name: str) -> Batch: ...
+
+    @abstractmethod
     def save_table(self, name: str, table: pl.DataFrame) -> None: ...
 
+    @abstractmethod
     def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame: ...
 
+    @abstractmethod
     def drop(self, *prefixes: str) -> None:
         """Forget everything whose name is one of these, or starts with one of these and a dot."""
 
 
 @dataclass
-class MemoryShard:
-    arrays: dict[str, Array] = field(default_factory=dict)
+class MemoryShard(Shard):
+    batches: dict[str, Batch] = field(default_factory=dict)
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
 
-    def save(self, name: str, array: Array) -> None:
-        # Read-only, like a mapped file: both stores then behave alike and share compiled kernels.
-        stored = np.ascontiguousarray(array).view()
-        stored.flags.writeable = False
-        self.arrays[name] = stored
+    def save_batch(self, name: str, batch: Batch) -> None:
+        self.batches[name] = batch
 
-    def load(self, name: str) -> Array:
-        return self.arrays[name]
+    def batch(self, name: str) -> Batch:
+        return self.batches[name]
 
     def save_table(self, name: str, table: pl.DataFrame) -> None:
         self.tables[name] = table
@@ -53,30 +70,30 @@ class MemoryShard:
         return self.tables[name] if columns is None else self.tables[name].select(columns)
 
     def drop(self, *prefixes: str) -> None:
-        for held in (self.arrays, self.tables):
+        for held in (self.batches, self.tables):
             for name in [name for name in held if name.startswith(prefixes) and matches(name, prefixes)]:
                 del held[name]
 
 
 @dataclass(frozen=True)
-class DiskShard:
-    """Tables are Arrow IPC files and arrays are mapped `.npy` files, all written atomically."""
+class DiskShard(Shard):
+    """A folder with an Arrow IPC file for each table, written atomically. Working tables are mapped from it."""
 
     folder: Path
-    _bounds: dict[str, Array] = field(default_factory=dict, init=False, compare=False, repr=False)
-    """The small arrays of cell bounds, which nearly every step asks for several times."""
+    _bounds: dict[str, Batch] = field(default_factory=dict, init=False, compare=False, repr=False)
+    """The small tables of cell bounds, which nearly every step asks for several times."""
 
-    def save(self, name: str, array: Array) -> None:
-        with atomic(self.folder / f"{name}.npy") as path, path.open("wb") as file:
-            write_array(file, array)
+    def save_batch(self, name: str, batch: Batch) -> None:
+        with atomic(self.table_path(name)) as path, path.open("wb") as file:
+            write_batch(file, batch)
 
-    def load(self, name: str) -> Array:
+    def batch(self, name: str) -> Batch:
         if name in self._bounds:
             return self._bounds[name]
-        with (self.folder / f"{name}.npy").open("rb", buffering=0) as file:
+        with self.table_path(name).open("rb", buffering=0) as file:
             if name.endswith(".cells"):
-                return self._bounds.setdefault(name, read_array(file.read()))
-            return read_array(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+                return self._bounds.setdefault(name, read_batch(file.read()))
+            return read_batch(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
 
     def save_table(self, name: str, table: pl.DataFrame) -> None:
         with atomic(self.table_path(name)) as path:
@@ -87,7 +104,7 @@ class DiskShard:
         return (frame if columns is None else frame.select(columns)).collect(engine="in-memory").rechunk()
 
     def unmapped_table(self, name: str) -> pl.DataFrame:
-        """For a table that outlives its file: Windows cannot delete or replace a file that is mapped."""
+        """A table that may outlive its file: Windows cannot delete or replace a file that is mapped."""
         return pl.read_ipc(self.table_path(name).read_bytes()).rechunk()
 
     def table_path(self, name: str) -> Path:
@@ -102,19 +119,19 @@ class DiskShard:
 
 
 @dataclass(frozen=True)
-class View:
-    """Another shard, perhaps under other names."""
+class View(Shard):
+    """Another shard's tables, under the names that a subclass gives them."""
 
     shard: Shard
 
     def _stored(self, name: str) -> str:
         return name
 
-    def save(self, name: str, array: Array) -> None:
-        self.shard.save(self._stored(name), array)
+    def save_batch(self, name: str, batch: Batch) -> None:
+        self.shard.save_batch(self._stored(name), batch)
 
-    def load(self, name: str) -> Array:
-        return self.shard.load(self._stored(name))
+    def batch(self, name: str) -> Batch:
+        return self.shard.batch(self._stored(name))
 
     def save_table(self, name: str, table: pl.DataFrame) -> None:
         self.shard.save_table(self._stored(name), table)
@@ -143,9 +160,10 @@ class PiecedShard(View):
     """A shard whose input several readers wrote, each as `input.<reader>`."""
 
     readers: int
-    """A bit for each. Looking for the pieces instead would let a late repeat of a task read only some."""
+    """A bit for each reader that wrote a piece. Looking for the pieces instead would let a late repeat of a task
+    read only some."""
     joined: tuple[int, ...] = ()
-    """The same for each joined table."""
+    """For each joined table, a bit for each reader that wrote a piece of it."""
 
     def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
         pieced = {INPUT: self.readers} | {joined_table(index): bits for index, bits in enumerate(self.joined)}
@@ -153,25 +171,6 @@ class PiecedShard(View):
             return self.shard.table(name, columns)
         readers = (reader for reader in range(pieced[name].bit_length()) if pieced[name] >> reader & 1)
         return pl.concat([self.shard.table(f"{name}.{reader}", columns) for reader in readers], rechunk=True)
-
-
-def write_array(file: BinaryIO, array: Array) -> None:
-    """The `.npy` format, without `np.save`, which would hide the errno of a full disk."""
-    array = np.ascontiguousarray(array)
-    np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
-    file.write(array.reshape(-1).view(np.uint8).data)
-
-
-def read_array(content: bytes | mmap.mmap) -> Array:
-    """A view of `.npy` content. Runs load arrays so often that `np.load`'s parsing of headers would show."""
-    start = 10 + int.from_bytes(content[8:10], "little")
-    shape, _, dtype = _parse_header(content[8:start])
-    return np.frombuffer(content, dtype, offset=start).reshape(shape)
-
-
-@lru_cache(maxsize=16_384)
-def _parse_header(header: bytes) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
-    return np.lib.format.read_array_header_1_0(io.BytesIO(header))
 
 
 @lru_cache(maxsize=16_384)

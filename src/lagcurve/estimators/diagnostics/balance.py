@@ -1,4 +1,4 @@
-"""Who is still following each policy, and whether the weights make them look like everyone."""
+"""Covariate balance and numbers at risk: who still follows each policy, and whether weights make them like everyone."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -9,17 +9,17 @@ from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.setup.time_zeros import fates
-from lagcurve.estimators.weights.cumulative import Period, Walk, survey_weights
+from lagcurve.estimators.setup.time_zeros import fates, survey_weights
+from lagcurve.estimators.weights.cumulative import CumulativeWeights, Period
 from lagcurve.kernels.gram import standardised_rows
-from lagcurve.learners.regression.task import Matrix
+from lagcurve.learners.regression.matrix import Matrix
 from lagcurve.shard_keys import ENROLLED
 
 _COUNTS = ("at_risk", "following", "lost", "events", "competing", "comparators", "comparator_events")
 """Comparators follow the policy from a row that its treatment made ineligible, so they are not among those at risk."""
 _BLOCK_VALUES = 200_000
 _CONSTANT = 1e-10
-"""A variance within one period, as a share of the mean square about the column's overall mean."""
+"""A column is constant in a period if its variance is below this share of its mean square about the overall mean."""
 _UNSEEN = 1e-4
 """The share of a policy's change that rounding may leave in directions in which the treatment does not vary."""
 _EVERYONE, _WEIGHTED, _UNWEIGHTED, _DOSES = range(4)
@@ -29,28 +29,28 @@ _EVERYONE, _WEIGHTED, _UNWEIGHTED, _DOSES = range(4)
 @dataclass(frozen=True)
 class _Plan:
     arms: list[Arm]
-    walk: Walk
+    cumulative: CumulativeWeights
     matrix: Matrix
     history: range
     acting: Array
-    """Periods × arms."""
+    """Whether each arm acts in each period: periods × arms."""
 
     def ignores_no_row(self, arm: Arm) -> bool:
         """Whether every row has some weight, so that there are no followers to compare with the rest."""
-        return not self.walk.discrete or arm.policy.chance < 1 or arm.policy.odds_ratio is not None
+        return not self.cumulative.discrete or arm.policy.kind.is_stochastic
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Of one period's sums. They are of the treatment's columns, the history's, and 1."""
+        """The shape of one period's sums, which are of the treatment's columns, the history's, and 1."""
         doses = self.history.start * any(map(self.ignores_no_row, self.arms))
         return len(self.arms), _DOSES + doses, self.history.stop + 1
 
 
-def record_adherence(context: EstimationContext) -> None:
-    scope, walk = context.facts.scope, replace(Walk.of(context), forgives=False)
+def record_balance(context: EstimationContext) -> None:
+    scope, cumulative = context.facts.scope, replace(CumulativeWeights.of(context), resets_adherence=False)
     leads = range(scope.periods)
     acting = np.array([[arm.acts_in_period(lead, scope.starts) for arm in context.arms] for lead in leads])
-    plan = _Plan(context.arms, walk, context.matrix, context.history, acting & walk.weighted)
+    plan = _Plan(context.arms, cumulative, context.matrix, context.history, acting & cumulative.weighted)
     counts, sums, changes, moments = context.shards.sum(_sum_up, plan)
     names = np.array(context.matrix.names[plan.history.start : plan.history.stop], object)
     for position, arm in enumerate(context.arms):
@@ -97,12 +97,12 @@ def _going_with(change: Floats, products: Floats, means: Floats) -> Floats:
 
 
 def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
-    periods, (arms, _, width) = plan.walk.periods, plan.shape
+    periods, (arms, _, width) = plan.cumulative.scope.periods, plan.shape
     counts, sums = np.zeros((periods, arms, len(_COUNTS)), np.int64), np.zeros((periods, *plan.shape))
     changes, moments = np.zeros((periods, arms, plan.history.start)), np.zeros((periods, 2, width))
     given, enrolled, (_, *endings) = survey_weights(shard), shard.load(ENROLLED), fates(shard)
     for position, arm in enumerate(plan.arms):
-        for period in plan.walk.follow(shard, arm):
+        for period in plan.cumulative.follow(shard, arm):
             lead, rows, counted = period.lead, period.rows, enrolled[period.trials]
             counts[lead, position] = _counts(period, counted, *endings)
             if not plan.acting[lead, position]:
@@ -135,8 +135,7 @@ def _weights(shard: Shard, period: Period) -> Floats:
     """Each row's weight on arrival: by itself, times r, and where r is not 0."""
     weights = np.zeros((_DOSES, len(period.rows)))
     for branch in period.branches:
-        assert branch.move is not None
-        weights[_EVERYONE] += branch.arriving * branch.move.applies(shard, period.rows)
+        weights[_EVERYONE] += branch.arriving * branch.action.applies(shard, period.rows)
         weights[_WEIGHTED] += branch.arriving * branch.ratio
         weights[_UNWEIGHTED] += branch.arriving * (branch.ratio != 0)
     return weights
@@ -145,17 +144,17 @@ def _weights(shard: Shard, period: Period) -> Floats:
 def _change(shard: Shard, plan: _Plan, period: Period, given: Floats) -> Floats:
     """The weighted sum of Z^d - Z, on the scale of `_blocks`."""
     doses, rows = plan.history.start, period.rows
-    natural, total = shard.load(plan.matrix.name)[rows, :doses].T.astype(np.float64), np.zeros(doses)
+    natural, total = plan.matrix.load(shard)[rows, :doses].T.astype(np.float64), np.zeros(doses)
     for branch in period.branches:
-        if (move := branch.move) is not None and move.acting:
-            moved = shard.load(move.name("treatment"))[rows].T - natural
-            total += move.at_policy(shard, rows, np.zeros(moved.shape), moved) @ (branch.arriving * given)
+        if (action := branch.action).acting:
+            moved = shard.load(action.name("treatment"))[rows].T - natural
+            total += action.at_policy(shard, rows, np.zeros(moved.shape), moved) @ (branch.arriving * given)
     return total / plan.matrix.scales[:doses]
 
 
 def _blocks(shard: Shard, plan: _Plan, rows: Array, used: Array) -> Iterator[tuple[Array, Floats]]:
     """Positions in `rows`, and there the treatment and the history, centred and scaled, with a column of 1."""
-    design, width, positions = shard.load(plan.matrix.name), plan.history.stop, np.flatnonzero(used != 0)
+    design, width, positions = plan.matrix.load(shard), plan.history.stop, np.flatnonzero(used != 0)
     size = max(_BLOCK_VALUES // width, 1)
     for start in range(0, len(positions), size):
         block = positions[start : start + size]

@@ -9,16 +9,16 @@ from lagcurve.arrays import Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import Messages, listed
 from lagcurve.estimators.setup.context import EstimationContext, Record
+from lagcurve.estimators.setup.screening_sample import learner_columns
 from lagcurve.learners.crossfit import cross_fit
-from lagcurve.learners.regression.task import Layout, Regression
+from lagcurve.learners.regression.matrix import Layout, Matrix
+from lagcurve.learners.regression.task import Regression
 from lagcurve.panel.features.design_matrix import Design, declared_history
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.size_scan import require_width
 from lagcurve.panel.schema.roles import OUTCOME
-from lagcurve.shard_keys import AGE, NEXT, ORDER, OWNER, ROWS, MarkovArray, markov_name
+from lagcurve.shard_keys import AGE, DEEPER_DESIGN, NEXT, ORDER, OWNER, ROWS, MarkovArray, markov_name
 
-MARKOV_SETS = 2
-"""The arm sets that the check takes: one with the declared history, and one a lag deeper."""
 _LEVEL = 0.01
 _LEAST_GAIN = 0.001
 """On large data any gain is significant; one below this share of the variance is not worth a lag.
@@ -27,9 +27,9 @@ The loss would be the wrong yardstick: for a column such as age, which is predic
 eases the learner's shrinkage, and that removes much of a tiny loss.
 """
 _ROUNDING = 1e-13
-"""As a share of a column's sum of squares. With no more than this left to explain, there is nothing to test."""
+"""With no more than this share of a column's sum of squares left to explain, there is nothing to test."""
 _SAME_LOSS = 1e-8
-"""As a share of the loss: a gain that is only rounding, where both models ignore the further lag."""
+"""A gain of this share of the loss is only rounding, as where both models ignore the further lag."""
 
 
 @dataclass(frozen=True)
@@ -42,19 +42,17 @@ class _Question:
         return markov_name(self.column, array)
 
 
-def check_markov(short: EstimationContext, deeper_index: int) -> None:
+def check_markov(short: EstimationContext) -> None:
     """Compare the declared history with one that is a lag deeper, on the steps where the two differ."""
     facts, roles = short.facts, short.facts.roles
     depth = roles.depth(facts.steps)
     deeper_facts = replace(facts, roles=replace(roles, lags=depth + 1))
-    long = replace(
-        short, index=deeper_index, design=replace(short.design, history=declared_history(deeper_facts))
-    )
-    if short.design.history == long.design.history:
+    design = replace(short.design, history=declared_history(deeper_facts))
+    if short.design.history == design.history:
         return
-    require_width(len(long.design.features))
-    short.store_design()
-    long.store_design()
+    require_width(len(design.features))
+    columns = learner_columns(design, {column.variable: column.importance for column in short.matrix.columns})
+    long = replace(short, design=design, matrix=Matrix(DEEPER_DESIGN, short.layout, columns))
 
     steps = tuple(step for step in facts.steps_with("at_risk") if step > depth)
     questions = [
@@ -63,9 +61,8 @@ def check_markov(short: EstimationContext, deeper_index: int) -> None:
     ]
     questions.append(_Question(OUTCOME, "outcome", tuple(step for step in steps if step in facts.horizons)))
     questions += [_Question(column, "covariate", steps[:-1]) for column in roles.columns("covariates")]
-    records = [
-        record for question in questions if question.steps and (record := _answer(short, long, question))
-    ]
+    with short.stored_design(), long.stored_design():
+        records = [record for each in questions if each.steps and (record := _answer(short, long, each))]
     for record in records:
         significant = record["p_value"] < _LEVEL / len(records)
         short.records.markov.append(record | {"more_lags": significant and record["gain"] > _LEAST_GAIN})
@@ -74,7 +71,7 @@ def check_markov(short: EstimationContext, deeper_index: int) -> None:
 def warning_about_lags(
     records: list[Record], screened: list[str], lags: int | str, messages: Messages
 ) -> None:
-    """`screened` are the columns whose further lag the screen for summaries found to help."""
+    """Warn if one more lag would help. `screened` are the columns for which the screen for summaries found so."""
     if names := [record["column"] for record in records if record["more_lags"]]:
         messages.warn(
             f"One more lag improves the prediction of {listed(names)}, so lags={lags} does not capture the "
@@ -90,7 +87,7 @@ def warning_about_lags(
 def _answer(short: EstimationContext, long: EstimationContext, question: _Question) -> Record | None:
     shards, settings = short.shards, short.settings
     outputs = max(shards.map(_store_target, short.design, short.layout, question))
-    if outputs == 0:
+    if not outputs:
         return None
     choice = settings.learners["treatment" if question.role == "treatment" else "outcome"]
     binary = question.role == "outcome" and short.facts.bounded
@@ -104,15 +101,8 @@ def _answer(short: EstimationContext, long: EstimationContext, question: _Questi
         columns = {"treatment": context.history, "outcome": context.treatment_and_history}.get(
             question.role, context.with_outcome
         )
-        regression = Regression(
-            context.matrix,
-            columns,
-            question.name("target"),
-            tuple(range(outputs)),
-            question.steps,
-            question.name("known"),
-            binary,
-        )
+        target, known = question.name("target"), question.name("known")
+        regression = Regression(context.matrix, columns, target, question.steps, known, binary, outputs)
         names.append(question.name("declared" if context is short else "deeper"))
         cross_fit(shards, choice.learner(), regression, names[-1], pool=True, seed=settings.seed)
     (weight, loss, gain, squares), (sums, target_squares) = shards.sum(_compare, regression, *names)
@@ -133,8 +123,8 @@ def _answer(short: EstimationContext, long: EstimationContext, question: _Questi
     }
 
 
-def _store_target(shard: Shard, design: Design, layout: Layout, question: _Question) -> int:
-    """A covariate is predicted on the next row, from everything on this one."""
+def _store_target(shard: Shard, design: Design, layout: Layout, question: _Question) -> tuple[str, ...]:
+    """Store the question's targets, and name them. A covariate is predicted on the next row, from all of this one."""
     span = layout.span(shard, question.steps)
     if question.role == "outcome":
         values, known = shard.load(indicators.RESPONSE)[None], shard.load(indicators.MEASURED)
@@ -147,16 +137,17 @@ def _store_target(shard: Shard, design: Design, layout: Layout, question: _Quest
     if question.role == "covariate":
         successor = shard.load(NEXT)
         values, known = values[:, successor], known[successor] & (successor >= 0)
-    shard.save(question.name("target"), values[:, span].astype(np.float64))
+    targets = {f"level {index}": each[span].astype(np.float64) for index, each in enumerate(values)}
+    shard.save(question.name("target"), targets)
     depth = design.facts.roles.depth(design.facts.steps)
     shard.save(question.name("known"), known & (shard.load(AGE) > depth))
-    return len(values)
+    return tuple(targets)
 
 
 def _compare(shard: Shard, regression: Regression, short: str, long: str) -> tuple[Floats, Floats]:
     """The weight, the shorter history's loss, the longer one's gain, and the sum of units' squared gains;
     then each target's sum and sum of squares."""
-    weights, target = regression.weights(shard), shard.load(regression.target)
+    weights, target = regression.weights(shard), np.stack(regression.targets(shard))
     losses = [weights * ((shard.load(name) - target) ** 2).sum(axis=0) for name in (short, long)]
     gains = np.bincount(shard.load(OWNER)[regression.span(shard)], losses[0] - losses[1])
     moments = np.array([target @ weights, target**2 @ weights])

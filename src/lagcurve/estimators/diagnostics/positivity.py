@@ -1,4 +1,4 @@
-"""How far each estimate leans on a few units or on extrapolation."""
+"""Positivity diagnostics: how far each estimate leans on a few units, on floored probabilities or on extrapolation."""
 
 import numpy as np
 
@@ -7,10 +7,9 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext, Record
 from lagcurve.estimators.setup.settings import Settings
-from lagcurve.estimators.setup.time_zeros import by_unit
+from lagcurve.estimators.setup.time_zeros import by_unit, survey_weights
 from lagcurve.estimators.weights.censoring import FIRST, A, C, D, M
-from lagcurve.estimators.weights.cumulative import Period, Walk, survey_weights
-from lagcurve.estimators.weights.forward import Visits
+from lagcurve.estimators.weights.cumulative import CumulativeWeights, Period
 from lagcurve.kernels.cell_sums import squared_totals
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.shard_keys import ENROLLED, NEXT, OWNER, TRIALS, weights_name
@@ -27,21 +26,23 @@ _SUMS = (
     "rarely_seen",
 )
 _LARGEST_KEPT = 1e30
-"""Kept weights have single precision."""
+"""The largest weight in the units' table, where weights have single precision."""
 
 
 def keeps_weights(facts: PanelMetadata, settings: Settings) -> bool:
     """Whether limits will need each arm's effective sample, or its clusters, in any subgroup."""
-    return settings.uses_weights and (facts.bounded or facts.roles.cluster is not None)
+    return settings.method.uses_weights and (facts.bounded or facts.roles.cluster is not None)
 
 
 def record_diagnostics(context: EstimationContext) -> None:
-    """Beside the table's columns, a record holds what `warnings` needs to tell the causes apart."""
-    facts, scope, walk = context.facts, context.facts.scope, Walk.of(context)
+    """Record a row of `diagnostics()` for each arm and period, with what the warnings need to tell causes apart."""
+    facts, scope, cumulative = context.facts, context.facts.scope, CumulativeWeights.of(context)
     kept = scope.leads if keeps_weights(facts, context.settings) else ()
     sums, largest = np.zeros((len(context.arms) + 1, scope.periods, len(_SUMS))), np.zeros(1)
     enrolled = 0.0
-    for part, most, weight in context.shards.map(_sum_up, context.arms, walk, facts, context.index, kept):
+    for part, most, weight in context.shards.map(
+        _sum_up, context.arms, cumulative, facts, context.index, kept
+    ):
         sums, largest, enrolled = sums + part, np.maximum(largest, most), enrolled + weight
     totals, squares = sums[..., 0], sums[..., 1]
     sizes = np.divide(totals**2, squares, out=np.zeros(totals.shape), where=squares > 0)
@@ -49,19 +50,19 @@ def record_diagnostics(context: EstimationContext) -> None:
         decisions = 0
         for lead in range(scope.periods):
             of = dict(zip(_SUMS, sums[position, lead].tolist(), strict=True))
-            reachable, chance = max(of["reachable"], 1), arm.policy.chance
+            reachable, chance = max(of["reachable"], 1), arm.policy.kind.chance
             decisions += arm.acts_in_period(lead, scope.starts)
             record: Record = {"policy": arm.policy.name, "step": lead, "at_risk": int(of["at_risk"])}
             record["changed"] = of["changed"] / max(of["at_risk"], 1)
             record["outside"] = chance * of["outside"] / reachable
-            if walk.weighted and lead <= scope.leads[-1]:
+            if cumulative.weighted and lead <= scope.leads[-1]:
                 treated, seen = (
                     min(of["rarely_treated"] / reachable, 1),
                     of["rarely_seen"] / max(of["following"], 1),
                 )
                 record |= {"floored": treated + (1 - treated) * seen, "floored_treatment": treated}
                 record |= {"floored_rows": of["rarely_treated"] + of["rarely_seen"]}
-            if walk.weighted and lead in scope.leads:
+            if cumulative.weighted and lead in scope.leads:
                 record |= {"effective_n": float(sizes[position, lead]), "observed_n": float(sizes[-1, lead])}
                 record |= {
                     "mean_weight": of["total"] / enrolled,
@@ -72,23 +73,32 @@ def record_diagnostics(context: EstimationContext) -> None:
 
 
 def _sum_up(
-    shard: Shard, arms: list[Arm], walk: Walk, facts: PanelMetadata, context: int, kept: tuple[int, ...]
+    shard: Shard,
+    arms: list[Arm],
+    cumulative: CumulativeWeights,
+    facts: PanelMetadata,
+    context: int,
+    kept: tuple[int, ...],
 ) -> tuple[Floats, Floats, float]:
     given, enrolled, pools = survey_weights(shard), shard.load(ENROLLED), _Pools(shard, facts)
-    rarely_seen = _rarely_seen(shard, walk.visits) if walk.weighted else np.zeros(len(shard.load(NEXT)), bool)
+    rarely_seen = (
+        _rarely_seen(shard, cumulative) if cumulative.weighted else np.zeros(len(shard.load(NEXT)), bool)
+    )
     sums, largest = (
-        np.zeros((len(arms) + 1, walk.periods, len(_SUMS))),
-        np.zeros((len(arms) + 1, walk.periods)),
+        np.zeros((len(arms) + 1, cumulative.scope.periods, len(_SUMS))),
+        np.zeros((len(arms) + 1, cumulative.scope.periods)),
     )
     weights_at: dict[int, list[Floats]] = {lead: [] for lead in kept}
-    for position, arm in enumerate([*arms, None]):
-        for period in walk.follow(shard, arm):
+    for position, periods in enumerate(
+        [*(cumulative.follow(shard, arm) for arm in arms), cumulative.of_observation(shard)]
+    ):
+        for period in periods:
             weights, lead = given * period.weights, period.lead
             sums[position, lead, :2] = weights.sum(), pools.squares(weights, lead)
-            if arm is None:
+            if position == len(arms):
                 continue
             sums[position, lead, 2:] = _counts(
-                shard, period, enrolled[period.trials], rarely_seen, walk.weighted
+                shard, period, enrolled[period.trials], rarely_seen, cumulative.weighted
             )
             largest[position, lead] = period.weights.max(initial=0.0)
             if lead in kept:
@@ -126,29 +136,28 @@ def _counts(shard: Shard, period: Period, enrolled: Flags, rarely_seen: Flags, w
     reachable, outside, rarely_treated, following = np.zeros((4, len(rows)), bool)
     changed = np.zeros(len(rows))
     for branch in period.branches:
-        move = branch.move
-        assert move is not None
+        action = branch.action
         reachable |= branch.reachable
         following |= branch.reachable & (branch.ratio != 0)
-        if move.acting:
-            # Where the state is the same for all, the move is made on every row, however it got there.
+        if action.acting:
+            # Where the state is the same for all, the action is taken on every row, however it got there.
             changed = np.maximum(
-                changed, move.changes(shard, rows) * (branch.reachable | (len(period.branches) == 1))
+                changed, action.changes(shard, rows) * (branch.reachable | (len(period.branches) == 1))
             )
-        if move.acting and weighted:
-            rarely_treated |= branch.reachable & shard.load(move.name("floored"))[rows]
-        if move.extrapolates:
-            outside |= branch.reachable & shard.load(move.name("outside"))[rows]
+        if action.acting and weighted:
+            rarely_treated |= branch.reachable & shard.load(action.name("floored"))[rows]
+        if action.extrapolates:
+            outside |= branch.reachable & shard.load(action.name("outside"))[rows]
     if period.lead == 0:
         reachable &= enrolled
     counted = (enrolled, reachable, outside, rarely_treated, following, following & rarely_seen[rows])
     return [float(changed @ enrolled), *(float(np.count_nonzero(each)) for each in counted)]
 
 
-def _rarely_seen(shard: Shard, visits: Visits) -> Flags:
+def _rarely_seen(shard: Shard, cumulative: CumulativeWeights) -> Flags:
     floored = M.floored(shard) | C.floored(shard) | D.floored(shard)
-    if visits.any_missed:
+    if cumulative.any_missed:
         # A visit that is rarely attended harms the estimate at its own time, which is the next row's.
         successor = shard.load(NEXT)[A.floored(shard)]
         floored[successor[successor >= 0]] = True
-    return floored | FIRST.floored(shard) if visits.first_missed else floored
+    return floored | FIRST.floored(shard) if cumulative.first_missed else floored

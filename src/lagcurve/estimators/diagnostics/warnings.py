@@ -4,19 +4,21 @@ import math
 from dataclasses import dataclass
 
 from lagcurve.errors import Messages, listed
+from lagcurve.estimators.methods.registry import METHODS
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import Record, Records
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.policies.kinds import PolicyKind
 
 TINY_SAMPLE = 20
 _MANY_FLOORED = 0.1
 _LEAST_FLOORED_ROWS = 3
 _MANY_OUTSIDE = 0.01
 _FAR_FROM_ONE = 2.0
-"""A factor, either way."""
+"""A mean weight is far from 1 beyond this factor, either way."""
 _BEYOND_CHANCE = 3.0
-"""In standard errors of the mean weight."""
+"""A mean weight that is far from 1 must also be this many standard errors away."""
 _SMALL_TRAINING_SHARE = 0.25
 
 _CLOSER_POLICY = "A policy closer to the observed treatment needs less weight."
@@ -44,9 +46,8 @@ def warning_about(
         messages.warn(record["text"])
     for arm in arms:
         name = arm.policy.name
-        plain = len(arm.states) == 1 and arm.policy.odds_ratio is None and not facts.scope.sequential
         own = _Diagnosis(
-            [each for each in records.diagnostics if each["policy"] == name], facts, settings, plain
+            [each for each in records.diagnostics if each["policy"] == name], facts, settings, arm.policy.kind
         )
         for text in filter(None, (own.tiny(), own.floored(), own.unbalanced(), own.outside())):
             messages.warn(f"Policy {name!r} {text}")
@@ -65,12 +66,12 @@ def warning_about(
 
 @dataclass(frozen=True)
 class _Diagnosis:
-    """Of one policy."""
+    """One policy's diagnostics, with a method for each warning that they may call for."""
 
     records: list[Record]
     facts: PanelMetadata
     settings: Settings
-    may_be_marginal: bool
+    kind: PolicyKind
 
     @property
     def _weighted(self) -> list[Record]:
@@ -108,7 +109,9 @@ class _Diagnosis:
         if worst["floored_treatment"] >= worst["floored"] / 2:
             cause, advice = "rarely get its treatment", "Choose a policy that spares them, or leave them out."
         effect = (
-            "gives them too little weight" if self.settings.method == "ipw" else "leans on the outcome model"
+            "leans on the outcome model"
+            if self.settings.method.models_outcome
+            else "gives them too little weight"
         )
         times = self.facts.scope.times.gather([record["step"] for record in found])
         return (
@@ -164,9 +167,13 @@ class _Diagnosis:
         return self.facts.roles.weights if 2 * measured > self.facts.units else None
 
     def _marginal_advice(self, record: Record) -> str:
-        if self.settings.weighting == "marginal" or record["decisions"] < 2 or not self.may_be_marginal:
+        chosen, suitable = (
+            self.settings.method,
+            [each.name for each in METHODS if each.is_marginal and each.supports(self.kind)],
+        )
+        if chosen.is_marginal or record["decisions"] < 2 or not suitable:
             return ""
-        method = ' with method="sdr"' * (self.settings.method == "ipw")
+        method = f' with method="{suitable[0]}"' * (chosen.name not in suitable)
         return (
             f' Products of weights collapse over long follow-up: weighting="marginal"{method} avoids them, by '
             f"assuming that the last `lags` steps are a Markov state."

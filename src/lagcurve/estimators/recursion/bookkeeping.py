@@ -1,55 +1,53 @@
-"""From one diagonal to the next, as Polars expressions on the working rows."""
+"""The lazy Polars queries that lead from one diagonal's table to the next, and to the time zeros."""
 
-import numpy as np
+from collections.abc import Iterator
+from itertools import groupby
+
 import polars as pl
 
-from lagcurve.arrays import Array, Flags, Floats
-from lagcurve.panel.schema.scope import Scope
-from lagcurve.panel.schema.within import STEP, step
-
-_successor, _event = pl.col("successor"), pl.col("event")
-
-
-def on_diagonal(scope: Scope, lead: int) -> pl.Expr:
-    """Whether a row lies `lead` steps before the outcome of some trial that has begun by then."""
-    distances = [each - lead for each in scope.leads if each >= lead]
-    return step.is_in(sorted({start + distance for start in scope.starts for distance in distances}))
+from lagcurve.arrays import places_among
+from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.recursion.diagonal import Diagonal
+from lagcurve.panel.rows import indicators
+from lagcurve.shard_keys import LINKS, TRIALS
 
 
-def with_endings(values: Floats, after_event: float) -> pl.Series:
-    """What a row can pass on: `after_event` if its unit has the event, 0 if it ends otherwise, or a later value."""
-    return pl.Series(np.concatenate([[after_event, 0.0], values]))
+def next_values(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
+    """What follows each of a diagonal's rows: on diagonal 0 its outcome, and after that a column for each slot.
+
+    That is the previous diagonal's value on the unit's next row. Without such a row it is `after_event` if the
+    event ended the unit, and otherwise 0.
+    """
+    if diagonal.lead == 0:
+        outcomes = shard.scan(indicators.RESPONSE)
+        return pl.concat(outcomes[rows] for rows, _ in _runs(shard, diagonal))
+    columns = [slot.column for slot in diagonal.onward]
+    endings = pl.LazyFrame({column: [diagonal.after_event, 0.0] for column in columns})
+    previous = shard.scan(diagonal.previous("value")).select(columns)
+    links = shard.scan(LINKS)
+    places = pl.concat(links[rows].select(_next_place(left_out)) for rows, left_out in _runs(shard, diagonal))
+    return pl.concat([endings, previous], parallel=False).gather(places)
 
 
-def next_place(left_out: int | pl.Series) -> pl.Expr:
-    """A row's position in `with_endings` of the previous diagonal, which lacks so many rows before its successor."""
-    after_the_endings = (_successor - (left_out - 1)).clip(lower_bound=0).reinterpret(signed=False)
-    return after_the_endings + (1 - _event)
+def at_time_zeros(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
+    """A diagonal's values on each of `TRIALS`, with a column for each arm."""
+    places = pl.Series(places_among(diagonal.span(shard), shard.load(TRIALS)))
+    return shard.scan(diagonal.name("value")).select(diagonal.at_time_zero).gather(places)
 
 
-def from_next_row(values: Floats, after_event: float, place: pl.Expr) -> pl.Expr:
-    """The previous diagonal's value on the unit's next row, or else what its ending passes on."""
-    return pl.lit(with_endings(values, after_event)).gather(place)
+def _runs(shard: Shard, diagonal: Diagonal) -> Iterator[tuple[slice, int]]:
+    """The diagonal's working rows, which are sorted by step, as a slice for each run of consecutive steps.
+
+    With each comes the number of working rows before its successors that are not on the previous diagonal.
+    """
+    layout, starts = diagonal.layout, diagonal.layout.starts(shard)
+    left_out = starts - layout.cells_among(shard, diagonal.previous_steps or diagonal.steps)[:: layout.folds]
+    for _, run in groupby(enumerate(diagonal.steps), lambda pair: pair[1] - pair[0]):
+        steps = tuple(step for _, step in run)
+        yield layout.span(shard, steps), int(left_out[steps[0] + 1])
 
 
-def diagonal_steps(scope: Scope, lead: int) -> tuple[int, ...]:
-    """Working rows are sorted by step, so it is enough to ask of one row for each."""
-    steps = pl.int_range(scope.horizons[-1] + 1, eager=True).to_frame(STEP)
-    return tuple(steps.lazy().filter(on_diagonal(scope, lead)).collect(engine="in-memory").to_series())
-
-
-def links(successors: Array, events: Flags) -> pl.LazyFrame:
-    """Some working rows: the position of each one's next row, or -1, and whether the event ends it."""
-    return pl.LazyFrame({"successor": successors, "event": events.view(np.uint8)})
-
-
-def shifted(
-    rows: pl.LazyFrame, previous: list[Floats], left_out: int | pl.Series, after_event: float
-) -> pl.DataFrame:
-    """A column for each of the previous diagonal's."""
-    columns = (from_next_row(values, after_event, pl.col("place")) for values in previous)
-    return (
-        rows.select(place=next_place(left_out))
-        .select(column.alias(str(index)) for index, column in enumerate(columns))
-        .collect(engine="in-memory")
-    )
+def _next_place(left_out: int) -> pl.Expr:
+    """A row's position in the two endings and then the previous diagonal. Without a successor it is 0 or 1."""
+    successor = (pl.col("successor") - (left_out - 1)).clip(lower_bound=0).reinterpret(signed=False)
+    return successor + (1 - pl.col("event"))

@@ -19,7 +19,7 @@ class RegressionChain:
     state: int
 
     def complexity(self, context: EstimationContext, diagonal: Diagonal) -> Complexity:
-        """What the last of them needed."""
+        """How complex this diagonal's candidates may be: what the chain's last regression needed."""
         if not _is_power(diagonal.lead):
             for record in reversed(context.earlier.complexities):
                 if record["series"] == repr(self):

@@ -13,10 +13,10 @@ from lagcurve.kernels.pava import bin_sums, interpolate_evenly, pava
 from lagcurve.learners.crossfit import CrossFit
 
 Adjustment = Callable[[Floats, Array], Floats]
-"""Takes the predictions over a span, and the number of rows that each step has in it."""
+"""A map of predictions. It takes those over a span, and the number of rows that each step has in it."""
 
 EXACT_UP_TO = 20_000
-"""Rows. Beyond, the isotonic fit runs on the means of fine bins."""
+"""With more rows than this, the isotonic fit runs on the means of fine bins."""
 _BINS = 4_096
 _GRID = 2.0**30
 
@@ -90,11 +90,8 @@ def _binned(sums: Floats, low: float, high: float) -> BinnedIsotonic:
 def _points(shard: Shard, model: CrossFit) -> Floats:
     weights = model.regression.weights(shard)
     rows = np.flatnonzero(weights)
-    pairs = zip(shard.load(model.name), model.regression.outputs, strict=True)
-    targets = shard.load(model.regression.target)
-    return np.array(
-        [[predictions[rows], targets[output, rows], weights[rows]] for predictions, output in pairs]
-    )
+    pairs = zip(shard.load(model.name), model.regression.targets(shard), strict=True)
+    return np.array([[predictions[rows], target[rows], weights[rows]] for predictions, target in pairs])
 
 
 def _ranges(shard: Shard, model: CrossFit) -> Floats:
@@ -106,8 +103,6 @@ def _ranges(shard: Shard, model: CrossFit) -> Floats:
 
 
 def _bin_sums(shard: Shard, model: CrossFit, lows: Floats, highs: Floats) -> Floats:
-    weights, targets = model.regression.weights(shard), shard.load(model.regression.target)
-    outputs = zip(shard.load(model.name), model.regression.outputs, lows, highs, strict=True)
-    return np.stack(
-        [bin_sums(x, targets[output], weights, low, high, _BINS) for x, output, low, high in outputs]
-    )
+    weights = model.regression.weights(shard)
+    outputs = zip(shard.load(model.name), model.regression.targets(shard), lows, highs, strict=True)
+    return np.stack([bin_sums(x, target, weights, low, high, _BINS) for x, target, low, high in outputs])

@@ -1,136 +1,114 @@
-"""A diagonal's regressions, and their predictions at the treatments received and at those of each move."""
+"""A diagonal's regressions q and m, and their predictions at the treatments received and at a policy's."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
 
 from lagcurve.arrays import Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.recursion.complexity import RegressionChain
-from lagcurve.estimators.recursion.diagonal import Diagonal
+from lagcurve.estimators.recursion.diagonal import Diagonal, Slot, Transition
 from lagcurve.estimators.recursion.isotonic import Adjustment
-from lagcurve.estimators.recursion.tmle_fluctuation import step_counts
-from lagcurve.estimators.setup.context import EstimationContext, Record
+from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.learners.crossfit import CrossFit
 from lagcurve.learners.regression.task import Regression
-from lagcurve.shard_keys import DiagonalArray
+from lagcurve.shard_keys import DiagonalTable
+
+
+class Predictions(NamedTuple):
+    """The outcome regression's predictions for one transition, on the diagonal's rows."""
+
+    observed: Floats
+    """m, at the treatment received."""
+    at_policy: Floats
+    """mᵈ, at the treatment that the action gives, and 0 where the action is not taken."""
 
 
 @dataclass(frozen=True)
-class Predictions:
-    """Of one term."""
+class OutcomeRegression:
+    """A cross-fitted q or m, with the map that each slot's predictions pass through."""
 
-    observed: Floats
-    """m"""
-    at_policy: Floats
-    """m^d, where the term's move is taken."""
+    model: CrossFit
+    outputs: dict[Slot, int]
+    """The model's output that serves each onward slot that was fitted."""
+    adjustments: dict[Slot, Adjustment] = field(default_factory=dict)
+
+    def adjusted(self, shard: Shard, slot: Slot, predictions: Floats | None = None) -> Floats:
+        """A slot's predictions after its map: the stored ones, or others from the same output."""
+        output, counts = self.outputs[slot], np.diff(self.model.regression.starts(shard))
+        if predictions is None:
+            predictions = shard.load(self.model.name)[output]
+        return self.model.pinned(shard, output, self.adjustments[slot](predictions, counts))
+
+    def predictions(self, shard: Shard, diagonal: Diagonal) -> dict[Transition, Predictions]:
+        """m and mᵈ for each transition whose onward slot was fitted."""
+        keys = {
+            each: (self.outputs[each.onward], each.action)
+            for each in diagonal.transitions
+            if each.onward in self.outputs
+        }
+        acting = [key for key in dict.fromkeys(keys.values()) if key[1].acts_in(diagonal.steps)]
+        treatments = [(output, shard.load(action.name("treatment"))) for output, action in acting]
+        replaced = dict(zip(acting, self.model.predict_replaced(shard, treatments), strict=True))
+        observed, span, result = (
+            {slot: self.adjusted(shard, slot) for slot in self.outputs},
+            diagonal.span(shard),
+            {},
+        )
+        for transition, key in keys.items():
+            m = observed[transition.onward]
+            ruled = self.adjusted(shard, transition.onward, replaced[key]) if key in replaced else None
+            result[transition] = Predictions(m, transition.action.at_policy(shard, span, m, ruled))
+        return result
 
 
-def regress_next(context: EstimationContext, diagonal: Diagonal) -> CrossFit:
-    """q: `next` on (Z, H, Y), among those who returned."""
-    every = list(range(len(diagonal.onward)))
+def regress_next(context: EstimationContext, diagonal: Diagonal) -> OutcomeRegression:
+    """q: the table "next" on (Z, H, Y), among those who returned."""
+    returned = diagonal.returning.passed
     regression = Regression(
-        context.matrix,
-        context.with_outcome,
-        diagonal.name("next"),
-        tuple(every),
-        diagonal.steps,
-        diagonal.returning.passed,
-        skips_gaps=True,
+        context.matrix, context.with_outcome, diagonal.name("next"), diagonal.steps, returned
     )
-    return _regress(context, diagonal, regression, "q", f"{diagonal.curve} of leavers", every)
+    return _regress(context, diagonal, regression, "q", f"{diagonal.curve} of leavers", diagonal.onward)
 
 
-def regress_targets(context: EstimationContext, diagonal: Diagonal, targets: list[int]) -> CrossFit:
-    """m: these targets on (Z, H), among the rows seen."""
-    regression = Regression(
-        context.matrix,
-        context.treatment_and_history,
-        diagonal.target,
-        tuple(targets) if diagonal.lead else (0,),
-        diagonal.steps,
+def regress_targets(context: EstimationContext, diagonal: Diagonal, slots: list[Slot]) -> OutcomeRegression:
+    """m: the targets of these onward slots on (Z, H), among the rows seen."""
+    seen, binary = (
         None if diagonal.all_seen else diagonal.seen.column,
-        binary=context.facts.bounded and diagonal.lead == 0,
-        skips_gaps=True,
+        context.facts.bounded and diagonal.lead == 0,
     )
-    return _regress(context, diagonal, regression, "m", diagonal.curve, targets)
+    regression = Regression(
+        context.matrix, context.treatment_and_history, diagonal.target, diagonal.steps, seen, binary
+    )
+    return _regress(context, diagonal, regression, "m", diagonal.curve, slots)
 
 
 def _regress(
     context: EstimationContext,
     diagonal: Diagonal,
     regression: Regression,
-    array: DiagonalArray,
+    table: DiagonalTable,
     label: str,
-    targets: list[int],
-) -> CrossFit:
+    slots: list[Slot],
+) -> OutcomeRegression:
+    regression, name = replace(regression, skips_gaps=True), diagonal.name(table)
     if diagonal.lead == 0:
-        return context.regress("outcome", regression, diagonal.name(array), [{"model": label, "diagonal": 0}])
-    slots = [diagonal.onward[target] for target in targets]
-    chains = [
-        RegressionChain(f"{diagonal.curve}.{array}", context.arms[position].policy.name, state)
-        for position, state in slots
-    ]
-    complexities = tuple(each.complexity(context, diagonal) for each in chains)
-    labels = _labels(context, diagonal, label, targets)
-    model = context.regress("outcome", regression, diagonal.name(array), labels, complexities)
-    context.records.complexities.extend(map(RegressionChain.record, chains, model.needed))
-    return model
-
-
-def _labels(context: EstimationContext, diagonal: Diagonal, model: str, targets: list[int]) -> list[Record]:
-    labels: list[Record] = []
-    for position, state in (diagonal.onward[target] for target in targets):
-        arm = context.arms[position]
-        label = arm.states[state].label
+        model = context.regress("outcome", regression, name, [{"model": label, "diagonal": 0}])
+        return OutcomeRegression(model, dict.fromkeys(slots, 0))
+    # A state's periods differ only by their targeting, so the earliest, which has the most followers, stands for all.
+    earliest = {slot[:2]: slot for slot in reversed(slots)}
+    fitted = sorted(earliest.values()) if context.settings.pool else slots
+    chains, labels = [], []
+    for slot in fitted:
+        arm = context.arms[slot.arm]
+        chains.append(RegressionChain(f"{diagonal.curve}.{table}", arm.policy.name, slot.state))
         labels.append(
-            {
-                "model": f"{model} ({label})" if label else model,
-                "diagonal": diagonal.lead,
-                "policy": arm.policy.name,
-            }
+            {"model": arm.labelled(label, slot.state), "diagonal": diagonal.lead, "policy": arm.policy.name}
         )
-    return labels
-
-
-@dataclass(frozen=True)
-class AdjustedRegression:
-    model: CrossFit
-    targets: list[int]
-    """Positions in `Diagonal.onward`."""
-    adjustments: list[Adjustment]
-    """One for each of `targets`."""
-
-    def output(self, target: int) -> int:
-        return self.targets.index(target) if len(self.model.regression.outputs) > 1 else 0
-
-    def adjusted(self, shard: Shard, target: int, predictions: Floats | None = None) -> Floats:
-        output = self.output(target)
-        if predictions is None:
-            predictions = shard.load(self.model.name)[output]
-        adjust = self.adjustments[self.targets.index(target)]
-        return self.model.pinned(shard, output, adjust(predictions, step_counts(shard, self.model)))
-
-    def predictions(self, shard: Shard, diagonal: Diagonal) -> dict[int, Predictions]:
-        """By position in `Diagonal.transitions`, for those whose target was fitted."""
-        transitions = {
-            index: transition
-            for index, transition in enumerate(diagonal.transitions)
-            if transition.target in self.targets
-        }
-        moved = {
-            (self.output(transition.target), transition.move.name("treatment")): None
-            for transition in transitions.values()
-            if transition.move.acts_in(diagonal.steps)
-        }
-        treatments = [(output, shard.load(name)) for output, name in moved]
-        replaced = dict(zip(moved, self.model.predict_replaced(shard, treatments), strict=True))
-        observed, span, result = (
-            {each: self.adjusted(shard, each) for each in self.targets},
-            diagonal.span(shard),
-            {},
-        )
-        for index, transition in transitions.items():
-            raw = replaced.get((self.output(transition.target), transition.move.name("treatment")))
-            at_move = None if raw is None else self.adjusted(shard, transition.target, raw)
-            m = observed[transition.target]
-            result[index] = Predictions(m, transition.move.at_policy(shard, span, m, at_move))
-        return result
+    regression = replace(regression, outputs=tuple(slot.column for slot in fitted))
+    complexities = tuple(each.complexity(context, diagonal) for each in chains)
+    model = context.regress("outcome", regression, name, labels, complexities)
+    context.records.complexities.extend(map(RegressionChain.record, chains, model.needed))
+    outputs = {slot: fitted.index(slot if slot in fitted else earliest[slot[:2]]) for slot in slots}
+    return OutcomeRegression(model, outputs)

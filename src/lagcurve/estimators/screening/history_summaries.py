@@ -24,7 +24,7 @@ from lagcurve.estimators.setup.screening_sample import (
     within_steps,
 )
 from lagcurve.learners.gam.basis import make_basis
-from lagcurve.learners.regression.task import Layout
+from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.features.design_matrix import Design, Feature, declared_history
 from lagcurve.panel.features.history_summaries import Summary, all_summaries
 from lagcurve.panel.rows.metadata import PanelMetadata

@@ -1,26 +1,27 @@
 """The arms that share one history, and so one design matrix and one set of weight models."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
+from lagcurve.arrays import Array
 from lagcurve.engine.progress import Progress
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.scratch import Journal
 from lagcurve.engine.storage.store import Shard
-from lagcurve.estimators.setup.applied_rules import AppliedRule
+from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.arms import Arm
-from lagcurve.estimators.setup.screening_sample import learner_columns
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.learners.crossfit import CrossFit, cross_fit
 from lagcurve.learners.regression.complexity import Complexity
-from lagcurve.learners.regression.task import Layout, Matrix, Regression
+from lagcurve.learners.regression.matrix import Layout, Matrix
+from lagcurve.learners.regression.task import Regression
 from lagcurve.panel.features.design_matrix import Design
 from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.within import STEP
-from lagcurve.shard_keys import CONTEXT, ORDER, design_name, move_name
+from lagcurve.shard_keys import CONTEXT, ORDER, action_name
 
 Record = dict[str, Any]
 
@@ -34,7 +35,7 @@ class Records:
     markov: list[Record] = field(default_factory=list)
     at_risk: list[Record] = field(default_factory=list)
     balance: list[Record] = field(default_factory=list)
-    """One for each policy and period, with a list for each of `column`, `before` and `after`."""
+    """A record for each policy and period, with a list for each of `column`, `before` and `after`."""
     warnings: list[Record] = field(default_factory=list)
     complexities: list[Record] = field(default_factory=list)
 
@@ -45,17 +46,20 @@ class Records:
 
 @dataclass(frozen=True)
 class EstimationContext:
+    """Some arms with the same history, and all that their estimation shares."""
+
+    repeat: int
     index: int
+    """Its position among the repeat's contexts."""
     shards: Shards
+    """The shards, in which the names beneath `CONTEXT` are this context's own."""
     design: Design
-    layout: Layout
+    matrix: Matrix
     arms: list[Arm]
     settings: Settings
     journal: Journal
     progress: Progress
     records: Records = field(default_factory=Records)
-    importances: dict[str, float] = field(default_factory=dict)
-    """How likely each variable is to matter; 1 for any that is not listed."""
     earlier: Records = field(default_factory=Records)
     """Within a stage, the records of those before it."""
 
@@ -64,12 +68,12 @@ class EstimationContext:
         return self.design.facts
 
     @property
-    def moves(self) -> list[AppliedRule]:
-        return [move for arm in self.arms for move in arm.moves]
+    def actions(self) -> list[AppliedAction]:
+        return [action for arm in self.arms for action in arm.actions.values()]
 
-    @cached_property
-    def matrix(self) -> Matrix:
-        return Matrix(design_name(self.index), self.layout, learner_columns(self.design, self.importances))
+    @property
+    def layout(self) -> Layout:
+        return self.matrix.layout
 
     @property
     def history(self) -> range:
@@ -87,13 +91,13 @@ class EstimationContext:
     def floor(self) -> float:
         return self.settings.floor(self.facts.units)
 
-    def store_design(self) -> None:
-        self.shards.each(_store_design, self.design, self.matrix.name)
+    def stored_design(self) -> AbstractContextManager[Matrix]:
+        """Keep the design matrix in the shards while a block runs."""
+        return self.matrix.stored(self.shards, _design_matrix, self.design)
 
     def release(self) -> None:
-        """Drop the set's arrays, and all that the learners have cached of its matrices."""
-        self.shards.drop(CONTEXT, *(move_name(move.index) for move in self.moves))
-        self.shards.cache.clear()
+        """Drop all that the context and its actions have stored."""
+        self.shards.drop(CONTEXT, *(action_name(action.index) for action in self.actions))
 
     def stage(self, label: str, work: Callable[["EstimationContext"], None]) -> None:
         """Do a piece of work, unless a killed run finished it."""
@@ -104,7 +108,7 @@ class EstimationContext:
             return vars(fresh.records)
 
         self.progress.begin(label)
-        self.records.extend(Records(**self.journal.once(f"{self.index}: {label}", recorded)))
+        self.records.extend(Records(**self.journal.once(f"{self.repeat}.{self.index}: {label}", recorded)))
 
     def regress(
         self,
@@ -144,9 +148,9 @@ class EstimationContext:
         return model
 
 
-def _store_design(shard: Shard, design: Design, name: str) -> None:
+def _design_matrix(shard: Shard, design: Design) -> Array:
     rows, order = read_rows(shard, design.facts), shard.load(ORDER)
     if len(order) < rows.height:
         needed = rows[STEP] < design.facts.steps
         rows, order = rows.filter(needed), needed.cum_sum().to_numpy()[order] - 1
-    shard.save(name, design.matrix(rows, order))
+    return design.matrix(rows, order)

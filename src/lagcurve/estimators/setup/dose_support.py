@@ -5,7 +5,7 @@ import numpy as np
 from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
-from lagcurve.learners.regression.task import Layout
+from lagcurve.learners.regression.matrix import Layout
 from lagcurve.shard_keys import RECEIVED
 
 _ROWS = 20_000

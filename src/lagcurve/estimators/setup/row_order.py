@@ -13,7 +13,7 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.folds import KEY, Folds
 from lagcurve.kernels.random import Stream, rekey
-from lagcurve.learners.regression.task import Layout
+from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.follow_up import MISSED
 from lagcurve.panel.rows.metadata import PanelMetadata
@@ -26,6 +26,7 @@ from lagcurve.shard_keys import (
     ATTENDED_NEXT,
     ATTENDS_NEXT,
     LAYOUT,
+    LINKS,
     MAY_MISS,
     NEXT,
     ORDER,
@@ -36,6 +37,15 @@ from lagcurve.shard_keys import (
     ROWS,
     UNIT_WEIGHTS,
     UNITS,
+)
+
+_FLAGS = (
+    indicators.MEASURED,
+    indicators.STAYS,
+    indicators.MAY_LEAVE,
+    indicators.RETURNS,
+    indicators.EVENT,
+    indicators.ENDED,
 )
 
 
@@ -83,15 +93,9 @@ def _arrange(shard: Shard, facts: PanelMetadata, folds: Folds, layout: Layout) -
     shard.save(UNIT_WEIGHTS, weights[unit_order])
     shard.save_table(UNITS, units.with_columns(pl.Series(WEIGHT, weights))[unit_order])
 
-    for flag in (
-        indicators.MEASURED,
-        indicators.STAYS,
-        indicators.MAY_LEAVE,
-        indicators.RETURNS,
-        indicators.EVENT,
-        indicators.ENDED,
-    ):
+    for flag in _FLAGS:
         shard.save(flag, rows[flag].to_numpy()[order])
+    shard.save(LINKS, {"successor": shard.load(NEXT), "event": shard.load(indicators.EVENT).view(np.uint8)})
     shard.save(RETURNED, shard.load(indicators.MAY_LEAVE) & shard.load(indicators.RETURNS))
     if facts.steps_with("missed"):
         _store_attendance(shard, ~rows[MISSED].to_numpy()[order])

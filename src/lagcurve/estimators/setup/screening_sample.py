@@ -8,8 +8,8 @@ import numpy as np
 from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
+from lagcurve.learners.regression.matrix import Column, Layout
 from lagcurve.learners.regression.row_sample import Places, canonical_order, locate, sampling_share
-from lagcurve.learners.regression.task import Column, Layout
 from lagcurve.panel.features.design_matrix import Design, Feature, as_block
 from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.rows import indicators

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from lagcurve.errors import LagcurveError, is_one_of, require_choice, require_count, require_flag
+from lagcurve.errors import LagcurveError, is_one_of, require_count, require_flag
 from lagcurve.learners.registry import LearnerChoice
 from lagcurve.panel.rows.metadata import PanelMetadata
+
+if TYPE_CHECKING:
+    from lagcurve.estimators.methods.base import Method
 
 _HIGHEST_AUTO_FLOOR = 0.1
 _MOST_FOLDS = _MOST_REPEATS = 100
@@ -16,13 +19,12 @@ _MOST_FOLDS = _MOST_REPEATS = 100
 @dataclass(frozen=True)
 class Settings:
     learners: dict[str, LearnerChoice]
-    method: str = "sdr"
+    method: "Method"
     pool: bool = True
     folds: int | str = 5
     seed: int = 0
     constrain: bool = True
     min_probability: float | str = "auto"
-    weighting: str = "product"
     check_markov: bool = False
     follow_up: int | None = None
     times: tuple[Any, ...] | None = None
@@ -30,8 +32,6 @@ class Settings:
     sensitivity: bool = False
 
     def __post_init__(self) -> None:
-        require_choice("method", self.method, ("sdr", "gcomp", "tmle", "ipw"))
-        require_choice("weighting", self.weighting, ("product", "marginal"))
         for flag in ("pool", "constrain", "check_markov", "sensitivity"):
             require_flag(flag, getattr(self, flag))
         require_count("seed", self.seed, 0)
@@ -39,7 +39,7 @@ class Settings:
             require_count("folds", self.folds, 1, ", or a column's name")
             require_few_folds(self.folds)
         self._require_repeatable()
-        if self.sensitivity and not self.uses_weights:
+        if self.sensitivity and not self.method.uses_weights:
             raise LagcurveError(
                 'sensitivity=True needs influence values, which g-computation does not have. Use method="sdr".'
             )
@@ -50,13 +50,7 @@ class Settings:
         floor = self.min_probability
         if not is_one_of(floor, ["auto"]) and not (isinstance(floor, Real) and 0 <= float(floor) < 1):
             raise LagcurveError(f'min_probability={floor!r} must be "auto", or a number from 0 to below 1.')
-        if self.weighting == "marginal" and self.method in ("gcomp", "ipw"):
-            why = "uses no weights" if self.method == "gcomp" else "would have no valid standard error"
-            raise LagcurveError(
-                f'weighting="marginal" is not supported with method="{self.method}", which {why}. '
-                f'Use method="sdr" or "tmle".'
-            )
-        if self.weighting == "marginal":
+        if self.method.is_marginal:
             self.learners["treatment"].require_regressors(
                 "marginal weights are regressions of earlier weights"
             )
@@ -73,17 +67,13 @@ class Settings:
                 f"every time. Use folds=5, or leave repeats out."
             )
 
-    @property
-    def uses_weights(self) -> bool:
-        return self.method != "gcomp"
-
     def uses_basis(self, facts: PanelMetadata) -> bool:
         """Whether some model is built on the smooth basis."""
         chosen = any(choice.uses_basis for choice in self.learners.values())
-        return chosen or (facts.treatment_is_continuous and self.uses_weights)
+        return chosen or (facts.treatment_is_continuous and self.method.uses_weights)
 
     def eases_floor(self, kind: str) -> bool:
-        """The smooth model follows a probability down to where few rows support it, and its weights get noisy."""
+        """Whether the floor is approached gradually: the smooth model follows a probability to where it is noisy."""
         return self.min_probability == "auto" and self.learners[kind].uses_basis
 
     def floor(self, units: int) -> float:
@@ -93,18 +83,18 @@ class Settings:
         return float(self.min_probability)
 
     def check_learners(self, facts: PanelMetadata) -> None:
-        if self.method != "ipw" and not facts.bounded:
+        if self.method.models_outcome and not facts.bounded:
             self.learners["outcome"].require_regressors(f"outcome {facts.roles.outcome!r} is continuous")
-        if facts.scope.leads[-1] > 0 and (self.method != "ipw" or self.sensitivity):
+        if facts.scope.leads[-1] > 0 and (self.method.models_outcome or self.sensitivity):
             self.learners["outcome"].require_regressors(
                 "it is also fitted to the predictions for later times"
             )
         if facts.roles.weights:
             incomplete = facts.steps_with("unmeasured") or facts.steps_with("lost_measured")
             used = {
-                "outcome": self.method != "ipw" or self.sensitivity or self.check_markov,
-                "treatment": self.uses_weights or self.check_markov,
-                "missingness": self.uses_weights and bool(incomplete),
+                "outcome": self.method.models_outcome or self.sensitivity or self.check_markov,
+                "treatment": self.method.uses_weights or self.check_markov,
+                "missingness": self.method.uses_weights and bool(incomplete),
             }
             for kind, choice in self.learners.items():
                 if used[kind]:

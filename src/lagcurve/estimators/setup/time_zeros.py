@@ -11,7 +11,7 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, Messages, counted, listed, shown
 from lagcurve.estimators.setup.settings import Settings
-from lagcurve.learners.regression.task import Layout
+from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.follow_up import MISSED
@@ -26,7 +26,7 @@ from lagcurve.shard_keys import ELIGIBLE_IF, ENROLLED, NEXT, ORDER, OWNER, RULE_
 @dataclass(frozen=True)
 class Enrolment:
     flow: dict[str, int]
-    """From the panel to the time zeros; empty if those are simply the first rows."""
+    """The count at each stage from the panel to the time zeros; empty if those are simply the first rows."""
     follow_up: pl.DataFrame
 
 
@@ -37,7 +37,7 @@ def with_scope(
     settings: Settings,
     messages: Messages,
 ) -> tuple[PanelMetadata, dict[str, int]]:
-    """The facts of the steps that the curve needs, and the flow so far."""
+    """The panel's metadata, cut to the steps that the curve needs, and the flow so far."""
     if eligibility is not None:
         scope, flow = _sequential(shards, facts, eligibility, settings, messages)
     elif settings.follow_up is None and settings.times is None:
@@ -190,6 +190,11 @@ def by_unit(shard: Shard, values: Array) -> Floats:
     """The sums over each unit's trials of values that run over `TRIALS`."""
     owners = shard.load(OWNER).take(shard.load(TRIALS))
     return np.bincount(owners, values, len(shard.load(UNIT_WEIGHTS))).astype(np.float64)
+
+
+def survey_weights(shard: Shard) -> Floats:
+    """The survey weight of each of `TRIALS`."""
+    return shard.load(UNIT_WEIGHTS)[shard.load(OWNER)[shard.load(TRIALS)]]
 
 
 def fates(shard: Shard) -> tuple[Flags, ...]:

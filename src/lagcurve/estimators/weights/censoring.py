@@ -9,7 +9,8 @@ from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.learners.regression.task import Layout, Matrix, Regression
+from lagcurve.learners.regression.matrix import Layout, Matrix
+from lagcurve.learners.regression.task import Regression
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.shard_keys import ATTENDED, ATTENDED_NEXT, ATTENDS_NEXT, MAY_MISS, RETURNED, flag_name
@@ -17,12 +18,14 @@ from lagcurve.shard_keys import ATTENDED, ATTENDED_NEXT, ATTENDS_NEXT, MAY_MISS,
 
 @dataclass(frozen=True)
 class Flag:
+    """An indicator of being observed, which is modelled so that its weight, indicator / probability, can be stored."""
+
     column: str
     label: str
     among: str | None = None
-    """The rows that it is modelled on, if not all."""
+    """The name of the flags for the rows that it is modelled on, if not all."""
     passed: str | None = None
-    """Those of them on which it is 1."""
+    """The name of the flags for the rows that it is modelled on and on which it is 1."""
 
     @property
     def target(self) -> str:
@@ -78,7 +81,7 @@ def fit_flag(
     """Store the flag's weight. Outside `steps` its probability is taken to be 1."""
     if steps:
         context.shards.each(_store_target, flag, context.layout, steps)
-        regression = Regression(matrix, columns, flag.target, (0,), steps, flag.among, binary=True)
+        regression = Regression(matrix, columns, flag.target, steps, flag.among, binary=True)
         context.regress("missingness", regression, flag.probability, [{"model": flag.label}])
     eased = context.settings.eases_floor("missingness")
     context.shards.each(_store_weight, flag, context.layout, steps, context.floor, eased)
@@ -103,7 +106,7 @@ def quotient(
 
 
 def _store_target(shard: Shard, flag: Flag, layout: Layout, steps: tuple[int, ...]) -> None:
-    shard.save(flag.target, shard.load(flag.column)[None, layout.span(shard, steps)].astype(np.float64))
+    shard.save(flag.target, shard.load(flag.column)[layout.span(shard, steps)].astype(np.float64))
 
 
 def _store_weight(

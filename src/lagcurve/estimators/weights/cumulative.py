@@ -1,133 +1,169 @@
-"""Follow every trial forward from its time zero, with the weight that the policy gives it."""
+"""Cumulative weights: follow every trial from its time zero, with the weight that a policy gives it."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.arrays import Array, Flags, Floats, frozen, ones
 from lagcurve.engine.storage.store import Shard
-from lagcurve.estimators.setup.applied_rules import AppliedRule
+from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.setup.time_zeros import trial_rows
 from lagcurve.estimators.weights.censoring import FIRST, A, C, D, Flag, M
-from lagcurve.estimators.weights.forward import LARGEST_WEIGHT, Visits
+from lagcurve.estimators.weights.missed_first_visit import first_visit_missed
+from lagcurve.kernels.weighted_sums import cumulative_weights
 from lagcurve.panel.rows import indicators
-from lagcurve.shard_keys import ENROLLED, NEXT, OWNER, TRIALS, UNIT_WEIGHTS
+from lagcurve.panel.schema.scope import Scope
+from lagcurve.shard_keys import ENROLLED, NEXT, TRIALS, marginal_name, trial_weights_name
 
 
 @dataclass(frozen=True)
 class Branch:
-    """One way through a period. Arrays run over the period's rows."""
+    """One way through a period: an action from one state of a policy. Arrays run over the period's rows."""
 
-    move: AppliedRule | None
-    """None where nothing is done."""
+    action: AppliedAction
     reachable: Flags
-    """Whether the policy could have given the earlier treatments and be about to make this move."""
+    """Whether the policy could have given the earlier treatments and be about to take this action."""
     arriving: Floats
-    """What the row stands for, before its own treatment."""
+    """The weight that the row brings into the period, before its own treatment."""
     ratio: Floats
     follows: Flags
-    """Whether it could have given this row's treatment as well."""
+    """Whether the policy could have given this row's treatment as well."""
 
 
 @dataclass(frozen=True)
 class Period:
+    """One period since time zero, of all a shard's trials under one policy."""
+
     lead: int
     trials: Array
-    """The positions in `TRIALS` of those that still have a row."""
+    """The positions in `TRIALS` of the trials that still have a row."""
     rows: Array
     branches: list[Branch]
+    cumulative: Floats
+    """ω, up to and including the row's treatment: the states that follow × rows."""
+    at_horizon: Floats
+    """ω where this period's outcome is the one asked for, so that those who attend stand for those who do not."""
     weights: Floats
-    """W, for all of `TRIALS`. Those ended by an event keep that of their last row, and its outcome."""
+    """The outcome's weight W, for all of `TRIALS`. A trial that an event has ended keeps its last W and outcome."""
     outcomes: Floats
 
 
 @dataclass(frozen=True)
-class Walk:
-    periods: int
-    visits: Visits
+class CumulativeWeights:
+    """The weights of a context's trials. They come a period at a time, so that no trial needs a copy of its rows."""
+
+    scope: Scope
+    any_missed: bool
+    """Whether some visit is missed."""
+    first_missed: bool
     weighted: bool
     """Without weight models, every weight is 1."""
     marginal: bool
     discrete: bool
-    forgives: bool
-    """Whether a unit that left the policy counts again a step later. Products of weights never forgive."""
+    resets_adherence: bool
+    """Whether a unit that left the policy counts again a step later, as it never does under products of weights."""
 
     @classmethod
-    def of(cls, context: EstimationContext) -> "Walk":
-        facts, weighted, marginal = (
-            context.facts,
-            context.settings.uses_weights,
-            context.settings.weighting == "marginal",
-        )
-        forgives = marginal or not (weighted or facts.scope.sequential)
-        return cls(
-            facts.scope.periods,
-            Visits.of(context),
-            weighted,
-            marginal,
-            not facts.treatment_is_continuous,
-            forgives,
+    def of(cls, context: EstimationContext) -> "CumulativeWeights":
+        facts, method = context.facts, context.settings.method
+        missed = bool(facts.steps_with("missed")), first_visit_missed(context)
+        resets = method.is_marginal or not (method.uses_weights or facts.scope.sequential)
+        discrete = not facts.treatment_is_continuous
+        return cls(facts.scope, *missed, method.uses_weights, method.is_marginal, discrete, resets)
+
+    def of_observation(self, shard: Shard) -> Iterator[Period]:
+        """Follow the trials with treatment left alone, which shows what dropout and missingness cost by themselves."""
+        return replace(self, marginal=False).follow(
+            shard, Arm.natural(self.scope.periods), shard.load(ENROLLED)
         )
 
-    def follow(self, shard: Shard, arm: Arm | None) -> Iterator[Period]:
-        """Without an arm nothing is done, which shows what dropout and missingness cost by themselves."""
-        enrolled, response, ended = (
-            shard.load(ENROLLED),
-            shard.load(indicators.RESPONSE),
-            shard.load(indicators.ENDED),
-        )
-        first = enrolled if arm is None else np.ones(len(enrolled), bool)
-        # By state: who can be in it, their weight, and their weight if this period is the last.
-        reach, arriving, attending = {0: first}, {0: 1.0 * first}, {0: 1.0 * first}
-        if self.weighted and self.visits.first_missed:
-            attending[0] *= FIRST.weight(shard)[shard.load(TRIALS)]
-        frozen, outcomes = np.zeros(len(enrolled)), np.zeros(len(enrolled))
-        for lead, (trials, rows) in enumerate(trial_rows(shard, self.periods)):
-            branches, at_horizon = [], np.zeros(len(rows))
-            onward: dict[int, Flags] = {}
-            omegas: dict[int, Floats] = {}
-            for state in reach:
-                for move, following in [(None, 0)] if arm is None else arm.branches(state):
-                    ratio = move.ratio(shard, rows) if move and self.weighted else np.ones(len(rows))
-                    stored = move is not None and self.marginal
-                    omega = (
-                        shard.load(move.name("omega"))[rows] if move and stored else arriving[state] * ratio
-                    )
-                    at_horizon += attending[state] * ratio if self.visits.any_missed else omega
-                    omegas[following] = omegas.get(following, 0.0) + omega
-                    forgiven = self.forgives and (arm is None or len(arm.states) == 1)
-                    follows = self._possible(shard, move, rows) & (reach[state] | forgiven)
-                    branches.append(Branch(move, reach[state], arriving[state], ratio, follows))
-                    onward[following] = onward.get(following, False) | follows
-            weights = frozen.copy()
-            weights[trials], outcomes[trials] = at_horizon * self._weight(shard, M, rows), response[rows]
-            yield Period(lead, trials, rows, branches, weights, outcomes)
+    def follow(self, shard: Shard, arm: Arm, first: Flags | None = None) -> Iterator[Period]:
+        """Each period of the trials under an arm: all of `TRIALS`, or those flagged as `first`."""
+        response, ended = shard.load(indicators.RESPONSE), shard.load(indicators.ENDED)
+        reach = {0: np.ones(len(shard.load(TRIALS)), bool) if first is None else first}
+        arriving = attending = reach[0][None].astype(np.float64)
+        if self.first_missed:
+            attending = arriving * self._weight(shard, FIRST, shard.load(TRIALS))
+        resets = self.resets_adherence and len(arm.states) == 1
+        of_ended, outcomes = np.zeros((2, len(reach[0])))
+        for lead, (trials, rows) in enumerate(trial_rows(shard, self.scope.periods)):
+            ratios, brought = self.ratios(shard, arm, lead, rows), arriving
+            if self.marginal and lead:
+                brought = (
+                    shard.load(marginal_name(arm.index, lead))
+                    if lead <= self.scope.leads[-1]
+                    else 0 * arriving
+                )
+            cumulative, passed_on = self.carried(shard, arm, lead, rows, brought, ratios)
+            at_horizon = cumulative
+            if self.any_missed:
+                at_horizon = self.carried(shard, arm, lead, rows, attending, ratios)[0]
+                attending = self.carried(shard, arm, lead, rows, brought, ratios, A)[1]
 
-            stays, goes_on = self._weight(shard, C, rows), shard.load(NEXT)[rows] >= 0
-            last = np.flatnonzero(ended[rows])
-            frozen[trials[last]] = sum(omega[last] for omega in omegas.values()) * stays[last]
-            reach = {state: each[goes_on] for state, each in onward.items()}
-            arriving = attending = _passed_on(omegas, stays * self._weight(shard, D, rows), goes_on)
-            if self.visits.any_missed:
-                attending = _passed_on(omegas, stays * self._weight(shard, A, rows), goes_on)
+            branches, onward = [], dict[int, Flags]()
+            for (state, action, following), ratio in zip(arm.branches(lead), ratios, strict=True):
+                follows = self._possible(shard, action, rows) & (reach[state] | resets)
+                own = arriving[arm.states_by_period[lead].index(state)]
+                branches.append(Branch(action, reach[state], own, ratio, follows))
+                onward[following] = onward.get(following, False) | follows
+            weights = of_ended.copy()
+            weights[trials] = at_horizon.sum(axis=0) * self._weight(shard, M, rows)
+            outcomes[trials] = response[rows]
+            yield Period(lead, trials, rows, branches, cumulative, at_horizon, weights, outcomes)
+
+            last, goes_on = np.flatnonzero(ended[rows]), shard.load(NEXT)[rows] >= 0
+            of_ended[trials[last]] = cumulative[:, last].sum(axis=0) * self._weight(shard, C, rows[last])
+            arriving, reach = passed_on, {state: each[goes_on] for state, each in onward.items()}
+
+    def ratios(self, shard: Shard, arm: Arm, period: int, rows: Array) -> Floats:
+        """The density ratios of a period's rows, for each of the arm's branches."""
+        actions = (action for _, action, _ in arm.branches(period))
+        return np.stack(
+            [action.ratio(shard, rows) if self.weighted else ones(len(rows)) for action in actions]
+        )
+
+    def carried(
+        self,
+        shard: Shard,
+        arm: Arm,
+        period: int,
+        rows: Array,
+        arriving: Floats,
+        ratios: Floats,
+        returning: Flag = D,
+    ) -> tuple[Floats, Floats]:
+        """ω on a period's rows, and the weight that it brings to their successors, each by the state that follows."""
+        before, after = arm.states_by_period[period : period + 2]
+        branches = np.array([(before.index(state), after.index(to)) for state, _, to in arm.branches(period)])
+        staying = self._weight(shard, C, rows) * self._weight(shard, returning, rows)
+        return cumulative_weights(frozen(arriving), ratios, branches, staying, shard.load(NEXT)[rows] >= 0)
 
     def _weight(self, shard: Shard, flag: Flag, rows: Array) -> Floats:
-        return flag.weight(shard)[rows] if self.weighted else np.ones(len(rows))
+        return flag.weight(shard)[rows] if self.weighted else ones(len(rows))
 
-    def _possible(self, shard: Shard, move: AppliedRule | None, rows: Array) -> Flags:
-        """Whether the move could have given the row's treatment. Any dose is taken to be such."""
-        if move is not None and move.acting and self.discrete:
-            return shard.load(move.name("possible"))[rows]
-        return move.applies(shard, rows) if move is not None else np.ones(len(rows), bool)
-
-
-def _passed_on(omegas: dict[int, Floats], weights: Floats, goes_on: Flags) -> dict[int, Floats]:
-    return {state: np.minimum((omega * weights)[goes_on], LARGEST_WEIGHT) for state, omega in omegas.items()}
+    def _possible(self, shard: Shard, action: AppliedAction, rows: Array) -> Flags:
+        """Whether the action could have given each row's treatment. Any dose is taken to be such."""
+        if action.acting and self.discrete:
+            return shard.load(action.name("possible"))[rows]
+        return action.applies(shard, rows)
 
 
-def survey_weights(shard: Shard) -> Floats:
-    """Of each of `TRIALS`."""
-    return shard.load(UNIT_WEIGHTS)[shard.load(OWNER)[shard.load(TRIALS)]]
+def store_trial_weights(shard: Shard, arms: list[Arm], weights: CumulativeWeights) -> None:
+    """Store each ω that is not 0, in a table for each arm and state that follows: see `trial_weights_name`."""
+    for position, arm in enumerate(arms):
+        parts: dict[int, list[list[Array]]] = {}
+        for period in weights.follow(shard, arm):
+            states = arm.states_by_period[period.lead + 1]
+            for state, *both in zip(states, period.cumulative, period.at_horizon, strict=True):
+                kept = np.flatnonzero(np.logical_or(*both))
+                places = np.full(len(kept), period.lead, np.int32), period.rows[kept].astype(np.int32)
+                parts.setdefault(state, []).append(
+                    [*places, *(each[kept] for each in both[: 1 + weights.any_missed])]
+                )
+        for state, by_period in parts.items():
+            periods, rows, *both = map(np.concatenate, zip(*by_period, strict=True))
+            table = {"period": periods, "row": rows, "weight": both[0], "at_horizon": both[-1]}
+            shard.save(trial_weights_name(position, state), table)

@@ -1,79 +1,89 @@
 """Marginal weights: the product of past weights, replaced by its expectation given the Markov state.
 
-The idea is Kallus and Uehara's double reinforcement learning (arXiv 1909.05850).
+The idea is Kallus and Uehara's double reinforcement learning (arXiv 1909.05850). There is a regression for each
+period since time zero and each state of a policy, pooled over the trials.
 """
 
 import numpy as np
 
-from lagcurve.arrays import Floats
+from lagcurve.arrays import Floats, places_among, row_count
 from lagcurve.engine.storage.store import Shard
-from lagcurve.estimators.setup.applied_rules import AppliedRule
+from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.weights.forward import passed_on, step_rows
-from lagcurve.learners.regression.task import Layout, Regression
-from lagcurve.shard_keys import MARGINAL, NEXT, marginal_name
+from lagcurve.estimators.weights.cumulative import CumulativeWeights
+from lagcurve.learners.regression.task import Regression
+from lagcurve.shard_keys import MARGINAL_WORK, NEXT, TRIALS, marginal_name, marginal_work_name
+
+_Fits = list[tuple[Regression, str]]
+"""For each state, its regression and the name of the stored predictions."""
 
 
 def fit_marginal_weights(context: EstimationContext) -> None:
-    shards, layout, last = context.shards, context.layout, context.facts.horizons[-1]
-    for move in context.moves:
-        shards.each(_start, move, layout)
-        for step in range(1, last + 1):
-            shards.each(_store_target, move, layout, step)
-            target, followed = (
-                marginal_name(move.index, "target", step),
-                marginal_name(move.index, "followed"),
-            )
-            regression = Regression(context.matrix, context.history, target, (0,), (step,), followed)
-            label = {"model": "marginal weight", "policy": move.policy.name, "step": step}
-            context.regress("treatment", regression, marginal_name(move.index, "mu", step), [label])
-            wanted, predicted = shards.sum(_totals, move, layout, step)
-            shards.each(_store_omega, move, layout, step, wanted / predicted if predicted > 0 else 0.0)
-        shards.each(_join_steps, move, layout, last)
-        shards.drop(MARGINAL)
+    shards, scope, weights = context.shards, context.facts.scope, CumulativeWeights.of(context)
+    for arm in context.arms:
+        for period in range(1, scope.leads[-1] + 1):
+            steps, states = tuple(start + period for start in scope.starts), arm.states_by_period[period]
+            fits: _Fits = []
+            for state in states:
+                target, followed, fitted = (
+                    marginal_work_name(arm.index, period, array, state)
+                    for array in ("target", "followed", "fitted")
+                )
+                fits.append(
+                    (
+                        Regression(context.matrix, context.history, target, steps, followed, skips_gaps=True),
+                        fitted,
+                    )
+                )
+            shards.each(_store_targets, weights, arm, period, fits)
+            for state, (regression, fitted) in zip(states, fits, strict=True):
+                label = {
+                    "model": arm.labelled("marginal weight", state),
+                    "policy": arm.policy.name,
+                    "step": period,
+                }
+                context.regress("treatment", regression, fitted, [label])
+            wanted, predicted = shards.sum(_totals, fits).T
+            factors = np.divide(wanted, predicted, out=np.zeros(len(fits)), where=predicted > 0)
+            shards.each(_store_weights, arm, period, fits, factors)
+            shards.drop(marginal_work_name(arm.index, period - 1))
+    shards.drop(MARGINAL_WORK)
 
 
-def _start(shard: Shard, move: AppliedRule, layout: Layout) -> None:
-    """Flag the rows whose predecessor has r ≠ 0. Testing ω instead would never let a unit count again."""
-    successor = shard.load(NEXT)
-    ratio = move.ratio(shard, slice(0, len(successor)))
-    followed = np.zeros(len(successor), bool)
-    followed[successor[(successor >= 0) & (ratio != 0)]] = True
-    shard.save(marginal_name(move.index, "followed"), followed)
-    shard.save(marginal_name(move.index, "omega"), ratio[layout.span(shard, (0,))])
+def _store_targets(shard: Shard, weights: CumulativeWeights, arm: Arm, period: int, fits: _Fits) -> None:
+    """Store the weight that each trial brings into the period, and flag those whose last row has r ≠ 0.
+
+    Testing the weight itself instead would never let a unit count again.
+    """
+    successor, last = shard.load(NEXT), period - 1
+    before = shard.load(marginal_work_name(arm.index, last, "rows") if last else TRIALS)
+    arriving = shard.load(marginal_name(arm.index, last)) if last else np.ones((1, len(before)))
+    ratios = weights.ratios(shard, arm, last, before)
+    brought = weights.carried(shard, arm, last, before, arriving, ratios)[1]
+    follows = weights.carried(shard, arm, last, before, np.ones(arriving.shape), np.abs(ratios))[0] != 0
+    goes_on = successor[before] >= 0
+    rows, span = successor[before[goes_on]], fits[0][0].span(shard)
+    shard.save(marginal_work_name(arm.index, period, "rows"), rows)
+    for (regression, _), own, flags in zip(fits, brought, follows, strict=True):
+        target, followed = np.zeros(row_count(span)), np.zeros(len(successor), bool)
+        target[places_among(span, rows)], followed[rows] = own, flags[goes_on]
+        shard.save(regression.target, target)
+        shard.save(str(regression.subset), followed)
 
 
-def _store_target(shard: Shard, move: AppliedRule, layout: Layout, step: int) -> None:
-    previous = shard.load(marginal_name(move.index, "omega", step - 1))
-    shard.save(
-        marginal_name(move.index, "target", step),
-        passed_on(shard, layout.span(shard, (step - 1,)), previous)[None],
+def _totals(shard: Shard, fits: _Fits) -> Floats:
+    """For each state, the sum of the weights brought in, and of their predictions."""
+    both = ([*regression.targets(shard), shard.load(fitted)[0].clip(0.0)] for regression, fitted in fits)
+    return np.array(
+        [each @ regression.weights(shard) for each, (regression, _) in zip(both, fits, strict=True)]
     )
 
 
-def _unscaled(shard: Shard, move: AppliedRule, step: int, rows: slice) -> Floats:
-    return (
-        shard.load(marginal_name(move.index, "mu", step))[0].clip(0.0)
-        * shard.load(marginal_name(move.index, "followed"))[rows]
-    )
-
-
-def _totals(shard: Shard, move: AppliedRule, layout: Layout, step: int) -> tuple[float, float]:
-    rows = layout.span(shard, (step,))
-    weights, target = layout.weights(shard, rows), shard.load(marginal_name(move.index, "target", step))[0]
-    return float(weights @ target), float(weights @ _unscaled(shard, move, step, rows))
-
-
-def _store_omega(shard: Shard, move: AppliedRule, layout: Layout, step: int, factor: float) -> None:
-    rows = layout.span(shard, (step,))
-    shard.save(
-        marginal_name(move.index, "omega", step),
-        factor * _unscaled(shard, move, step, rows) * move.ratio(shard, rows),
-    )
-
-
-def _join_steps(shard: Shard, move: AppliedRule, layout: Layout, last: int) -> None:
-    omega = np.zeros(len(shard.load(NEXT)))
-    for step, rows in enumerate(step_rows(shard, layout)[: last + 1]):
-        omega[rows] = shard.load(marginal_name(move.index, "omega", step))
-    shard.save(move.name("omega"), omega)
+def _store_weights(shard: Shard, arm: Arm, period: int, fits: _Fits, factors: Floats) -> None:
+    rows = shard.load(marginal_work_name(arm.index, period, "rows"))
+    places = places_among(fits[0][0].span(shard), rows)
+    unscaled = [
+        shard.load(fitted)[0, places].clip(0.0) * shard.load(str(regression.subset))[rows]
+        for regression, fitted in fits
+    ]
+    shard.save(marginal_name(arm.index, period), factors[:, None] * unscaled)

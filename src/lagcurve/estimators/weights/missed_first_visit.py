@@ -1,76 +1,78 @@
 """A missed first visit has no row before it, so those who attended stand in given treatment and baseline."""
 
+from contextlib import AbstractContextManager
 from dataclasses import replace
 
 import numpy as np
 
+from lagcurve.arrays import Array, frozen
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.weights.censoring import FIRST, fit_flag
-from lagcurve.learners.regression.task import Matrix, Regression
-from lagcurve.shard_keys import (
-    ATTENDED,
-    FIRST_VISIT_EXPECTED,
-    FIRST_VISIT_TARGET,
-    FIRST_VISIT_VALUES,
-    first_visit_design,
-    values_name,
-)
+from lagcurve.kernels.weighted_sums import add_weighted_residuals
+from lagcurve.learners.regression.matrix import Matrix
+from lagcurve.learners.regression.task import Regression
+from lagcurve.shard_keys import ATTENDED, first_visit_name, values_name
 
 
 def first_visit_missed(context: EstimationContext) -> bool:
-    """A missed visit is never eligible, so this concerns only a curve from the first rows."""
+    """Whether some unit misses its time zero. A missed visit is never eligible, so that must be its first row."""
     facts = context.facts
     return 0 in facts.steps_with("missed") and 0 in facts.horizons and not facts.scope.sequential
 
 
 def fit_first_visit(context: EstimationContext) -> None:
+    """Store the weight for attending the first visit, if some unit misses it."""
     if first_visit_missed(context):
-        matrix, columns = _known_beforehand(context)
-        context.shards.each(_store_columns, context.matrix.name, columns, matrix.name)
-        if context.settings.uses_weights:
-            fit_flag(context, FIRST, (0,), matrix, range(len(columns)))
+        with _known_beforehand(context, first_visit_name("weight design")) as matrix:
+            fit_flag(context, FIRST, (0,), matrix, range(len(matrix.columns)))
 
 
-def restore_first_visit(context: EstimationContext, values: str, slots: list[int]) -> None:
-    """The influence value becomes q + R / g_R · (value - q), where q regresses it among those who attended.
+def restore_first_visit(context: EstimationContext, values: str, columns: tuple[str, ...]) -> None:
+    """Make the first period's influence value q + R / g_R · (value - q), where q regresses it among those who attended.
 
-    `values` is the stored diagonal, which lacks the residuals that forward weights add, and `slots` are its rows
-    for the arms' first states.
+    `values` is the stored diagonal, which lacks the residuals that forward weights add, and `columns` are those of
+    the arms' first states.
     """
     context.settings.learners["outcome"].require_regressors("it also stands in for missed first visits")
-    matrix, columns = _known_beforehand(context)
-    context.shards.each(_store_target, values, slots)
-    regression = Regression(
-        matrix, range(len(columns)), FIRST_VISIT_TARGET, tuple(range(len(context.arms))), (0,), ATTENDED
-    )
     labels = [
         {"model": "outcome of absentees", "diagonal": 0, "policy": arm.policy.name} for arm in context.arms
     ]
-    context.regress("outcome", regression, FIRST_VISIT_EXPECTED, labels)
-    context.shards.each(_store_influence, values_name(context.index, 0), context.settings.uses_weights)
+    with _known_beforehand(context, first_visit_name("outcome design")) as matrix:
+        every = range(len(matrix.columns))
+        regression = Regression(matrix, every, first_visit_name("target"), (0,), ATTENDED, outputs=columns)
+        context.shards.each(_store_target, values, regression)
+        context.regress("outcome", regression, first_visit_name("expected"), labels)
+    weighted = context.settings.method.uses_weights
+    context.shards.each(_store_influence, regression, values_name(context.index, 0), weighted)
 
 
-def _known_beforehand(context: EstimationContext) -> tuple[Matrix, list[int]]:
+def _known_beforehand(context: EstimationContext, name: str) -> AbstractContextManager[Matrix]:
+    """The design matrix's columns for the treatment and the baseline, stored as a matrix of their own."""
     design = context.design
     baseline = {(column, 0) for column in context.facts.roles.columns("baseline")}
     names = {feature.name for feature in replace(design, history=frozenset(baseline), summaries=()).features}
     # The flag for a missed visit closes the history.
     columns = [index for index in range(context.history.stop - 1) if design.features[index].name in names]
     kept = tuple(context.matrix.columns[index] for index in columns)
-    return Matrix(first_visit_design(context.index), context.layout, kept), columns
+    return Matrix(name, context.layout, kept).stored(context.shards, _columns, context.matrix, columns)
 
 
-def _store_columns(shard: Shard, design: str, columns: list[int], name: str) -> None:
-    shard.save(name, np.ascontiguousarray(shard.load(design)[:, columns]))
+def _columns(shard: Shard, matrix: Matrix, columns: list[int]) -> Array:
+    return matrix.load(shard)[:, columns]
 
 
-def _store_target(shard: Shard, values: str, slots: list[int]) -> None:
-    shard.save(FIRST_VISIT_TARGET, shard.load(values)[slots, : shard.load(FIRST_VISIT_VALUES).shape[1]])
+def _store_target(shard: Shard, values: str, regression: Regression) -> None:
+    first_rows = regression.span(shard)
+    shard.save(
+        regression.target, {column: shard.load(values, column)[first_rows] for column in regression.outputs}
+    )
 
 
-def _store_influence(shard: Shard, name: str, weighted: bool) -> None:
-    expected, target = shard.load(FIRST_VISIT_EXPECTED), shard.load(FIRST_VISIT_TARGET)
-    weight = (FIRST.weight(shard) if weighted else shard.load(ATTENDED))[: target.shape[1]]
-    residuals = shard.load(FIRST_VISIT_VALUES) - target
-    shard.save(name, expected + weight * (target - expected) + residuals)
+def _store_influence(shard: Shard, regression: Regression, name: str, weighted: bool) -> None:
+    expected, targets = shard.load(first_visit_name("expected")), regression.targets(shard)
+    weight = frozen((FIRST.weight(shard) if weighted else shard.load(ATTENDED))[regression.span(shard)])
+    values = expected + (shard.load(first_visit_name("values")) - np.stack(targets))
+    for own, target, fitted in zip(values, targets, expected, strict=True):
+        add_weighted_residuals(own, weight, target, fitted, None)
+    shard.save(name, values)

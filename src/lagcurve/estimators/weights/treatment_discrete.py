@@ -4,43 +4,40 @@ import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
-from lagcurve.estimators.setup.applied_rules import AppliedRule
+from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.weights.censoring import quotient
 from lagcurve.estimators.weights.treatment_continuous import fit_dose_weights
-from lagcurve.learners.regression.task import Layout, Regression
+from lagcurve.learners.regression.matrix import Layout
+from lagcurve.learners.regression.task import Regression
 from lagcurve.panel.schema.roles import PROPENSITY
+from lagcurve.policies.kinds import PropensityShift
 from lagcurve.shard_keys import LEVEL_PROBABILITY, LEVEL_TARGET, PROPENSITY_UNKNOWN, RECEIVED
 
 
 def fit_density_ratios(context: EstimationContext) -> None:
-    moves = [move for move in context.moves if move.acting]
-    if moves and not context.facts.treatment_is_continuous:
-        _from_treatment_model(context, moves)
+    actions = [action for action in context.actions if action.acting]
+    if actions and not context.facts.treatment_is_continuous:
+        _from_treatment_model(context, actions)
     else:
-        for move in moves:
-            fit_dose_weights(context, move)
+        for action in actions:
+            fit_dose_weights(context, action)
     context.shards.drop(LEVEL_TARGET, LEVEL_PROBABILITY, PROPENSITY_UNKNOWN)
 
 
-def _from_treatment_model(context: EstimationContext, moves: list[AppliedRule]) -> None:
-    """One model of g(z | H) serves every policy: each level against the rest, scaled to sum to 1."""
+def _from_treatment_model(context: EstimationContext, actions: list[AppliedAction]) -> None:
+    """Store the ratios from one model of g(z | H) for all policies: each level against the rest, scaled to sum to 1."""
     facts = context.facts
     levels, known = facts.combinations.height, facts.roles.propensity is not None
     steps = tuple(step for step in facts.schedule.decisions if step <= facts.horizons[-1])
     modelled = [1] if levels == 2 else list(range(levels))
     estimated = context.shards.sum(_store_levels, context.layout, steps, modelled, known) > 0
     if estimated:
-        outputs = tuple(range(len(modelled)))
-        regression = Regression(
-            context.matrix,
-            context.history,
-            LEVEL_TARGET,
-            outputs,
-            steps,
+        unknown, outputs = (
             PROPENSITY_UNKNOWN if known else None,
-            True,
+            tuple(f"level {level}" for level in modelled),
         )
+        regression = Regression(context.matrix, context.history, LEVEL_TARGET, steps, unknown, True, outputs)
         names = [", ".join(map(str, facts.combinations.row(level))) for level in modelled]
         labels = [{"model": "treatment" if levels == 2 else f"treatment {name}"} for name in names]
         context.regress("treatment", regression, LEVEL_PROBABILITY, labels)
@@ -49,7 +46,7 @@ def _from_treatment_model(context: EstimationContext, moves: list[AppliedRule]) 
     eased = context.settings.eases_floor("treatment")
     context.shards.each(
         _store_discrete_ratios,
-        moves,
+        actions,
         context.layout,
         steps,
         levels,
@@ -65,7 +62,7 @@ def _store_levels(
 ) -> int:
     """Store the targets, and count the rows whose probabilities must be estimated."""
     received = shard.load(RECEIVED)[layout.span(shard, steps)]
-    shard.save(LEVEL_TARGET, (received == np.array(modelled)[:, None]).astype(np.float64))
+    shard.save(LEVEL_TARGET, {f"level {level}": (received == level).astype(np.float64) for level in modelled})
     unknown = layout.in_strata(shard, steps)
     if known:
         unknown &= np.isnan(shard.load(PROPENSITY))
@@ -75,7 +72,7 @@ def _store_levels(
 
 def _store_discrete_ratios(
     shard: Shard,
-    moves: list[AppliedRule],
+    actions: list[AppliedAction],
     layout: Layout,
     steps: tuple[int, ...],
     levels: int,
@@ -96,43 +93,46 @@ def _store_discrete_ratios(
         total = g.sum(axis=0)
         g = np.divide(g, total, out=np.full(g.shape, 1 / levels), where=total > 0)
 
-    for move in moves:
-        span = layout.span(shard, move.acting)
+    for action in actions:
+        span = layout.span(shard, action.acting)
         within = slice(span.start - decided.start, span.stop - decided.start)
-        if move.policy.odds_ratio is not None:
+        if isinstance(kind := action.policy.kind, PropensityShift):
             estimated_here = np.ones(g.shape[1], bool) if known_floor is None else np.isnan(known)
-            _store_odds_ratio(shard, move, layout, g[1, within], estimated_here[within])
+            _store_shifted(shard, action, layout, kind, g[1, within], estimated_here[within])
             continue
-        acting, changed = layout.in_strata(shard, move.acting)[span], shard.load(move.name("changed"))[span]
-        numerator = (shard.load(move.name("sources"))[:, span] * g[:, within]).sum(axis=0) * acting
+        acting, changed = (
+            layout.in_strata(shard, action.acting)[span],
+            shard.load(action.name("changed"))[span],
+        )
+        numerator = (shard.load(action.name("sources"))[:, span] * g[:, within]).sum(axis=0) * acting
         received = _of_level(g[:, within], shard.load(RECEIVED)[span])
         # A row that keeps its treatment stands at least for itself, whatever the floor.
-        kept = move.applies(shard, span) & ~changed
+        kept = action.applies(shard, span) & ~changed
         others_join = numerator > received * kept
         ratio = quotient(numerator * others_join, received, floors[within], "treatment", eased)
         ratio = np.maximum(ratio, kept)
-        at_policy = _of_level(g[:, within], shard.load(move.name("code"))[span])
+        at_policy = _of_level(g[:, within], shard.load(action.name("code"))[span])
         floored = (others_join & (received < floors[within])) | (changed & (at_policy <= floors[within]))
-        move.store_ratio(shard, span, ratio, floored)
+        action.store_ratio(shard, span, ratio, floored)
 
 
-def _store_odds_ratio(
-    shard: Shard, move: AppliedRule, layout: Layout, chance: Floats, estimated: Flags
+def _store_shifted(
+    shard: Shard,
+    action: AppliedAction,
+    layout: Layout,
+    kind: PropensityShift,
+    propensity: Floats,
+    estimated: Flags,
 ) -> None:
-    """Kennedy's intervention. m^d is m + pull · (m at the other level - m), with his term for estimating `chance`."""
-    odds, span = move.policy.odds_ratio, layout.span(shard, move.acting)
-    assert odds is not None
-    treated, acting = shard.load(RECEIVED)[span], layout.in_strata(shard, move.acting)[span]
-    scale = odds * chance + 1 - chance
-    pull = np.zeros(len(shard.load(RECEIVED)))
-    pull[span] = np.where(treated, 1 - chance, odds * chance) / scale
-    pull[span] -= estimated * odds * np.abs(treated - chance) / scale**2
-    shard.save(move.name("pull"), pull)
-    moved = np.zeros(len(pull), np.float32)
-    moved[span] = acting * np.abs(odds * chance / scale - chance)
-    shard.save(move.name("moved"), moved)
-    ratio = np.where(acting, np.where(treated, odds, 1.0) / scale, 1.0)
-    move.store_ratio(shard, span, ratio, np.zeros(len(ratio), bool))
+    """Store the arrays of a policy that is defined by the propensity score."""
+    span, received = layout.span(shard, action.acting), shard.load(RECEIVED)
+    acting = layout.in_strata(shard, action.acting)[span]
+    chance, moved = np.zeros(len(received)), np.zeros(len(received), np.float32)
+    ratio, chance[span], shifted = kind.reweighted(received[span], propensity, estimated)
+    moved[span] = acting * np.abs(shifted - propensity)
+    shard.save(action.name("chance"), chance)
+    shard.save(action.name("moved"), moved)
+    action.store_ratio(shard, span, np.where(acting, ratio, 1.0), np.zeros(len(ratio), bool))
 
 
 def _of_level(g: Floats, codes: Array) -> Floats:

@@ -11,7 +11,7 @@ from lagcurve.arrays import Array, Floats
 from lagcurve.kernels.basis import ALONE, BY_STRATUM
 from lagcurve.learners.gam.factors import KNOTS, Factor, Shapes, column_shapes, stratum_shapes
 from lagcurve.learners.regression.expansion import Expansion
-from lagcurve.learners.regression.task import Column
+from lagcurve.learners.regression.matrix import Column
 
 _LEADERS = 24
 """Only this many variables, the most promising, enter curves and products."""

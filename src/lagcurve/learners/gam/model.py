@@ -50,14 +50,14 @@ class Smooth:
 
 
 def basis_of(shards: Shards, regression: Regression) -> Basis:
-    """It depends on the matrix alone, so every regression on the same columns has the same."""
+    """The smooth model's basis, which is the same for every regression on the same columns of a matrix."""
 
     def build() -> Basis:
         matrix, layout, columns = regression.matrix, regression.layout, regression.columns
         x, strata = sample_rows(shards, matrix, columns, max(_ROWS_FOR_KNOTS, 50 * layout.strata))
         return make_basis(matrix.columns[columns.start : columns.stop], x, strata, layout.strata, layout.rows)
 
-    return shards.cache.get_recent("bases", (regression.matrix.name, regression.columns), build, 4)
+    return regression.matrix.cached(shards, "bases", regression.columns, build, 4)
 
 
 def expanded(training: Training, expansion: Expansion) -> Training:
@@ -121,7 +121,7 @@ def _logistic(training: Training, basis: Basis, output: int, pilot: LinearModel)
 def _working_sums(shard: Shard, training: Training, output: int, pilot: LinearModel) -> tuple[Grams, Floats]:
     """X'WX and X'Wz of iteratively reweighted least squares, by fold."""
     regression, rows = training.regression, training.place(shard)
-    target, weights = shard.load(regression.target)[regression.outputs[output]], regression.weights(shard)
+    target, weights = regression.targets(shard)[output], regression.weights(shard)
     score = pilot.score(rows, [output]).clip(-_SUREST, _SUREST)
     probability = expit(score)
     variance = probability * (1 - probability)

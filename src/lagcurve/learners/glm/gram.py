@@ -55,7 +55,7 @@ class Grams:
 
 
 def grams_of(rows: Rows, regression: Regression, strata: tuple[int, ...], weights: Floats) -> Grams:
-    """Each fold's, on rows that lie in these strata."""
+    """Each fold's Gram matrix, on rows that lie in these strata."""
     folds, places = rows.runs[:, FOLD], np.searchsorted(strata, rows.runs[:, STRATUM])
     grams = Grams.zeros(regression.layout.folds, len(strata), regression.width)
     _fill(grams, rows, regression, weights, folds, places)
@@ -94,17 +94,17 @@ def moments(training: Training, centres: Floats) -> tuple[Floats, Floats]:
 
 
 def fold_grams(training: Training) -> Grams:
-    """Each fold's, on the training's strata. Regressions that differ only in those share the work."""
+    """Each fold's Gram matrix, on the training's strata. Regressions that differ only in those share the work."""
     regression, layout, strata = training.regression, training.regression.layout, training.strata
     if len(strata) == 1 and regression.strata != strata:
         return training.sum(_by_fold, strata)
-    cache = training.shards.cache
-    key = (regression.matrix.name, regression.columns, regression.subset, regression.basis)
+    cached = partial(regression.matrix.cached, training.shards, most=_KEPT)
+    key = (regression.columns, regression.subset, regression.basis)
     if layout.strata * layout.folds * (regression.width + 1) ** 2 * 8 > _CELL_CACHE_BYTES:
-        return cache.get_recent("running grams", key, _Running, _KEPT).moved_to(training)
+        return cached("running grams", key, _Running).moved_to(training)
     if len(strata) == 1:
         return training.sum(_by_fold, strata)
-    cells = cache.get_recent("cell grams", key, partial(training.shards.sum, _by_cell, regression), _KEPT)
+    cells = cached("cell grams", key, partial(training.shards.sum, _by_cell, regression))
     totals, sums, weights = (
         part.reshape(layout.strata, layout.folds, *part.shape[1:])
         for part in (cells.products, cells.sums[:, 0], cells.weights[:, 0])
@@ -116,7 +116,7 @@ def fold_grams(training: Training) -> Grams:
 
 
 class _Running:
-    """Where a matrix for each cell would be too large to keep: the last total, less the strata that have gone."""
+    """Gram matrices as the last total less the strata that have gone, where one for each cell would be too large."""
 
     def __init__(self) -> None:
         self.strata: tuple[int, ...] = ()

@@ -66,7 +66,7 @@ def _derivatives(
 ) -> tuple[Floats, Floats, Grams]:
     """Each model's negative log-likelihood, its gradient, and if asked its Hessian."""
     regression, rows, own = training.regression, training.place(shard), own_coefficients(training)
-    target = frozen(shard.load(regression.target)[regression.outputs[output]])
+    target = regression.targets(shard)[output]
     spread = np.zeros((len(sees), regression.width + regression.layout.strata))
     spread[:, own] = coefficients
     variances = np.empty((len(sees) * with_hessians, len(rows)))

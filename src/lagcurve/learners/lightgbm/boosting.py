@@ -12,7 +12,7 @@ import numpy as np
 from lagcurve.arrays import Floats
 from lagcurve.engine.forks import map_with_openmp
 from lagcurve.learners.glm.linear import LinearModel, expit
-from lagcurve.learners.lightgbm.dataset import Binned, Standardiser, bin_matrix
+from lagcurve.learners.lightgbm.dataset import Standardiser, bin_matrix
 from lagcurve.learners.regression.complexity import Complexity, negligible_gain
 from lagcurve.learners.regression.interface import FittedLearner, Training
 from lagcurve.learners.regression.row_sample import affordable_share
@@ -159,11 +159,8 @@ class Boosting:
         regression = training.regression
         binning = _FIXED | {"max_bin": self.parameters.get("max_bin", 255), "num_threads": threads}
         binning["bin_construct_sample_cnt"] = _ROWS_PER_BIN * binning["max_bin"]
-        key, build = (
-            (regression.matrix.name, binning["max_bin"], share),
-            partial(bin_matrix, training, share, binning),
-        )
-        binned: Binned = training.shards.cache.get("binned", key, build)
+        build = partial(bin_matrix, training, share, binning)
+        binned = regression.matrix.cached(training.shards, "binned", (binning["max_bin"], share), build, 1)
         seen = training.learns_from[fold]
         rows = binned.subset(training, output, seen, fold, self.start)
         if rows is None:

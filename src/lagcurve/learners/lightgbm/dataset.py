@@ -53,7 +53,7 @@ def _features(
     shard: Shard, regression: Regression, standardiser: Standardiser, rows: Array, places_edges: bool = False
 ) -> Array:
     strata = locate(shard, regression.layout, rows).strata
-    return standardiser.features(shard.load(regression.matrix.name)[rows], strata, places_edges=places_edges)
+    return standardiser.features(regression.matrix.load(shard)[rows], strata, places_edges=places_edges)
 
 
 @dataclass
@@ -101,7 +101,7 @@ class Binned:
                 (before + (among if self.share >= 1 else sampled.cumsum()[among] - 1)).astype(np.int32)
             )
             before += int(sampled.sum())
-            target = shard.load(regression.target)[regression.outputs[output], rows]
+            target = regression.targets(shard)[output][rows]
             scores = None
             if start is not None:
                 scores = start.score(training.place(shard).in_folds(folds).as_fold(fold), [output])[0, rows]

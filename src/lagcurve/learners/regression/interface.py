@@ -119,9 +119,9 @@ class Training:
         return self.shards.sum(function, replace(self, shards=replace(self.shards, items=())), *arguments)
 
     def targets(self, shard: Shard) -> Floats:
-        stored = shard.load(self.regression.target)
-        outputs = list(self.regression.outputs)
-        return frozen(stored if outputs == list(range(len(stored))) else stored[outputs])
+        """Outputs × the rows of the span."""
+        targets = self.regression.targets(shard)
+        return frozen(np.stack(targets) if len(targets) > 1 else targets[0][None])
 
     def place(self, shard: Shard) -> Rows:
         return self.regression.rows(shard, self.strata)

@@ -7,7 +7,7 @@ import numpy as np
 from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
-from lagcurve.learners.regression.task import Layout, Matrix
+from lagcurve.learners.regression.matrix import Layout, Matrix
 
 _MOST_VALUES = 4_000_000
 
@@ -48,7 +48,7 @@ def sample_rows(shards: Shards, matrix: Matrix, columns: range, rows: int) -> tu
 
 def _sampled_rows(shard: Shard, matrix: Matrix, columns: range, share: float) -> tuple[Array, Places]:
     rows = np.flatnonzero(matrix.layout.sampled(shard, share))
-    return shard.load(matrix.name)[rows, columns.start : columns.stop], locate(shard, matrix.layout, rows)
+    return matrix.load(shard)[rows, columns.start : columns.stop], locate(shard, matrix.layout, rows)
 
 
 def affordable_share(rows: int, row_bytes: float, budget: int) -> float:

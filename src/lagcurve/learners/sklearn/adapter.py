@@ -115,7 +115,7 @@ def _train(
     rows, mean = _gather(training, output, fold, share), float(training.means[output, fold])
     if len(rows.y) == 0 or rows.y.min() == rows.y.max():
         return mean
-    controller = training.shards.cache.get("thread pools", None, ThreadpoolController)
+    controller = training.shards.cache.get("thread pools", ThreadpoolController)
     with controller.limit(limits=1, user_api="openmp"):
         return setup.fit(rows) or mean
 
@@ -129,7 +129,7 @@ def _gather(training: Training, output: int, fold: int, share: float) -> Example
             training.rows_of(shard, training.learns_from[fold]) & layout.sampled(shard, share)[span]
         )
         blocks.append(regression.features(shard)[rows])
-        targets.append(shard.load(regression.target)[regression.outputs[output], rows])
+        targets.append(regression.targets(shard)[output][rows])
         weights.append(layout.weights(shard, span)[rows])
         places.append(locate(shard, layout, row_numbers(span)[rows]))
     order = canonical_order(places)

@@ -1,6 +1,6 @@
 """A parsed policy on a panel whose values are known: when it acts, and what it adds to the history."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import polars as pl
 
@@ -10,9 +10,11 @@ from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import TIME, Roles
 from lagcurve.panel.schema.within import lag_name
 from lagcurve.policies.compile.parse import ParsedPolicy
-from lagcurve.policies.compile.rule_inputs import RuleInputs
 from lagcurve.policies.expressions.category_levels import Levels
-from lagcurve.policies.policy import UNIFORM, policy_label
+from lagcurve.policies.kinds import Natural, PolicyKind, PropensityShift, when_decided
+from lagcurve.policies.rule_inputs import RuleInputs
+from lagcurve.policies.rules import UNIFORM, policy_label
+from lagcurve.policies.state_machine import Action, PolicyAutomaton, clocked
 
 Reads = dict[str, tuple[str, int]]
 """The internal column and lag behind each name in some rules."""
@@ -20,31 +22,53 @@ Reads = dict[str, tuple[str, int]]
 
 @dataclass(frozen=True)
 class BoundPolicy:
+    """A policy in terms of a panel's internal columns and steps. By default, the natural course."""
+
     name: str
-    rules: dict[str, pl.Expr]
-    """By internal treatment column."""
-    reads: Reads
-    steps: tuple[int, ...]
-    chance: float
-    extra_history: Lags
-    """What it reads beyond the declared history."""
+    kind: PolicyKind = field(default_factory=Natural)
+    rules: dict[str, pl.Expr] = field(default_factory=dict)
+    """The expression for each internal treatment column that it sets."""
+    reads: Reads = field(default_factory=dict)
+    steps: tuple[int, ...] = ()
+    """The steps at which it may act."""
+    extra_history: Lags = frozenset()
+    """The columns and lags that it reads beyond the declared history."""
     takes_values_from: frozenset[str] = frozenset()
     """The internal columns whose value on the row goes into the treatment, and not only into a condition."""
     alphabetical: tuple[Levels, ...] = ()
     leads: range | None = None
     """The steps after time zero at which it acts, where `steps` alone cannot say so."""
-    delay: int = 0
-    odds_ratio: float | None = None
-    """With one, the rules give the other level, and the treatment model says how likely that is."""
 
     @property
     def who(self) -> str:
         return policy_label(self.name)
 
+    @property
+    def shifts_propensity(self) -> bool:
+        """Whether the treatment model, and not its rules alone, says what it gives."""
+        return isinstance(self.kind, PropensityShift)
+
+    def automaton(self, periods: int, selects_on_treatment: bool) -> PolicyAutomaton:
+        """Its states. With `selects_on_treatment`, whether a row is a time zero depends on its natural treatment."""
+        automaton = (
+            clocked(self.leads, periods) if self.leads and self.steps else self.kind.automaton(periods)
+        )
+        return automaton.entered_if_eligible() if selects_on_treatment else automaton
+
+    def taking(self, action: Action) -> "BoundPolicy":
+        """The policy that does on every row what one of its actions does."""
+        if not action.acts:
+            return BoundPolicy(self.name)
+        return (
+            self
+            if action.level is None
+            else replace(self, rules=dict.fromkeys(self.rules, pl.lit(action.level)))
+        )
+
 
 def bind(parsed: ParsedPolicy, facts: PanelMetadata) -> BoundPolicy:
     policy, inputs, scope = parsed.policy, parsed.inputs, facts.scope
-    _require_suitable_treatment(parsed, facts)
+    policy._kind.require_suitable(parsed.name, facts)
     steps, leads = _deciding_steps(parsed, facts), None
     if policy._periods is not None:
         first, last = policy._periods
@@ -53,37 +77,19 @@ def bind(parsed: ParsedPolicy, facts: PanelMetadata) -> BoundPolicy:
             steps, leads = tuple(step for step in steps if step - scope.starts[0] in leads), None
     rules = {facts.roles.internal[column]: rule for column, rule in inputs.rules.items()}
     reads = internal_reads(inputs, facts.roles)
-    delay = policy._value if policy._kind == "delay" else 0
-    # Only the treatment before tells a start from a continuation.
-    recalled = {lag_name(column, 1): (column, 1) for column in rules if delay}
+    lag = parsed.kind.treatment_lags
+    recalled = {lag_name(column, lag): (column, lag) for column in rules}
     return BoundPolicy(
         parsed.name,
+        parsed.kind,
         rules,
         reads,
         tuple(step for step in steps if rules and scope.starts[0] <= step <= facts.horizons[-1]),
-        parsed.chance,
         extra_history(reads | recalled, facts),
         frozenset(reads[read][0] for read in inputs.takes_values_from if reads[read][1] == 0),
         inputs.alphabetical,
         leads,
-        delay,
-        policy._value if policy._kind == "odds" and rules else None,
     )
-
-
-def _require_suitable_treatment(parsed: ParsedPolicy, facts: PanelMetadata) -> None:
-    kind, treatment = parsed.policy._kind, listed(facts.roles.treatment)
-    if kind in ("ipsi", "odds", "delay") and not facts.binary_treatment:
-        what, otherwise = ("a delay", "lc.since()") if kind == "delay" else ("an ipsi", "lc.uniform()")
-        raise LagcurveError(
-            f"Policy {parsed.name!r} is {what}, which needs one binary treatment coded 0/1 or as booleans, and "
-            f"{treatment} is not. Recode it, or write a rule with lc.policy and {otherwise}."
-        )
-    if kind == "delay" and len(facts.schedule.decisions) < facts.schedule.steps:
-        raise LagcurveError(
-            f"Policy {parsed.name!r} is a delay, which needs {treatment} to be decided at every time, but it is "
-            f"{_when_decided(facts)}. Nothing in the data shows what a later start would do."
-        )
 
 
 def _deciding_steps(parsed: ParsedPolicy, facts: PanelMetadata) -> tuple[int, ...]:
@@ -94,14 +100,9 @@ def _deciding_steps(parsed: ParsedPolicy, facts: PanelMetadata) -> tuple[int, ..
     if undecided := sorted(set(steps) - set(schedule.decisions)):
         raise LagcurveError(
             f"Policy {parsed.name!r} acts at {listed(schedule.times.gather(undecided))}, but treatment is "
-            f"{_when_decided(facts)}. Change the policy's times, or treatment_times."
+            f"{when_decided(facts)}. Change the policy's times, or treatment_times."
         )
     return steps
-
-
-def _when_decided(facts: PanelMetadata) -> str:
-    why = "by treatment_times" if facts.roles.treatment_times else "since it never changes within a unit"
-    return f"decided only at {listed(facts.schedule.times.gather(list(facts.schedule.decisions)))}, {why}"
 
 
 def internal_reads(inputs: RuleInputs, roles: Roles) -> Reads:

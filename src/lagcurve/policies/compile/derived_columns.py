@@ -15,8 +15,8 @@ from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import ID, Roles
 from lagcurve.policies.compile.bind import internal_reads
 from lagcurve.policies.compile.evaluate import inputs_of
-from lagcurve.policies.compile.rule_inputs import RuleInputs, rule_errors_explained
-from lagcurve.policies.policy import UNIFORM
+from lagcurve.policies.rule_inputs import RuleInputs, rule_errors_explained
+from lagcurve.policies.rules import UNIFORM
 from lagcurve.shard_keys import DERIVED, ROWS
 
 

@@ -10,8 +10,8 @@ from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import Roles
 from lagcurve.policies.compile.bind import Reads, internal_reads
 from lagcurve.policies.compile.evaluate import inputs_of, with_natural
-from lagcurve.policies.compile.rule_inputs import RuleInputs, read_rules, rule_errors_explained
-from lagcurve.policies.policy import abridged, describe
+from lagcurve.policies.rule_inputs import RuleInputs, read_rules, rule_errors_explained
+from lagcurve.policies.rules import abridged, describe
 
 WHO = "The eligibility rule"
 _RULE = "eligible"

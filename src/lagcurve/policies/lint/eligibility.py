@@ -128,7 +128,7 @@ def _unsupported_policy(
         .select(*cells, "share")
     )
     for policy in policies if unseen.height else ():
-        if policy.odds_ratio is not None or (policy.leads is not None and 0 not in policy.leads):
+        if policy.shifts_propensity or (policy.leads is not None and 0 not in policy.leads):
             continue
         moved = pl.concat(shards.map(_count, eligibility, facts, policy)).filter("eligible")
         stranded = moved.join(unseen, on=cells, how="left").filter(

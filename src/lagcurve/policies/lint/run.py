@@ -24,7 +24,7 @@ def review_policies(
                 f"{policy.who} never acts, since treatment is decided at none of its times within the curve. It "
                 f"is the natural course. Check its at() or during() against follow_up and treatment_times."
             )
-        elif policy.steps and policy.odds_ratio is None:
+        elif policy.steps and not policy.shifts_propensity:
             review_shifted_columns(shards, policy, facts, messages)
             warning_about_freezing(shards, policy, facts, messages)
     _refuse_later_treatment(shards, [policy for policy in policies if policy.steps], facts)

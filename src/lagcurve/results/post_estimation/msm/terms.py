@@ -11,11 +11,11 @@ from lagcurve.arrays import Floats
 from lagcurve.errors import LagcurveError, listed, shown, suggestion, warn
 from lagcurve.files.columns.names import is_text
 from lagcurve.panel.schema.within import split_lag_name
-from lagcurve.policies.compile.rule_inputs import is_row_by_row, require_named_columns, rule_errors_explained
 from lagcurve.policies.expressions.category_levels import Levels
 from lagcurve.policies.expressions.coercion import Interpreter, wide_type
 from lagcurve.policies.expressions.display import may_omit
-from lagcurve.policies.policy import as_expression, describe
+from lagcurve.policies.rule_inputs import is_row_by_row, require_named_columns, rule_errors_explained
+from lagcurve.policies.rules import as_expression, describe
 from lagcurve.results.metadata import FitMetadata
 
 INTERCEPT = "intercept"

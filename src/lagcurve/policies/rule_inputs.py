@@ -15,7 +15,7 @@ from lagcurve.policies.expressions.category_levels import Levels
 from lagcurve.policies.expressions.coercion import Interpreter
 from lagcurve.policies.expressions.sql import SINCE
 from lagcurve.policies.expressions.transcript import fingerprint, transcript
-from lagcurve.policies.policy import UNIFORM, as_expression
+from lagcurve.policies.rules import UNIFORM, as_expression
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class RuleInputs:
 
     @property
     def columns(self) -> set[str]:
-        """The user's."""
+        """The columns of the user's table that the rules read."""
         return {column for column, _ in self.reads.values() if column != UNIFORM and not is_since(column)}
 
 

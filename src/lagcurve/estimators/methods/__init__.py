@@ -1,0 +1,1 @@
+"""A class for each method of estimation, and the registry that finds it by name."""

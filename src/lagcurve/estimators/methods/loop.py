@@ -1,0 +1,145 @@
+"""The diagonal loop: the sequential regression that g-computation, SDR and TMLE share."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from lagcurve.arrays import Floats, frozen
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.methods.base import Method
+from lagcurve.estimators.recursion import bookkeeping
+from lagcurve.estimators.recursion.diagonal import Diagonal, Slot, Transition, diagonals
+from lagcurve.estimators.recursion.isotonic import Adjustment, Clip
+from lagcurve.estimators.recursion.outcome_regression import (
+    OutcomeRegression,
+    Predictions,
+    regress_next,
+    regress_targets,
+)
+from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.setup.time_zeros import by_unit
+from lagcurve.estimators.weights.missed_first_visit import first_visit_missed, restore_first_visit
+from lagcurve.kernels.weighted_sums import add_weighted_residuals
+from lagcurve.shard_keys import DiagonalTable, first_visit_name, values_name
+
+Fitted = dict[Transition, Predictions]
+"""The predictions of m on one shard, for the transitions that needed it."""
+
+
+class SequentialRegression(Method):
+    """A method that regresses backwards from the outcomes. Left as they are, its steps give g-computation."""
+
+    def count_stages(self, context: EstimationContext) -> int:
+        return context.facts.scope.leads[-1] + 1
+
+    def estimate(self, context: EstimationContext) -> None:
+        for diagonal in self.diagonals(context):
+            fit = partial(
+                self.fit_diagonal, diagonal=diagonal, into=values_name(context.index, diagonal.lead)
+            )
+            context.stage(f"Diagonal {diagonal.lead + 1}", fit)
+            drop_intermediates(context, diagonal)
+
+    def fit_diagonal(self, context: EstimationContext, diagonal: Diagonal, into: str) -> None:
+        shards = context.shards
+
+        # next = Y on diagonal 0, and after that the previous diagonal on the unit's next row, for each state
+        shards.each(_store_next, diagonal)
+
+        # target = q + D / g_D · (next - q), where q regresses next on (Z, H, Y) among those who returned
+        if diagonal.has_leavers:
+            q = regress_next(context, diagonal)
+            q = replace(q, adjustments=dict(zip(q.outputs, self.adjust_q(shards, q, diagonal), strict=True)))
+            shards.each(_store_target, self, diagonal, q)
+
+        # m regresses the target on (Z, H) among the rows seen, and is then constrained, clipped or targeted
+        m = None
+        if slots := self.slots_to_fit(diagonal):
+            m = regress_targets(context, diagonal, slots)
+            m = replace(m, adjustments=dict(zip(m.outputs, self.adjust_m(shards, m, diagonal), strict=True)))
+
+        # φ = m^d + w · (target - m), summed over a state's actions. Over a unit's time zeros it is the influence value.
+        if diagonal.lead == 0 and first_visit_missed(context):
+            shards.each(_store_values, self, diagonal, m, first_visit_name("values"))
+            restore_first_visit(context, diagonal.name("value"), diagonal.at_time_zero)
+        else:
+            shards.each(_store_values, self, diagonal, m, into)
+
+    def diagonals(self, context: EstimationContext) -> list[Diagonal]:
+        return diagonals(context, context.facts)
+
+    def slots_to_fit(self, diagonal: Diagonal) -> list[Slot]:
+        """The onward slots whose targets need the regression m."""
+        return diagonal.onward
+
+    def adjust_q(self, shards: Shards, q: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
+        """For each of q's slots, the map that its predictions pass through."""
+        return [Clip(*diagonal.bounds)] * len(q.outputs)
+
+    def adjust_m(self, shards: Shards, m: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
+        """For each of m's slots, the map that its predictions pass through."""
+        return [Clip(*diagonal.bounds)] * len(m.outputs)
+
+    def target(self, shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:
+        """What m is fitted to where some units leave, from q and the value on the next row."""
+        return q
+
+    def value(self, shard: Shard, diagonal: Diagonal, transition: Transition, m: Fitted) -> Floats:
+        """One transition's share of its slot's value, which the next diagonal regresses."""
+        return m[transition].at_policy
+
+    def correction(self, shard: Shard, diagonal: Diagonal, m: Fitted) -> Floats | float:
+        """What each unit's influence value holds beyond the values at its time zeros: arms × units."""
+        return 0.0
+
+    def store_values(
+        self, shard: Shard, diagonal: Diagonal, shares: Iterable[Floats], m: Fitted, into: str
+    ) -> None:
+        """Store the table "value" from each transition's share, and the influence values if a period ends here."""
+        values: dict[str, Floats] = {}
+        for (slot, _, _), share in zip(diagonal.transitions, shares, strict=True):
+            values[slot.column] = values[slot.column] + share if slot.column in values else share
+        shard.save(diagonal.name("value"), values)
+        correction = self.correction(shard, diagonal, m)
+        if diagonal.periods[0] == 0:
+            by_arm = bookkeeping.at_time_zeros(shard, diagonal).collect(engine="in-memory")
+            shard.save(into, np.stack([by_unit(shard, each.to_numpy()) for each in by_arm]) + correction)
+
+
+def censoring_corrected(shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:
+    """q + D / g_D · (next - q), which is exactly the next value where nobody leaves."""
+    corrected, returning = q.copy(), frozen(diagonal.returning.weight(shard)[diagonal.span(shard)])
+    add_weighted_residuals(corrected, returning, following, frozen(q), None)
+    return corrected
+
+
+def drop_intermediates(context: EstimationContext, diagonal: Diagonal) -> None:
+    """Drop what a diagonal was computed from. That may go only once the diagonal is on record."""
+    spent: tuple[DiagonalTable, ...] = ("next", "q", "target", "m")
+    context.shards.drop(diagonal.previous(), *map(diagonal.name, spent))
+
+
+def _store_next(shard: Shard, diagonal: Diagonal) -> None:
+    shard.save(diagonal.name("next"), bookkeeping.next_values(shard, diagonal).collect(engine="in-memory"))
+
+
+def _store_target(
+    shard: Shard, method: SequentialRegression, diagonal: Diagonal, q: OutcomeRegression
+) -> None:
+    may_leave, targets = shard.load(str(diagonal.returning.among))[diagonal.span(shard)], {}
+    for slot in diagonal.onward:
+        following = shard.load(diagonal.name("next"), slot.column)
+        expected = np.where(may_leave, q.adjusted(shard, slot), following)
+        targets[slot.column] = method.target(shard, diagonal, expected, following)
+    shard.save(diagonal.target, targets)
+
+
+def _store_values(
+    shard: Shard, method: SequentialRegression, diagonal: Diagonal, m: OutcomeRegression | None, into: str
+) -> None:
+    fitted = {} if m is None else m.predictions(shard, diagonal)
+    shares = (method.value(shard, diagonal, transition, fitted) for transition in diagonal.transitions)
+    method.store_values(shard, diagonal, shares, fitted, into)

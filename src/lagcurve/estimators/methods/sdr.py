@@ -1,0 +1,68 @@
+"""The sequentially doubly robust estimator (SDR), with products of weights or marginal ones."""
+
+from lagcurve.arrays import Floats, frozen
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.methods.forward import MARGINAL_ASSUMPTION, ForwardWeighted
+from lagcurve.estimators.methods.loop import Fitted, SequentialRegression, censoring_corrected
+from lagcurve.estimators.recursion.diagonal import Diagonal, Slot, Transition
+from lagcurve.estimators.recursion.isotonic import Adjustment, Clip, isotonic, unchanged
+from lagcurve.estimators.recursion.outcome_regression import OutcomeRegression
+from lagcurve.kernels.weighted_sums import add_weighted_residuals
+from lagcurve.policies.kinds import PolicyKind
+
+
+class _Constrained(SequentialRegression):
+    """SDR with either weighting. A bounded outcome's q is clipped, and its m passes through an isotonic step."""
+
+    name, title = "sdr", "sequentially doubly robust estimator (SDR)"
+
+    def adjust_q(self, shards: Shards, q: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
+        return [Clip(*diagonal.bounds) if diagonal.constrained else unchanged] * len(q.outputs)
+
+    def adjust_m(self, shards: Shards, m: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
+        return (
+            isotonic(shards, m.model)
+            if diagonal.constrained and diagonal.lead
+            else [unchanged] * len(m.outputs)
+        )
+
+
+class SDR(_Constrained):
+    """Each diagonal regresses the doubly robust φ of the one before.
+
+    φ on a row holds the weighted residuals of all later ones, so their products of weights build up backwards.
+    """
+
+    def supports(self, kind: PolicyKind) -> bool:
+        return True
+
+    def slots_to_fit(self, diagonal: Diagonal) -> list[Slot]:
+        """Those that need m. Where every row is seen and no action acts, φ is the target whatever m is."""
+        needy = (
+            each
+            for each in diagonal.transitions
+            if not diagonal.all_seen or each.action.acts_in(diagonal.steps)
+        )
+        return sorted({transition.onward for transition in needy})
+
+    def target(self, shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:
+        return censoring_corrected(shard, diagonal, q, following)
+
+    def value(self, shard: Shard, diagonal: Diagonal, transition: Transition, m: Fitted) -> Floats:
+        span, (_, action, onward) = diagonal.span(shard), transition
+        target = shard.load(diagonal.target, diagonal.target_column(onward))
+        if transition not in m:
+            return action.at_policy(shard, span, target, None)
+        phi, weights = (
+            m[transition].at_policy.copy(),
+            action.ratio(shard, span) * diagonal.seen.weight(shard)[span],
+        )
+        add_weighted_residuals(phi, frozen(weights), target, frozen(m[transition].observed), None)
+        return phi
+
+
+class MarginalSDR(ForwardWeighted, _Constrained):
+    """SDR with marginal weights, which cannot be built up backwards."""
+
+    weighting, assumptions = "marginal", (MARGINAL_ASSUMPTION,)

@@ -1,0 +1,50 @@
+"""The two weighted sums behind every method: products of weights along a trial, and sums of weighted residuals."""
+
+import numpy as np
+
+from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.kernels.jit import kernel
+
+LARGEST_WEIGHT = 1e100
+"""Products stop here, so that their squares stay finite. The diagnostics warn long before."""
+
+
+@kernel
+def cumulative_weights(
+    arriving: Floats, ratios: Floats, branches: Array, staying: Floats, goes_on: Flags
+) -> tuple[Floats, Floats]:
+    """Carry every trial's weight through one period, whatever its time zero and the state of its policy.
+
+    `arriving` (states × trials) is the weight brought into the period. Branch b leads from state `branches[b, 0]`
+    to `branches[b, 1]`, with the density ratios `ratios[b]`. Returns the cumulative weights ω = Σ arriving · ratio
+    for each state that follows; and ω · `staying`, which arrives in the next period, for the trials that go on.
+    """
+    states, trials = branches[:, 1].max() + 1, len(staying)
+    weights, onward = np.zeros((states, trials)), np.empty((states, np.count_nonzero(goes_on)))
+    for branch in range(len(branches)):
+        source, destination = branches[branch, 0], branches[branch, 1]
+        for trial in range(trials):
+            weights[destination, trial] += arriving[source, trial] * ratios[branch, trial]
+    for state in range(states):
+        kept = 0
+        for trial in range(trials):
+            if goes_on[trial]:
+                onward[state, kept] = min(weights[state, trial] * staying[trial], LARGEST_WEIGHT)
+                kept += 1
+    return weights, onward
+
+
+@kernel
+def add_weighted_residuals(
+    totals: Floats, weights: Floats, targets: Floats, fitted: Floats, cells: Array | None
+) -> None:
+    """Add weight · (target - fitted) of each row to `totals`: at the row's cell or, without cells, at the row.
+
+    A total that equals the fitted value becomes the target to the last bit where the weight is 1.
+    """
+    for row in range(len(weights)):
+        cell = row if cells is None else cells[row]
+        if weights[row] == 1.0:
+            totals[cell] = targets[row] + (totals[cell] - fitted[row])
+        else:
+            totals[cell] += weights[row] * (targets[row] - fitted[row])
