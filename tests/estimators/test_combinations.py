@@ -1,7 +1,7 @@
 """Options used together give a fit that nothing but the study decides, or a refusal that the manual lists.
 
-The studies and their checks are in `tests/random_studies`. `bench/combinations.py` runs thousands more, and shows
-the study behind a seed.
+The studies and their checks are in `tests/random_studies`. `bench/checks/combinations.py` runs thousands more, and
+shows the study behind a seed.
 """
 
 import inspect

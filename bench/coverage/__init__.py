@@ -1,0 +1,1 @@
+"""Simulation studies of bias, error and the coverage of confidence intervals."""

@@ -1,0 +1,1 @@
+"""Simulated data for the scripts, most with a known truth."""
