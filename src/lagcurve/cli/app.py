@@ -5,12 +5,12 @@ import os
 import re
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from cyclopts import App, CycloptsError
 
 import lagcurve as lc
-from lagcurve.cli import commands
+from lagcurve.cli.commands import check, combine, estimate, lag, periods, run
 from lagcurve.cli.demo import demo
 from lagcurve.errors import LagcurveError, LagcurveWarning
 from lagcurve.results.text import printable
@@ -26,13 +26,9 @@ app = App(
     version=lambda: f"lagcurve {lc.__version__}",
     result_action="return_value",
 )
-app.command(commands.estimate, sort_key=0)
-app.command(commands.run, sort_key=1)
-app.command(commands.check, sort_key=2)
-app.command(commands.lag, sort_key=3)
-app.command(commands.periods, sort_key=4)
-app.command(commands.combine, sort_key=5)
-app.command(demo, sort_key=6)
+_COMMANDS: list[Callable[..., None]] = [estimate, run, check, lag, periods, combine, demo]
+for position, command in enumerate(_COMMANDS):
+    app.command(command, sort_key=position)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -55,23 +51,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         except CycloptsError:
             return BAD_INPUT
-        except LagcurveError as error:
-            say("Error", error)
-            return BAD_INPUT
         except BrokenPipeError:
             # The reader has what it wanted, as with `| head`. Python would complain again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        except UnicodeEncodeError as error:
-            # Python keeps the bytes of an argument that is not UTF-8 as characters that nothing else accepts.
-            say("Error", f"{error.object[:80]!a} is not valid text. Set the terminal or script to UTF-8.")
-            return BAD_INPUT
-        except MemoryError:
-            say(
-                "Error",
-                "The memory ran out. Close other programs, or give a smaller --memory, to work on disk.",
-            )
-            return BAD_INPUT
-        except OSError as error:
-            say("Error", f"{error}. Check the path, its permissions and the free space.")
+        except (LagcurveError, UnicodeEncodeError, MemoryError, OSError) as error:
+            say("Error", _explained(error))
             return BAD_INPUT
     return 0
+
+
+def _explained(error: Exception) -> str:
+    """The error's cause and remedy, for the terminal."""
+    if isinstance(error, UnicodeEncodeError):
+        # Python keeps the bytes of an argument that is not UTF-8 as characters that nothing else accepts.
+        return f"{error.object[:80]!a} is not valid text. Set the terminal or script to UTF-8."
+    if isinstance(error, MemoryError):
+        return "The memory ran out. Close other programs, or give a smaller --memory, to work on disk."
+    if isinstance(error, OSError):
+        return f"{error}. Check the path, its permissions and the free space."
+    return str(error)

@@ -12,14 +12,8 @@ import lagcurve as lc
 YEARS = range(1980, 1988)
 _INDUSTRIES = ["agric", "min", "construc", "trad", "tra", "fin", "bus", "per", "ent", "manuf", "pro", "pub"]
 _PLACES = ["nrtheast", "nrthcen", "south", "rur"]
-_COVARIATES = [
-    *(f"occ{number}" for number in range(1, 10)),
-    *_INDUSTRIES,
-    "married",
-    "exper",
-    "poorhlth",
-    *_PLACES,
-]
+_OCCUPATIONS = [f"occ{number}" for number in range(1, 10)]
+_COVARIATES = [*_OCCUPATIONS, *_INDUSTRIES, "married", "exper", "poorhlth", *_PLACES]
 
 
 def union_fit(**options: Any) -> "lc.Fit":

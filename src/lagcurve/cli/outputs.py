@@ -14,7 +14,7 @@ from lagcurve.cli.options import OutputOptions, number_or_text
 from lagcurve.cli.write_files import FIGURES, PAGES, STANDARD_OUTPUT, TABLES, check_targets, write_table
 from lagcurve.errors import LagcurveError, suggestion
 from lagcurve.results.inference.standard_errors import Confidence
-from lagcurve.results.post_estimation import contrasts as estimates
+from lagcurve.results.post_estimation.contrasts import contrasts, curves
 from lagcurve.results.post_estimation.sensitivity import check_decay, checked_biases
 from lagcurve.results.saving.atomic_write import replacing
 from lagcurve.results.saving.save_load import MANIFEST, require_target
@@ -99,12 +99,11 @@ def _attributes(output: OutputOptions) -> dict[str, dict[str, Any]]:
 def write_outputs(fit: "lc.Fit", output: OutputOptions) -> None:
     targets, confidence = _targets(output), Confidence(output.level, output.multiplier, output.draws)
     files = {option: path for option, path in targets.items() if path != STANDARD_OUTPUT}
-    curves = estimates.curves(fit._contents, confidence, output.by)
-    contrasts = None
+    curve_table, contrast_table = curves(fit._contents, confidence, output.by), None
     if output.contrasts or not output.quiet:
-        contrasts = estimates.contrasts(fit._contents, output.reference, output.scale, confidence, output.by)
+        contrast_table = contrasts(fit._contents, output.reference, output.scale, confidence, output.by)
     answers = _answers(fit, output)
-    answers.update(out=lambda: curves, contrasts=lambda: contrasts)
+    answers.update(out=lambda: curve_table, contrasts=lambda: contrast_table)
     # No file takes its place until all of them are complete.
     with ExitStack() as stack:
         printed = [answers[option]() for option in targets.keys() - files.keys()]
@@ -123,7 +122,7 @@ def write_outputs(fit: "lc.Fit", output: OutputOptions) -> None:
         write_table(table.lazy(), STANDARD_OUTPUT)
     if not output.quiet:
         if not printed:
-            _print_summary(fit, curves, contrasts, output)
+            _print_summary(fit, curve_table, contrast_table, output)
         for path in (*files.values(), *filter(None, [output.save])):
             print(f"Wrote {printable(str(path))}", file=sys.stderr)
 
@@ -161,12 +160,12 @@ def _answers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., An
 
 
 def _print_summary(
-    fit: "lc.Fit", curves: pl.DataFrame, contrasts: pl.DataFrame | None, output: OutputOptions
+    fit: "lc.Fit", curve_table: pl.DataFrame, contrast_table: pl.DataFrame | None, output: OutputOptions
 ) -> None:
-    print(as_text(fit._description, curves, output.level))
-    if contrasts is not None:
-        reference = contrasts["reference"][0]
+    print(as_text(fit._description, curve_table, output.level))
+    if contrast_table is not None:
+        reference = contrast_table["reference"][0]
         print(f"\nThe {output.scale.replace('_', ' ')} of each policy against {reference!r}")
-        print(table_text(contrasts.drop("reference", "measure", strict=False)))
+        print(table_text(contrast_table.drop("reference", "measure", strict=False)))
     if fit._tables.markov_check is not None:
         print(f"\nWhether one more lag would help\n{table_text(fit.markov_check())}")

@@ -1,7 +1,7 @@
 """From the options for periods, and the tables that they join, to `lc.to_periods`."""
 
 from collections.abc import Collection
-from dataclasses import MISSING, asdict, dataclass, fields
+from dataclasses import MISSING, asdict, fields
 from typing import Any
 
 import polars as pl
@@ -10,6 +10,7 @@ import lagcurve as lc
 from lagcurve.cli.options import NOT_GIVEN, FileOptions, PanelOptions, PeriodOptions, number_or_text, split
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError, listed, suggestion
+from lagcurve.reshape.records.declarations import Records
 
 KINDS = {"readings": lc.Readings, "spells": lc.Spells, "events": lc.Events}
 _FILE_KEYS = [field.name for field in fields(FileOptions)]
@@ -17,16 +18,8 @@ _LISTS = ("missing", "text", "numbers")
 _EXAMPLE = "readings=labs.csv,time=day"
 
 
-@dataclass(frozen=True)
-class Join:
-    kind: str
-    path: str
-    arguments: dict[str, Any]
-    reading: dict[str, Any]
-    """The options of `lc.File`."""
-
-
-def parse_join(text: str) -> Join:
+def parse_join(text: str, missing: tuple[str, ...] = ()) -> Records:
+    """The records that a `--join` declares. `missing` are the main file's codes, which apply unless it has its own."""
     given: dict[str, Any] = {}
     for item in split(text):
         key, equals, value = item.partition("=")
@@ -45,7 +38,9 @@ def parse_join(text: str) -> Join:
     if absent := [key for key, default in own.items() if default is MISSING and key not in given]:
         raise LagcurveError(f"The join of {path} lacks {listed(absent)}. Add what is missing.")
     arguments = {key: given.pop(key) for key in own if key in given}
-    return Join(kind, path, arguments, given)
+    # A file that needs any other option is refused without it, but a code for missing would pass as a number.
+    given.setdefault("missing", missing)
+    return KINDS[kind](lc.File(path, **given), **arguments)
 
 
 def _typed(key: str, value: str) -> Any:
@@ -55,7 +50,7 @@ def _typed(key: str, value: str) -> Any:
 
 
 def input_paths(data: str, options: PeriodOptions) -> list[str]:
-    return [data, *(parse_join(text).path for text in options.join)]
+    return [data, *(parse_join(text).data.path for text in options.join)]
 
 
 def make_periods(
@@ -63,15 +58,9 @@ def make_periods(
 ) -> pl.LazyFrame:
     if options.end is None or options.every is None:
         raise LagcurveError("Periods need end, the column of times at which rows end, and every. Give both.")
-    # A file that needs any other option is refused without it, but a code for missing would pass as a number.
-    shared: dict[str, Any] = {"missing": file.missing}
-    join = [
-        KINDS[each.kind](lc.File(each.path, **shared | each.reading), **each.arguments)
-        for each in map(parse_join, options.join)
-    ]
     arguments: dict[str, Any] = asdict(options) | {
         "every": number_or_text(options.every),
-        "join": join,
+        "join": [parse_join(text, file.missing) for text in options.join],
         "treatment": () if options.treatment == NOT_GIVEN else options.treatment,
         "until": None if options.until is None else number_or_text(options.until),
     }
@@ -79,8 +68,8 @@ def make_periods(
 
 
 def period_events(options: PeriodOptions) -> list[str]:
-    joins = [each for each in map(parse_join, options.join) if each.kind == "events"]
-    return [*options.events, *(each.arguments["name"] for each in joins if each.arguments.get("outcome"))]
+    joins = [each for each in map(parse_join, options.join) if isinstance(each, lc.Events)]
+    return [*options.events, *(each.name for each in joins if each.outcome)]
 
 
 def require_timing(panel: PanelOptions, within: Collection[str]) -> None:

@@ -11,6 +11,7 @@ from lagcurve.cli.options import EngineOptions, FileOptions, OutputOptions, Peri
 from lagcurve.cli.period_arguments import input_paths, make_periods
 from lagcurve.cli.policy_parser import make_policies
 from lagcurve.cli.write_files import STANDARD_OUTPUT, TABLES, check_targets, write_table
+from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError, Messages, counted
 from lagcurve.results.saving.atomic_write import replacing
 from lagcurve.results.text import printable, table_text
@@ -24,22 +25,16 @@ def run_study(study: Study) -> None:
             "There is no policy to estimate. Add some, such as --policy natural --policy always=1, or in a study "
             "file under [policies]."
         )
-    _check_output(study)
-    engine = make_engine(study.engine)
-    panel = make_panel(study, engine)
-    policies = make_policies(study.policies, panel)
-    write_outputs(
-        lc.estimate(panel, policies, engine=engine, **estimate_arguments(study.estimate)), study.output
-    )
+    engine, panel, policies = _open_study(study)
+    fit = lc.estimate(panel, policies, engine=engine, **estimate_arguments(study.estimate))
+    write_outputs(fit, study.output)
 
 
 def check_study(study: Study) -> None:
     from lagcurve.cli.check import checked
 
-    _check_output(study)
-    engine, messages = make_engine(study.engine), Messages()
-    panel = make_panel(study, engine)
-    policies = make_policies(study.policies, panel)
+    engine, panel, policies = _open_study(study)
+    messages = Messages()
     facts, enrolment = checked(panel, policies, estimate_arguments(study.estimate), engine, messages)
 
     columns = []
@@ -97,7 +92,8 @@ def combine_fits(folders: tuple[Path, ...], output: OutputOptions) -> None:
     write_outputs(fit, output)
 
 
-def _check_output(study: Study) -> None:
+def _open_study(study: Study) -> tuple[Engine, lc.Panel, dict[str, lc.Policy]]:
+    """Make the study's engine, panel and policies, once the outputs that it asks for are known to be possible."""
     from lagcurve.cli.outputs import check_output
 
     output, names = study.output, [name for name, _ in study.policies]
@@ -110,3 +106,6 @@ def _check_output(study: Study) -> None:
         )
     if output.by is not None and output.by not in study.panel.baseline:
         raise LagcurveError(f"by={output.by!r} must be one of the baseline columns. List it there.")
+    engine = make_engine(study.engine)
+    panel = make_panel(study, engine)
+    return engine, panel, make_policies(study.policies, panel)

@@ -16,6 +16,8 @@ from lagcurve.errors import LagcurveError, require_count
 from lagcurve.policies.policy import policy, static
 
 Periods = Iterator[dict[str, Array]]
+_BASELINE, _COVARIATES = ("w1", "w2", "w3"), ("l1", "l2", "l3", "l4")
+"""The columns of `benchmark`."""
 
 
 def sporadic_missingness(n: int = 1000, alpha: float = 0.5, *, seed: int = 0) -> Simulation:
@@ -83,16 +85,11 @@ def strong_confounding(n: int = 1000, alpha: float = 1.5, *, seed: int = 0) -> S
         w, x = rng.standard_normal((2, n))
         for _ in range(4):
             covariate, treated = rng.binomial(1, 0.5, n), rng.binomial(1, expit(alpha * (w + x)))
-            yield {
-                "w": w,
-                "x": x,
-                "l": covariate,
-                "a": treated,
-                "y": rng.binomial(1, expit(-3 + w + treated * x)),
-            }
+            outcome = rng.binomial(1, expit(-3 + w + treated * x))
+            yield {"w": w, "x": x, "l": covariate, "a": treated, "y": outcome}
 
-    nodes, weights = _normal_quadrature(80)
-    truth = weights @ expit(-3 + np.sqrt(2) * nodes)
+    nodes, weights = hermegauss(80)
+    truth = (weights / weights.sum()) @ expit(-3 + np.sqrt(2) * nodes)
     return simulation(long_table(periods()), static(1), [truth] * 4, baseline=["w", "x"], covariates="l")
 
 
@@ -140,8 +137,7 @@ def benchmark(n: int = 5000, times: int = 12, *, seed: int = 0) -> Simulation:
     data = long_table(
         {name: values for name, values in period.items() if name != "risk"} for period in periods
     )
-    roles = {"baseline": ["w1", "w2", "w3"], "covariates": ["l1", "l2", "l3", "l4"]}
-    return simulation(data, static(1), _benchmark_truth(times), **roles)
+    return simulation(data, static(1), _benchmark_truth(times), baseline=_BASELINE, covariates=_COVARIATES)
 
 
 def _benchmark_periods(n: int, times: int, rng: np.random.Generator, always: bool) -> Periods:
@@ -149,7 +145,7 @@ def _benchmark_periods(n: int, times: int, rng: np.random.Generator, always: boo
     covariates, treated, outcome = np.zeros((4, n)), np.zeros(n, np.int64), np.zeros(n, np.int64)
     for _ in range(times):
         covariates = 0.5 * covariates + 0.2 * treated + 0.1 * w[0] + rng.standard_normal((4, n))
-        l1, l2, l3, l4 = covariates
+        l1, l2, l3, _ = covariates
         treated = np.int64(1) * (
             always | (rng.random(n) < expit(0.5 + 0.2 * w[0] + 0.3 * l1 - 0.2 * l2 + 0.8 * treated))
         )
@@ -157,18 +153,8 @@ def _benchmark_periods(n: int, times: int, rng: np.random.Generator, always: boo
             -1 + 0.3 * w[0] - 0.2 * w[1] + 0.4 * l1 - 0.3 * l2 + 0.2 * l3 + 0.5 * treated + 0.4 * outcome
         )
         outcome = np.int64(1) * (rng.random(n) < risk)
-        yield {
-            "w1": w[0],
-            "w2": w[1],
-            "w3": w[2],
-            "l1": l1,
-            "l2": l2,
-            "l3": l3,
-            "l4": l4,
-            "a": treated,
-            "y": outcome,
-            "risk": risk,
-        }
+        columns = dict(zip(_BASELINE + _COVARIATES, (*w, *covariates), strict=True))
+        yield columns | {"a": treated, "y": outcome, "risk": risk}
 
 
 @cache
@@ -221,11 +207,6 @@ def _nonlinear_truth() -> Iterator[float]:
             2 * ndtr(mean / deviation) - 1
         )
         yield 1.5 * folded + 0.5 * slope + np.exp(-0.5) + 0.2 * time + 0.25 - 0.3 * mean
-
-
-def _normal_quadrature(points: int) -> tuple[Floats, Floats]:
-    nodes, weights = hermegauss(points)
-    return nodes, weights / weights.sum()
 
 
 def _generator(n: int, seed: int) -> np.random.Generator:

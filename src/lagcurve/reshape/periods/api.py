@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, Literal
 
 import polars as pl
@@ -19,7 +20,7 @@ from lagcurve.reshape.periods.planning import footprint, lay_out
 from lagcurve.reshape.periods.short_periods import mend, plan_mending
 from lagcurve.reshape.records import tables
 from lagcurve.reshape.records.declarations import Records
-from lagcurve.reshape.records.tables import END, ID, Table
+from lagcurve.reshape.records.tables import END, ID, Table, output_columns
 from lagcurve.reshape.records.validate import screen
 from lagcurve.shard_keys import MENDED_PERIODS, PERIODS
 
@@ -124,13 +125,7 @@ def to_periods(
     uncut = found.uncut.messages()
     # Any count of events rises between boundaries, so of those only the panel's treatment is worth a word.
     for kind, most in (("spells", None), ("units", _MOST_SUSPECTS)):
-        suspects = [
-            name
-            for table in described
-            if table.kind == kind
-            for name in table.gives.values()
-            if name in uncut
-        ]
+        suspects = [name for name in output_columns(described, kind).values() if name in uncut]
         warnings += map(uncut.pop, suspects[:most])
     if warnings:
         warn("\n".join(warnings))
@@ -138,11 +133,7 @@ def to_periods(
 
 
 def _provenance(builder: PeriodBuilder, found: Findings, uncut: dict[str, str]) -> Provenance:
-    def names(*kinds: str) -> dict[str, str]:
-        return {
-            key: name for table in builder.joined if table.kind in kinds for key, name in table.gives.items()
-        }
-
+    names = partial(output_columns, builder.joined)
     within = {*names("outcome readings").values(), *(builder.gives[key] for key in builder.outcomes)}
     return Provenance(
         frozenset(within),

@@ -21,6 +21,7 @@ from lagcurve.reshape.periods.grid import (
     as_of,
     continues,
     is_last,
+    row_in_force,
     unit,
 )
 from lagcurve.reshape.records.rejected_rows import Counts
@@ -109,15 +110,11 @@ class FollowUp:
         """These columns of the row in force at a time of each period."""
         if not columns:
             return []
-        rows, times = (
-            self.spans.lazy().select(UNIT, FROM).with_row_index("row"),
-            periods.lazy().select(UNIT, at),
-        )
         if self.has_start_stop_rows:
-            found = as_of(times, rows, at)
+            rows = row_in_force(periods, self.spans, at)
         else:
-            found = times.join(rows, on=UNIT, how="left", maintain_order="left")
-        return self.spans[columns][found.select("row").collect(engine="in-memory").to_series()].get_columns()
+            rows = self.spans[UNIT].search_sorted(periods[UNIT])
+        return self.spans[columns][rows].get_columns()
 
     def count_time_left_out(self, periods: pl.DataFrame, counts: Counts) -> None:
         table, followed = self.table, unit.is_in(self.units[UNIT].implode())

@@ -67,6 +67,12 @@ class Grid:
         return records if self.until is None else records.filter(pl.col(FROM) <= self.until)
 
 
+def row_in_force(periods: pl.DataFrame, records: pl.DataFrame, at: str) -> pl.Series:
+    """For each period, the row number of its unit's last record at or before the time `at`, or null."""
+    rows = records.lazy().select(UNIT, FROM).with_row_index("row")
+    return as_of(periods.lazy().select(UNIT, at), rows, at).select("row").collect(engine="in-memory")["row"]
+
+
 def as_of(
     periods: pl.LazyFrame, records: pl.LazyFrame, at: str = OPENS, forward: bool = False
 ) -> pl.LazyFrame:

@@ -7,7 +7,7 @@ import polars as pl
 
 from lagcurve.arrays import Array
 from lagcurve.reshape.inputs.ticks import FARTHEST
-from lagcurve.reshape.periods.grid import FROM, OPENS, UNIT, Grid, as_of, continues
+from lagcurve.reshape.periods.grid import FROM, OPENS, UNIT, Grid, continues, row_in_force
 from lagcurve.reshape.records.rejected_rows import Counts
 from lagcurve.reshape.records.tables import START, Table
 
@@ -40,15 +40,9 @@ def latest(
 
     The reading of an outcome must lie within the period.
     """
-    rows = records.lazy().select(UNIT, FROM).with_row_index("row")
 
     def last_row(time: str) -> Array:
-        found = as_of(periods.lazy().select(UNIT, time), rows, time)
-        return (
-            found.select(pl.col("row").cast(pl.Int64).fill_null(-1))
-            .collect(engine="in-memory")["row"]
-            .to_numpy()
-        )
+        return row_in_force(periods, records, time).cast(pl.Int64).fill_null(-1).to_numpy()
 
     last, earliest = last_row(at), np.searchsorted(records[UNIT].to_numpy(), periods[UNIT].to_numpy())
     if table.kind == "outcome readings":

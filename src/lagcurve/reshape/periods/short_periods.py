@@ -7,7 +7,6 @@ is right on average only if losses are spread over the period, and they are not 
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
 import polars as pl
 
 from lagcurve.engine.storage.store import Shard
@@ -25,6 +24,9 @@ _SHARE, _CREDITED = "share", "credited"
 _ROOM = "room"
 """The share of the period, as it lies on the grid, that anyone could have been seen for. Below 0 if none."""
 _INCOMPLETE = "incomplete"
+"""Whether the period ends later than the unit could have been followed."""
+_STRATUM = NUMBER, SHIFTED, TREATED
+"""The columns within which the actuarial rule is checked."""
 
 _STANDARD_ERRORS = 2.5
 _FEWEST_LOST = 7
@@ -68,7 +70,7 @@ class TimeAtRisk:
 
 
 def _summed(rows: pl.DataFrame) -> pl.DataFrame:
-    keys = [NUMBER, SHIFTED, TREATED, _INCOMPLETE]
+    keys = [*_STRATUM, _INCOMPLETE]
     return rows.group_by(keys).agg(pl.exclude(*keys, _ROOM).sum(), pl.max(_ROOM)).sort(keys)
 
 
@@ -87,9 +89,7 @@ def record_ends(shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, horizo
         periods.lazy()
         .join(limits, on=UNIT, how="left", maintain_order="left")
         .select(
-            NUMBER,
-            SHIFTED,
-            TREATED,
+            *_STRATUM,
             LOST,
             EVENT,
             pl.when(lost).then(pl.col(SEEN) / (pl.col(CLOSES) - pl.col(OPENS))).otherwise(1.0).alias(_SHARE),
@@ -102,9 +102,7 @@ def record_ends(shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, horizo
     shard.save_table(PERIOD_ENDS, rows.with_row_index("row").filter(lost | pl.col(_INCOMPLETE)))
     error = pl.col(_CREDITED) - share
     sums = rows.select(
-        NUMBER,
-        SHIFTED,
-        TREATED,
+        *_STRATUM,
         _INCOMPLETE,
         _ROOM,
         pl.col(LOST, EVENT, _CREDITED).cast(pl.Int64),
@@ -159,13 +157,12 @@ class Mending:
 
 
 def plan_mending(time_at_risk: TimeAtRisk) -> Mending:
-    cells, incomplete = time_at_risk.cells, pl.col(_INCOMPLETE)
-    stratum, events = [NUMBER, SHIFTED, TREATED], pl.col(EVENT)
+    cells, incomplete, events = time_at_risk.cells, pl.col(_INCOMPLETE), pl.col(EVENT)
     error = pl.col("error").abs()
     # If the incomplete cell is mended, the other has only its own time left.
-    share = error / pl.when(incomplete).then(pl.col("observed").sum().over(stratum)).otherwise("observed")
+    share = error / pl.when(incomplete).then(pl.col("observed").sum().over(_STRATUM)).otherwise("observed")
     beyond_chance = (error > _STANDARD_ERRORS * pl.col("variance").sqrt()) & (share > _NEVER_MATTERS)
-    moved = (beyond_chance * share * events.sum().over(stratum)).sum().over(TREATED)
+    moved = (beyond_chance * share * events.sum().over(_STRATUM)).sum().over(TREATED)
     wrong = beyond_chance & ((share > _ALWAYS_MATTERS) | (moved > events.sum().over(TREATED).sqrt() / 2))
 
     # Errors of either sign may cancel, but there is no risk at the end of a period that nobody completes.
@@ -216,9 +213,7 @@ def mend(shard: Shard, mending: Mending, outcomes: list[int]) -> None:
     credited = pl.lit(draws) < pl.col(_SHARE)
 
     def marked(condition: pl.Expr) -> pl.Series:
-        marks = np.zeros(periods.height, bool)
-        marks[ends.filter(condition)["row"].to_numpy()] = True
-        return pl.Series(marks)
+        return pl.repeat(False, periods.height, eager=True).scatter(ends.filter(condition)["row"], True)
 
     unknown, drawn, free = marked(unmeasured), marked(redrawn), marked(redrawn & credited)
     decided = pl.any_horizontal(pl.nth(outcomes) == 1)

@@ -28,13 +28,14 @@ class Table:
     """What messages call it."""
     names: dict[str, str]
     """The user's names for the id and the times."""
-    schema: pl.Schema
     gives: dict[str, str] = field(default_factory=dict)
     """The user's name for each working column that it adds to the periods."""
     events: tuple[str, ...] = ()
     """Those of them that say whether an event happened within the period."""
     reach: Span | None = None
     """How long after its time, or its end, a record still counts."""
+    schema: pl.Schema = field(default_factory=pl.Schema)
+    """The types of the working columns, once the table is open."""
 
     @property
     def times(self) -> list[str]:
@@ -50,9 +51,7 @@ class Opened(NamedTuple):
 
 def open_units(data: Any, id: str, start: str | None, end: str, events: Sequence[str]) -> Opened:
     names = {ID: id} | ({} if start is None else {START: start}) | {END: end}
-    table, rows, source = _open(
-        Table("units", "data", names, pl.Schema()), data, "unit", events, with_values=True
-    )
+    table, rows, source = _open(Table("units", "data", names), data, "unit", events)
     for column in table.events:
         if not ((dtype := table.schema[column]).is_numeric() or dtype == pl.Boolean):
             raise LagcurveError(
@@ -70,20 +69,18 @@ def open_units(data: Any, id: str, start: str | None, end: str, events: Sequence
 def open_records(records: Records, index: int, units: Table) -> Opened:
     id, key = units.names[ID], f"join {index}"
     if isinstance(records, Readings):
-        label = f"the readings in join[{index}]"
-        table = Table("readings", label, {ID: id, START: records.time}, pl.Schema())
-        if records.outcome:
-            table = replace(table, kind="outcome readings")
+        names, label = {ID: id, START: records.time}, f"the readings in join[{index}]"
+        table = Table("outcome readings" if records.outcome else "readings", label, names)
     elif isinstance(records, Spells):
         names = {ID: id, START: records.start, END: records.end}
-        table = Table("spells", f"the spells of {records.name!r}", names, pl.Schema(), {key: records.name})
+        table = Table("spells", f"the spells of {records.name!r}", names, {key: records.name})
     else:
         names, label = {ID: id, START: records.time}, f"the events of {records.name!r}"
-        table = Table("counts", label, names, pl.Schema(), {key: records.name})
+        table = Table("counts", label, names, {key: records.name})
         if records.outcome:
             table = replace(table, kind="outcomes", events=(key,))
     try:
-        table, rows, source = _open(table, records.data, key, (), with_values=isinstance(records, Readings))
+        table, rows, source = _open(table, records.data, key)
     except LagcurveError as error:
         raise LagcurveError(f"In {table.label}: {error}") from error
     if not table.gives:
@@ -98,7 +95,7 @@ def open_records(records: Records, index: int, units: Table) -> Opened:
     return Opened(table, rows, source)
 
 
-def _open(table: Table, data: Any, prefix: str, events: Sequence[str], with_values: bool) -> Opened:
+def _open(table: Table, data: Any, prefix: str, events: Sequence[str] = ()) -> Opened:
     given = [*table.names.values(), *events]
     if twice := [name for name in given if given.count(name) > 1]:
         raise LagcurveError(f"Column {twice[0]!r} is given twice. Give each column one role.")
@@ -106,12 +103,12 @@ def _open(table: Table, data: Any, prefix: str, events: Sequence[str], with_valu
     roles = {name: role for role, name in table.names.items()} | dict.fromkeys(events, "events")
     if END not in table.names:
         roles[table.names[START]] = "time"
-    source = open_for_reshaping(data, roles, [times], whole=with_values)
+    # Spells and events give one named column. The other tables give all of theirs.
+    whole = not table.gives
+    source = open_for_reshaping(data, roles, [times], whole)
     position = {name: index for index, name in enumerate(source.schema)}
-    others = (
-        [name for name in storable_columns(source) if name not in table.names.values()] if with_values else []
-    )
-    values = {f"{prefix} {position[name]}": name for name in others}
+    carried = storable_columns(source) if whole else []
+    values = {f"{prefix} {position[name]}": name for name in carried if name not in table.names.values()}
 
     def column(name: str) -> pl.Expr:
         value = pl.nth(position[name])
@@ -143,6 +140,11 @@ def _is_empty(rows: pl.LazyFrame) -> bool:
 
 def no_rows() -> LagcurveError:
     return LagcurveError("The table has no rows. Check the file, and any filter applied to it.")
+
+
+def output_columns(tables: Sequence[Table], *kinds: str) -> dict[str, str]:
+    """The user's name for each working column that the tables of these kinds add to the periods."""
+    return {key: name for table in tables if table.kind in kinds for key, name in table.gives.items()}
 
 
 def require_distinct_names(tables: Sequence[Table]) -> None:
