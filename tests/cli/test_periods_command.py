@@ -90,6 +90,9 @@ def test_a_study_may_have_readings_as_its_outcome(capsys):
     )
     pl.read_csv("strokes.csv").with_columns(stroke=pl.col("id") / 7).write_csv("scores.csv")
     assert "outcome (continuous)" in follow_up_of(study, capsys)
+    Path("study.toml").write_text(study.replace('"after"', '"before"'))
+    assert main(["run", "study.toml"]) == 2
+    assert "follows its period's treatment" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -108,6 +111,20 @@ def test_bad_joins(flags, message, capsys):
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ('"after"', '"before"', "follows its period's treatment"),
+        ('outcome = "stroke"', 'outcome = "ldl"', "its value at each period's start"),
+    ],
+)
+def test_the_wrong_timing_is_refused_before_the_periods_are_made(old, new, message, capsys, monkeypatch):
+    monkeypatch.setattr(lc, "to_periods", None)
+    Path("study.toml").write_text(STUDY.replace(old, new))
+    assert main(["run", "study.toml"]) == 2
+    assert message in capsys.readouterr().err
+
+
 def test_a_joined_file_is_never_overwritten(capsys):
     assert main([*COMMAND[:-1], "labs.csv"]) == 2
     assert "which is also the data" in capsys.readouterr().err
@@ -116,8 +133,6 @@ def test_a_joined_file_is_never_overwritten(capsys):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"after"', '"before"', "follows its period's treatment"),
-        ('outcome = "stroke"', 'outcome = "ldl"', "its value at each period's start"),
         ('every = "1mo"', "", "Give both"),
         ('{ readings = "labs.csv", time = "day" }', '"labs.csv"', "must be tables"),
         ("[output]", "[reshape]\nevery = 3\n[output]", "do not go together"),

@@ -8,7 +8,7 @@ import polars as pl
 
 import lagcurve as lc
 from lagcurve.cli.options import NOT_GIVEN, EngineOptions, EstimateOptions, Study, number_or_text, split
-from lagcurve.cli.period_arguments import make_periods, period_events, require_timing
+from lagcurve.cli.period_arguments import has_outcome_readings, make_periods, period_events, require_timing
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError
 from lagcurve.files.columns.provenance import Provenance
@@ -76,8 +76,11 @@ def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
         raise LagcurveError("[periods] and [reshape] do not go together: each makes the rows. Drop one.")
     if options.treatment == NOT_GIVEN:
         options = replace(options, treatment=roles.treatment)
-    rivals = (roles.outcome, str(roles.competing))
-    if len(set(rivals) & set(period_events(options))) == 2 and not options.first_of:
+    events, rivals = period_events(options), (roles.outcome, str(roles.competing))
+    # Which columns a table of readings has is known only once it is open.
+    if roles.outcome in events or not has_outcome_readings(options):
+        require_timing(roles, events)
+    if len(set(rivals) & set(events)) == 2 and not options.first_of:
         options = replace(options, first_of=rivals)
     periods = make_periods(study.data, roles.id, options, study.file, engine)
     provenance = Provenance.of(periods)

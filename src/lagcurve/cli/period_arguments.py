@@ -72,6 +72,10 @@ def period_events(options: PeriodOptions) -> list[str]:
     return [*options.events, *(each.name for each in joins if each.outcome)]
 
 
+def has_outcome_readings(options: PeriodOptions) -> bool:
+    return any(isinstance(each, lc.Readings) and each.outcome for each in map(parse_join, options.join))
+
+
 def require_timing(panel: PanelOptions, within: Collection[str]) -> None:
     """Periods settle which comes first, so the other timing is certainly wrong. `within` are their outcomes."""
     if panel.outcome in within:
