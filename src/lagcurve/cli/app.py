@@ -32,6 +32,7 @@ for position, command in enumerate(_COMMANDS):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status. Warnings and errors go to standard error as plain text."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
 
     def say(label: str, message: object) -> None:

@@ -1,4 +1,4 @@
-"""From options, which are mostly text, to the library's own arguments."""
+"""Convert the command line's options, which are mostly text, to the library's own arguments."""
 
 from collections.abc import Iterable
 from dataclasses import asdict, replace
@@ -38,6 +38,7 @@ def make_panel(study: Study, engine: Engine) -> lc.Panel:
 
 
 def estimate_arguments(options: EstimateOptions) -> dict[str, Any]:
+    """The keyword arguments of `lc.estimate`, other than the engine."""
     return asdict(options) | {
         "eligible": True if str(options.eligible).lower() == "true" else options.eligible,
         "times": tuple(map(number_or_text, options.times)) or None,
@@ -49,6 +50,7 @@ def estimate_arguments(options: EstimateOptions) -> dict[str, Any]:
 
 
 def _pairs(option: str, example: str, items: Iterable[str]) -> dict[str, str]:
+    """Parse an option's NAME=VALUE items into a dict."""
     pairs: dict[str, str] = {}
     for item in items:
         name, equals, value = map(str.strip, item.partition("="))
@@ -59,6 +61,7 @@ def _pairs(option: str, example: str, items: Iterable[str]) -> dict[str, str]:
 
 
 def _learner(items: tuple[str, ...]) -> Any:
+    """The learner, or stack of learners, for each kind of model."""
     from lagcurve.learners.registry import KINDS
 
     def stacked(texts: Iterable[str]) -> Any:
@@ -71,17 +74,18 @@ def _learner(items: tuple[str, ...]) -> Any:
 
 
 def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
+    """The long table that a study's [periods] describes, cut at its panel's treatment unless it names another."""
     options, roles = study.periods, study.panel
     if study.reshape != Study.reshape:
         raise LagcurveError("[periods] and [reshape] do not go together: each makes the rows. Drop one.")
     if options.treatment == NOT_GIVEN:
         options = replace(options, treatment=roles.treatment)
-    events, rivals = period_events(options), (roles.outcome, str(roles.competing))
+    events, competing = period_events(options), (roles.outcome, str(roles.competing))
     # Which columns a table of readings has is known only once it is open.
     if roles.outcome in events or not has_outcome_readings(options):
         require_timing(roles, events)
-    if len(set(rivals) & set(events)) == 2 and not options.first_of:
-        options = replace(options, first_of=rivals)
+    if len(set(competing) & set(events)) == 2 and not options.first_of:
+        options = replace(options, first_of=competing)
     periods = make_periods(study.data, roles.id, options, study.file, engine)
     provenance = Provenance.of(periods)
     require_timing(roles, provenance.within)
@@ -89,6 +93,7 @@ def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
 
 
 def _with_time_named(long: pl.LazyFrame, time: str | None, option: str) -> pl.LazyFrame:
+    """Rename the new column `time` to the name that the user gave for it."""
     if time in (None, "time"):
         return long
     if time in long.collect_schema():
@@ -97,6 +102,7 @@ def _with_time_named(long: pl.LazyFrame, time: str | None, option: str) -> pl.La
 
 
 def _reshaped(study: Study, engine: Engine) -> lc.File | pl.LazyFrame:
+    """The study's file, as it is or after `from_wide` or `bin_times`."""
     file, options, roles = lc.File(study.data, **asdict(study.file)), study.reshape, study.panel
     if options.wide and options.every:
         raise LagcurveError("wide and every do not go together: a wide table is on a grid already. Drop one.")

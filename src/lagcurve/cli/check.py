@@ -1,4 +1,4 @@
-"""All that `estimate` checks of a panel and its policies before it fits a model."""
+"""Run all that `estimate` checks of a panel and its policies before it fits a model."""
 
 from typing import Any
 
@@ -20,13 +20,13 @@ def checked(
     engine: Engine,
     messages: Messages,
 ) -> tuple[PanelMetadata, Enrolment]:
-    """`arguments` are those for `estimate`."""
+    """Check the panel and policies as `estimate` would with these `arguments`. Returns its metadata and enrolment."""
     if not policies and arguments["eligible"] is None:
-        facts = panel._facts(panel._roles, engine, messages)
-        return facts, Enrolment({}, facts.follow_up())
+        metadata = panel._facts(panel._roles, engine, messages)
+        return metadata, Enrolment({}, metadata.follow_up())
     names = ("method", "weighting", "seed", "follow_up", "times", "sensitivity")
     asked = {name: arguments[name] for name in names}
     settings = Settings(learners=choose("linear"), folds=1, **asked)
     request = Request.of(panel._roles, panel._schema, policies, arguments["eligible"], settings)
-    with ingested(panel, request, engine, messages, resumable=False) as (workspace, facts):
-        return facts, prepare(workspace.shards, facts, request, messages).enrolment
+    with ingested(panel, request, engine, messages, resumable=False) as (workspace, metadata):
+        return metadata, prepare(workspace.shards, metadata, request, messages).enrolment

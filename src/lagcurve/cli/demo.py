@@ -1,4 +1,4 @@
-"""The paper's application: the union wage premium."""
+"""`lagcurve demo`: the paper's application, the union wage premium."""
 
 import time
 from functools import partial
@@ -17,7 +17,7 @@ _COVARIATES = [*_OCCUPATIONS, *_INDUSTRIES, "married", "exper", "poorhlth", *_PL
 
 
 def union_fit(**options: Any) -> "lc.Fit":
-    """Everyone in a union for one year only, for each year, and the natural course."""
+    """Estimate mean wages under the natural course, and for each year had everyone been in a union in that year."""
     panel = lc.Panel(
         lc.datasets.wagepan(),
         id="nr",

@@ -13,13 +13,14 @@ NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
 def number_or_text(text: str) -> Any:
+    """The int or float that the text spells, or else the text itself."""
     if not NUMBER.fullmatch(text) or len(text) > 100:
         return text
     return int(text) if text.lstrip("+-").isdigit() else float(text)
 
 
 def split(text: str) -> list[str]:
-    """A list with commas. An item that has a comma goes in double quotes."""
+    """Split a list at its commas. An item that has a comma goes in double quotes."""
     return [item.strip() for item in next(csv.reader([text], skipinitialspace=True), [])]
 
 
@@ -35,7 +36,7 @@ Items = Annotated[tuple[str, ...], Parameter(converter=_split_tokens, negative=(
 Repeated = Annotated[tuple[str, ...], Parameter(converter=_whole_tokens, negative=(), show_default=False)]
 Target = Annotated[Path | None, Parameter(allow_leading_hyphen=True)]
 NOT_GIVEN = ("",)
-"""The default of a list for which an empty one means something else."""
+"""The default of a list option for which an empty list means something else."""
 Flag = Annotated[bool, Parameter(negative=(), show_default=False)]
 
 COLUMNS, PERIODS, POLICIES, ESTIMATION, OUTPUT, READING, RESHAPING, ENGINE = map(
@@ -304,7 +305,7 @@ class Study:
     data: str
     panel: PanelOptions
     policies: tuple[tuple[str, str], ...] = ()
-    """Each name, with its policy as it was typed."""
+    """Each policy's name, with its rule as it was typed."""
     file: FileOptions = FileOptions()
     reshape: ReshapeOptions = ReshapeOptions()
     estimate: EstimateOptions = EstimateOptions()

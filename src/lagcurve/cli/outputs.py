@@ -1,4 +1,4 @@
-"""What is asked of a fit on the command line: checked before it is estimated, and written after."""
+"""The tables, figures and report asked for on the command line: checked before the fit, and written after it."""
 
 import sys
 from collections.abc import Callable, Iterable
@@ -30,6 +30,7 @@ _FILES["report"] = PAGES
 def check_output(
     output: OutputOptions, inputs: Iterable[str], policies: list[str], method: str, sensitivity: bool
 ) -> None:
+    """Refuse outputs that could not be written, or that a fit with these policies and settings could not give."""
     targets = _targets(output)
     check_targets(((option, path, _FILES[option]) for option, path in targets.items()), inputs)
     if output.save is not None:
@@ -76,6 +77,7 @@ def _check_settings(output: OutputOptions) -> None:
 
 
 def _targets(output: OutputOptions) -> dict[str, Path]:
+    """The path of each output that is asked for, by option."""
     return {option: path for option in _FILES if (path := getattr(output, option)) is not None}
 
 
@@ -84,6 +86,7 @@ def _biases(output: OutputOptions) -> list[Any]:
 
 
 def _attributes(output: OutputOptions) -> dict[str, dict[str, Any]]:
+    """Parse each POLICY.NAME=VALUE into the `policies` argument of `Fit.regress`."""
     attributes: dict[str, dict[str, Any]] = {}
     for text in output.attribute:
         whose, _, value = text.rpartition("=")
@@ -102,19 +105,19 @@ def write_outputs(fit: "lc.Fit", output: OutputOptions) -> None:
     curve_table, contrast_table = curves(fit._contents, confidence, output.by), None
     if output.contrasts or not output.quiet:
         contrast_table = contrasts(fit._contents, output.reference, output.scale, confidence, output.by)
-    answers = _answers(fit, output)
-    answers.update(out=lambda: curve_table, contrasts=lambda: contrast_table)
+    producers = _producers(fit, output)
+    producers.update(out=lambda: curve_table, contrasts=lambda: contrast_table)
     # No file takes its place until all of them are complete.
     with ExitStack() as stack:
-        printed = [answers[option]() for option in targets.keys() - files.keys()]
+        printed = [producers[option]() for option in targets.keys() - files.keys()]
         for option, path in files.items():
             unfinished = stack.enter_context(replacing(path))
             if option in _TABLES:
-                write_table(answers[option]().lazy(), unfinished)
+                write_table(producers[option]().lazy(), unfinished)
             elif option in _FIGURES:
-                answers[option]().savefig(unfinished, dpi=200)
+                producers[option]().savefig(unfinished, dpi=200)
             else:
-                answers[option](unfinished)
+                producers[option](unfinished)
         if output.save is not None:
             fit.save(output.save)
 
@@ -127,7 +130,8 @@ def write_outputs(fit: "lc.Fit", output: OutputOptions) -> None:
             print(f"Wrote {printable(str(path))}", file=sys.stderr)
 
 
-def _answers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., Any]]:
+def _producers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., Any]]:
+    """For each output option, a function that makes its table or figure, or writes the report."""
     reference, level, decay = fit._contents.reference(output.reference), output.level, output.decay
     others = [name for name in fit.policies if name != reference]
 

@@ -1,4 +1,4 @@
-"""From the options for periods, and the tables that they join, to `lc.to_periods`."""
+"""Convert the options for periods, and the tables that they join, to a call of `lc.to_periods`."""
 
 from collections.abc import Collection
 from dataclasses import MISSING, asdict, fields
@@ -50,6 +50,7 @@ def _typed(key: str, value: str) -> Any:
 
 
 def input_paths(data: str, options: PeriodOptions) -> list[str]:
+    """The paths of the main data and of every joined table."""
     return [data, *(parse_join(text).data.path for text in options.join)]
 
 
@@ -68,6 +69,7 @@ def make_periods(
 
 
 def period_events(options: PeriodOptions) -> list[str]:
+    """The names of the periods' 0/1 outcomes: `events`, and the joined events that have outcome=true."""
     joins = [each for each in map(parse_join, options.join) if isinstance(each, lc.Events)]
     return [*options.events, *(each.name for each in joins if each.outcome)]
 
@@ -77,7 +79,10 @@ def has_outcome_readings(options: PeriodOptions) -> bool:
 
 
 def require_timing(panel: PanelOptions, within: Collection[str]) -> None:
-    """Periods settle which comes first, so the other timing is certainly wrong. `within` are their outcomes."""
+    """Refuse an `outcome_timing` that contradicts the periods, which settle whether outcome or treatment is first.
+
+    `within` are the columns that are measured within a period, and so after its treatment.
+    """
     if panel.outcome in within:
         if panel.outcome_timing != "after":
             raise LagcurveError(

@@ -1,4 +1,4 @@
-"""Policies as text: a value, a built-in with constant arguments, or SQL. Nothing is run as Python."""
+"""Parse policies from text: a value, a built-in with constant arguments, or SQL. Nothing is run as Python."""
 
 import ast
 import re
@@ -19,7 +19,7 @@ _WORD = re.compile(r"[^\W\d]\w*|0\d+")
 
 
 def name_and_rule(typed: str) -> tuple[str, str]:
-    """`NAME=RULE`; a built-in or a lone value may stand as its own name."""
+    """Split `NAME=RULE` into its two parts. A built-in or a lone value may stand as its own name."""
     typed = typed.strip()
     name, equals, rule = typed.partition("=")
     if _CALL.match(typed) or not equals:
@@ -77,7 +77,7 @@ def _has_text_treatment(panel: lc.Panel) -> bool:
 
 
 def _is_level_in_words(rule: str, panel: lc.Panel) -> bool:
-    """Such as `high dose` or `drug-A`, which no column is part of."""
+    """Whether a rule is a level of treatment such as `high dose` or `drug-A`, and not SQL over columns."""
     column_info = panel._roles.column_info
     plain = re.fullmatch(r"[\w -]+", rule) and not NUMBER.fullmatch(rule)
     if any(rule in column_info.labels.get(name, ()) for name in panel._roles.treatment):
@@ -88,6 +88,7 @@ def _is_level_in_words(rule: str, panel: lc.Panel) -> bool:
 
 
 def _word(word: str, panel: lc.Panel) -> lc.Policy:
+    """The policy for a rule of one word: a level of treatment, or the column of that name."""
     column_info, treatments = panel._roles.column_info, panel._roles.treatment
     if word.isdigit():
         return lc.static(word if _has_text_treatment(panel) else int(word))
@@ -102,6 +103,7 @@ def _word(word: str, panel: lc.Panel) -> lc.Policy:
 
 
 def _call(rule: str, known: dict[str, Callable[..., lc.Policy]]) -> lc.Policy:
+    """Evaluate a call of one of the `known` functions, whose arguments must be literals."""
     try:
         call = ast.parse(rule, mode="eval").body
         if not (isinstance(call, ast.Call) and isinstance(call.func, ast.Name)):

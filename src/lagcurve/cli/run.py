@@ -18,6 +18,7 @@ from lagcurve.results.text import printable, table_text
 
 
 def run_study(study: Study) -> None:
+    """Estimate the study's curves, and write its outputs."""
     from lagcurve.cli.outputs import write_outputs
 
     if not study.policies:
@@ -31,26 +32,26 @@ def run_study(study: Study) -> None:
 
 
 def check_study(study: Study) -> None:
+    """Validate the study without fitting, and print its columns and follow-up."""
     from lagcurve.cli.check import checked
 
     engine, panel, policies = _open_study(study)
     messages = Messages()
-    facts, enrolment = checked(panel, policies, estimate_arguments(study.estimate), engine, messages)
+    metadata, enrolment = checked(panel, policies, estimate_arguments(study.estimate), engine, messages)
 
     columns = []
-    for column, name in facts.roles.names.items():
+    for column, name in metadata.roles.names.items():
         role = column.split("_")[0]
-        if role == "time" and facts.roles.timeless:
+        if role == "time" and metadata.roles.timeless:
             continue
         kind = {
-            "outcome": facts.outcome_type,
-            "treatment": "discrete" if column in facts.levels else "continuous",
+            "outcome": metadata.outcome_type,
+            "treatment": "discrete" if column in metadata.levels else "continuous",
         }
         described = f"{role} ({kind[role]})" if role in kind else role
         columns.append((name, described, str(panel._schema[name].base_type())))
-    print(
-        f"{counted(facts.units, 'unit')}, {counted(facts.rows, 'row')}, {counted(facts.schedule.steps, 'time')}.\n"
-    )
+    sizes = {"unit": metadata.units, "row": metadata.rows, "time": metadata.schedule.steps}
+    print(", ".join(counted(count, noun) for noun, count in sizes.items()), end=".\n\n")
     print(table_text(pl.DataFrame(columns, ["column", "role", "read as"], orient="row")), end="\n\n")
     for stage, count in enrolment.flow.items():
         print(f"{stage}: {count:,}")
@@ -62,17 +63,18 @@ def check_study(study: Study) -> None:
 def write_lagged(study: Study, out: Path) -> None:
     check_targets([("out", out, TABLES)], [study.data])
     engine = make_engine(study.engine)
-    _write_whole(make_panel(study, engine).lagged(engine=engine), out)
+    _write_atomically(make_panel(study, engine).lagged(engine=engine), out)
 
 
 def write_periods(
     data: str, id: str, options: PeriodOptions, file: FileOptions, engine: EngineOptions, out: Path
 ) -> None:
     check_targets([("out", out, TABLES)], input_paths(data, options))
-    _write_whole(make_periods(data, id, options, file, make_engine(engine)), out)
+    _write_atomically(make_periods(data, id, options, file, make_engine(engine)), out)
 
 
-def _write_whole(table: pl.LazyFrame, out: Path) -> None:
+def _write_atomically(table: pl.LazyFrame, out: Path) -> None:
+    """Write a table so that its file appears only once it is complete."""
     if out == STANDARD_OUTPUT:
         write_table(table, out)
         return

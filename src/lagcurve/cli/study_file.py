@@ -1,4 +1,4 @@
-"""A study as a TOML file. Its keys are the flags, and anything unknown is an error."""
+"""Read a study from a TOML file. Its keys are the flags, and anything unknown is an error."""
 
 import datetime as dt
 import json
@@ -80,6 +80,7 @@ def _options(table: str, given: dict[str, Any], folder: Path) -> Any:
 
 
 def _value(key: str, value: Any, hint: Any, folder: Path) -> Any:
+    """Convert a TOML value to the option's type, `hint`. Relative paths start from `folder`."""
     if key == "periods.join":
         return tuple(_join(each, folder) for each in (value if isinstance(value, list) else [value]))
     if get_origin(hint) is tuple:
@@ -110,7 +111,7 @@ def _value(key: str, value: Any, hint: Any, folder: Path) -> Any:
 
 
 def _join(table: Any, folder: Path) -> str:
-    """As its flag would spell it."""
+    """Spell a [[periods.join]] table as the text of a `--join` flag."""
     if not isinstance(table, dict):
         raise LagcurveError("periods.join must be tables. Start each with a line [[periods.join]].")
     items = []
@@ -128,6 +129,7 @@ def _scalar(key: str, value: Any) -> str:
 
 
 def _joined(key: str, items: Any) -> str:
+    """Spell a TOML value, or a list of them, as a flag's text with commas."""
     if not isinstance(items, list):
         return _scalar(key, items)
     return ",".join('"{}"'.format(_scalar(key, item).replace('"', '""')) for item in items)

@@ -1,4 +1,4 @@
-"""Tables and figures as files, by their extension."""
+"""Check the paths of outputs, and write a table in the format of its file's extension."""
 
 import sys
 from collections.abc import Iterable
@@ -19,7 +19,10 @@ STANDARD_OUTPUT = Path("-")
 
 
 def check_targets(targets: Iterable[tuple[str, Path, tuple[str, ...]]], inputs: Iterable[str]) -> None:
-    """Refuse, before any work is done, what could not be written after it."""
+    """Refuse, before any work is done, paths that could not be written, or that would replace an input or each other.
+
+    Each target is an option's name, its path and the extensions that it allows.
+    """
     taken = {file.resolve(): "the data" for data in inputs for file in discover(data).files}
     for option, path, extensions in targets:
         to_screen = path == STANDARD_OUTPUT and extensions == TABLES
@@ -53,20 +56,21 @@ def write_table(table: pl.LazyFrame, path: Path) -> None:
         table.sink_ipc(path)
 
 
-def _inert(text: pl.Expr) -> pl.Expr:
+def _escape_formula(text: pl.Expr) -> pl.Expr:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     formula = text.str.contains(r"^(\s*[=+\-@]|[\t\r])") & ~text.str.contains(f"^({NUMBER.pattern})$")
     return pl.when(formula).then("'" + text).otherwise(text)
 
 
 def _without_formulas(table: pl.LazyFrame) -> pl.LazyFrame:
-    """With an apostrophe before any text that a spreadsheet would run, and durations as text."""
+    """The table made safe for CSV: an apostrophe before text that a spreadsheet would run, and durations as text."""
     schema = table.collect_schema()
-    names = pl.select(_inert(pl.lit(pl.Series(schema.names())))).to_series()
+    names = pl.select(_escape_formula(pl.lit(pl.Series(schema.names())))).to_series()
     columns = []
     for index, (name, dtype) in enumerate(zip(names, schema.dtypes(), strict=True)):
         column = pl.nth(index)
         if is_text(dtype):
-            column = _inert(column.cast(pl.String))
+            column = _escape_formula(column.cast(pl.String))
         elif dtype == pl.Duration:
             column = column.dt.to_string("iso")
         columns.append(column.alias(name))

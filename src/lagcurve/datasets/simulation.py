@@ -1,4 +1,4 @@
-"""What a simulator returns."""
+"""`Simulation`, which every simulator returns, and the helpers that build one."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -44,6 +44,7 @@ def long_table(periods: Iterable[dict[str, Array]]) -> pl.DataFrame:
 
 
 def simulation(data: pl.DataFrame, policy: Policy, truth: Iterable[float], **roles: Any) -> Simulation:
+    """Bundle a table from `long_table`, any further `roles` of its columns, a policy and its true curve."""
     panel = Panel(data, id="id", time="time", treatment="a", outcome="y", outcome_timing="after", **roles)
     values = np.fromiter(truth, np.float64)
     return Simulation(

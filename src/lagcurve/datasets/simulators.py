@@ -56,7 +56,7 @@ def _dose_response(dose: Array | int, covariate: Array | int) -> Array:
 
 @cache
 def _lowered_dose_truth() -> list[float]:
-    """Exact, by carrying the distribution of (covariate, previous dose) forward."""
+    """The exact curve of `sporadic_missingness`, by carrying the distribution of (covariate, previous dose) forward."""
     states, truth = {(1, 0): 0.5, (2, 0): 0.25, (3, 0): 0.25}, []
     for time in range(1, 5):
         following, mean = dict.fromkeys(product(range(2), range(5)), 0.0), 0.0
@@ -141,6 +141,7 @@ def benchmark(n: int = 5000, times: int = 12, *, seed: int = 0) -> Simulation:
 
 
 def _benchmark_periods(n: int, times: int, rng: np.random.Generator, always: bool) -> Periods:
+    """Yield each time's columns of `benchmark`, and the outcome's `risk`. With `always`, everyone is treated."""
     w = rng.standard_normal((3, n))
     covariates, treated, outcome = np.zeros((4, n)), np.zeros(n, np.int64), np.zeros(n, np.int64)
     for _ in range(times):
@@ -198,7 +199,7 @@ def nonlinear(n: int = 1000, *, seed: int = 0) -> Simulation:
 
 
 def _nonlinear_truth() -> Iterator[float]:
-    """Exact: under the policy the covariate is normal, with this mean, slope on `w` and further variance."""
+    """The exact curve of `nonlinear`. Under the policy the covariate is normal: a mean, a slope on `w`, and noise."""
     mean = slope = variance = 0.0
     for time in range(1, 6):
         mean, slope, variance = 0.5 * mean - 0.5 * (time > 1), 0.5 * slope + 0.3, 0.25 * variance + 1

@@ -1,4 +1,4 @@
-"""From irregular visits to a shared grid of times."""
+"""`bin_times`: from irregular visits to a shared grid of times."""
 
 import datetime as dt
 import os
@@ -95,6 +95,7 @@ def _binned(
 def _by_shard(
     source: Source, visits: pl.LazyFrame, id: str, binned: Question, engine: Engine
 ) -> pl.LazyFrame:
+    """Apply `binned` to shards of whole units within the engine's memory budget, and scan the result."""
     schema, unit = visits.collect_schema(), id
     if schema[id] in (pl.Categorical, pl.Enum):
         # Shards are cut by plain values that sort as these do.
@@ -119,6 +120,7 @@ def _bin_shard(shard: Shard, binned: Question) -> None:
 
 
 def _bin_start(time: pl.Expr, dtype: pl.DataType, every: Span) -> pl.Expr:
+    """The start of the bin that holds each time."""
     if dtype.is_numeric():
         width = float(every.count)
         if dtype.is_integer() and width.is_integer():
@@ -134,6 +136,7 @@ def _bin_start(time: pl.Expr, dtype: pl.DataType, every: Span) -> pl.Expr:
 
 
 def _summary(value: pl.Expr, name: str, dtype: pl.DataType, summary: str) -> pl.Expr:
+    """The aggregation that reduces a column's values in one bin to one value."""
     number = dtype.is_numeric() or dtype == pl.Boolean
     if summary not in ("first", "last") and not (
         number or (dtype.is_temporal() and summary in ("min", "max"))

@@ -1,4 +1,4 @@
-"""From one row per unit to one row per unit and time."""
+"""`from_wide`: from one row per unit to one row per unit and time."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -99,6 +99,8 @@ def _checked_times(times: Iterable[Any] | None, count: int) -> pl.Series:
 
 
 def _common_type(name: str, types: dict[str, pl.DataType]) -> pl.DataType:
+    """The one type that can hold all the wide columns of the long column `name`."""
+
     def family(dtype: pl.DataType) -> object:
         if dtype.is_numeric() or dtype == pl.Boolean:
             return "number"

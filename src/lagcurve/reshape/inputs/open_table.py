@@ -1,4 +1,4 @@
-"""What the reshaping functions share: they take any data, and return a bare lazy frame."""
+"""Open any data for the reshaping functions, which return a lazy frame with no column metadata."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -19,7 +19,10 @@ _SPOOLS: list[object] = []
 def open_for_reshaping(
     data: Any, roles: dict[str, str], alike: list[list[str]], whole: bool = True
 ) -> Source:
-    """Unless the `whole` table goes on, nothing is said of the columns that have no role."""
+    """Open the data, check the columns that have `roles`, and give the reader's warnings.
+
+    Unless the `whole` table goes on to the result, nothing is said of the columns that have no role.
+    """
     source = open_source(data, roles, alike)
     for name, role in roles.items():
         if name not in source.schema:
@@ -43,7 +46,7 @@ def open_for_reshaping(
 
 
 def lazy_rows(source: Source, function: str) -> pl.LazyFrame:
-    """The source's rows for a lazy result of `function`. They are refused once its files have changed."""
+    """The source's rows, for a lazy result of `function`. Reading them is refused once the files have changed."""
     if source.found is None:
         return source.frame
     if source.spool is not None and source.spool.on_disk:
@@ -64,7 +67,7 @@ def _checked_batches(source: Source, refusal: str, query: pl.LazyFrame, rows: in
 
 
 def storable_columns(source: Source) -> list[str]:
-    """All but those of Python objects, which cannot be written to a shard."""
+    """The names of the columns that a shard can store. Those of Python objects are left out, with a warning."""
     if objects := [name for name, dtype in source.schema.items() if dtype.is_object()]:
         warn(
             f"Columns of mixed Python objects are left out: {listed(objects)}. To keep one, convert it to text."
@@ -73,11 +76,12 @@ def storable_columns(source: Source) -> list[str]:
 
 
 def row_bytes(schema: pl.Schema) -> pl.Expr:
-    """About the size of each row in a shard."""
+    """An expression for the approximate size of each row in a shard."""
     texts = [index for index, dtype in enumerate(schema.dtypes()) if dtype == pl.String]
     fixed = pl.nth(0).is_null().cast(pl.Int64) * 0 + 8 * (len(schema) + len(texts))
     return pl.sum_horizontal(fixed, *(pl.nth(index).str.len_bytes() for index in texts))
 
 
 def renamed(frame: pl.LazyFrame, names: list[str]) -> pl.LazyFrame:
+    """The frame's columns, by position, under these names."""
     return frame.select(pl.nth(index).alias(name) for index, name in enumerate(names))

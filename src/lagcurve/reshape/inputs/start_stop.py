@@ -1,4 +1,4 @@
-"""Start-stop rows, in which a row covers a stretch of time and not one period."""
+"""Detect start-stop (counting process) rows, in which a row covers a stretch of time and not one period."""
 
 import re
 from collections.abc import Collection
@@ -24,6 +24,8 @@ _NAME_OF_AN_EDGE = re.compile(
 
 @dataclass(frozen=True)
 class Intervals:
+    """The columns found to hold each row's start and stop, one of which was given as `time`."""
+
     time: str
     start: str
     stop: str
@@ -47,7 +49,10 @@ class Intervals:
 def find_intervals(
     frame: pl.LazyFrame, id: str, time: str, engine: Engine, taken: Collection[str], by_name: bool
 ) -> Intervals | None:
-    """Rows that join end to start, if taking each for one period at `time` would misread them."""
+    """Look in a sample for start-stop rows that would be misread if each were taken for one period at `time`.
+
+    Columns that are `taken` by a role are not tried, nor with `by_name` those not named like a start or stop.
+    """
     schema = frame.collect_schema()
     alike = [
         name
@@ -76,6 +81,7 @@ def _kind(dtype: pl.DataType) -> str | None:
 
 
 def _first_units(frame: pl.LazyFrame, id: str, columns: list[str], engine: Engine) -> list[pl.Series]:
+    """The ids and `columns` of the first rows in the order of id and `columns[0]`, however the data are split."""
     position = {name: index for index, name in enumerate(frame.collect_schema())}
     unit = pl.nth(position[id])
     if frame.collect_schema()[id] in (pl.Categorical, pl.Enum):
@@ -96,7 +102,7 @@ def _as_numbers(values: pl.Series) -> Floats:
 
 
 def _joined(unit: Floats, start: Floats, stop: Floats, tick: float) -> bool:
-    """Whether rows end where the next begins, or a `tick` before if both ends are included.
+    """Whether most rows end where the next begins, or a `tick` before if both ends are included.
 
     The time of the next visit does so too, but is missing on a unit's last row.
     """

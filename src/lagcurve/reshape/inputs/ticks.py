@@ -1,4 +1,4 @@
-"""Times of any type as whole ticks, so that a record on a period's boundary is exactly on it."""
+"""Times of any type as integers ("ticks"), so that a record on a period's boundary is exactly on it."""
 
 import datetime as dt
 import math
@@ -10,14 +10,14 @@ import polars as pl
 from lagcurve.reshape.inputs.time_units import MONTHS, SECONDS, Span
 
 FARTHEST = 2**61
-"""Beyond any follow-up, and with room left to add to it."""
+"""A time in ticks that is beyond any follow-up, with room left to add to it."""
 _DIGITS_OF_A_PERIOD = 9
 _DIGITS_OF_A_FLOAT = 14
 _MICROSECONDS = 1_000_000
 
 
-def common_form(time: pl.Expr, dtype: pl.DataType, form: pl.DataType) -> pl.Expr:
-    """A column of type `dtype` as the clock's `form`."""
+def cast_times(time: pl.Expr, dtype: pl.DataType, form: pl.DataType) -> pl.Expr:
+    """Cast a column of times from `dtype` to `form`, the type in which all times are compared."""
     if dtype == pl.Float32:
         # By way of its shortest spelling, or 0.1 would lie after 0.1.
         time = time.cast(pl.String)
@@ -29,19 +29,20 @@ def common_form(time: pl.Expr, dtype: pl.DataType, form: pl.DataType) -> pl.Expr
 
 
 def tick_scale(every: Span, largest: float) -> float:
-    """Ticks in 1, for fractions: a power of ten, at which decimals are whole and rounding errors vanish."""
+    """Ticks per unit of fractional time: a power of ten, at which decimals are whole and rounding errors vanish."""
     fine = _DIGITS_OF_A_PERIOD - math.floor(math.log10(every.count))
     return float(10.0 ** min(fine, _DIGITS_OF_A_FLOAT - math.ceil(math.log10(max(largest, every.count)))))
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Its methods take times in its `form`, and give ticks."""
+    """Arithmetic on times and periods of length `every`. Its methods take times of type `form`, and give ticks."""
 
     form: pl.DataType
-    """Int64, Float64, Date, or a Datetime or Duration in microseconds."""
+    """The type of all times: Int64, Float64, Date, or a Datetime or Duration in microseconds."""
     every: Span
     scale: float = 1.0
+    """Ticks per unit of time, where times are floats."""
 
     @property
     def _zone(self) -> str | None:
@@ -49,7 +50,7 @@ class Clock:
 
     @property
     def slack(self) -> int:
-        """A tick is far below any recorded time, but each end of a stretch of fractions may be rounded by one."""
+        """The tolerance, in ticks, for a length of float time: each end may be rounded by one, far below any record."""
         return 2 if self.form == pl.Float64 else 0
 
     def ticks(self, time: pl.Expr) -> pl.Expr:
@@ -60,12 +61,13 @@ class Clock:
         return time.clip(-FARTHEST, FARTHEST).cast(pl.Int64)
 
     def time(self, ticks: pl.Expr) -> pl.Expr:
+        """Convert ticks back to times."""
         if self.form == pl.Float64:
             return (ticks / self.scale).round(max(round(math.log10(self.scale)), 0))
         return ticks.cast(self.form)
 
     def length(self, span: Span) -> float:
-        """In ticks; on average, for months."""
+        """A span's length in ticks; for months, its mean length."""
         if not span.unit:
             return span.count * self.scale if self.form == pl.Float64 else min(span.count, FARTHEST)
         if self.form == pl.Date:
@@ -73,7 +75,10 @@ class Clock:
         return span.seconds * _MICROSECONDS
 
     def after(self, time: pl.Expr, span: Span, times: pl.Expr | None = None) -> pl.Expr:
-        """That many spans later. Days and months follow the wall clock, and a month's missing day is its last."""
+        """The ticks one `span` after `time`, or that many `times` the span.
+
+        Days and months follow the wall clock, and a day that a month lacks becomes its last.
+        """
         times = pl.lit(1, pl.Int64) if times is None else times
         if span.count == 0:
             return self.ticks(time)
@@ -97,16 +102,19 @@ class Clock:
         return wall.dt.replace_time_zone(self._zone, ambiguous="earliest", non_existent="null")
 
     def boundary(self, origin: pl.Expr, number: pl.Expr) -> pl.Expr:
-        """The end of the period of this number, which is the start of the next."""
+        """The ticks at which period `number` from `origin` ends, and the next one starts."""
         return self.after(origin, self.every, number)
 
     def period_of(self, origin: pl.Expr, ticks: pl.Expr) -> pl.Expr:
-        """The number of the first boundary at or after `ticks`. Mean lengths find it to within one."""
+        """The number of the period that holds `ticks`: that of the first boundary at or after them.
+
+        Mean lengths find it to within one.
+        """
         guess = ((ticks - self.ticks(origin)) / self.length(self.every)).ceil().cast(pl.Int64)
         return guess - 1 + (self.boundary(origin, guess - 1) < ticks) + (self.boundary(origin, guess) < ticks)
 
     def periods_by(self, origin: pl.Expr, ticks: pl.Expr) -> pl.Expr:
-        """The number of the last boundary at or before `ticks`."""
+        """How many periods are complete by `ticks`: the number of the last boundary at or before them."""
         return self.period_of(origin, ticks + 1) - 1
 
     def nearest_boundary(self, origin: pl.Expr, ticks: pl.Expr, period: pl.Expr) -> pl.Expr:
@@ -115,7 +123,7 @@ class Clock:
         return period - (2 * (ticks - opens) + self.slack < closes - opens)
 
     def calendar_origin(self, earliest: Any) -> pl.Expr:
-        """A boundary of the shared periods, which lie as the bins of `bin_times` do."""
+        """A boundary from which to count periods that all units share. They lie as the bins of `bin_times` do."""
         if self.form not in (pl.Date, pl.Datetime):
             return pl.lit(0).cast(self.form)
         time = pl.lit(earliest, self.form)

@@ -1,4 +1,4 @@
-"""Times and lengths of time, as users give them."""
+"""Check and parse times and lengths of time, as users give them."""
 
 import datetime as dt
 import math
@@ -21,24 +21,26 @@ MONTHS = {"mo": 1, "q": 3, "y": 12}
 _UNITS = {pl.Date: "d|w|mo|q|y", pl.Datetime: "s|m|h|d|w|mo|q|y", pl.Duration: "s|m|h|d|w"}
 _SECONDS_IN_A_MEAN_MONTH = 2_629_746
 _LONGEST = 2**62
-"""Longer than any follow-up, and still a whole number to Polars."""
+"""The cap on a numeric length: longer than any follow-up, and still a whole number to Polars."""
 _MOST_MONTHS = 12 * 100_000
-"""Polars' calendar ends at the year 262,142."""
+"""The cap on a length in months, since Polars' calendar ends at the year 262,142."""
 
 
 @dataclass(frozen=True)
 class Span:
+    """A length of time, such as 3 months, or a plain number."""
+
     count: float
-    """An `int` whenever it is whole."""
+    """The number of units: an `int` whenever it is whole."""
     unit: str = ""
-    """Empty where times are numbers."""
+    """A key of `SECONDS` or `MONTHS`, or empty where times are numbers."""
 
     def __str__(self) -> str:
         return f"{self.count}{self.unit}"
 
     @property
     def seconds(self) -> int:
-        """On average, for months."""
+        """The length in seconds; for months, the mean length."""
         return int(self.count) * (SECONDS.get(self.unit) or MONTHS[self.unit] * _SECONDS_IN_A_MEAN_MONTH)
 
 
@@ -48,7 +50,7 @@ def require_time(name: str, role: str, dtype: pl.DataType) -> None:
 
 
 def as_span(argument: str, length: object, name: str, dtype: pl.DataType, may_be_zero: bool = False) -> Span:
-    """A length on the scale of the column of times `name`."""
+    """Parse a user's length of time, which must suit the type of the time column `name`."""
     length = _plain(length)
     if dtype.is_numeric():
         if (
@@ -84,7 +86,7 @@ def as_span(argument: str, length: object, name: str, dtype: pl.DataType, may_be
 
 
 def as_time(argument: str, time: object, name: str, dtype: pl.DataType) -> pl.Series:
-    """A time on the scale of the column of times `name`, as a series of one. Text may spell a date."""
+    """Parse a user's time, which must suit the time column `name`, as a series of one. Text may spell a date."""
     time = _plain(time)
     if dtype.is_numeric():
         if isinstance(time, bool) or not isinstance(time, Real) or not abs(float(time)) < 2**63:
@@ -112,12 +114,12 @@ def as_time(argument: str, time: object, name: str, dtype: pl.DataType) -> pl.Se
 
 
 def _plain(value: object) -> object:
-    """NumPy's durations pass for whole numbers."""
+    """Turn a NumPy duration, which would pass for a whole number, into a `timedelta`."""
     return value.astype("timedelta64[us]").item() if isinstance(value, np.timedelta64) else value
 
 
 def _as_datetime(time: object) -> dt.datetime | None:
-    """From the text, which NumPy's and pandas' times share with Python's."""
+    """Parse a date or timestamp from its text, which NumPy's and pandas' times share with Python's; or None."""
     try:
         return dt.datetime.fromisoformat(str(time)) if not isinstance(time, Real) else None
     except ValueError:

@@ -15,17 +15,17 @@ from lagcurve.errors import LagcurveError, require_choice, require_count, sugges
 from lagcurve.files.columns.names import as_names, require_name
 from lagcurve.files.columns.provenance import Provenance
 from lagcurve.reshape.inputs.time_units import MOST_TIMES, Length, as_span, as_time
-from lagcurve.reshape.periods.per_shard import Findings, PeriodBuilder
-from lagcurve.reshape.periods.planning import footprint, lay_out
+from lagcurve.reshape.periods.per_shard import PeriodBuilder, ShardReport
+from lagcurve.reshape.periods.planning import footprint, plan_layout
 from lagcurve.reshape.periods.short_periods import mend, plan_mending
 from lagcurve.reshape.records import tables
 from lagcurve.reshape.records.declarations import Records
 from lagcurve.reshape.records.tables import END, ID, Table, output_columns
-from lagcurve.reshape.records.validate import screen
+from lagcurve.reshape.records.validate import validate_rows
 from lagcurve.shard_keys import MENDED_PERIODS, PERIODS
 
 _MOST_SUSPECTS = 3
-"""Columns of start-stop rows that a warning names as the possible treatment."""
+"""The most columns of start-stop rows that a warning names as the possible treatment."""
 
 
 def to_periods(
@@ -83,8 +83,8 @@ def to_periods(
     opened = [main, *(tables.open_records(each, index, units) for index, each in enumerate(records))]
     described = [each.table for each in opened]
     tables.require_distinct_names(described)
-    ids, times = tables.id_form(described), tables.time_form(described, span)
-    rivals = _rivals(as_names("first_of", first_of), described)
+    ids, times = tables.common_id_type(described), tables.common_time_type(described, span)
+    competing = _competing(as_names("first_of", first_of), described)
     treatments = _treatments(as_names("treatment", treatment), described)
     if follow_up is not None:
         require_count("follow_up", follow_up, 1, ": the number of periods")
@@ -95,24 +95,24 @@ def to_periods(
         with ExitStack() as passes:
             for each in opened:
                 passes.enter_context(each.source.reading())
-            sizes = [screen(each.table, each.rows, ids, times, engine) for each in opened]
+            sizes = [validate_rows(each.table, each.rows, ids, times, engine) for each in opened]
             if sizes[0][0] == 0:
                 raise tables.no_rows()
-            layout = lay_out(main, times, span, origin, follow_up, last_time, engine)
+            layout = plan_layout(main, times, span, origin, follow_up, last_time, engine)
             source, *joined = (each.rows.with_columns(pl.col(ID).cast(ids)) for each in opened)
             job = Job(
                 source, ID, footprint(sizes, layout), ordered=True, joined=tuple(joined), growth=layout.growth
             )
             workspace = stack.enter_context(engine.open(job))
         warn_of_heavy_units(workspace.shards, job)
-        builder = PeriodBuilder(units, tuple(described[1:]), layout.grid, rivals, treatments)
-        faults, horizon = workspace.shards.sum(builder.survey)
+        builder = PeriodBuilder(units, tuple(described[1:]), layout.grid, competing, treatments)
+        faults, horizon = workspace.shards.sum(builder.check_follow_up)
         if refusals := faults.messages():
             raise LagcurveError(refusals[0])
-        found = Findings(*workspace.shards.sum(builder.expand, horizon))
+        found = ShardReport(*workspace.shards.sum(builder.expand, horizon))
         mending, name = plan_mending(found.time_at_risk), PERIODS
         if mending:
-            order = {key: position for position, key in enumerate(builder.gives, 2)}
+            order = {key: position for position, key in enumerate(builder.outputs, 2)}
             workspace.shards.each(mend, mending, [order[key] for key in builder.outcomes])
             name = MENDED_PERIODS
         kept = workspace.keep(name)
@@ -132,9 +132,10 @@ def to_periods(
     return _provenance(builder, found, uncut).attached_to(scan_table(kept, name))
 
 
-def _provenance(builder: PeriodBuilder, found: Findings, uncut: dict[str, str]) -> Provenance:
+def _provenance(builder: PeriodBuilder, found: ShardReport, uncut: dict[str, str]) -> Provenance:
+    """What `Panel` needs to know of the result: when each column was measured, and what was carried forward."""
     names = partial(output_columns, builder.joined)
-    within = {*names("outcome readings").values(), *(builder.gives[key] for key in builder.outcomes)}
+    within = {*names("outcome readings").values(), *(builder.outputs[key] for key in builder.outcomes)}
     return Provenance(
         frozenset(within),
         frozenset(names("readings", "spells", "counts").values()),
@@ -154,8 +155,9 @@ def _as_records(join: object) -> list[Records]:
     return records
 
 
-def _rivals(names: Iterable[str], described: Sequence[Table]) -> tuple[str, ...]:
-    outcomes = {table.gives[column]: column for table in described for column in table.events}
+def _competing(names: Iterable[str], described: Sequence[Table]) -> tuple[str, ...]:
+    """The working columns of the competing outcomes that `first_of` names."""
+    outcomes = {table.outputs[column]: column for table in described for column in table.events}
     for name in names:
         if require_name("first_of", name) not in outcomes:
             hint = suggestion(name, outcomes) if outcomes else "List it in events."
@@ -164,7 +166,8 @@ def _rivals(names: Iterable[str], described: Sequence[Table]) -> tuple[str, ...]
 
 
 def _treatments(names: Iterable[str], described: Sequence[Table]) -> tuple[str, ...]:
-    columns = {name: (key, table) for table in described for key, name in table.gives.items()}
+    """The working columns that `treatment` names."""
+    columns = {name: (key, table) for table in described for key, name in table.outputs.items()}
     for name in names:
         if require_name("treatment", name) not in columns:
             hint = suggestion(name, columns) if columns else "Join it with lc.Spells."

@@ -21,8 +21,8 @@ from lagcurve.reshape.periods.grid import (
     UNIT,
     Grid,
     as_of,
-    continues,
     is_last,
+    same_unit,
 )
 
 TIME = "time"
@@ -50,7 +50,10 @@ def grid_anchors(units: pl.DataFrame) -> pl.LazyFrame:
 
 
 def cut_anchors(units: pl.DataFrame, starts: pl.DataFrame, events: pl.DataFrame, grid: Grid) -> pl.LazyFrame:
-    """Anchors at `starts` too, which have `TIME`. They and the outcome `events` are sorted by unit and `FROM`."""
+    """Each unit's anchors: its first grid boundary, and the starts of treatment that move a boundary.
+
+    `starts` have `TIME`. They and the outcome `events` are sorted by unit and `FROM`.
+    """
     clock, start, origin = grid.clock, pl.col(FROM), pl.col(ORIGIN)
     labelled = (
         starts.lazy()
@@ -75,18 +78,19 @@ def cut_anchors(units: pl.DataFrame, starts: pl.DataFrame, events: pl.DataFrame,
 
 
 def _first_of_each_label(starts: pl.LazyFrame) -> pl.LazyFrame:
-    return starts.filter(~continues | (_label > _label.cum_max().over(UNIT).shift(1)))
+    """Keep the starts that move a later boundary than any earlier start of their unit does."""
+    return starts.filter(~same_unit | (_label > _label.cum_max().over(UNIT).shift(1)))
 
 
 def _after_outcomes(starts: pl.LazyFrame, events: pl.DataFrame, grid: Grid) -> pl.LazyFrame:
-    """A start closes the period of the latest outcome before it, or a later one.
+    """Renumber each start so that it closes the period of the latest outcome before it, or a later one.
 
     Outcomes prompt starts. Were the boundary before such an outcome to move past it, the outcome would count a
     period early, or in the first period not at all.
     """
     latest = as_of(starts.rename({FROM: "at"}), events.lazy().select(UNIT, FROM), at="at")
-    time = pl.when(continues).then(_time.shift(1)).otherwise(ORIGIN)
-    base = pl.when(continues).then(_label.shift(1)).otherwise(0)
+    time = pl.when(same_unit).then(_time.shift(1)).otherwise(ORIGIN)
+    base = pl.when(same_unit).then(_label.shift(1)).otherwise(0)
     # Those before entry are in no period, and may be too far back to count months to.
     event = pl.when(pl.col(FROM) > pl.col(ENTRY)).then(FROM)
     holding = base + grid.clock.period_of(time, event)
@@ -94,7 +98,7 @@ def _after_outcomes(starts: pl.LazyFrame, events: pl.DataFrame, grid: Grid) -> p
 
 
 def periods_between(anchors: pl.LazyFrame, grid: Grid) -> pl.LazyFrame:
-    """The periods that open before each unit's exit, and at most one beyond its `CAP`."""
+    """Expand anchors into the periods that open before each unit's exit, with at most one beyond its `CAP`."""
     clock, number, end, following = grid.clock, pl.col(NUMBER), pl.col(LAST), pl.col(_NEXT)
     closing = pl.when(is_last).then(end).otherwise(_label.shift(-1))
     opens = clock.boundary(_time, number - 1 - _base)

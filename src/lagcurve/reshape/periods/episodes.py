@@ -7,7 +7,7 @@ import polars as pl
 
 from lagcurve.files.columns.names import is_text
 from lagcurve.reshape.inputs.ticks import FARTHEST
-from lagcurve.reshape.periods.grid import FROM, OPENS, TO, UNIT, as_of, continues, is_last
+from lagcurve.reshape.periods.grid import FROM, OPENS, TO, UNIT, as_of, is_last, same_unit
 from lagcurve.reshape.records.tables import Table
 
 DECIDED = "decided"
@@ -15,14 +15,14 @@ DECIDED = "decided"
 _LEVEL = "level"
 
 
-def of_spells(spells: pl.DataFrame, table: Table) -> pl.DataFrame:
-    """Spells that touch or overlap are one episode."""
+def from_spells(spells: pl.DataFrame, table: Table) -> pl.DataFrame:
+    """The treatment episodes of a table of spells. Spells that touch or overlap are one episode."""
     covered = pl.col(TO).cum_max().over(UNIT)
     return (
         spells.lazy()
         .filter(pl.col(TO) > pl.col(FROM))
         .sort(UNIT, FROM, TO)
-        .with_columns(episode=(~continues | (pl.col(FROM) > covered.shift(1))).cum_sum())
+        .with_columns(episode=(~same_unit | (pl.col(FROM) > covered.shift(1))).cum_sum())
         .group_by("episode", maintain_order=True)
         .agg(pl.first(UNIT, FROM, *table.names), pl.max(TO))
         .drop("episode")
@@ -30,16 +30,19 @@ def of_spells(spells: pl.DataFrame, table: Table) -> pl.DataFrame:
     )
 
 
-def of_levels(records: pl.DataFrame, table: Table, column: str) -> pl.DataFrame:
-    """Each value that is not null holds until the next. A unit's first row of data shows a level, but no start."""
+def from_levels(records: pl.DataFrame, table: Table, column: str) -> pl.DataFrame:
+    """The treatment episodes of a column, in which each value that is not null holds until the next.
+
+    A unit's first row in the main table shows a level, but no start.
+    """
     level, start = pl.col(_LEVEL), pl.col(FROM)
     if table.kind == "units":
-        start = pl.when(continues).then(start).otherwise(-FARTHEST)
+        start = pl.when(same_unit).then(start).otherwise(-FARTHEST)
     return (
         records.lazy()
         .select(UNIT, start.alias(FROM), *table.names, pl.col(column).alias(_LEVEL))
         .drop_nulls(_LEVEL)
-        .filter(~continues | (level != level.shift(1)))
+        .filter(~same_unit | (level != level.shift(1)))
         .with_columns(pl.when(is_last).then(FARTHEST).otherwise(pl.col(FROM).shift(-1)).alias(TO))
         .filter(~untreated(level, records.schema[column]), pl.col(TO) > pl.col(FROM))
         .drop(_LEVEL)
@@ -55,14 +58,14 @@ def untreated(level: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 def decision_times(periods: pl.DataFrame, treatments: list[tuple[pl.Series, pl.DataFrame]]) -> pl.Series:
-    """`DECIDED`, from each treatment's value in the periods and its episodes.
+    """When each period's treatment was decided (`DECIDED`), from each treatment's values and episodes.
 
     It is the period's start, unless the treatment changed since the period before at a time that moved no boundary,
     as at a stop. What was measured after that change is its consequence, and must not pass for its cause.
     """
     starts, opens = periods.lazy().select(UNIT, OPENS), pl.col(OPENS)
     latest = pl.when(pl.col(TO) <= opens).then(TO).otherwise(FROM)
-    changed = continues & pl.col(_LEVEL).ne_missing(pl.col(_LEVEL).shift(1)) & (latest > opens.shift(1))
+    changed = same_unit & pl.col(_LEVEL).ne_missing(pl.col(_LEVEL).shift(1)) & (latest > opens.shift(1))
     changes = [
         as_of(starts.with_columns(values.alias(_LEVEL)), episodes.lazy().select(UNIT, FROM, TO))
         .select(pl.when(changed).then(latest))

@@ -3,7 +3,7 @@
 import polars as pl
 
 from lagcurve.reshape.inputs.time_units import MOST_TIMES
-from lagcurve.reshape.periods.episodes import of_levels
+from lagcurve.reshape.periods.episodes import from_levels
 from lagcurve.reshape.periods.grid import (
     CAP,
     CLOSES,
@@ -19,19 +19,21 @@ from lagcurve.reshape.periods.grid import (
     UNIT,
     Grid,
     as_of,
-    continues,
     is_last,
     row_in_force,
+    same_unit,
     unit,
 )
-from lagcurve.reshape.records.rejected_rows import Counts
+from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import END, ID, START, Table
 
 SEEN = "seen"
-"""The ticks of a period that lie within follow-up."""
+"""The person-time of a period: how many of its ticks lie within follow-up."""
 
 
 class FollowUp:
+    """A shard of the main table: its `rows` in order, and its `units` with their entry, exit and range of periods."""
+
     def __init__(self, rows: pl.DataFrame, table: Table, grid: Grid) -> None:
         self.table, self.grid = table, grid
         ordered = rows.lazy().with_columns(grid.in_ticks(table)).sort(ID, FROM, TO)
@@ -65,12 +67,13 @@ class FollowUp:
     def _period_of(self, column: str) -> pl.Expr:
         return self.grid.clock.period_of(pl.col(ORIGIN), pl.col(column))
 
-    def faults(self) -> Counts:
-        counts, table = Counts(), self.table
+    def faults(self) -> RowCounts:
+        """Count what must be refused: rows that overlap, and units with too many periods."""
+        counts, table = RowCounts(), self.table
         remedy = "Remove repeated rows, and let each row start at or after the end of the one before."
         if START not in table.names:
             remedy = "Without start every row starts at 0. Name the column of starts, or keep one row for each unit."
-        overlapping = self.spans.filter(continues, pl.col(FROM) < pl.col(TO).cum_max().over(UNIT).shift(1))
+        overlapping = self.spans.filter(same_unit, pl.col(FROM) < pl.col(TO).cum_max().over(UNIT).shift(1))
         counts.note(overlapping, table, "Rows of data overlap an earlier row of their unit", remedy)
         counts.note(
             self.units.filter(pl.min_horizontal(LAST, CAP) - self.grid.first > MOST_TIMES),
@@ -83,7 +86,7 @@ class FollowUp:
         return counts
 
     def seen(self, periods: pl.LazyFrame) -> pl.DataFrame:
-        """Those of the periods that are asked for and open while their unit is seen, with `SEEN`."""
+        """Keep the periods within `CAP` that open while their unit is under follow-up, and add `SEEN`."""
         opens, closes = pl.col(OPENS), pl.col(CLOSES)
         if self.has_start_stop_rows:
             length = self.grid.clipped(pl.col(TO)) - self.grid.clipped(pl.col(FROM))
@@ -104,10 +107,10 @@ class FollowUp:
         return periods.filter(opens < closes, wanted).collect(engine="in-memory")
 
     def episodes(self, column: str) -> pl.DataFrame:
-        return of_levels(self.spans, self.table, column)
+        return from_levels(self.spans, self.table, column)
 
     def values(self, periods: pl.DataFrame, columns: list[str], at: str) -> list[pl.Series]:
-        """These columns of the row in force at a time of each period."""
+        """For each period, these columns of the main table's row that is in force at the time in its column `at`."""
         if not columns:
             return []
         if self.has_start_stop_rows:
@@ -116,10 +119,11 @@ class FollowUp:
             rows = self.spans[UNIT].search_sorted(periods[UNIT])
         return self.spans[columns][rows].get_columns()
 
-    def count_time_left_out(self, periods: pl.DataFrame, counts: Counts) -> None:
+    def count_time_left_out(self, periods: pl.DataFrame, counts: RowCounts) -> None:
+        """Count the units and rows that give no period, and the gaps in follow-up."""
         table, followed = self.table, unit.is_in(self.units[UNIT].implode())
         counts.note(
-            self.rows.filter(~followed, ~continues),
+            self.rows.filter(~followed, ~same_unit),
             table,
             "Units whose follow-up has zero length are left out",
             "To keep one, move its end a little later.",
@@ -145,7 +149,7 @@ class FollowUp:
             noun="unit",
         )
         counts.note(
-            self.spans.filter(continues, pl.col(FROM) > pl.col(TO).shift(1)),
+            self.spans.filter(same_unit, pl.col(FROM) > pl.col(TO).shift(1)),
             table,
             "Rows of data start later than their unit's last one ended",
             "A period that starts in such a gap has no row. If an end is the last day included, add one to it.",

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from lagcurve.reshape.inputs.ticks import Clock, common_form
+from lagcurve.reshape.inputs.ticks import Clock, cast_times
 from lagcurve.reshape.records.tables import END, START, Table
 
 UNIT = "unit"
-"""Units are numbered within their shard, in the order of their ids."""
+"""A unit's number within its shard, in the order of the ids."""
 FROM, TO = "from", "to"
 """A record's start and end, in ticks."""
 ENTRY, EXIT = "entry", "exit"
@@ -16,7 +16,7 @@ ENTRY, EXIT = "entry", "exit"
 ORIGIN = "origin"
 """The time of a unit's boundary 0, had no start of treatment moved it."""
 FIRST, LAST = "first", "last"
-"""The numbers of the first of those boundaries at or after a unit's entry, and at or after its exit."""
+"""The numbers of the first grid boundary at or after a unit's entry, and of the first at or after its exit."""
 CAP = "cap"
 """The number of the last period that `follow_up` and `until` allow a unit."""
 NUMBER, OPENS, CLOSES = "number", "opens", "closes"
@@ -25,12 +25,15 @@ SHIFTED = "shifted"
 """Whether an earlier start of treatment has moved a period off the grid."""
 
 unit = pl.col(UNIT)
-continues = unit.eq_missing(unit.shift(1))
+same_unit = unit.eq_missing(unit.shift(1))
+"""Whether a row has the same unit as the row before."""
 is_last = unit.ne_missing(unit.shift(-1))
 
 
 @dataclass(frozen=True)
 class Grid:
+    """Where the boundaries of periods lie before any start of treatment moves them, and where follow-up is cut off."""
+
     clock: Clock
     origin: pl.Expr | None
     """The origin of shared periods, or None for each unit's entry."""
@@ -38,19 +41,24 @@ class Grid:
     """The number of the earliest boundary at which any period starts."""
     follow_up: int | None = None
     until: int | None = None
-    """In ticks."""
+    """The end of the study, in ticks."""
 
     def time(self, table: Table, column: str) -> pl.Expr:
-        return common_form(pl.col(column), table.schema[column], self.clock.form)
+        """A table's column of times, cast to the clock's type."""
+        return cast_times(pl.col(column), table.schema[column], self.clock.form)
 
     def in_ticks(self, table: Table) -> list[pl.Expr]:
+        """A table's start and any end in ticks, as `FROM` and `TO`."""
         pairs = ((START, FROM), (END, TO))
         return [
             self.clock.ticks(self.time(table, own)).alias(name) for own, name in pairs if own in table.schema
         ]
 
     def cap(self) -> pl.Expr:
-        """It ignores starts of treatment, so that whether a unit has a period never depends on its treatment."""
+        """The number of a unit's last allowed period (`CAP`), or null for no limit.
+
+        It ignores starts of treatment, so that whether a unit has a period never depends on its treatment.
+        """
         caps = [pl.lit(None, pl.Int64)]
         if self.follow_up is not None:
             caps.append(pl.col(FIRST) + self.follow_up)
@@ -59,11 +67,11 @@ class Grid:
         return pl.min_horizontal(caps)
 
     def clipped(self, ticks: pl.Expr) -> pl.Expr:
-        """The time, or `until` if that is earlier."""
+        """The earlier of `ticks` and the end of the study."""
         return ticks if self.until is None else ticks.clip(upper_bound=self.until)
 
     def before_the_end(self, records: pl.DataFrame) -> pl.DataFrame:
-        """Without the records that `until` leaves out."""
+        """The records that start at or before the end of the study."""
         return records if self.until is None else records.filter(pl.col(FROM) <= self.until)
 
 
@@ -76,7 +84,7 @@ def row_in_force(periods: pl.DataFrame, records: pl.DataFrame, at: str) -> pl.Se
 def as_of(
     periods: pl.LazyFrame, records: pl.LazyFrame, at: str = OPENS, forward: bool = False
 ) -> pl.LazyFrame:
-    """Each period with its unit's last record `FROM` at or before `at`, or else the first one after it."""
+    """Join to each period its unit's last record `FROM` at or before `at`, or with `forward` the first after it."""
     return periods.join_asof(
         records,
         left_on=at,

@@ -8,32 +8,32 @@ from lagcurve.reshape.periods import episodes
 from lagcurve.reshape.periods.follow_up import FollowUp
 from lagcurve.reshape.periods.grid import EXIT, FROM, TO, UNIT, as_of, unit
 from lagcurve.reshape.periods.readings import latest, without_ties
-from lagcurve.reshape.records.rejected_rows import Counts
+from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import END, ID, Table
 
 
-class Joined:
-    """A table's records that may count, with their unit and ticks, sorted by both."""
+class JoinedRecords:
+    """A joined table's records up to each unit's exit, with their unit and ticks, sorted by both."""
 
-    def __init__(self, records: pl.DataFrame, table: Table, follow_up: FollowUp, counts: Counts) -> None:
+    def __init__(self, records: pl.DataFrame, table: Table, follow_up: FollowUp, counts: RowCounts) -> None:
         self.table, self._grid = table, follow_up.grid
-        self.records = _in_follow_up(records, table, follow_up, counts)
+        self.records = _until_exit(records, table, follow_up, counts)
         self.copies: Counter[str] = Counter()
-        """For each column of readings, the periods that have been given the reading of the period before."""
+        """For each column of readings, the number of periods given the same reading as the period before."""
         if table.kind in ("readings", "outcome readings"):
             self.records = without_ties(self.records, table, counts)
         elif table.kind == "spells":
             self._add_grace_periods(counts)
         elif table.kind == "counts":
-            (column,) = table.gives
+            (column,) = table.outputs
             self.records = self.records.with_columns(pl.int_range(1, pl.len() + 1).over(UNIT).alias(column))
 
-    def _add_grace_periods(self, counts: Counts) -> None:
+    def _add_grace_periods(self, counts: RowCounts) -> None:
         # Bridging only the gaps that a later spell closes would let the future decide who counts as treated.
         table, grid = self.table, self._grid
-        assert table.reach is not None
+        assert table.valid_for is not None
         self.records = self.records.with_columns(
-            grid.clock.after(grid.time(table, END), table.reach).alias(TO)
+            grid.clock.after(grid.time(table, END), table.valid_for).alias(TO)
         )
         counts.note(
             self.records.filter(pl.col(TO) == pl.col(FROM)),
@@ -44,11 +44,11 @@ class Joined:
 
     def episodes(self, column: str) -> pl.DataFrame:
         if self.table.kind == "spells":
-            return episodes.of_spells(self.records, self.table)
-        return episodes.of_levels(self.records, self.table, column)
+            return episodes.from_spells(self.records, self.table)
+        return episodes.from_levels(self.records, self.table, column)
 
     def values(self, periods: pl.DataFrame, columns: list[str], at: str) -> list[pl.Series]:
-        """These columns as they stand at a time of each period."""
+        """For each period, the values of these columns at the time in its column `at`."""
         if not columns:
             return []
         if self.table.kind in ("readings", "outcome readings"):
@@ -64,7 +64,8 @@ class Joined:
         return joined.select(value.fill_null(0).alias(column)).collect(engine="in-memory").get_columns()
 
 
-def _in_follow_up(records: pl.DataFrame, table: Table, follow_up: FollowUp, counts: Counts) -> pl.DataFrame:
+def _until_exit(records: pl.DataFrame, table: Table, follow_up: FollowUp, counts: RowCounts) -> pl.DataFrame:
+    """Keep the records of known units up to their exit, and count the others."""
     known = (
         follow_up.rows.select(ID, UNIT).unique(UNIT).join(follow_up.units.select(UNIT, EXIT), UNIT, "left")
     )

@@ -11,7 +11,7 @@ from lagcurve.reshape.periods import boundaries, episodes, events
 from lagcurve.reshape.periods.episodes import DECIDED
 from lagcurve.reshape.periods.follow_up import FollowUp
 from lagcurve.reshape.periods.grid import CLOSES, EXIT, FROM, NUMBER, OPENS, ORIGIN, UNIT, Grid, unit
-from lagcurve.reshape.periods.joins import Joined
+from lagcurve.reshape.periods.joins import JoinedRecords
 from lagcurve.reshape.periods.lint.uncut_starts import UncutStarts, count_misplaced
 from lagcurve.reshape.periods.short_periods import (
     EVENT,
@@ -22,58 +22,65 @@ from lagcurve.reshape.periods.short_periods import (
     half_seen,
     record_ends,
 )
-from lagcurve.reshape.records.rejected_rows import Counts
+from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import ID, START, TIME, Table
 from lagcurve.shard_keys import INPUT, PERIODS, joined_table
 
+_Source = FollowUp | JoinedRecords
+"""A table that gives columns to the periods."""
 
-class Findings(NamedTuple):
-    """What the shards report of their periods. Each field adds up."""
 
-    follow_up: Counts
-    records: Counts
+class ShardReport(NamedTuple):
+    """What a shard reports of the periods that it has made. Each field adds up over shards."""
+
+    follow_up: RowCounts
+    records: RowCounts
     uncut: UncutStarts
     time_at_risk: TimeAtRisk
     copies: Counter[str]
-    """For each working column of readings, the periods that repeat the reading of the period before."""
+    """For each working column of readings, the number of periods that repeat the reading of the period before."""
 
 
 @dataclass(frozen=True)
 class PeriodBuilder:
+    """The two passes of `to_periods` over a shard: `check_follow_up`, and then `expand` to make the periods."""
+
     units: Table
     joined: tuple[Table, ...]
     grid: Grid
-    rivals: tuple[str, ...]
-    """The outcomes of which only a period's first counts."""
+    competing: tuple[str, ...]
+    """The competing outcomes, of which only the first in a period counts."""
     treatments: tuple[str, ...]
     """The working columns whose starts cut the periods."""
 
     @property
-    def gives(self) -> dict[str, str]:
-        """The periods' columns after the id and the time."""
-        return {key: name for table in (self.units, *self.joined) for key, name in table.gives.items()}
+    def outputs(self) -> dict[str, str]:
+        """The user's name for each working column of the periods, after the id and the time."""
+        return {key: name for table in (self.units, *self.joined) for key, name in table.outputs.items()}
 
     @property
     def outcomes(self) -> list[str]:
+        """The working columns that say whether an event happened within the period."""
         return [column for table in (self.units, *self.joined) for column in table.events]
 
-    def survey(self, shard: Shard) -> tuple[Counts, Horizon]:
-        """The faults in follow-up, and how far it reaches."""
+    def check_follow_up(self, shard: Shard) -> tuple[RowCounts, Horizon]:
+        """Count the shard's overlapping rows and overlong follow-up, and find how far its follow-up reaches."""
         follow_up = FollowUp(shard.table(INPUT), self.units, self.grid)
         return follow_up.faults(), Horizon.of(follow_up)
 
-    def expand(self, shard: Shard, horizon: Horizon) -> Findings:
-        follow_up, counts = FollowUp(shard.table(INPUT), self.units, self.grid), Counts()
+    def expand(self, shard: Shard, horizon: Horizon) -> ShardReport:
+        """Make and save the shard's periods, with their covariates, treatments and outcomes."""
+        follow_up, counts = FollowUp(shard.table(INPUT), self.units, self.grid), RowCounts()
         ending = {column: events.row_events(follow_up, column, counts) for column in self.units.events}
         joined = [
-            Joined(shard.table(joined_table(index)), table, follow_up, counts)
+            JoinedRecords(shard.table(joined_table(index)), table, follow_up, counts)
             for index, table in enumerate(self.joined)
         ]
-        sources: list[FollowUp | Joined] = [follow_up, *joined]
-        happenings = [(self.units, column, rows) for column, rows in ending.items()]
-        happenings += [(each.table, column, each.records) for each in joined for column in each.table.events]
-        all_events = _merged_records([rows for *_, rows in happenings])
-        treated = {key: each for each in sources for key in self.treatments if key in each.table.gives}
+        sources: list[_Source] = [follow_up, *joined]
+        event_tables = [(self.units, key, rows) for key, rows in ending.items()]
+        event_tables += [(each.table, key, each.records) for each in joined for key in each.table.events]
+        all_events = _merged_records([rows for *_, rows in event_tables])
+        treated = {key: each for each in sources for key in self.treatments if key in each.table.outputs}
         spells = {key: each.episodes(key) for key, each in treated.items()}
 
         periods = self._periods(follow_up, [(treated[key].table, spells[key]) for key in spells], all_events)
@@ -82,20 +89,18 @@ class PeriodBuilder:
         periods = periods.with_columns(decided)
         columns = list(treatments)
         for each in sources:
-            others = [key for key in each.table.gives if key not in treated and key not in each.table.events]
-            columns += each.values(
-                periods, others, CLOSES if each.table.kind == "outcome readings" else DECIDED
-            )
+            at = CLOSES if each.table.kind == "outcome readings" else DECIDED
+            columns += each.values(periods, [key for key in each.table.values if key not in treated], at)
         firsts = [
-            events.first_in_period(periods, rows, table, key, counts) for table, key, rows in happenings
+            events.first_in_period(periods, rows, table, key, counts) for table, key, rows in event_tables
         ]
         ended = _merged_records([rows.filter(pl.col(FROM) == pl.col(EXIT)) for rows in ending.values()])[UNIT]
         periods = self._with_outcomes(periods.hstack(firsts), ended, treatments)
 
         self._save(shard, periods, follow_up, columns)
-        left_out = Counts()
+        left_out = RowCounts()
         follow_up.count_time_left_out(periods, left_out)
-        return Findings(
+        return ShardReport(
             left_out,
             counts,
             UncutStarts() if self.treatments else _uncut(periods, follow_up, joined, all_events),
@@ -118,13 +123,16 @@ class PeriodBuilder:
     def _with_outcomes(
         self, periods: pl.DataFrame, ended: pl.Series, treatments: list[pl.Series]
     ) -> pl.DataFrame:
-        """From each event's first ticks in the period to 1, 0 or null. The units that `ended` were not lost."""
+        """Turn the time of each outcome's first event in a period into 1, 0 or null; add `LOST`, `EVENT`, `TREATED`.
+
+        The units in `ended` left follow-up with an event, and so were not lost.
+        """
         ends_here = unit.is_in(ended.implode()) & (pl.col(EXIT) <= pl.col(CLOSES))
 
         def outcome(column: str) -> pl.Expr:
-            deciding = self.rivals if column in self.rivals else [column]
+            deciding = self.competing if column in self.competing else [column]
             known = pl.any_horizontal(half_seen(self.grid), ends_here, pl.col(deciding).is_not_null())
-            return pl.when(known).then(events.happened(column, self.rivals).cast(pl.Int8)).alias(column)
+            return pl.when(known).then(events.happened(column, self.competing).cast(pl.Int8)).alias(column)
 
         cut_short = (pl.col(EXIT) + self.grid.clock.slack < pl.col(CLOSES)) & ~ends_here
         on = [~episodes.untreated(pl.lit(each), each.dtype).fill_null(True) for each in treatments]
@@ -142,11 +150,11 @@ class PeriodBuilder:
         time = self.times(periods[NUMBER])
         by_key = {each.name: each for each in (*columns, *periods[self.outcomes].iter_columns())}
         named = [ids.cast(self.units.schema[ID]).alias(self.units.names[ID]), time.alias(TIME)]
-        named += [by_key[key].alias(name) for key, name in self.gives.items()]
+        named += [by_key[key].alias(name) for key, name in self.outputs.items()]
         shard.save_table(PERIODS, pl.DataFrame(named))
 
     def times(self, numbers: pl.Series) -> pl.Series:
-        """Each period's `time`: its number, or on a shared grid its start there."""
+        """The `time` of the periods with these numbers: the number itself, or on a shared grid the period's start."""
         clock, given = self.grid.clock, self.units.schema[START]
         if self.grid.origin is None:
             return numbers
@@ -167,9 +175,10 @@ def _merged_records(records: list[pl.DataFrame]) -> pl.DataFrame:
 
 
 def _uncut(
-    periods: pl.DataFrame, follow_up: FollowUp, joined: list[Joined], outcomes: pl.DataFrame
+    periods: pl.DataFrame, follow_up: FollowUp, joined: list[JoinedRecords], outcomes: pl.DataFrame
 ) -> UncutStarts:
-    sources: list[FollowUp | Joined] = [each for each in joined if each.table.kind in ("spells", "counts")]
+    """Count what is misplaced by starts between boundaries, for each column that could be the treatment."""
+    sources: list[_Source] = [each for each in joined if each.table.kind in ("spells", "counts")]
     if follow_up.has_start_stop_rows:
         sources.append(follow_up)
     found = {}
@@ -180,9 +189,8 @@ def _uncut(
             for each in joined
             if each.table.kind in ("readings", "counts") and each is not source
         ]
-        for key, name in table.gives.items():
-            if key not in table.events and not table.schema.get(key, pl.Int8()).is_nested():
-                found[name] = count_misplaced(
-                    source.episodes(key), table, periods, follow_up, readings, outcomes
-                )
+        for key in table.values:
+            if not table.schema.get(key, pl.Int8()).is_nested():
+                counts = count_misplaced(source.episodes(key), table, periods, follow_up, readings, outcomes)
+                found[table.outputs[key]] = counts
     return UncutStarts(found)

@@ -1,4 +1,4 @@
-"""Before any period is made: the grid, and how much memory the periods will need."""
+"""Before any period is made, choose the grid and estimate how much memory the periods will need."""
 
 import math
 from collections.abc import Sequence
@@ -9,28 +9,30 @@ import polars as pl
 from lagcurve.engine.interface import Engine
 from lagcurve.engine.memory_plan import Footprint
 from lagcurve.errors import LagcurveError
-from lagcurve.reshape.inputs.ticks import Clock, common_form, tick_scale
+from lagcurve.reshape.inputs.ticks import Clock, cast_times, tick_scale
 from lagcurve.reshape.inputs.time_units import MOST_TIMES, Span
 from lagcurve.reshape.periods.grid import Grid
-from lagcurve.reshape.records.tables import END, START, Opened
+from lagcurve.reshape.records.tables import END, START, OpenTable
 
 _FEWEST_TICKS = 1_000
 _RECORDS_OF_A_UNIT = 100
 _BOOKKEEPING_BYTES = 160
-"""For each row in hand: its unit, ticks and boundaries, and the indices of sorts and joins."""
+"""The working memory for each row in hand: its unit, ticks and boundaries, and the indices of sorts and joins."""
 
 
 class Layout(NamedTuple):
+    """The grid of periods, and about how many there will be."""
+
     grid: Grid
     growth: pl.Expr | None = None
     """About how many periods each row of data becomes."""
     periods: int = 0
     longest: int = 0
-    """Their sum, and the largest."""
+    """About how many periods there are in all, and the most that one row of data becomes."""
 
 
-def lay_out(
-    units: Opened,
+def plan_layout(
+    units: OpenTable,
     form: pl.DataType,
     every: Span,
     origin: str,
@@ -38,10 +40,11 @@ def lay_out(
     until: pl.Series | None,
     engine: Engine,
 ) -> Layout:
-    start, end = (common_form(pl.col(column), units.table.schema[column], form) for column in (START, END))
+    """Choose the grid and estimate the number of periods, in one pass over the main table."""
+    start, end = (cast_times(pl.col(column), units.table.schema[column], form) for column in (START, END))
     covers, first, last = end > start, start.to_physical(), end.to_physical()
     if until is not None:
-        last = pl.max_horizontal(first, pl.min_horizontal(last, _in_form(until, form).to_physical()))
+        last = pl.max_horizontal(first, pl.min_horizontal(last, _literal(until, form).to_physical()))
     spans = ((last.cast(pl.Float64) - first) / Clock(form, every).length(every)).ceil()
     spans = spans.clip(upper_bound=follow_up) if follow_up else spans
     facts = {
@@ -65,7 +68,7 @@ def lay_out(
         shared = clock.calendar_origin(earliest)
         entry = pl.DataFrame({START: pl.Series([earliest], dtype=form)}).with_columns(origin=shared)
         number = entry.select(clock.period_of(pl.col("origin"), clock.ticks(pl.col(START)))).item()
-    ticks = None if until is None else pl.select(clock.ticks(_in_form(until, form))).item()
+    ticks = None if until is None else pl.select(clock.ticks(_literal(until, form))).item()
     grid = Grid(clock, shared, number, follow_up, ticks)
     # Such a grid is about to be refused, and must not first ask for the room to expand.
     if longest > MOST_TIMES + 1:
@@ -73,15 +76,18 @@ def lay_out(
     return Layout(grid, spans.cast(pl.Int64) + 1, int(periods), int(longest))
 
 
-def _in_form(time: pl.Series, form: pl.DataType) -> pl.Expr:
-    """Among whole numbers, a fraction lets in just what the whole number below it does."""
+def _literal(time: pl.Series, form: pl.DataType) -> pl.Expr:
+    """A single time as a literal of type `form`. Among whole numbers a fraction is rounded down, to the same effect."""
     if form == pl.Int64:
         return pl.lit(math.floor(time.item()), pl.Int64)
-    return common_form(pl.lit(time).first(), time.dtype, form)
+    return cast_times(pl.lit(time).first(), time.dtype, form)
 
 
 def footprint(sizes: Sequence[tuple[int, int]], layout: Layout) -> Footprint:
-    """Records and periods alike count as rows. A period is at most as wide as all the tables together."""
+    """The memory that the job needs, from each table's number of rows and bytes a row.
+
+    Records and periods alike count as rows. A period is at most as wide as all the tables together.
+    """
     rows = sum(count for count, _ in sizes) + layout.periods
     widest = sizes[0][1] + sum(max(width - 16, 0) for _, width in sizes[1:])
     stored = sum(count * width for count, width in sizes) + layout.periods * widest

@@ -1,4 +1,4 @@
-"""The latest value of each column of readings, in time that grows with the number of cells."""
+"""Carry each column's last reading forward to the periods, in time proportional to the number of cells."""
 
 from collections.abc import Iterator
 
@@ -7,21 +7,21 @@ import polars as pl
 
 from lagcurve.arrays import Array
 from lagcurve.reshape.inputs.ticks import FARTHEST
-from lagcurve.reshape.periods.grid import FROM, OPENS, UNIT, Grid, continues, row_in_force
-from lagcurve.reshape.records.rejected_rows import Counts
+from lagcurve.reshape.periods.grid import FROM, OPENS, UNIT, Grid, row_in_force, same_unit
+from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import START, Table
 
 
-def without_ties(records: pl.DataFrame, table: Table, counts: Counts) -> pl.DataFrame:
-    """One row for each unit and time, with each column's largest value."""
-    repeats = continues & pl.col(FROM).eq_missing(pl.col(FROM).shift(1))
+def without_ties(records: pl.DataFrame, table: Table, counts: RowCounts) -> pl.DataFrame:
+    """Merge the readings that share a unit and time into one row, with each column's largest value."""
+    repeats = same_unit & pl.col(FROM).eq_missing(pl.col(FROM).shift(1))
     tied = records.select(repeats | repeats.shift(-1, fill_value=False)).to_series()
     merged = records.filter(tied)
     differ: Array = np.zeros(0, bool)
     if merged.height:
         times = merged.lazy().group_by(UNIT, FROM, maintain_order=True)
         merged = times.agg(pl.all().sort(nulls_last=False).last()).collect(engine="in-memory")
-        distinct = times.agg(pl.col(list(table.gives)).drop_nulls().n_unique() > 1).drop(UNIT, FROM)
+        distinct = times.agg(pl.col(list(table.outputs)).drop_nulls().n_unique() > 1).drop(UNIT, FROM)
         differ = np.any(distinct.collect(engine="in-memory").to_numpy(), axis=1)
         records = pl.concat([records.filter(~tied), merged[records.columns]]).sort(UNIT, FROM)
     counts.note(
@@ -36,7 +36,7 @@ def without_ties(records: pl.DataFrame, table: Table, counts: Counts) -> pl.Data
 def latest(
     periods: pl.DataFrame, at: str, records: pl.DataFrame, columns: list[str], table: Table, grid: Grid
 ) -> Iterator[tuple[pl.Series, int]]:
-    """Each column's latest value at a time of each period, and how many repeat the reading of the period before.
+    """Yield each column's last reading by each period's time `at`, and how many periods repeat the one before.
 
     The reading of an outcome must lie within the period.
     """
@@ -49,9 +49,9 @@ def latest(
         earliest = np.maximum(earliest, last_row(OPENS) + 1)
     # A last row of nulls stands for no reading. It is also row -1.
     none, needed, index = records.height, periods[at].to_numpy(), pl.get_index_type()
-    expiry = (
-        grid.clock.after(grid.time(table, START), table.reach) if table.reach else pl.repeat(FARTHEST, none)
-    )
+    expiry = pl.repeat(FARTHEST, none)
+    if table.valid_for:
+        expiry = grid.clock.after(grid.time(table, START), table.valid_for)
     expires = np.append(records.select(expiry).to_series().to_numpy(), 0)
     readings = records[columns][
         pl.int_range(none, dtype=index, eager=True).append(pl.Series([None], dtype=index))

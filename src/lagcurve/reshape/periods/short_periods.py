@@ -21,7 +21,8 @@ from lagcurve.shard_keys import MENDED_PERIODS, PERIOD_ENDS, PERIODS
 LOST, TREATED, EVENT = "lost", "treated", "event"
 """Whether a unit was lost within the period, whether it was treated at its start, and whether an outcome is 1."""
 _SHARE, _CREDITED = "share", "credited"
-_ROOM = "room"
+"""The share of a period for which a unit was at risk, and whether the actuarial rule credits it with all of it."""
+_OBSERVABLE = "observable"
 """The share of the period, as it lies on the grid, that anyone could have been seen for. Below 0 if none."""
 _INCOMPLETE = "incomplete"
 """Whether the period ends later than the unit could have been followed."""
@@ -30,15 +31,18 @@ _STRATUM = NUMBER, SHIFTED, TREATED
 
 _STANDARD_ERRORS = 2.5
 _FEWEST_LOST = 7
-"""Fewer cannot be that many standard errors off."""
+"""The fewest lost units with which the time at risk can be off by `_STANDARD_ERRORS`."""
 _NEVER_MATTERS, _ALWAYS_MATTERS = 0.01, 0.05
-"""Errors in the time at risk. Between them it matters if it moves the events by half their standard error."""
+"""Limits on the time at risk's relative error. Between them it matters if it moves the events by half an SE."""
 _SMALLEST_COHORT = 20
 
 
 @dataclass(frozen=True)
 class Horizon:
-    """Nobody is seen after `latest`, or for longer than `longest`, both in ticks. Events cannot change that."""
+    """The limits of follow-up, in ticks: nobody is seen after `latest`, or for longer than `longest`.
+
+    Events cannot change either.
+    """
 
     latest: int | None
     longest: int
@@ -56,6 +60,7 @@ class Horizon:
 
 
 def half_seen(grid: Grid) -> pl.Expr:
+    """Whether a unit was followed for at least half of the period, so that the actuarial rule credits it."""
     return 2 * pl.col(SEEN) + grid.clock.slack >= pl.col(CLOSES) - pl.col(OPENS)
 
 
@@ -71,18 +76,21 @@ class TimeAtRisk:
 
 def _summed(rows: pl.DataFrame) -> pl.DataFrame:
     keys = [*_STRATUM, _INCOMPLETE]
-    return rows.group_by(keys).agg(pl.exclude(*keys, _ROOM).sum(), pl.max(_ROOM)).sort(keys)
+    return rows.group_by(keys).agg(pl.exclude(*keys, _OBSERVABLE).sum(), pl.max(_OBSERVABLE)).sort(keys)
 
 
 def record_ends(shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, horizon: Horizon) -> TimeAtRisk:
-    """Save `PERIOD_ENDS`. The periods have `LOST`, `TREATED` and `EVENT`."""
+    """Save the periods that are or could be cut short as `PERIOD_ENDS`, and sum the shard's time at risk.
+
+    `periods` have `LOST`, `TREATED` and `EVENT`.
+    """
     clock, origin, limit, last = follow_up.grid.clock, pl.col(ORIGIN), pl.col("limit"), pl.col("complete")
     opens, closes = clock.boundary(origin, last), clock.boundary(origin, last + 1)
     limits = (
         follow_up.units.lazy()
         .select(UNIT, ORIGIN, limit=(pl.col(ENTRY) + horizon.longest).clip(upper_bound=horizon.latest))
         .with_columns(complete=clock.periods_by(origin, limit + clock.slack))
-        .select(UNIT, last, ((limit - opens - clock.slack) / (closes - opens)).alias(_ROOM))
+        .select(UNIT, last, ((limit - opens - clock.slack) / (closes - opens)).alias(_OBSERVABLE))
     )
     lost, share, ahead = pl.col(LOST), pl.col(_SHARE), pl.col(NUMBER) - last - 1
     rows = (
@@ -94,7 +102,7 @@ def record_ends(shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, horizo
             EVENT,
             pl.when(lost).then(pl.col(SEEN) / (pl.col(CLOSES) - pl.col(OPENS))).otherwise(1.0).alias(_SHARE),
             (~lost | half_seen(follow_up.grid)).alias(_CREDITED),
-            (pl.col(_ROOM) - ahead).alias(_ROOM),
+            (pl.col(_OBSERVABLE) - ahead).alias(_OBSERVABLE),
             (ahead >= 0).alias(_INCOMPLETE),
         )
         .collect(engine="in-memory")
@@ -104,7 +112,7 @@ def record_ends(shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, horizo
     sums = rows.select(
         *_STRATUM,
         _INCOMPLETE,
-        _ROOM,
+        _OBSERVABLE,
         pl.col(LOST, EVENT, _CREDITED).cast(pl.Int64),
         rows=pl.lit(1, pl.Int64),
         observed=share,
@@ -116,24 +124,26 @@ def record_ends(shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, horizo
 
 @dataclass(frozen=True)
 class Mending:
+    """Which periods, by number, need correcting because the actuarial rule fails in them. False if none does."""
+
     unmeasured: tuple[int, ...] = ()
     """The periods that are unmeasured for all who could not have completed them, with or without an event."""
     unreached: tuple[int, ...] = ()
-    """Those of them that nobody could have completed, which get no rows."""
+    """The `unmeasured` periods that nobody could have completed, which get no rows."""
     redrawn: tuple[int, ...] = ()
     """The periods in which a lost unit's chance of being credited is the share for which it was seen. Of those with
     an event, nobody knows who would have shared the others' end."""
     redrawn_if_shifted: tuple[int, ...] = ()
-    """The same for the periods that a start of treatment has moved, which overhang an end that is on the grid."""
+    """The periods redrawn only where a start of treatment has moved them, to overhang an end on the grid."""
     rows: int = 0
     events: int = 0
-    """How many of each are left out of the `unmeasured` periods."""
+    """How many rows, and how many events, are left out of the `unmeasured` periods."""
 
     def __bool__(self) -> bool:
         return bool(self.unmeasured or self.redrawn or self.redrawn_if_shifted)
 
     def messages(self, labels: Callable[[pl.Series], pl.Series]) -> list[str]:
-        """`labels` gives the `time` of periods' numbers."""
+        """The warnings that describe the corrections. `labels` turns periods' numbers into their `time`."""
 
         def times(numbers: tuple[int, ...]) -> str:
             return f"time{'s' * (len(numbers) > 1)} {listed(labels(pl.Series(numbers)))}"
@@ -157,6 +167,7 @@ class Mending:
 
 
 def plan_mending(time_at_risk: TimeAtRisk) -> Mending:
+    """Find the periods in which credited and observed time at risk differ by enough to matter."""
     cells, incomplete, events = time_at_risk.cells, pl.col(_INCOMPLETE), pl.col(EVENT)
     error = pl.col("error").abs()
     # If the incomplete cell is mended, the other has only its own time left.
@@ -169,7 +180,7 @@ def plan_mending(time_at_risk: TimeAtRisk) -> Mending:
     lost, only_events = pl.col(LOST).sum(), pl.col(_CREDITED).sum() <= events.sum()
     cohort = cells.group_by(NUMBER).agg(pl.sum("rows"))["rows"].sort().tail(1).sum()
     certain = (lost > 0) & (events.sum() > 0) & only_events & (cohort >= _SMALLEST_COHORT)
-    unreached = (pl.max(_ROOM) < 1 - _ALWAYS_MATTERS) & ((lost >= _FEWEST_LOST) | certain)
+    unreached = (pl.max(_OBSERVABLE) < 1 - _ALWAYS_MATTERS) & ((lost >= _FEWEST_LOST) | certain)
     cells = cells.with_columns(wrong=wrong, unreached=unreached.over(NUMBER))
 
     def periods(*conditions: pl.Expr) -> tuple[int, ...]:
@@ -191,7 +202,10 @@ def plan_mending(time_at_risk: TimeAtRisk) -> Mending:
 
 
 def _explain_single_period(cells: pl.DataFrame) -> None:
-    """Mending would leave nothing. If every unit is credited, the risk is still that of some time."""
+    """Refuse or warn when nobody is followed for a whole period, so that mending would leave nothing.
+
+    If every unit is credited, the risk is still that of some time, and a warning is enough.
+    """
     cause = "Nobody is followed for a whole period, so all are cut short"
     if cells[_CREDITED].sum() < cells["rows"].sum():
         raise LagcurveError(f"{cause}, and their risks would be too high. Use a smaller every.")
@@ -199,7 +213,10 @@ def _explain_single_period(cells: pl.DataFrame) -> None:
 
 
 def mend(shard: Shard, mending: Mending, outcomes: list[int]) -> None:
-    """Save `MENDED_PERIODS`. `outcomes` are the positions of the columns of events; the id comes first."""
+    """Correct a shard's periods, and save them as `MENDED_PERIODS`.
+
+    `outcomes` are the positions of the columns of events; the id comes first.
+    """
     given, ends = shard.table(PERIODS), shard.table(PERIOD_ENDS)
     periods = renamed(given.lazy(), list(map(str, range(given.width)))).collect(engine="in-memory")
     number, ids = pl.col(NUMBER), periods.to_series(0).gather(ends["row"])
@@ -208,7 +225,7 @@ def mend(shard: Shard, mending: Mending, outcomes: list[int]) -> None:
     unmeasured = pl.col(_INCOMPLETE) & number.is_in(mending.unmeasured)
     # A later row would prove that there was no event, and a period wholly past the end is no period.
     after = unmeasured.cum_sum().over(ids.rle_id()) > unmeasured.cast(pl.UInt32)
-    dropped = after | (unmeasured & ((pl.col(_ROOM) <= 0) | number.is_in(mending.unreached)))
+    dropped = after | (unmeasured & ((pl.col(_OBSERVABLE) <= 0) | number.is_in(mending.unreached)))
     draws = pl.Series(uniforms(stable_keys(ids), ends[NUMBER].to_numpy()))
     credited = pl.lit(draws) < pl.col(_SHARE)
 

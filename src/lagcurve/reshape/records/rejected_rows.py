@@ -13,17 +13,18 @@ _FEWEST_THAT_MATTER = 5
 
 
 @dataclass(frozen=True)
-class Notice:
-    """One thing to tell of one table."""
+class RowProblem:
+    """The wording of one kind of problem with one table's rows."""
 
     rank: int
+    """Its place in the order of the messages."""
     what: str
     noun: str
     remedy: str
     names: tuple[str, ...]
-    """Of the example's values."""
-    matters: float = 0
-    """If above 0, it is told only of several rows, and at least this share of those that were looked at."""
+    """The user's names for the columns that the example row shows."""
+    min_share: float = 0
+    """If above 0, it is reported only for several rows, and at least this share of those that were checked."""
 
     def message(self, count: int, example: tuple[Any, ...]) -> str:
         values = ", ".join(f"{name} {shown(value)}" for name, value in zip(self.names, example, strict=True))
@@ -31,12 +32,14 @@ class Notice:
 
 
 @dataclass
-class Counts:
-    found: dict[Notice, tuple[int, tuple[Any, ...]]] = field(default_factory=dict)
-    asked: int = 0
-    """Every shard asks the same questions in the same order, which is the order of the messages."""
-    looked_at: Counter[int] = field(default_factory=Counter)
-    """By rank."""
+class RowCounts:
+    """The number of rows with each problem, and an example of each. The shards' counts add up."""
+
+    found: dict[RowProblem, tuple[int, tuple[Any, ...]]] = field(default_factory=dict)
+    checks: int = 0
+    """The number of checks so far. Every shard makes them in the same order, which is that of the messages."""
+    rows_checked: Counter[int] = field(default_factory=Counter)
+    """The number of rows that each check looked at, by its rank."""
 
     def note(
         self,
@@ -46,31 +49,32 @@ class Counts:
         remedy: str = "",
         noun: str = "row",
         among: int = 0,
-        matters: float = 0,
+        min_share: float = 0,
     ) -> None:
-        """Count these rows, which have the table's id and times, and were found `among` so many."""
-        self.asked += 1
-        self.looked_at[self.asked] = among
+        """Count `rows` as having the problem `what`, out of `among` checked. They have the table's id and times."""
+        self.checks += 1
+        self.rows_checked[self.checks] = among
         if rows.height:
-            notice = Notice(self.asked, what, noun, remedy, tuple(table.names.values()), matters)
-            self.found[notice] = rows.height, first_example(rows, list(table.names))
+            problem = RowProblem(self.checks, what, noun, remedy, tuple(table.names.values()), min_share)
+            self.found[problem] = rows.height, first_example(rows, list(table.names))
 
-    def __add__(self, other: "Counts") -> "Counts":
+    def __add__(self, other: "RowCounts") -> "RowCounts":
         found = dict(self.found)
-        for notice, (count, example) in other.found.items():
-            known, earlier = found.get(notice, (0, example))
-            found[notice] = known + count, min(earlier, example)
-        return Counts(found, self.asked, self.looked_at + other.looked_at)
+        for problem, (count, example) in other.found.items():
+            known, earlier = found.get(problem, (0, example))
+            found[problem] = known + count, min(earlier, example)
+        return RowCounts(found, self.checks, self.rows_checked + other.rows_checked)
 
     def messages(self) -> list[str]:
         return [
-            notice.message(count, example)
-            for notice, (count, example) in sorted(self.found.items(), key=lambda each: each[0].rank)
-            if not notice.matters
-            or count >= max(_FEWEST_THAT_MATTER, notice.matters * self.looked_at[notice.rank])
+            problem.message(count, example)
+            for problem, (count, example) in sorted(self.found.items(), key=lambda each: each[0].rank)
+            if not problem.min_share
+            or count >= max(_FEWEST_THAT_MATTER, problem.min_share * self.rows_checked[problem.rank])
         ]
 
 
 def first_example(rows: pl.DataFrame, columns: list[str]) -> tuple[Any, ...]:
+    """The `columns` of the first row in the order of id and then `columns`."""
     least = rows.filter(pl.col(ID).eq_missing(pl.col(ID).min()))
     return least.select(columns).sort(columns).row(0)

@@ -14,26 +14,26 @@ from lagcurve.reshape.inputs.time_units import Span, as_span, require_time
 from lagcurve.reshape.records.declarations import Events, Readings, Records, Spells
 
 ID, START, END = "id", "start", "end"
-"""A record with a single time has it as `START`."""
+"""The working names of a table's id and times. A record with a single time has it as `START`."""
 TIME = "time"
-"""The new column."""
+"""The name of the column that numbers or dates the periods in the result."""
 
 
 @dataclass(frozen=True)
 class Table:
-    """What the workers need to know of a table. Its rows travel apart from it."""
+    """What the workers need to know of one input table of `to_periods`, without its rows."""
 
     kind: Literal["units", "readings", "outcome readings", "spells", "counts", "outcomes"]
     label: str
-    """What messages call it."""
+    """What messages call the table."""
     names: dict[str, str]
-    """The user's names for the id and the times."""
-    gives: dict[str, str] = field(default_factory=dict)
-    """The user's name for each working column that it adds to the periods."""
+    """The user's names for the id and the times, by working name."""
+    outputs: dict[str, str] = field(default_factory=dict)
+    """The user's name for each working column that the table adds to the periods."""
     events: tuple[str, ...] = ()
-    """Those of them that say whether an event happened within the period."""
-    reach: Span | None = None
-    """How long after its time, or its end, a record still counts."""
+    """The columns of `outputs` that say whether an event happened within the period."""
+    valid_for: Span | None = None
+    """How long a record still counts after its time, or its end: a reading's `max_age` or a spell's `gap`."""
     schema: pl.Schema = field(default_factory=pl.Schema)
     """The types of the working columns, once the table is open."""
 
@@ -41,21 +41,29 @@ class Table:
     def times(self) -> list[str]:
         return [column for column in (START, END) if column in self.names]
 
+    @property
+    def values(self) -> list[str]:
+        """The columns of `outputs` that are not `events`."""
+        return [column for column in self.outputs if column not in self.events]
 
-class Opened(NamedTuple):
+
+class OpenTable(NamedTuple):
+    """An input table's description, with its rows under working names."""
+
     table: Table
     rows: pl.LazyFrame
     source: Source
-    """Keeps any temporary copy that `rows` reads."""
+    """The open data, which keeps alive any temporary copy that `rows` reads."""
 
 
-def open_units(data: Any, id: str, start: str | None, end: str, events: Sequence[str]) -> Opened:
+def open_units(data: Any, id: str, start: str | None, end: str, events: Sequence[str]) -> OpenTable:
+    """Open the main table, which gives each unit's follow-up. Without `start`, every row starts at 0."""
     names = {ID: id} | ({} if start is None else {START: start}) | {END: end}
     table, rows, source = _open(Table("units", "data", names), data, "unit", events)
     for column in table.events:
         if not ((dtype := table.schema[column]).is_numeric() or dtype == pl.Boolean):
             raise LagcurveError(
-                f"Column {table.gives[column]!r} (events) has type {dtype}. Make a 0/1 column for each kind of event."
+                f"Column {table.outputs[column]!r} (events) has type {dtype}. Make a 0/1 column for each kind of event."
             )
     if start is None:
         if table.schema[END] in (pl.Date, pl.Datetime):
@@ -63,10 +71,11 @@ def open_units(data: Any, id: str, start: str | None, end: str, events: Sequence
                 f"Column {end!r} holds dates, so follow-up cannot start at 0. Name a column as start."
             )
         rows = rows.with_columns(pl.lit(0).cast(table.schema[END]).alias(START))
-    return Opened(replace(table, schema=rows.collect_schema()), rows, source)
+    return OpenTable(replace(table, schema=rows.collect_schema()), rows, source)
 
 
-def open_records(records: Records, index: int, units: Table) -> Opened:
+def open_records(records: Records, index: int, units: Table) -> OpenTable:
+    """Open the table of `join[index]`."""
     id, key = units.names[ID], f"join {index}"
     if isinstance(records, Readings):
         names, label = {ID: id, START: records.time}, f"the readings in join[{index}]"
@@ -83,7 +92,7 @@ def open_records(records: Records, index: int, units: Table) -> Opened:
         table, rows, source = _open(table, records.data, key)
     except LagcurveError as error:
         raise LagcurveError(f"In {table.label}: {error}") from error
-    if not table.gives:
+    if not table.outputs:
         raise LagcurveError(
             f"There is no column but the id and the time in {table.label}. To count its rows, use lc.Events."
         )
@@ -91,11 +100,12 @@ def open_records(records: Records, index: int, units: Table) -> Opened:
         argument = "gap" if isinstance(records, Spells) else "max_age"
         if (length := getattr(records, argument)) is not None or argument == "gap":
             _require_alike_times(units, table)
-            table = replace(table, reach=as_span(argument, length, units.names[END], units.schema[END], True))
-    return Opened(table, rows, source)
+            span = as_span(argument, length, units.names[END], units.schema[END], may_be_zero=True)
+            table = replace(table, valid_for=span)
+    return OpenTable(table, rows, source)
 
 
-def _open(table: Table, data: Any, prefix: str, events: Sequence[str] = ()) -> Opened:
+def _open(table: Table, data: Any, prefix: str, events: Sequence[str] = ()) -> OpenTable:
     given = [*table.names.values(), *events]
     if twice := [name for name in given if given.count(name) > 1]:
         raise LagcurveError(f"Column {twice[0]!r} is given twice. Give each column one role.")
@@ -104,7 +114,7 @@ def _open(table: Table, data: Any, prefix: str, events: Sequence[str] = ()) -> O
     if END not in table.names:
         roles[table.names[START]] = "time"
     # Spells and events give one named column. The other tables give all of theirs.
-    whole = not table.gives
+    whole = not table.outputs
     source = open_for_reshaping(data, roles, [times], whole)
     position = {name: index for index, name in enumerate(source.schema)}
     carried = storable_columns(source) if whole else []
@@ -130,7 +140,8 @@ def _open(table: Table, data: Any, prefix: str, events: Sequence[str] = ()) -> O
                 f"Column {name!r} has type {schema[key]}. Give a reading one plain value a column."
             )
     outcomes = table.events + tuple(key for key, name in values.items() if name in events)
-    return Opened(replace(table, schema=schema, gives=table.gives | values, events=outcomes), rows, source)
+    table = replace(table, schema=schema, outputs=table.outputs | values, events=outcomes)
+    return OpenTable(table, rows, source)
 
 
 def _is_empty(rows: pl.LazyFrame) -> bool:
@@ -144,14 +155,14 @@ def no_rows() -> LagcurveError:
 
 def output_columns(tables: Sequence[Table], *kinds: str) -> dict[str, str]:
     """The user's name for each working column that the tables of these kinds add to the periods."""
-    return {key: name for table in tables if table.kind in kinds for key, name in table.gives.items()}
+    return {key: name for table in tables if table.kind in kinds for key, name in table.outputs.items()}
 
 
 def require_distinct_names(tables: Sequence[Table]) -> None:
     sources: dict[str, list[str]] = {TIME: ["the periods' own times"]}
     sources.setdefault(tables[0].names[ID], []).append("the id")
     for table in tables:
-        for name in table.gives.values():
+        for name in table.outputs.values():
             sources.setdefault(name, []).append(table.label)
     if clashes := [name for name, labels in sources.items() if len(labels) > 1]:
         raise LagcurveError(
@@ -160,8 +171,8 @@ def require_distinct_names(tables: Sequence[Table]) -> None:
         )
 
 
-def time_form(tables: Sequence[Table], every: Span) -> pl.DataType:
-    """The one type in which all times are compared."""
+def common_time_type(tables: Sequence[Table], every: Span) -> pl.DataType:
+    """The one type in which all the tables' times are compared."""
     units = tables[0]
     for table in tables:
         _require_alike_times(units, table)
@@ -170,7 +181,7 @@ def time_form(tables: Sequence[Table], every: Span) -> pl.DataType:
         return pl.Datetime("us", dtype.time_zone)
     if not dtype.is_numeric():
         return pl.Date() if dtype == pl.Date else pl.Duration("us")
-    spans = [every, *(table.reach for table in tables if table.reach)]
+    spans = [every, *(table.valid_for for table in tables if table.valid_for)]
     dtypes = [table.schema[column] for table in tables for column in table.times]
     whole = all(each.is_integer() or each == pl.Null for each in dtypes)
     return pl.Int64() if whole and all(isinstance(span.count, int) for span in spans) else pl.Float64()
@@ -192,8 +203,8 @@ def _require_alike_times(units: Table, table: Table) -> None:
             )
 
 
-def id_form(tables: Sequence[Table]) -> pl.DataType:
-    """The one type in which all ids are compared."""
+def common_id_type(tables: Sequence[Table]) -> pl.DataType:
+    """The one type in which all the tables' ids are compared."""
     own, name = tables[0].schema[ID], tables[0].names[ID]
     if own.is_nested() or own.is_object():
         raise LagcurveError(f"Column {name!r} (id) has type {own}. Convert it to whole numbers or text.")

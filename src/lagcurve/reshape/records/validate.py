@@ -1,4 +1,4 @@
-"""A first, streaming look at each table: its size, and the rows that are wrong in themselves."""
+"""A first, streaming pass over each table: measure its size, and refuse rows that are invalid in themselves."""
 
 from dataclasses import dataclass
 
@@ -7,23 +7,25 @@ import polars as pl
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError
 from lagcurve.reshape.inputs.open_table import row_bytes
-from lagcurve.reshape.inputs.ticks import common_form
-from lagcurve.reshape.records.rejected_rows import Notice, first_example
+from lagcurve.reshape.inputs.ticks import cast_times
+from lagcurve.reshape.records.rejected_rows import RowProblem, first_example
 from lagcurve.reshape.records.tables import END, ID, START, Table
 
 
 @dataclass(frozen=True)
 class _Fault:
+    """A rule for a table's rows: `broken` marks those that break it, and the example shows the `quoted` columns."""
+
     broken: pl.Expr
     what: str
     remedy: str
     quoted: tuple[str, ...] = ()
 
 
-def screen(
+def validate_rows(
     table: Table, rows: pl.LazyFrame, ids: pl.DataType, times: pl.DataType, engine: Engine
 ) -> tuple[int, int]:
-    """The number of rows, and the bytes of one."""
+    """Refuse a table with invalid ids, times or event flags. Returns its number of rows, and their mean bytes."""
     faults = _faults(table, ids, times)
     sums = [fault.broken.sum().alias(str(index)) for index, fault in enumerate(faults)]
     sums += [pl.len().alias("rows"), row_bytes(table.schema).sum().alias("bytes")]
@@ -53,22 +55,22 @@ def _faults(table: Table, ids: pl.DataType, times: pl.DataType) -> list[_Fault]:
         what = f"Ids differ in type, since {names[ID]!r} {where} is not a whole number as in the other tables"
         faults.append(_Fault(inexact, what, "Correct them."))
     if END in names:
-        start, end = (common_form(pl.col(column), table.schema[column], times) for column in (START, END))
+        start, end = (cast_times(pl.col(column), table.schema[column], times) for column in (START, END))
         what = f"The end {names[END]!r} is before the start {names.get(START, 0)!r} {where}"
         faults.append(_Fault(end < start, what, "Correct the times, or remove the rows."))
     for column in table.events if table.kind == "units" else ():
         other = ~pl.col(column).cast(pl.Float64).is_in([0.0, 1.0]).fill_null(False)
-        what = f"Column {table.gives[column]!r} (events) is neither 0 nor 1"
+        what = f"Column {table.outputs[column]!r} (events) is neither 0 nor 1"
         remedy = "Make a column for each kind of event: 1 on a row that ends with it, and 0 on every other."
         faults.append(_Fault(other, what, remedy, (column,)))
     return faults
 
 
 def _refusal(table: Table, rows: pl.LazyFrame, fault: _Fault, count: int, engine: Engine) -> LagcurveError:
-    names = table.names | {column: table.gives[column] for column in fault.quoted}
+    names = table.names | {column: table.outputs[column] for column in fault.quoted}
     columns = list(names)
     pieces = engine.query(
         rows, lambda part: part.filter(fault.broken).select(columns).bottom_k(1, by=columns)
     )
-    notice = Notice(0, fault.what, "row", fault.remedy, tuple(names.values()))
-    return LagcurveError(notice.message(count, first_example(pl.concat(pieces), columns)))
+    problem = RowProblem(0, fault.what, "row", fault.remedy, tuple(names.values()))
+    return LagcurveError(problem.message(count, first_example(pl.concat(pieces), columns)))

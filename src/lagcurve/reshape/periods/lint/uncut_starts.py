@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import polars as pl
 
 from lagcurve.reshape.periods.follow_up import FollowUp
-from lagcurve.reshape.periods.grid import CLOSES, ENTRY, EXIT, FROM, OPENS, TO, UNIT, as_of, continues
-from lagcurve.reshape.records.rejected_rows import Counts
+from lagcurve.reshape.periods.grid import CLOSES, ENTRY, EXIT, FROM, OPENS, TO, UNIT, as_of, same_unit
+from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import Table
 
 _SHARE_THAT_MATTERS = 0.05
@@ -16,18 +16,18 @@ _AT, _NEXT, _END = "at", "next boundary", "end of periods"
 
 @dataclass(frozen=True)
 class UncutStarts:
-    """What would be misplaced, for each column that may be the treatment."""
+    """Counts of the spells and records misplaced by uncut starts, for each column that may be the treatment."""
 
-    by_column: dict[str, Counts] = field(default_factory=dict)
+    by_column: dict[str, RowCounts] = field(default_factory=dict)
 
     def __add__(self, other: "UncutStarts") -> "UncutStarts":
         mine, theirs = self.by_column, other.by_column
         return UncutStarts(
-            {name: mine.get(name, Counts()) + theirs.get(name, Counts()) for name in mine | theirs}
+            {name: mine.get(name, RowCounts()) + theirs.get(name, RowCounts()) for name in mine | theirs}
         )
 
     def messages(self) -> dict[str, str]:
-        """For each column of which enough is misplaced to matter."""
+        """A warning for each column of which enough is misplaced to matter."""
         return {
             name: f"{name!r} starts between the boundaries of periods, and counts only from the next one. "
             f"{' '.join(found)} If it is the treatment, its effect will be wrong: pass treatment={name!r} to "
@@ -44,10 +44,13 @@ def count_misplaced(
     follow_up: FollowUp,
     readings: Sequence[pl.DataFrame],
     outcomes: pl.DataFrame,
-) -> Counts:
-    """`readings` are the records that covariates are made of. All the frames are sorted by unit and time."""
-    counts, start, following = Counts(), pl.col(FROM), pl.col(_NEXT)
-    episodes = episodes.filter(~continues | (start > pl.col(TO).shift(1)))
+) -> RowCounts:
+    """Count the spells, readings and outcomes that are misplaced because episodes start between boundaries.
+
+    `readings` are the records that covariates are made of. All the frames are sorted by unit and time.
+    """
+    counts, start, following = RowCounts(), pl.col(FROM), pl.col(_NEXT)
+    episodes = episodes.filter(~same_unit | (start > pl.col(TO).shift(1)))
     episodes = episodes.join(follow_up.units.select(UNIT, ENTRY, EXIT), on=UNIT, maintain_order="left")
     episodes = episodes.filter(start >= pl.col(ENTRY), start < pl.col(EXIT))
     if episodes.is_empty():
