@@ -29,7 +29,7 @@ import lagcurve as lc
 
 
 def results_file():
-    """Named after the code under test, so that results of other code never count."""
+    """The file of results, named by a hash of the code under test so that results of other code never count."""
     folders = Path(lc.__file__).parent, ROOT / "tests" / "random_studies"
     files = [refusals.MANUAL, *(file for folder in folders for file in sorted(folder.rglob("*.py")))]
     digest = hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -1,4 +1,4 @@
-"""Which warnings the demo and each generator of these benchmarks draw. One that is not earned is a fault."""
+"""Count the warnings that the demo and each generator of these benchmarks give. A false warning is a fault."""
 
 import argparse
 import re
@@ -33,7 +33,7 @@ def _rare(design, expected, seed, **given):
 
 
 def analyses():
-    """By name, functions of a seed and of options for `estimate`. Of a generator's sizes the smallest serves."""
+    """Each analysis by name, as a function of a seed and options for `estimate`. A generator runs at its least size."""
     found = {
         "demo": lambda seed, **given: union_fit(seed=seed, **given),
         "trial": lambda seed, **_: ancova.ours(*ancova.trial(100, seed), seed),

@@ -83,7 +83,7 @@ def peer(learner):
 
 
 def measurement(tool, tiny, files, **options):
-    """A tiny panel pays for imports and caches; then each file is timed warm."""
+    """Time one tool on each file, after a tiny panel has paid for imports and caches."""
     warnings.simplefilter("ignore")
     started = time.perf_counter()
     read, curve = {"lagcurve": ours, "cleverly": peer}[tool](**options)

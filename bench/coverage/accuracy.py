@@ -23,7 +23,7 @@ PAPER_WITHOUT = {
     FIRST: {0.8: (5.90, 4.08, 2.24, 1.33)},
     SECOND: {3: (6.30, 9.53, 10.14, 5.02)},
 }
-"""Its unpooled benchmark in the first study, and its estimator without the isotonic step in the second."""
+"""The paper's errors for its unpooled benchmark in the first study, and without the isotonic step in the second."""
 BOUND = {
     FIRST: {0: (1.36, 0.96, 0.61, 0.43), 0.5: (2.17, 1.53, 0.97, 0.69), 0.8: (3.66, 2.59, 1.64, 1.16)},
     SECOND: {0: (2.07, 1.46, 0.93, 0.65)},
@@ -78,9 +78,9 @@ def paper_tables(cells):
 
 
 def reproduction_cells(replicates):
-    """The paper's learner, with no floor to speak of, since the paper mentions none.
+    """Cells with the paper's learner, and almost no floor on probabilities, since the paper mentions none.
 
-    Each pooled cell is followed by its two rivals on the same data sets.
+    Each pooled cell is followed by an unpooled and an unconstrained one, on the same data sets.
     """
     options = {"learner": "lightgbm", "min_probability": 0.001}
     variants = ({}, {"pool": False, "constrain": False}, {"constrain": False})

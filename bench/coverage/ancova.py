@@ -13,14 +13,14 @@ REPLICATES, VISITS = 100, 8
 
 
 def trial(units, seed):
-    """The outcome walks at random from its value at randomisation. Treatment has no effect."""
+    """A trial's baseline values, arms and outcomes. The outcome is a random walk, and treatment has no effect."""
     rng = np.random.default_rng(seed)
     start, treated = 4 * rng.standard_normal(units), np.arange(units) % 2
     return start, treated, start[:, None] + rng.standard_normal((units, VISITS)).cumsum(axis=1)
 
 
 def ancova(start, treated, outcomes):
-    """Estimates and sandwich standard errors."""
+    """ANCOVA's estimate of the effect at each visit, and its sandwich standard error."""
     design = np.column_stack([treated, start, np.ones(len(start))])
     inverse = np.linalg.pinv(design)
     residuals = outcomes - design @ inverse @ outcomes

@@ -22,7 +22,7 @@ HALVES = {"tuning": tuning, "reporting": reporting}
 
 @dataclass(frozen=True)
 class AppliedCell:
-    """A replicate holds each policy's curve, and then each contrast with the last policy."""
+    """One applied scenario. A replicate holds each policy's curve, and then each contrast with the last policy."""
 
     scenario: Scenario
     released: bool = False
@@ -54,7 +54,7 @@ class AppliedCell:
         }
 
     def summaries(self):
-        """Those of the curves, and those of the contrasts."""
+        """A `Summary` of each policy's curve, and one of each contrast."""
         policies, times = self.scenario.truths().shape
         parts = [Summary(self, slice(part * times, (part + 1) * times)) for part in range(2 * policies - 1)]
         return parts[:policies], parts[policies:]
@@ -69,7 +69,7 @@ def _share(summary, field, words=""):
 
 
 def _beside_the_release(cell):
-    """On the data sets that both have finished."""
+    """The columns that compare a cell with version 0.1.0, on the data sets that both have finished."""
     old = replace(cell, released=True)
     shared = replace(cell.scenario, replicates=min(len(finished(old)), len(finished(cell))))
     if not shared.replicates:

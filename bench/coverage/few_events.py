@@ -25,7 +25,7 @@ def _frailty(w):
 
 
 def _one_time(rng, treated_events, other_events):
-    """The frail are treated more often. Returns the columns, and the true risks with and without treatment."""
+    """Draw one time's columns, and give the true risks with and without treatment. The frail are treated more."""
     w, chance = rng.random(UNITS), 0.3 + 0.4 * _GRID
     risks = np.array([treated_events, other_events]) / (
         UNITS * (np.stack([chance, 1 - chance]) @ _frailty(_GRID)) / 1000
@@ -35,13 +35,13 @@ def _one_time(rng, treated_events, other_events):
 
 
 def binary(rng, expected):
-    """The untreated expect 3 events."""
+    """A binary outcome at one time: its panel, reference policy and true risks. The untreated expect 3 events."""
     columns, risks = _one_time(rng, expected, 3)
     return lc.Panel(long_table([columns]), **_ROLES, baseline="w"), lc.static(0), risks
 
 
 def subgroups(rng, expected):
-    """Events are few in one subgroup, and non-events in the other. The untreated expect 20 of them."""
+    """Like `binary`, with few events in one subgroup and few non-events in the other. The untreated expect 20."""
     (first, risks), (second, _) = (_one_time(rng, expected, 20) for _ in range(2))
     second["y"] = 1 - second["y"]
     columns = {name: np.concatenate([first[name], second[name]]) for name in first}
@@ -50,7 +50,7 @@ def subgroups(rng, expected):
 
 
 def survival(rng, expected):
-    """Three decisions, with dropout, against the natural course. The events are those of the always treated."""
+    """Survival over three decisions, with dropout, against the natural course. `expected` counts the always treated."""
     times, stays, untreated = np.arange(3)[:, None], 0.9, 0.015
     chance = 0.6 + 0.3 * _GRID
     treated = expected / (UNITS * (chance * (chance * stays) ** times * _frailty(_GRID)).mean(axis=1).sum())
@@ -77,7 +77,7 @@ DESIGNS = {design.__name__: design for design in (binary, subgroups, survival)}
 
 @dataclass(frozen=True)
 class FewEvents:
-    """A replicate holds the treated arm's curve, and then its contrast on each scale."""
+    """One design and expected count. A replicate holds the treated arm's curve, then its contrast on each scale."""
 
     design: str
     expected: int
@@ -105,7 +105,7 @@ class FewEvents:
         }
 
     def row(self):
-        """Pointwise coverage is that of the worst time or subgroup. A null limit does not cover."""
+        """The cell's table row: pointwise coverage at the worst time or subgroup. A null limit does not cover."""
         runs = list(finished(self).values())
         truth, *limits = (
             np.array([each[name] for each in runs], float).reshape(len(runs), 1 + len(SCALES), -1)

@@ -1,4 +1,4 @@
-"""The figures in docs/images, from the finished replicates of the studies of the same names in accuracy.py."""
+"""Draw the figures in docs/images, from the finished replicates of the studies of the same names in accuracy.py."""
 
 import argparse
 

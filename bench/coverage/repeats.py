@@ -28,7 +28,7 @@ class Seeds:
         return RESULTS / f"repeats-{self.repeats}-{self.learner}.jsonl"
 
     def replicate(self, seed):
-        """The premium of a year's membership, from that year until 1983."""
+        """Estimate the premium of a year's union membership, from that year until 1983, with this seed."""
         started = time.process_time()
         policies = {"natural": lc.natural()} | {str(year): lc.static(1).at(year) for year in YEARS}
         options = {"learner": self.learner, "repeats": self.repeats, "seed": seed, "follow_up": 4}

@@ -32,7 +32,7 @@ POLICIES |= {name: (lc.shift(dose), lambda a, covariate, dose=dose: a + dose) fo
 
 @dataclass(frozen=True)
 class World:
-    """A hidden u raises both the treatment and the outcome. Given the history, its slope on treatment is 1."""
+    """A generator whose unmeasured u raises treatment and outcome. Given the history, its slope on treatment is 1."""
 
     outcome: str = "continuous"
     dose: bool = False
@@ -75,7 +75,7 @@ class World:
         return lc.estimate(panel, asked, learner=learner, seed=seed, engine=lc.Local(threads=1), **options)
 
     def counterfactual(self, policy, units=TRUTH_UNITS):
-        """w, and each unit's expected outcome at each time."""
+        """Each unit's baseline covariate w, and its expected outcome at each time under the policy."""
         periods = [
             (each["w"], each["mean"]) for each in self.periods(np.random.default_rng(0), units, policy)
         ]
@@ -98,7 +98,7 @@ class Sensitivity:
         return (first - second)[: 2 if self.trials else None]
 
     def answer(self, seed, learner):
-        """With the true bias, and then with none."""
+        """One replicate's contrast, corrected for the true bias and then for none, and the truth of each row."""
         options = {"eligible": lc.lag("a") == 0, "follow_up": 2} if self.trials else {}
         fit = self.world.fit(seed, [self.policy, self.reference], learner, sensitivity=True, **options)
         table = fit.sensitivity(
@@ -125,7 +125,7 @@ class Regression:
 
     @cache  # noqa: B019
     def truth(self):
-        """The projection of the units' counterfactual outcomes on the terms."""
+        """The true coefficients: the projection of the units' counterfactual outcomes on the terms."""
         names, mean = (list(DOSES), lambda x: x) if self.world.dose else (["never", "always"], expit)
         w, natural = self.world.counterfactual("natural", TRUTH_UNITS // 4)
         y = np.array(

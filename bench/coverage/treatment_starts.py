@@ -25,12 +25,14 @@ RETEST, SHORT_COURSE = 21, 14
 
 @dataclass(frozen=True)
 class World:
+    """The settings of one simulated population."""
+
     lowers: float = 0.0
     """What the drug takes off the marker, in standard deviations."""
     harm: float = 1.0
     """The hazard ratio in the two weeks after a start."""
     start_odds: float = 0.1
-    """At a visit with an average reading. A standard deviation more multiplies them by e."""
+    """The odds of starting at a visit with an average reading. A standard deviation more multiplies them by e."""
     short_courses: float = 0.25
     persistence: float = 0.9
     """The marker's correlation over 90 days."""
@@ -50,7 +52,7 @@ WORLDS = {
 
 
 def simulate(world, people, seed):
-    """The three tables, and cumulative hazards by day and person: as treated, and without the drug."""
+    """Tables of people, readings and spells, and cumulative hazards by day and person: as treated, and untreated."""
     rng, keep = np.random.default_rng(seed), world.persistence ** (1 / 90)
     marker = rng.standard_normal(people)
     began, ends = np.full(people, -DAYS), np.full(people, -1)
@@ -122,7 +124,7 @@ class Cell:
         return RESULTS / f"starts,{self.world},{self.every},{self.people},{self.learner}.jsonl"
 
     def effect_on_starters(self, periods, learner, seed):
-        """At the end of the first quarter, and of the fourth."""
+        """The risk difference among starters, at the end of the first quarter and of the fourth."""
         roles = {"treatment": "drug", "outcome": "event", "outcome_type": "survival", "covariates": "marker"}
         fit = lc.estimate(
             lc.Panel(periods, id="id", time="time", outcome_timing="after", **roles),
@@ -136,7 +138,7 @@ class Cell:
         return fit.contrast("started", "not")
 
     def true_risks(self, periods, hazards):
-        """As treated and without the drug, at those two times, for the starts that are time zeros."""
+        """The risks as treated and untreated, after one quarter and after four, for the starts that are time zeros."""
         starts = periods.filter(pl.col("drug") > pl.col("drug").shift(1).over("id"))
         person, day = starts.filter(pl.col("time") <= (DAYS - FOLLOW_UP) // self.every + 1)["id", "began"]
         later = day.to_numpy() + np.array([[QUARTER], [FOLLOW_UP]])

@@ -35,7 +35,7 @@ def truth(population, policy):
 
 @dataclass(frozen=True)
 class Trials:
-    """A replicate holds, for each question, the policy's curve and then its contrast."""
+    """The trials of one eligible population. A replicate holds, for each question, the policy's curve and contrast."""
 
     population: str
     learner: str

@@ -10,7 +10,7 @@ from lagcurve.cli.demo import YEARS, union_fit
 
 
 def premiums(**options):
-    """The estimate and p-value in the year of membership."""
+    """For each year, the estimate, standard error and p-value of the premium in the year of membership."""
     fit = union_fit(**options)
     rows = [fit.contrast(f"union in {year}", "natural").filter(time=year) for year in YEARS]
     return np.array([row.select("estimate", "std_error", "p_value").row(0) for row in rows])

@@ -28,7 +28,7 @@ def continuous_shift(n, seed):
 
 
 def competing_risks(n, seed):
-    """Frail units have more events of both kinds, are treated less and are censored more."""
+    """Survival with a competing event. Frail units have more of both events, less treatment and more censoring."""
     rng = np.random.default_rng(seed)
 
     def hazards(frailty, treated):
@@ -51,7 +51,7 @@ def competing_risks(n, seed):
 
 
 def clusters(n, seed):
-    """50 clusters, whose effect on the outcome is as large as the units' own noise."""
+    """Units in 50 clusters, whose effect on the outcome is as large as the units' own noise."""
     rng = np.random.default_rng(seed)
 
     def periods():

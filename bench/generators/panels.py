@@ -12,7 +12,7 @@ _UNITS_PER_FILE = 200_000
 
 
 def write_benchmark(folder, units, times, by_time=False):
-    """Rows are shuffled within each file. With `by_time`, each file holds one time."""
+    """Write `datasets.benchmark` as Parquet files, each shuffled. With `by_time`, each file holds one time."""
     folder.mkdir(parents=True)
     if shutil.disk_usage(folder).free < 400 * units * times:
         raise SystemExit(
@@ -34,7 +34,7 @@ def write_benchmark(folder, units, times, by_time=False):
 
 
 def write_wide(folder, units=50_000, times=17):
-    """The benchmark panel, with noise columns up to 60 baseline and 35 varying covariates."""
+    """Write `datasets.benchmark` with noise columns added, up to 60 baseline and 35 varying covariates."""
     folder.mkdir(parents=True)
     rng, data = np.random.default_rng(0), lc.datasets.benchmark(units, times).data
     noise = {f"w{number}": rng.standard_normal(units).repeat(times) for number in range(4, 61)}
@@ -44,6 +44,7 @@ def write_wide(folder, units=50_000, times=17):
 
 
 def open_panel(path, **roles):
+    """The panel in these Parquet files. Columns that start with "w" are baseline, and those with "l" covariates."""
     names = pl.scan_parquet(path).collect_schema().names()
     baseline, covariates = ([name for name in names if name[0] == letter] for letter in "wl")
     roles = ROLES | roles
@@ -52,6 +53,9 @@ def open_panel(path, **roles):
 
 
 def largest_deviation(curve):
-    """From the truth, in standard errors. The truth is simulated, so its own error is counted too."""
+    """The curve's largest distance from the truth of `datasets.benchmark`, in standard errors.
+
+    The truth is simulated, so its own error is counted too.
+    """
     truth = lc.datasets.benchmark(1, curve.height).truth["truth"]
     return float(((curve["estimate"] - truth).abs() / (curve["std_error"] ** 2 + 0.0002**2).sqrt()).max())

@@ -21,7 +21,7 @@ def _panel(periods):
 
 
 def sticky(units, times, seed=0):
-    """Few start or stop treatment. Each period about 0.6% have the event and 1% leave."""
+    """A panel where few start or stop treatment, and its policies. Each period about 0.6% have the event, 1% leave."""
     rng = np.random.default_rng(seed)
 
     def periods():

@@ -12,7 +12,7 @@ UNTREATED = lc.lag("a").fill_null(0) == 0
 
 
 class Cohort:
-    """Treatment is sticky and lowers a marker, which drives treatment, events and dropout alike."""
+    """A survival cohort in which treatment persists and lowers a marker that drives treatment, events and dropout."""
 
     def __init__(self, times, starting=-1.6, staying=2.0, risk=-3.2, leaving=-3.0):
         self.times, self.starting, self.staying, self.risk, self.leaving = (
@@ -52,7 +52,10 @@ class Cohort:
         return long_table(self.periods(np.random.default_rng(seed), n)).drop("before")
 
     def truth(self, rule, follow_up, eligible, n=500_000):
-        """`eligible` takes a period's columns. Each branch carries its chance of being free of the event."""
+        """The true risk curve under `rule`, over all the time zeros that `eligible` picks from a period's columns.
+
+        Each time zero is simulated onward, carrying its probability of being free of the event.
+        """
         rng, risks, starts = np.random.default_rng(2**40), np.zeros(follow_up), 0
         for start, period in enumerate(self.periods(np.random.default_rng(2**41), n)):
             if start + follow_up <= self.times:
@@ -86,7 +89,7 @@ def adopting(period):
 
 
 def delayed(naturals, periods):
-    """For units that were untreated before time zero."""
+    """The treatment under a delay of `periods`, from the natural treatments, for units untreated before time zero."""
     so_far = np.array(naturals)
     ago = np.where(so_far.any(axis=0), len(so_far) - 1 - so_far.argmax(axis=0), periods + 1)
     return np.where(ago > periods, naturals[-1], ago == periods)
@@ -102,4 +105,7 @@ POLICIES = {
     "delay": (lc.delay(2), lambda naturals, _: delayed(naturals, 2)),
     "odds": (lc.ipsi(odds_ratio=2), lambda _, chance: 2 * chance / (1 + chance)),
 }
-"""Each beside its chance of treatment, given the natural treatments since time zero and the latest one's chance."""
+"""Each policy as lagcurve takes it, and as a function for `Cohort.truth`.
+
+That gives the probability of treatment, from the natural treatments since time zero and the latest one's probability.
+"""

@@ -29,7 +29,7 @@ def _hidden_doses(n, rng, strength, intervene):
 
 
 def _fixed_confounders(n, rng, strength, intervene):
-    """Baseline columns decide treatment, so the same units are rarely treated at every time."""
+    """A panel in which baseline columns decide treatment, so the same units are rarely treated at every time."""
     w, x = rng.standard_normal((2, n))
     for _ in range(4):
         covariate = rng.standard_normal(n)

@@ -33,26 +33,28 @@ def in_fresh_process(**request):
 
 
 def own_peak():
-    """The kernel's high-water mark, which unlike sampling misses nothing. Linux only."""
+    """This process's peak resident bytes, from the kernel, which unlike sampling misses nothing. Linux only."""
     status = Path("/proc/self/status")
     lines = status.read_text().splitlines() if status.exists() else []
     return sum(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM"))
 
 
 def serve(measurement):
-    """If this process is such a child, answer and exit."""
+    """If `in_fresh_process` started this process, print the result of `measurement` for its request, and exit."""
     if sys.argv[1:2] == ["--child"]:
         print(json.dumps(measurement(**json.loads(sys.argv[2])) | {"own peak": own_peak()}))
         raise SystemExit
 
 
 def timed(work):
+    """The seconds that `work()` takes by the clock, and its result."""
     started = time.perf_counter()
     result = work()
     return time.perf_counter() - started, result
 
 
 def print_table(title, rows):
+    """Print dicts with the same keys as a Markdown table."""
     print(f"\n{title}\n")
     for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)

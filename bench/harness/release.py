@@ -1,4 +1,4 @@
-"""The first release's code, taken from git, to measure beside today's."""
+"""The code of version 0.1.0, taken from git, to measure beside today's."""
 
 import io
 import os
@@ -15,7 +15,7 @@ _FOLDER = RESULTS / COMMIT
 
 @contextmanager
 def released_code():
-    """Processes that start within this import the release as `lagcurve`."""
+    """A context in which new processes import version 0.1.0 as `lagcurve`."""
     if not (_FOLDER / "src" / "lagcurve" / "__init__.py").exists():
         archive = subprocess.check_output(["git", "archive", COMMIT, "src"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
@@ -29,6 +29,7 @@ def released_code():
 
 
 def is_running():
+    """Whether this process has imported version 0.1.0 as `lagcurve`."""
     import lagcurve
 
     return Path(lagcurve.__file__).is_relative_to(_FOLDER)

@@ -19,7 +19,10 @@ COLUMNS = ["estimate", "std_error", "conf_low", "conf_high", "band_low", "band_h
 
 @dataclass
 class Cell:
-    """A generator's arguments and `estimate`'s options. Replicate i uses seed i for the data and the folds."""
+    """One setting of a simulation study: a generator with its arguments, and the options of `estimate`.
+
+    Replicate i uses seed i for the data and the folds.
+    """
 
     generator: Callable
     arguments: dict
@@ -44,7 +47,10 @@ class Cell:
 
 
 def finished(cell):
-    """A cell is anything with a `path`, a number of `replicates` and a method `replicate`."""
+    """A cell's replicates that are on disk, by seed.
+
+    A cell is anything with a `path`, a number of `replicates` and a method `replicate`.
+    """
     # A killed run may have left half a line.
     lines = cell.path.read_text().splitlines() if cell.path.exists() else []
     runs = [json.loads(line) for line in lines if line.endswith("}")]
@@ -83,7 +89,10 @@ def _discard_outdated(cells, pool):
 
 
 class Summary:
-    """Arrays are replicates × times. Where a replicate holds several curves, `part` picks one."""
+    """The errors and coverage of a cell's finished replicates, as arrays of replicates × times.
+
+    Where a replicate holds several curves, `part` picks one.
+    """
 
     def __init__(self, cell, part=slice(None)):
         self.runs = runs = [run for _, run in sorted(finished(cell).items())]
@@ -104,7 +113,7 @@ class Summary:
 
     @property
     def error(self):
-        """The paper's measure, with its Monte Carlo error: the median absolute error, averaged over times, × 100."""
+        """The median absolute error × 100, averaged over times as in the paper, with its Monte Carlo error."""
         return 100 * np.median(np.abs(self.errors), axis=0).mean(), self._resampled_errors().std()
 
     def error_beyond(self, other):

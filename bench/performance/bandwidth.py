@@ -22,7 +22,7 @@ WORKS = {"sticky": (sticky, 20_000, 60), "benchmark-50000": (benchmark, 50_000, 
 
 
 def bytes_per_second():
-    """The best of five passes over an array far larger than any cache."""
+    """The memory's bandwidth: the best of five passes over an array far larger than any cache."""
     values = np.ones(250_000_000, np.float32)
     return values.nbytes / min(timed(lambda: values @ values)[0] for _ in range(5))
 

@@ -30,7 +30,7 @@ def tables(units):
 
 
 def convert(csv, parquet):
-    """With Polars' own settings: lagcurve lowers this one for the whole process."""
+    """Convert CSV to Parquet with Polars' default chunk size, which lagcurve lowers for the whole process."""
     os.environ.pop("POLARS_CSV_CHUNK_SIZE", None)
     pl.scan_csv(csv, try_parse_dates=True).sink_parquet(parquet)
 

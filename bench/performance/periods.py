@@ -16,12 +16,12 @@ from bench.harness.measure import in_fresh_process, print_table, serve
 
 PEOPLE_IN_A_FILE = 100_000
 READINGS, SPELLS = 15, 2.5
-"""For each person."""
+"""The mean numbers of readings and of spells for each person."""
 MONTHS = 46
 
 
 def write_records(folder, people):
-    """Each person has about 24 months. Every file of records is shuffled, and holds some of everyone's."""
+    """Write people, with about 24 months each, and their records. Each file is shuffled, and has some of everyone's."""
     rng = np.random.default_rng(0)
     entered = rng.integers(16_000, 19_000, people)
     left = entered + rng.integers(1, 1_432, people)
@@ -59,7 +59,7 @@ def by_lagcurve(folder, engine):
 
 
 def by_polars(folder):
-    """The same table from one query in memory, which checks and counts nothing."""
+    """The table of `by_lagcurve` from one Polars query in memory, which checks and counts nothing."""
     entered, left, opens = pl.col("entered"), pl.col("left"), pl.col("opens")
     last = pl.col("id").ne_missing(pl.col("id").shift(-1))
     periods = (
@@ -109,7 +109,7 @@ def measurement(folder, work):
 
 
 def beyond_memory(folder, people):
-    """From Parquet files to a Parquet file. The small size runs before and after the large one."""
+    """Rows of time and peak memory, from Parquet to Parquet. The small size runs before and after the large one."""
     paths = {size: write_records(folder / str(size), size) for size in (people // 4, people)}
     runs = [("to_periods", size) for size in (people // 4, people, people // 4)] + [("bin_times", people)]
     for work, size in runs:
@@ -126,7 +126,7 @@ def beyond_memory(folder, people):
 
 
 def in_memory(folder, people, rounds=5):
-    """From Parquet files to a frame. The tools take turns, and must give the same table."""
+    """Rows of time beside Polars, from Parquet to a frame. The tools take turns, and must give the same table."""
     for size in (people // 100, people // 10):
         path = Path(write_records(folder / str(size), size))
         tools = {
@@ -149,7 +149,7 @@ def in_memory(folder, people, rounds=5):
 
 
 def aalen_johansen(times, event, competing, at):
-    """With no competing event it is one minus Kaplan-Meier. No two times are equal."""
+    """The cumulative incidence at the times `at`: one minus Kaplan-Meier if nothing competes. Times have no ties."""
     order = np.argsort(times)
     at_risk = np.arange(len(times), 0, -1)
     free = np.cumprod(1 - (event | competing)[order] / at_risk)
@@ -199,7 +199,10 @@ def _last_days(design, day, rng, people):
 
 
 def shared_ends(_, __, people=20_000, every=90):
-    """Each day of a period in turn, on a new cohort. Kaplan-Meier is taken at each period's end, or its last day."""
+    """Rows of the distance from Kaplan-Meier when many end follow-up on one day, for each day of a period in turn.
+
+    Each day has a new cohort. Kaplan-Meier is taken at each period's end, or its last day.
+    """
     for design in (
         "everyone, on one day from entry",
         "the same, with periods cut at starts",

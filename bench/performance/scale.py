@@ -11,7 +11,7 @@ from bench.harness.measure import in_fresh_process, print_table, serve, timed
 
 
 def every_check(panel, folder, **options):
-    """Two fits with other seeds stand for imputed copies."""
+    """Fit twice, combine, and run sensitivity, regression and the report. The two seeds stand for imputed copies."""
     policies = {"natural": lc.natural(), "policy": lc.static(1)}
     for seed in (0, 1):
         lc.estimate(panel, policies, sensitivity=True, repeats=2, seed=seed, **options).save(

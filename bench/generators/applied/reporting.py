@@ -1,4 +1,4 @@
-"""The half of the suite that the manual reports on. No default is chosen on it."""
+"""The applied generators that the manual reports on. No default is chosen on them."""
 
 import numpy as np
 from scipy.special import expit

@@ -52,10 +52,11 @@ def draw(rng, logit):
 
 @dataclass(frozen=True)
 class Scenario:
-    """`periods(n, rng, treat)` yields each time's columns, passing the natural treatment through `treat`.
+    """A generator of panels, with its size, its policies and the options to estimate them with.
 
-    Columns that start with "w" are baseline and those with "l" covariates. The flags `hidden` and `leaves`
-    hide the row's outcome and end the unit after the row. The last policy is the reference.
+    `periods(n, rng, treat)` yields each time's columns, passing the natural treatment through `treat`. Columns that
+    start with "w" are baseline and those with "l" covariates. The flags `hidden` and `leaves` hide the row's outcome
+    and end the unit after the row. The last policy is the reference.
     """
 
     kind: str
@@ -81,7 +82,7 @@ class Scenario:
         return lc.Panel(data, baseline=baseline, covariates=covariates, **roles | self.roles)
 
     def truths(self):
-        """Policies × times, from 400 times the units (half a million to four million), and kept on disk."""
+        """The true curves as policies × times, simulated on 400 times the units (0.5 to 4 million) and kept on disk."""
         units = min(max(400 * self.units, 500_000), 4_000_000)
         rules = [repr(policy) for policy, _ in self.policies.values()]
         digest = hashlib.sha256(f"{inspect.getsource(self.periods)}{rules}{units}".encode()).hexdigest()

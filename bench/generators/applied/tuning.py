@@ -1,4 +1,4 @@
-"""The half of the suite on which defaults are chosen."""
+"""The applied generators on which defaults are chosen."""
 
 import numpy as np
 from scipy.special import expit
@@ -81,7 +81,7 @@ def skewed_costs(n, rng, treat):
 
 
 def drifting_trial(n, rng, treat):
-    """The outcome walks away from its value at randomisation."""
+    """A randomised trial whose outcome is a random walk from its baseline value."""
     w, a = 4 * rng.standard_normal(n), treat(1.0 * rng.permutation(np.arange(n) % 2))
     y = w
     for _ in range(8):
@@ -90,7 +90,7 @@ def drifting_trial(n, rng, treat):
 
 
 def sticky_drug(n, rng, treat):
-    """Few start or stop, and the reasons for each differ. People leave after a bad outcome."""
+    """A drug that few start or stop, for different reasons. People leave after a bad outcome."""
     w, marker = rng.standard_normal((2, n))
     a = np.zeros(n)
     for time in range(10):
@@ -102,7 +102,7 @@ def sticky_drug(n, rng, treat):
 
 
 def absorbing_therapy(n, rng, treat):
-    """Once started it is never stopped, and its effect builds up."""
+    """A therapy that is never stopped once started, and whose effect builds up."""
     w, count = rng.standard_normal((2, n))
     a = np.zeros(n)
     for _ in range(8):
@@ -117,7 +117,7 @@ def absorbing_therapy(n, rng, treat):
 
 
 def rare_strokes(n, rng, treat):
-    """Half a per cent a month for two years, with informative censoring."""
+    """Survival with a hazard of half a per cent a month for two years, and informative censoring."""
     w, marker = rng.standard_normal((2, n))
     a = np.zeros(n)
     for time in range(24):
