@@ -1,4 +1,4 @@
-"""Every Python example runs, a page at a time, in an empty folder, and every command has valid flags."""
+"""Every Python example runs, a page at a time, in an empty folder, and every command and benchmark exists."""
 
 import re
 import shlex
@@ -41,3 +41,17 @@ def test_commands_use_flags_that_exist():
         arguments = shlex.split(line, comments=True)[1:]
         command, *_ = app.parse_args(arguments, exit_on_error=False)
         assert command.__name__ == arguments[0]
+
+
+def test_every_benchmark_is_listed_and_every_one_that_is_named_exists():
+    scripts = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        for path in (ROOT / "bench").glob("*/*.py")
+        if '__name__ == "__main__"' in path.read_text("utf-8")
+    }
+    listed = re.findall(r"^\| `(bench[\w.]+)", (ROOT / "bench" / "README.md").read_text("utf-8"), re.M)
+    assert set(listed) == scripts
+    manual = "\n".join(PAGES.values())
+    named = set(re.findall(r"python -m\s+(bench[\w.]*)", manual))
+    assert named and named <= scripts
+    assert [path for path in re.findall(r"\bbench/[\w/]+\.py", manual) if not (ROOT / path).exists()] == []
