@@ -130,17 +130,18 @@ class Comparison:
 
     def p_values(self, scale: str, moved: float | Floats = 0.0) -> Floats:
         """One minus the level at which the limits, if moved this far, touch no effect."""
+        from scipy.optimize.elementwise import find_root
+
         null = float(scale != "difference") - moved
-        outside, inside = (
-            np.zeros(len(self.weight_divergence)),
-            np.full(len(self.weight_divergence), _FURTHEST_DEVIATE),
-        )
-        for _ in range(_HALVINGS):
-            middle = (outside + inside) / 2
-            low, high = self.limits(scale, special.ndtr(-middle))
-            excluded = (low > null + 1e-12) | (high < null - 1e-12)
-            outside, inside = np.where(excluded, middle, outside), np.where(excluded, inside, middle)
-        return np.asarray(2 * special.ndtr(-outside))
+
+        def side(deviates: Floats) -> Floats:
+            # Only a sign, so that the search bisects: the limits may jump, or lie on the null at every level.
+            low, high = self.limits(scale, special.ndtr(-deviates))
+            excluded = (low > null + 1e-12) | (high < null - 1e-12) | (deviates == 0)
+            return np.where(excluded & (deviates < _FURTHEST_DEVIATE), 1.0, -1.0)
+
+        found = find_root(side, (np.zeros(len(self.correlation)), _FURTHEST_DEVIATE), maxiter=_HALVINGS)
+        return np.asarray(2 * special.ndtr(-found.bracket[0]))
 
     def _reach(self, a: Floats, b: Floats) -> Floats:
         return np.sqrt((self.weight_divergence * (a - b)) ** 2 + 2 * (1 - self.correlation) * a * b)

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from lagcurve.arrays import Floats
+from lagcurve.arrays import Array, Floats
 from lagcurve.errors import LagcurveError, listed, warn
 from lagcurve.estimators.influence_table import change_column
 from lagcurve.results.inference import delta_method
@@ -25,7 +25,6 @@ from lagcurve.results.inference.standard_errors import Confidence
 
 _MOST_BIASES = 1_000
 _LARGEST_BIAS = 1e30
-_MOST_SEARCHES = 40
 
 
 def sensitivity(
@@ -107,33 +106,28 @@ class BiasModel:
         )
 
     def tipping_points(self, level: float) -> delta_method.Columns:
+        from scipy.optimize.elementwise import find_root
+
         confidence = Confidence(level, "gaussian", 1)
         found = self.contrast(0.0, confidence)
         estimates, moves = found["estimate"], (self.slope != 0) & ~np.isnan(found["estimate"])
         to_zero = np.divide(-estimates, self.slope, out=np.zeros(len(moves)), where=moves)
 
-        def clearance(limits: delta_method.Columns) -> Floats:
-            return np.where(estimates > 0, limits["conf_low"], -limits["conf_high"])
+        def clearance(shares: Floats, horizons: Array) -> Floats:
+            """The nearer limit over the estimate, at these horizons under these shares of `to_zero`."""
+            biases = np.bincount(horizons, shares, len(moves)) * to_zero
+            limits = self.contrast(biases, confidence) if shares.any() else found
+            nearer = np.where(estimates > 0, limits["conf_low"], limits["conf_high"])
+            return nearer[horizons] / estimates[horizons]
 
-        # False position, as the Illinois method has it, for the share of `to_zero` at which the limit is 0.
-        searching = moves & (clearance(found) > 0)
-        far, near = np.zeros(len(moves)), 1.0 * searching
-        at_far, at_near = clearance(found), clearance(self.contrast(near * to_zero, confidence))
-        for _ in range(_MOST_SEARCHES):
-            if not (searching := searching & (np.abs(at_near) > 1e-9 * np.abs(estimates))).any():
-                break
-            step = np.divide(
-                at_near * (near - far), at_near - at_far, out=np.zeros(len(moves)), where=searching
-            )
-            at_next = clearance(self.contrast((near - step) * to_zero, confidence))
-            crossed = at_next * at_near < 0
-            far, at_far = np.where(crossed, near, far), np.where(crossed, at_near, at_far / 2)
-            near, at_near = near - step, at_next
+        shares = np.zeros(len(moves))
+        if len(clear := np.flatnonzero(moves & ((found["conf_low"] > 0) | (found["conf_high"] < 0)))):
+            shares[clear] = find_root(clearance, (0.0, 1.0), args=(clear,), tolerances={"fatol": 1e-11}).x
         return {
             "estimate": estimates,
             "slope": self.slope,
             "bias_to_zero": np.where(moves, to_zero, np.nan),
-            "bias_to_limit": np.where(moves, near * to_zero + 0.0, np.nan),
+            "bias_to_limit": np.where(moves, shares * to_zero + 0.0, np.nan),
         }
 
 
