@@ -29,13 +29,8 @@ _SHARES = dict.fromkeys(
 )
 _DIAGNOSTICS = pl.Schema({"policy": pl.String(), "step": pl.Int64(), **_SHARES, "at_risk": pl.Int64()})
 _LEARNERS = pl.Schema(
-    {
-        "model": pl.String(),
-        "policy": pl.String(),
-        "diagonal": pl.Int64(),
-        "step": pl.Int64(),
-        "candidate": pl.String(),
-    }
+    {"model": pl.String(), "policy": pl.String(), "diagonal": pl.Int64(), "step": pl.Int64()}
+    | {"candidate": pl.String()}
     | dict.fromkeys(("loss", "weight", "share_trained"), pl.Float64())
 )
 _MARKOV = pl.Schema(
@@ -68,6 +63,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         for each in request.parsed_policies
     }
     baseline = {name: request.schema[name] for name in roles.baseline}
+    continuous_kind = "mixed" if facts.levels else "continuous"
     description = FitMetadata(
         policies={parsed.name: repr(parsed.policy) for parsed in request.parsed_policies},
         id=roles.id,
@@ -78,11 +74,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         covariates=list(roles.covariates),
         outcome_timing=roles.outcome_timing,
         outcome_type=facts.outcome_type,
-        treatment_type="discrete"
-        if not facts.treatment_is_continuous
-        else "mixed"
-        if facts.levels
-        else "continuous",
+        treatment_type=continuous_kind if facts.treatment_is_continuous else "discrete",
         lags=roles.lags if roles.lags == "all" else int(roles.lags),
         competing=roles.competing,
         censored=roles.censored,
@@ -129,9 +121,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         for text in warnings_for_fit(each, contents.estimated_times):
             messages.warn(text)
     scatter = scatter_note(contents) if settings.repeats > 1 else ""
-    return Fit(
-        replace(description, warnings=messages.warnings, scatter=scatter), contents.tables, estimates.units
-    )
+    return Fit(replace(description, warnings=messages.warnings, scatter=scatter), tables, estimates.units)
 
 
 def _tables(estimates: Estimates, description: FitMetadata, request: Request) -> Tables:
@@ -162,22 +152,19 @@ def _counts_that_apply(at_risk: pl.DataFrame, description: FitMetadata, compared
     """There are comparators only if a row's own treatment decides whether it is eligible."""
     if not description.bounded:
         at_risk = at_risk.with_columns(
-            pl.lit(None, pl.Int64).alias(name) for name in ("events", "comparator_events")
+            events=pl.lit(None, pl.Int64), comparator_events=pl.lit(None, pl.Int64)
         )
-    needless = ["competing"] * (not description.competing) + ["comparators", "comparator_events"] * (
-        not compared
-    )
-    return at_risk.drop(needless)
+    if not description.competing:
+        at_risk = at_risk.drop("competing")
+    return at_risk if compared else at_risk.drop("comparators", "comparator_events")
 
 
 def _flow(facts: PanelMetadata, enrolment: dict[str, int]) -> dict[str, int]:
     if not (left_out := facts.units_given - facts.units):
         return enrolment
     causes = ["late entry"] * (facts.roles.entry == "drop") + ["weight 0"] * bool(facts.roles.weights)
-    before = {
-        "Units in the data": facts.units_given,
-        f"Left out, {' or '.join(causes) or 'no rows'}": left_out,
-    }
+    cause = " or ".join(causes) or "no rows"
+    before = {"Units in the data": facts.units_given, f"Left out, {cause}": left_out}
     return before | (enrolment or {"Units": facts.units, "Rows": facts.rows})
 
 

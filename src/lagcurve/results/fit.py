@@ -79,9 +79,8 @@ class Fit:
         looking at every time. Ratios are tested and bounded on the log scale; their `std_error` is that of
         the ratio itself. With few events the limits are exact, and a ratio's may be 0 or infinite.
         """
-        return contrasts.contrast(
-            self._contents, policy, reference, scale, Confidence(level, multiplier, draws), by
-        )
+        confidence = Confidence(level, multiplier, draws)
+        return contrasts.contrast(self._contents, policy, reference, scale, confidence, by)
 
     def average(
         self,
@@ -172,7 +171,7 @@ class Fit:
         Their (weighted) mean is the estimate, before it is brought into the outcome's range. Under `eligible`
         a unit still has one value, which stands for all its time zeros.
         """
-        return influence_values(self._copies, self._description, self._contents.times)
+        return influence_values(self._contents)
 
     def diagnostics(self) -> pl.DataFrame:
         """For each policy and time, how much the estimate leans on a few units or on extrapolation.
@@ -204,7 +203,7 @@ class Fit:
 
         Columns: `policy, time, column, before, after`, in standard deviations of each column of the history.
         """
-        self._contents.require_weights("balance")
+        self._contents.require_influence("balance", "weights")
         return self._contents.recorded("balance")
 
     def at_risk(self) -> pl.DataFrame:
@@ -215,13 +214,17 @@ class Fit:
         """The curves with their intervals and bands. Risks are steps, with the numbers at risk beneath."""
         from lagcurve.results.plots.curves import plot_curves
 
-        return plot_curves(self._contents, level, by)
+        return plot_curves(self._contents, self.curves(level=level, by=by), level, by)
 
     def plot_contrast(self, reference: str, *, scale: Scale = "difference", level: float = 0.95) -> "Figure":
         """A panel for each other policy: its curve and the reference's above, their contrast below."""
         from lagcurve.results.plots.curves import plot_contrasts
 
-        return plot_contrasts(self._contents, reference, scale, level)
+        if (table := contrasts.contrasts(self._contents, reference, scale, Confidence(level))) is None:
+            raise LagcurveError(
+                f"The fit has no policy to compare with {reference!r}. Use plot() for one curve."
+            )
+        return plot_contrasts(self._contents, self.curves(level=level), table, scale, level)
 
     def plot_sensitivity(
         self,

@@ -1,5 +1,6 @@
 """What was estimated, and under which assumptions."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
 import polars as pl
@@ -90,6 +91,15 @@ class FitMetadata:
         policies = {policy_label(name): text for name, text in self.policies.items()}
         return policies | ({} if self.eligible is None else {WHO: self.eligible})
 
+    @property
+    def baseline_columns(self) -> dict[str, str]:
+        """The column of the influence table that holds each baseline column, by the user's name."""
+        return {name: f"baseline_{index}" for index, name in enumerate(self.baseline)}
+
+    def columns(self, name: Callable[[int, int], str], policies: Iterable[int]) -> list[str]:
+        """The influence table's columns `name(policy, horizon)`, for every horizon of one policy after another."""
+        return [name(policy, horizon) for policy in policies for horizon in self.horizons]
+
     def with_floored(self, diagnostics: pl.DataFrame) -> "FitMetadata":
         share, rows = pl.col("floored"), pl.col("at_risk")
         shares = (
@@ -106,6 +116,10 @@ class FitMetadata:
     @property
     def survival(self) -> bool:
         return self.outcome_type == "survival"
+
+    @property
+    def clustered(self) -> bool:
+        return self.cluster is not None
 
     @property
     def has_intervals(self) -> bool:
@@ -140,31 +154,25 @@ class FitMetadata:
     def facts(self) -> dict[str, str]:
         learners = set(self.learners.values())
         by_kind = "; ".join(f"{kind}: {learner}" for kind, learner in self.learners.items())
-        design = [
-            f"{label} {name}"
-            for label, name in (("clusters in", self.cluster), ("weights in", self.weights))
-            if name
-        ]
+        design = [f"clusters in {self.cluster}"] if self.cluster else []
+        design += [f"weights in {self.weights}"] if self.weights else []
         method = [_METHODS[self.method], "pooled over time" if self.pool else "each time by itself"]
         if self.has_intervals:
             method += [f"{self.weighting} weights", f"probabilities floored at {self.min_probability:.2g}"]
         folds = "no cross-fitting" if self.folds == 1 else f"{self.folds} folds"
-        return {
+        lines = {
             "Data": ", ".join([counted(self.units, "unit"), counted(self.rows, "row"), *design]),
-            **({} if self.eligible is None else {"Eligible": self.eligible}),
+            "Eligible": self.eligible,
             "Outcome": f"{self.outcome} ({self.outcome_type}), {self.outcome_timing} the row's treatment",
             "Treatment": f"{', '.join(self.treatment)} ({self.treatment_type})",
-            **(
-                {}
-                if self.censored is None
-                else {"Censored": f"dropout after a row with 1 in {self.censored}"}
-            ),
+            "Censored": None if self.censored is None else f"dropout after a row with 1 in {self.censored}",
             "History": f"baseline {_all(self.baseline)}; covariates {_all(self.covariates)}; lags={self.lags}",
             "Method": ", ".join(method),
-            **({"Floor": self._at_the_floor()} if self.floored else {}),
+            "Floor": self._at_the_floor() if self.floored else None,
             "Learner": f"{learners.pop() if len(learners) == 1 else by_kind}, {folds}, seed {self.seed}",
-            **({"Pooled": self.scatter} if self.scatter else {}),
+            "Pooled": self.scatter or None,
         }
+        return {label: text for label, text in lines.items() if text is not None}
 
     def _at_the_floor(self) -> str:
         reached = sorted((item for item in self.floored.items() if item[1][1]), key=lambda item: -item[1][0])

@@ -9,7 +9,7 @@ from lagcurve.results.metadata import FitMetadata
 
 _WIDTH = 100
 _MOST_ROWS = 120
-_IN_UNITS_OF_THE_ESTIMATE = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
+_LIMITS = ("conf_low", "conf_high", "band_low", "band_high")
 
 
 def printable(text: str) -> str:
@@ -31,7 +31,7 @@ def cells(table: pl.DataFrame) -> dict[str, list[str]]:
             return "–"
         if not isinstance(value, float) or name in ("time", "start", "end"):
             return printable(str(value))
-        if name in _IN_UNITS_OF_THE_ESTIMATE:
+        if name in ("estimate", "std_error", *_LIMITS):
             return f"{value:z.{decimals}f}" if abs(value) < 1e12 else f"{value:.3g}"
         if name.endswith("p_value"):
             return "<0.001" if value < 0.001 else f"{value:.3f}"
@@ -66,27 +66,19 @@ def sections(description: FitMetadata) -> dict[str, list[str]]:
 
 
 def curves_caption(description: FitMetadata, level: float = 0.95) -> str:
-    limits = (
-        f", with {100 * level:g}% intervals (conf) and whole-curve bands (band)"
-        if description.has_intervals
-        else ""
-    )
-    return f"Estimated {description.quantity}{limits}"
+    limits = f", with {100 * level:g}% intervals (conf) and whole-curve bands (band)"
+    return f"Estimated {description.quantity}{limits if description.has_intervals else ''}"
 
 
 def as_text(description: FitMetadata, curves: pl.DataFrame, level: float = 0.95) -> str:
     def wrapped(text: str, first: str = "") -> str:
-        return textwrap.fill(
-            printable(text), _WIDTH, initial_indent=first, subsequent_indent=" " * len(first)
-        )
+        indent = " " * len(first)
+        return textwrap.fill(printable(text), _WIDTH, initial_indent=first, subsequent_indent=indent)
 
     parts = [wrapped(description.question), ""]
     parts += [wrapped(value, f"{label:<11}") for label, value in description.facts().items()]
     for title, items in sections(description).items():
         parts += ["", title, *(wrapped(item, "  - ") for item in items)]
-    shown = (
-        curves.drop("measure", strict=False)
-        if description.has_intervals
-        else curves.drop("conf_low", "conf_high", "band_low", "band_high", "measure", strict=False)
-    )
+    hidden = () if description.has_intervals else _LIMITS
+    shown = curves.drop("measure", *hidden, strict=False)
     return "\n".join([*parts, "", wrapped(curves_caption(description, level)), table_text(shown)])

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from lagcurve.arrays import Flags
 from lagcurve.errors import LagcurveError, listed, shown
 from lagcurve.panel.schema.roles import Roles
 from lagcurve.panel.schema.within import step
@@ -40,17 +41,33 @@ class Schedule:
         return step.is_in(self.decisions)
 
     def steps_at(self, times: Iterable[Any], asked_by: str) -> tuple[int, ...]:
-        known = self.times[: self.steps].to_list()
+        known = self.times[: self.steps]
         steps = set()
         for time in times:
-            matches = [index for index, value in enumerate(known) if value == comparable(time, value)]
-            if not matches:
+            if (position := position_of(time, known)) is None:
                 raise LagcurveError(
                     f"{asked_by} names time {shown(time)}, which is not a time of treatment followed by an "
                     f"outcome. Choose from {listed(known, 12)}."
                 )
-            steps.add(matches[0])
+            steps.add(position)
         return tuple(sorted(steps))
+
+
+def position_of(time: Any, times: pl.Series) -> int | None:
+    """The index in `times` of a time as the user wrote it, or None if it is not among them."""
+    try:
+        return [each == comparable(time, each) for each in times].index(True)
+    except (TypeError, ValueError):
+        return None
+
+
+def is_between(times: pl.Series, start: Any, end: Any) -> Flags:
+    """Which of `times` lie from `start` to `end`, either of which may be None. None do if an end is no such time."""
+    try:
+        after = [start is None or time >= comparable(start, time) for time in times]
+        return np.logical_and(after, [end is None or time <= comparable(end, time) for time in times])
+    except TypeError:
+        return np.zeros(len(times), bool)
 
 
 def comparable(time: Any, like: Any) -> Any:

@@ -123,7 +123,6 @@ def _tables(parts: Sequence[FitData]) -> Tables:
     for name in (field.name for field in fields(Tables)):
         each = [getattr(part.tables, name) for part in parts]
         if all(table is not None for table in each):
-            tables[name] = (
-                stacked(each, "imputation") if name in ("learners", "markov_check") else averaged(each)
-            )
+            listing = name in ("learners", "markov_check")
+            tables[name] = stacked(each, "imputation") if listing else averaged(each)
     return Tables.of(tables)

@@ -13,15 +13,8 @@ _MAY_DIFFER = {
     *("seed", "units", "rows", "min_probability", "notes", "warnings", "versions", "flow", "summaries"),
     *("keeps_weights", "sensitivity", "imputations", "scatter", "floored", "orders", "labels"),
 }
-_COMPARED_APART = {
-    "policies",
-    "eligible",
-    "fingerprints",
-    "abridged",
-    "horizons",
-    "omitted",
-    "decision_times",
-}
+_RULES = {"policies", "eligible", "fingerprints", "abridged"}
+_TIMES = {"horizons", "omitted", "decision_times"}
 _LONGEST_QUOTE = 200
 
 
@@ -60,17 +53,14 @@ def _difference(one: FitData, other: FitData) -> str | None:
         return f"eligible: {_beside(ours.eligible or 'none', theirs.eligible or 'none')}"
     for position, who in enumerate(ours.rules):
         if not _is_same_rule(who, ours, theirs):
-            what = (
-                f"their policies, at {who[0].lower()}{who[1:]}"
-                if position < len(ours.policies)
-                else "eligible"
-            )
+            is_policy = position < len(ours.policies)
+            what = f"their policies, at {who[0].lower()}{who[1:]}" if is_policy else "eligible"
             return f"{what}: {_rules_beside(who, ours, theirs)}"
     for times, others in ((one.times, other.times), (one.estimated_times, other.estimated_times)):
         if times.to_list() != others.to_list():
             return f"their times: {listed(times, 12)} against {listed(others, 12)}"
     for name in (field.name for field in fields(FitMetadata)):
-        if name not in _MAY_DIFFER | _COMPARED_APART and getattr(ours, name) != getattr(theirs, name):
+        if name not in _MAY_DIFFER | _RULES | _TIMES and getattr(ours, name) != getattr(theirs, name):
             return f"{name}: {getattr(ours, name)!r} against {getattr(theirs, name)!r}"
     if ours.decision_times and theirs.decision_times and ours.decision_times != theirs.decision_times:
         both = (", ".join(each.decision_times) for each in (ours, theirs))

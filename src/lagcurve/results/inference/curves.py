@@ -10,15 +10,15 @@ from lagcurve.arrays import Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.estimators.influence_table import value_column, weight_column
 from lagcurve.results.inference import moments
-from lagcurve.results.inference.effective_size import EffectiveSizes, samples
+from lagcurve.results.inference.effective_size import EffectiveSizes, effective_sizes, ratio_or_zero
 from lagcurve.results.inference.few_events import Comparison, Proportions, are_few
 from lagcurve.results.inference.moments import Covariance, Selection, Subgroup
 from lagcurve.results.inference.monotone import non_decreasing
 from lagcurve.results.inference.rubin import Answers, Replicates
-from lagcurve.results.inference.standard_errors import Confidence, Uncertainty, no_uncertainty, uncertainty
+from lagcurve.results.inference.standard_errors import Confidence, Uncertainty, uncertainty
 from lagcurve.results.metadata import FitMetadata
 
-_WITHOUT_BAND = Confidence(multiplier="gaussian", draws=1)
+_WITHOUT_BAND = Confidence.without_band(0.95)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,16 +27,11 @@ class Curves:
 
     description: FitMetadata
     diagnostics: pl.DataFrame
-    units: Shards
+    pool: Replicates
     policies: list[int]
     subgroup: Subgroup | None = None
-    others: tuple[Shards, ...] = ()
     further: tuple[str, ...] = ()
     """More columns of influence values, which a jacobian may go on to."""
-
-    @property
-    def pool(self) -> Replicates:
-        return Replicates((self.units, *self.others), self.description.repeats, self.description.seed)
 
     @property
     def further_means(self) -> Floats:
@@ -53,9 +48,7 @@ class Curves:
         if not self.description.survival:
             return self.own
         # G-computation has no variances, but they grow as the rows at risk dwindle.
-        variances = (
-            1 / self._diagnostic("at_risk") if self.proportions is None else self.proportions.variances
-        )
+        variances = self.proportions.variances if self.proportions else 1 / self._diagnostic("at_risk")
         return np.stack(list(map(non_decreasing, self._unconstrained, variances))).clip(0, 1)
 
     @property
@@ -70,9 +63,7 @@ class Curves:
             return found
         # An event is in only some of its unit's trials, which the diagnostics allow for and units' weights cannot.
         everyone = found if self.subgroup is None else replace(self, subgroup=None)._unit_samples
-        share = np.divide(
-            found.sizes, everyone.sizes, out=np.zeros(found.sizes.shape), where=everyone.sizes > 0
-        )
+        share = ratio_or_zero(found.sizes, everyone.sizes)
         return replace(found, sizes=share * self._diagnostic("effective_n"))
 
     @cached_property
@@ -81,14 +72,12 @@ class Curves:
         if not description.keeps_weights:
             share = 1.0 if self.subgroup is None else np.mean(counts) / description.units
             return EffectiveSizes.of_sizes(self._diagnostic("effective_n") * share)
-        columns = [
-            weight_column(policy, horizon) for policy in self.policies for horizon in description.horizons
+        selection = Selection(description.columns(weight_column, self.policies), self.subgroup)
+        each = [
+            effective_sizes(units, selection, len(self.policies), count, description.clustered)
+            for units, count in zip(self.pool.copies, counts, strict=True)
         ]
-        selection, clustered = Selection(columns, self.subgroup), description.cluster is not None
-        pairs = zip(self.pool.copies, counts, strict=True)
-        return EffectiveSizes.mean(
-            [samples(units, selection, len(self.policies), count, clustered) for units, count in pairs]
-        )
+        return EffectiveSizes.mean(each)
 
     @cached_property
     def proportions(self) -> Proportions | None:
@@ -96,14 +85,14 @@ class Curves:
         if not (self.description.bounded and self.description.has_intervals):
             return None
         clusters = self.samples.variance_clusters[: len(self.policies)]
-        return self._proportions(self.own, self._of_each, self.samples.sizes, clusters)
+        each = self._from_spread(self._spread_of_each, np.eye(self.own.size), _WITHOUT_BAND)
+        return self._proportions(self.own, each, self.samples.sizes, clusters)
 
     def comparison(self) -> Comparison | None:
         if self.proportions is None:
             return None
-        return self._compared(
-            self.proportions, self._spread_of_each, self.samples.overlap, self.samples.weight_divergence
-        )
+        overlap, divergence = self.samples.overlap, self.samples.weight_divergence
+        return self._compared(self.proportions, self._spread_of_each, overlap, divergence)
 
     def averaged(self, weights: Floats) -> tuple[Proportions, Comparison | None] | None:
         """Each curve's mean under weights that sum to 1, if even all its times together hold few events."""
@@ -127,39 +116,37 @@ class Curves:
         arms = replace(arms, sparse=arms.sparse & sparse)
         if len(self.policies) == 1:
             return arms, None
-        overlap, weight_divergence = (
-            samples.overlap[used].min(keepdims=True),
-            samples.weight_divergence[used].max(keepdims=True),
-        )
+        overlap = samples.overlap[used].min(keepdims=True)
+        weight_divergence = samples.weight_divergence[used].max(keepdims=True)
         return arms, self._compared(arms, spread, overlap, weight_divergence)
 
     def uncertainty(self, jacobian: Floats, estimates: Floats, confidence: Confidence) -> Uncertainty:
         """Of `jacobian` (estimates × the policies' horizons) times the means."""
         if not self.description.has_intervals:
-            return no_uncertainty(len(jacobian), confidence.level)
+            return Uncertainty.missing(len(jacobian), confidence.level)
         result = self._from_spread(self.spread(jacobian, confidence), jacobian, confidence)
         result.errors[np.isnan(estimates)] = np.nan
-        if self.description.cluster is None:
+        if not self.description.clustered:
             return result
         clusters = np.tile(self.samples.variance_clusters[-1], len(self.policies))
         return result.among(np.where(jacobian[:, : len(clusters)] != 0, clusters, np.inf).min(axis=1))
 
     def spread(self, jacobian: Floats, confidence: Confidence = _WITHOUT_BAND) -> Covariance:
         jacobian = np.pad(jacobian, ((0, 0), (0, len(self._selection.columns) - jacobian.shape[1])))
-        clustered = self.description.cluster is not None
         draws = confidence.draws if confidence.multiplier == "rademacher" else 0
-        return self._means.spread(
-            jacobian,
-            lambda units, means, seed: moments.spread(
-                units, self._selection, means, jacobian, clustered=clustered, draws=draws, seed=seed
-            ),
-        )
+
+        def within(units: Shards, means: moments.Means, seed: int) -> Covariance:
+            terms, clustered = (
+                partial(moments.contributions, self._selection, means, jacobian),
+                self.description.clustered,
+            )
+            return moments.spread_of(units, terms, len(jacobian), means.units, clustered, draws, seed)
+
+        return self._means.spread(jacobian, within)
 
     @cached_property
     def _selection(self) -> Selection:
-        columns = [
-            value_column(each, horizon) for each in self.policies for horizon in self.description.horizons
-        ]
+        columns = self.description.columns(value_column, self.policies)
         return Selection([*columns, *self.further], self.subgroup, self.description.eligible is not None)
 
     @cached_property
@@ -175,15 +162,11 @@ class Curves:
     def _spread_of_each(self) -> Covariance:
         return self.spread(np.eye(self.own.size))
 
-    @property
-    def _of_each(self) -> Uncertainty:
-        return self._from_spread(self._spread_of_each, np.eye(self.own.size), _WITHOUT_BAND)
-
     def _diagnostic(self, column: str) -> Floats:
-        values = (
-            self.diagnostics[column].cast(pl.Float64).to_numpy().reshape(len(self.description.policies), -1)
-        )
-        return values[np.ix_(self.policies, self.description.horizons)]
+        values = self.diagnostics[column].cast(pl.Float64).to_numpy()
+        return values.reshape(len(self.description.policies), -1)[
+            np.ix_(self.policies, self.description.horizons)
+        ]
 
     def _from_spread(self, spread: Covariance, jacobian: Floats, confidence: Confidence) -> Uncertainty:
         magnitudes = np.abs(jacobian) @ np.nan_to_num(np.abs(self._means.values[: jacobian.shape[1]]))
@@ -194,7 +177,7 @@ class Curves:
     ) -> Proportions:
         df = spread.among(clusters.ravel()).df.reshape(estimates.shape)
         errors = np.where(np.isnan(estimates), np.nan, spread.errors.reshape(estimates.shape))
-        if self.description.cluster is None:
+        if not self.description.clustered:
             return Proportions.of(estimates, errors, df, sizes, self.groups, None)
         units = float(np.mean([each.units for each in self._means.each]))
         among_clusters = (np.minimum(clusters, self.groups) - 1).clip(1)
@@ -213,8 +196,6 @@ class Curves:
         correlation = np.minimum(found, overlap).clip(0, 1) * (1 - weight_divergence / 2)
         if not self.description.keeps_weights:
             same = varying & (first + second - 2 * covariance <= 1e-12 * first)
-            correlation, weight_divergence = (
-                np.where(same, 1.0, correlation),
-                np.where(same, 0.0, weight_divergence),
-            )
+            correlation = np.where(same, 1.0, correlation)
+            weight_divergence = np.where(same, 0.0, weight_divergence)
         return Comparison(arms, correlation, weight_divergence)

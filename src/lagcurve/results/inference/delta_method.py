@@ -50,10 +50,8 @@ def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | 
     estimates, comparison = back(reported[0][0] - reported[0][1] + moved), curves.comparison()
     if comparison is not None and not comparison.sparse.any():
         comparison = None
-    columns = {
-        "estimate": estimates,
-        "std_error": spread.errors * (1.0 if scale == "difference" else estimates),
-    }
+    std_errors = spread.errors * (1.0 if scale == "difference" else estimates)
+    columns = {"estimate": estimates, "std_error": std_errors}
     for name, critical, tail in spread.kinds_of_limit():
         low, high = back(deviations - critical * spread.errors), back(deviations + critical * spread.errors)
         if comparison is not None:
@@ -85,9 +83,9 @@ def total(curves: Curves, weights: Floats, offset: float, level: float) -> Colum
     jacobian = np.concatenate([weights, -weights] if compared else [weights])
     used = jacobian != 0
     estimate = np.array([jacobian[used] @ curves.estimates.ravel()[used] + (0.0 if compared else offset)])
-    spread = curves.uncertainty(jacobian[None], estimate, Confidence(level, "gaussian", 1))
-    reach = spread.pointwise * spread.errors
-    low, high = estimate - reach, estimate + reach
+    spread = curves.uncertainty(jacobian[None], estimate, Confidence.without_band(level))
+    columns, reach = spread.wald_columns(estimate), spread.pointwise * spread.errors
+    low, high = columns["conf_low"], columns["conf_high"]
     p_value = spread.p_values(estimate)[0] if compared else np.full(1, np.nan)
     if curves.description.bounded and (width := weights.sum()):
         arms, comparison = curves.averaged(weights / width) or (None, None)
@@ -100,13 +98,7 @@ def total(curves: Curves, weights: Floats, offset: float, level: float) -> Colum
             if arms is not None:
                 shares = arms.limits((1 - level) / 2)
             low, high = np.sort(offset + width * np.reshape(shares, (2, 1)), axis=0)
-    return {
-        "estimate": estimate,
-        "std_error": spread.errors,
-        "conf_low": low,
-        "conf_high": high,
-        "p_value": p_value,
-    }
+    return columns | {"conf_low": low, "conf_high": high, "p_value": p_value}
 
 
 def _around(estimates: Floats, name: str, low: Floats, high: Floats) -> Columns:

@@ -41,33 +41,34 @@ class EffectiveSizes:
         return cls(*(np.mean(each, axis=0) for each in zip(*map(astuple, imputations), strict=True)))
 
 
-def samples(
+def effective_sizes(
     units: Shards, selection: Selection, policies: int, count: int, clustered: bool
 ) -> EffectiveSizes:
     """`selection` holds the weights' columns, a policy at a time, and covers `count` units."""
     shares = partial(_shares, selection, units.sum(_totals, selection), policies)
     squares, fourths = units.sum(_powers, shares)
-    sizes = _ratio(np.ones_like(squares), squares)[:policies]
+    by_unit = np.stack([ratio_or_zero(1.0, squares), ratio_or_zero(squares**2, fourths)])
+    sizes = by_unit[0, :policies]
     overlap, weight_divergence = np.zeros(sizes.shape[1]), np.ones(sizes.shape[1])
     if policies == 2:
-        overlap = _ratio(squares[0] + squares[1] - squares[2], 2 * np.sqrt(squares[0] * squares[1])).clip(
-            0, 1
-        )
-        weight_divergence = (2 * np.sqrt(_ratio(fourths[2], squares[2])) * sizes.max(axis=0)).clip(0, 1)
+        twice_product = squares[0] + squares[1] - squares[2]
+        overlap = ratio_or_zero(twice_product, 2 * np.sqrt(squares[0] * squares[1])).clip(0, 1)
+        typical_difference = np.sqrt(ratio_or_zero(fourths[2], squares[2]))
+        weight_divergence = (2 * typical_difference * sizes.max(axis=0)).clip(0, 1)
         weight_divergence[sizes.min(axis=0) == 0] = 1.0
     clusters = np.full((2, *squares.shape), np.inf)
     if clustered:
         terms = partial(_shares_and_squares, shares)
         (by_cluster,) = over_clusters(units, terms, _squares, clusters.size, count)
-        effective = _ratio(np.stack([np.ones_like(squares), squares**2]), by_cluster.reshape(clusters.shape))
-        by_unit = np.stack([_ratio(np.ones_like(squares), squares), _ratio(squares**2, fourths)])
+        tops = np.stack([np.ones_like(squares), squares**2])
+        effective = ratio_or_zero(tops, by_cluster.reshape(clusters.shape))
         limiting = (effective > 0) & (by_unit > (_UNITS_PER_CLUSTER - 1e-6) * effective)
         clusters[limiting] = effective[limiting]
     return EffectiveSizes(sizes, overlap, weight_divergence, clusters[0, :policies], clusters[1])
 
 
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros(top.shape), where=bottom > 0)
+def ratio_or_zero(top: float | Floats, bottom: Floats) -> Floats:
+    return np.divide(top, bottom, out=np.zeros(bottom.shape), where=bottom > 0)
 
 
 def _totals(shard: Shard, selection: Selection) -> Floats:
@@ -78,7 +79,7 @@ def _totals(shard: Shard, selection: Selection) -> Floats:
 def _shares(selection: Selection, totals: Floats, policies: int, shard: Shard) -> tuple[Keys, Floats]:
     """Each unit's share of its arm (arms × horizons × units), and for two arms also their difference."""
     keys, survey_weights, weights = selection.read(shard)
-    shares = weights * survey_weights * _ratio(np.ones_like(totals), totals)[:, None]
+    shares = weights * survey_weights * ratio_or_zero(1.0, totals)[:, None]
     shares = shares.reshape(policies, len(totals) // policies, len(keys))
     return keys, shares if policies == 1 else np.concatenate([shares, shares[:1] - shares[1:]])
 

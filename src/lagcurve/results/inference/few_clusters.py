@@ -28,7 +28,7 @@ def warnings_for_fit(each_policy: dict[str, Curves], times: pl.Series) -> list[s
 
 def warnings_for_question(curves: Curves, names: list[str], times: pl.Series, by: str | None) -> list[str]:
     """What the fit has not said already: of a subgroup, or of the few clusters in which two policies differ."""
-    if curves.description.cluster is None or not curves.description.has_intervals:
+    if not (curves.description.clustered and curves.description.has_intervals):
         return []
     subgroup = curves.subgroup
     where = "" if subgroup is None else f" where {by!r} is {shown(subgroup.value[0])}"

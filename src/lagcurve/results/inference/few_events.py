@@ -84,14 +84,11 @@ class Proportions:
         counts = (shares * sizes).clip(_SMALLEST_SAMPLE)
         least = special.betaincinv(counts, counts[::-1] + 1, tail)
         least = np.where(shares * self.sizes > _ONE_EVENT, least, 0.0)
-        low, high = least[0], 1 - least[1]
-        exact = (
-            np.fmin(np.nan_to_num(low), self.estimates),
-            np.fmax(np.nan_to_num(high, nan=1), self.estimates),
-        )
+        low = np.fmin(np.nan_to_num(least[0]), self.estimates)
+        high = np.fmax(np.nan_to_num(1 - least[1], nan=1), self.estimates)
         usual = probability_limits(self.estimates, -special.stdtrit(self.df, tail) * self.errors)
-        wider = np.minimum(exact[0], usual[0]), np.maximum(exact[1], usual[1])
-        return np.where(self.sparse, exact[0], wider[0]), np.where(self.sparse, exact[1], wider[1])
+        wider = np.minimum(low, usual[0]), np.maximum(high, usual[1])
+        return np.where(self.sparse, low, wider[0]), np.where(self.sparse, high, wider[1])
 
 
 @dataclass(frozen=True)
@@ -148,18 +145,12 @@ class Comparison:
 
     def _least_ratio(self, top: Floats, bottom: Floats, a: Floats, b: Floats) -> Floats:
         """The smaller R at which top - R · bottom equals its reach: Fieller's quadratic."""
-        square, constant = (
-            bottom**2 - (self.weight_divergence * b) ** 2,
-            top**2 - (self.weight_divergence * a) ** 2,
-        )
+        square = bottom**2 - (self.weight_divergence * b) ** 2
+        constant = top**2 - (self.weight_divergence * a) ** 2
         linear = top * bottom + (1 - self.correlation - self.weight_divergence**2) * a * b
         divisor = linear + np.sqrt((linear**2 - square * constant).clip(0.0))
-        return np.divide(
-            constant.clip(0.0),
-            divisor,
-            out=np.zeros(len(top)),
-            where=(divisor > 0) & ((a < top) | (self.weight_divergence == 0)),
-        )
+        positive = (divisor > 0) & ((a < top) | (self.weight_divergence == 0))
+        return np.divide(constant.clip(0.0), divisor, out=np.zeros(len(top)), where=positive)
 
 
 def _odds(probabilities: Floats) -> Floats:

@@ -70,11 +70,11 @@ class FitData:
         self, names: Sequence[str], subgroup: Subgroup | None = None, further: Sequence[str] = ()
     ) -> Curves:
         policies = [self.position(name) for name in names]
-        first, *others = self.copies
-        diagnostics = self.tables.diagnostics
         if subgroup is not None:
             subgroup = replace(subgroup, needs_followers=self.description.method == "ipw")
-        return Curves(self.description, diagnostics, first, policies, subgroup, tuple(others), tuple(further))
+        return Curves(
+            self.description, self.tables.diagnostics, self.pool, policies, subgroup, tuple(further)
+        )
 
     def curves(
         self,
@@ -102,16 +102,10 @@ class FitData:
     def labelled(self, table: pl.DataFrame, measure: str) -> pl.DataFrame:
         return table.with_columns(measure=pl.lit(measure)) if self.description.survival else table
 
-    def require_influence(self, question: str) -> None:
+    def require_influence(self, question: str, needed: str = "influence values") -> None:
         if not self.description.has_intervals:
             raise LagcurveError(
-                f'{question} needs influence values, which g-computation does not have. Estimate with method="sdr".'
-            )
-
-    def require_weights(self, question: str) -> None:
-        if not self.description.has_intervals:
-            raise LagcurveError(
-                f'{question} needs weights, which g-computation does not have. Estimate with method="sdr".'
+                f'{question} needs {needed}, which g-computation does not have. Estimate with method="sdr".'
             )
 
     def recorded(self, name: str) -> pl.DataFrame:

@@ -113,40 +113,14 @@ def _count_departures(shard: Shard, selection: Selection, estimates: Floats) -> 
     return np.asarray((np.abs(values - repeated) > 1e-12 * np.abs(repeated)).sum(axis=1))
 
 
-def spread(
-    units: Shards,
-    selection: Selection,
-    centre: Means,
-    jacobian: Floats,
-    *,
-    clustered: bool,
-    draws: int,
-    seed: int,
-) -> Covariance:
-    """The sampling spread of `jacobian` (estimates × columns) times the means."""
-    terms = partial(_contributions, selection, centre, jacobian)
-    return spread_of(units, terms, len(jacobian), centre.units, clustered, draws, seed)
-
-
 def spread_of(
     units: Shards, terms: UnitTerms, width: int, count: int, clustered: bool, draws: int = 0, seed: int = 0
 ) -> Covariance:
     """That of the sum of `terms`, which are `count` units × `width` and have a mean of 0."""
-    return Covariance(*over_groups(units, terms, partial(_reduce, draws, seed), width, count, clustered))
-
-
-def over_groups(
-    units: Shards,
-    terms: UnitTerms,
-    summarise: Callable[[Keys, Floats], Sums],
-    width: int,
-    count: int,
-    clustered: bool,
-) -> Sums:
-    """As `over_clusters`, or over the units themselves."""
+    summarise = partial(_reduce, draws, seed)
     if clustered:
-        return over_clusters(units, terms, summarise, width, count)
-    return units.sum(_of_units, terms, summarise)
+        return Covariance(*over_clusters(units, terms, summarise, width, count))
+    return Covariance(*units.sum(_of_units, terms, summarise))
 
 
 def _of_units(shard: Shard, terms: UnitTerms, summarise: Callable[[Keys, Floats], Sums]) -> Sums:
@@ -184,9 +158,7 @@ def _count_clusters(shard: Shard) -> int:
     return shard.table(INFLUENCE, [GROUP]).n_unique()
 
 
-def _contributions(
-    selection: Selection, centre: Means, jacobian: Floats, shard: Shard
-) -> tuple[Keys, Floats]:
+def contributions(selection: Selection, centre: Means, jacobian: Floats, shard: Shard) -> tuple[Keys, Floats]:
     keys, weights, values = selection.read(shard)
     values -= centre.values[:, None] * selection.starts(shard)
     values[np.isnan(centre.values)] = 0.0
@@ -202,6 +174,5 @@ def _reduce(draws: int, seed: int, keys: Keys, totals: Floats) -> tuple[Floats, 
 
 def _sum_by_key(keys: Keys, terms: Floats) -> tuple[Keys, Floats]:
     distinct, position = np.unique(keys, return_inverse=True)
-    return distinct, np.stack(
-        [np.bincount(position, column, len(distinct)) for column in terms.T], axis=1, dtype=np.float64
-    )
+    totals = [np.bincount(position, column, len(distinct)) for column in terms.T]
+    return distinct, np.stack(totals, axis=1, dtype=np.float64)

@@ -36,6 +36,11 @@ class Confidence:
                 f"draws={self.draws:,} is beyond the limit of {_MOST_DRAWS:,}. 10,000 is plenty."
             )
 
+    @classmethod
+    def without_band(cls, level: float) -> "Confidence":
+        """The cheapest settings for pointwise intervals. The band, from a single draw, must not be used."""
+        return cls(level, "gaussian", 1)
+
 
 @dataclass(frozen=True)
 class Uncertainty:
@@ -48,9 +53,20 @@ class Uncertainty:
     """Draws of the largest standardised deviation over the curve, on the normal scale."""
     level: float
 
+    @classmethod
+    def missing(cls, size: int, level: float) -> "Uncertainty":
+        """NaN for each of `size` standard errors, as g-computation has none."""
+        return cls(np.full(size, np.nan), np.ones(size), 1.0, np.zeros(1), level)
+
     @property
     def pointwise(self) -> Floats:
         return np.asarray(special.stdtrit(self.df, 0.5 + self.level / 2))
+
+    def wald_columns(self, estimates: Floats) -> dict[str, Floats]:
+        """The columns `estimate, std_error, conf_low, conf_high`, with limits of estimate ± t · standard error."""
+        half_width = self.pointwise * self.errors
+        limits = {"conf_low": estimates - half_width, "conf_high": estimates + half_width}
+        return {"estimate": estimates, "std_error": self.errors} | limits
 
     @property
     def uniform(self) -> Floats:
@@ -123,10 +139,6 @@ def _with_scatter(df: Floats, shares: Floats, scatter: BetweenVariance) -> Float
     within = df * (df + 1) / (df + 3) * rest if scatter.imputed else df / rest**2
     pooled = 1 / (1 / within + shares**2 / scatter.df)
     return np.clip(pooled, 1.0, df)
-
-
-def no_uncertainty(size: int, level: float) -> Uncertainty:
-    return Uncertainty(np.full(size, np.nan), np.ones(size), 1.0, np.zeros(1), level)
 
 
 def probability_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:

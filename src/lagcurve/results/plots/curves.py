@@ -7,22 +7,18 @@ import polars as pl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lagcurve.errors import LagcurveError
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Subgroup
-from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.inference.subgroups import subgroups
 from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, shaky_key
 from lagcurve.results.plots.style import GREY, INK, grid, label, legend, look, new_figure, positions, wrapped
-from lagcurve.results.post_estimation import contrasts as estimates
 
 _MOST_SHADED = 2
 """More intervals than this on one pair of axes run together."""
 _MOST_COUNTS = 10
 
 
-def plot_curves(contents: FitData, level: float, by: str | None, table: pl.DataFrame | None = None) -> Figure:
-    table = estimates.curves(contents, Confidence(level), by) if table is None else table
+def plot_curves(contents: FitData, table: pl.DataFrame, level: float, by: str | None = None) -> Figure:
     return _of_everyone(contents, table, level) if by is None else _of_subgroups(contents, table, level, by)
 
 
@@ -56,7 +52,7 @@ def _of_everyone(contents: FitData, table: pl.DataFrame, level: float) -> Figure
                 for other in curves.values():
                     other.backdrop(axes)
                 curve.line(axes)
-                axes.set_title(wrapped(name, 90 // columns), color=curve.style["color"], fontweight="bold")
+                axes.set_title(wrapped(name, 90 // columns), color=curve.colour, fontweight="bold")
                 label(axes, description, table["time"], "")
                 axes.set_xlabel("")
                 axes.tick_params(labelleft=column == 0, labelsize=8)
@@ -116,7 +112,7 @@ def _write_counts(axes: Axes, main: Axes, contents: FitData, counts: dict[str | 
 
 def _of_subgroups(contents: FitData, table: pl.DataFrame, level: float, by: str) -> Figure:
     description = contents.description
-    groups = [group for group in subgroups(contents.copies, description, by) if group is not None]
+    groups = [group for group in subgroups(contents, by) if group is not None]
     shaded = len(contents.policies) <= _MOST_SHADED
     rows, columns = grid(len(groups), 3)
     with new_figure(max(0.8 + 3.0 * columns, 5.0), 0.9 + 2.7 * rows) as figure:
@@ -151,14 +147,7 @@ def _offset(curve: Curve, place: float) -> float:
     return 0.45 * gap * (place if curve.steps else place - 0.5)
 
 
-def plot_contrasts(contents: FitData, reference: str, scale: str, level: float) -> Figure:
-    contrasts = estimates.contrasts(contents, reference, scale, Confidence(level))
-    if contrasts is None:
-        raise LagcurveError(f"The fit has no policy to compare with {reference!r}. Use plot() for one curve.")
-    return draw_contrasts(contents, estimates.curves(contents, Confidence(level)), contrasts, scale, level)
-
-
-def draw_contrasts(
+def plot_contrasts(
     contents: FitData, table: pl.DataFrame, contrasts: pl.DataFrame, scale: str, level: float
 ) -> Figure:
     description, curves = contents.description, _each_policy(contents, table)

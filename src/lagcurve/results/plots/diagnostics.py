@@ -47,16 +47,11 @@ def _over_time(contents: FitData, table: pl.DataFrame, titles: dict[str, str]) -
         for index, column in enumerate(shown):
             axes = figure.add_subplot(rows, columns, index + 1)
             for own in table.filter(pl.col(column).is_not_null()).partition_by("policy"):
-                axes.plot(
-                    positions(own["time"]),
-                    own[column].to_numpy(),
-                    **look(description, own["policy"][0], times),
-                )
+                x = positions(own["time"])
+                axes.plot(x, own[column].to_numpy(), **look(description, own["policy"][0], times))
             if column == "following":
-                everyone = axes.plot(
-                    positions(own["time"]), own["at_risk"].to_numpy(), "--", color=GREY, linewidth=1
-                )
-                keys.append((everyone[0], "all at risk"))
+                (everyone,) = axes.plot(x, own["at_risk"].to_numpy(), "--", color=GREY, linewidth=1)
+                keys.append((everyone, "all at risk"))
             label(axes, description, table["time"], "")
             axes.set_title(titles[column])
             top = max(axes.get_ylim()[1], 1 if table.schema[column].is_integer() else 0.05)
@@ -96,9 +91,8 @@ def plot_balance(contents: FitData, table: pl.DataFrame) -> Figure:
             if len(beyond := places[worst > reach]):
                 arrows = {"color": colour, "alpha": 0.5, "markersize": 3.5, "clip_on": False}
                 axes.plot([reach] * len(beyond), beyond, ">", **arrows)
-            axes.set_yticks(
-                range(len(names)), [] if index % columns else [wrapped(name, 40) for name in names]
-            )
+            labels = [] if index % columns else [wrapped(name, 40) for name in names]
+            axes.set_yticks(range(len(names)), labels)
             axes.set(xlim=(-0.03 * reach, reach), ylim=(len(names) - 0.4, -0.6))
             axes.set_title(wrapped(panel["policy"][0], 30), fontweight="bold")
             axes.set_xlabel("absolute standardised difference")

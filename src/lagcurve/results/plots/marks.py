@@ -39,12 +39,12 @@ class Curve:
         table = table.filter(pl.col("estimate").is_not_null())
         # A step would claim that the risk stays level over the times that were left out.
         steps = description.survival and len(names) == 1 and 1 < table.height == len(contents.times)
-        return cls(
-            table,
-            table["time"].is_in(contents.estimated_times.filter(shaky).implode()).to_numpy(),
-            look(description, names[0], table.height),
-            steps,
-        )
+        shaky = table["time"].is_in(contents.estimated_times.filter(shaky).implode()).to_numpy()
+        return cls(table, shaky, look(description, names[0], table.height), steps)
+
+    @property
+    def colour(self) -> str:
+        return self.style["color"]
 
     @property
     def times(self) -> Floats:
@@ -69,11 +69,10 @@ class Curve:
         return self.styled(marker=marker, linestyle="", markersize=4.2, markerfacecolor="white")
 
     def line(self, axes: Axes, offset: float = 0.0, joined: bool = True) -> None:
-        if joined and self.shaky.any():
-            axes.plot(
-                *self.path(self.column("estimate")), **self.styled(marker="", linewidth=0.9, linestyle=":")
-            )
         if joined:
+            if self.shaky.any():
+                dotted = self.styled(marker="", linewidth=0.9, linestyle=":")
+                axes.plot(*self.path(self.column("estimate")), **dotted)
             axes.plot(*self.path(self.trusted("estimate")), **self.styled(marker=""))
         axes.plot(self.times + offset, self.trusted("estimate"), **self.styled(linestyle=""))
         if self.shaky.any():
@@ -84,8 +83,9 @@ class Curve:
         axes.plot(*self.path(self.trusted("estimate")), color="#c4c4c4", linewidth=0.8, zorder=1)
 
     def shade(self, axes: Axes, kind: str, alpha: float = 0.18) -> None:
-        (times, low), (_, high) = (self.path(self._limit(f"{kind}_{side}")) for side in ("low", "high"))
-        axes.fill_between(times, low, high, color=self.style["color"], alpha=alpha, linewidth=0)
+        limits = (self.trusted(f"{kind}_{side}").clip(None, self._ceiling) for side in ("low", "high"))
+        (times, low), (_, high) = map(self.path, limits)
+        axes.fill_between(times, low, high, color=self.colour, alpha=alpha, linewidth=0)
 
     def interval(self, axes: Axes) -> None:
         """Shaded, but a whisker where there is no neighbour to shade towards, or the time is unreliable."""
@@ -95,9 +95,7 @@ class Curve:
 
     def band(self, axes: Axes) -> None:
         for side in ("band_low", "band_high"):
-            axes.plot(
-                *self.path(self.trusted(side)), color=self.style["color"], linewidth=0.7, linestyle=_DASHES
-            )
+            axes.plot(*self.path(self.trusted(side)), color=self.colour, linewidth=0.7, linestyle=_DASHES)
 
     def whiskers(self, axes: Axes, where: Flags | None = None, offset: float = 0.0) -> None:
         if where is None:
@@ -105,18 +103,13 @@ class Curve:
         low, high = (self.column(side).clip(-1e100, self._ceiling) for side in ("conf_low", "conf_high"))
         for chosen, alpha in ((where & ~self.shaky, 1.0), (where & self.shaky, 0.3)):
             times = self.times[chosen] + offset
-            axes.vlines(
-                times, low[chosen], high[chosen], color=self.style["color"], linewidth=1.0, alpha=alpha
-            )
+            axes.vlines(times, low[chosen], high[chosen], color=self.colour, linewidth=1.0, alpha=alpha)
 
     @property
     def _ceiling(self) -> float:
         """Beyond any axis: a ratio on few events may have no upper limit."""
         values = self.table.select("estimate", "conf_high", "band_high").cast(pl.Float64).to_numpy()
         return 100 * float(np.abs(values[np.isfinite(values)]).max(initial=1.0))
-
-    def _limit(self, name: str) -> Floats:
-        return self.trusted(name).clip(None, self._ceiling)
 
 
 def fit_axis(panels: Sequence[tuple[Axes, Curve]], kind: str, including: float | None = None) -> None:
@@ -133,10 +126,8 @@ def fit_axis(panels: Sequence[tuple[Axes, Curve]], kind: str, including: float |
     for axes, curve in panels:
         axes.set_ylim(low, high)
         estimates, unlimited = curve.column("estimate"), np.isposinf(curve.trusted("conf_high"))
-        for edge, marker, beyond in (
-            (low, "v", estimates < low),
-            (high, "^", (estimates > high) | unlimited),
-        ):
+        below, above = estimates < low, (estimates > high) | unlimited
+        for edge, marker, beyond in ((low, "v", below), (high, "^", above)):
             if beyond.any():
                 axes.plot(curve.times[beyond], [edge] * beyond.sum(), clip_on=False, **curve.hollow(marker))
 

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-import polars as pl
 from matplotlib.figure import Figure
 
 from lagcurve.errors import LagcurveError, listed, shown
-from lagcurve.panel.schema.time_index import comparable
+from lagcurve.panel.schema.time_index import position_of
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, shaky_key
@@ -20,7 +19,7 @@ _POINTS = 13
 def plot_sensitivity(
     contents: FitData, policy: str, reference: str, bias: Any, decay: float, time: Any, level: float
 ) -> Figure:
-    description, confidence = contents.description, Confidence(level, "gaussian", 1)
+    description, confidence = contents.description, Confidence.without_band(level)
     model = BiasModel.of(contents, policy, reference, decay)
     tips = model.tipping_points(level)
     if not model.slope.any():
@@ -32,13 +31,15 @@ def plot_sensitivity(
     table = table.with_columns(conf_low="bias_to_limit", band_high="bias_to_limit")
     points = Curve.of(contents, table, [policy, reference])
     trusted = points.table["time"].filter(~points.shaky | points.shaky.all())
-    at = _position(contents.estimated_times, trusted[-1] if time is None else time)
+    times = contents.estimated_times
+    if (at := position_of(trusted[-1] if time is None else time, times)) is None:
+        raise LagcurveError(f"time={shown(time)} has no estimate. The times are {listed(times, 12)}.")
 
     reach = np.nan_to_num(tips["bias_to_zero"][at]) or 0.1
     biases = np.linspace(-0.5, 1.5, _POINTS) * reach if bias is None else np.sort(checked_biases(bias))
     found = [model.contrast(value, confidence) for value in biases]
     middle, low, high = ([each[name][at] for each in found] for name in ("estimate", "conf_low", "conf_high"))
-    colour = points.style["color"]
+    colour = points.colour
     with new_figure(7.6, 3.7) as figure:
         left, right = figure.subplots(1, 2)
         left.axhline(0, color=GREY, linewidth=0.8)
@@ -46,14 +47,13 @@ def plot_sensitivity(
         left.fill_between(biases, low, high, color=colour, alpha=0.18, linewidth=0)
         left.plot(biases, middle, color=colour, linewidth=1.3)
         if len(biases) == 1:
-            left.errorbar(
-                biases, middle, [[middle[0] - low[0]], [high[0] - middle[0]]], color=colour, marker="_"
-            )
+            distances = [[middle[0] - low[0]], [high[0] - middle[0]]]
+            left.errorbar(biases, middle, distances, color=colour, marker="_")
         marks = {"bias_to_zero": points.style["marker"] or "o", "bias_to_limit": "x"}
         for name, marker in marks.items():
             if biases.min() <= tips[name][at] <= biases.max() and tips[name][at]:
                 left.plot(tips[name][at], 0, marker, color=colour, markersize=5)
-        left.set_title(wrapped(f"{description.time_label} = {contents.estimated_times[at]}", 45))
+        left.set_title(wrapped(f"{description.time_label} = {times[at]}", 45))
         left.set_xlabel(wrapped(f"bias, with decay {decay:g}", 45))
         left.set_ylabel(wrapped(f"difference in {description.quantity}", 40))
         left.locator_params(axis="x", nbins=6)
@@ -66,21 +66,10 @@ def plot_sensitivity(
         right.set_title("Tipping points")
         label(right, description, table["time"], "bias")
         figure.suptitle(wrapped(f"{policy} against {reference}", 90), fontweight="bold", fontsize=9.5)
+        dot = {"color": INK, "markersize": 4.5, "linestyle": ""}
         keys = [
-            (
-                key({"color": INK, "marker": marker, "markersize": 4.5, "linestyle": ""}),
-                f"the {what} reaches 0",
-            )
+            (key(dot | {"marker": marker}), f"the {what} reaches 0")
             for marker, what in zip(marks.values(), ("estimate", "interval"), strict=True)
         ]
         legend(figure, limit_keys(level, "shade", None) + keys + shaky_key([points]))
     return figure
-
-
-def _position(times: pl.Series, time: Any) -> int:
-    try:
-        return [each == comparable(time, each) for each in times].index(True)
-    except (TypeError, ValueError):
-        raise LagcurveError(
-            f"time={shown(time)} has no estimate. The times are {listed(times, 12)}."
-        ) from None

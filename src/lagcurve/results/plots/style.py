@@ -81,11 +81,9 @@ def positions(times: pl.Series) -> Floats:
         return dates.date2num(local.to_numpy())  # type: ignore[no-untyped-call]
     if times.dtype == pl.Duration:
         return times.dt.total_days(fractional=True).to_numpy()
-    return (
-        times.to_physical().to_numpy() / 3.6e12
-        if times.dtype == pl.Time
-        else times.cast(pl.Float64).to_numpy()
-    )
+    if times.dtype == pl.Time:
+        return times.to_physical().to_numpy() / 3.6e12
+    return times.cast(pl.Float64).to_numpy()
 
 
 def label(axes: Axes, description: FitMetadata, times: pl.Series, quantity: str) -> None:
@@ -107,6 +105,5 @@ def legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
     longest = max(len(line) for text in labels for line in text.splitlines() or [""])
     across = max(int(figure.get_figwidth() / (0.5 + 0.062 * longest)), 1)
     columns = grid(len(labels), across)[1]
-    figure.legend(
-        [key for key, _ in entries], labels, loc="outside lower center", ncols=columns, columnspacing=1.4
-    )
+    keys = [key for key, _ in entries]
+    figure.legend(keys, labels, loc="outside lower center", ncols=columns, columnspacing=1.4)

@@ -8,7 +8,7 @@ import polars as pl
 
 from lagcurve.arrays import Floats
 from lagcurve.errors import LagcurveError, listed, require_choice, shown, warn
-from lagcurve.panel.schema.time_index import comparable
+from lagcurve.panel.schema.time_index import is_between
 from lagcurve.results.inference import delta_method
 from lagcurve.results.inference.curves import Curves
 from lagcurve.results.inference.fit_data import FitData
@@ -62,16 +62,7 @@ def average(
     contents: FitData, policy: str, reference: str | None, start: Any, end: Any, level: float
 ) -> pl.DataFrame:
     times = contents.estimated_times
-    try:
-        inside = np.array(
-            [
-                (start is None or time >= comparable(start, time))
-                and (end is None or time <= comparable(end, time))
-                for time in times
-            ]
-        )
-    except TypeError:
-        inside = np.zeros(len(times), bool)
+    inside = is_between(times, start, end)
     if not inside.any():
         raise LagcurveError(
             f"No time with an estimate lies between start={shown(start)} and end={shown(end)}. "
@@ -114,7 +105,7 @@ def _by_subgroup(
     answer: Callable[[Curves], delta_method.Columns],
 ) -> pl.DataFrame:
     tables = []
-    for subgroup in subgroups(contents.copies, contents.description, by):
+    for subgroup in subgroups(contents, by):
         table = contents.over_time(names, answer(contents.curves(list(names.values()), by, subgroup)))
         if subgroup is not None:
             if by in (*table.columns, *["measure"] * contents.description.survival):

@@ -9,20 +9,21 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.influence_table import STARTS, value_column
 from lagcurve.panel.schema.roles import ID
+from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Selection, means
-from lagcurve.results.metadata import FitMetadata
 from lagcurve.shard_keys import INFLUENCE
 
 
-def influence_values(copies: tuple[Shards, ...], description: FitMetadata, times: pl.Series) -> pl.LazyFrame:
-    each = [_of_copy(units, description, times) for units in copies]
+def influence_values(contents: FitData) -> pl.LazyFrame:
+    each = [_of_copy(units, contents) for units in contents.copies]
     if len(each) == 1:
         return each[0]
     every = pl.concat(each, how="vertical_relaxed")
     return every.group_by(ID, "policy", "time", maintain_order=True).agg(pl.col("value").mean())
 
 
-def _of_copy(units: Shards, description: FitMetadata, times: pl.Series) -> pl.LazyFrame:
+def _of_copy(units: Shards, contents: FitData) -> pl.LazyFrame:
+    description, times = contents.description, contents.times
     cells = {
         value_column(index, horizon): (name, horizon)
         for index, name in enumerate(description.policies)

@@ -5,7 +5,6 @@ Among units of one history, those who naturally took one more unit of treatment 
 treatment, its true curve is then θ(h) - bias · Σ decay^(h - s) · c(s), over the steps s up to h.
 """
 
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -53,16 +52,13 @@ def tipping_point(contents: FitData, policy: str, reference: str, decay: float, 
 
 def treatment_change(contents: FitData, level: float) -> pl.DataFrame:
     _require_changes(contents, "treatment_change")
-    confidence, steps = Confidence(level, "gaussian", 1), contents.description.horizons[-1] + 1
+    confidence, steps = Confidence.without_band(level), contents.description.horizons[-1] + 1
     tables = []
     for name in contents.policies:
         curves = contents.unchecked_curves([name], further=_change_columns(contents, [name]))
         values = curves.further_means
         jacobian = np.hstack([np.zeros((steps, curves.own.size)), np.eye(steps)])
-        spread = curves.uncertainty(jacobian, values, confidence)
-        reach = spread.pointwise * spread.errors
-        columns = {"estimate": values, "std_error": spread.errors}
-        columns |= {"conf_low": values - reach, "conf_high": values + reach}
+        columns = curves.uncertainty(jacobian, values, confidence).wald_columns(values)
         tables.append(pl.DataFrame({"policy": [name] * steps, "time": contents.times[:steps]} | columns))
     return pl.concat(tables)
 
@@ -101,21 +97,21 @@ class BiasModel:
     def contrast(self, bias: float | Floats, confidence: Confidence) -> delta_method.Columns:
         """`bias` may differ by horizon."""
         jacobian = np.reshape(bias, (-1, 1)) * np.hstack([-self.carried, self.carried])
-        return delta_method.contrast(
-            self.curves, "difference", confidence, delta_method.Shift(bias * self.slope, jacobian)
-        )
+        shift = delta_method.Shift(bias * self.slope, jacobian)
+        return delta_method.contrast(self.curves, "difference", confidence, shift)
 
     def tipping_points(self, level: float) -> delta_method.Columns:
         from scipy.optimize.elementwise import find_root
 
-        confidence = Confidence(level, "gaussian", 1)
+        confidence = Confidence.without_band(level)
         found = self.contrast(0.0, confidence)
         estimates, moves = found["estimate"], (self.slope != 0) & ~np.isnan(found["estimate"])
         to_zero = np.divide(-estimates, self.slope, out=np.zeros(len(moves)), where=moves)
 
         def clearance(shares: Floats, horizons: Array) -> Floats:
             """The nearer limit over the estimate, at these horizons under these shares of `to_zero`."""
-            biases = np.bincount(horizons, shares, len(moves)) * to_zero
+            biases = np.zeros(len(moves))
+            biases[horizons] = shares * to_zero[horizons]
             limits = self.contrast(biases, confidence) if shares.any() else found
             nearer = np.where(estimates > 0, limits["conf_low"], limits["conf_high"])
             return nearer[horizons] / estimates[horizons]
@@ -156,13 +152,11 @@ def check_decay(decay: Any) -> None:
 def checked_biases(bias: Any) -> list[float]:
     values = list(bias) if isinstance(bias, Iterable) and not isinstance(bias, str) else [bias]
     numbers = all(isinstance(value, Real) and not isinstance(value, bool) for value in values)
-    if not (numbers and 0 < len(values) <= _MOST_BIASES and all(map(_is_modest, values))):
+    if not (
+        numbers and 0 < len(values) <= _MOST_BIASES and all(abs(each) < _LARGEST_BIAS for each in values)
+    ):
         raise LagcurveError(
             f"bias must be a finite number in the outcome's units, or a list of up to {_MOST_BIASES:,}, such as "
             f"[0, 0.1, 0.2]. It is {listed(values) or 'empty'}."
         )
     return [float(value) for value in values]
-
-
-def _is_modest(value: float) -> bool:
-    return abs(value) < _LARGEST_BIAS and math.isfinite(value)

@@ -49,7 +49,6 @@ def endings(contents: FitData) -> pl.DataFrame:
 
 def missingness(stored: pl.DataFrame) -> pl.DataFrame:
     """`stored` has `column, role, missing, rows`."""
-    shares = [
-        f"{missing / max(rows, 1):.1%}" for missing, rows in stored.select("missing", "rows").iter_rows()
-    ]
+    counts = stored.select("missing", "rows").iter_rows()
+    shares = [f"{missing / max(rows, 1):.1%}" for missing, rows in counts]
     return stored.with_columns(share=pl.Series(shares, dtype=pl.String))

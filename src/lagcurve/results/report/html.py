@@ -30,11 +30,8 @@ def table_html(table: pl.DataFrame) -> str:
 
     def row(tag: str, texts: tuple[str, ...]) -> str:
         pairs = zip(aligns, texts, strict=True)
-        return (
-            "<tr>"
-            + "".join(f'<{tag} style="text-align:{align}">{escape(text)}</{tag}>' for align, text in pairs)
-            + "</tr>"
-        )
+        joined = "".join(f'<{tag} style="text-align:{align}">{escape(text)}</{tag}>' for align, text in pairs)
+        return f"<tr>{joined}</tr>"
 
     body = "".join(row("td", texts) for texts in zip(*cells(table).values(), strict=True))
     return f"<table><thead>{row('th', tuple(table.columns))}</thead><tbody>{body}</tbody></table>"

@@ -55,8 +55,9 @@ def page(title: str, body: list[str]) -> str:
     )
 
 
-def section(title: str, *parts: str) -> str:
-    return f"<section>{element('h2', title)}{''.join(parts)}</section>"
+def section(title: str, *parts: str, text: str = "") -> str:
+    """A titled section: a paragraph of `text`, if there is any, followed by the HTML in `parts`."""
+    return f"<section>{element('h2', title)}{text and element('p', text)}{''.join(parts)}</section>"
 
 
 def table(rows: pl.DataFrame, whole: str = "") -> str:
@@ -67,16 +68,12 @@ def table(rows: pl.DataFrame, whole: str = "") -> str:
     shown = pl.DataFrame([each for each in rows if each.name != "measure" and each.null_count() < len(each)])
     summary = f"Table of {rows.height:,} rows"
     if whole and rows.height > _MOST_ROWS:
-        shown, summary = (
-            shown.head(_MOST_ROWS),
-            f"The first {_MOST_ROWS:,} of {rows.height:,} rows of {whole}",
-        )
+        shown = shown.head(_MOST_ROWS)
+        summary = f"The first {_MOST_ROWS:,} of {rows.height:,} rows of {whole}"
     markup = f'<div class="scroll">{table_html(shown)}</div>'
-    return (
-        markup
-        if rows.height <= _MOST_OPEN_ROWS
-        else f"<details>{element('summary', summary)}{markup}</details>"
-    )
+    if rows.height <= _MOST_OPEN_ROWS:
+        return markup
+    return f"<details>{element('summary', summary)}{markup}</details>"
 
 
 def image(figure: Figure, label: str) -> str:

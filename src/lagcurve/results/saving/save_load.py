@@ -9,8 +9,7 @@ import os
 import random
 import re
 import time
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 from typing import Any
@@ -72,7 +71,7 @@ def _is_left_by_a_save(path: Path) -> bool:
 
 def write_fit(path: str | os.PathLike[str], contents: FitData) -> None:
     require_threads(files=True)
-    with _write_errors_explained(path):
+    try:
         folder = require_target(path)
         clear_abandoned(folder.parent)
         if not folder.exists():
@@ -89,6 +88,11 @@ def write_fit(path: str | os.PathLike[str], contents: FitData) -> None:
             _write_contents(staging, contents)
             _wait_for_turn(staging)
             _replace_contents(staging, folder)
+    except (OSError, pl.exceptions.PolarsError) as error:
+        raise LagcurveError(
+            f"Cannot save to {path} ({getattr(error, 'strerror', None) or error}). Check the folder's "
+            f"permissions and free space."
+        ) from error
 
 
 def _write_contents(staging: Path, contents: FitData) -> None:
@@ -114,11 +118,8 @@ def _wait_for_turn(staging: Path) -> None:
     folder, deadline = staging.parent, time.monotonic() + _PATIENCE_SECONDS
     while True:
         (staging / _SWITCHING).touch()
-        others = [
-            each
-            for each in folder.iterdir()
-            if each != staging and is_staged(each) and (each / _SWITCHING).exists()
-        ]
+        running = (each for each in folder.iterdir() if each != staging and is_staged(each))
+        others = [each for each in running if (each / _SWITCHING).exists()]
         if not others:
             return
         (staging / _SWITCHING).unlink()
@@ -153,14 +154,13 @@ def read_fit(path: str | os.PathLike[str]) -> FitData:
         tables = {name: _read(_verified(folder, file)) for name, file in content["tables"].items()}
         if not description.floored:
             description = description.with_floored(tables["diagnostics"])
-        copies = [
+        unit_files = [
             [_verified(folder, file) for file in files]
             for files in (content["units"], *content.get("further_imputations", ()))
         ]
-        room, threads = IN_MEMORY_BYTES / len(copies), Threads(pl.thread_pool_size())
-        return FitData(
-            description, Tables.of(tables), tuple(Shards(_shards(files, room), threads) for files in copies)
-        )
+        room, threads = IN_MEMORY_BYTES / len(unit_files), Threads(pl.thread_pool_size())
+        imputations = tuple(Shards(_shards(files, room), threads) for files in unit_files)
+        return FitData(description, Tables.of(tables), imputations)
     except (KeyError, TypeError, AttributeError, OSError, pl.exceptions.PolarsError) as error:
         raise _damaged(folder, f"it cannot be read ({error!r})") from error
 
@@ -243,14 +243,3 @@ def _damaged(folder: Path, what: str) -> LagcurveError:
     return LagcurveError(
         f"The saved fit in {folder} is damaged: {what}. Restore the folder, or save the fit again."
     )
-
-
-@contextmanager
-def _write_errors_explained(path: object) -> Iterator[None]:
-    try:
-        yield
-    except (OSError, pl.exceptions.PolarsError) as error:
-        raise LagcurveError(
-            f"Cannot save to {path} ({getattr(error, 'strerror', None) or error}). Check the folder's "
-            f"permissions and free space."
-        ) from error

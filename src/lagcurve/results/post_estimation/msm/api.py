@@ -26,22 +26,21 @@ _LARGEST_MODEL = 5_000_000
 def regress(
     contents: FitData, terms: Any, policies: Any, reference: str | None, link: str, level: float
 ) -> pl.DataFrame:
-    description, confidence = contents.description, Confidence(level, "gaussian", 1)
+    description, confidence = contents.description, Confidence.without_band(level)
     contents.require_influence("regress")
     _check_link(contents, link, reference)
     attributes = _attributes(contents, policies, reference)
     names = attributes["policy"].to_list()
     cells = attributes.join(contents.estimated_times.to_frame(), how="cross", maintain_order="left_right")
-    stored = next(contents.copies[0].map(_baseline_types, len(description.baseline)))
+    stored = next(contents.copies[0].map(_baseline_types, description.baseline_columns))
     model, centre, scale = _with_levels(contents, parse_terms(terms, cells, description, stored))
 
     arms = [*names, *([] if reference is None else [reference] * len(names))]
-    columns = [
-        value_column(contents.position(arm), horizon) for arm in arms for horizon in description.horizons
-    ]
+    columns = description.columns(value_column, map(contents.position, arms))
     selection = Selection(columns, None, description.eligible is not None)
-    clustered = description.cluster is not None
-    projection = Projection(model, selection, reference is not None, link, clustered, centre, scale)
+    projection = Projection(
+        model, selection, reference is not None, link, description.clustered, centre, scale
+    )
     clusters = _check_curves(contents, names, reference)
 
     answers = contents.pool.solve(projection.solve)
@@ -54,10 +53,8 @@ def regress(
     rounding = 100 * np.abs(answers.each[0].scaled).max() / scale
     errors = uncertainty(spread, rounding, confidence, description.seed).among(np.minimum(groups, clusters))
     values = np.where((errors.errors == 0) & (np.abs(values) < 1e-14 * rounding), 0.0, values)
-    reach = errors.pointwise * errors.errors
-    table = {"term": model.names, "estimate": values, "std_error": errors.errors}
-    table |= {"conf_low": values - reach, "conf_high": values + reach, "p_value": errors.p_values(values)[0]}
-    return pl.DataFrame(table, nan_to_null=True)
+    table = errors.wald_columns(values) | {"p_value": errors.p_values(values)[0]}
+    return pl.DataFrame({"term": model.names} | table, nan_to_null=True)
 
 
 def _check_link(contents: FitData, link: str, reference: str | None) -> None:
@@ -109,8 +106,8 @@ def _attribute(key: str, given: list[Mapping[str, Any]]) -> pl.Series:
     return pl.Series(key, list(map(float, values)) if numbers else values)
 
 
-def _baseline_types(shard: Shard, count: int) -> pl.Schema:
-    return shard.table(INFLUENCE, [GROUP, *(f"baseline_{index}" for index in range(count))]).schema
+def _baseline_types(shard: Shard, columns: dict[str, str]) -> pl.Schema:
+    return shard.table(INFLUENCE, [GROUP, *columns.values()]).schema
 
 
 def _with_levels(contents: FitData, terms: Terms) -> tuple[Terms, Floats, Floats]:
@@ -133,7 +130,7 @@ def _with_levels(contents: FitData, terms: Terms) -> tuple[Terms, Floats, Floats
 
 def _levels(shard: Shard, terms: Terms) -> dict[str, set[str]]:
     seen: dict[str, set[str]] = {}
-    for *_, values in terms.values(shard.table(INFLUENCE, [GROUP, *terms.baseline])):
+    for *_, values in terms.values(terms.read(shard)):
         for name, each in zip(terms.rules, values, strict=True):
             if each.dtype == pl.String and len(seen.setdefault(name, set())) <= MOST_TERMS:
                 seen[name].update(each.unique().head(MOST_TERMS + 1))
@@ -142,7 +139,7 @@ def _levels(shard: Shard, terms: Terms) -> dict[str, set[str]]:
 
 def _moments(shard: Shard, terms: Terms, centre: Floats) -> tuple[int, Floats, Floats]:
     count, totals, squares = 0, np.zeros(len(centre)), np.zeros(len(centre))
-    for *_, matrix in terms.matrices(shard.table(INFLUENCE, [GROUP, *terms.baseline])):
+    for *_, matrix in terms.matrices(terms.read(shard)):
         flat = matrix.reshape(-1, len(centre)) - centre
         count, totals, squares = count + len(flat), totals + flat.sum(axis=0), squares + (flat**2).sum(axis=0)
     return count, totals, squares
@@ -168,7 +165,7 @@ def _check_curves(contents: FitData, names: list[str], reference: str | None) ->
                 f"Policy {name!r} has few events, or few non-events, at every time, so the regression's intervals "
                 f"may be too narrow. Those of curves() and contrast() allow for that."
             )
-        if contents.description.cluster is not None:
+        if contents.description.clustered:
             compared = curves if reference in (None, name) else contents.curves([name, str(reference)])
             clusters = min(clusters, compared.samples.variance_clusters[-1].min())
     return float(clusters)

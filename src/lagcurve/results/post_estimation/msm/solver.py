@@ -17,9 +17,8 @@ from lagcurve.engine.shards import Shards, add
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.estimators.setup.folds import GROUP
-from lagcurve.results.inference.moments import Covariance, Selection, over_groups, spread_of
+from lagcurve.results.inference.moments import Covariance, Selection, spread_of
 from lagcurve.results.post_estimation.msm.terms import Terms
-from lagcurve.shard_keys import INFLUENCE
 
 _MOST_STEPS = 60
 _COLLINEAR = 1e-11
@@ -75,16 +74,14 @@ class Projection:
         )
 
     def spread(self, units: Shards, solution: Coefficients) -> Covariance:
-        terms = partial(self._influence, solution, *self._leverages(units))
+        terms = partial(self._influence, solution, *self._leverages(units, solution.units))
         return spread_of(units, terms, len(self.centre), solution.units, self.clustered)
 
     def effective_groups(self, units: Shards, solution: Coefficients) -> Floats:
         """For each coefficient, how many units or clusters the terms alone spread its variance over."""
         terms = partial(self._reach, solution)
-        squares, fourths = over_groups(
-            units, terms, _powers, len(self.centre), solution.units, self.clustered
-        )
-        return squares**2 / fourths
+        sums = spread_of(units, terms, len(self.centre), solution.units, self.clustered)
+        return sums.products.diagonal() ** 2 / sums.fourths
 
     @property
     def _unscale(self) -> Floats:
@@ -105,7 +102,7 @@ class Projection:
         if self.compared:
             values = values[: len(values) // 2] - values[len(values) // 2 :]
         starts = self.selection.starts(shard) * np.ones(len(weights))
-        return shard.table(INFLUENCE, [GROUP, *self.terms.baseline]), weights, starts, values
+        return self.terms.read(shard), weights, starts, values
 
     def _mean(self, linear: Floats) -> tuple[Floats, Floats, Floats]:
         """μ, with its integral and its slope."""
@@ -137,40 +134,35 @@ class Projection:
             earlier = np.linalg.solve(gram[:index, :index], gram[:index, index])
             if gram[index, index] - earlier @ gram[:index, index] <= _COLLINEAR * gram[0, 0]:
                 others = [names[each] for each in np.flatnonzero(np.abs(earlier[1:]) > 1e-6) + 1]
-                cause = (
-                    f"collinear with {listed(others)}"
-                    if others
-                    else "constant, so collinear with the intercept"
-                )
+                cause = f"collinear with {listed(others)}"
+                if not others:
+                    cause = "constant, so collinear with the intercept"
                 raise LagcurveError(
                     f"Term {names[index]!r} is {cause} over these policies, times and units. Leave it out."
                 )
 
-    def _leverages(self, units: Shards) -> tuple[Floats, int]:
+    def _leverages(self, units: Shards, count: int) -> tuple[Floats, int]:
         """For each cell, a matrix R such that |x'R|² is a cluster's leverage; and the number of clusters.
 
         Residuals are scaled as in MacKinnon and White's HC2. Counting a cluster once for each baseline that it
         holds makes that G / (G - 1) within every subgroup of a saturated model, as `curves(by=)` has it.
         """
         if self.clustered:
-            buckets = -(-units.sum(_height) // _UNITS_PER_BUCKET)
-            grams, groups = reduce(
-                add, units.executor.map(partial(self._of_bucket, units, buckets), range(buckets))
-            )
+            buckets = -(-count // _UNITS_PER_BUCKET)
+            of_bucket = partial(self._of_bucket, units, buckets)
+            grams, groups = reduce(add, units.executor.map(of_bucket, range(buckets)))
         else:
             grams, groups = units.sum(self._of_shard)
         values, vectors = np.linalg.eigh(grams)
         kept = values > 1e-11 * values[:, -1:]
-        roots = (
-            vectors * np.divide(1, np.sqrt(np.abs(values)), out=np.zeros(values.shape), where=kept)[:, None]
-        )
-        return roots[:, :, kept.any(axis=0)], groups
+        inverse_roots = np.divide(1, np.sqrt(np.abs(values)), out=np.zeros(values.shape), where=kept)
+        return (vectors * inverse_roots[:, None])[:, :, kept.any(axis=0)], groups
 
     def _of_shard(self, shard: Shard) -> tuple[Floats, int]:
-        return self._grams(shard.table(INFLUENCE, [GROUP, *self.terms.baseline]))
+        return self._grams(self.terms.read(shard))
 
     def _of_bucket(self, units: Shards, buckets: int, bucket: int) -> tuple[Floats, int]:
-        tables = (shard.table(INFLUENCE, [GROUP, *self.terms.baseline]) for shard in units.items)
+        tables = map(self.terms.read, units.items)
         inside = pl.concat(table.filter(pl.col(GROUP) % buckets == bucket).unique() for table in tables)
         return self._grams(inside.unique().sort(pl.all()))
 
@@ -204,11 +196,3 @@ class Projection:
         for _, rows, matrix in self._matrices(table):
             reach[rows] += np.abs(matrix @ (self._unscale @ solution.inverse).T).sum(axis=0)
         return table[GROUP].to_numpy(), reach * (weights * starts)[:, None] * self.scale
-
-
-def _height(shard: Shard) -> int:
-    return shard.table(INFLUENCE, [GROUP]).height
-
-
-def _powers(keys: Keys, totals: Floats) -> tuple[Floats, Floats]:
-    return np.square(totals).sum(axis=0), (np.square(totals) ** 2).sum(axis=0)

@@ -8,7 +8,9 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Floats
+from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, listed, shown, suggestion, warn
+from lagcurve.estimators.setup.folds import GROUP
 from lagcurve.files.columns.names import is_text
 from lagcurve.panel.schema.within import split_lag_name
 from lagcurve.policies.expressions.category_levels import Levels
@@ -17,6 +19,7 @@ from lagcurve.policies.expressions.display import may_omit
 from lagcurve.policies.rule_inputs import is_row_by_row, require_named_columns, rule_errors_explained
 from lagcurve.policies.rules import as_expression, describe
 from lagcurve.results.metadata import FitMetadata
+from lagcurve.shard_keys import INFLUENCE
 
 INTERCEPT = "intercept"
 MOST_TERMS = 300
@@ -39,6 +42,10 @@ class Terms:
         for name in self.rules:
             names += [f"{name} = {level}" for level in self.levels[name]] if name in self.levels else [name]
         return names
+
+    def read(self, shard: Shard) -> pl.DataFrame:
+        """The cluster keys of a shard's units, and the baseline columns that the terms read."""
+        return shard.table(INFLUENCE, [GROUP, *self.baseline])
 
     def values(self, units: pl.DataFrame) -> Iterator[tuple[slice, slice, list[pl.Series]]]:
         """In blocks of cells and units: their positions, and each rule's values, a cell at a time."""
@@ -74,13 +81,11 @@ class Terms:
                 )
         # Policies keep the order in which they were given, so that the first is the one compared with.
         order = {name: index for index, name in enumerate(self.cells["policy"].unique(maintain_order=True))}
-        terms = replace(
-            self,
-            levels={
-                name: sorted(levels, key=order.__getitem__ if levels <= order.keys() else None)[1:]
-                for name, levels in seen.items()
-            },
-        )
+        indicated = {
+            name: sorted(levels, key=order.__getitem__ if levels <= order.keys() else None)[1:]
+            for name, levels in seen.items()
+        }
+        terms = replace(self, levels=indicated)
         if len(terms.names) > MOST_TERMS:
             raise LagcurveError(f"There are more than {MOST_TERMS} terms, with text's levels. Use fewer.")
         return terms
@@ -89,7 +94,7 @@ class Terms:
 def parse_terms(terms: Any, cells: pl.DataFrame, description: FitMetadata, stored: pl.Schema) -> Terms:
     """`stored` is the schema of the units' table."""
     rules = _named(terms)
-    columns = {name: f"baseline_{index}" for index, name in enumerate(description.baseline)}
+    columns = description.baseline_columns
     own_clock = description.time_label == description.time
     reads = {read: name for name, rule in rules.items() for read in rule.meta.root_names()}
     if own_clock and description.time in reads and description.time not in cells.columns:
@@ -126,8 +131,7 @@ def _named(terms: Any) -> dict[str, pl.Expr]:
 def _name_of(rule: object) -> str:
     if not isinstance(rule, pl.Expr):
         return str(rule)
-    named = rule.meta.is_column() or not rule.meta.undo_aliases().meta.eq(rule)
-    if named:
+    if rule.meta.is_column() or not rule.meta.undo_aliases().meta.eq(rule):
         return rule.meta.output_name()
     return describe(rule) if may_omit(str(rule)) else str(rule)
 
