@@ -1,6 +1,5 @@
 """Two passes that turn the shards' input into checked, canonical rows, and gather the facts about them on the way."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import polars as pl
@@ -36,11 +35,20 @@ class _Outline:
     endings: Array
     units: int
 
+    def __add__(self, other: "_Outline") -> "_Outline":
+        return _Outline(
+            self.failures + other.failures,
+            pl.concat([self.times, other.times]).unique(),
+            pl.concat([self.spans, other.spans]).unique(),
+            self.endings + other.endings,
+            self.units + other.units,
+        )
+
 
 def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: bool = False) -> PanelMetadata:
     """Leave `ROWS` in every shard. With `keep_timing` they are the user's rows, not the canonical ones."""
     roles.column_info.tell(roles.internal, messages)
-    outline = _merged(shards.map(_sort, roles))
+    outline = shards.sum(_sort, roles)
     report(outline.failures, roles, messages)
     if len(outline.times) > MOST_TIMES:
         raise too_many_times(roles, len(outline.times))
@@ -50,7 +58,7 @@ def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: boo
 
     failures: list[FailedCheck] = []
     total: tuple[Tally, OutcomeCounts] | None = None
-    attendance = find_attendance(shards, SORTED, roles, schedule)
+    attendance = find_attendance(shards, roles, schedule)
     for found, sums in shards.map(_settle, roles, schedule, attendance, keep_timing):
         failures += found
         if sums is not None:
@@ -62,26 +70,13 @@ def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: boo
     attendance.tell(int(tally.counts["missed"].sum()), roles, messages)
     facts = replace(conclude(tally, roles, schedule, messages), units_given=outline.units)
     if not keep_timing:
-        review_layout(shards, ROWS, facts, outcomes, outline.endings, messages)
+        review_layout(shards, facts, outcomes, outline.endings, messages)
     return facts
 
 
 def read_rows(shard: Shard, facts: PanelMetadata) -> pl.DataFrame:
     rows = shard.table(ROWS)
     return rows.hstack(shard.table(DERIVED)) if facts.has_derived else rows
-
-
-def _merged(outlines: Iterator[_Outline]) -> _Outline:
-    total = next(outlines)
-    for outline in outlines:
-        total = _Outline(
-            total.failures + outline.failures,
-            pl.concat([total.times, outline.times]).unique(),
-            pl.concat([total.spans, outline.spans]).unique(),
-            total.endings + outline.endings,
-            total.units + outline.units,
-        )
-    return total
 
 
 def _is_in_order(rows: pl.DataFrame) -> bool:
@@ -106,13 +101,8 @@ def _sort(shard: Shard, roles: Roles) -> _Outline:
     varies = rows.select(within.so_far(follow_up.treatment_changes(roles)).filter(is_last)).to_series()
     spans = everything.select(first=pl.col(TIME).filter(is_first), last=pl.col(TIME).filter(is_last))
     spans = spans.with_columns(most_rows=pl.lit(everything[UNIT].unique_counts().max(), pl.Int64))
-    return _Outline(
-        inspection.failures,
-        everything[TIME].unique(),
-        spans.with_columns(varies=varies).unique(),
-        count_endings(everything, roles),
-        spans.height,
-    )
+    distinct, endings = spans.with_columns(varies=varies).unique(), count_endings(everything, roles)
+    return _Outline(inspection.failures, everything[TIME].unique(), distinct, endings, spans.height)
 
 
 def _settle(
@@ -133,21 +123,14 @@ def _settle(
         remedy = "It must hold the probability that treatment is 1."
         inspection.check(rows, [Check(impossible, problem, remedy, pl.col(PROPENSITY))])
 
-    described = [
-        *treatments,
-        *roles.columns("baseline"),
-        *roles.columns("covariates"),
-        *roles.columns("undeclared"),
-    ]
+    described = treatments + roles.columns("baseline", "covariates", "undeclared")
     profiles = {column: profile(rows[column]) for column in described} | {OUTCOME: profile(settled[OUTCOME])}
     if roles.weights:
         profiles[WEIGHT] = profile(rows.select(pl.col(WEIGHT).filter(is_first)).to_series())
     received = rows.lazy().filter(schedule.deciding).select(treatments).unique().collect(engine="in-memory")
     values = {column: frozenset(received[column].unique().head(MOST_TREATMENTS + 1)) for column in treatments}
-    tally = Tally(
-        profiles,
-        indicators.count_by_step(rows, changed(rows.schema, treatments)),
-        received.head(MOST_TREATMENTS + 1),
-        values,
-    )
-    return inspection.failures, (tally, count_outcomes(settled, schedule))
+    counts = indicators.count_by_step(rows, changed(rows.schema, treatments))
+    tally = Tally(profiles, counts, received.head(MOST_TREATMENTS + 1), values)
+    # Nothing reads the counts of a survival outcome, so those of no rows will do.
+    outcomes = count_outcomes(settled.clear() if roles.survival else settled, schedule)
+    return inspection.failures, (tally, outcomes)

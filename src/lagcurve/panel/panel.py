@@ -193,7 +193,7 @@ class Panel:
         added = [
             ("lag", within.lag_name(roles.names[column], lag), within.lagged(pl.col(column), lag))
             for lag in range(1, depth + 1)
-            for column in (*roles.columns("covariates"), *roles.columns("treatment"), OUTCOME)
+            for column in (*roles.columns("covariates", "treatment"), OUTCOME)
         ]
         if roles.summaries and roles.summaries != "auto":
             added += [("summary", each.name(roles), each.value(facts)) for each in all_summaries(facts)]

@@ -35,13 +35,9 @@ def is_since(column: str) -> bool:
 
 
 def shown_name(column: str, roles: Roles) -> str:
-    return (
-        column.partition(" ")[2]
-        if is_since(column)
-        else "uniform()"
-        if column == NOISE
-        else roles.names[column]
-    )
+    if is_since(column):
+        return column.partition(" ")[2]
+    return "uniform()" if column == NOISE else roles.names[column]
 
 
 @dataclass(frozen=True)
@@ -198,14 +194,10 @@ class Design:
         if profile.count == 0:
             return []
         known = within.carried(value) if profile.nulls else value
-        features = (
-            _categories(known, sorted(profile.levels)) if profile.is_category else [_numeric(known, profile)]
-        )
-        return (
-            [*features, Feature(value.is_null(), _INDICATOR_SCALE, suffix=" is missing")]
-            if profile.nulls
-            else features
-        )
+        missing = [Feature(value.is_null(), _INDICATOR_SCALE, suffix=" is missing")] if profile.nulls else []
+        if profile.is_category:
+            return _categories(known, sorted(profile.levels)) + missing
+        return [_numeric(known, profile), *missing]
 
 
 def as_block(frame: pl.LazyFrame, features: Iterable[Feature]) -> Array:

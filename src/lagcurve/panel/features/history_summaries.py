@@ -32,9 +32,9 @@ class Summary:
     def number(self, profile: ColumnStats) -> pl.Expr:
         """What is averaged."""
         value = pl.col(self.column)
-        return (
-            as_number(value, profile.dtype) if self.level is None else (value == self.level).cast(pl.Float64)
-        )
+        if self.level is None:
+            return as_number(value, profile.dtype)
+        return (value == self.level).cast(pl.Float64)
 
     def through_this_row(self, profile: ColumnStats) -> pl.Expr:
         """Null values are passed over. It is null until there is one."""

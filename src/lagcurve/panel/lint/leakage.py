@@ -8,19 +8,15 @@ import polars as pl
 
 from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
-from lagcurve.panel.lint import functional_dependence
-from lagcurve.panel.lint.functional_dependence import Kind
+from lagcurve.panel.lint.functional_dependence import FEWEST_BREAKS, Kind, determine, follow_from
 from lagcurve.panel.lint.row_sample import MOST_STEPS, Sampling, groups, numbers, previous
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.within import AGE, STEP, earlier, lagged
+from lagcurve.shard_keys import ROWS
 
 _TOTAL, _TREATED, _LENGTH = "total treatment", "treated rows", "rows in all"
-_ITSELF, _CHANGE, _ZERO, _NULL = (
-    "its value",
-    "its change since the row before",
-    "whether it is zero",
-    "whether it is missing",
-)
+_ITSELF, _CHANGE = "its value", "its change since the row before"
+_ZERO, _NULL = "whether it is zero", "whether it is missing"
 
 
 def kind_of(facts: PanelMetadata, treatment: str) -> Kind:
@@ -30,7 +26,7 @@ def kind_of(facts: PanelMetadata, treatment: str) -> Kind:
 def sampling_for(facts: PanelMetadata, treatment: str) -> Sampling | None:
     """At the first decision, the first change of treatment, and the steps with the most changes."""
     roles, changes = facts.roles, facts.counts["changes"]
-    columns = (*roles.columns("baseline"), *roles.columns("covariates"))
+    columns = tuple(roles.columns("baseline", "covariates"))
     first, *later = facts.schedule.decisions or (None,)
     if not columns or first is None:
         return None
@@ -39,9 +35,9 @@ def sampling_for(facts: PanelMetadata, treatment: str) -> Sampling | None:
     return Sampling(facts, treatment, (first, *changing[:1], *sorted(busiest)), columns)
 
 
-def draw_sample(shard: Shard, table: str, sampling: Sampling) -> pl.DataFrame:
+def draw_sample(shard: Shard, sampling: Sampling) -> pl.DataFrame:
     """Rows on which treatment changes are sampled apart, and so are the first rows of units where it ever does."""
-    rows, value = _first_decisions_together(shard.table(table), sampling), pl.col(sampling.treatment)
+    rows, value = _first_decisions_together(shard.table(ROWS), sampling), pl.col(sampling.treatment)
     changed = rows.select((value != lagged(value, 1)).fill_null(False)).to_series().to_numpy(writable=True)
     firsts = np.flatnonzero(rows[AGE].to_numpy() == 0)
     changed[firsts] = np.logical_or.reduceat(changed, firsts)
@@ -69,8 +65,7 @@ def _first_decisions_together(rows: pl.DataFrame, sampling: Sampling) -> pl.Data
 
 def _may_foretell(sampling: Sampling) -> bool:
     facts = sampling.facts
-    numeric = not facts.profiles[sampling.treatment].is_text
-    return numeric and facts.schedule.treatment_varies
+    return not facts.profiles[sampling.treatment].is_text and facts.schedule.treatment_varies
 
 
 @dataclass(frozen=True)
@@ -97,9 +92,9 @@ class Views:
 
     def tied_to(self, target: Floats, kind: Kind, strata: Sequence[Array]) -> dict[str, str]:
         """The columns that determine the target or follow from it, each with the plainest view that does."""
-        tied = functional_dependence.determine(self.values, self.is_text, target, kind, strata)
+        tied = determine(self.values, self.is_text, target, kind, strata)
         if len(np.unique(target)) > 2:
-            tied |= functional_dependence.follow_from(self.values, self.is_text, target, kind, strata)
+            tied |= follow_from(self.values, self.is_text, target, kind, strata)
         return dict(self.labels[index] for index in np.flatnonzero(tied)[::-1])
 
 
@@ -115,7 +110,7 @@ def giving_away(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]
 
 
 def _on_every_row(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]) -> dict[str, str]:
-    if sample.height < functional_dependence.FEWEST_BREAKS:
+    if sample.height < FEWEST_BREAKS:
         return {}
     kind, steps = kind_of(sampling.facts, sampling.treatment), sample[STEP].to_numpy()
     treatment, before = numbers(sample, [sampling.treatment, previous(sampling.treatment)]).T
@@ -133,9 +128,7 @@ def _on_every_row(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[st
     later = [rows[has_past[rows]] for rows in strata if has_past[rows].any()]
     found: dict[str, str] = {}
     for among in (later, earliest):
-        if kind != "dose" or not functional_dependence.determine(
-            before[:, None], np.array([False]), treatment, kind, among
-        ):
+        if kind != "dose" or not determine(before[:, None], np.array([False]), treatment, kind, among):
             found = views.tied_to(treatment, kind, among) | found
     if kind == "dose":
         found = views.tied_to(treatment - np.nan_to_num(before), kind, later) | found
@@ -152,12 +145,12 @@ def _foretelling(sample: pl.DataFrame, sampling: Sampling) -> dict[str, str]:
     everyone = [np.arange(sample.height)]
     found: dict[str, str] = {}
     # Where treatment hardly changes, whatever comes with the first treatment comes with its total too.
-    if not functional_dependence.determine(first[:, None], np.array([False]), total, "dose", everyone):
+    if not determine(first[:, None], np.array([False]), total, "dose", everyone):
         for what, target in (("mean", total / length), ("total", total)):
-            tied = functional_dependence.determine(views.values, views.is_text, target, "dose", everyone)
+            tied = determine(views.values, views.is_text, target, "dose", everyone)
             found |= {views.labels[index][0]: f"its {what} treatment" for index in np.flatnonzero(tied)}
     # If few were treated only once, hardly anyone who could be treated never was: the column may be eligibility.
-    if np.count_nonzero(treated == 1) >= functional_dependence.FEWEST_BREAKS:
+    if np.count_nonzero(treated == 1) >= FEWEST_BREAKS:
         ever = views.tied_to((treated > 0).astype(np.float64), "levels", everyone)
         found = dict.fromkeys(ever, "whether it is ever treated") | found
     return found

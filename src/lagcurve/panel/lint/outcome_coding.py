@@ -92,11 +92,7 @@ def _repeated(counts: OutcomeCounts, facts: PanelMetadata, when: str) -> str | N
     if counts.jumps > 0.1 * counts.followed.sum() * profile.deviation**2:
         return None
     but = f" but {counts.varying:,}" if counts.varying else ""
-    event = (
-        ' For an event, put the 1 on its row only and use outcome_type="survival".'
-        if profile.is_indicator
-        else ""
-    )
+    event = ' For an event, put the 1 on its row only and use outcome_type="survival".' * profile.is_indicator
     return (
         f"Outcome {facts.roles.outcome!r} is the same on every row of a unit{when}, in all{but} of the "
         f"{counted(units, 'unit')} that have it more than once. If it is a final outcome copied onto each row, it "
@@ -117,11 +113,9 @@ def _ending(counts: OutcomeCounts, facts: PanelMetadata) -> str | None:
     if events < 3 or dropout**events > _BY_CHANCE:
         return None
     codes = np.flatnonzero(final).tolist()
-    recode = (
-        "Use"
-        if codes == [1] and profile.is_indicator
-        else "Recode it as 1 for the event and 0 otherwise, give any other event as competing=, and use"
-    )
+    recode = "Recode it as 1 for the event and 0 otherwise, give any other event as competing=, and use"
+    if codes == [1] and profile.is_indicator:
+        recode = "Use"
     return (
         f"Outcome {facts.roles.outcome!r} looks like an event: a {' or '.join(map(str, codes))} ends a unit's "
         f"follow-up, as it does early for {counted(events, 'unit')}. They count as dropouts, so the curve is not "

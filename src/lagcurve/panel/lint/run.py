@@ -12,17 +12,12 @@ from lagcurve.panel.rows.metadata import PanelMetadata
 
 
 def review_layout(
-    shards: Shards,
-    table: str,
-    facts: PanelMetadata,
-    outcomes: OutcomeCounts,
-    endings: Array,
-    messages: Messages,
+    shards: Shards, facts: PanelMetadata, outcomes: OutcomeCounts, endings: Array, messages: Messages
 ) -> None:
     warnings = warnings_about_outcomes(outcomes, facts) + warnings_about_endings(endings, facts.roles)
-    warnings += warnings_about_timing(facts.roles) + warnings_about_decisions(shards, table, facts)
+    warnings += warnings_about_timing(facts.roles) + warnings_about_decisions(shards, facts)
     for treatment in facts.roles.columns("treatment"):
         if (sampling := sampling_for(facts, treatment)) is not None:
-            warnings += warnings_about_giveaways(merged(shards.map(draw_sample, table, sampling)), sampling)
-    for warn in warnings:
-        messages.warn(warn)
+            warnings += warnings_about_giveaways(merged(shards.map(draw_sample, sampling)), sampling)
+    for text in warnings:
+        messages.warn(text)

@@ -10,9 +10,11 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import counted, listed, shown
 from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.rows.value_rules import number
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import ID, TIME
 from lagcurve.panel.schema.within import STEP, UNIT
+from lagcurve.shard_keys import ROWS
 
 _ROUNDING = 1e-6
 """As a share of a dose: a difference that storing it in single precision can make."""
@@ -33,23 +35,23 @@ def changed(schema: pl.Schema, treatments: list[str]) -> pl.Expr:
     return (pl.any_horizontal(tests) & ~within.is_first).fill_null(False)
 
 
-def warnings_about_decisions(shards: Shards, table: str, facts: PanelMetadata) -> list[str]:
+def warnings_about_decisions(shards: Shards, facts: PanelMetadata) -> list[str]:
     if facts.roles.treatment_times is not None or len(facts.schedule.decisions) < 2:
         return []
-    warn = _nearly_constant(shards, table, facts) or _held_between_decisions(facts)
-    return [warn] if warn else []
+    warning = _nearly_constant(shards, facts) or _held_between_decisions(facts)
+    return [warning] if warning else []
 
 
 def _few(units: int) -> float:
     return max(min(math.sqrt(units), _FEW_UNITS * units), float(units >= _FEWEST_UNITS))
 
 
-def _nearly_constant(shards: Shards, table: str, facts: PanelMetadata) -> str | None:
+def _nearly_constant(shards: Shards, facts: PanelMetadata) -> str | None:
     roles, changes = facts.roles, int(facts.counts["changes"].sum())
     # A stray cell makes two changes, there and back.
     if changes > 2 * _few(facts.units):
         return None
-    found = list(shards.map(_switchers, table, facts))
+    found = list(shards.map(_switchers, facts))
     units, followed = (sum(each.units for each in found), sum(each.followed for each in found))
     usual = sum((each.usual for each in found), Counter[object]())
     # A rare treatment changes in few units too, but then few units have it from the start.
@@ -81,15 +83,14 @@ class _Switchers(NamedTuple):
     """The unit and time of the first change."""
 
 
-def _switchers(shard: Shard, table: str, facts: PanelMetadata) -> _Switchers:
+def _switchers(shard: Shard, facts: PanelMetadata) -> _Switchers:
     treatments = facts.roles.columns("treatment")
-    rows = shard.table(table, [UNIT, ID, TIME, STEP, *treatments])
+    rows = shard.table(ROWS, [UNIT, ID, TIME, STEP, *treatments])
     changes = rows.filter(changed(rows.schema, treatments))
     starts = rows.filter(within.is_first & ~within.is_last)
     # Of the values of a dose, only none and the lowest can be counted on to be common.
     common = [
-        (pl.col(column).cast(pl.Float64) == 0)
-        | (pl.col(column).cast(pl.Float64) == facts.profiles[column].low)
+        (number(column) == 0) | (number(column) == facts.profiles[column].low)
         for column in treatments
         if column not in facts.levels
     ]

@@ -10,7 +10,7 @@ from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, UNIT, is_first, is_last, step
 
 MISSED = "missed"
-"""Whether the row is a missed visit; see `attendance`."""
+"""Whether the row is a missed visit; see `missed_visits`."""
 _INSERTED = "inserted"
 
 
@@ -31,7 +31,11 @@ def any_value(columns: list[str]) -> pl.Expr:
 
 
 def lacks_treatment(roles: Roles, schedule: Schedule) -> pl.Expr:
-    return schedule.deciding & pl.any_horizontal(pl.col(roles.columns("treatment")).is_null())
+    return schedule.deciding & _null_treatment(roles)
+
+
+def _null_treatment(roles: Roles) -> pl.Expr:
+    return pl.any_horizontal(pl.col(roles.columns("treatment")).is_null())
 
 
 def treatment_changes(roles: Roles) -> pl.Expr:
@@ -45,9 +49,7 @@ def cut_after_end(rows: pl.DataFrame, roles: Roles, inspection: Inspection) -> p
         return rows
     beyond = within.earlier(has_ended(roles) | is_one(roles, CENSORED))
     ending = "event or censoring" if roles.survival else "censoring"
-    return _without(
-        rows, Check(beyond, f"Rows after a unit's {ending} are ignored", severity="note"), inspection
-    )
+    return without(rows, beyond, f"Rows after a unit's {ending} are ignored", inspection)
 
 
 def settle(
@@ -56,10 +58,9 @@ def settle(
     """Rows that run without a gap from step 0 to each unit's end, or None if a rule is broken."""
     rows = rows.with_columns(schedule.calendar.search_sorted(rows[TIME]).cast(pl.Int32).alias(STEP))
     if roles.weights:
-        weightless = Check(
-            within.at_first(number(WEIGHT)) == 0, "Units of weight 0 are left out", severity="note"
+        rows = without(
+            rows, within.at_first(number(WEIGHT)) == 0, "Units of weight 0 are left out", inspection
         )
-        rows = _without(rows, weightless, inspection)
     for stage in (_enter, _trim_padding, _close_gaps, _complete):
         rows = stage(rows, roles, schedule, inspection)
         if inspection.failed:
@@ -67,8 +68,10 @@ def settle(
     return rows
 
 
-def _without(rows: pl.DataFrame, check: Check, inspection: Inspection) -> pl.DataFrame:
-    return rows.filter(~check.broken.fill_null(False)) if inspection.check(rows, [check]) else rows
+def without(rows: pl.DataFrame, dropped: pl.Expr, note: str, inspection: Inspection) -> pl.DataFrame:
+    """`rows` without those where `dropped` holds, which are counted in a note to the user."""
+    found = inspection.check(rows, [Check(dropped, note, severity="note")])
+    return rows.filter(~dropped.fill_null(False)) if found else rows
 
 
 def _severity(option: str) -> Severity:
@@ -92,9 +95,11 @@ def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Ins
         rows = rows.filter(within.at_first(step) == 0)
 
     treatments = ", ".join(map(repr, roles.treatment))
+    # Between decisions a null treatment is carried forward, but a late entrant has none to carry.
+    needs_treatment = schedule.deciding | step.is_between(1, schedule.steps - 1)
     checks = [
         Check(
-            is_first & (lacks_treatment(roles, schedule) | _enters_untreated(roles, schedule)),
+            is_first & needs_treatment & _null_treatment(roles),
             f"Treatment {treatments} is null on a unit's first row",
             "Remove those units, or remove the rows before their entry and set entry=.",
         )
@@ -109,18 +114,10 @@ def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Ins
     return rows
 
 
-def _enters_untreated(roles: Roles, schedule: Schedule) -> pl.Expr:
-    """Between decisions a null treatment is carried forward, but a late entrant has none to carry."""
-    return step.is_between(1, schedule.steps - 1) & pl.any_horizontal(
-        pl.col(roles.columns("treatment")).is_null()
-    )
-
-
 def _no_event(rows: pl.DataFrame, proved: pl.Expr) -> pl.DataFrame:
     zero = pl.lit(0).cast(rows.schema[OUTCOME])
-    return rows.with_columns(
-        pl.when(proved).then(pl.col(OUTCOME).fill_null(zero)).otherwise(OUTCOME).alias(OUTCOME)
-    )
+    filled = pl.when(proved).then(pl.col(OUTCOME).fill_null(zero)).otherwise(OUTCOME)
+    return rows.with_columns(filled.alias(OUTCOME))
 
 
 def _padding(roles: Roles, schedule: Schedule) -> pl.Expr:
@@ -140,7 +137,7 @@ def _trim_padding(
         # The row that records censoring may be empty otherwise, and still shows survival until then.
         rows = _no_event(rows, within.later(is_one(roles, CENSORED)) & ~lacks_treatment(roles, schedule))
     problem = "Trailing rows with no outcome, covariate or decision count as dropout"
-    return _without(rows, Check(_padding(roles, schedule), problem, severity="note"), inspection)
+    return without(rows, _padding(roles, schedule), problem, inspection)
 
 
 def _close_gaps(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
@@ -177,7 +174,7 @@ def _carry_over_gaps(rows: pl.DataFrame, roles: Roles, untreated: pl.Expr) -> pl
         .drop_nulls(STEP)
         .with_columns(pl.lit(True).alias(_INSERTED))
     )
-    columns = [*roles.columns("covariates"), *roles.columns("treatment"), *roles.columns("undeclared")]
+    columns = roles.columns("covariates", "treatment", "undeclared")
     unrecorded = [pl.col(column).is_null() for column in roles.columns("covariates")] or [pl.lit(True)]
     return (
         pl.concat([rows.lazy().with_columns(untreated.alias(_INSERTED)), skipped], how="diagonal")
@@ -201,9 +198,8 @@ def _complete(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: 
         undecided = ~schedule.deciding & (step < schedule.steps)
         problem = f"Treatment {', '.join(map(repr, roles.treatment))} changes outside treatment_times"
         remedy = "No policy acts there, and the recorded value is kept. Add those times if it was a decision."
-        inspection.check(
-            rows, [Check(undecided & treatment_changes(roles), problem, remedy, severity="warning")]
-        )
+        changes = undecided & treatment_changes(roles)
+        inspection.check(rows, [Check(changes, problem, remedy, severity="warning")])
     if roles.clock:
         # Counted from entry, so that it is also right on the rows that fill a gap.
         entered = schedule.calendar.search_sorted(rows.select(within.at_first(pl.col(TIME))).to_series())

@@ -34,9 +34,7 @@ def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFr
         outcome_only = is_last & (
             (step == schedule.steps) | ended | lacks_treatment(roles, schedule) | nothing_new
         )
-        differs = (
-            within.following(pl.col(column)) != pl.col(column) for column in roles.columns("treatment")
-        )
+        differs = (within.following(value) != value for value in map(pl.col, roles.columns("treatment")))
         frame = frame.with_columns(pl.any_horizontal(differs).fill_null(False).alias(CHANGES_NEXT))
         frame = frame.with_columns(
             within.following(response).alias(RESPONSE), within.following(ended).fill_null(False).alias(ENDED)
@@ -56,18 +54,16 @@ def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFr
 
 
 def count_by_step(rows: pl.DataFrame, changed: pl.Expr) -> pl.DataFrame:
-    return (
-        rows.with_columns(changes=changed)
-        .group_by(STEP)
-        .agg(
-            changes=pl.col("changes").sum().cast(pl.Int64),
-            entered=(pl.col(within.AGE) == 0).sum().cast(pl.Int64),
-            at_risk=pl.len().cast(pl.Int64),
-            measured=pl.col(MEASURED).sum().cast(pl.Int64),
-            lost_unmeasured=(~pl.col(STAYS)).sum().cast(pl.Int64),
-            lost_measured=(~pl.col(RETURNS)).sum().cast(pl.Int64),
-            missed=pl.col(MISSED).sum().cast(pl.Int64),
-            events=(pl.col(RESPONSE) == 1).sum().cast(pl.Int64),
-            competing=(pl.col(ENDED) & ~pl.col(EVENT)).sum().cast(pl.Int64),
-        )
+    by_step = rows.with_columns(changes=changed).group_by(STEP)
+    counts = by_step.agg(
+        changes=pl.col("changes").sum(),
+        entered=(pl.col(within.AGE) == 0).sum(),
+        at_risk=pl.len(),
+        measured=pl.col(MEASURED).sum(),
+        lost_unmeasured=(~pl.col(STAYS)).sum(),
+        lost_measured=(~pl.col(RETURNS)).sum(),
+        missed=pl.col(MISSED).sum(),
+        events=(pl.col(RESPONSE) == 1).sum(),
+        competing=(pl.col(ENDED) & ~pl.col(EVENT)).sum(),
     )
+    return counts.with_columns(pl.exclude(STEP).cast(pl.Int64))

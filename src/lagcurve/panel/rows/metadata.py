@@ -133,17 +133,9 @@ def conclude(tally: Tally, roles: Roles, schedule: Schedule, messages: Messages)
             f"Discrete treatment {listed(roles.treatment)} takes more than {MOST_TREATMENTS} values. "
             f'Group them, or use treatment_type="continuous" for a dose.'
         )
-    facts = PanelMetadata(
-        roles,
-        schedule,
-        _with_numbered_levels(tally.profiles, roles),
-        counts,
-        outcome_type,
-        levels,
-        combinations,
-        Scope(schedule.outcome_times, tuple((counts["measured"] > 0).arg_true())),
-        units,
-    )
+    profiles = _with_numbered_levels(tally.profiles, roles)
+    scope = Scope(schedule.outcome_times, tuple((counts["measured"] > 0).arg_true()))
+    facts = PanelMetadata(roles, schedule, profiles, counts, outcome_type, levels, combinations, scope, units)
     if roles.propensity and not facts.binary_treatment:
         raise LagcurveError(
             f"propensity={roles.propensity!r} needs one binary treatment, coded 0/1 or as booleans, and "
@@ -156,8 +148,7 @@ def _with_numbered_levels(profiles: dict[str, ColumnStats], roles: Roles) -> dic
     declared = roles.column_info.levels
     return profiles | {
         column: replace(profiles[column], levels=frozenset(declared[roles.names[column]]))
-        for role in ("baseline", "covariates", "undeclared")
-        for column in roles.columns(role)
+        for column in roles.columns("baseline", "covariates", "undeclared")
         if roles.names[column] in declared
     }
 
@@ -187,11 +178,8 @@ def _check_magnitudes(profiles: dict[str, ColumnStats], roles: Roles) -> None:
 def _check_covariates(
     profiles: dict[str, ColumnStats], roles: Roles, units: int, rows: int, messages: Messages
 ) -> None:
-    for role, among, noun in (
-        ("baseline", units, "unit"),
-        ("covariates", rows, "row"),
-        ("undeclared", rows, "row"),
-    ):
+    for role in ("baseline", "covariates", "undeclared"):
+        among, noun = (units, "unit") if role == "baseline" else (rows, "row")
         for column in roles.columns(role):
             profile, name = profiles[column], roles.names[column]
             if len(profile.levels) > min(max(_LEVELS_ALWAYS_ALLOWED, among / 2), MOST_LEVELS):

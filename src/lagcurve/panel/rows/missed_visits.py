@@ -12,11 +12,12 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import Messages, counted, listed
 from lagcurve.panel.rows import follow_up
 from lagcurve.panel.rows.follow_up import MISSED
-from lagcurve.panel.rows.row_checks import Check, Inspection
+from lagcurve.panel.rows.row_checks import Inspection
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import OUTCOME, Roles
 from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, is_first, step
+from lagcurve.shard_keys import SORTED
 
 _SELDOM_MEASURED = 0.05
 """Of the rate on other rows. At higher rates the model of missing outcomes has rows enough to learn from."""
@@ -54,8 +55,7 @@ class Attendance:
         if self.mostly_final:
             trailing = ~within.from_here(is_first | ~pl.col(MISSED))
             problem = "Missed visits after a unit's last attended one count as dropout"
-            inspection.check(rows, [Check(trailing, problem, severity="note")])
-            rows = rows.filter(~trailing)
+            rows = follow_up.without(rows, trailing, problem, inspection)
         # An outcome that comes first is already modelled from the visit before.
         return rows.with_columns(pl.col(MISSED) & (not roles.outcome_first))
 
@@ -69,12 +69,12 @@ class Attendance:
             )
 
 
-def find_attendance(shards: Shards, table: str, roles: Roles, schedule: Schedule) -> Attendance:
+def find_attendance(shards: Shards, roles: Roles, schedule: Schedule) -> Attendance:
     columns = roles.columns("covariates")
-    if not columns or not shards.sum(_count_null_outcomes, table):
+    if not columns or not shards.sum(_count_null_outcomes):
         return Attendance()
     signs = [Sign(column, repeated) for column in columns for repeated in (False, True)]
-    parts = [part for part in shards.map(_tally, table, roles, schedule, signs) if part is not None]
+    parts = [part for part in shards.map(_tally, roles, schedule, signs) if part is not None]
     if not parts:
         return Attendance()
     totals = pl.exclude("low", "high").sum(), pl.col("low").min(), pl.col("high").max()
@@ -104,14 +104,12 @@ def find_attendance(shards: Shards, table: str, roles: Roles, schedule: Schedule
     )
 
 
-def _count_null_outcomes(shard: Shard, table: str) -> int:
-    return shard.table(table, [OUTCOME])[OUTCOME].null_count()
+def _count_null_outcomes(shard: Shard) -> int:
+    return shard.table(SORTED, [OUTCOME])[OUTCOME].null_count()
 
 
-def _tally(
-    shard: Shard, table: str, roles: Roles, schedule: Schedule, signs: list[Sign]
-) -> pl.DataFrame | None:
-    rows = follow_up.settle(shard.table(table), roles, schedule, Inspection())
+def _tally(shard: Shard, roles: Roles, schedule: Schedule, signs: list[Sign]) -> pl.DataFrame | None:
+    rows = follow_up.settle(shard.table(SORTED), roles, schedule, Inspection())
     if rows is None:
         return None
     # Rows that gaps="carry" filled in are known to be missed, and say nothing of the user's columns.

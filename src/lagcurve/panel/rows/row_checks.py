@@ -62,37 +62,23 @@ class Inspection:
 
     def check(self, rows: pl.DataFrame, checks: Sequence[Check]) -> bool:
         """Record what is broken, and say whether anything is."""
-        known = len(self.failures)
-        counts = rows.lazy().select(
-            check.broken.sum().alias(str(index)) for index, check in enumerate(checks)
-        )
-        for check, count in zip(
-            checks, counts.collect(engine="in-memory").row(0) if checks else (), strict=True
-        ):
+        if not checks:
+            return False
+        sums = (check.broken.sum().alias(str(index)) for index, check in enumerate(checks))
+        counts = rows.lazy().select(sums).collect(engine="in-memory").row(0)
+        for check, count in zip(checks, counts, strict=True):
             self._checked += 1
             if count:
-                quoted = [] if check.value is None else [check.value.alias("value")]
-                found = (
-                    rows.lazy()
-                    .select(UNIT, ID, TIME, *quoted, broken=check.broken)
-                    .filter("broken")
-                    .collect(engine="in-memory")
-                )
-                example = found.drop(UNIT, "broken").row(0)
-                units = found[UNIT].n_unique()
-                self.failures.append(
-                    FailedCheck(
-                        self._checked,
-                        check.problem,
-                        check.remedy,
-                        check.severity,
-                        count,
-                        units,
-                        example,
-                        check.error,
-                    )
-                )
-        return len(self.failures) > known
+                self.failures.append(_failure(rows, check, self._checked, count))
+        return any(counts)
+
+
+def _failure(rows: pl.DataFrame, check: Check, rank: int, count: int) -> FailedCheck:
+    quoted = [] if check.value is None else [check.value.alias("value")]
+    marked = rows.lazy().select(UNIT, ID, TIME, *quoted, broken=check.broken)
+    found = marked.filter("broken").collect(engine="in-memory")
+    units, example = found[UNIT].n_unique(), found.drop(UNIT, "broken").row(0)
+    return FailedCheck(rank, check.problem, check.remedy, check.severity, count, units, example, check.error)
 
 
 def report(failures: Iterable[FailedCheck], roles: Roles, messages: Messages) -> None:

@@ -37,7 +37,7 @@ class Size:
 def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
     schema = source.collect_schema()
     treatments, baseline = roles.columns("treatment"), roles.columns("baseline")
-    varying = [*roles.columns("covariates"), *roles.columns("undeclared"), OUTCOME]
+    varying = [*roles.columns("covariates", "undeclared"), OUTCOME]
     texts = [column for column, dtype in schema.items() if dtype == pl.String]
     categorical = [column for column in (*baseline, *varying) if column in texts] + treatments
     unusable_time = pl.col(TIME).is_infinite() if schema[TIME].is_float() else pl.lit(False)
@@ -63,12 +63,11 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
     # The counts are approximate, so the exact limits are applied once the rows are read.
     if found[TIME] > 1.1 * MOST_TIMES:
         raise too_many_times(roles, found[TIME])
-    for column in categorical:
-        if column in texts:
-            refuse_words_among_numbers(
-                source, roles, column, found[f"numbers {column}"], found[f"values {column}"]
-            )
-        if column in texts and found[column] > 1.1 * MOST_LEVELS:
+    for column in (each for each in categorical if each in texts):
+        refuse_words_among_numbers(
+            source, roles, column, found[f"numbers {column}"], found[f"values {column}"]
+        )
+        if found[column] > 1.1 * MOST_LEVELS:
             example = source.select(pl.col(column).drop_nulls()).head(1).collect(engine="streaming").item()
             raise too_many_levels(roles.names[column], found[column], found["rows"], "row", example)
 
@@ -81,10 +80,11 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
         levels = found.get(column, 1) if discrete else 1
         return (levels if levels > 2 else 1) + bool(found.get(f"nulls {column}"))
 
-    lagged = sum(map(width, (*varying, *treatments))) * (roles.depth(found[TIME]) + 1)
+    per_step = sum(map(width, (*varying, *treatments)))
+    lagged = per_step * (roles.depth(found[TIME]) + 1)
     row_bytes = 8 * len(schema) + sum(8 + found[f"bytes {column}"] // found["rows"] for column in texts)
     if roles.summaries:
-        offered = 2 * sum(map(width, (*varying, *treatments))) + len(treatments)
+        offered = 2 * per_step + len(treatments)
         lagged += min(offered, MOST_JOINING) if roles.summaries == "auto" else offered
     total = lagged + sum(map(width, baseline)) + 1
     require_width(total, slack=1.2)

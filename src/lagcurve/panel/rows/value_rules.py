@@ -41,26 +41,18 @@ def duplicate_check(roles: Roles) -> Check:
 
 
 def value_checks(roles: Roles, schema: pl.Schema) -> list[Check]:
-    checks = [
-        Check(
-            pl.col(column).is_infinite(),
-            f"Column {name!r} has infinite values",
-            "Replace them with finite values, or with null if they are unknown.",
-            pl.col(column),
-        )
-        for column, name in roles.names.items()
-        if schema[column].is_float()
-    ]
-    checks += [
-        Check(
-            pl.col(column).is_finite() & (pl.col(column).abs() > largest_number(column)),
-            f"Column {name!r} has values too large to compute with",
-            "Rescale it, or if they are a code for unknown, replace them with null.",
-            pl.col(column),
-        )
-        for column, name in roles.names.items()
-        if schema[column] == pl.Float64
-    ]
+    infinite, too_large = [], []
+    for column, name in roles.names.items():
+        value = pl.col(column)
+        if schema[column].is_float():
+            remedy = "Replace them with finite values, or with null if they are unknown."
+            infinite.append(Check(value.is_infinite(), f"Column {name!r} has infinite values", remedy, value))
+        if schema[column] == pl.Float64:
+            huge = value.is_finite() & (value.abs() > largest_number(column))
+            problem = f"Column {name!r} has values too large to compute with"
+            remedy = "Rescale it, or if they are a code for unknown, replace them with null."
+            too_large.append(Check(huge, problem, remedy, value))
+    checks = infinite + too_large
     indicators = dict.fromkeys(roles.present(COMPETING, CENSORED), "Recode it.")
     if roles.survival:
         indicators[OUTCOME] = "A survival outcome is 1 on the event's row; give other events as competing=."
@@ -79,9 +71,8 @@ def value_checks(roles: Roles, schema: pl.Schema) -> list[Check]:
     if roles.propensity:
         outside = ~number(PROPENSITY).is_between(0, 1)
         problem = f"Column {roles.propensity!r} has probabilities outside 0 to 1"
-        checks.append(
-            Check(outside, problem, "Correct them, or use null to estimate them.", pl.col(PROPENSITY))
-        )
+        remedy = "Correct them, or use null to estimate them."
+        checks.append(Check(outside, problem, remedy, pl.col(PROPENSITY)))
     return checks + _constancy_checks(roles)
 
 
@@ -90,21 +81,13 @@ def _constancy_checks(roles: Roles) -> list[Check]:
     for column in roles.present(CLUSTER, WEIGHT, FOLD):
         value, label = pl.col(column), f"Column {roles.names[column]!r} ({column})"
         remedy = "Give each unit one value, such as that of its first row."
-        checks += [
-            Check(is_first & value.is_null(), f"{label} is null on a unit's first row", remedy),
-            Check(
-                value != at_first(value), f"{label} must be constant within a unit, but varies", remedy, value
-            ),
-        ]
+        varies = value != at_first(value)
+        checks.append(Check(is_first & value.is_null(), f"{label} is null on a unit's first row", remedy))
+        checks.append(Check(varies, f"{label} must be constant within a unit, but varies", remedy, value))
     for column in roles.columns("baseline"):
         value = pl.col(column)
-        checks.append(
-            Check(
-                value.is_not_null() & value.ne_missing(at_first(value)),
-                f"Baseline column {roles.names[column]!r} varies within a unit",
-                "Each unit's first value is used. List it under covariates if it changes over time.",
-                value,
-                "warning",
-            )
-        )
+        varies = value.is_not_null() & value.ne_missing(at_first(value))
+        problem = f"Baseline column {roles.names[column]!r} varies within a unit"
+        remedy = "Each unit's first value is used. List it under covariates if it changes over time."
+        checks.append(Check(varies, problem, remedy, value, "warning"))
     return checks

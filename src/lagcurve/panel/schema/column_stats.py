@@ -62,9 +62,8 @@ def as_number(value: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 def profile(values: pl.Series) -> ColumnStats:
     present = values.drop_nulls()
     if values.dtype == pl.String or present.is_empty():
-        return ColumnStats(
-            values.dtype, len(present), values.null_count(), frozenset(present.unique().head(MOST_LEVELS + 1))
-        )
+        levels = frozenset(present.unique().head(MOST_LEVELS + 1))
+        return ColumnStats(values.dtype, len(present), values.null_count(), levels)
     numbers = (present.to_physical() if values.dtype.is_temporal() else present).cast(pl.Float64).to_numpy()
     return ColumnStats(
         values.dtype,

@@ -16,14 +16,8 @@ from lagcurve.files.columns.column_info import ColumnInfo
 from lagcurve.files.columns.names import is_text, no_such_column, require_name
 
 ID, TIME, OUTCOME = "id", "time", "outcome"
-COMPETING, CENSORED, CLUSTER, WEIGHT, PROPENSITY, FOLD = (
-    "competing",
-    "censored",
-    "cluster",
-    "weights",
-    "propensity",
-    "folds",
-)
+COMPETING, CENSORED = "competing", "censored"
+CLUSTER, WEIGHT, PROPENSITY, FOLD = "cluster", "weights", "propensity", "folds"
 
 # Design variables are often adjusted for as well, and a unit may be its own cluster.
 _MAY_SHARE_A_COLUMN = [
@@ -93,8 +87,8 @@ class Roles:
             return self.columns("undeclared")[self.undeclared.index(name)]
         return self.internal[name]
 
-    def columns(self, role: str) -> list[str]:
-        return [f"{role}_{index}" for index in range(len(getattr(self, role)))]
+    def columns(self, *roles: str) -> list[str]:
+        return [f"{role}_{index}" for role in roles for index in range(len(getattr(self, role)))]
 
     def present(self, *columns: str) -> list[str]:
         return [column for column in columns if column in self.names]
