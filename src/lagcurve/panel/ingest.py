@@ -9,11 +9,11 @@ from lagcurve.engine.shards import Shards, add
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import Messages
 from lagcurve.panel.lint.outcome_coding import OutcomeCounts, count_endings, count_outcomes
-from lagcurve.panel.lint.run import review_layout
+from lagcurve.panel.lint.run import lint_layout
 from lagcurve.panel.lint.treatment_timing import changed
 from lagcurve.panel.rows import follow_up, indicators
-from lagcurve.panel.rows.metadata import PanelMetadata, Tally, conclude
-from lagcurve.panel.rows.missed_visits import Attendance, find_attendance
+from lagcurve.panel.rows.metadata import PanelMetadata, PanelTotals, make_metadata
+from lagcurve.panel.rows.missed_visits import MissedVisits, find_missed_visits
 from lagcurve.panel.rows.row_checks import Check, FailedCheck, Inspection, report
 from lagcurve.panel.rows.size_scan import MOST_TREATMENTS, too_many_times
 from lagcurve.panel.rows.time_grid import check_grid
@@ -28,15 +28,15 @@ from lagcurve.shard_keys import DERIVED, INPUT, ROWS, SORTED
 
 
 @dataclass(frozen=True)
-class _Outline:
+class _FirstPass:
     failures: list[FailedCheck]
     times: pl.Series
     spans: pl.DataFrame
     endings: Array
     units: int
 
-    def __add__(self, other: "_Outline") -> "_Outline":
-        return _Outline(
+    def __add__(self, other: "_FirstPass") -> "_FirstPass":
+        return _FirstPass(
             self.failures + other.failures,
             pl.concat([self.times, other.times]).unique(),
             pl.concat([self.spans, other.spans]).unique(),
@@ -48,29 +48,29 @@ class _Outline:
 def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: bool = False) -> PanelMetadata:
     """Leave `ROWS` in every shard. With `keep_timing` they are the user's rows, not the canonical ones."""
     roles.column_info.tell(roles.internal, messages)
-    outline = shards.sum(_sort, roles)
-    report(outline.failures, roles, messages)
-    if len(outline.times) > MOST_TIMES:
-        raise too_many_times(roles, len(outline.times))
+    first_pass = shards.sum(_sort, roles)
+    report(first_pass.failures, roles, messages)
+    if len(first_pass.times) > MOST_TIMES:
+        raise too_many_times(roles, len(first_pass.times))
     shards.drop(INPUT)
-    check_grid(roles, outline.times.sort(), outline.spans, messages)
-    schedule = make_schedule(roles, outline.times.sort(), outline.spans)
+    check_grid(roles, first_pass.times.sort(), first_pass.spans, messages)
+    schedule = make_schedule(roles, first_pass.times.sort(), first_pass.spans)
 
     failures: list[FailedCheck] = []
-    total: tuple[Tally, OutcomeCounts] | None = None
-    attendance = find_attendance(shards, roles, schedule)
-    for found, sums in shards.map(_settle, roles, schedule, attendance, keep_timing):
+    total: tuple[PanelTotals, OutcomeCounts] | None = None
+    missed_visits = find_missed_visits(shards, roles, schedule)
+    for found, sums in shards.map(_settle, roles, schedule, missed_visits, keep_timing):
         failures += found
         if sums is not None:
             total = sums if total is None else add(total, sums)
     report(failures, roles, messages)
     shards.drop(SORTED)
     assert total is not None
-    tally, outcomes = total
-    attendance.tell(int(tally.counts["missed"].sum()), roles, messages)
-    facts = replace(conclude(tally, roles, schedule, messages), units_given=outline.units)
+    totals, outcomes = total
+    missed_visits.tell(int(totals.counts["missed"].sum()), roles, messages)
+    facts = replace(make_metadata(totals, roles, schedule, messages), units_given=first_pass.units)
     if not keep_timing:
-        review_layout(shards, facts, outcomes, outline.endings, messages)
+        lint_layout(shards, facts, outcomes, first_pass.endings, messages)
     return facts
 
 
@@ -86,7 +86,7 @@ def _is_in_order(rows: pl.DataFrame) -> bool:
     return ((ids[1:] != ids[:-1]) | (times[1:] > times[:-1])).all()
 
 
-def _sort(shard: Shard, roles: Roles) -> _Outline:
+def _sort(shard: Shard, roles: Roles) -> _FirstPass:
     given = shard.table(INPUT)
     everything = (
         given.rechunk() if _is_in_order(given) else given.lazy().sort(ID, TIME).collect(engine="in-memory")
@@ -102,17 +102,17 @@ def _sort(shard: Shard, roles: Roles) -> _Outline:
     spans = everything.select(first=pl.col(TIME).filter(is_first), last=pl.col(TIME).filter(is_last))
     spans = spans.with_columns(most_rows=pl.lit(everything[UNIT].unique_counts().max(), pl.Int64))
     distinct, endings = spans.with_columns(varies=varies).unique(), count_endings(everything, roles)
-    return _Outline(inspection.failures, everything[TIME].unique(), distinct, endings, spans.height)
+    return _FirstPass(inspection.failures, everything[TIME].unique(), distinct, endings, spans.height)
 
 
 def _settle(
-    shard: Shard, roles: Roles, schedule: Schedule, attendance: Attendance, keep_timing: bool
-) -> tuple[list[FailedCheck], tuple[Tally, OutcomeCounts] | None]:
+    shard: Shard, roles: Roles, schedule: Schedule, missed_visits: MissedVisits, keep_timing: bool
+) -> tuple[list[FailedCheck], tuple[PanelTotals, OutcomeCounts] | None]:
     inspection = Inspection()
     settled = follow_up.settle(shard.table(SORTED), roles, schedule, inspection)
     if settled is None:
         return inspection.failures, None
-    settled = attendance.mark(settled, roles, inspection)
+    settled = missed_visits.mark(settled, roles, inspection)
     rows = indicators.canonical(settled, roles, schedule)
     shard.save_table(ROWS, settled if keep_timing else rows)
 
@@ -130,7 +130,7 @@ def _settle(
     received = rows.lazy().filter(schedule.deciding).select(treatments).unique().collect(engine="in-memory")
     values = {column: frozenset(received[column].unique().head(MOST_TREATMENTS + 1)) for column in treatments}
     counts = indicators.count_by_step(rows, changed(rows.schema, treatments))
-    tally = Tally(profiles, counts, received.head(MOST_TREATMENTS + 1), values)
+    totals = PanelTotals(profiles, counts, received.head(MOST_TREATMENTS + 1), values)
     # Nothing reads the counts of a survival outcome, so those of no rows will do.
     outcomes = count_outcomes(settled.clear() if roles.survival else settled, schedule)
-    return inspection.failures, (tally, outcomes)
+    return inspection.failures, (totals, outcomes)

@@ -17,7 +17,7 @@ from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.expressions.transcript import time_text
 from lagcurve.policies.rules import abridged, policy_label
 from lagcurve.results.fit import Fit
-from lagcurve.results.imputations.between_variance import scatter_note
+from lagcurve.results.imputations.between_variance import between_variance_note
 from lagcurve.results.imputations.merge_tables import averaged
 from lagcurve.results.inference.few_clusters import warnings_for_fit
 from lagcurve.results.inference.fit_data import FitData, Tables
@@ -64,7 +64,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
     }
     baseline = {name: request.schema[name] for name in roles.baseline}
     continuous_kind = "mixed" if facts.levels else "continuous"
-    description = FitMetadata(
+    metadata = FitMetadata(
         policies={parsed.name: repr(parsed.policy) for parsed in request.parsed_policies},
         id=roles.id,
         time=roles.time,
@@ -113,21 +113,21 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         },
         labels={name: dict(labels) for name, labels in roles.column_info.labels.items() if name in baseline},
     )
-    tables = _tables(estimates, description, request)
-    description = description.with_floored(tables.diagnostics)
-    contents = FitData(description, tables, (estimates.units,))
-    if roles.cluster and description.has_intervals:
-        each = {name: contents.unchecked_curves([name]) for name in contents.policies}
-        for text in warnings_for_fit(each, contents.estimated_times):
+    tables = _tables(estimates, metadata, request)
+    metadata = metadata.with_floored(tables.diagnostics)
+    data = FitData(metadata, tables, (estimates.units,))
+    if roles.cluster and metadata.has_intervals:
+        each = {name: data.unchecked_curves([name]) for name in data.policies}
+        for text in warnings_for_fit(each, data.estimated_times):
             messages.warn(text)
-    scatter = scatter_note(contents) if settings.repeats > 1 else ""
-    return Fit(replace(description, warnings=messages.warnings, scatter=scatter), tables, estimates.units)
+    scatter = between_variance_note(data) if settings.repeats > 1 else ""
+    return Fit(replace(metadata, warnings=messages.warnings, scatter=scatter), tables, estimates.units)
 
 
-def _tables(estimates: Estimates, description: FitMetadata, request: Request) -> Tables:
+def _tables(estimates: Estimates, metadata: FitMetadata, request: Request) -> Tables:
     settings = request.settings
     compared = request.eligibility is not None and request.eligibility.reads_treatment
-    records, facts, names = estimates.records, estimates.prepared.facts, list(description.policies)
+    records, facts, names = estimates.records, estimates.prepared.facts, list(metadata.policies)
 
     def by_policy(records: list[Record], schema: pl.Schema) -> pl.DataFrame:
         ordered = sorted(records, key=lambda record: names.index(record["policy"]))
@@ -135,26 +135,26 @@ def _tables(estimates: Estimates, description: FitMetadata, request: Request) ->
 
     at_risk = averaged([by_policy(records.at_risk, _AT_RISK)])
     balance = by_policy(records.balance, _BALANCE).explode("column", "before", "after").drop_nulls("column")
-    learners = pl.Schema(_LEARNERS | ({"repeat": pl.Int64()} if description.repeats > 1 else {}))
+    learners = pl.Schema(_LEARNERS | ({"repeat": pl.Int64()} if metadata.repeats > 1 else {}))
     return Tables(
         estimates.prepared.enrolment.follow_up,
         by_policy(records.diagnostics, _DIAGNOSTICS),
         _with_times(records.learners, learners, facts.schedule.times),
         pl.DataFrame(records.markov, _MARKOV) if settings.check_markov else None,
-        averaged([balance.fill_nan(None)]) if description.repeats > 1 else balance.fill_nan(None),
-        _counts_that_apply(at_risk, description, compared),
+        averaged([balance.fill_nan(None)]) if metadata.repeats > 1 else balance.fill_nan(None),
+        _counts_that_apply(at_risk, metadata, compared),
         pl.DataFrame(estimates.characteristics, _CHARACTERISTICS),
         pl.DataFrame(missingness(facts)),
     )
 
 
-def _counts_that_apply(at_risk: pl.DataFrame, description: FitMetadata, compared: bool) -> pl.DataFrame:
+def _counts_that_apply(at_risk: pl.DataFrame, metadata: FitMetadata, compared: bool) -> pl.DataFrame:
     """There are comparators only if a row's own treatment decides whether it is eligible."""
-    if not description.bounded:
+    if not metadata.bounded:
         at_risk = at_risk.with_columns(
             events=pl.lit(None, pl.Int64), comparator_events=pl.lit(None, pl.Int64)
         )
-    if not description.competing:
+    if not metadata.competing:
         at_risk = at_risk.drop("competing")
     return at_risk if compared else at_risk.drop("comparators", "comparator_events")
 

@@ -31,10 +31,10 @@ Scale = Literal["difference", "ratio", "odds_ratio"]
 class Fit:
     """Estimated curves. Tables are Polars frames whose `time` holds the panel's own values."""
 
-    def __init__(self, description: FitMetadata, tables: Tables, *copies: Shards) -> None:
+    def __init__(self, description: FitMetadata, tables: Tables, *imputations: Shards) -> None:
         self._description = description
         self._tables = tables
-        self._copies = copies
+        self._imputations = imputations
 
     @property
     def policies(self) -> list[str]:
@@ -301,28 +301,28 @@ class Fit:
     @property
     def _contents(self) -> FitData:
         require_threads()
-        return FitData(self._description, self._tables, self._copies)
+        return FitData(self._description, self._tables, self._imputations)
 
     @property
     def _units(self) -> Shards:
-        return self._copies[0]
+        return self._imputations[0]
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a folder that `Fit.save` wrote. The data is not needed, and nothing in the folder is run."""
-    contents = save_load.read_fit(path)
-    return Fit(contents.description, contents.tables, *contents.copies)
+    data = save_load.read_fit(path)
+    return Fit(data.metadata, data.tables, *data.imputations)
 
 
 def combine(fits: Iterable[Fit]) -> Fit:
     """One fit from fits to imputed copies of one panel. It answers every question by Rubin's rules."""
     given: list[Any] = list(fits) if isinstance(fits, Iterable) else [fits]
-    if strangers := [each for each in given if not isinstance(each, Fit)]:
+    if not_fits := [each for each in given if not isinstance(each, Fit)]:
         raise LagcurveError(
-            f"lc.combine takes a list of fits, and got a {type(strangers[0]).__name__}. Pass what lc.estimate or "
+            f"lc.combine takes a list of fits, and got a {type(not_fits[0]).__name__}. Pass what lc.estimate or "
             f"lc.load returns."
         )
     if len(given) < 2:
         raise LagcurveError(f"lc.combine got {counted(len(given), 'fit')}. Give a list of two or more.")
-    contents = combined([fit._contents for fit in given])
-    return Fit(contents.description, contents.tables, *contents.copies)
+    data = combined([fit._contents for fit in given])
+    return Fit(data.metadata, data.tables, *data.imputations)

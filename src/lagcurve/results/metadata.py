@@ -151,7 +151,7 @@ class FitMetadata:
             f"had nobody dropped out or gone unmeasured."
         )
 
-    def facts(self) -> dict[str, str]:
+    def overview(self) -> dict[str, str]:
         learners = set(self.learners.values())
         by_kind = "; ".join(f"{kind}: {learner}" for kind, learner in self.learners.items())
         design = [f"clusters in {self.cluster}"] if self.cluster else []

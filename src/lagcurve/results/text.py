@@ -21,9 +21,9 @@ def cells(table: pl.DataFrame) -> dict[str, list[str]]:
     """Each column as text. Estimates and limits share their decimals, chosen to show the typical error."""
     decimals = 3
     if "estimate" in table.columns:
-        errors = table.get_column("std_error", default=pl.Series(dtype=pl.Float64))
-        errors = errors.filter(errors > 0)
-        typical = errors.median() if len(errors) else (table["estimate"].abs().max() or 1.0) / 100  # type: ignore[operator]
+        std_errors = table.get_column("std_error", default=pl.Series(dtype=pl.Float64))
+        std_errors = std_errors.filter(std_errors > 0)
+        typical = std_errors.median() if len(std_errors) else (table["estimate"].abs().max() or 1.0) / 100  # type: ignore[operator]
         decimals = min(max(1 - math.floor(math.log10(typical)), 0), 12)  # type: ignore[arg-type]
 
     def cell(name: str, value: object) -> str:
@@ -54,31 +54,31 @@ def table_text(table: pl.DataFrame) -> str:
     return "\n".join(lines)
 
 
-def sections(description: FitMetadata) -> dict[str, list[str]]:
+def sections(metadata: FitMetadata) -> dict[str, list[str]]:
     every = {
-        "Policies": [f"{name}: {policy}" for name, policy in description.policies.items()],
-        "Flow": [f"{stage}: {count:,}" for stage, count in description.flow.items()],
-        "Assumptions": description.assumptions(),
-        "Notes": description.notes,
-        "Warnings": description.warnings,
+        "Policies": [f"{name}: {policy}" for name, policy in metadata.policies.items()],
+        "Flow": [f"{stage}: {count:,}" for stage, count in metadata.flow.items()],
+        "Assumptions": metadata.assumptions(),
+        "Notes": metadata.notes,
+        "Warnings": metadata.warnings,
     }
     return {title: items for title, items in every.items() if items}
 
 
-def curves_caption(description: FitMetadata, level: float = 0.95) -> str:
+def curves_caption(metadata: FitMetadata, level: float = 0.95) -> str:
     limits = f", with {100 * level:g}% intervals (conf) and whole-curve bands (band)"
-    return f"Estimated {description.quantity}{limits if description.has_intervals else ''}"
+    return f"Estimated {metadata.quantity}{limits if metadata.has_intervals else ''}"
 
 
-def as_text(description: FitMetadata, curves: pl.DataFrame, level: float = 0.95) -> str:
+def as_text(metadata: FitMetadata, curves: pl.DataFrame, level: float = 0.95) -> str:
     def wrapped(text: str, first: str = "") -> str:
         indent = " " * len(first)
         return textwrap.fill(printable(text), _WIDTH, initial_indent=first, subsequent_indent=indent)
 
-    parts = [wrapped(description.question), ""]
-    parts += [wrapped(value, f"{label:<11}") for label, value in description.facts().items()]
-    for title, items in sections(description).items():
+    parts = [wrapped(metadata.question), ""]
+    parts += [wrapped(value, f"{label:<11}") for label, value in metadata.overview().items()]
+    for title, items in sections(metadata).items():
         parts += ["", title, *(wrapped(item, "  - ") for item in items)]
-    hidden = () if description.has_intervals else _LIMITS
+    hidden = () if metadata.has_intervals else _LIMITS
     shown = curves.drop("measure", *hidden, strict=False)
-    return "\n".join([*parts, "", wrapped(curves_caption(description, level)), table_text(shown)])
+    return "\n".join([*parts, "", wrapped(curves_caption(metadata, level)), table_text(shown)])

@@ -197,7 +197,7 @@ def test_the_warnings_depend_neither_on_shards_nor_on_row_order(data, message, r
 def test_the_sample_is_the_same_on_any_shards(monkeypatch):
     samples = []
     monkeypatch.setattr(
-        "lagcurve.panel.lint.run.warnings_about_giveaways", lambda rows, _: samples.append(rows) or []
+        "lagcurve.panel.lint.run.warnings_about_leakage", lambda rows, _: samples.append(rows) or []
     )
     data = study(3000, 2)
     told(data, covariates="l"), told(data.reverse(), 5, covariates="l")

@@ -128,8 +128,8 @@ def selecting(rule, seed=0, **roles):
 
 def as_released(fit, printed):
     """As a release would have saved it, knowing its rule only by Polars' text."""
-    description = replace(fit._description, eligible=printed, fingerprints={}, abridged={}, decision_times=[])
-    return lc.Fit(description, fit._tables, *fit._copies)
+    metadata = replace(fit._description, eligible=printed, fingerprints={}, abridged={}, decision_times=[])
+    return lc.Fit(metadata, fit._tables, *fit._imputations)
 
 
 @pytest.fixture(scope="module")

@@ -119,10 +119,10 @@ class Design:
         """Flags for the lags that a late entrant lacks. For other units the step says as much."""
         if len(self.facts.steps_with("entered")) == 1:
             return []
-        reach = max((lag for _, lag in self.history), default=0)
+        longest_lag = max((lag for _, lag in self.history), default=0)
         return [
             Feature(pl.col(within.AGE) == age, _INDICATOR_SCALE).of(f"row {age + 1} since entry")
-            for age in range(max(reach, bool(self.summaries)))
+            for age in range(max(longest_lag, bool(self.summaries)))
         ]
 
     def _if_visits_missed(self, flag: pl.Expr, name: str) -> list[Feature]:

@@ -17,7 +17,7 @@ _FEWEST_REPEATS, _SHARE_THAT_SHOWS = 20, 0.1
 
 
 @dataclass(frozen=True)
-class Repeats:
+class SuccessiveChanges:
     """Successive outcomes of a unit, in buckets that equal numbers share."""
 
     unchanged: Array
@@ -26,12 +26,12 @@ class Repeats:
     """By the size of the change."""
 
     @classmethod
-    def of(cls, earlier: Floats, later: Floats) -> "Repeats":
+    def of(cls, earlier: Floats, later: Floats) -> "SuccessiveChanges":
         same = earlier == later
         return cls(_bucketed(earlier[same]), _bucketed(np.abs(later - earlier)[~same]))
 
-    def __add__(self, other: "Repeats") -> "Repeats":
-        return Repeats(self.unchanged + other.unchanged, self.changed + other.changed)
+    def __add__(self, other: "SuccessiveChanges") -> "SuccessiveChanges":
+        return SuccessiveChanges(self.unchanged + other.unchanged, self.changed + other.changed)
 
     @property
     def beyond_rounding(self) -> bool:
@@ -47,7 +47,7 @@ def _bucketed(values: Floats) -> Array:
     return np.bincount(((values.view(np.int64) + (1 << 40)) >> 41) % _BUCKETS, minlength=_BUCKETS)
 
 
-def warning_about_carrying(repeats: Repeats, facts: PanelMetadata) -> str | None:
+def warning_about_carrying(repeats: SuccessiveChanges, facts: PanelMetadata) -> str | None:
     name, measured = facts.roles.outcome, facts.profiles[OUTCOME].count
     harm = "Stale copies count as measurements, so the curve lags behind and its intervals are too narrow."
     remedy = 'Join it with lc.Readings(..., outcome=True), and use outcome_timing="after"'

@@ -41,7 +41,7 @@ def draw_sample(shard: Shard, sampling: Sampling) -> pl.DataFrame:
     changed = rows.select((value != lagged(value, 1)).fill_null(False)).to_series().to_numpy(writable=True)
     firsts = np.flatnonzero(rows[AGE].to_numpy() == 0)
     changed[firsts] = np.logical_or.reduceat(changed, firsts)
-    if not _may_foretell(sampling):
+    if not _may_leak_the_future(sampling):
         return sampling.draw(rows, changed)
     amounts = rows[sampling.treatment].cast(pl.Float64).fill_null(0.0).to_numpy()
     lengths = np.diff(firsts, append=rows.height)
@@ -63,7 +63,7 @@ def _first_decisions_together(rows: pl.DataFrame, sampling: Sampling) -> pl.Data
     return rows.with_columns(pl.when(deciding & ~earlier(deciding)).then(first).otherwise(STEP).alias(STEP))
 
 
-def _may_foretell(sampling: Sampling) -> bool:
+def _may_leak_the_future(sampling: Sampling) -> bool:
     facts = sampling.facts
     return not facts.profiles[sampling.treatment].is_text and facts.schedule.treatment_varies
 
@@ -100,16 +100,16 @@ class Views:
 
 def giving_away(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]) -> dict[str, str]:
     """The columns that show the row's treatment beyond what the treatment before does, and how."""
-    found = _on_every_row(sample, sampling, columns)
+    found = _leaking(sample, sampling, columns)
     for column in columns:
         if column not in found and sample[column].has_nulls():
             known = pl.col(previous(column)).is_not_null() | (pl.col(AGE) == 0)
             recorded = sample.filter(pl.col(column).is_not_null() & known)
-            found |= _on_every_row(recorded, sampling, [column])
+            found |= _leaking(recorded, sampling, [column])
     return found
 
 
-def _on_every_row(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]) -> dict[str, str]:
+def _leaking(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]) -> dict[str, str]:
     if sample.height < FEWEST_BREAKS:
         return {}
     kind, steps = kind_of(sampling.facts, sampling.treatment), sample[STEP].to_numpy()
@@ -135,7 +135,7 @@ def _on_every_row(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[st
     return found
 
 
-def _foretelling(sample: pl.DataFrame, sampling: Sampling) -> dict[str, str]:
+def _leaking_the_future(sample: pl.DataFrame, sampling: Sampling) -> dict[str, str]:
     """The columns that sum up a unit's later treatment from the start, and what they hold of it."""
     sample = sample.filter(pl.col(STEP) == sampling.steps[0])
     views = Views.of(sample, sampling.columns)
@@ -156,7 +156,7 @@ def _foretelling(sample: pl.DataFrame, sampling: Sampling) -> dict[str, str]:
     return found
 
 
-def warnings_about_giveaways(sample: pl.DataFrame, sampling: Sampling) -> list[str]:
+def warnings_about_leakage(sample: pl.DataFrame, sampling: Sampling) -> list[str]:
     roles = sampling.facts.roles
     found, treatment = giving_away(sample, sampling, sampling.columns), roles.names[sampling.treatment]
     warnings = []
@@ -173,10 +173,10 @@ def warnings_about_giveaways(sample: pl.DataFrame, sampling: Sampling) -> list[s
             f"Models cannot tell the two apart, so estimates are biased and intervals too narrow. {remedy} If it "
             f"truly comes first and decides treatment, only policies that agree with it can be estimated."
         )
-    foretelling = _foretelling(sample, sampling) if _may_foretell(sampling) and sample.height else {}
+    future = _leaking_the_future(sample, sampling) if _may_leak_the_future(sampling) and sample.height else {}
     return warnings + [
         f"Column {roles.names[column]!r} gives away a unit's later treatment {treatment!r}: it tells "
-        f"{foretelling[column]}. Adjusting for the future biases the estimates. Leave it out."
+        f"{future[column]}. Adjusting for the future biases the estimates. Leave it out."
         for column in sampling.columns
-        if column in foretelling and column not in found
+        if column in future and column not in found
     ]

@@ -7,7 +7,7 @@ import polars as pl
 
 from lagcurve.arrays import Array
 from lagcurve.errors import counted
-from lagcurve.panel.lint.carried_forward import Repeats, warning_about_carrying
+from lagcurve.panel.lint.carried_forward import SuccessiveChanges, warning_about_carrying
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.rows.value_rules import number
 from lagcurve.panel.schema import within
@@ -39,7 +39,7 @@ class OutcomeCounts:
     """The outcomes before the final time, by value likewise."""
     followed: Array
     """Those of them that a later outcome follows."""
-    repeats: Repeats
+    repeats: SuccessiveChanges
 
     def __add__(self, other: "OutcomeCounts") -> "OutcomeCounts":
         return OutcomeCounts(*(mine + vars(other)[name] for name, mine in vars(self).items()))
@@ -68,7 +68,7 @@ def count_outcomes(rows: pl.DataFrame, schedule: Schedule) -> OutcomeCounts:
         *repeats(followed & (age > 0)),
         by_status(step < len(schedule.times) - 1),
         by_status(followed),
-        Repeats.of(value[followed], value[1:][followed[:-1]]),
+        SuccessiveChanges.of(value[followed], value[1:][followed[:-1]]),
     )
 
 
@@ -78,12 +78,12 @@ def warnings_about_outcomes(counts: OutcomeCounts, facts: PanelMetadata) -> list
     later = replace(
         counts, repeating=counts.repeating_later, varying=counts.varying_later, jumps=counts.jumps_later
     )
-    repeated = _repeated(counts, facts, "") or _repeated(later, facts, " after the first time")
+    repeated = _looks_copied(counts, facts, "") or _looks_copied(later, facts, " after the first time")
     repeated = repeated or warning_about_carrying(counts.repeats, facts)
-    return list(filter(None, (repeated, _ending(counts, facts))))
+    return list(filter(None, (repeated, _looks_like_event(counts, facts))))
 
 
-def _repeated(counts: OutcomeCounts, facts: PanelMetadata, when: str) -> str | None:
+def _looks_copied(counts: OutcomeCounts, facts: PanelMetadata, when: str) -> str | None:
     units, profile = int(counts.repeating.sum()), facts.profiles[OUTCOME]
     # A rare event is constant in most units, so only those with another value than the usual one tell.
     telling = units - int(counts.repeating[:_STATUSES].max())
@@ -101,7 +101,7 @@ def _repeated(counts: OutcomeCounts, facts: PanelMetadata, when: str) -> str | N
     )
 
 
-def _ending(counts: OutcomeCounts, facts: PanelMetadata) -> str | None:
+def _looks_like_event(counts: OutcomeCounts, facts: PanelMetadata) -> str | None:
     profile = facts.profiles[OUTCOME]
     if not profile.whole or profile.low < 0 or profile.high >= _STATUSES:
         return None

@@ -3,7 +3,7 @@
 from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards
 from lagcurve.errors import Messages
-from lagcurve.panel.lint.leakage import draw_sample, sampling_for, warnings_about_giveaways
+from lagcurve.panel.lint.leakage import draw_sample, sampling_for, warnings_about_leakage
 from lagcurve.panel.lint.outcome_coding import OutcomeCounts, warnings_about_endings, warnings_about_outcomes
 from lagcurve.panel.lint.period_timing import warnings_about_timing
 from lagcurve.panel.lint.row_sample import merged
@@ -11,13 +11,13 @@ from lagcurve.panel.lint.treatment_timing import warnings_about_decisions
 from lagcurve.panel.rows.metadata import PanelMetadata
 
 
-def review_layout(
+def lint_layout(
     shards: Shards, facts: PanelMetadata, outcomes: OutcomeCounts, endings: Array, messages: Messages
 ) -> None:
     warnings = warnings_about_outcomes(outcomes, facts) + warnings_about_endings(endings, facts.roles)
     warnings += warnings_about_timing(facts.roles) + warnings_about_decisions(shards, facts)
     for treatment in facts.roles.columns("treatment"):
         if (sampling := sampling_for(facts, treatment)) is not None:
-            warnings += warnings_about_giveaways(merged(shards.map(draw_sample, sampling)), sampling)
+            warnings += warnings_about_leakage(merged(shards.map(draw_sample, sampling)), sampling)
     for text in warnings:
         messages.warn(text)

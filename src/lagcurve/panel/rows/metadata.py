@@ -17,7 +17,7 @@ _LEVELS_ALWAYS_ALLOWED = 20
 
 
 @dataclass(frozen=True)
-class Tally:
+class PanelTotals:
     """The part of the facts that adds up over shards."""
 
     profiles: dict[str, ColumnStats]
@@ -26,8 +26,8 @@ class Tally:
     values: dict[str, frozenset[object]]
     """Each treatment's distinct values. Like `combinations`, cut off above `MOST_TREATMENTS`."""
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
+    def __add__(self, other: "PanelTotals") -> "PanelTotals":
+        return PanelTotals(
             {column: profile + other.profiles[column] for column, profile in self.profiles.items()},
             pl.concat([self.counts, other.counts]).group_by(STEP).sum(),
             pl.concat([self.combinations, other.combinations]).unique().head(MOST_TREATMENTS + 1),
@@ -103,9 +103,9 @@ class PanelMetadata:
         )
 
 
-def conclude(tally: Tally, roles: Roles, schedule: Schedule, messages: Messages) -> PanelMetadata:
+def make_metadata(totals: PanelTotals, roles: Roles, schedule: Schedule, messages: Messages) -> PanelMetadata:
     steps = pl.DataFrame({STEP: pl.int_range(schedule.steps, dtype=pl.Int32, eager=True)})
-    counts = steps.join(tally.counts, on=STEP, how="left", maintain_order="left").fill_null(0)
+    counts = steps.join(totals.counts, on=STEP, how="left", maintain_order="left").fill_null(0)
     counts = counts.with_columns(unmeasured=pl.col("at_risk") - pl.col("measured"))
     units, rows = int(counts["entered"].sum()), int(counts["at_risk"].sum())
     if units == 0:
@@ -115,25 +115,25 @@ def conclude(tally: Tally, roles: Roles, schedule: Schedule, messages: Messages)
             f"Outcome {roles.outcome!r} is never measured after a treatment: it is null on all "
             f"{counted(rows, 'row')} of {counted(units, 'unit')}. Check the column and outcome_timing."
         )
-    _check_magnitudes(tally.profiles, roles)
-    _check_covariates(tally.profiles, roles, units, rows, messages)
+    _check_magnitudes(totals.profiles, roles)
+    _check_covariates(totals.profiles, roles, units, rows, messages)
 
     outcome_type = roles.outcome_type
     if outcome_type == "auto":
-        outcome_type = "binary" if tally.profiles[OUTCOME].is_indicator else "continuous"
+        outcome_type = "binary" if totals.profiles[OUTCOME].is_indicator else "continuous"
     levels = {
-        column: pl.Series(sorted(values), dtype=tally.profiles[column].dtype)
-        for column, values in tally.values.items()
-        if _is_discrete(roles, column, tally.profiles[column], len(values))
+        column: pl.Series(sorted(values), dtype=totals.profiles[column].dtype)
+        for column, values in totals.values.items()
+        if _is_discrete(roles, column, totals.profiles[column], len(values))
     }
     discrete = len(levels) == len(roles.treatment)
-    combinations = tally.combinations.sort(pl.all()) if discrete else pl.DataFrame()
+    combinations = totals.combinations.sort(pl.all()) if discrete else pl.DataFrame()
     if max([len(combinations), *map(len, levels.values())]) > MOST_TREATMENTS:
         raise LagcurveError(
             f"Discrete treatment {listed(roles.treatment)} takes more than {MOST_TREATMENTS} values. "
             f'Group them, or use treatment_type="continuous" for a dose.'
         )
-    profiles = _with_numbered_levels(tally.profiles, roles)
+    profiles = _with_numbered_levels(totals.profiles, roles)
     scope = Scope(schedule.outcome_times, tuple((counts["measured"] > 0).arg_true()))
     facts = PanelMetadata(roles, schedule, profiles, counts, outcome_type, levels, combinations, scope, units)
     if roles.propensity and not facts.binary_treatment:

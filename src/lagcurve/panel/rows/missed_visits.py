@@ -28,7 +28,7 @@ _measured = pl.col(OUTCOME).is_not_null()
 
 
 @dataclass(frozen=True)
-class Sign:
+class StaleCovariate:
     """A covariate that is stale at a missed visit: null, or filled in with its previous value."""
 
     column: str
@@ -41,8 +41,8 @@ class Sign:
 
 
 @dataclass(frozen=True)
-class Attendance:
-    signs: tuple[tuple[Sign, tuple[int, ...]], ...] = ()
+class MissedVisits:
+    signs: tuple[tuple[StaleCovariate, tuple[int, ...]], ...] = ()
     """Each with the steps at which other rows have both the covariate and the outcome."""
     mostly_final: bool = False
     """Whether most who miss a visit never return, so that those who do could not stand for them."""
@@ -69,14 +69,14 @@ class Attendance:
             )
 
 
-def find_attendance(shards: Shards, roles: Roles, schedule: Schedule) -> Attendance:
+def find_missed_visits(shards: Shards, roles: Roles, schedule: Schedule) -> MissedVisits:
     columns = roles.columns("covariates")
     if not columns or not shards.sum(_count_null_outcomes):
-        return Attendance()
-    signs = [Sign(column, repeated) for column in columns for repeated in (False, True)]
+        return MissedVisits()
+    signs = [StaleCovariate(column, repeated) for column in columns for repeated in (False, True)]
     parts = [part for part in shards.map(_tally, roles, schedule, signs) if part is not None]
     if not parts:
-        return Attendance()
+        return MissedVisits()
     totals = pl.exclude("low", "high").sum(), pl.col("low").min(), pl.col("high").max()
     counts = pl.concat(parts).group_by("sign", STEP).agg(totals).filter(pl.col("fresh_measured") > 0)
     early = step < step.max()
@@ -98,7 +98,7 @@ def find_attendance(shards: Shards, roles: Roles, schedule: Schedule) -> Attenda
         for row in found.iter_rows(named=True)
         if not signs[row["sign"]].repeated or (row["varied"] and row["expected"] >= _LEAST_REPEATS)
     ]
-    return Attendance(
+    return MissedVisits(
         tuple((signs[row["sign"]], tuple(row[STEP])) for row in kept),
         2 * sum(row["final"] for row in kept) > sum(row["missed"] for row in kept),
     )
@@ -108,7 +108,9 @@ def _count_null_outcomes(shard: Shard) -> int:
     return shard.table(SORTED, [OUTCOME])[OUTCOME].null_count()
 
 
-def _tally(shard: Shard, roles: Roles, schedule: Schedule, signs: list[Sign]) -> pl.DataFrame | None:
+def _tally(
+    shard: Shard, roles: Roles, schedule: Schedule, signs: list[StaleCovariate]
+) -> pl.DataFrame | None:
     rows = follow_up.settle(shard.table(SORTED), roles, schedule, Inspection())
     if rows is None:
         return None

@@ -28,8 +28,8 @@ def check_grid(roles: Roles, calendar: pl.Series, spans: pl.DataFrame, messages:
             f"unit has more than {counted(most_rows, 'row')}. Every distinct time would be a step. Put the visits "
             f"on a grid with lc.bin_times(data, id={roles.id!r}, time={roles.time!r}, every={every}), or --every."
         )
-    if (hole := _hole(calendar)) is not None:
-        index, skipped = hole
+    if (skip := _skipped_times(calendar)) is not None:
+        index, skipped = skip
         messages.warn(
             f"Column {roles.time!r} is evenly spaced, but for {counted(skipped, 'time')} that no unit has, such as "
             f"between {calendar[index]} and {calendar[index + 1]}. These two count as one step apart. Check that "
@@ -49,7 +49,7 @@ def _one_row_each(roles: Roles, messages: Messages) -> None:
         messages.warn(problem)
 
 
-def _hole(calendar: pl.Series) -> tuple[int, int] | None:
+def _skipped_times(calendar: pl.Series) -> tuple[int, int] | None:
     """Where an otherwise even grid first skips, and how many times it skips in all."""
     if len(calendar) < 3:
         return None

@@ -14,7 +14,7 @@ from lagcurve.errors import LagcurveError, counted, listed, warn
 from lagcurve.estimators.setup.folds import GROUP
 from lagcurve.kernels.random import Stream, rekey
 from lagcurve.panel.schema.roles import ID
-from lagcurve.results.imputations.between_variance import scatter_note
+from lagcurve.results.imputations.between_variance import between_variance_note
 from lagcurve.results.imputations.merge_tables import averaged, stacked
 from lagcurve.results.imputations.same_question import require_same_question
 from lagcurve.results.inference.fit_data import FitData, Tables
@@ -25,37 +25,37 @@ from lagcurve.shard_keys import INFLUENCE
 def combined(parts: Sequence[FitData]) -> FitData:
     parts[0].require_influence("lc.combine")
     for number, part in enumerate(parts, 1):
-        if part.description.imputations > 1:
+        if part.metadata.imputations > 1:
             raise LagcurveError(
                 f"Fit {number} is itself combined. Give all the imputations' fits in one call."
             )
-    doubts = require_same_question(parts)
+    warnings = require_same_question(parts)
     _require_same_units(parts)
 
-    copies, tables = tuple(part.copies[0] for part in parts), _tables(parts)
-    description = _description([part.description for part in parts]).with_floored(tables.diagnostics)
-    contents = FitData(description, tables, copies)
-    if twins := _twins(parts):
-        doubts.append(
-            f"Fits {twins[0]} and {twins[1]} have the very same estimates, so the intervals allow too little for "
+    imputations, tables = tuple(part.imputations[0] for part in parts), _merged_tables(parts)
+    metadata = _merged_metadata([part.metadata for part in parts]).with_floored(tables.diagnostics)
+    data = FitData(metadata, tables, imputations)
+    if pair := _identical_pair(parts):
+        warnings.append(
+            f"Fits {pair[0]} and {pair[1]} have the very same estimates, so the intervals allow too little for "
             f"the imputing. Check that each fit is to an imputation of its own."
         )
-    for text in doubts:
+    for text in warnings:
         warn(text)
-    description = replace(description, warnings=description.warnings + doubts, scatter=scatter_note(contents))
-    return replace(contents, description=description)
+    metadata = replace(metadata, warnings=metadata.warnings + warnings, scatter=between_variance_note(data))
+    return replace(data, metadata=metadata)
 
 
 def _require_same_units(parts: Sequence[FitData]) -> None:
-    description = parts[0].description
-    first, *others = (_roll_call(part.copies[0]) for part in parts)
+    metadata = parts[0].metadata
+    first, *others = (_unit_digests(part.imputations[0]) for part in parts)
     for number, (count, ids, clusters) in enumerate(others, 2):
         if count != first[0]:
             cause = f"units: {counted(first[0], 'unit')} against {count:,}"
         elif ids != first[1]:
-            cause = f"units: each has {count:,}, but with other values of {description.id!r}"
+            cause = f"units: each has {count:,}, but with other values of {metadata.id!r}"
         elif clusters != first[2]:
-            cause = f"the units' clusters in {description.cluster!r}"
+            cause = f"the units' clusters in {metadata.cluster!r}"
         else:
             continue
         raise LagcurveError(
@@ -64,7 +64,7 @@ def _require_same_units(parts: Sequence[FitData]) -> None:
         )
 
 
-def _roll_call(units: Shards) -> tuple[int, int, int]:
+def _unit_digests(units: Shards) -> tuple[int, int, int]:
     """The number of units, and digests of their ids and clusters that no order or sharding changes."""
     count, ids, clusters = units.sum(_digests)
     return count, ids % 2**64, clusters % 2**64
@@ -76,16 +76,17 @@ def _digests(shard: Shard) -> tuple[int, int, int]:
     return len(keys), int(keys.sum()), int(rekey(keys ^ table[GROUP].to_numpy(), 0, Stream.SAMPLE).sum())
 
 
-def _twins(parts: Sequence[FitData]) -> tuple[int, int] | None:
+def _identical_pair(parts: Sequence[FitData]) -> tuple[int, int] | None:
     seen: dict[bytes, int] = {}
     for number, part in enumerate(parts, 1):
-        estimates = np.concatenate([part.unchecked_curves([name]).own for name in part.policies]).tobytes()
+        curves = [part.unchecked_curves([name]).unprojected for name in part.policies]
+        estimates = np.concatenate(curves).tobytes()
         if seen.setdefault(estimates, number) != number:
             return seen[estimates], number
     return None
 
 
-def _description(parts: list[FitMetadata]) -> FitMetadata:
+def _merged_metadata(parts: list[FitMetadata]) -> FitMetadata:
     def every(name: str) -> list[str]:
         return list(dict.fromkeys(chain.from_iterable(getattr(part, name) for part in parts)))
 
@@ -118,7 +119,7 @@ def _description(parts: list[FitMetadata]) -> FitMetadata:
     )
 
 
-def _tables(parts: Sequence[FitData]) -> Tables:
+def _merged_tables(parts: Sequence[FitData]) -> Tables:
     tables: dict[str, pl.DataFrame] = {}
     for name in (field.name for field in fields(Tables)):
         each = [getattr(part.tables, name) for part in parts]

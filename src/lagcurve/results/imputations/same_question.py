@@ -21,7 +21,7 @@ _LONGEST_QUOTE = 200
 def require_same_question(parts: Sequence[FitData]) -> list[str]:
     """Returns a caution for each rule that seems the same in all the fits, but cannot be shown to be."""
     # Two fits with fingerprints may both resemble one without, and still differ.
-    whole = next((index for index, part in enumerate(parts) if part.description.fingerprints), 0)
+    whole = next((index for index, part in enumerate(parts) if part.metadata.fingerprints), 0)
     for first in dict.fromkeys((0, whole)):
         for second in range(first + 1, len(parts)):
             if difference := _difference(parts[first], parts[second]):
@@ -30,11 +30,11 @@ def require_same_question(parts: Sequence[FitData]) -> list[str]:
                     f"the same call."
                 )
     warnings = []
-    for who in parts[0].description.rules:
+    for who in parts[0].metadata.rules:
         unsure = [
             number
             for number, part in enumerate(parts, 1)
-            if who not in part.description.fingerprints and may_omit(part.description.rules[who])
+            if who not in part.metadata.fingerprints and may_omit(part.metadata.rules[who])
         ]
         if unsure:
             warnings.append(
@@ -46,7 +46,7 @@ def require_same_question(parts: Sequence[FitData]) -> list[str]:
 
 
 def _difference(one: FitData, other: FitData) -> str | None:
-    ours, theirs = one.description, other.description
+    ours, theirs = one.metadata, other.metadata
     if list(ours.policies) != list(theirs.policies):
         return f"their policies, or the order of those: {listed(ours.policies)} against {listed(theirs.policies)}"
     if (ours.eligible is None) != (theirs.eligible is None):

@@ -14,7 +14,7 @@ from lagcurve.results.inference.effective_size import EffectiveSizes, effective_
 from lagcurve.results.inference.few_events import Comparison, Proportions, are_few
 from lagcurve.results.inference.moments import Covariance, Selection, Subgroup
 from lagcurve.results.inference.monotone import non_decreasing
-from lagcurve.results.inference.rubin import Answers, Replicates
+from lagcurve.results.inference.rubin import Replicates, Solutions
 from lagcurve.results.inference.standard_errors import Confidence, Uncertainty, uncertainty
 from lagcurve.results.metadata import FitMetadata
 
@@ -25,177 +25,177 @@ _WITHOUT_BAND = Confidence.without_band(0.95)
 class Curves:
     """Arrays are policies × horizons, for one policy or two."""
 
-    description: FitMetadata
+    metadata: FitMetadata
     diagnostics: pl.DataFrame
-    pool: Replicates
+    replicates: Replicates
     policies: list[int]
     subgroup: Subgroup | None = None
-    further: tuple[str, ...] = ()
+    extra_columns: tuple[str, ...] = ()
     """More columns of influence values, which a jacobian may go on to."""
 
     @property
-    def further_means(self) -> Floats:
+    def extra_means(self) -> Floats:
         return self._means.values[self._unconstrained.size :]
 
     @cached_property
-    def own(self) -> Floats:
+    def unprojected(self) -> Floats:
         """Each time's estimate by itself, on which its limits and p-value are built."""
-        return self._unconstrained.clip(0, 1) if self.description.bounded else self._unconstrained
+        return self._unconstrained.clip(0, 1) if self.metadata.bounded else self._unconstrained
 
     @cached_property
     def estimates(self) -> Floats:
         """Those reported: for survival, brought into order."""
-        if not self.description.survival:
-            return self.own
+        if not self.metadata.survival:
+            return self.unprojected
         # G-computation has no variances, but they grow as the rows at risk dwindle.
         variances = self.proportions.variances if self.proportions else 1 / self._diagnostic("at_risk")
         return np.stack(list(map(non_decreasing, self._unconstrained, variances))).clip(0, 1)
 
     @property
-    def groups(self) -> int:
+    def cluster_count(self) -> int:
         """The number of clusters, or without them of units."""
-        return self._spread_of_each.clusters
+        return self._covariance_of_each.clusters
 
     @cached_property
-    def samples(self) -> EffectiveSizes:
-        description, found = self.description, self._unit_samples
-        if description.eligible is None or not description.survival:
+    def effective(self) -> EffectiveSizes:
+        metadata, found = self.metadata, self._effective_by_unit
+        if metadata.eligible is None or not metadata.survival:
             return found
         # An event is in only some of its unit's trials, which the diagnostics allow for and units' weights cannot.
-        everyone = found if self.subgroup is None else replace(self, subgroup=None)._unit_samples
+        everyone = found if self.subgroup is None else replace(self, subgroup=None)._effective_by_unit
         share = ratio_or_zero(found.sizes, everyone.sizes)
         return replace(found, sizes=share * self._diagnostic("effective_n"))
 
     @cached_property
-    def _unit_samples(self) -> EffectiveSizes:
-        description, counts = self.description, [each.units for each in self._means.each]
-        if not description.keeps_weights:
-            share = 1.0 if self.subgroup is None else np.mean(counts) / description.units
+    def _effective_by_unit(self) -> EffectiveSizes:
+        metadata, counts = self.metadata, [each.units for each in self._means.each]
+        if not metadata.keeps_weights:
+            share = 1.0 if self.subgroup is None else np.mean(counts) / metadata.units
             return EffectiveSizes.of_sizes(self._diagnostic("effective_n") * share)
-        selection = Selection(description.columns(weight_column, self.policies), self.subgroup)
+        selection = Selection(metadata.columns(weight_column, self.policies), self.subgroup)
         each = [
-            effective_sizes(units, selection, len(self.policies), count, description.clustered)
-            for units, count in zip(self.pool.copies, counts, strict=True)
+            effective_sizes(units, selection, len(self.policies), count, metadata.clustered)
+            for units, count in zip(self.replicates.imputations, counts, strict=True)
         ]
         return EffectiveSizes.mean(each)
 
     @cached_property
     def proportions(self) -> Proportions | None:
         """Of a binary or survival outcome, if the method has intervals."""
-        if not (self.description.bounded and self.description.has_intervals):
+        if not (self.metadata.bounded and self.metadata.has_intervals):
             return None
-        clusters = self.samples.variance_clusters[: len(self.policies)]
-        each = self._from_spread(self._spread_of_each, np.eye(self.own.size), _WITHOUT_BAND)
-        return self._proportions(self.own, each, self.samples.sizes, clusters)
+        clusters = self.effective.variance_clusters[: len(self.policies)]
+        each = self._uncertainty_from(self._covariance_of_each, np.eye(self.unprojected.size), _WITHOUT_BAND)
+        return self._proportions(self.unprojected, each, self.effective.sizes, clusters)
 
     def comparison(self) -> Comparison | None:
         if self.proportions is None:
             return None
-        overlap, divergence = self.samples.overlap, self.samples.weight_divergence
-        return self._compared(self.proportions, self._spread_of_each, overlap, divergence)
+        overlap, divergence = self.effective.overlap, self.effective.weight_divergence
+        return self._compared(self.proportions, self._covariance_of_each, overlap, divergence)
 
     def averaged(self, weights: Floats) -> tuple[Proportions, Comparison | None] | None:
         """Each curve's mean under weights that sum to 1, if even all its times together hold few events."""
         if (each := self.proportions) is None:
             return None
-        used, samples = weights > 0, self.samples
-        pooled = np.max if self.description.survival else np.sum
-        counts = [pooled((share * each.sizes)[:, used], axis=1) for share in (self.own, 1 - self.own)]
+        used, effective = weights > 0, self.effective
+        pooled = np.max if self.metadata.survival else np.sum
+        shares = self.unprojected, 1 - self.unprojected
+        counts = [pooled((share * each.sizes)[:, used], axis=1) for share in shares]
         sparse = are_few(*counts)[:, None]
         if not sparse.any():
             return None
         jacobian = np.kron(np.eye(len(self.policies)), weights).astype(np.float64)
-        spread = self.spread(jacobian)
-        sizes = 1 / (weights[used] / samples.sizes[:, used].clip(1e-300)).sum(axis=1, keepdims=True)
+        covariance = self.covariance(jacobian)
+        sizes = 1 / (weights[used] / effective.sizes[:, used].clip(1e-300)).sum(axis=1, keepdims=True)
         arms = self._proportions(
             (self.estimates[:, used] @ weights[used]).clip(0, 1)[:, None],
-            self._from_spread(spread, jacobian, _WITHOUT_BAND),
+            self._uncertainty_from(covariance, jacobian, _WITHOUT_BAND),
             sizes,
-            samples.variance_clusters[: len(sizes), used].min(axis=1, keepdims=True),
+            effective.variance_clusters[: len(sizes), used].min(axis=1, keepdims=True),
         )
         arms = replace(arms, sparse=arms.sparse & sparse)
         if len(self.policies) == 1:
             return arms, None
-        overlap = samples.overlap[used].min(keepdims=True)
-        weight_divergence = samples.weight_divergence[used].max(keepdims=True)
-        return arms, self._compared(arms, spread, overlap, weight_divergence)
+        overlap = effective.overlap[used].min(keepdims=True)
+        weight_divergence = effective.weight_divergence[used].max(keepdims=True)
+        return arms, self._compared(arms, covariance, overlap, weight_divergence)
 
     def uncertainty(self, jacobian: Floats, estimates: Floats, confidence: Confidence) -> Uncertainty:
         """Of `jacobian` (estimates × the policies' horizons) times the means."""
-        if not self.description.has_intervals:
+        if not self.metadata.has_intervals:
             return Uncertainty.missing(len(jacobian), confidence.level)
-        result = self._from_spread(self.spread(jacobian, confidence), jacobian, confidence)
-        result.errors[np.isnan(estimates)] = np.nan
-        if not self.description.clustered:
+        result = self._uncertainty_from(self.covariance(jacobian, confidence), jacobian, confidence)
+        result.std_errors[np.isnan(estimates)] = np.nan
+        if not self.metadata.clustered:
             return result
-        clusters = np.tile(self.samples.variance_clusters[-1], len(self.policies))
+        clusters = np.tile(self.effective.variance_clusters[-1], len(self.policies))
         return result.among(np.where(jacobian[:, : len(clusters)] != 0, clusters, np.inf).min(axis=1))
 
-    def spread(self, jacobian: Floats, confidence: Confidence = _WITHOUT_BAND) -> Covariance:
+    def covariance(self, jacobian: Floats, confidence: Confidence = _WITHOUT_BAND) -> Covariance:
         jacobian = np.pad(jacobian, ((0, 0), (0, len(self._selection.columns) - jacobian.shape[1])))
+        clustered = self.metadata.clustered
         draws = confidence.draws if confidence.multiplier == "rademacher" else 0
 
         def within(units: Shards, means: moments.Means, seed: int) -> Covariance:
-            terms, clustered = (
-                partial(moments.contributions, self._selection, means, jacobian),
-                self.description.clustered,
-            )
-            return moments.spread_of(units, terms, len(jacobian), means.units, clustered, draws, seed)
+            terms = partial(moments.contributions, self._selection, means, jacobian)
+            return moments.covariance_of_sum(units, terms, len(jacobian), means.units, clustered, draws, seed)
 
-        return self._means.spread(jacobian, within)
+        return self._means.covariance(jacobian, within)
 
     @cached_property
     def _selection(self) -> Selection:
-        columns = self.description.columns(value_column, self.policies)
-        return Selection([*columns, *self.further], self.subgroup, self.description.eligible is not None)
+        columns = self.metadata.columns(value_column, self.policies)
+        return Selection([*columns, *self.extra_columns], self.subgroup, self.metadata.eligible is not None)
 
     @cached_property
-    def _means(self) -> Answers[moments.Means]:
-        return self.pool.solve(partial(moments.means, selection=self._selection))
+    def _means(self) -> Solutions[moments.Means]:
+        return self.replicates.solve(partial(moments.means, selection=self._selection))
 
     @property
     def _unconstrained(self) -> Floats:
-        shape = len(self.policies), len(self.description.horizons)
+        shape = len(self.policies), len(self.metadata.horizons)
         return self._means.values[: shape[0] * shape[1]].reshape(shape)
 
     @cached_property
-    def _spread_of_each(self) -> Covariance:
-        return self.spread(np.eye(self.own.size))
+    def _covariance_of_each(self) -> Covariance:
+        return self.covariance(np.eye(self.unprojected.size))
 
     def _diagnostic(self, column: str) -> Floats:
         values = self.diagnostics[column].cast(pl.Float64).to_numpy()
-        return values.reshape(len(self.description.policies), -1)[
-            np.ix_(self.policies, self.description.horizons)
-        ]
+        by_policy = values.reshape(len(self.metadata.policies), -1)
+        return by_policy[np.ix_(self.policies, self.metadata.horizons)]
 
-    def _from_spread(self, spread: Covariance, jacobian: Floats, confidence: Confidence) -> Uncertainty:
+    def _uncertainty_from(
+        self, covariance: Covariance, jacobian: Floats, confidence: Confidence
+    ) -> Uncertainty:
         magnitudes = np.abs(jacobian) @ np.nan_to_num(np.abs(self._means.values[: jacobian.shape[1]]))
-        return uncertainty(spread, magnitudes, confidence, self.description.seed)
+        return uncertainty(covariance, magnitudes, confidence, self.metadata.seed)
 
     def _proportions(
-        self, estimates: Floats, spread: Uncertainty, sizes: Floats, clusters: Floats
+        self, estimates: Floats, each: Uncertainty, sizes: Floats, clusters: Floats
     ) -> Proportions:
-        df = spread.among(clusters.ravel()).df.reshape(estimates.shape)
-        errors = np.where(np.isnan(estimates), np.nan, spread.errors.reshape(estimates.shape))
-        if not self.description.clustered:
-            return Proportions.of(estimates, errors, df, sizes, self.groups, None)
-        units = float(np.mean([each.units for each in self._means.each]))
-        among_clusters = (np.minimum(clusters, self.groups) - 1).clip(1)
-        return Proportions.of(estimates, errors, df, sizes, units, among_clusters)
+        df = each.among(clusters.ravel()).df.reshape(estimates.shape)
+        std_errors = np.where(np.isnan(estimates), np.nan, each.std_errors.reshape(estimates.shape))
+        if not self.metadata.clustered:
+            return Proportions.of(estimates, std_errors, df, sizes, self.cluster_count, None)
+        units = float(np.mean([means.units for means in self._means.each]))
+        among_clusters = (np.minimum(clusters, self.cluster_count) - 1).clip(1)
+        return Proportions.of(estimates, std_errors, df, sizes, units, among_clusters)
 
     def _compared(
-        self, arms: Proportions, spread: Covariance, overlap: Floats, weight_divergence: Floats
+        self, arms: Proportions, covariance: Covariance, overlap: Floats, weight_divergence: Floats
     ) -> Comparison:
         count = len(overlap)
-        first, second = spread.products.diagonal().reshape(2, count)
-        covariance = spread.products.diagonal(count)
-        varying = (arms.errors > 0).all(axis=0)
-        found = np.divide(covariance, np.sqrt(first * second), out=np.ones(count), where=varying)
+        first, second = covariance.products.diagonal().reshape(2, count)
+        between_arms = covariance.products.diagonal(count)
+        varying = (arms.std_errors > 0).all(axis=0)
+        found = np.divide(between_arms, np.sqrt(first * second), out=np.ones(count), where=varying)
         # With few events the correlation found is mostly the outcome model's noise, so the weights' bounds it.
         # It is also too high whenever the few events happen to fall where the arms agree, so up to half is given up.
         correlation = np.minimum(found, overlap).clip(0, 1) * (1 - weight_divergence / 2)
-        if not self.description.keeps_weights:
-            same = varying & (first + second - 2 * covariance <= 1e-12 * first)
+        if not self.metadata.keeps_weights:
+            same = varying & (first + second - 2 * between_arms <= 1e-12 * first)
             correlation = np.where(same, 1.0, correlation)
             weight_divergence = np.where(same, 0.0, weight_divergence)
         return Comparison(arms, correlation, weight_divergence)

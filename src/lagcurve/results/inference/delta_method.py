@@ -21,51 +21,53 @@ class Shift:
 
 
 def curve(curves: Curves, confidence: Confidence) -> Columns:
-    (own,), (estimates,), proportions = curves.own, curves.estimates, curves.proportions
-    spread = curves.uncertainty(np.eye(len(own)), own, confidence)
-    columns = {"estimate": estimates, "std_error": spread.errors}
-    for name, critical, tail in spread.kinds_of_limit():
-        reach = critical * spread.errors
-        limits = (own - reach, own + reach)
+    (unprojected,), (estimates,), proportions = curves.unprojected, curves.estimates, curves.proportions
+    uncertainty = curves.uncertainty(np.eye(len(unprojected)), unprojected, confidence)
+    columns = {"estimate": estimates, "std_error": uncertainty.std_errors}
+    for name, critical, tail in uncertainty.kinds_of_limit():
+        half_width = critical * uncertainty.std_errors
+        limits = (unprojected - half_width, unprojected + half_width)
         if proportions is not None:
             exact = np.concatenate(proportions.limits(tail))
-            limits = tuple(np.where(proportions.sparse[0], exact, probability_limits(own, reach)))
+            logit = probability_limits(unprojected, half_width)
+            limits = tuple(np.where(proportions.sparse[0], exact, logit))
         columns |= _around(estimates, name, *limits)
-    if curves.description.survival:
+    if curves.metadata.survival:
         columns |= {name: never_below_earlier(columns[name]) for name in ("band_low", "band_high")}
         columns["conf_low"] = np.maximum(columns["conf_low"], columns["band_low"])
     return columns
 
 
 def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | None = None) -> Columns:
-    moved, further = (0.0, []) if shift is None else (shift.amounts, [shift.jacobian])
-    reported, own = _transformed(curves.estimates, scale), _transformed(curves.own, scale)
+    moved, extra = (0.0, []) if shift is None else (shift.amounts, [shift.jacobian])
+    reported, unprojected = _transformed(curves.estimates, scale), _transformed(curves.unprojected, scale)
     # Where only the projection gives a ratio, the standard error comes from there and the limits are exact.
-    values, slopes = np.where(np.isnan(own[0]), reported, own)
+    values, slopes = np.where(np.isnan(unprojected[0]), reported, unprojected)
     deviations = values[0] - values[1] + moved
     slopes = np.where(np.isnan(deviations), 0.0, slopes)
-    jacobian = np.hstack([np.diag(slopes[0]), -np.diag(slopes[1]), *further])
-    spread = curves.uncertainty(jacobian, deviations, confidence)
+    jacobian = np.hstack([np.diag(slopes[0]), -np.diag(slopes[1]), *extra])
+    uncertainty = curves.uncertainty(jacobian, deviations, confidence)
     back = (lambda value: value) if scale == "difference" else _exp
     estimates, comparison = back(reported[0][0] - reported[0][1] + moved), curves.comparison()
     if comparison is not None and not comparison.sparse.any():
         comparison = None
-    std_errors = spread.errors * (1.0 if scale == "difference" else estimates)
+    std_errors = uncertainty.std_errors * (1.0 if scale == "difference" else estimates)
     columns = {"estimate": estimates, "std_error": std_errors}
-    for name, critical, tail in spread.kinds_of_limit():
-        low, high = back(deviations - critical * spread.errors), back(deviations + critical * spread.errors)
+    for name, critical, tail in uncertainty.kinds_of_limit():
+        half_width = critical * uncertainty.std_errors
+        low, high = back(deviations - half_width), back(deviations + half_width)
         if comparison is not None:
             exact = comparison.limits(scale, tail)
             if scale == "difference":
                 exact = np.minimum(exact[0] + moved, low), np.maximum(exact[1] + moved, high)
             low, high = np.where(comparison.sparse, exact, (low, high))
-        if scale == "difference" and curves.description.bounded:
+        if scale == "difference" and curves.metadata.bounded:
             low, high = low.clip(-1, 1), high.clip(-1, 1)
         columns |= _around(estimates, name, low, high)
     # Where the arms nearly agree, their exact limits can combine to less at a higher level.
     columns["band_low"] = np.minimum(columns["band_low"], columns["conf_low"])
     columns["band_high"] = np.maximum(columns["band_high"], columns["conf_high"])
-    p_values = np.array(spread.p_values(deviations))
+    p_values = np.array(uncertainty.p_values(deviations))
     if comparison is not None:
         exact_p = np.minimum(comparison.p_values(scale, moved) * np.array([[1], [len(deviations)]]), 1.0)
         if scale == "difference":
@@ -83,18 +85,18 @@ def total(curves: Curves, weights: Floats, offset: float, level: float) -> Colum
     jacobian = np.concatenate([weights, -weights] if compared else [weights])
     used = jacobian != 0
     estimate = np.array([jacobian[used] @ curves.estimates.ravel()[used] + (0.0 if compared else offset)])
-    spread = curves.uncertainty(jacobian[None], estimate, Confidence.without_band(level))
-    columns, reach = spread.wald_columns(estimate), spread.pointwise * spread.errors
+    uncertainty = curves.uncertainty(jacobian[None], estimate, Confidence.without_band(level))
+    columns, half_width = uncertainty.wald_columns(estimate), uncertainty.pointwise * uncertainty.std_errors
     low, high = columns["conf_low"], columns["conf_high"]
-    p_value = spread.p_values(estimate)[0] if compared else np.full(1, np.nan)
-    if curves.description.bounded and (width := weights.sum()):
+    p_value = uncertainty.p_values(estimate)[0] if compared else np.full(1, np.nan)
+    if curves.metadata.bounded and (width := weights.sum()):
         arms, comparison = curves.averaged(weights / width) or (None, None)
         if comparison is not None:
             ends = width * np.array(comparison.limits("difference", (1 - level) / 2))
             low, high = np.minimum(low, ends.min()), np.maximum(high, ends.max())
             p_value = np.maximum(p_value, comparison.p_values("difference"))
         elif not compared:
-            shares = probability_limits(((estimate - offset) / width).clip(0, 1), reach / abs(width))
+            shares = probability_limits(((estimate - offset) / width).clip(0, 1), half_width / abs(width))
             if arms is not None:
                 shares = arms.limits((1 - level) / 2)
             low, high = np.sort(offset + width * np.reshape(shares, (2, 1)), axis=0)

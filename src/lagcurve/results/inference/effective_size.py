@@ -46,14 +46,14 @@ def effective_sizes(
 ) -> EffectiveSizes:
     """`selection` holds the weights' columns, a policy at a time, and covers `count` units."""
     shares = partial(_shares, selection, units.sum(_totals, selection), policies)
-    squares, fourths = units.sum(_powers, shares)
-    by_unit = np.stack([ratio_or_zero(1.0, squares), ratio_or_zero(squares**2, fourths)])
+    squares, fourth_powers = units.sum(_powers, shares)
+    by_unit = np.stack([ratio_or_zero(1.0, squares), ratio_or_zero(squares**2, fourth_powers)])
     sizes = by_unit[0, :policies]
     overlap, weight_divergence = np.zeros(sizes.shape[1]), np.ones(sizes.shape[1])
     if policies == 2:
         twice_product = squares[0] + squares[1] - squares[2]
         overlap = ratio_or_zero(twice_product, 2 * np.sqrt(squares[0] * squares[1])).clip(0, 1)
-        typical_difference = np.sqrt(ratio_or_zero(fourths[2], squares[2]))
+        typical_difference = np.sqrt(ratio_or_zero(fourth_powers[2], squares[2]))
         weight_divergence = (2 * typical_difference * sizes.max(axis=0)).clip(0, 1)
         weight_divergence[sizes.min(axis=0) == 0] = 1.0
     clusters = np.full((2, *squares.shape), np.inf)

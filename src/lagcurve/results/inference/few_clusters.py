@@ -9,7 +9,7 @@ from lagcurve.results.inference.curves import Curves
 
 _FEW_IN_ALL = 15
 _FEW_IN_AN_ARM = 7.5
-_FEW_APART = 4.5
+_FEW_IN_A_CONTRAST = 4.5
 _ADVICE = (
     "A standard error from so few is itself uncertain: the limits use t to match, and may still mislead. "
     "Check by permuting treatment between clusters, or use smaller clusters if those are independent."
@@ -19,42 +19,42 @@ _ADVICE = (
 def warnings_for_fit(each_policy: dict[str, Curves], times: pl.Series) -> list[str]:
     """`times` are those of the horizons."""
     first = next(iter(each_policy.values()))
-    if first.groups < _FEW_IN_ALL:
+    if first.cluster_count < _FEW_IN_ALL:
         return [
-            f"The panel has only {counted(first.groups, 'cluster')} in {first.description.cluster!r}. {_ADVICE}"
+            f"The panel has only {counted(first.cluster_count, 'cluster')} in {first.metadata.cluster!r}. {_ADVICE}"
         ]
     return [text for name, curves in each_policy.items() for text in _of_arms(curves, [name], times, "")]
 
 
 def warnings_for_question(curves: Curves, names: list[str], times: pl.Series, by: str | None) -> list[str]:
     """What the fit has not said already: of a subgroup, or of the few clusters in which two policies differ."""
-    if not (curves.description.clustered and curves.description.has_intervals):
+    if not (curves.metadata.clustered and curves.metadata.has_intervals):
         return []
     subgroup = curves.subgroup
     where = "" if subgroup is None else f" where {by!r} is {shown(subgroup.value[0])}"
     of_arms = _of_arms(curves, names, times, where)
-    if of_arms or len(names) == 1 or curves.groups < _FEW_IN_ALL:
+    if of_arms or len(names) == 1 or curves.cluster_count < _FEW_IN_ALL:
         return of_arms if where else []
-    counts = curves.samples.variance_clusters[2]
-    few = (counts < _FEW_APART) & (curves.samples.sizes.min(axis=0) >= TINY_SAMPLE)
-    return _told(f"The contrast of {names[0]!r} with {names[1]!r}{where}", curves, counts, few, times)
+    counts = curves.effective.variance_clusters[2]
+    few = (counts < _FEW_IN_A_CONTRAST) & (curves.effective.sizes.min(axis=0) >= TINY_SAMPLE)
+    return _warning(f"The contrast of {names[0]!r} with {names[1]!r}{where}", curves, counts, few, times)
 
 
 def _of_arms(curves: Curves, names: list[str], times: pl.Series, where: str) -> list[str]:
-    counts = curves.samples.clusters
+    counts = curves.effective.clusters
     # A tiny effective sample has a warning of its own.
-    few = (counts < _FEW_IN_AN_ARM) & (curves.samples.sizes >= TINY_SAMPLE)
+    few = (counts < _FEW_IN_AN_ARM) & (curves.effective.sizes >= TINY_SAMPLE)
     return [
         text
         for arm, name in enumerate(names)
-        for text in _told(f"Policy {name!r}{where}", curves, counts[arm], few[arm], times)
+        for text in _warning(f"Policy {name!r}{where}", curves, counts[arm], few[arm], times)
     ]
 
 
-def _told(subject: str, curves: Curves, counts: Floats, few: Flags, times: pl.Series) -> list[str]:
+def _warning(subject: str, curves: Curves, counts: Floats, few: Flags, times: pl.Series) -> list[str]:
     if not few.any():
         return []
     return [
-        f"{subject} rests in effect on as few as {counts[few].min():.2g} of {counted(curves.groups, 'cluster')} "
-        f"in {curves.description.cluster!r}, at time {listed(times.filter(few))}. {_ADVICE}"
+        f"{subject} rests in effect on as few as {counts[few].min():.2g} of {counted(curves.cluster_count, 'cluster')} "
+        f"in {curves.metadata.cluster!r}, at time {listed(times.filter(few))}. {_ADVICE}"
     ]

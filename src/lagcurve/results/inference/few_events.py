@@ -35,7 +35,7 @@ class Proportions:
     """Arrays are arms × estimates."""
 
     estimates: Floats
-    errors: Floats
+    std_errors: Floats
     df: Floats
     sizes: Floats
     """The binomial samples that would be as precise."""
@@ -48,7 +48,7 @@ class Proportions:
     def of(
         cls,
         estimates: Floats,
-        errors: Floats,
+        std_errors: Floats,
         df: Floats,
         sizes: Floats,
         units: float,
@@ -56,13 +56,13 @@ class Proportions:
     ) -> "Proportions":
         """`sizes` are the weights' effective samples."""
         # An estimate that noise has put next to 0 says nothing of the design effect.
-        rarer = np.fmin(np.fmax(np.minimum(estimates, 1 - estimates), errors), 0.5)
+        rarer = np.fmin(np.fmax(np.minimum(estimates, 1 - estimates), std_errors), 0.5)
         # Independent units lose the variance's n / (n - 1), so that a plain proportion keeps its whole sample.
-        variances = errors**2 * ((units - 1) / units if cluster_df is None else 1.0)
+        variances = std_errors**2 * ((units - 1) / units if cluster_df is None else 1.0)
         by_variance = np.divide(rarer * (1 - rarer), variances, out=sizes.copy(), where=variances > 0)
         sizes = np.minimum(sizes, by_variance)
-        sparse = are_few(estimates * sizes, (1 - estimates) * sizes) & ~np.isnan(errors)
-        return cls(estimates, errors, df, sizes.clip(_SMALLEST_SAMPLE), sparse, units, cluster_df)
+        sparse = are_few(estimates * sizes, (1 - estimates) * sizes) & ~np.isnan(std_errors)
+        return cls(estimates, std_errors, df, sizes.clip(_SMALLEST_SAMPLE), sparse, units, cluster_df)
 
     def _sizes_at(self, tail: float | Floats) -> Floats:
         """Korn and Graubard's allowance for a design effect that rests on few clusters. It grows with the level."""
@@ -76,7 +76,7 @@ class Proportions:
     def variances(self) -> Floats:
         """Never 0 for want of events."""
         shrunk = (self.estimates * self.sizes + 0.5) / (self.sizes + 1)
-        return np.fmax(self.errors**2, self.sparse * shrunk * (1 - shrunk) / self.sizes)
+        return np.fmax(self.std_errors**2, self.sparse * shrunk * (1 - shrunk) / self.sizes)
 
     def limits(self, tail: float | Floats) -> tuple[Floats, Floats]:
         """With probability `tail` beyond each: exact, and unless sparse no narrower than on the logit scale."""
@@ -86,7 +86,7 @@ class Proportions:
         least = np.where(shares * self.sizes > _ONE_EVENT, least, 0.0)
         low = np.fmin(np.nan_to_num(least[0]), self.estimates)
         high = np.fmax(np.nan_to_num(1 - least[1], nan=1), self.estimates)
-        usual = probability_limits(self.estimates, -special.stdtrit(self.df, tail) * self.errors)
+        usual = probability_limits(self.estimates, -special.stdtrit(self.df, tail) * self.std_errors)
         wider = np.minimum(low, usual[0]), np.maximum(high, usual[1])
         return np.where(self.sparse, low, wider[0]), np.where(self.sparse, high, wider[1])
 
@@ -106,7 +106,7 @@ class Comparison:
 
     @property
     def sparse(self) -> Flags:
-        return np.asarray(self.arms.sparse.any(axis=0) & ~np.isnan(self.arms.errors).any(axis=0))
+        return np.asarray(self.arms.sparse.any(axis=0) & ~np.isnan(self.arms.std_errors).any(axis=0))
 
     def limits(self, scale: str, tail: float | Floats) -> tuple[Floats, Floats]:
         estimates, (low, high) = self.arms.estimates, self.arms.limits(tail)
@@ -120,7 +120,8 @@ class Comparison:
         below, above = estimates - low, high - estimates
         if scale == "difference":
             difference = estimates[0] - estimates[1]
-            return difference - self._reach(below[0], above[1]), difference + self._reach(above[0], below[1])
+            down, up = self._half_width(below[0], above[1]), self._half_width(above[0], below[1])
+            return difference - down, difference + up
         least = self._least_ratio(estimates[0], estimates[1], below[0], above[1])
         inverse = self._least_ratio(estimates[1], estimates[0], below[1], above[0])
         return least, np.divide(1, inverse, out=np.full(len(inverse), np.inf), where=inverse > 1e-12)
@@ -140,7 +141,7 @@ class Comparison:
         found = find_root(side, (np.zeros(len(self.correlation)), _FURTHEST_DEVIATE), maxiter=_HALVINGS)
         return np.asarray(2 * special.ndtr(-found.bracket[0]))
 
-    def _reach(self, a: Floats, b: Floats) -> Floats:
+    def _half_width(self, a: Floats, b: Floats) -> Floats:
         return np.sqrt((self.weight_divergence * (a - b)) ** 2 + 2 * (1 - self.correlation) * a * b)
 
     def _least_ratio(self, top: Floats, bottom: Floats, a: Floats, b: Floats) -> Floats:

@@ -35,18 +35,18 @@ class Tables:
 
 @dataclass(frozen=True)
 class FitData:
-    description: FitMetadata
+    metadata: FitMetadata
     tables: Tables
-    copies: tuple[Shards, ...]
+    imputations: tuple[Shards, ...]
     """The units' table for each imputation, or the only one."""
 
     @property
-    def pool(self) -> Replicates:
-        return Replicates(self.copies, self.description.repeats, self.description.seed)
+    def replicates(self) -> Replicates:
+        return Replicates(self.imputations, self.metadata.repeats, self.metadata.seed)
 
     @property
     def policies(self) -> list[str]:
-        return list(self.description.policies)
+        return list(self.metadata.policies)
 
     @property
     def times(self) -> pl.Series:
@@ -54,26 +54,26 @@ class FitData:
 
     @property
     def estimated_times(self) -> pl.Series:
-        return self.times.gather(self.description.horizons)
+        return self.times.gather(self.metadata.horizons)
 
     def position(self, policy: str) -> int:
-        if not isinstance(policy, str) or policy not in self.description.policies:
+        if not isinstance(policy, str) or policy not in self.metadata.policies:
             raise LagcurveError(f"The fit has no policy {policy!r}. {suggestion(str(policy), self.policies)}")
         return self.policies.index(policy)
 
     def reference(self, name: str | None) -> str:
         """By default the natural course, or failing that the first policy."""
-        natural = [each for each, rule in self.description.policies.items() if rule == "natural()"]
+        natural = [each for each, rule in self.metadata.policies.items() if rule == "natural()"]
         return (natural or self.policies)[0] if name is None else self.policies[self.position(name)]
 
     def unchecked_curves(
-        self, names: Sequence[str], subgroup: Subgroup | None = None, further: Sequence[str] = ()
+        self, names: Sequence[str], subgroup: Subgroup | None = None, extra_columns: Sequence[str] = ()
     ) -> Curves:
         policies = [self.position(name) for name in names]
         if subgroup is not None:
-            subgroup = replace(subgroup, needs_followers=self.description.method == "ipw")
+            subgroup = replace(subgroup, needs_followers=self.metadata.method == "ipw")
         return Curves(
-            self.description, self.tables.diagnostics, self.pool, policies, subgroup, tuple(further)
+            self.metadata, self.tables.diagnostics, self.replicates, policies, subgroup, tuple(extra_columns)
         )
 
     def curves(
@@ -81,9 +81,9 @@ class FitData:
         names: list[str],
         by: str | None = None,
         subgroup: Subgroup | None = None,
-        further: Sequence[str] = (),
+        extra_columns: Sequence[str] = (),
     ) -> Curves:
-        curves = self.unchecked_curves(names, subgroup, further)
+        curves = self.unchecked_curves(names, subgroup, extra_columns)
         for text in warnings_for_question(curves, names, self.estimated_times, by):
             warn(text)
         return curves
@@ -95,15 +95,15 @@ class FitData:
         table.append(times)
         for name, values in columns.items():
             every_time = np.full(len(times), np.nan)
-            every_time[self.description.horizons] = values
+            every_time[self.metadata.horizons] = values
             table.append(pl.Series(name, every_time, nan_to_null=True))
-        return pl.DataFrame(table).filter(~np.isin(np.arange(len(times)), self.description.omitted))
+        return pl.DataFrame(table).filter(~np.isin(np.arange(len(times)), self.metadata.omitted))
 
     def labelled(self, table: pl.DataFrame, measure: str) -> pl.DataFrame:
-        return table.with_columns(measure=pl.lit(measure)) if self.description.survival else table
+        return table.with_columns(measure=pl.lit(measure)) if self.metadata.survival else table
 
     def require_influence(self, question: str, needed: str = "influence values") -> None:
-        if not self.description.has_intervals:
+        if not self.metadata.has_intervals:
             raise LagcurveError(
                 f'{question} needs {needed}, which g-computation does not have. Estimate with method="sdr".'
             )

@@ -84,12 +84,12 @@ class Covariance:
     products: Floats
     """The cross-products of the clusters' totals, which is the covariance before the G / (G - 1) correction."""
     clusters: int
-    fourths: Floats
+    fourth_powers: Floats
     """For each estimate, the sum of the fourth powers of the clusters' totals."""
-    signed: Floats
+    multiplier_sums: Floats
     """Rademacher multiplier sums: draws × estimates."""
-    scatters: tuple[BetweenVariance, ...] = ()
-    """They are part of `products` and `signed`, but not of `fourths`."""
+    between: tuple[BetweenVariance, ...] = ()
+    """They are part of `products` and `multiplier_sums`, but not of `fourth_powers`."""
 
 
 def means(units: Shards, selection: Selection) -> Means:
@@ -113,7 +113,7 @@ def _count_departures(shard: Shard, selection: Selection, estimates: Floats) -> 
     return np.asarray((np.abs(values - repeated) > 1e-12 * np.abs(repeated)).sum(axis=1))
 
 
-def spread_of(
+def covariance_of_sum(
     units: Shards, terms: UnitTerms, width: int, count: int, clustered: bool, draws: int = 0, seed: int = 0
 ) -> Covariance:
     """That of the sum of `terms`, which are `count` units × `width` and have a mean of 0."""
@@ -166,10 +166,11 @@ def contributions(selection: Selection, centre: Means, jacobian: Floats, shard: 
 
 
 def _reduce(draws: int, seed: int, keys: Keys, totals: Floats) -> tuple[Floats, int, Floats, Floats]:
-    signed = np.zeros((0, totals.shape[1]))
+    multiplier_sums = np.zeros((0, totals.shape[1]))
     if draws:
-        signed = signed_sums(rekey(keys, seed, Stream.SIGNS), np.ascontiguousarray(totals), draws)
-    return totals.T @ totals, len(keys), (np.square(totals.clip(-1e70, 1e70)) ** 2).sum(axis=0), signed
+        multiplier_sums = signed_sums(rekey(keys, seed, Stream.SIGNS), np.ascontiguousarray(totals), draws)
+    fourth_powers = (np.square(totals.clip(-1e70, 1e70)) ** 2).sum(axis=0)
+    return totals.T @ totals, len(keys), fourth_powers, multiplier_sums
 
 
 def _sum_by_key(keys: Keys, terms: Floats) -> tuple[Keys, Floats]:

@@ -24,52 +24,56 @@ class Solved(Protocol):
     def values(self) -> Floats: ...
 
 
-Answer = TypeVar("Answer", bound=Solved)
+Solution = TypeVar("Solution", bound=Solved)
 
 
 @dataclass(frozen=True)
 class Replicates:
-    copies: tuple[Shards, ...]
+    imputations: tuple[Shards, ...]
     """The units' table for each imputation, or the only one."""
     repeats: int
     seed: int
 
-    def solve(self, question: Callable[[Shards], Answer]) -> "Answers[Answer]":
+    def solve(self, question: Callable[[Shards], Solution]) -> "Solutions[Solution]":
         repeats = range(self.repeats) if self.repeats > 1 else ()
-        by_repeat = [[question(_one_repeat(units, each)).values for each in repeats] for units in self.copies]
-        return Answers(self, list(map(question, self.copies)), np.array(by_repeat))
+        by_repeat = [
+            [question(_one_repeat(units, each)).values for each in repeats] for units in self.imputations
+        ]
+        return Solutions(self, list(map(question, self.imputations)), np.array(by_repeat))
 
 
 @dataclass(frozen=True)
-class Answers(Generic[Answer]):
-    pool: Replicates
-    each: list[Answer]
+class Solutions(Generic[Solution]):
+    replicates: Replicates
+    each: list[Solution]
     """One for each copy."""
     by_repeat: Floats
     """Copies × repeats × values; empty without repeats."""
 
     @property
     def values(self) -> Floats:
-        return np.mean([answer.values for answer in self.each], axis=0)
+        return np.mean([solution.values for solution in self.each], axis=0)
 
-    def spread(self, jacobian: Floats, within: Callable[[Shards, Answer, int], Covariance]) -> Covariance:
+    def covariance(
+        self, jacobian: Floats, within: Callable[[Shards, Solution, int], Covariance]
+    ) -> Covariance:
         """Of `jacobian` times the values. `within` gives one copy's sampling spread, under a seed."""
-        pool, count = self.pool, len(self.each)
+        replicates, count = self.replicates, len(self.each)
         parts = [
-            within(units, answer, pool.seed + index)
-            for index, (units, answer) in enumerate(zip(pool.copies, self.each, strict=True))
+            within(units, solution, replicates.seed + index)
+            for index, (units, solution) in enumerate(zip(replicates.imputations, self.each, strict=True))
         ]
-        spread = parts[0] if count == 1 else _mean(parts)
-        noise = np.random.default_rng([pool.seed, 1])
-        if pool.repeats > 1:
-            df = count * (pool.repeats - 1)
-            deviations = _deviations(self.by_repeat, jacobian) / np.sqrt(df * pool.repeats)
-            spread = _widened(spread, deviations, df, False, noise)
+        covariance = parts[0] if count == 1 else _mean(parts)
+        noise = np.random.default_rng([replicates.seed, 1])
+        if replicates.repeats > 1:
+            df = count * (replicates.repeats - 1)
+            deviations = _deviations(self.by_repeat, jacobian) / np.sqrt(df * replicates.repeats)
+            covariance = _with_between(covariance, deviations, df, False, noise)
         if count > 1:
-            estimates = np.array([[answer.values for answer in self.each]])
+            estimates = np.array([[solution.values for solution in self.each]])
             deviations = _deviations(estimates, jacobian) * np.sqrt((1 + 1 / count) / (count - 1))
-            spread = _widened(spread, deviations, count - 1, True, noise)
-        return spread
+            covariance = _with_between(covariance, deviations, count - 1, True, noise)
+        return covariance
 
 
 def _deviations(values: Floats, jacobian: Floats) -> Floats:
@@ -78,26 +82,27 @@ def _deviations(values: Floats, jacobian: Floats) -> Floats:
 
 
 def _mean(parts: list[Covariance]) -> Covariance:
-    # The copies' signs are independent, so their sum has the sum of their covariances.
+    # The imputations' signs are independent, so their sum has the sum of their covariances.
     return Covariance(
         np.mean([part.products for part in parts], axis=0),
         min(part.clusters for part in parts),
-        np.mean([part.fourths for part in parts], axis=0),
-        np.sum([part.signed for part in parts], axis=0) / np.sqrt(len(parts)),
+        np.mean([part.fourth_powers for part in parts], axis=0),
+        np.sum([part.multiplier_sums for part in parts], axis=0) / np.sqrt(len(parts)),
     )
 
 
-def _widened(
-    spread: Covariance, deviations: Floats, df: int, imputed: bool, noise: np.random.Generator
+def _with_between(
+    covariance: Covariance, deviations: Floats, df: int, imputed: bool, noise: np.random.Generator
 ) -> Covariance:
     """With the covariance deviations' · deviations added."""
     # The correction G / (G - 1) is still to come, and is not meant for this part.
-    scaled = deviations * np.sqrt(1 - 1 / max(spread.clusters, 1))
+    scaled = deviations * np.sqrt(1 - 1 / max(covariance.clusters, 1))
+    draws = noise.standard_normal((len(covariance.multiplier_sums), len(scaled))) @ scaled
     return replace(
-        spread,
-        products=spread.products + scaled.T @ scaled,
-        signed=spread.signed + noise.standard_normal((len(spread.signed), len(scaled))) @ scaled,
-        scatters=(*spread.scatters, BetweenVariance(np.square(scaled).sum(axis=0), df, imputed)),
+        covariance,
+        products=covariance.products + scaled.T @ scaled,
+        multiplier_sums=covariance.multiplier_sums + draws,
+        between=(*covariance.between, BetweenVariance(np.square(scaled).sum(axis=0), df, imputed)),
     )
 
 

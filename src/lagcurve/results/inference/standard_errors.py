@@ -12,7 +12,7 @@ from lagcurve.kernels.bootstrap import standardised_maxima
 from lagcurve.results.inference.moments import BetweenVariance, Covariance
 
 _MOST_DRAWS = 1_000_000
-_LEAST_FREEDOM = 10.0
+_LEAST_DF = 10.0
 """Satterthwaite's rule overcorrects when one unit dominates, since the t statistic is then near 1."""
 _ROUNDING = 1e-10
 """As a share of a variance: what is left of it once the repeats' scatter is taken out, if that was all of it."""
@@ -44,7 +44,7 @@ class Confidence:
 
 @dataclass(frozen=True)
 class Uncertainty:
-    errors: Floats
+    std_errors: Floats
     """NaN where there is none."""
     df: Floats
     """The degrees of freedom of each standard error."""
@@ -64,9 +64,9 @@ class Uncertainty:
 
     def wald_columns(self, estimates: Floats) -> dict[str, Floats]:
         """The columns `estimate, std_error, conf_low, conf_high`, with limits of estimate ± t · standard error."""
-        half_width = self.pointwise * self.errors
+        half_width = self.pointwise * self.std_errors
         limits = {"conf_low": estimates - half_width, "conf_high": estimates + half_width}
-        return {"estimate": estimates, "std_error": self.errors} | limits
+        return {"estimate": estimates, "std_error": self.std_errors} | limits
 
     @property
     def uniform(self) -> Floats:
@@ -80,64 +80,65 @@ class Uncertainty:
         Signs cannot resample events that never happened, so an exact band is Bonferroni's.
         """
         tail = (1 - self.level) / 2
-        return [("conf", self.pointwise, tail), ("band", self.uniform, tail / len(self.errors))]
+        return [("conf", self.pointwise, tail), ("band", self.uniform, tail / len(self.std_errors))]
 
     def among(self, clusters: Floats) -> "Uncertainty":
         """With no more freedom than the effective clusters behind each estimate give, if those are few."""
-        most = np.where(clusters - 1 < _LEAST_FREEDOM, (clusters - 1).clip(1.0), np.inf)
+        most = np.where(clusters - 1 < _LEAST_DF, (clusters - 1).clip(1.0), np.inf)
         return replace(self, df=np.minimum(self.df, most), band_df=np.minimum(self.band_df, most))
 
     def p_values(self, deviations: Floats) -> tuple[Floats, Floats]:
         """For each estimate's distance from the null: its own p-value, and one adjusted over the curve."""
         certain = np.where(np.abs(deviations) > 1e-12, np.inf, 0.0)
-        statistics = np.divide(np.abs(deviations), self.errors, out=certain, where=self.errors != 0)
+        statistics = np.divide(np.abs(deviations), self.std_errors, out=certain, where=self.std_errors != 0)
         statistics[np.isnan(deviations)] = np.nan
         single = 2 * special.stdtr(self.df, -statistics)
         tail = special.stdtr(self.band_df, -statistics)
         beyond = len(self.maxima) - np.searchsorted(np.sort(self.maxima), -special.ndtri(tail))
         # Draws cannot resolve a tiny p-value, but Bonferroni's bound can.
-        bound = 2 * tail * max(np.count_nonzero(self.errors > 0), 1)
+        bound = 2 * tail * max(np.count_nonzero(self.std_errors > 0), 1)
         return single, np.maximum(np.minimum((beyond + 1) / (len(self.maxima) + 1), bound), single)
 
 
-def uncertainty(spread: Covariance, magnitudes: Floats, confidence: Confidence, seed: int) -> Uncertainty:
+def uncertainty(covariance: Covariance, magnitudes: Floats, confidence: Confidence, seed: int) -> Uncertainty:
     """`magnitudes` are the sizes of the terms behind each estimate, which tell rounding error from spread."""
-    scales = np.sqrt(spread.products.diagonal())
+    scales = np.sqrt(covariance.products.diagonal())
     scales[scales <= 1e-14 * magnitudes] = 0.0
     if confidence.multiplier == "gaussian":
         divisors = np.where(scales > 0, scales, np.inf)
-        values, vectors = np.linalg.eigh(spread.products / np.outer(divisors, divisors))
+        values, vectors = np.linalg.eigh(covariance.products / np.outer(divisors, divisors))
         root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
         sums = np.random.default_rng(seed).standard_normal((confidence.draws, len(scales))) @ root * scales
     else:
-        sums = spread.signed
-    correction = np.sqrt(spread.clusters / (spread.clusters - 1)) if spread.clusters > 1 else np.nan
+        sums = covariance.multiplier_sums
+    clusters = covariance.clusters
+    correction = np.sqrt(clusters / (clusters - 1)) if clusters > 1 else np.nan
     maxima = standardised_maxima(np.ascontiguousarray(sums), scales) if len(sums) else np.zeros(1)
-    return Uncertainty(scales * correction, *_satterthwaite_df(spread, scales), maxima, confidence.level)
+    return Uncertainty(scales * correction, *_satterthwaite_df(covariance, scales), maxima, confidence.level)
 
 
-def _satterthwaite_df(spread: Covariance, scales: Floats) -> tuple[Floats, float]:
+def _satterthwaite_df(covariance: Covariance, scales: Floats) -> tuple[Floats, float]:
     """Satterthwaite's degrees of freedom, for each variance and for the curve: few if a few units dominate."""
-    variances = scales**2 - sum(scatter.variances for scatter in spread.scatters)
+    variances = scales**2 - sum(part.variances for part in covariance.between)
     rounding = _ROUNDING * scales**2
     varying = (variances > rounding) & (variances**2 > 0)
     noise = np.zeros(len(scales))
-    noise[varying] = spread.fourths[varying] / variances[varying] ** 2 - 1 / spread.clusters
+    noise[varying] = covariance.fourth_powers[varying] / variances[varying] ** 2 - 1 / covariance.clusters
     noise = np.append(noise, noise.sum() / max(varying.sum(), 1))
-    df = np.minimum(np.maximum(2 / noise.clip(1e-300), _LEAST_FREEDOM), max(spread.clusters - 1, 1))
-    for scatter in spread.scatters:
-        variances = variances + scatter.variances
+    df = np.minimum(np.maximum(2 / noise.clip(1e-300), _LEAST_DF), max(covariance.clusters - 1, 1))
+    for part in covariance.between:
+        variances = variances + part.variances
         varying = (scales > 0) & (variances > rounding)
-        shares = np.divide(scatter.variances, variances, out=np.zeros(len(scales)), where=varying)
-        df = _with_scatter(df, np.append(shares, shares.sum() / max(varying.sum(), 1)), scatter)
+        shares = np.divide(part.variances, variances, out=np.zeros(len(scales)), where=varying)
+        df = _pooled_df(df, np.append(shares, shares.sum() / max(varying.sum(), 1)), part)
     return df[:-1], float(df[-1])
 
 
-def _with_scatter(df: Floats, shares: Floats, scatter: BetweenVariance) -> Floats:
+def _pooled_df(df: Floats, shares: Floats, part: BetweenVariance) -> Floats:
     """Barnard and Rubin's rule for imputations, and Satterthwaite's for repeats."""
     rest = (1 - shares).clip(1e-12)
-    within = df * (df + 1) / (df + 3) * rest if scatter.imputed else df / rest**2
-    pooled = 1 / (1 / within + shares**2 / scatter.df)
+    within = df * (df + 1) / (df + 3) * rest if part.imputed else df / rest**2
+    pooled = 1 / (1 / within + shares**2 / part.df)
     return np.clip(pooled, 1.0, df)
 
 
@@ -145,8 +146,8 @@ def probability_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, 
     """Limits built on the logit scale; at exactly 0 or 1, on the plain scale."""
     inside = (estimates > 0) & (estimates < 1)
     safe = np.where(inside, estimates, 0.5)
-    logits, reach = special.logit(safe), half_widths / (safe * (1 - safe))
+    logits, logit_half_width = special.logit(safe), half_widths / (safe * (1 - safe))
     furthest = np.where(inside, _FURTHEST_LOGIT_LIMIT, 1.0) * half_widths
-    low = np.maximum(np.where(inside, special.expit(logits - reach), 0.0), estimates - furthest)
-    high = np.minimum(np.where(inside, special.expit(logits + reach), 1.0), estimates + furthest)
+    low = np.maximum(np.where(inside, special.expit(logits - logit_half_width), 0.0), estimates - furthest)
+    high = np.minimum(np.where(inside, special.expit(logits + logit_half_width), 1.0), estimates + furthest)
     return np.minimum(low, estimates), np.maximum(high, estimates)

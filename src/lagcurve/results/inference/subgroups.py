@@ -11,23 +11,23 @@ from lagcurve.shard_keys import INFLUENCE
 _MOST_SUBGROUPS = 200
 
 
-def subgroups(contents: FitData, by: str | None) -> list[Subgroup | None]:
+def subgroups(data: FitData, by: str | None) -> list[Subgroup | None]:
     if by is None:
         return [None]
     if not isinstance(by, str):
         raise LagcurveError(f"by must be the name of one baseline column, not a {type(by).__name__}.")
-    if by in contents.description.treatment:
+    if by in data.metadata.treatment:
         raise LagcurveError(
             f"by={by!r} is the treatment, and subgroups must be fixed before it; a baseline copy of it would "
             f"bias the fit. For the effect on the treated, pass lc.estimate a rule that reads the treatment, such "
             f"as eligible=pl.col({by!r}) == 1, with follow_up."
         )
-    baseline = contents.description.baseline_columns
+    baseline = data.metadata.baseline_columns
     if by not in baseline:
         hint = suggestion(str(by), baseline) if baseline else "List it under baseline in the panel."
         raise LagcurveError(f"by={by!r} must be one of the panel's baseline columns. {hint}")
     column = baseline[by]
-    each = [pl.concat(units.map(_distinct, column)).unique() for units in contents.copies]
+    each = [pl.concat(units.map(_distinct, column)).unique() for units in data.imputations]
     values = pl.concat([found.to_frame() for found in each], how="vertical_relaxed").to_series()
     values = values.unique().sort(nulls_last=True)
     if len(values) > _MOST_SUBGROUPS:

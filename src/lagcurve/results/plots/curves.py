@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Subgroup
 from lagcurve.results.inference.subgroups import subgroups
-from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, shaky_key
+from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, unreliable_key
 from lagcurve.results.plots.style import GREY, INK, grid, label, legend, look, new_figure, positions, wrapped
 
 _MOST_SHADED = 2
@@ -18,30 +18,28 @@ _MOST_SHADED = 2
 _MOST_COUNTS = 10
 
 
-def plot_curves(contents: FitData, table: pl.DataFrame, level: float, by: str | None = None) -> Figure:
-    return _of_everyone(contents, table, level) if by is None else _of_subgroups(contents, table, level, by)
+def plot_curves(data: FitData, table: pl.DataFrame, level: float, by: str | None = None) -> Figure:
+    return _of_everyone(data, table, level) if by is None else _of_subgroups(data, table, level, by)
 
 
-def _each_policy(
-    contents: FitData, table: pl.DataFrame, subgroup: Subgroup | None = None
-) -> dict[str, Curve]:
+def _each_policy(data: FitData, table: pl.DataFrame, subgroup: Subgroup | None = None) -> dict[str, Curve]:
     return {
-        name: Curve.of(contents, table.filter(pl.col("policy") == name), [name], subgroup)
-        for name in contents.policies
+        name: Curve.of(data, table.filter(pl.col("policy") == name), [name], subgroup)
+        for name in data.policies
     }
 
 
-def _of_everyone(contents: FitData, table: pl.DataFrame, level: float) -> Figure:
+def _of_everyone(data: FitData, table: pl.DataFrame, level: float) -> Figure:
     """With many policies the large panel has their lines alone, and each has a small one for its limits."""
-    description, curves = contents.description, _each_policy(contents, table)
-    apart = len(curves) > _MOST_SHADED and description.has_intervals
-    counts = _numbers_at_risk(contents)
+    metadata, curves = data.metadata, _each_policy(data, table)
+    apart = len(curves) > _MOST_SHADED and metadata.has_intervals
+    counts = _numbers_at_risk(data)
     rows, columns = grid(len(curves), 4) if apart else (0, 1)
     heights = [2.9 if apart else 3.4, *[0.17 * (len(counts) + 1.4)] * bool(counts), *[1.5] * rows]
     with new_figure(7.2 if apart else 6.6, sum(heights) + 0.9 + 0.5 * rows) as figure:
         layout = figure.add_gridspec(len(heights), columns, height_ratios=heights)
         main = figure.add_subplot(layout[0, :])
-        label(main, description, table["time"], description.quantity)
+        label(main, metadata, table["time"], metadata.quantity)
         small = []
         for index, (name, curve) in enumerate(curves.items()):
             curve.line(main)
@@ -53,30 +51,30 @@ def _of_everyone(contents: FitData, table: pl.DataFrame, level: float) -> Figure
                     other.backdrop(axes)
                 curve.line(axes)
                 axes.set_title(wrapped(name, 90 // columns), color=curve.colour, fontweight="bold")
-                label(axes, description, table["time"], "")
+                label(axes, metadata, table["time"], "")
                 axes.set_xlabel("")
                 axes.tick_params(labelleft=column == 0, labelsize=8)
                 small.append((axes, curve))
             curve.interval(axes)
             curve.band(axes)
-        floor = 0.0 if description.survival else None
+        floor = 0.0 if metadata.survival else None
         fit_axis([(main, curve) for curve in curves.values()], "conf" if apart else "band", floor)
         if small:
             fit_axis(small, "band", floor)
         if counts:
-            _write_counts(figure.add_subplot(layout[1, :]), main, contents, counts)
+            _write_counts(figure.add_subplot(layout[1, :]), main, data, counts)
         keys = [(key(curve.style), name) for name, curve in curves.items()]
-        keys += limit_keys(level, "shade", "dashes") if description.has_intervals else []
-        legend(figure, keys + shaky_key(list(curves.values())))
+        keys += limit_keys(level, "shade", "dashes") if metadata.has_intervals else []
+        legend(figure, keys + unreliable_key(list(curves.values())))
     return figure
 
 
-def _numbers_at_risk(contents: FitData) -> dict[str | None, pl.DataFrame]:
+def _numbers_at_risk(data: FitData) -> dict[str | None, pl.DataFrame]:
     """Of time and count, for everyone and for each policy that only some of them follow."""
-    if not contents.description.survival:
+    if not data.metadata.survival:
         return {}
-    if (table := contents.tables.at_risk) is None:
-        return {None: contents.tables.follow_up.select("time", "at_risk")}
+    if (table := data.tables.at_risk) is None:
+        return {None: data.tables.follow_up.select("time", "at_risk")}
     counts: dict[str | None, pl.DataFrame] = {}
     for (name,), own in table.group_by("policy", maintain_order=True):
         counts.setdefault(None, own.select("time", "at_risk"))
@@ -86,7 +84,7 @@ def _numbers_at_risk(contents: FitData) -> dict[str | None, pl.DataFrame]:
     return counts
 
 
-def _write_counts(axes: Axes, main: Axes, contents: FitData, counts: dict[str | None, pl.DataFrame]) -> None:
+def _write_counts(axes: Axes, main: Axes, data: FitData, counts: dict[str | None, pl.DataFrame]) -> None:
     names = ["all" if name is None else wrapped(name, 200) for name in counts]
     axes.set_yticks(range(len(counts)), [name if len(name) <= 20 else f"{name[:19]}…" for name in names])
     times = positions(counts[None]["time"])
@@ -94,7 +92,7 @@ def _write_counts(axes: Axes, main: Axes, contents: FitData, counts: dict[str | 
     if not min(4, len(times)) <= len(shown) <= _MOST_COUNTS:
         shown = np.arange(0, len(times), -(-len(times) // _MOST_COUNTS))
     for row, (name, table) in enumerate(counts.items()):
-        colour = INK if name is None else look(contents.description, name)["color"]
+        colour = INK if name is None else look(data.metadata, name)["color"]
         axes.get_yticklabels()[row].set(color=colour, fontsize=8)
         for index in shown.tolist():
             text = f"{table[index, 1]:,}"
@@ -102,7 +100,7 @@ def _write_counts(axes: Axes, main: Axes, contents: FitData, counts: dict[str | 
                 times[index], row, text, color=colour, ha="center", va="center", fontsize=8, in_layout=False
             )
     title = "Number at risk" + ", and of those still following each policy" * (len(counts) > 1)
-    if contents.tables.at_risk is not None and "comparators" in contents.tables.at_risk.columns:
+    if data.tables.at_risk is not None and "comparators" in data.tables.at_risk.columns:
         title += ", comparators included"
     axes.set_title(title, loc="left", fontsize=8, pad=2)
     axes.set(xlim=main.get_xlim(), ylim=(len(counts) - 0.5, -0.5), xticks=[], frame_on=False)
@@ -110,10 +108,10 @@ def _write_counts(axes: Axes, main: Axes, contents: FitData, counts: dict[str | 
     axes.grid(False)
 
 
-def _of_subgroups(contents: FitData, table: pl.DataFrame, level: float, by: str) -> Figure:
-    description = contents.description
-    groups = [group for group in subgroups(contents, by) if group is not None]
-    shaded = len(contents.policies) <= _MOST_SHADED
+def _of_subgroups(data: FitData, table: pl.DataFrame, level: float, by: str) -> Figure:
+    metadata = data.metadata
+    groups = [group for group in subgroups(data, by) if group is not None]
+    shaded = len(data.policies) <= _MOST_SHADED
     rows, columns = grid(len(groups), 3)
     with new_figure(max(0.8 + 3.0 * columns, 5.0), 0.9 + 2.7 * rows) as figure:
         panels = []
@@ -121,7 +119,7 @@ def _of_subgroups(contents: FitData, table: pl.DataFrame, level: float, by: str)
             axes = figure.add_subplot(rows, columns, index + 1)
             # The methods of a Series would take a name such as "^w$" for a pattern.
             members = table.get_column(by).alias("group").eq_missing(group.value)
-            curves = _each_policy(contents, table.filter(members), group)
+            curves = _each_policy(data, table.filter(members), group)
             for place, curve in enumerate(curves.values()):
                 offset = 0.0 if shaded else _offset(curve, (place + 0.5) / len(curves))
                 curve.line(axes, offset)
@@ -131,13 +129,13 @@ def _of_subgroups(contents: FitData, table: pl.DataFrame, level: float, by: str)
                 else:
                     curve.whiskers(axes, offset=offset)
                 panels.append((axes, curve))
-            label(axes, description, table["time"], "" if index % columns else description.quantity)
+            label(axes, metadata, table["time"], "" if index % columns else metadata.quantity)
             axes.set_title(wrapped(f"{by} = {'null' if group.value[0] is None else group.value[0]}", 36))
-        fit_axis(panels, "band" if shaded else "conf", 0.0 if description.survival else None)
+        fit_axis(panels, "band" if shaded else "conf", 0.0 if metadata.survival else None)
         keys = [(key(curve.style), name) for name, curve in curves.items()]
-        if description.has_intervals:
+        if metadata.has_intervals:
             keys += limit_keys(level, "shade", "dashes") if shaded else limit_keys(level, "whiskers", None)
-        legend(figure, keys + shaky_key([curve for _, curve in panels]))
+        legend(figure, keys + unreliable_key([curve for _, curve in panels]))
     return figure
 
 
@@ -148,9 +146,9 @@ def _offset(curve: Curve, place: float) -> float:
 
 
 def plot_contrasts(
-    contents: FitData, table: pl.DataFrame, contrasts: pl.DataFrame, scale: str, level: float
+    data: FitData, table: pl.DataFrame, contrasts: pl.DataFrame, scale: str, level: float
 ) -> Figure:
-    description, curves = contents.description, _each_policy(contents, table)
+    metadata, curves = data.metadata, _each_policy(data, table)
     reference, panels = contrasts["reference"][0], contrasts.partition_by("policy")
     rows, columns = grid(len(panels), 4)
     null = 0.0 if scale == "difference" else 1.0
@@ -167,27 +165,27 @@ def plot_contrasts(
                 curve.interval(above)
                 tops.append((above, curve))
             above.set_title(wrapped(name, 30 if columns > 2 else 45), fontweight="bold")
-            label(above, description, panel["time"], "" if column else description.quantity)
+            label(above, metadata, panel["time"], "" if column else metadata.quantity)
             above.set_xlabel("")
             above.tick_params(labelbottom=False, labelleft=column == 0)
 
-            contrast = Curve.of(contents, panel, [name, reference])
+            contrast = Curve.of(data, panel, [name, reference])
             contrast = replace(contrast, style=contrast.style | {"marker": contrast.style["marker"] or "."})
             below.axhline(null, color=GREY, linewidth=0.8)
             contrast.shade(below, "band", 0.13)
-            contrast.whiskers(below, np.ones(len(contrast.shaky), bool))
+            contrast.whiskers(below, np.ones(len(contrast.unreliable), bool))
             contrast.line(below, joined=False)
             bottoms.append((below, contrast))
-            label(below, description, panel["time"], "" if column else scale.replace("_", " "))
+            label(below, metadata, panel["time"], "" if column else scale.replace("_", " "))
             below.tick_params(labelleft=column == 0)
-        fit_axis(tops, "conf", 0.0 if description.survival else None)
+        fit_axis(tops, "conf", 0.0 if metadata.survival else None)
         fit_axis(bottoms, "band", null)
         keys = [
             (key(curve.style), name) for name, curve in curves.items() if len(panels) < 4 or name == reference
         ]
-        if description.has_intervals:
+        if metadata.has_intervals:
             (whisker, text), (shade, band) = limit_keys(level, "whiskers", "shade")
             keys += [(whisker, text), (shade, f"{text} (above), {band.partition(' ')[2]} (below)")]
-        legend(figure, keys + shaky_key(list(curves.values())))
+        legend(figure, keys + unreliable_key(list(curves.values())))
         figure.align_ylabels()
     return figure

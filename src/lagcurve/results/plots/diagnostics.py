@@ -14,7 +14,7 @@ _BALANCED = 0.1
 """The customary bound on a standardised difference."""
 
 
-def plot_diagnostics(contents: FitData) -> Figure:
+def plot_diagnostics(data: FitData) -> Figure:
     titles = {
         "changed": "treatment changed (share of rows)",
         "outside": "moved outside the data (share)",
@@ -23,10 +23,10 @@ def plot_diagnostics(contents: FitData) -> Figure:
         "mean_weight": "mean weight (about 1 is right)",
         "floored": "probability at the floor (share)",
     }
-    return _over_time(contents, contents.tables.diagnostics, titles)
+    return _over_time(data, data.tables.diagnostics, titles)
 
 
-def plot_at_risk(contents: FitData, table: pl.DataFrame) -> Figure:
+def plot_at_risk(data: FitData, table: pl.DataFrame) -> Figure:
     titles = {
         "following": "still following the policy",
         "events": "their events",
@@ -35,24 +35,24 @@ def plot_at_risk(contents: FitData, table: pl.DataFrame) -> Figure:
         "comparators": "comparators, who were not eligible",
         "comparator_events": "the comparators' events",
     }
-    return _over_time(contents, table, titles)
+    return _over_time(data, table, titles)
 
 
-def _over_time(contents: FitData, table: pl.DataFrame, titles: dict[str, str]) -> Figure:
-    description, times = contents.description, table["time"].n_unique()
+def _over_time(data: FitData, table: pl.DataFrame, titles: dict[str, str]) -> Figure:
+    metadata, times = data.metadata, table["time"].n_unique()
     shown = [column for column in titles if column in table.columns and table[column].is_not_null().any()]
     rows, columns = grid(len(shown), 3)
-    keys = [(key(look(description, name, times)), name) for name in contents.policies]
+    keys = [(key(look(metadata, name, times)), name) for name in data.policies]
     with new_figure(max(3.0 * columns, 6.4), 0.7 + 2.3 * rows) as figure:
         for index, column in enumerate(shown):
             axes = figure.add_subplot(rows, columns, index + 1)
             for own in table.filter(pl.col(column).is_not_null()).partition_by("policy"):
                 x = positions(own["time"])
-                axes.plot(x, own[column].to_numpy(), **look(description, own["policy"][0], times))
+                axes.plot(x, own[column].to_numpy(), **look(metadata, own["policy"][0], times))
             if column == "following":
                 (everyone,) = axes.plot(x, own["at_risk"].to_numpy(), "--", color=GREY, linewidth=1)
                 keys.append((everyone, "all at risk"))
-            label(axes, description, table["time"], "")
+            label(axes, metadata, table["time"], "")
             axes.set_title(titles[column])
             top = max(axes.get_ylim()[1], 1 if table.schema[column].is_integer() else 0.05)
             axes.set_ylim(-0.03 * top, 1.03 * top)
@@ -61,7 +61,7 @@ def _over_time(contents: FitData, table: pl.DataFrame, titles: dict[str, str]) -
     return figure
 
 
-def plot_balance(contents: FitData, table: pl.DataFrame) -> Figure:
+def plot_balance(data: FitData, table: pl.DataFrame) -> Figure:
     """A Love plot for each policy that acts. Late times are noisy, so the median over time leads."""
     sizes = (
         table.drop_nulls(["before", "after"])
@@ -77,23 +77,23 @@ def plot_balance(contents: FitData, table: pl.DataFrame) -> Figure:
     sizes = sizes.filter(pl.col("column").is_in(names))
     panels = sizes.partition_by("policy")
     rows, columns = grid(len(panels), 3)
-    reach = 1.15 * max(sizes.select("before", "after").to_numpy().max(), 1.5 * _BALANCED)
+    extent = 1.15 * max(sizes.select("before", "after").to_numpy().max(), 1.5 * _BALANCED)
     with new_figure(max(1.6 + 2.4 * columns, 6.0), 0.6 + rows * (1.1 + 0.2 * len(names))) as figure:
         for index, panel in enumerate(panels):
             axes = figure.add_subplot(rows, columns, index + 1)
-            colour = look(contents.description, panel["policy"][0])["color"]
+            colour = look(data.metadata, panel["policy"][0])["color"]
             places = np.array([names.index(name) for name in panel["column"]])
             before, after, worst = (panel[name].to_numpy() for name in ("before", "after", "worst"))
             axes.axvline(_BALANCED, color=GREY, linewidth=0.8, linestyle="--")
             axes.hlines(places, after, worst, color=colour, linewidth=1.0, alpha=0.5)
             axes.plot(before, places, "o", color=GREY, markerfacecolor="white", markersize=4.5)
             axes.plot(after, places, "o", color=colour, markersize=4.5)
-            if len(beyond := places[worst > reach]):
+            if len(beyond := places[worst > extent]):
                 arrows = {"color": colour, "alpha": 0.5, "markersize": 3.5, "clip_on": False}
-                axes.plot([reach] * len(beyond), beyond, ">", **arrows)
+                axes.plot([extent] * len(beyond), beyond, ">", **arrows)
             labels = [] if index % columns else [wrapped(name, 40) for name in names]
             axes.set_yticks(range(len(names)), labels)
-            axes.set(xlim=(-0.03 * reach, reach), ylim=(len(names) - 0.4, -0.6))
+            axes.set(xlim=(-0.03 * extent, extent), ylim=(len(names) - 0.4, -0.6))
             axes.set_title(wrapped(panel["policy"][0], 30), fontweight="bold")
             axes.set_xlabel("absolute standardised difference")
         if ranked.height > len(names):

@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from lagcurve.arrays import Flags, Floats
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Subgroup
-from lagcurve.results.inference.reliability import unreliable
+from lagcurve.results.inference.reliability import unreliable_times
 from lagcurve.results.plots.style import GREY, INK, look, positions
 
 _DASHES = (0, (3, 2))
@@ -25,22 +25,22 @@ _MOST_WHISKERS = 24
 class Curve:
     table: pl.DataFrame
     """Only the times that have an estimate."""
-    shaky: Flags
+    unreliable: Flags
     style: dict[str, Any]
     steps: bool
 
     @classmethod
     def of(
-        cls, contents: FitData, table: pl.DataFrame, names: Sequence[str], subgroup: Subgroup | None = None
+        cls, data: FitData, table: pl.DataFrame, names: Sequence[str], subgroup: Subgroup | None = None
     ) -> "Curve":
         """`table` holds the curve of one policy, or the contrast of two."""
-        description = contents.description
-        shaky = np.any([unreliable(contents, name, subgroup) for name in names], axis=0)
+        metadata = data.metadata
+        unreliable = np.any([unreliable_times(data, name, subgroup) for name in names], axis=0)
         table = table.filter(pl.col("estimate").is_not_null())
         # A step would claim that the risk stays level over the times that were left out.
-        steps = description.survival and len(names) == 1 and 1 < table.height == len(contents.times)
-        shaky = table["time"].is_in(contents.estimated_times.filter(shaky).implode()).to_numpy()
-        return cls(table, shaky, look(description, names[0], table.height), steps)
+        steps = metadata.survival and len(names) == 1 and 1 < table.height == len(data.times)
+        unreliable = table["time"].is_in(data.estimated_times.filter(unreliable).implode()).to_numpy()
+        return cls(table, unreliable, look(metadata, names[0], table.height), steps)
 
     @property
     def colour(self) -> str:
@@ -54,7 +54,7 @@ class Curve:
         return self.table[name].cast(pl.Float64).to_numpy()
 
     def trusted(self, name: str) -> Floats:
-        return np.where(self.shaky, np.nan, self.column(name))
+        return np.where(self.unreliable, np.nan, self.column(name))
 
     def path(self, values: Floats) -> tuple[Floats, Floats]:
         if not self.steps:
@@ -70,14 +70,15 @@ class Curve:
 
     def line(self, axes: Axes, offset: float = 0.0, joined: bool = True) -> None:
         if joined:
-            if self.shaky.any():
+            if self.unreliable.any():
                 dotted = self.styled(marker="", linewidth=0.9, linestyle=":")
                 axes.plot(*self.path(self.column("estimate")), **dotted)
             axes.plot(*self.path(self.trusted("estimate")), **self.styled(marker=""))
         axes.plot(self.times + offset, self.trusted("estimate"), **self.styled(linestyle=""))
-        if self.shaky.any():
+        if self.unreliable.any():
             hollow = self.hollow(self.style["marker"] or "o")
-            axes.plot(self.times[self.shaky] + offset, self.column("estimate")[self.shaky], **hollow)
+            times, estimates = self.times[self.unreliable], self.column("estimate")[self.unreliable]
+            axes.plot(times + offset, estimates, **hollow)
 
     def backdrop(self, axes: Axes) -> None:
         axes.plot(*self.path(self.trusted("estimate")), color="#c4c4c4", linewidth=0.8, zorder=1)
@@ -90,8 +91,8 @@ class Curve:
     def interval(self, axes: Axes) -> None:
         """Shaded, but a whisker where there is no neighbour to shade towards, or the time is unreliable."""
         self.shade(axes, "conf")
-        beside = np.pad(self.shaky, 1, constant_values=True)
-        self.whiskers(axes, self.shaky | (beside[:-2] & beside[2:] & (not self.steps)))
+        beside = np.pad(self.unreliable, 1, constant_values=True)
+        self.whiskers(axes, self.unreliable | (beside[:-2] & beside[2:] & (not self.steps)))
 
     def band(self, axes: Axes) -> None:
         for side in ("band_low", "band_high"):
@@ -99,9 +100,10 @@ class Curve:
 
     def whiskers(self, axes: Axes, where: Flags | None = None, offset: float = 0.0) -> None:
         if where is None:
-            where = np.arange(len(self.shaky))[::-1] % max(-(-len(self.shaky) // _MOST_WHISKERS), 1) == 0
+            count = self.table.height
+            where = np.arange(count)[::-1] % max(-(-count // _MOST_WHISKERS), 1) == 0
         low, high = (self.column(side).clip(-1e100, self._ceiling) for side in ("conf_low", "conf_high"))
-        for chosen, alpha in ((where & ~self.shaky, 1.0), (where & self.shaky, 0.3)):
+        for chosen, alpha in ((where & ~self.unreliable, 1.0), (where & self.unreliable, 0.3)):
             times = self.times[chosen] + offset
             axes.vlines(times, low[chosen], high[chosen], color=self.colour, linewidth=1.0, alpha=alpha)
 
@@ -147,6 +149,6 @@ def limit_keys(level: float, interval: str, band: str | None) -> list[tuple[Arti
     return keys if band is None else [*keys, (ways[band], f"{100 * level:g}% whole-curve band")]
 
 
-def shaky_key(curves: Sequence[Curve]) -> list[tuple[Artist, str]]:
+def unreliable_key(curves: Sequence[Curve]) -> list[tuple[Artist, str]]:
     style = {"color": GREY, "marker": "o", "markersize": 4.2, "markerfacecolor": "white", "linestyle": ":"}
-    return [(key(style), "unreliable weights")] * any(curve.shaky.any() for curve in curves)
+    return [(key(style), "unreliable weights")] * any(curve.unreliable.any() for curve in curves)

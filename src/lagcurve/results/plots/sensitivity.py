@@ -9,7 +9,7 @@ from lagcurve.errors import LagcurveError, listed, shown
 from lagcurve.panel.schema.time_index import position_of
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.standard_errors import Confidence
-from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, shaky_key
+from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, unreliable_key
 from lagcurve.results.plots.style import GREY, INK, label, legend, new_figure, wrapped
 from lagcurve.results.post_estimation.sensitivity import BiasModel, checked_biases
 
@@ -17,26 +17,26 @@ _POINTS = 13
 
 
 def plot_sensitivity(
-    contents: FitData, policy: str, reference: str, bias: Any, decay: float, time: Any, level: float
+    data: FitData, policy: str, reference: str, bias: Any, decay: float, time: Any, level: float
 ) -> Figure:
-    description, confidence = contents.description, Confidence.without_band(level)
-    model = BiasModel.of(contents, policy, reference, decay)
+    metadata, confidence = data.metadata, Confidence.without_band(level)
+    model = BiasModel.of(data, policy, reference, decay)
     tips = model.tipping_points(level)
     if not model.slope.any():
         raise LagcurveError(
             f"{policy!r} and {reference!r} change the treatment alike, so no bias moves their difference. Compare "
             f"other policies."
         )
-    table = contents.over_time({}, tips).with_columns(estimate="bias_to_zero", conf_high="bias_to_zero")
+    table = data.over_time({}, tips).with_columns(estimate="bias_to_zero", conf_high="bias_to_zero")
     table = table.with_columns(conf_low="bias_to_limit", band_high="bias_to_limit")
-    points = Curve.of(contents, table, [policy, reference])
-    trusted = points.table["time"].filter(~points.shaky | points.shaky.all())
-    times = contents.estimated_times
+    points = Curve.of(data, table, [policy, reference])
+    trusted = points.table["time"].filter(~points.unreliable | points.unreliable.all())
+    times = data.estimated_times
     if (at := position_of(trusted[-1] if time is None else time, times)) is None:
         raise LagcurveError(f"time={shown(time)} has no estimate. The times are {listed(times, 12)}.")
 
-    reach = np.nan_to_num(tips["bias_to_zero"][at]) or 0.1
-    biases = np.linspace(-0.5, 1.5, _POINTS) * reach if bias is None else np.sort(checked_biases(bias))
+    extent = np.nan_to_num(tips["bias_to_zero"][at]) or 0.1
+    biases = np.linspace(-0.5, 1.5, _POINTS) * extent if bias is None else np.sort(checked_biases(bias))
     found = [model.contrast(value, confidence) for value in biases]
     middle, low, high = ([each[name][at] for each in found] for name in ("estimate", "conf_low", "conf_high"))
     colour = points.colour
@@ -53,9 +53,9 @@ def plot_sensitivity(
         for name, marker in marks.items():
             if biases.min() <= tips[name][at] <= biases.max() and tips[name][at]:
                 left.plot(tips[name][at], 0, marker, color=colour, markersize=5)
-        left.set_title(wrapped(f"{description.time_label} = {times[at]}", 45))
+        left.set_title(wrapped(f"{metadata.time_label} = {times[at]}", 45))
         left.set_xlabel(wrapped(f"bias, with decay {decay:g}", 45))
-        left.set_ylabel(wrapped(f"difference in {description.quantity}", 40))
+        left.set_ylabel(wrapped(f"difference in {metadata.quantity}", 40))
         left.locator_params(axis="x", nbins=6)
 
         right.axhline(0, color=GREY, linewidth=0.8)
@@ -64,12 +64,12 @@ def plot_sensitivity(
         right.plot(points.times, points.trusted("conf_low"), "x", color=colour, markersize=4.5)
         fit_axis([(right, points)], "conf", 0.0)
         right.set_title("Tipping points")
-        label(right, description, table["time"], "bias")
+        label(right, metadata, table["time"], "bias")
         figure.suptitle(wrapped(f"{policy} against {reference}", 90), fontweight="bold", fontsize=9.5)
         dot = {"color": INK, "markersize": 4.5, "linestyle": ""}
         keys = [
             (key(dot | {"marker": marker}), f"the {what} reaches 0")
             for marker, what in zip(marks.values(), ("estimate", "interval"), strict=True)
         ]
-        legend(figure, limit_keys(level, "shade", None) + keys + shaky_key([points]))
+        legend(figure, limit_keys(level, "shade", None) + keys + unreliable_key([points]))
     return figure

@@ -64,9 +64,9 @@ def wrapped(text: str, width: int) -> str:
     return textwrap.fill(printable(text), width)
 
 
-def look(description: FitMetadata, policy: str, points: int = 1) -> dict[str, Any]:
+def look(metadata: FitMetadata, policy: str, points: int = 1) -> dict[str, Any]:
     """A policy's colour and marker depend on its place in the fit alone, and so are the same in every figure."""
-    place = list(description.policies).index(policy)
+    place = list(metadata.policies).index(policy)
     return {
         "color": _COLOURS[place % len(_COLOURS)],
         "marker": _MARKERS[place % len(_MARKERS)] if points <= _MOST_MARKED_TIMES else "",
@@ -86,9 +86,9 @@ def positions(times: pl.Series) -> Floats:
     return times.cast(pl.Float64).to_numpy()
 
 
-def label(axes: Axes, description: FitMetadata, times: pl.Series, quantity: str) -> None:
+def label(axes: Axes, metadata: FitMetadata, times: pl.Series, quantity: str) -> None:
     unit = " (days)" if times.dtype == pl.Duration else " (hours)" if times.dtype == pl.Time else ""
-    axes.set_xlabel(wrapped(description.time_label + unit, 40))
+    axes.set_xlabel(wrapped(metadata.time_label + unit, 40))
     axes.set_ylabel(wrapped(quantity, 30))
     if times.dtype in (pl.Date, pl.Datetime):
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]

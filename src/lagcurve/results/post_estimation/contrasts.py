@@ -16,27 +16,27 @@ from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.inference.subgroups import subgroups
 
 
-def curves(contents: FitData, confidence: Confidence, by: str | None = None) -> pl.DataFrame:
+def curves(data: FitData, confidence: Confidence, by: str | None = None) -> pl.DataFrame:
     tables = [
-        _by_subgroup(contents, {"policy": name}, by, lambda curves: delta_method.curve(curves, confidence))
-        for name in contents.policies
+        _by_subgroup(data, {"policy": name}, by, lambda curves: delta_method.curve(curves, confidence))
+        for name in data.policies
     ]
-    return contents.labelled(pl.concat(tables), contents.description.measure)
+    return data.labelled(pl.concat(tables), data.metadata.measure)
 
 
 def contrast(
-    contents: FitData, policy: str, reference: str, scale: str, confidence: Confidence, by: str | None = None
+    data: FitData, policy: str, reference: str, scale: str, confidence: Confidence, by: str | None = None
 ) -> pl.DataFrame:
-    description = contents.description
+    metadata = data.metadata
     require_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
-    if scale == "odds_ratio" and not description.bounded:
+    if scale == "odds_ratio" and not metadata.bounded:
         raise LagcurveError(
-            f"An odds ratio needs a binary or survival outcome, and {description.outcome!r} is "
+            f"An odds ratio needs a binary or survival outcome, and {metadata.outcome!r} is "
             f'continuous. Use scale="ratio" or "difference".'
         )
     names = {"policy": policy, "reference": reference}
-    table = _by_subgroup(contents, names, by, lambda curves: delta_method.contrast(curves, scale, confidence))
-    measured = pl.col("time").is_in(contents.estimated_times.implode())
+    table = _by_subgroup(data, names, by, lambda curves: delta_method.contrast(curves, scale, confidence))
+    measured = pl.col("time").is_in(data.estimated_times.implode())
     undefined = table.filter(pl.col("estimate").is_null() & measured)["time"]
     label = scale.replace("_", " ")
     if scale != "difference" and len(undefined):
@@ -45,23 +45,23 @@ def contrast(
             f"The {label} of {policy!r} to {reference!r} is null at time {listed(undefined.unique().sort())}: "
             f'it needs both estimates {needs}. Read its limits, if it has any, or use scale="difference" there.'
         )
-    return contents.labelled(table, f"{description.measure} {label}")
+    return data.labelled(table, f"{metadata.measure} {label}")
 
 
 def contrasts(
-    contents: FitData, reference: str | None, scale: str, confidence: Confidence, by: str | None = None
+    data: FitData, reference: str | None, scale: str, confidence: Confidence, by: str | None = None
 ) -> pl.DataFrame | None:
     """Every other policy against `reference`, if there is another."""
-    reference = contents.reference(reference)
-    others = [name for name in contents.policies if name != reference]
-    tables = [contrast(contents, name, reference, scale, confidence, by) for name in others]
+    reference = data.reference(reference)
+    others = [name for name in data.policies if name != reference]
+    tables = [contrast(data, name, reference, scale, confidence, by) for name in others]
     return pl.concat(tables) if tables else None
 
 
 def average(
-    contents: FitData, policy: str, reference: str | None, start: Any, end: Any, level: float
+    data: FitData, policy: str, reference: str | None, start: Any, end: Any, level: float
 ) -> pl.DataFrame:
-    times = contents.estimated_times
+    times = data.estimated_times
     inside = is_between(times, start, end)
     if not inside.any():
         raise LagcurveError(
@@ -70,45 +70,42 @@ def average(
         )
     chosen = times.filter(inside)
     window = {"start": chosen[:1], "end": chosen[-1:], "times": [len(chosen)]}
-    table = _total(contents, policy, reference, window, inside / inside.sum(), 0.0, level)
+    table = _total(data, policy, reference, window, inside / inside.sum(), 0.0, level)
     difference = "" if reference is None else " difference"
-    return contents.labelled(table, f"average {contents.description.measure}{difference}")
+    return data.labelled(table, f"average {data.metadata.measure}{difference}")
 
 
-def restricted_mean(contents: FitData, policy: str, reference: str | None, level: float) -> pl.DataFrame:
-    description, periods = contents.description, len(contents.times)
-    if not description.survival:
+def restricted_mean(data: FitData, policy: str, reference: str | None, level: float) -> pl.DataFrame:
+    metadata, periods = data.metadata, len(data.times)
+    if not metadata.survival:
         raise LagcurveError(
-            f'restricted_mean needs outcome_type="survival", and {description.outcome!r} is '
-            f"{description.outcome_type}. Use average() for a mean over time."
+            f'restricted_mean needs outcome_type="survival", and {metadata.outcome!r} is '
+            f"{metadata.outcome_type}. Use average() for a mean over time."
         )
-    if description.omitted:
+    if metadata.omitted:
         raise LagcurveError("restricted_mean needs the risk at every time. Estimate it without times=.")
-    if unknown := sorted(set(range(periods - 1)) - set(description.horizons)):
+    if unknown := sorted(set(range(periods - 1)) - set(metadata.horizons)):
         raise LagcurveError(
             f"restricted_mean needs the risk at every time, and nobody is measured at "
-            f"{listed(contents.times.gather(unknown))}. Remove the rows from that time on."
+            f"{listed(data.times.gather(unknown))}. Remove the rows from that time on."
         )
-    counted = (np.array(description.horizons) < periods - 1).astype(np.float64)
-    if description.competing:
+    counted = (np.array(metadata.horizons) < periods - 1).astype(np.float64)
+    if metadata.competing:
         weights, offset, measure = counted, 0.0, "periods lost to the event"
     else:
         weights, offset, measure = -counted, float(periods), "periods at risk"
-    table = _total(contents, policy, reference, {"periods": [periods]}, weights, offset, level)
-    return contents.labelled(table, measure if reference is None else f"difference in {measure}")
+    table = _total(data, policy, reference, {"periods": [periods]}, weights, offset, level)
+    return data.labelled(table, measure if reference is None else f"difference in {measure}")
 
 
 def _by_subgroup(
-    contents: FitData,
-    names: dict[str, str],
-    by: str | None,
-    answer: Callable[[Curves], delta_method.Columns],
+    data: FitData, names: dict[str, str], by: str | None, answer: Callable[[Curves], delta_method.Columns]
 ) -> pl.DataFrame:
     tables = []
-    for subgroup in subgroups(contents, by):
-        table = contents.over_time(names, answer(contents.curves(list(names.values()), by, subgroup)))
+    for subgroup in subgroups(data, by):
+        table = data.over_time(names, answer(data.curves(list(names.values()), by, subgroup)))
         if subgroup is not None:
-            if by in (*table.columns, *["measure"] * contents.description.survival):
+            if by in (*table.columns, *["measure"] * data.metadata.survival):
                 raise LagcurveError(
                     f"by={by!r} is also the name of a column of the result. Rename it in the data."
                 )
@@ -118,7 +115,7 @@ def _by_subgroup(
 
 
 def _total(
-    contents: FitData,
+    data: FitData,
     policy: str,
     reference: str | None,
     labels: dict[str, Any],
@@ -126,7 +123,7 @@ def _total(
     offset: float,
     level: float,
 ) -> pl.DataFrame:
-    curves = contents.curves([policy] if reference is None else [policy, reference])
+    curves = data.curves([policy] if reference is None else [policy, reference])
     columns = delta_method.total(curves, weights, offset, level)
     names = {"policy": [policy], "reference": pl.Series([reference], dtype=pl.String)}
     return pl.DataFrame(names | labels | columns, nan_to_null=True)

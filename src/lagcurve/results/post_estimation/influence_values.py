@@ -14,23 +14,23 @@ from lagcurve.results.inference.moments import Selection, means
 from lagcurve.shard_keys import INFLUENCE
 
 
-def influence_values(contents: FitData) -> pl.LazyFrame:
-    each = [_of_copy(units, contents) for units in contents.copies]
+def influence_values(data: FitData) -> pl.LazyFrame:
+    each = [_of_imputation(units, data) for units in data.imputations]
     if len(each) == 1:
         return each[0]
     every = pl.concat(each, how="vertical_relaxed")
     return every.group_by(ID, "policy", "time", maintain_order=True).agg(pl.col("value").mean())
 
 
-def _of_copy(units: Shards, contents: FitData) -> pl.LazyFrame:
-    description, times = contents.description, contents.times
+def _of_imputation(units: Shards, data: FitData) -> pl.LazyFrame:
+    metadata, times = data.metadata, data.times
     cells = {
         value_column(index, horizon): (name, horizon)
-        for index, name in enumerate(description.policies)
-        for horizon in description.horizons
+        for index, name in enumerate(metadata.policies)
+        for horizon in metadata.horizons
     }
     values = {column: pl.col(column) for column in cells}
-    if description.eligible is not None:
+    if metadata.eligible is not None:
         ratios = means(units, Selection(list(cells), many_starts=True))
         # The units' weights have a mean of 1.
         mean_starts = ratios.weight / ratios.units

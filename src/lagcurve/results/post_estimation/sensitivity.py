@@ -27,39 +27,39 @@ _LARGEST_BIAS = 1e30
 
 
 def sensitivity(
-    contents: FitData, policy: str, reference: str, bias: Any, decay: float, confidence: Confidence
+    data: FitData, policy: str, reference: str, bias: Any, decay: float, confidence: Confidence
 ) -> pl.DataFrame:
     biases = checked_biases(bias)
-    model = BiasModel.of(contents, policy, reference, decay)
+    model = BiasModel.of(data, policy, reference, decay)
     names = {"policy": policy, "reference": reference}
-    tables = [contents.over_time(names, model.contrast(value, confidence)) for value in biases]
+    tables = [data.over_time(names, model.contrast(value, confidence)) for value in biases]
     for table, value in zip(tables, biases, strict=True):
         table.insert_column(2, pl.repeat(value, table.height, eager=True).alias("bias"))
     if impossible := [value for value in biases if not model.is_possible(value).all()]:
         warn(
-            f"A bias of {listed(impossible)} would put the {contents.description.quantity} under {policy!r} or "
+            f"A bias of {listed(impossible)} would put the {data.metadata.quantity} under {policy!r} or "
             f"{reference!r} outside 0 to 1, so it cannot be that large. It is a difference in probability, "
             f"such as 0.02."
         )
-    return contents.labelled(pl.concat(tables), f"{contents.description.measure} difference")
+    return data.labelled(pl.concat(tables), f"{data.metadata.measure} difference")
 
 
-def tipping_point(contents: FitData, policy: str, reference: str, decay: float, level: float) -> pl.DataFrame:
-    columns = BiasModel.of(contents, policy, reference, decay).tipping_points(level)
-    table = contents.over_time({"policy": policy, "reference": reference}, columns)
-    return contents.labelled(table, f"{contents.description.measure} difference")
+def tipping_point(data: FitData, policy: str, reference: str, decay: float, level: float) -> pl.DataFrame:
+    columns = BiasModel.of(data, policy, reference, decay).tipping_points(level)
+    table = data.over_time({"policy": policy, "reference": reference}, columns)
+    return data.labelled(table, f"{data.metadata.measure} difference")
 
 
-def treatment_change(contents: FitData, level: float) -> pl.DataFrame:
-    _require_changes(contents, "treatment_change")
-    confidence, steps = Confidence.without_band(level), contents.description.horizons[-1] + 1
+def treatment_change(data: FitData, level: float) -> pl.DataFrame:
+    _require_changes(data, "treatment_change")
+    confidence, steps = Confidence.without_band(level), data.metadata.horizons[-1] + 1
     tables = []
-    for name in contents.policies:
-        curves = contents.unchecked_curves([name], further=_change_columns(contents, [name]))
-        values = curves.further_means
-        jacobian = np.hstack([np.zeros((steps, curves.own.size)), np.eye(steps)])
+    for name in data.policies:
+        curves = data.unchecked_curves([name], extra_columns=_change_columns(data, [name]))
+        values = curves.extra_means
+        jacobian = np.hstack([np.zeros((steps, curves.unprojected.size)), np.eye(steps)])
         columns = curves.uncertainty(jacobian, values, confidence).wald_columns(values)
-        tables.append(pl.DataFrame({"policy": [name] * steps, "time": contents.times[:steps]} | columns))
+        tables.append(pl.DataFrame({"policy": [name] * steps, "time": data.times[:steps]} | columns))
     return pl.concat(tables)
 
 
@@ -68,22 +68,22 @@ class BiasModel:
     """For one policy against another."""
 
     curves: Curves
-    carried: Floats
+    decay_weights: Floats
     """Horizons × steps: how much of a step's bias reaches the horizon."""
 
     @classmethod
-    def of(cls, contents: FitData, policy: str, reference: str, decay: float) -> "BiasModel":
-        _require_changes(contents, "A sensitivity analysis")
+    def of(cls, data: FitData, policy: str, reference: str, decay: float) -> "BiasModel":
+        _require_changes(data, "A sensitivity analysis")
         check_decay(decay)
-        horizons, names = np.array(contents.description.horizons), [policy, reference]
+        horizons, names = np.array(data.metadata.horizons), [policy, reference]
         leads = horizons[:, None] - np.arange(horizons[-1] + 1)
-        carried = np.where(leads >= 0, float(decay) ** leads.clip(0), 0.0)
-        return cls(contents.curves(names, further=_change_columns(contents, names)), carried)
+        decay_weights = np.where(leads >= 0, float(decay) ** leads.clip(0), 0.0)
+        return cls(data.curves(names, extra_columns=_change_columns(data, names)), decay_weights)
 
     @cached_property
     def _slopes(self) -> Floats:
         """Policies × horizons: how far each curve moves for one unit of bias."""
-        return -self.curves.further_means.reshape(2, -1) @ self.carried.T
+        return -self.curves.extra_means.reshape(2, -1) @ self.decay_weights.T
 
     @cached_property
     def slope(self) -> Floats:
@@ -92,11 +92,11 @@ class BiasModel:
 
     def is_possible(self, bias: float) -> Any:
         moved = self.curves.estimates + bias * self._slopes
-        return ~(self.curves.description.bounded & ((moved < -1e-9) | (moved > 1 + 1e-9))).any(axis=0)
+        return ~(self.curves.metadata.bounded & ((moved < -1e-9) | (moved > 1 + 1e-9))).any(axis=0)
 
     def contrast(self, bias: float | Floats, confidence: Confidence) -> delta_method.Columns:
         """`bias` may differ by horizon."""
-        jacobian = np.reshape(bias, (-1, 1)) * np.hstack([-self.carried, self.carried])
+        jacobian = np.reshape(bias, (-1, 1)) * np.hstack([-self.decay_weights, self.decay_weights])
         shift = delta_method.Shift(bias * self.slope, jacobian)
         return delta_method.contrast(self.curves, "difference", confidence, shift)
 
@@ -127,14 +127,14 @@ class BiasModel:
         }
 
 
-def _change_columns(contents: FitData, names: list[str]) -> list[str]:
-    steps = range(contents.description.horizons[-1] + 1)
-    return [change_column(contents.position(name), step) for name in names for step in steps]
+def _change_columns(data: FitData, names: list[str]) -> list[str]:
+    steps = range(data.metadata.horizons[-1] + 1)
+    return [change_column(data.position(name), step) for name in names for step in steps]
 
 
-def _require_changes(contents: FitData, question: str) -> None:
-    contents.require_influence(question)
-    if not contents.description.sensitivity:
+def _require_changes(data: FitData, question: str) -> None:
+    data.require_influence(question)
+    if not data.metadata.sensitivity:
         raise LagcurveError(
             f"{question} needs to know how much each policy changes the treatment, and this fit lacks that. "
             f"Pass sensitivity=True to lc.estimate."

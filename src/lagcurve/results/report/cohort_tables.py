@@ -32,14 +32,14 @@ def _summary(known: int, count: int | None, mean: float | None, deviation: float
     return f"{mean:z,.{decimals}f} ({'–' if deviation is None else f'{deviation:,.{decimals}f}'})"
 
 
-def endings(contents: FitData) -> pl.DataFrame:
+def endings(data: FitData) -> pl.DataFrame:
     """Why each unit's follow-up ended, or under `eligible` each time zero's."""
-    description, follow_up = contents.description, contents.tables.follow_up
+    metadata, follow_up = data.metadata, data.tables.follow_up
     counts = {}
-    if description.survival:
-        counts[f"event ({description.outcome})"] = int(follow_up["events"].sum())
-    if description.competing:
-        counts[f"competing event ({description.competing})"] = int(follow_up["competing"].sum())
+    if metadata.survival:
+        counts[f"event ({metadata.outcome})"] = int(follow_up["events"].sum())
+    if metadata.competing:
+        counts[f"competing event ({metadata.competing})"] = int(follow_up["competing"].sum())
     counts["lost to follow-up"] = int(follow_up["lost"].sum())
     everyone = follow_up["at_risk"][0]
     counts["reached the end"] = everyone - sum(counts.values())

@@ -16,11 +16,11 @@ def bullets(items: list[str]) -> str:
     return f"<ul>{''.join(element('li', item) for item in items)}</ul>"
 
 
-def facts_html(facts: dict[str, str]) -> str:
+def key_value_table(values: dict[str, str]) -> str:
     left = 'style="text-align:left"'
     rows = (
         f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(value)}</td></tr>"
-        for label, value in facts.items()
+        for label, value in values.items()
     )
     return f'<table class="facts">{"".join(rows)}</table>'
 
@@ -37,9 +37,9 @@ def table_html(table: pl.DataFrame) -> str:
     return f"<table><thead>{row('th', tuple(table.columns))}</thead><tbody>{body}</tbody></table>"
 
 
-def as_html(description: FitMetadata, curves: pl.DataFrame) -> str:
-    parts = [element("p", description.question), facts_html(description.facts())]
-    parts += [element("h4", title) + bullets(items) for title, items in sections(description).items()]
-    parts += [element("h4", curves_caption(description)), table_html(curves.drop("measure", strict=False))]
+def as_html(metadata: FitMetadata, curves: pl.DataFrame) -> str:
+    parts = [element("p", metadata.question), key_value_table(metadata.overview())]
+    parts += [element("h4", title) + bullets(items) for title, items in sections(metadata).items()]
+    parts += [element("h4", curves_caption(metadata)), table_html(curves.drop("measure", strict=False))]
     # The classes keep a notebook from reading dollar signs in names as mathematics.
     return f'<div class="lagcurve tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -13,7 +13,7 @@ from lagcurve.results.plots.diagnostics import plot_at_risk, plot_balance, plot_
 from lagcurve.results.plots.sensitivity import plot_sensitivity
 from lagcurve.results.post_estimation import contrasts, sensitivity
 from lagcurve.results.report import cohort_tables
-from lagcurve.results.report.html import bullets, element, facts_html
+from lagcurve.results.report.html import bullets, element, key_value_table
 from lagcurve.results.report.page import image, page, section, table
 from lagcurve.results.saving.atomic_write import replacing
 from lagcurve.results.text import curves_caption
@@ -23,86 +23,79 @@ _NOT_KEPT = "This fit was saved by a version of lagcurve that did not keep these
 
 
 def write_report(
-    path: str | os.PathLike[str],
-    contents: FitData,
-    reference: str | None,
-    scale: str,
-    level: float,
-    decay: float,
+    path: str | os.PathLike[str], data: FitData, reference: str | None, scale: str, level: float, decay: float
 ) -> None:
-    description = contents.description
+    metadata = data.metadata
     # What the questions warn of belongs on the page as well.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LagcurveWarning)
         # The reader's browser draws the text, with fonts that Matplotlib need not have.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        results = _results(contents, contents.reference(reference), scale, level, decay)
+        results = _results(data, data.reference(reference), scale, level, decay)
     distinct = {str(warning.message): warning for warning in caught}
     for warning in distinct.values():
         warnings.warn_explicit(warning.message, warning.category, warning.filename, warning.lineno)
-    raised = description.warnings + [
-        text for text, each in distinct.items() if each.category is LagcurveWarning
-    ]
+    raised = metadata.warnings + [text for text, each in distinct.items() if each.category is LagcurveWarning]
 
-    title = description.quantity[:1].upper() + description.quantity[1:]
+    title = metadata.quantity[:1].upper() + metadata.quantity[1:]
     body = [
         element("h1", f"{title} under treatment policies"),
-        element("p", description.question),
+        element("p", metadata.question),
         f'<div class="warnings">{section("Warnings", bullets(raised))}</div>' if raised else "",
-        section("Policies", facts_html(description.policies)),
-        section("Data and method", facts_html(description.facts())),
-        section("Assumptions", bullets(description.assumptions())),
-        section("Notes", bullets(description.notes)) if description.notes else "",
+        section("Policies", key_value_table(metadata.policies)),
+        section("Data and method", key_value_table(metadata.overview())),
+        section("Assumptions", bullets(metadata.assumptions())),
+        section("Notes", bullets(metadata.notes)) if metadata.notes else "",
         *results,
-        element("footer", "Estimated with " + ", ".join(map(" ".join, description.versions.items()))),
+        element("footer", "Estimated with " + ", ".join(map(" ".join, metadata.versions.items()))),
     ]
     with replacing(path) as partial:
         partial.write_text(page(title, body), "utf-8", "backslashreplace")
 
 
-def _results(contents: FitData, reference: str, scale: str, level: float, decay: float) -> list[str]:
+def _results(data: FitData, reference: str, scale: str, level: float, decay: float) -> list[str]:
     sensitivity.check_decay(decay)
-    curves = contrasts.curves(contents, Confidence(level))
-    effects = contrasts.contrasts(contents, reference, scale, Confidence(level))
+    curves = contrasts.curves(data, Confidence(level))
+    effects = contrasts.contrasts(data, reference, scale, Confidence(level))
     return [
-        _flow(contents),
-        _characteristics(contents),
-        _follow_up(contents),
-        _missingness(contents),
-        _curves(contents, curves, level),
-        "" if effects is None else _contrasts(contents, curves, effects, scale, level),
-        "" if effects is None else _sensitivity(contents, reference, decay, level),
-        _balance(contents),
-        _diagnostics(contents),
+        _flow(data),
+        _characteristics(data),
+        _follow_up(data),
+        _missingness(data),
+        _curves(data, curves, level),
+        "" if effects is None else _contrasts(data, curves, effects, scale, level),
+        "" if effects is None else _sensitivity(data, reference, decay, level),
+        _balance(data),
+        _diagnostics(data),
     ]
 
 
-def _flow(contents: FitData) -> str:
-    description = contents.description
-    flow = description.flow or {"Units analysed": description.units}
+def _flow(data: FitData) -> str:
+    metadata = data.metadata
+    flow = metadata.flow or {"Units analysed": metadata.units}
     means = (
         element("p", "Counts on this page are means over the imputations.")
-        if description.imputations > 1
+        if metadata.imputations > 1
         else ""
     )
-    return section("Flow", facts_html({stage: f"{count:,}" for stage, count in flow.items()}), means)
+    return section("Flow", key_value_table({stage: f"{count:,}" for stage, count in flow.items()}), means)
 
 
-def _characteristics(contents: FitData) -> str:
-    if (stored := contents.tables.characteristics) is None:
+def _characteristics(data: FitData) -> str:
+    if (stored := data.tables.characteristics) is None:
         return section("Baseline characteristics", text=_NOT_KEPT)
-    start = "on each unit's first row" if contents.description.eligible is None else "at each time zero"
+    start = "on each unit's first row" if data.metadata.eligible is None else "at each time zero"
     text = f"The mean (standard deviation) or the count (share) {start}, among those with a value"
     text += ", and by the treatment received there." if stored["group"].is_not_null().any() else "."
-    text += " Survey weights are not applied." * (contents.description.weights is not None)
+    text += " Survey weights are not applied." * (data.metadata.weights is not None)
     return section("Baseline characteristics", table(cohort_tables.characteristics(stored)), text=text)
 
 
-def _follow_up(contents: FitData) -> str:
+def _follow_up(data: FitData) -> str:
     text = "Those at risk at each time, those whose outcome was measured, and those lost after it."
-    parts = [element("p", text), table(contents.tables.follow_up)]
-    parts += [element("h3", "Why follow-up ended"), table(cohort_tables.endings(contents))]
-    if (at_risk := contents.tables.at_risk) is not None:
+    parts = [element("p", text), table(data.tables.follow_up)]
+    parts += [element("h3", "Why follow-up ended"), table(cohort_tables.endings(data))]
+    if (at_risk := data.tables.at_risk) is not None:
         text = (
             "Of those at risk, the ones whose treatments so far the policy could have given, and their fate."
         )
@@ -111,13 +104,13 @@ def _follow_up(contents: FitData) -> str:
                 " Comparators follow the policy too, but their treatment at time zero made them ineligible."
             )
         parts += [element("h3", "Under each policy"), element("p", text)]
-        figure = image(plot_at_risk(contents, at_risk), "Numbers at risk over time")
+        figure = image(plot_at_risk(data, at_risk), "Numbers at risk over time")
         parts += [figure, table(at_risk, "at_risk()")]
     return section("Follow-up", *parts)
 
 
-def _missingness(contents: FitData) -> str:
-    if (stored := contents.tables.missingness) is None:
+def _missingness(data: FitData) -> str:
+    if (stored := data.tables.missingness) is None:
         return section("Missing values", text=_NOT_KEPT)
     text = (
         "A missing covariate is given its last known value and a flag. Unmeasured outcomes are weighted or "
@@ -126,54 +119,52 @@ def _missingness(contents: FitData) -> str:
     return section("Missing values", table(cohort_tables.missingness(stored)), text=text)
 
 
-def _curves(contents: FitData, curves: pl.DataFrame, level: float) -> str:
-    caption = curves_caption(contents.description, level)
+def _curves(data: FitData, curves: pl.DataFrame, level: float) -> str:
+    caption = curves_caption(data.metadata, level)
     text = f"{caption}."
-    if contents.description.has_intervals:
+    if data.metadata.has_intervals:
         text += " An interval covers the truth at its own time; a band covers it at all times at once."
-    return section("Curves", image(plot_curves(contents, curves, level), caption), table(curves), text=text)
+    return section("Curves", image(plot_curves(data, curves, level), caption), table(curves), text=text)
 
 
-def _contrasts(
-    contents: FitData, curves: pl.DataFrame, effects: pl.DataFrame, scale: str, level: float
-) -> str:
+def _contrasts(data: FitData, curves: pl.DataFrame, effects: pl.DataFrame, scale: str, level: float) -> str:
     text = f"Each policy against {effects['reference'][0]!r}: the {scale.replace('_', ' ')} at each time."
-    figure = image(plot_contrasts(contents, curves, effects, scale, level), text)
-    if contents.description.has_intervals:
+    figure = image(plot_contrasts(data, curves, effects, scale, level), text)
+    if data.metadata.has_intervals:
         text += " band_p_value is adjusted for looking at every time, but not at several policies."
     return section("Contrasts", figure, table(effects.drop("reference")), text=text)
 
 
-def _sensitivity(contents: FitData, reference: str, decay: float, level: float) -> str:
-    description, title = contents.description, "Sensitivity to unmeasured confounding"
-    if not description.sensitivity:
+def _sensitivity(data: FitData, reference: str, decay: float, level: float) -> str:
+    metadata, title = data.metadata, "Sensitivity to unmeasured confounding"
+    if not metadata.sensitivity:
         text = "Not estimated. lc.estimate does that with sensitivity=True."
-        return section(title, text=text) if description.has_intervals else ""
+        return section(title, text=text) if metadata.has_intervals else ""
     text = (
-        f"Suppose that, among units of one history, those who took one more unit of {description.treatment[0]} would "
-        f"anyway have had a {description.quantity} higher by the bias, of which a share of {decay:g} is left a "
+        f"Suppose that, among units of one history, those who took one more unit of {metadata.treatment[0]} would "
+        f"anyway have had a {metadata.quantity} higher by the bias, of which a share of {decay:g} is left a "
         f"period later. bias_to_zero would explain the whole difference from {reference!r}, and bias_to_limit would "
         f"bring its interval to 0. Neither covers dropout."
     )
-    others = [name for name in contents.policies if name != reference]
-    tips = {name: sensitivity.tipping_point(contents, name, reference, decay, level) for name in others}
+    others = [name for name in data.policies if name != reference]
+    tips = {name: sensitivity.tipping_point(data, name, reference, decay, level) for name in others}
     drawn = [name for name, each in tips.items() if each["bias_to_zero"].is_not_null().any()]
     figures = [
-        image(plot_sensitivity(contents, name, reference, None, decay, None, level), f"Sensitivity of {name}")
+        image(plot_sensitivity(data, name, reference, None, decay, None, level), f"Sensitivity of {name}")
         for name in drawn[:_MOST_SENSITIVITY_FIGURES]
     ]
-    changes = sensitivity.treatment_change(contents, level)
+    changes = sensitivity.treatment_change(data, level)
     changes = changes.filter((pl.col("estimate") != 0).any().over("policy"))
     parts = [element("p", text), *figures, table(pl.concat(tips.values()).drop("reference"))]
     if not changes.is_empty():
-        parts += [element("h3", f"How much each policy adds to {description.treatment[0]}"), table(changes)]
+        parts += [element("h3", f"How much each policy adds to {metadata.treatment[0]}"), table(changes)]
     return section(title, *parts)
 
 
-def _balance(contents: FitData) -> str:
-    if not contents.description.has_intervals:
+def _balance(data: FitData) -> str:
+    if not data.metadata.has_intervals:
         return ""
-    if (balance := contents.tables.balance) is None:
+    if (balance := data.tables.balance) is None:
         return section("Balance", text=_NOT_KEPT)
     if balance.drop_nulls(["before", "after"]).is_empty():
         return section("Balance", text="No policy changes the treatment, or no column of the history varies.")
@@ -181,17 +172,17 @@ def _balance(contents: FitData) -> str:
         "At each decision, how far the rows that stand for a policy differ from all rows, in standard deviations. "
         "Weighting should bring that near 0. Where few rows follow a policy, chance alone makes it large."
     )
-    figure = image(plot_balance(contents, balance), "Balance before and after weighting")
+    figure = image(plot_balance(data, balance), "Balance before and after weighting")
     rounded = balance.with_columns(pl.col("before", "after").round(3) + 0.0)
     return section("Balance", figure, table(rounded, "balance()"), text=text)
 
 
-def _diagnostics(contents: FitData) -> str:
+def _diagnostics(data: FitData) -> str:
     text = (
         "How much each estimate leans on a few units or on extrapolation. Distrust one whose effective sample "
         "size is small, whose mean weight is far from 1, or whose policy moves many rows outside the data."
     )
-    parts = [image(plot_diagnostics(contents), "Diagnostics over time"), table(contents.tables.diagnostics)]
-    if (markov := contents.tables.markov_check) is not None:
+    parts = [image(plot_diagnostics(data), "Diagnostics over time"), table(data.tables.diagnostics)]
+    if (markov := data.tables.markov_check) is not None:
         parts += [element("p", "Whether one more lag would predict each column better:"), table(markov)]
     return section("Diagnostics", *parts, text=text)

@@ -69,14 +69,14 @@ def _is_left_by_a_save(path: Path) -> bool:
     return is_staged(path) or path.name == MANIFEST
 
 
-def write_fit(path: str | os.PathLike[str], contents: FitData) -> None:
+def write_fit(path: str | os.PathLike[str], data: FitData) -> None:
     require_threads(files=True)
     try:
         folder = require_target(path)
         clear_abandoned(folder.parent)
         if not folder.exists():
             with staged(folder.parent) as staging:
-                _write_contents(staging, contents)
+                _write_contents(staging, data)
                 try:
                     staging.rename(folder)
                     return
@@ -85,7 +85,7 @@ def write_fit(path: str | os.PathLike[str], contents: FitData) -> None:
                     if not require_target(folder).exists():
                         raise
         with staged(folder) as staging:
-            _write_contents(staging, contents)
+            _write_contents(staging, data)
             _wait_for_turn(staging)
             _replace_contents(staging, folder)
     except (OSError, pl.exceptions.PolarsError) as error:
@@ -95,15 +95,15 @@ def write_fit(path: str | os.PathLike[str], contents: FitData) -> None:
         ) from error
 
 
-def _write_contents(staging: Path, contents: FitData) -> None:
+def _write_contents(staging: Path, data: FitData) -> None:
     staging.mkdir()
     first, *others = (
         [_write(staging, "units", shard.table(INFLUENCE)) for shard in units.items]
-        for units in contents.copies
+        for units in data.imputations
     )
-    tables = vars(contents.tables)
+    tables = vars(data.tables)
     content = {
-        "description": asdict(contents.description),
+        "description": asdict(data.metadata),
         "tables": {name: _write(staging, name, table) for name, table in tables.items() if table is not None},
         "units": first,
         "further_imputations": others,
@@ -148,19 +148,19 @@ def read_fit(path: str | os.PathLike[str]) -> FitData:
     try:
         # A later version may add to the description without changing the format.
         known = {field.name for field in fields(FitMetadata)}
-        description = FitMetadata(
+        metadata = FitMetadata(
             **{key: value for key, value in content["description"].items() if key in known}
         )
         tables = {name: _read(_verified(folder, file)) for name, file in content["tables"].items()}
-        if not description.floored:
-            description = description.with_floored(tables["diagnostics"])
+        if not metadata.floored:
+            metadata = metadata.with_floored(tables["diagnostics"])
         unit_files = [
             [_verified(folder, file) for file in files]
             for files in (content["units"], *content.get("further_imputations", ()))
         ]
         room, threads = IN_MEMORY_BYTES / len(unit_files), Threads(pl.thread_pool_size())
         imputations = tuple(Shards(_shards(files, room), threads) for files in unit_files)
-        return FitData(description, Tables.of(tables), imputations)
+        return FitData(metadata, Tables.of(tables), imputations)
     except (KeyError, TypeError, AttributeError, OSError, pl.exceptions.PolarsError) as error:
         raise _damaged(folder, f"it cannot be read ({error!r})") from error
 

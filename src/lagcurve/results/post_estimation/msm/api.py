@@ -13,7 +13,7 @@ from lagcurve.estimators.influence_table import value_column
 from lagcurve.estimators.setup.folds import GROUP
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Selection
-from lagcurve.results.inference.reliability import unreliable
+from lagcurve.results.inference.reliability import unreliable_times
 from lagcurve.results.inference.standard_errors import Confidence, uncertainty
 from lagcurve.results.post_estimation.msm.solver import Projection
 from lagcurve.results.post_estimation.msm.terms import MOST_TERMS, Terms, parse_terms
@@ -24,44 +24,43 @@ _LARGEST_MODEL = 5_000_000
 
 
 def regress(
-    contents: FitData, terms: Any, policies: Any, reference: str | None, link: str, level: float
+    data: FitData, terms: Any, policies: Any, reference: str | None, link: str, level: float
 ) -> pl.DataFrame:
-    description, confidence = contents.description, Confidence.without_band(level)
-    contents.require_influence("regress")
-    _check_link(contents, link, reference)
-    attributes = _attributes(contents, policies, reference)
+    metadata, confidence = data.metadata, Confidence.without_band(level)
+    data.require_influence("regress")
+    _check_link(data, link, reference)
+    attributes = _attributes(data, policies, reference)
     names = attributes["policy"].to_list()
-    cells = attributes.join(contents.estimated_times.to_frame(), how="cross", maintain_order="left_right")
-    stored = next(contents.copies[0].map(_baseline_types, description.baseline_columns))
-    model, centre, scale = _with_levels(contents, parse_terms(terms, cells, description, stored))
+    cells = attributes.join(data.estimated_times.to_frame(), how="cross", maintain_order="left_right")
+    stored = next(data.imputations[0].map(_baseline_types, metadata.baseline_columns))
+    model, centre, scale = _with_levels(data, parse_terms(terms, cells, metadata, stored))
 
     arms = [*names, *([] if reference is None else [reference] * len(names))]
-    columns = description.columns(value_column, map(contents.position, arms))
-    selection = Selection(columns, None, description.eligible is not None)
-    projection = Projection(
-        model, selection, reference is not None, link, description.clustered, centre, scale
-    )
-    clusters = _check_curves(contents, names, reference)
+    columns = metadata.columns(value_column, map(data.position, arms))
+    selection = Selection(columns, None, metadata.eligible is not None)
+    projection = Projection(model, selection, reference is not None, link, metadata.clustered, centre, scale)
+    clusters = _check_curves(data, names, reference)
 
-    answers = contents.pool.solve(projection.solve)
-    values = answers.values
-    spread = answers.spread(
-        np.eye(len(values)), lambda units, solution, _: projection.spread(units, solution)
+    solutions = data.replicates.solve(projection.solve)
+    values = solutions.values
+    covariance = solutions.covariance(
+        np.eye(len(values)), lambda units, solution, _: projection.covariance(units, solution)
     )
-    groups = np.min(list(map(projection.effective_groups, contents.copies, answers.each)), axis=0)
+    groups = np.min(list(map(projection.effective_clusters, data.imputations, solutions.each)), axis=0)
     # Coefficients share their rounding error, so one that should be exactly 0 is not.
-    rounding = 100 * np.abs(answers.each[0].scaled).max() / scale
-    errors = uncertainty(spread, rounding, confidence, description.seed).among(np.minimum(groups, clusters))
-    values = np.where((errors.errors == 0) & (np.abs(values) < 1e-14 * rounding), 0.0, values)
-    table = errors.wald_columns(values) | {"p_value": errors.p_values(values)[0]}
+    rounding = 100 * np.abs(solutions.each[0].scaled).max() / scale
+    effective_clusters = np.minimum(groups, clusters)
+    inference = uncertainty(covariance, rounding, confidence, metadata.seed).among(effective_clusters)
+    values = np.where((inference.std_errors == 0) & (np.abs(values) < 1e-14 * rounding), 0.0, values)
+    table = inference.wald_columns(values) | {"p_value": inference.p_values(values)[0]}
     return pl.DataFrame({"term": model.names} | table, nan_to_null=True)
 
 
-def _check_link(contents: FitData, link: str, reference: str | None) -> None:
+def _check_link(data: FitData, link: str, reference: str | None) -> None:
     require_choice("link", link, ("identity", "logit", "log"))
-    if link == "logit" and not contents.description.bounded:
+    if link == "logit" and not data.metadata.bounded:
         raise LagcurveError(
-            f'link="logit" needs a binary or survival outcome, and {contents.description.outcome!r} is continuous. '
+            f'link="logit" needs a binary or survival outcome, and {data.metadata.outcome!r} is continuous. '
             f'Use "identity" or "log".'
         )
     if link != "identity" and reference is not None:
@@ -71,14 +70,14 @@ def _check_link(contents: FitData, link: str, reference: str | None) -> None:
         )
 
 
-def _attributes(contents: FitData, policies: Any, reference: str | None) -> pl.DataFrame:
+def _attributes(data: FitData, policies: Any, reference: str | None) -> pl.DataFrame:
     """A row for each policy in the regression."""
     if reference is not None:
-        contents.position(reference)
+        data.position(reference)
     if policies is None:
-        policies = [name for name in contents.policies if name != reference]
+        policies = [name for name in data.policies if name != reference]
     names = list(policies) if isinstance(policies, Iterable) and not isinstance(policies, str) else [policies]
-    if len({contents.position(name) for name in names}) < len(names) or not set(names) - {reference}:
+    if len({data.position(name) for name in names}) < len(names) or not set(names) - {reference}:
         raise LagcurveError(
             f"regress needs at least one policy beside the reference, and each only once. It was given "
             f"{listed(names) or 'none'}."
@@ -110,10 +109,10 @@ def _baseline_types(shard: Shard, columns: dict[str, str]) -> pl.Schema:
     return shard.table(INFLUENCE, [GROUP, *columns.values()]).schema
 
 
-def _with_levels(contents: FitData, terms: Terms) -> tuple[Terms, Floats, Floats]:
+def _with_levels(data: FitData, terms: Terms) -> tuple[Terms, Floats, Floats]:
     """The terms with their levels, and each column's centre and scale."""
     seen: dict[str, set[str]] = {}
-    for found in (found for units in contents.copies for found in units.map(_levels, terms)):
+    for found in (found for units in data.imputations for found in units.map(_levels, terms)):
         seen = {name: seen.get(name, set()) | found.get(name, set()) for name in seen | found}
     terms = terms.with_levels(seen)
     if terms.cells.height * len(terms.names) ** 2 > _LARGEST_MODEL:
@@ -122,9 +121,9 @@ def _with_levels(contents: FitData, terms: Terms) -> tuple[Terms, Floats, Floats
             f"terms, or fewer policies at once."
         )
     origin = np.zeros(len(terms.names))
-    count, totals, _ = contents.copies[0].sum(_moments, terms, origin)
+    count, totals, _ = data.imputations[0].sum(_moments, terms, origin)
     centre = np.append(0.0, totals[1:] / count)
-    scale = np.sqrt(contents.copies[0].sum(_moments, terms, centre)[2] / count)
+    scale = np.sqrt(data.imputations[0].sum(_moments, terms, centre)[2] / count)
     return terms, centre, np.where(scale > 1e-13 * np.abs(centre), scale, np.maximum(np.abs(centre), 1.0))
 
 
@@ -145,27 +144,27 @@ def _moments(shard: Shard, terms: Terms, centre: Floats) -> tuple[int, Floats, F
     return count, totals, squares
 
 
-def _check_curves(contents: FitData, names: list[str], reference: str | None) -> float:
+def _check_curves(data: FitData, names: list[str], reference: str | None) -> float:
     """Warn of what a regression would hide, and return the fewest clusters that any curve rests on."""
-    times, clusters = contents.estimated_times, np.inf
+    times, clusters = data.estimated_times, np.inf
     for name in dict.fromkeys([*names, *filter(None, [reference])]):
-        curves = contents.unchecked_curves([name])
-        if (missing := np.isnan(curves.own[0])).any():
+        curves = data.unchecked_curves([name])
+        if (missing := np.isnan(curves.unprojected[0])).any():
             raise LagcurveError(
                 f"Policy {name!r} has no estimate at time {listed(times.filter(missing))}. Leave it out of policies, "
                 f"or estimate without those times."
             )
-        if (shaky := unreliable(contents, name)).any():
+        if (unreliable := unreliable_times(data, name)).any():
             warn(
                 f"The regression gives every time the same weight, and policy {name!r} is unreliable at time "
-                f"{listed(times.filter(shaky))}; see diagnostics(). Leave the policy out, or those times."
+                f"{listed(times.filter(unreliable))}; see diagnostics(). Leave the policy out, or those times."
             )
         elif curves.proportions is not None and curves.proportions.sparse.all():
             warn(
                 f"Policy {name!r} has few events, or few non-events, at every time, so the regression's intervals "
                 f"may be too narrow. Those of curves() and contrast() allow for that."
             )
-        if contents.description.clustered:
-            compared = curves if reference in (None, name) else contents.curves([name, str(reference)])
-            clusters = min(clusters, compared.samples.variance_clusters[-1].min())
+        if data.metadata.clustered:
+            compared = curves if reference in (None, name) else data.curves([name, str(reference)])
+            clusters = min(clusters, compared.effective.variance_clusters[-1].min())
     return float(clusters)

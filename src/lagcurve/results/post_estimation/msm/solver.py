@@ -17,7 +17,7 @@ from lagcurve.engine.shards import Shards, add
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.estimators.setup.folds import GROUP
-from lagcurve.results.inference.moments import Covariance, Selection, spread_of
+from lagcurve.results.inference.moments import Covariance, Selection, covariance_of_sum
 from lagcurve.results.post_estimation.msm.terms import Terms
 
 _MOST_STEPS = 60
@@ -50,38 +50,38 @@ class Projection:
 
     def solve(self, units: Shards) -> Coefficients:
         scaled = np.zeros(len(self.centre))
-        count, weight, total, quality, score, slope = units.sum(self._sums, scaled)
+        count, weight, total, objective, score, slope = units.sum(self._sums, scaled)
         self._require_independent(slope)
         if self.link == "identity":
             return self._solution(np.linalg.solve(slope, score), slope, count)
         if total > 0 and self.link == "log":
             scaled[0] = np.log(total / weight)
-            *_, quality, score, slope = units.sum(self._sums, scaled)
+            *_, objective, score, slope = units.sum(self._sums, scaled)
         step = np.linalg.solve(slope, score)
         for _ in range(_MOST_STEPS):
             if np.abs(step).max() < 1e-10:
                 return self._solution(scaled + step, slope, count)
             *_, reached, score, trial = units.sum(self._sums, scaled + step)
-            if not reached >= quality - 1e-12 * abs(quality):
+            if not reached >= objective - 1e-12 * abs(objective):
                 step = step / 2
             elif np.linalg.cond(trial) > 1e14:
                 break
             else:
-                scaled, quality, slope, step = scaled + step, reached, trial, np.linalg.solve(trial, score)
+                scaled, objective, slope, step = scaled + step, reached, trial, np.linalg.solve(trial, score)
         raise LagcurveError(
             f'The regression has no solution with link="{self.link}": where some terms point, the estimated mean is '
             f'{"0 or less" if self.link == "log" else "0 or 1, or beyond"}. Use fewer terms, or link="identity".'
         )
 
-    def spread(self, units: Shards, solution: Coefficients) -> Covariance:
+    def covariance(self, units: Shards, solution: Coefficients) -> Covariance:
         terms = partial(self._influence, solution, *self._leverages(units, solution.units))
-        return spread_of(units, terms, len(self.centre), solution.units, self.clustered)
+        return covariance_of_sum(units, terms, len(self.centre), solution.units, self.clustered)
 
-    def effective_groups(self, units: Shards, solution: Coefficients) -> Floats:
+    def effective_clusters(self, units: Shards, solution: Coefficients) -> Floats:
         """For each coefficient, how many units or clusters the terms alone spread its variance over."""
-        terms = partial(self._reach, solution)
-        sums = spread_of(units, terms, len(self.centre), solution.units, self.clustered)
-        return sums.products.diagonal() ** 2 / sums.fourths
+        terms = partial(self._absolute_weights, solution)
+        sums = covariance_of_sum(units, terms, len(self.centre), solution.units, self.clustered)
+        return sums.products.diagonal() ** 2 / sums.fourth_powers
 
     @property
     def _unscale(self) -> Floats:
@@ -117,16 +117,16 @@ class Projection:
     def _sums(self, shard: Shard, scaled: Floats) -> tuple[int, float, float, float, Floats, Floats]:
         """Beside the totals of K and N: the quasi-likelihood, which is concave, its score, and J."""
         table, weights, starts, values = self._read(shard)
-        quality, score, slope = 0.0, np.zeros(len(scaled)), np.zeros((len(scaled), len(scaled)))
+        objective, score, slope = 0.0, np.zeros(len(scaled)), np.zeros((len(scaled), len(scaled)))
         for cells, rows, matrix in self._matrices(table):
             linear, flat = matrix @ scaled, matrix.reshape(-1, len(scaled))
             mean, integral, derivative = self._mean(linear)
             sums, counts = values[cells, rows] * weights[rows], starts[rows] * weights[rows]
-            quality += float((sums * linear - counts * integral).sum())
+            objective += float((sums * linear - counts * integral).sum())
             score += (sums - counts * mean).ravel() @ flat
             slope += flat.T @ (flat * (counts * derivative).reshape(-1, 1))
         totals = len(values) * float(weights @ starts), float((values @ weights).sum())
-        return len(weights), *totals, quality, score, slope
+        return len(weights), *totals, objective, score, slope
 
     def _require_independent(self, gram: Floats) -> None:
         names = self.terms.names
@@ -190,9 +190,9 @@ class Projection:
             scores[rows] += np.einsum("cu,cut->ut", residuals, matrix)
         return table[GROUP].to_numpy(), (scores * weights[:, None]) @ (self._unscale @ solution.inverse).T
 
-    def _reach(self, solution: Coefficients, shard: Shard) -> tuple[Keys, Floats]:
+    def _absolute_weights(self, solution: Coefficients, shard: Shard) -> tuple[Keys, Floats]:
         table, weights, starts, _ = self._read(shard)
-        reach = np.zeros((len(weights), len(self.centre)))
+        sizes = np.zeros((len(weights), len(self.centre)))
         for _, rows, matrix in self._matrices(table):
-            reach[rows] += np.abs(matrix @ (self._unscale @ solution.inverse).T).sum(axis=0)
-        return table[GROUP].to_numpy(), reach * (weights * starts)[:, None] * self.scale
+            sizes[rows] += np.abs(matrix @ (self._unscale @ solution.inverse).T).sum(axis=0)
+        return table[GROUP].to_numpy(), sizes * (weights * starts)[:, None] * self.scale

@@ -91,20 +91,20 @@ class Terms:
         return terms
 
 
-def parse_terms(terms: Any, cells: pl.DataFrame, description: FitMetadata, stored: pl.Schema) -> Terms:
+def parse_terms(terms: Any, cells: pl.DataFrame, metadata: FitMetadata, stored: pl.Schema) -> Terms:
     """`stored` is the schema of the units' table."""
     rules = _named(terms)
-    columns = description.baseline_columns
-    own_clock = description.time_label == description.time
+    columns = metadata.baseline_columns
+    own_clock = metadata.time_label == metadata.time
     reads = {read: name for name, rule in rules.items() for read in rule.meta.root_names()}
-    if own_clock and description.time in reads and description.time not in cells.columns:
-        cells = cells.with_columns(cells["time"].alias(description.time))
+    if own_clock and metadata.time in reads and metadata.time not in cells.columns:
+        cells = cells.with_columns(cells["time"].alias(metadata.time))
     for read, name in reads.items():
         if (read in columns) == (read in cells.columns):
-            raise _unreadable(name, read, [*cells.columns, *columns], description)
+            raise _unreadable(name, read, [*cells.columns, *columns], metadata)
     types = dict(cells.schema) | {name: stored[columns[name]] for name in reads if name in columns}
-    types |= {name: pl.Enum(order) for name, order in (description.orders or {}).items() if name in reads}
-    understood = {name: _understood(name, rule, types, description) for name, rule in rules.items()}
+    types |= {name: pl.Enum(order) for name, order in (metadata.orders or {}).items() if name in reads}
+    understood = {name: _understood(name, rule, types, metadata) for name, rule in rules.items()}
     return Terms(understood, cells, {columns[name]: name for name in reads if name in columns}, {})
 
 
@@ -136,14 +136,14 @@ def _name_of(rule: object) -> str:
     return describe(rule) if may_omit(str(rule)) else str(rule)
 
 
-def _unreadable(name: str, read: str, known: list[str], description: FitMetadata) -> LagcurveError:
-    later = [*description.covariates, *description.treatment, description.outcome]
+def _unreadable(name: str, read: str, known: list[str], metadata: FitMetadata) -> LagcurveError:
+    later = [*metadata.covariates, *metadata.treatment, metadata.outcome]
     column, lag = split_lag_name(read)
     if read in known:
         cause = (
             "which is both a baseline column and the policy, the time or an attribute. Rename one of them."
         )
-    elif lag or column in (*later, description.competing, description.censored):
+    elif lag or column in (*later, metadata.competing, metadata.censored):
         cause = (
             "which is measured after baseline, so the policy may change it. Use a baseline column that holds its "
             "first value, or for a dose an attribute of the policies."
@@ -156,8 +156,8 @@ def _unreadable(name: str, read: str, known: list[str], description: FitMetadata
     return LagcurveError(f"Term {name!r} reads {read!r}, {cause}")
 
 
-def _understood(name: str, rule: pl.Expr, types: dict[str, pl.DataType], description: FitMetadata) -> pl.Expr:
-    levels = {read: Levels.of(read, dtype, description.labels.get(read)) for read, dtype in types.items()}
+def _understood(name: str, rule: pl.Expr, types: dict[str, pl.DataType], metadata: FitMetadata) -> pl.Expr:
+    levels = {read: Levels.of(read, dtype, metadata.labels.get(read)) for read, dtype in types.items()}
     interpreter = Interpreter(f"Term {name!r}", types, levels)
     with rule_errors_explained(f"Term {name!r}"):
         understood = interpreter.interpret(rule)
@@ -167,7 +167,7 @@ def _understood(name: str, rule: pl.Expr, types: dict[str, pl.DataType], descrip
             f"Term {name!r} compares {listed(interpreter.alphabetical)} by order, but the fit has its levels as "
             f"plain text. List the levels, with IN (...) or is_in, or estimate with the column as a pl.Enum."
         )
-    if description.orders is None and (unknown := interpreter.by_order.keys() & description.baseline):
+    if metadata.orders is None and (unknown := interpreter.by_order.keys() & metadata.baseline):
         warn(
             f"Term {name!r} is handed {listed(sorted(unknown))} as plain text, since the fit does not record "
             f"whether its levels had an order. If the term needs one, cast the column to pl.Enum within it."
