@@ -1,4 +1,4 @@
-"""Two passes that turn the shards' input into checked, canonical rows, and gather the facts about them on the way."""
+"""Two passes that turn the shards' input into checked, canonical rows, and gather the `PanelMetadata`."""
 
 from dataclasses import dataclass, replace
 
@@ -29,6 +29,8 @@ from lagcurve.shard_keys import DERIVED, INPUT, ROWS, SORTED
 
 @dataclass(frozen=True)
 class _FirstPass:
+    """What sorting the shards finds: failed checks, distinct times and spans, counts of endings, and of units."""
+
     failures: list[FailedCheck]
     times: pl.Series
     spans: pl.DataFrame
@@ -46,7 +48,10 @@ class _FirstPass:
 
 
 def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: bool = False) -> PanelMetadata:
-    """Leave `ROWS` in every shard. With `keep_timing` they are the user's rows, not the canonical ones."""
+    """Check the input and save it as `ROWS` in every shard. Return the panel's metadata.
+
+    With `keep_timing` the rows keep the user's timing of the outcome, and are not made canonical.
+    """
     roles.column_info.tell(roles.internal, messages)
     first_pass = shards.sum(_sort, roles)
     report(first_pass.failures, roles, messages)

@@ -1,4 +1,4 @@
-"""Build a `Fit` from what the estimators leave behind."""
+"""Build a `Fit`, with its metadata and tables, from the estimators' output."""
 
 from dataclasses import replace
 from functools import cache
@@ -149,7 +149,10 @@ def _tables(estimates: Estimates, metadata: FitMetadata, request: Request) -> Ta
 
 
 def _counts_that_apply(at_risk: pl.DataFrame, metadata: FitMetadata, compared: bool) -> pl.DataFrame:
-    """There are comparators only if a row's own treatment decides whether it is eligible."""
+    """`at_risk` without the counts that do not apply to this fit.
+
+    There are comparators (`compared`) only if a row's own treatment decides whether it is eligible.
+    """
     if not metadata.bounded:
         at_risk = at_risk.with_columns(
             events=pl.lit(None, pl.Int64), comparator_events=pl.lit(None, pl.Int64)

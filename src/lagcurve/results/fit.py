@@ -143,10 +143,10 @@ class Fit:
 
         Args:
             policy: A policy's name.
-            reference: The one to subtract.
+            reference: The name of the policy to subtract.
             bias: Among units of one history, how much higher the outcome of those who took one more unit of
                 treatment would have been anyway. One value, or several.
-            decay: The share of that which is left a period later.
+            decay: The share of the bias that is left a period later.
             level: The coverage of intervals and bands.
         """
         return sensitivity.sensitivity(self._contents, policy, reference, bias, decay, Confidence(level))
@@ -279,7 +279,7 @@ class Fit:
                 failing that the first.
             scale: The scale of the contrasts.
             level: The coverage of intervals and bands.
-            decay: That of the sensitivity analysis, if the fit has one.
+            decay: The `decay` of the sensitivity analysis, if the fit has one.
         """
         from lagcurve.results.report.report import write_report
 

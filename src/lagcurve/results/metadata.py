@@ -20,7 +20,7 @@ _MOST_FLOORED_NAMED = 6
 
 @dataclass(frozen=True)
 class FitMetadata:
-    """Holds only what JSON can."""
+    """A fit's roles, settings and messages. It holds only what JSON can: the fields are the keys of a saved fit."""
 
     policies: dict[str, str]
     id: str
@@ -56,11 +56,11 @@ class FitMetadata:
     warnings: list[str]
     versions: dict[str, str]
     keeps_weights: bool = False
-    """Whether the units' table holds their weights at each horizon. Fits of the first release do not."""
+    """Whether the influence table holds the units' weights at each horizon. Fits of the first release lack them."""
     eligible: str | None = None
-    """The rule for a time zero. With one, times and `horizons` count periods since then."""
+    """The text of the eligibility rule, if any. With one, times and `horizons` count periods since time zero."""
     flow: dict[str, int] = field(default_factory=dict)
-    """From the panel to the time zeros, under `eligible`: a count for each stage."""
+    """The participant flow: the count at each stage from the data to the units or time zeros that are analysed."""
     summaries: list[str] = field(default_factory=list)
     """The summaries of the past that joined the history."""
     policy_assumptions: list[str] = field(default_factory=list)
@@ -69,17 +69,18 @@ class FitMetadata:
     repeats: int = 1
     imputations: int = 1
     scatter: str = ""
-    """With several of either, how far they disagree."""
+    """The note on the variance between imputations or repeats. Empty if there is only one of each."""
     sensitivity: bool = False
-    """Whether the units' table holds the curves of how much each policy changes the treatment."""
+    """Whether the influence table holds the curves of how much each policy changes the treatment."""
     fingerprints: dict[str, str] = field(default_factory=dict)
-    """Of each of `rules`. Fits of the first two releases have none, and their rules' text may be abridged."""
+    """A digest of each policy and of the eligibility rule, keyed as `rules` is. Fits of the first two releases have
+    none, and their rules' text may be abridged."""
     abridged: dict[str, list[str]] = field(default_factory=dict)
-    """Each of `rules` as each of those releases recorded it, by which it is compared with their fits."""
+    """Each rule's text as the first two releases recorded it, for comparing this fit with theirs."""
     decision_times: list[str] = field(default_factory=list)
     """The table's times at which treatment is decided. Empty if they were not recorded."""
     orders: dict[str, list[str]] | None = None
-    """The levels of each ordered baseline column, which the units' table holds as text. None if not known."""
+    """The levels of each ordered baseline column, which the influence table holds as text. None if not known."""
     labels: dict[str, dict[str, float]] = field(default_factory=dict)
     """The code of each value label, for the baseline columns that have those."""
     floored: dict[str, list[float]] = field(default_factory=dict)
@@ -152,6 +153,7 @@ class FitMetadata:
         )
 
     def overview(self) -> dict[str, str]:
+        """The labelled lines on data and method that head the summary and the report."""
         learners = set(self.learners.values())
         by_kind = "; ".join(f"{kind}: {learner}" for kind, learner in self.learners.items())
         design = [f"clusters in {self.cluster}"] if self.cluster else []

@@ -13,7 +13,7 @@ _LIMITS = ("conf_low", "conf_high", "band_low", "band_high")
 
 
 def printable(text: str) -> str:
-    """Control characters in a name would otherwise reach the terminal as commands."""
+    """`text` with control characters escaped, which would otherwise reach the terminal as commands."""
     return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
 
 

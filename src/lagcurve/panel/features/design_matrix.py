@@ -17,12 +17,12 @@ from lagcurve.panel.schema.column_stats import ColumnStats, as_number
 from lagcurve.panel.schema.roles import OUTCOME, Roles
 
 NOISE = "noise"
-"""The column of ε, for policies that draw it."""
+"""The column of uniform random draws ε, for stochastic policies."""
 _INDICATOR_SCALE = 0.5
 _SINCE = "\N{STOPWATCH}"
 
 Lags = frozenset[tuple[str, int]]
-"""Pairs of an internal column and a lag."""
+"""A set of lagged variables, as pairs of an internal column and a lag."""
 
 
 def since_column(about: str, digest: str) -> str:
@@ -42,21 +42,23 @@ def shown_name(column: str, roles: Roles) -> str:
 
 @dataclass(frozen=True)
 class Feature:
+    """One column of the design matrix."""
+
     value: pl.Expr
     scale: float
     """A typical spread, which sets how hard a linear learner shrinks the coefficient."""
     centre: float = 0.0
-    """What stands in before the unit's first row: the mean, so that no fit depends on where zero lies, or
+    """The value of a lag from before the unit's first row: the mean, so that no fit depends on where zero lies, or
     for an indicator 0."""
     suffix: str = ""
-    """Tells the features of one column apart."""
+    """The end of the name, such as "=high" or " is missing", which tells the features of one column apart."""
     variable: str = ""
     """The name of the column and lag. Only a category's levels share one."""
     first_step: int = 0
     name: str = ""
 
     def of(self, name: str, lag: int = 0) -> "Feature":
-        """Named after the user's column."""
+        """A copy named after the user's column `name`, at this lag."""
         stem = within.lag_name(name, lag) if lag else name
         variable = f"{stem}=" if self.suffix.startswith("=") else stem + self.suffix
         return replace(self, name=stem + self.suffix, variable=variable, first_step=lag)
@@ -90,7 +92,7 @@ class Design:
 
     @property
     def treatment_unit(self) -> float:
-        """How far the first column moves for one unit of a numeric treatment."""
+        """How far the design matrix's first column moves for one unit of a numeric treatment."""
         return _factor(self.facts.profiles[self.facts.roles.columns("treatment")[0]])
 
     @cached_property
@@ -101,7 +103,7 @@ class Design:
 
     @cached_property
     def _past(self) -> list[Feature]:
-        """The history, in terms of the encoded columns."""
+        """The history's features: lags of the encoded columns, summaries, and flags for entry and missed visits."""
         lags = [
             replace(
                 feature, value=within.lagged(pl.col(f"{column} {index}"), lag).fill_null(feature.centre)
@@ -129,7 +131,7 @@ class Design:
         return [Feature(flag, _INDICATOR_SCALE).of(name)] if self.facts.steps_with("missed") else []
 
     def summarised(self, summary: Summary, value: pl.Expr) -> Feature:
-        """A summary's values, in the units of its column."""
+        """The feature for a history summary whose values are `value`, scaled like the column that it summarises."""
         profile = self.facts.profiles[summary.column]
         if summary.kind == "since change":
             feature = Feature(value.fill_null(0.0), self.facts.schedule.steps / 4)
@@ -160,7 +162,7 @@ class Design:
         return [*self.treatment, *self._past, *self._response]
 
     def matrix(self, rows: pl.DataFrame, order: Array) -> Array:
-        """The matrix (float32, rows × columns), with the rows taken in `order`."""
+        """The design matrix (float32, rows × columns), with the rows taken in `order`."""
         encoded = (
             feature.value.cast(pl.Float32).alias(f"{column} {index}")
             for column, features in self._encoded.items()
@@ -206,7 +208,7 @@ def as_block(frame: pl.LazyFrame, features: Iterable[Feature]) -> Array:
 
 
 def _numeric(value: pl.Expr, profile: ColumnStats) -> Feature:
-    """The number as it is, unless single precision could not hold it. A value never yet seen is the mean."""
+    """A numeric column's feature, shifted and scaled only if single precision could not hold it. Null is the mean."""
     offset = profile.low if abs(profile.low) > 100 * (profile.high - profile.low) else 0.0
     factor = _factor(profile)
     number = as_number(value, profile.dtype).fill_null(profile.mean)

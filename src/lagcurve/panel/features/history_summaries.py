@@ -15,11 +15,13 @@ from lagcurve.panel.schema.within import AGE, UNIT, step
 _HALF_LIFE = 2
 """Steps after which a value counts half in the recent mean."""
 _MOST_LEVELS = 10
-"""Text with more levels gets no shares of the past, which would be mostly zeros."""
+"""The most levels of a category whose past shares are summarised. With more they would be mostly zeros."""
 
 
 @dataclass(frozen=True)
 class Summary:
+    """A summary of one column's history: its running mean, its recent mean, or the steps since it changed."""
+
     column: str
     kind: Literal["mean", "recent", "since change"]
     level: Any = None
@@ -30,14 +32,14 @@ class Summary:
         return f"{roles.names[self.column]}{level}[{self.kind}]"
 
     def number(self, profile: ColumnStats) -> pl.Expr:
-        """What is averaged."""
+        """The number that is averaged: the column's value, or for a category the indicator of `level`."""
         value = pl.col(self.column)
         if self.level is None:
             return as_number(value, profile.dtype)
         return (value == self.level).cast(pl.Float64)
 
     def through_this_row(self, profile: ColumnStats) -> pl.Expr:
-        """Null values are passed over. It is null until there is one."""
+        """The summary of the unit's rows up to and including this one. Means skip nulls, and are null until a value."""
         if self.kind == "since change":
             value = pl.col(self.column)
             began = pl.when(within.is_first | value.ne_missing(value.shift(1))).then(step).forward_fill()
@@ -63,7 +65,7 @@ class Summary:
 
 
 def varying_columns(facts: PanelMetadata) -> list[str]:
-    """The columns whose past can tell more than their present."""
+    """The time-varying columns that have values, whose history can therefore be summarised."""
     roles, schedule = facts.roles, facts.schedule
     columns = [
         *roles.columns("covariates"),

@@ -1,4 +1,4 @@
-"""An outcome whose last reading was carried forward, so that stale copies pass for measurements."""
+"""Detection of an outcome with its last observation carried forward, whose copies would pass for measurements."""
 
 from dataclasses import dataclass
 
@@ -13,17 +13,17 @@ _BUCKETS = 1021
 _FEWEST_COPIES = 5
 _SHARE_THAT_MATTERS = 0.02
 _FEWEST_REPEATS, _SHARE_THAT_SHOWS = 20, 0.1
-"""Where only the values can tell."""
+"""The least count and share of exact repeats that suggest carrying forward, where only the values can tell."""
 
 
 @dataclass(frozen=True)
 class SuccessiveChanges:
-    """Successive outcomes of a unit, in buckets that equal numbers share."""
+    """Hashed histograms of the pairs of successive outcomes within units. Equal numbers share a bucket."""
 
     unchanged: Array
-    """By their value."""
+    """The counts of pairs with equal outcomes, bucketed by that value."""
     changed: Array
-    """By the size of the change."""
+    """The counts of pairs with different outcomes, bucketed by the size of the change."""
 
     @classmethod
     def of(cls, earlier: Floats, later: Floats) -> "SuccessiveChanges":
@@ -43,7 +43,7 @@ class SuccessiveChanges:
 
 
 def _bucketed(values: Floats) -> Array:
-    """Rounded to 11 binary digits, so that 0.3 - 0.2 and 0.2 - 0.1 meet."""
+    """Counts of `values` by bucket, after rounding to 11 binary digits so that 0.3 - 0.2 and 0.2 - 0.1 meet."""
     return np.bincount(((values.view(np.int64) + (1 << 40)) >> 41) % _BUCKETS, minlength=_BUCKETS)
 
 

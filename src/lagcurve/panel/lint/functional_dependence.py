@@ -15,9 +15,9 @@ from lagcurve.arrays import Array, Flags, Floats
 Kind = Literal["text", "levels", "dose"]
 
 FEWEST_BREAKS = 15
-"""The breaks that chance alone would give, below which their absence shows nothing."""
+"""The fewest breaks that chance alone must be expected to give, for their absence to show a dependence."""
 _STRAY_BREAKS = 0.02
-"""As a share of those: what a few mistyped cells may cause."""
+"""The share of the breaks expected by chance that is tolerated, as a few mistyped cells may cause it."""
 _QUARTILES = (0.25, 0.5, 0.75)
 
 

@@ -1,4 +1,4 @@
-"""Columns that are adjusted for as if they came before treatment, but were computed from it."""
+"""Treatment leakage: columns that are adjusted for as if they came before treatment, but were computed from it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,7 +24,10 @@ def kind_of(facts: PanelMetadata, treatment: str) -> Kind:
 
 
 def sampling_for(facts: PanelMetadata, treatment: str) -> Sampling | None:
-    """At the first decision, the first change of treatment, and the steps with the most changes."""
+    """The plan for sampling rows to check for leakage, or None if there is no column or decision to check.
+
+    It samples at the first decision, the first change of treatment, and the steps with the most changes.
+    """
     roles, changes = facts.roles, facts.counts["changes"]
     columns = tuple(roles.columns("baseline", "covariates"))
     first, *later = facts.schedule.decisions or (None,)
@@ -36,7 +39,10 @@ def sampling_for(facts: PanelMetadata, treatment: str) -> Sampling | None:
 
 
 def draw_sample(shard: Shard, sampling: Sampling) -> pl.DataFrame:
-    """Rows on which treatment changes are sampled apart, and so are the first rows of units where it ever does."""
+    """One shard's rows for the leakage sample.
+
+    Rows on which treatment changes are sampled apart, and so are the first rows of units where it ever does.
+    """
     rows, value = _first_decisions_together(shard.table(ROWS), sampling), pl.col(sampling.treatment)
     changed = rows.select((value != lagged(value, 1)).fill_null(False)).to_series().to_numpy(writable=True)
     firsts = np.flatnonzero(rows[AGE].to_numpy() == 0)
@@ -55,7 +61,7 @@ def draw_sample(shard: Shard, sampling: Sampling) -> pl.DataFrame:
 
 
 def _first_decisions_together(rows: pl.DataFrame, sampling: Sampling) -> pl.DataFrame:
-    """Late entrants' first decisions are moved to the first step, so that staggered entry does not thin them out."""
+    """`rows` with late entrants' first decisions at the first step, so that staggered entry does not thin them out."""
     if sampling.facts.roles.entry != "keep":
         return rows
     deciding = sampling.facts.schedule.deciding
@@ -70,12 +76,12 @@ def _may_leak_the_future(sampling: Sampling) -> bool:
 
 @dataclass(frozen=True)
 class Views:
-    """The ways in which columns may show a treatment, as a matrix over a sample's rows."""
+    """Transforms of columns that may leak a treatment (value, change, is zero, is missing), over a sample's rows."""
 
     values: Floats
     is_text: Flags
     labels: list[tuple[str, str]]
-    """The column behind each, and how it is looked at."""
+    """For each column of `values`, the panel's column behind it and the words for its transform."""
 
     @staticmethod
     def of(sample: pl.DataFrame, columns: Sequence[str]) -> "Views":
@@ -99,7 +105,7 @@ class Views:
 
 
 def giving_away(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]) -> dict[str, str]:
-    """The columns that show the row's treatment beyond what the treatment before does, and how."""
+    """The columns that leak the row's treatment beyond what the previous treatment tells, each with how it does."""
     found = _leaking(sample, sampling, columns)
     for column in columns:
         if column not in found and sample[column].has_nulls():
@@ -136,7 +142,7 @@ def _leaking(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]) -
 
 
 def _leaking_the_future(sample: pl.DataFrame, sampling: Sampling) -> dict[str, str]:
-    """The columns that sum up a unit's later treatment from the start, and what they hold of it."""
+    """The columns that from the start leak a unit's later treatment, each with what it tells, such as the total."""
     sample = sample.filter(pl.col(STEP) == sampling.steps[0])
     views = Views.of(sample, sampling.columns)
     total, treated, length, first = numbers(sample, [_TOTAL, _TREATED, _LENGTH, sampling.treatment]).T

@@ -16,29 +16,31 @@ from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, UNIT
 
 _STATUSES = 3
-"""An outcome coded 0, 1 or 2 may be a status."""
+"""The number of status codes: an outcome coded 0, 1 or 2 may be an event status."""
 _FEWEST_UNITS = 5
 _STRAY_SHARE = 0.01
-"""What a few mistyped cells may account for."""
+"""The share of exceptions to a pattern that is tolerated, as a few mistyped cells may account for it."""
 _BY_CHANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class OutcomeCounts:
+    """Counts over the measured outcomes, which show one that is copied, carried forward, or really an event."""
+
     repeating: Array
-    """The units with two measured outcomes or more, by the first: 0, 1, 2 or any other."""
+    """The number of units with two measured outcomes or more, by the first one's value: 0, 1, 2 or any other."""
     varying: int
-    """Those of them whose outcome ever changes."""
+    """The number of units whose measured outcome ever changes."""
     jumps: float
-    """The sum of the squared changes."""
+    """The sum of the squared changes between a unit's successive outcomes."""
     repeating_later: Array
     varying_later: int
     jumps_later: float
-    """Those three without each unit's first row, at which a baseline value may stand."""
+    """`jumps`, like the other `_later` fields, without each unit's first row, where a baseline value may stand."""
     early: Array
-    """The outcomes before the final time, by value likewise."""
+    """The number of outcomes before the final time, by value: 0, 1, 2 or any other."""
     followed: Array
-    """Those of them that a later outcome follows."""
+    """The number of outcomes that a later one of the same unit follows, by value: 0, 1, 2 or any other."""
     repeats: SuccessiveChanges
 
     def __add__(self, other: "OutcomeCounts") -> "OutcomeCounts":

@@ -1,4 +1,4 @@
-"""A few thousand rows for the checks that no sum can make. It does not depend on shards or on row order.
+"""A sample of a few thousand rows, for the checks that no sum can make. It does not depend on shards or row order.
 
 Each treatment level at each chosen step has a quota, so a rare treatment is as well seen as a common one.
 """
@@ -29,13 +29,15 @@ def previous(column: str) -> str:
 
 @dataclass(frozen=True)
 class Sampling:
+    """A plan for sampling `columns` at `steps`, stratified by the level of `treatment`."""
+
     facts: PanelMetadata
     treatment: str
     steps: tuple[int, ...]
     columns: tuple[str, ...]
 
     def draw(self, rows: pl.DataFrame, marked: Flags) -> pl.DataFrame:
-        """One shard's candidates. The `marked` rows have quotas of their own."""
+        """One shard's candidates for the sample, with their previous values. `marked` rows have quotas of their own."""
         steps, is_first = rows[STEP].to_numpy(), rows[AGE].to_numpy() == 0
         units, keys = np.cumsum(is_first) - 1, stable_keys(rows[ID].filter(is_first))
         chosen = []
@@ -85,7 +87,7 @@ def merged(samples: Iterable[pl.DataFrame]) -> pl.DataFrame:
 
 
 def numbers(sample: pl.DataFrame, columns: Sequence[str]) -> Floats:
-    """Rows × columns, with NaN for null and a code for each level of text."""
+    """The sample's `columns` as a matrix (rows × columns), with NaN for null and a code for each level of text."""
     matrix = np.empty((sample.height, len(columns)))
     for index, column in enumerate(columns):
         values = sample.get_column(column)
@@ -96,7 +98,7 @@ def numbers(sample: pl.DataFrame, columns: Sequence[str]) -> Floats:
 
 
 def groups(*keys: Floats) -> list[Array]:
-    """The rows that share each combination of the keys."""
+    """The positions of the rows that share each combination of the keys."""
     _, codes = np.unique(np.nan_to_num(np.column_stack(keys), nan=np.inf), axis=0, return_inverse=True)
     order = np.argsort(codes.ravel(), kind="stable")
     return np.split(order, np.flatnonzero(np.diff(codes.ravel()[order])) + 1)

@@ -17,7 +17,7 @@ from lagcurve.panel.schema.within import STEP, UNIT
 from lagcurve.shard_keys import ROWS
 
 _ROUNDING = 1e-6
-"""As a share of a dose: a difference that storing it in single precision can make."""
+"""The relative change in a dose that storing it in single precision can make."""
 _FEW_UNITS = 0.05
 _FEWEST_UNITS = 10
 _FEWEST_ROWS = 50
@@ -73,12 +73,14 @@ def _nearly_constant(shards: Shards, facts: PanelMetadata) -> str | None:
 
 
 class _Switchers(NamedTuple):
+    """A shard's counts of the units that switch treatment, and of those that could."""
+
     units: int
-    """Those whose treatment changes."""
+    """The number of units whose treatment changes."""
     followed: int
-    """Those with a second row, in which it could."""
+    """The number of units with a second row, in which treatment could change."""
     usual: Counter[object]
-    """How many of the followed start on each common treatment."""
+    """The number of units with a second row that start on each common treatment."""
     example: tuple[object, ...]
     """The unit and time of the first change."""
 
@@ -101,7 +103,10 @@ def _switchers(shard: Shard, facts: PanelMetadata) -> _Switchers:
 
 
 def _held_between_decisions(facts: PanelMetadata) -> str | None:
-    """A dose that most units change at some times and next to none at others. Levels may well behave so."""
+    """A warning if most units change a dose at some times and next to none at others.
+
+    A discrete treatment may well behave so, and gets none.
+    """
     if facts.levels:
         return None
     could_change = pl.col("at_risk") - pl.col("entered")

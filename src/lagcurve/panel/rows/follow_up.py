@@ -10,7 +10,7 @@ from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, UNIT, is_first, is_last, step
 
 MISSED = "missed"
-"""Whether the row is a missed visit; see `missed_visits`."""
+"""The column that says whether the row is a missed visit; see `missed_visits`."""
 _INSERTED = "inserted"
 
 
@@ -55,7 +55,7 @@ def cut_after_end(rows: pl.DataFrame, roles: Roles, inspection: Inspection) -> p
 def settle(
     rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection
 ) -> pl.DataFrame | None:
-    """Rows that run without a gap from step 0 to each unit's end, or None if a rule is broken."""
+    """The rows with `entry` and `gaps` applied, so that each unit's steps have no gap; None if a check fails."""
     rows = rows.with_columns(schedule.calendar.search_sorted(rows[TIME]).cast(pl.Int32).alias(STEP))
     if roles.weights:
         rows = without(
@@ -190,7 +190,7 @@ def _carry_over_gaps(rows: pl.DataFrame, roles: Roles, untreated: pl.Expr) -> pl
 
 
 def _complete(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
-    """Fill in what follows from the other rows."""
+    """Fill in what a unit's other rows imply: no event before the last, fixed columns, and carried treatment."""
     if roles.survival:
         rows = _no_event(rows, ~is_last | is_one(roles, COMPETING))
     treatments = roles.columns("treatment")

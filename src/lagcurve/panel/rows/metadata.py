@@ -18,7 +18,7 @@ _LEVELS_ALWAYS_ALLOWED = 20
 
 @dataclass(frozen=True)
 class PanelTotals:
-    """The part of the facts that adds up over shards."""
+    """The column statistics, counts by step and treatment values of some shards, which add up to the panel's."""
 
     profiles: dict[str, ColumnStats]
     counts: pl.DataFrame
@@ -44,7 +44,7 @@ class PanelMetadata:
     schedule: Schedule
     profiles: dict[str, ColumnStats]
     counts: pl.DataFrame
-    """A row per step; see `flags.count_by_step`."""
+    """Counts of rows at risk, measured, lost and so on, with a row per step; see `indicators.count_by_step`."""
     outcome_type: str
     levels: dict[str, pl.Series]
     """The sorted values of each discrete treatment column."""
@@ -52,15 +52,15 @@ class PanelMetadata:
     """The treatments received, a row each. It has no rows if any treatment column is continuous."""
     scope: Scope
     units: int
-    """All that are studied, even those that enter after the last step that a curve needs."""
+    """The number of units studied, even those that enter after the last step that a curve needs."""
     has_derived: bool = False
-    """Whether the shards hold `ingest.DERIVED`."""
+    """Whether the shards hold `shard_keys.DERIVED`, the further columns that rules ask for."""
     units_given: int = 0
-    """Before late entrants and units of weight 0 were left out."""
+    """The number of units in the data, before late entrants and units of weight 0 were left out."""
 
     @property
     def steps(self) -> int:
-        """Those of the schedule, unless the later ones were cut off as needless."""
+        """The number of steps in use: the schedule's, unless the later ones were cut off as needless."""
         return self.counts.height
 
     @property
@@ -69,7 +69,7 @@ class PanelMetadata:
 
     @property
     def treatment_is_continuous(self) -> bool:
-        """Whether any treatment column is. Its weights then come from densities, and not from probabilities."""
+        """Whether any treatment column is continuous. Weights then come from densities, and not from probabilities."""
         return len(self.levels) < len(self.roles.treatment)
 
     @property

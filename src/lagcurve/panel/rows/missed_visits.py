@@ -20,9 +20,11 @@ from lagcurve.panel.schema.within import STEP, is_first, step
 from lagcurve.shard_keys import SORTED
 
 _SELDOM_MEASURED = 0.05
-"""Of the rate on other rows. At higher rates the model of missing outcomes has rows enough to learn from."""
+"""A stale covariate marks a missed visit if outcomes are measured there at below this share of the rate on other
+rows. At higher rates the model of missing outcomes has rows enough to learn from."""
 _LEAST_REPEATS = 5
-"""A few equal values in a row may be chance, and one value that recurs, such as 0, is a state of its own."""
+"""The fewest outcomes that rows with a repeated covariate must be expected to have, for it to mark missed visits. A
+few equal values may be chance; and one value that recurs, such as 0, is a state of its own, and never counts."""
 
 _measured = pl.col(OUTCOME).is_not_null()
 
@@ -42,13 +44,15 @@ class StaleCovariate:
 
 @dataclass(frozen=True)
 class MissedVisits:
+    """How missed visits are recognised in this panel."""
+
     signs: tuple[tuple[StaleCovariate, tuple[int, ...]], ...] = ()
-    """Each with the steps at which other rows have both the covariate and the outcome."""
+    """The covariates that mark a missed visit, each with the steps at which other rows have it and the outcome."""
     mostly_final: bool = False
     """Whether most who miss a visit never return, so that those who do could not stand for them."""
 
     def mark(self, rows: pl.DataFrame, roles: Roles, inspection: Inspection) -> pl.DataFrame:
-        """Set `MISSED` on settled rows."""
+        """`rows`, from `follow_up.settle`, with `MISSED` set; and if `mostly_final`, without trailing missed visits."""
         evidence = [sign.stale & step.is_in(steps) for sign, steps in self.signs]
         absent = pl.any_horizontal(pl.col(MISSED) if MISSED in rows else pl.lit(False), *evidence)
         rows = rows.with_columns((absent & ~_measured).alias(MISSED))

@@ -9,7 +9,7 @@ from lagcurve.panel.schema.roles import Roles
 def refuse_words_among_numbers(
     source: pl.LazyFrame, roles: Roles, column: str, numbers: int, values: int
 ) -> None:
-    """`numbers` of the text column's `values` read as numbers."""
+    """Refuse a text column if half or more of its `values`, but not all, are `numbers`; unless it is a category."""
     name, text = roles.names[column], pl.col(column)
     if not values / 2 <= numbers < values or name in roles.column_info.categories:
         return

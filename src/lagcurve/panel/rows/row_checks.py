@@ -19,11 +19,13 @@ class OffGridError(LagcurveError):
 
 @dataclass(frozen=True)
 class Check:
+    """A validation rule: an expression that is true on the rows that break it, and the message for those."""
+
     broken: pl.Expr
     problem: str
     remedy: str = ""
     value: pl.Expr | None = None
-    """What to quote from the example row."""
+    """The value that the message quotes from its example row, if any."""
     severity: Severity = "error"
     error: type[LagcurveError] = LagcurveError
 
@@ -61,7 +63,7 @@ class Inspection:
         return any(failure.severity == "error" for failure in self.failures)
 
     def check(self, rows: pl.DataFrame, checks: Sequence[Check]) -> bool:
-        """Record what is broken, and say whether anything is."""
+        """Record the checks that `rows` fail, and return whether there are any."""
         if not checks:
             return False
         sums = (check.broken.sum().alias(str(index)) for index, check in enumerate(checks))
@@ -82,7 +84,7 @@ def _failure(rows: pl.DataFrame, check: Check, rank: int, count: int) -> FailedC
 
 
 def report(failures: Iterable[FailedCheck], roles: Roles, messages: Messages) -> None:
-    """Raise the first error, or else pass on the cautions and notes, with counts over all shards."""
+    """Raise the first error, or else pass on the warnings and notes, with counts over all shards."""
     merged: dict[int, FailedCheck] = {}
     for failure in failures:
         if (known := merged.get(failure.rank)) is not None:

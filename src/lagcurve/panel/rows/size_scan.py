@@ -14,21 +14,23 @@ from lagcurve.reshape.inputs.time_units import MOST_TIMES
 
 MOST_COLUMNS = 10_000
 MOST_TREATMENTS = 100
-"""Distinct values, or combinations of values, of a discrete treatment."""
+"""The most distinct values, or combinations of values, that a discrete treatment may have."""
 FEW_WHOLE_VALUES = 20
 FEW_VALUES = 10
 MOST_JOINING = 12
-"""Summaries of the past that `summaries="auto"` may add."""
+"""The most history summaries that `summaries="auto"` may add."""
 
 
 @dataclass(frozen=True)
 class Size:
+    """The dimensions of a panel, from which memory is planned."""
+
     rows: int
     times: int
     row_bytes: int
-    """Of the input."""
+    """The bytes in a typical row of the input."""
     width: int
-    """Of the design matrix. It and `times` are estimates."""
+    """The number of columns of the design matrix. It and `times` are estimates."""
     treatment_width: int
     has_dose: bool
     """Whether a treatment may be continuous."""

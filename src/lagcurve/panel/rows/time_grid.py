@@ -11,7 +11,10 @@ _FEWEST_IRREGULAR_TIMES = 8
 
 
 def check_grid(roles: Roles, calendar: pl.Series, spans: pl.DataFrame, messages: Messages) -> None:
-    """`spans` has the distinct `first` and `last` times of units, and the `most_rows` that any of them has."""
+    """Refuse irregular visit times, and warn of times that every unit skips.
+
+    `spans` has the distinct `first` and `last` times of units, and the `most_rows` that any of them has.
+    """
     lengths = calendar.search_sorted(spans["last"]) - calendar.search_sorted(spans["first"]) + 1
     typical, most_rows = float(lengths.to_numpy().mean()), int(spans["most_rows"].to_numpy().max())
     if most_rows == 1 and len(calendar) > 1:

@@ -22,7 +22,7 @@ def number(column: str) -> pl.Expr:
 
 
 def largest_number(column: str) -> float:
-    """Double precision must hold the fourth powers of an outcome, and the squares of other columns."""
+    """The largest magnitude allowed: double precision must hold an outcome's fourth power, and others' squares."""
     return 1e70 if column == OUTCOME else 1e140
 
 

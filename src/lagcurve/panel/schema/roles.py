@@ -88,6 +88,7 @@ class Roles:
         return self.internal[name]
 
     def columns(self, *roles: str) -> list[str]:
+        """The internal names of the columns that have these roles, such as `baseline_0`."""
         return [f"{role}_{index}" for role in roles for index in range(len(getattr(self, role)))]
 
     def present(self, *columns: str) -> list[str]:
@@ -106,7 +107,7 @@ class Roles:
         return max(steps - 1, 0) if self.lags == "all" else min(self.lags, max(steps - 1, 0))
 
     def reading(self, names: Iterable[str], folds: str | None) -> "Roles":
-        """These roles, with the columns that policies read and a column of folds."""
+        """A copy that also has the columns `names`, which policies read, and a column of folds."""
         declared = {*self.baseline, *self.covariates, *self.treatment, self.outcome}
         if self.entry != "align":
             declared.add(self.time)

@@ -8,7 +8,7 @@ import polars as pl
 
 @dataclass(frozen=True)
 class Scope:
-    """A period is known by its lead: the steps since time zero, from 0."""
+    """The time zeros and follow-up periods of a curve. A period is known by its lead: steps since time zero."""
 
     times: pl.Series
     """The label of each period."""
@@ -19,7 +19,7 @@ class Scope:
     omitted: tuple[int, ...] = ()
     """The periods that were not asked for."""
     sequential: bool = False
-    """Whether a rule chose the time zeros. Otherwise they are the units' first rows."""
+    """Whether an eligibility rule chose the time zeros, as in sequential trials. If not, they are first rows."""
 
     @property
     def periods(self) -> int:

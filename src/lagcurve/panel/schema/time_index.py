@@ -62,7 +62,7 @@ def position_of(time: Any, times: pl.Series) -> int | None:
 
 
 def is_between(times: pl.Series, start: Any, end: Any) -> Flags:
-    """Which of `times` lie from `start` to `end`, either of which may be None. None do if an end is no such time."""
+    """Which of `times` lie from `start` to `end`. An end of None is open, and one of another type matches none."""
     try:
         after = [start is None or time >= comparable(start, time) for time in times]
         return np.logical_and(after, [end is None or time <= comparable(end, time) for time in times])
@@ -96,7 +96,10 @@ def comparable(time: Any, like: Any) -> Any:
 
 
 def make_schedule(roles: Roles, calendar: pl.Series, spans: pl.DataFrame) -> Schedule:
-    """`spans` has the distinct `first` and `last` times of units, and whether their treatment `varies`."""
+    """The panel's steps and treatment decisions, from its sorted distinct times.
+
+    `spans` has the distinct `first` and `last` times of units, and whether their treatment `varies`.
+    """
     if roles.entry == "drop":
         spans = spans.filter(spans["first"] == calendar[:1])
     times = calendar

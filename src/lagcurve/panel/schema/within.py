@@ -8,9 +8,9 @@ import re
 import polars as pl
 
 UNIT, STEP = "unit", "step"
-"""Units are numbered within their shard. Steps count from 0."""
+"""The columns of a unit's number within its shard, and of the row's step, which counts from 0."""
 AGE = "age"
-"""How many rows of the unit come before. It is the step, unless late entrants keep their times."""
+"""The column that counts the unit's earlier rows. It equals the step, unless late entrants keep their times."""
 
 unit, step = pl.col(UNIT), pl.col(STEP)
 is_first = unit.ne_missing(unit.shift(1))
@@ -36,7 +36,7 @@ def later(condition: pl.Expr) -> pl.Expr:
 
 
 def carried(value: pl.Expr) -> pl.Expr:
-    """The last value seen."""
+    """The unit's last non-null value up to this row: last observation carried forward."""
     return pl.when(so_far(value.is_not_null())).then(value.forward_fill())
 
 

@@ -1,4 +1,4 @@
-"""How much the seed, or the imputing, still moves a fit's estimates."""
+"""The summary's note on the variance between imputations, and between repeats of the cross-fitting."""
 
 from itertools import combinations
 
@@ -10,7 +10,7 @@ _MOST_COMPARED = 10
 
 
 def between_variance_note(data: FitData) -> str:
-    """Over all curves and times, and over the differences between policies."""
+    """A note of the largest variance between imputations and repeats, over all times, curves and differences."""
     metadata, names = data.metadata, data.policies
     pairs = list(combinations(names, 2))
     if len(pairs) > _MOST_COMPARED:

@@ -6,7 +6,10 @@ import polars as pl
 
 
 def averaged(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
-    """The mean of each number, row by row. Counts stay whole. A column that an older fit's table lacks is left out."""
+    """The tables' mean, over rows with the same time and labels.
+
+    Counts stay whole. A column that an older fit's table lacks is left out.
+    """
     shared = [name for name in tables[0].columns if all(name in table.columns for table in tables)]
     tables = [table.select(shared) for table in tables]
     schema = tables[0].schema

@@ -1,4 +1,4 @@
-"""Whether fits ask the same question, as those that are combined must."""
+"""The check that fits share their policies, times and settings, as they must to be pooled by Rubin's rules."""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -19,7 +19,7 @@ _LONGEST_QUOTE = 200
 
 
 def require_same_question(parts: Sequence[FitData]) -> list[str]:
-    """Returns a caution for each rule that seems the same in all the fits, but cannot be shown to be."""
+    """Refuse fits that differ. Return a warning for each rule that seems the same in all, but cannot be shown to be."""
     # Two fits with fingerprints may both resemble one without, and still differ.
     whole = next((index for index, part in enumerate(parts) if part.metadata.fingerprints), 0)
     for first in dict.fromkeys((0, whole)):
@@ -87,7 +87,7 @@ def _rules_beside(who: str, ours: FitMetadata, theirs: FitMetadata) -> str:
 
 
 def _beside(*texts: str) -> str:
-    """Long texts are quoted around the place where they part."""
+    """The texts joined by "against". Long ones are cut to the place where they first differ."""
     parting = (place for place, letters in enumerate(zip_longest(*texts)) if len(set(letters)) > 1)
     shared = next(parting, 0)
     start = max(shared - _LONGEST_QUOTE // 2, 0) if max(map(len, texts)) > _LONGEST_QUOTE else 0

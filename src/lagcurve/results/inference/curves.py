@@ -1,4 +1,4 @@
-"""Some policies' curves on one group of units, with all that their limits need."""
+"""The estimated curves of one or two policies, with the variances and effective sizes behind their limits."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -23,7 +23,7 @@ _WITHOUT_BAND = Confidence.without_band(0.95)
 
 @dataclass(frozen=True, eq=False)
 class Curves:
-    """Arrays are policies × horizons, for one policy or two."""
+    """The curves of one policy or two, on all units or a subgroup. Arrays are policies × horizons."""
 
     metadata: FitMetadata
     diagnostics: pl.DataFrame
@@ -31,7 +31,7 @@ class Curves:
     policies: list[int]
     subgroup: Subgroup | None = None
     extra_columns: tuple[str, ...] = ()
-    """More columns of influence values, which a jacobian may go on to."""
+    """Columns of influence values beyond the curves' own. A jacobian may have columns for their means too."""
 
     @property
     def extra_means(self) -> Floats:
@@ -39,12 +39,12 @@ class Curves:
 
     @cached_property
     def unprojected(self) -> Floats:
-        """Each time's estimate by itself, on which its limits and p-value are built."""
+        """The estimates before a survival curve is made monotone. Limits and p-values are built on these."""
         return self._unconstrained.clip(0, 1) if self.metadata.bounded else self._unconstrained
 
     @cached_property
     def estimates(self) -> Floats:
-        """Those reported: for survival, brought into order."""
+        """The estimates that are reported: for survival, after the isotonic projection."""
         if not self.metadata.survival:
             return self.unprojected
         # G-computation has no variances, but they grow as the rows at risk dwindle.
@@ -53,11 +53,12 @@ class Curves:
 
     @property
     def cluster_count(self) -> int:
-        """The number of clusters, or without them of units."""
+        """The number of clusters, or of units if the panel has no clusters."""
         return self._covariance_of_each.clusters
 
     @cached_property
     def effective(self) -> EffectiveSizes:
+        """The effective sample sizes and effective numbers of clusters behind each estimate."""
         metadata, found = self.metadata, self._effective_by_unit
         if metadata.eligible is None or not metadata.survival:
             return found
@@ -81,7 +82,7 @@ class Curves:
 
     @cached_property
     def proportions(self) -> Proportions | None:
-        """Of a binary or survival outcome, if the method has intervals."""
+        """The estimates as binomial proportions, for exact limits. None for a continuous outcome or g-computation."""
         if not (self.metadata.bounded and self.metadata.has_intervals):
             return None
         clusters = self.effective.variance_clusters[: len(self.policies)]
@@ -89,13 +90,17 @@ class Curves:
         return self._proportions(self.unprojected, each, self.effective.sizes, clusters)
 
     def comparison(self) -> Comparison | None:
+        """The two policies' `proportions` with their correlation, for exact limits of a contrast; or None."""
         if self.proportions is None:
             return None
         overlap, divergence = self.effective.overlap, self.effective.weight_divergence
         return self._compared(self.proportions, self._covariance_of_each, overlap, divergence)
 
     def averaged(self, weights: Floats) -> tuple[Proportions, Comparison | None] | None:
-        """Each curve's mean under weights that sum to 1, if even all its times together hold few events."""
+        """Each curve's mean over time as a proportion, and for two curves their comparison.
+
+        `weights` sum to 1. The result is None unless even all of a curve's times together hold few events.
+        """
         if (each := self.proportions) is None:
             return None
         used, effective = weights > 0, self.effective
@@ -122,7 +127,7 @@ class Curves:
         return arms, self._compared(arms, covariance, overlap, weight_divergence)
 
     def uncertainty(self, jacobian: Floats, estimates: Floats, confidence: Confidence) -> Uncertainty:
-        """Of `jacobian` (estimates × the policies' horizons) times the means."""
+        """Standard errors and critical values of `jacobian` (estimates × the policies' horizons) times the means."""
         if not self.metadata.has_intervals:
             return Uncertainty.missing(len(jacobian), confidence.level)
         result = self._uncertainty_from(self.covariance(jacobian, confidence), jacobian, confidence)
@@ -133,6 +138,7 @@ class Curves:
         return result.among(np.where(jacobian[:, : len(clusters)] != 0, clusters, np.inf).min(axis=1))
 
     def covariance(self, jacobian: Floats, confidence: Confidence = _WITHOUT_BAND) -> Covariance:
+        """The covariance of `jacobian` times the means, with the variance between repeats and imputations."""
         jacobian = np.pad(jacobian, ((0, 0), (0, len(self._selection.columns) - jacobian.shape[1])))
         clustered = self.metadata.clustered
         draws = confidence.draws if confidence.multiplier == "rademacher" else 0

@@ -1,4 +1,4 @@
-"""Curves, contrasts and summaries over time: each a smooth function of the mean influence values."""
+"""The delta method: estimates, limits and p-values of curves, contrasts and sums over time."""
 
 from dataclasses import dataclass
 
@@ -14,13 +14,17 @@ Columns = dict[str, Floats]
 
 @dataclass(frozen=True)
 class Shift:
-    """An amount added to each difference, which is `jacobian` times the means of the curves' further columns."""
+    """A bias correction, added to the difference at each horizon.
+
+    `amounts` is `jacobian` times the means of `Curves.extra_columns`, so their variance joins the difference's.
+    """
 
     amounts: Floats
     jacobian: Floats
 
 
 def curve(curves: Curves, confidence: Confidence) -> Columns:
+    """One policy's estimates, standard errors, pointwise intervals and simultaneous band, by horizon."""
     (unprojected,), (estimates,), proportions = curves.unprojected, curves.estimates, curves.proportions
     uncertainty = curves.uncertainty(np.eye(len(unprojected)), unprojected, confidence)
     columns = {"estimate": estimates, "std_error": uncertainty.std_errors}
@@ -39,6 +43,7 @@ def curve(curves: Curves, confidence: Confidence) -> Columns:
 
 
 def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | None = None) -> Columns:
+    """The difference, ratio or odds ratio of two policies by horizon, with its limits and p-values."""
     moved, extra = (0.0, []) if shift is None else (shift.amounts, [shift.jacobian])
     reported, unprojected = _transformed(curves.estimates, scale), _transformed(curves.unprojected, scale)
     # Where only the projection gives a ratio, the standard error comes from there and the limits are exact.
@@ -77,7 +82,7 @@ def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | 
 
 
 def total(curves: Curves, weights: Floats, offset: float, level: float) -> Columns:
-    """offset + Σ weight × estimate over the horizons for one policy, or its difference between two.
+    """A weighted sum over horizons with its interval: offset + Σ weight × estimate, or two policies' difference.
 
     The weights have one sign.
     """
@@ -104,7 +109,7 @@ def total(curves: Curves, weights: Floats, offset: float, level: float) -> Colum
 
 
 def _around(estimates: Floats, name: str, low: Floats, high: Floats) -> Columns:
-    """Limits hold their estimate, even one that the projection has moved."""
+    """The columns `{name}_low` and `{name}_high`, widened to hold an estimate that the isotonic projection moved."""
     return {
         f"{name}_low": np.where(estimates < low, estimates, low),
         f"{name}_high": np.where(estimates > high, estimates, high),

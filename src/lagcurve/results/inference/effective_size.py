@@ -1,4 +1,4 @@
-"""What the weights say of each arm: how many units and clusters it rests on, and how far two arms overlap."""
+"""Effective numbers of units and clusters under each policy's weights, and how far two policies' weights overlap."""
 
 from dataclasses import astuple, dataclass
 from functools import partial
@@ -11,12 +11,13 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.results.inference.moments import Selection, UnitTerms, over_clusters
 
 _UNITS_PER_CLUSTER = 2.0
-"""With fewer, it is heavy units that dominate and not clusters, and the kurtosis allows for those."""
+"""The fewest effective units per effective cluster at which clustering limits an arm. With fewer, it is heavy units
+that dominate, and the kurtosis allows for those."""
 
 
 @dataclass(frozen=True)
 class EffectiveSizes:
-    """For one policy or two. Counts are Kish's: (Σ weight)² / Σ weight²."""
+    """Effective sample sizes of one policy or two, by Kish's formula: (Σ weight)² / Σ weight²."""
 
     sizes: Floats
     """Policies × horizons: effective units."""
@@ -27,11 +28,11 @@ class EffectiveSizes:
     clusters: Floats
     """Policies × horizons: effective clusters; infinite where clustering is not what limits the arm."""
     variance_clusters: Floats
-    """Like `clusters`, but those behind the variance; with a last row for the difference of two arms."""
+    """The effective clusters behind each arm's variance; for two arms, with a last row for their difference."""
 
     @classmethod
     def of_sizes(cls, sizes: Floats) -> "EffectiveSizes":
-        """Where the units' weights were not kept, arms count as separate and clusters as many."""
+        """Effective sizes for a fit that did not keep the units' weights: arms count as separate, clusters as many."""
         policies, horizons = sizes.shape
         many = np.full((2 * policies - 1, horizons), np.inf)
         return cls(sizes, np.zeros(horizons), np.ones(horizons), many[:policies], many)
@@ -44,7 +45,7 @@ class EffectiveSizes:
 def effective_sizes(
     units: Shards, selection: Selection, policies: int, count: int, clustered: bool
 ) -> EffectiveSizes:
-    """`selection` holds the weights' columns, a policy at a time, and covers `count` units."""
+    """Effective sizes from the units' weights. `selection` holds those, a policy at a time, for `count` units."""
     shares = partial(_shares, selection, units.sum(_totals, selection), policies)
     squares, fourth_powers = units.sum(_powers, shares)
     by_unit = np.stack([ratio_or_zero(1.0, squares), ratio_or_zero(squares**2, fourth_powers)])

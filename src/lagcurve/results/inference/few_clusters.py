@@ -17,7 +17,7 @@ _ADVICE = (
 
 
 def warnings_for_fit(each_policy: dict[str, Curves], times: pl.Series) -> list[str]:
-    """`times` are those of the horizons."""
+    """Warnings that the panel, or a policy's curve, rests on few clusters. `times` has each horizon's time."""
     first = next(iter(each_policy.values()))
     if first.cluster_count < _FEW_IN_ALL:
         return [
@@ -27,7 +27,7 @@ def warnings_for_fit(each_policy: dict[str, Curves], times: pl.Series) -> list[s
 
 
 def warnings_for_question(curves: Curves, names: list[str], times: pl.Series, by: str | None) -> list[str]:
-    """What the fit has not said already: of a subgroup, or of the few clusters in which two policies differ."""
+    """Warnings of few clusters that the fit has not given: in a subgroup, or where two policies differ."""
     if not (curves.metadata.clustered and curves.metadata.has_intervals):
         return []
     subgroup = curves.subgroup

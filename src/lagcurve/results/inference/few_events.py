@@ -13,32 +13,34 @@ from lagcurve.arrays import Flags, Floats
 from lagcurve.results.inference.standard_errors import probability_limits
 
 _FEW_EVENTS, _FEW_RARE_EVENTS = 5.5, 9.5
-"""Between two counts, so that rounding cannot decide. The count of a rare event stays skewed for longer."""
+"""Event counts below which limits are exact. They lie between whole numbers, so that rounding cannot decide. The
+count of a rare event stays skewed for longer."""
 _RARE = 0.2
 _ONE_EVENT = 0.99
-"""Less than this is the outcome model's noise, and cannot rule out a probability of 0."""
+"""An effective count of events below this is the outcome model's noise, and cannot rule out a probability of 0."""
 _SMALLEST_SAMPLE = 1e-9
 _WIDEST_TAIL = 0.499
-"""At a half, every quantile of t is 0."""
+"""The largest tail probability at which quantiles of t are compared. At a half, every one is 0."""
 _FURTHEST_DEVIATE = 20.0
 _HALVINGS = 30
 _ALMOST_ONE = 1 - 1e-12
 
 
 def are_few(events: Floats, others: Floats) -> Flags:
+    """Whether the effective count of events, or of non-events, is too small for a normal approximation."""
     fewer = np.minimum(events, others)
     return fewer < np.where(fewer < (_RARE - 1e-6) * (events + others), _FEW_RARE_EVENTS, _FEW_EVENTS)
 
 
 @dataclass(frozen=True)
 class Proportions:
-    """Arrays are arms × estimates."""
+    """Estimated risks as binomial proportions on effective samples. Arrays are arms × estimates."""
 
     estimates: Floats
     std_errors: Floats
     df: Floats
     sizes: Floats
-    """The binomial samples that would be as precise."""
+    """The sizes of binomial samples that would be as precise, at most the weights' effective sample sizes."""
     sparse: Flags
     units: float
     cluster_df: Floats | None
@@ -54,7 +56,7 @@ class Proportions:
         units: float,
         cluster_df: Floats | None,
     ) -> "Proportions":
-        """`sizes` are the weights' effective samples."""
+        """Proportions with `sizes`, the weights' effective samples, capped at p (1 - p) / variance."""
         # An estimate that noise has put next to 0 says nothing of the design effect.
         rarer = np.fmin(np.fmax(np.minimum(estimates, 1 - estimates), std_errors), 0.5)
         # Independent units lose the variance's n / (n - 1), so that a plain proportion keeps its whole sample.
@@ -65,7 +67,7 @@ class Proportions:
         return cls(estimates, std_errors, df, sizes.clip(_SMALLEST_SAMPLE), sparse, units, cluster_df)
 
     def _sizes_at(self, tail: float | Floats) -> Floats:
-        """Korn and Graubard's allowance for a design effect that rests on few clusters. It grows with the level."""
+        """`sizes`, cut as Korn and Graubard do for a design effect from few clusters. The cut grows with the level."""
         if self.cluster_df is None:
             return self.sizes
         tail = np.minimum(tail, _WIDEST_TAIL)
@@ -74,12 +76,12 @@ class Proportions:
 
     @property
     def variances(self) -> Floats:
-        """Never 0 for want of events."""
+        """The estimates' variances, with a binomial floor where events are few, so that none is 0 for want of them."""
         shrunk = (self.estimates * self.sizes + 0.5) / (self.sizes + 1)
         return np.fmax(self.std_errors**2, self.sparse * shrunk * (1 - shrunk) / self.sizes)
 
     def limits(self, tail: float | Floats) -> tuple[Floats, Floats]:
-        """With probability `tail` beyond each: exact, and unless sparse no narrower than on the logit scale."""
+        """Clopper-Pearson limits with probability `tail` beyond each; unless sparse, no narrower than logit limits."""
         shares, sizes = np.stack([self.estimates, 1 - self.estimates]), self._sizes_at(tail)
         counts = (shares * sizes).clip(_SMALLEST_SAMPLE)
         least = special.betaincinv(counts, counts[::-1] + 1, tail)
@@ -93,11 +95,10 @@ class Proportions:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The first arm against the second.
+    """Two arms' proportions, for MOVER limits of the first against the second.
 
-    If a and b are the arms' distances to their limits, MOVER's squared distance is (a - b)² + 2 (1 - ρ) a b.
-    Here the first term is scaled by `weight_divergence`: an unseen event that both arms would weigh alike
-    cannot part them.
+    If a and b are the arms' distances to their limits, MOVER's squared distance is (a - b)² + 2 (1 - ρ) a b. Here a
+    - b is scaled by `weight_divergence`: an unseen event that both arms would weigh alike cannot part them.
     """
 
     arms: Proportions
@@ -127,7 +128,7 @@ class Comparison:
         return least, np.divide(1, inverse, out=np.full(len(inverse), np.inf), where=inverse > 1e-12)
 
     def p_values(self, scale: str, moved: float | Floats = 0.0) -> Floats:
-        """One minus the level at which the limits, if moved this far, touch no effect."""
+        """Two-sided p-values: one minus the level at which a limit, plus `moved`, equals the value of no effect."""
         from scipy.optimize.elementwise import find_root
 
         null = float(scale != "difference") - moved
@@ -145,7 +146,7 @@ class Comparison:
         return np.sqrt((self.weight_divergence * (a - b)) ** 2 + 2 * (1 - self.correlation) * a * b)
 
     def _least_ratio(self, top: Floats, bottom: Floats, a: Floats, b: Floats) -> Floats:
-        """The smaller R at which top - R · bottom equals its reach: Fieller's quadratic."""
+        """The lower limit of R = top / bottom: where top - R · bottom equals its half-width (Fieller's quadratic)."""
         square = bottom**2 - (self.weight_divergence * b) ** 2
         constant = top**2 - (self.weight_divergence * a) ** 2
         linear = top * bottom + (1 - self.correlation - self.weight_divergence**2) * a * b

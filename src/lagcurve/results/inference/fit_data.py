@@ -1,4 +1,4 @@
-"""What a fit holds, and the look-ups that every question starts with."""
+"""A fit's metadata, tables and influence values, and the look-ups of policies and times in them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -18,6 +18,8 @@ from lagcurve.results.metadata import FitMetadata
 
 @dataclass(frozen=True)
 class Tables:
+    """A fit's small tables. One is None if it was not asked for, or the version that saved the fit lacked it."""
+
     follow_up: pl.DataFrame
     diagnostics: pl.DataFrame
     learners: pl.DataFrame
@@ -29,16 +31,18 @@ class Tables:
 
     @classmethod
     def of(cls, tables: dict[str, pl.DataFrame]) -> "Tables":
-        """A later version may save more of them."""
+        """The tables by name. Unknown names are ignored, since a later version may save more."""
         return cls(**{field.name: tables[field.name] for field in fields(cls) if field.name in tables})
 
 
 @dataclass(frozen=True)
 class FitData:
+    """All that a `Fit` holds, in the form that the functions behind its methods take."""
+
     metadata: FitMetadata
     tables: Tables
     imputations: tuple[Shards, ...]
-    """The units' table for each imputation, or the only one."""
+    """The table of the units' influence values for each imputation; just one without imputation."""
 
     @property
     def replicates(self) -> Replicates:
@@ -62,7 +66,7 @@ class FitData:
         return self.policies.index(policy)
 
     def reference(self, name: str | None) -> str:
-        """By default the natural course, or failing that the first policy."""
+        """The reference policy's name: `name`, or by default the natural course, or failing that the first policy."""
         natural = [each for each, rule in self.metadata.policies.items() if rule == "natural()"]
         return (natural or self.policies)[0] if name is None else self.policies[self.position(name)]
 
@@ -83,13 +87,14 @@ class FitData:
         subgroup: Subgroup | None = None,
         extra_columns: Sequence[str] = (),
     ) -> Curves:
+        """The curves of the named policies, after a warning if they rest on few clusters."""
         curves = self.unchecked_curves(names, subgroup, extra_columns)
         for text in warnings_for_question(curves, names, self.estimated_times, by):
             warn(text)
         return curves
 
     def over_time(self, names: dict[str, str], columns: dict[str, Floats]) -> pl.DataFrame:
-        """Values for the horizons as a table with a row for every time that was asked for."""
+        """A table with a row for every time asked for, from `columns` by horizon and the constant labels `names`."""
         times = self.times
         table = [pl.repeat(name, len(times), eager=True).alias(role) for role, name in names.items()]
         table.append(times)
@@ -109,7 +114,7 @@ class FitData:
             )
 
     def recorded(self, name: str) -> pl.DataFrame:
-        """A table that fits of the first format lack."""
+        """A copy of the named table, or a refusal if the fit was saved by a version that did not keep it."""
         if (table := getattr(self.tables, name)) is None:
             raise LagcurveError(
                 f"This fit lacks the data for {name}(): it was saved by a version of lagcurve that did not keep "

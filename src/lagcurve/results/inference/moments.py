@@ -22,14 +22,14 @@ _BUCKET_VALUES = 2_000_000
 
 Sums = TypeVar("Sums", bound=tuple[Any, ...])
 UnitTerms = Callable[[Shard], tuple[Keys, Floats]]
-"""Gives cluster keys, and a row of terms for each unit."""
+"""A function from a shard to its units' cluster keys, and a row of terms for each unit."""
 
 
 @dataclass(frozen=True)
 class Subgroup:
     column: str
     value: pl.Series
-    """Of length 1, and perhaps null."""
+    """The value of `column` that the subgroup shares, as a series of length 1. It may be null."""
     needs_followers: bool = False
     """Whether a unit without weight merely repeats everyone's estimate, as under IPW."""
 
@@ -41,10 +41,10 @@ class Selection:
     columns: list[str]
     subgroup: Subgroup | None = None
     many_starts: bool = False
-    """Whether the table has the column `STARTS`."""
+    """Whether a unit may have several time zeros, which the column `STARTS` then counts."""
 
     def read(self, shard: Shard) -> tuple[Keys, Floats, Floats]:
-        """Cluster keys, weights, and values (columns × units)."""
+        """A shard's cluster keys, survey weights, and values (columns × units)."""
         table = self._table(shard, [GROUP, WEIGHT, *dict.fromkeys(self.columns)])
         values = np.stack([table[column].to_numpy() for column in self.columns])
         return table[GROUP].to_numpy(), table[WEIGHT].to_numpy(), values
@@ -62,25 +62,29 @@ class Selection:
 
 @dataclass(frozen=True)
 class Means:
+    """The weighted means of columns of influence values, which are the estimates."""
+
     values: Floats
-    """NaN where there is no estimate."""
+    """The mean of each column; NaN where there is no estimate."""
     weight: float
-    """Of all the time zeros."""
+    """The means' denominator: the sum of the survey weights over all time zeros."""
     units: int
 
 
 @dataclass(frozen=True)
 class BetweenVariance:
-    """The part of each variance that comes from how several fits differ."""
+    """The part of each variance that lies between imputations, or between repeats of the cross-fitting."""
 
     variances: Floats
     df: int
     imputed: bool
-    """Whether they are imputations, and not repeats."""
+    """True for the variance between imputations, and false for that between repeats."""
 
 
 @dataclass(frozen=True)
 class Covariance:
+    """The cluster-robust covariance of some estimates, with the sums for its degrees of freedom and bootstrap."""
+
     products: Floats
     """The cross-products of the clusters' totals, which is the covariance before the G / (G - 1) correction."""
     clusters: int
@@ -89,7 +93,8 @@ class Covariance:
     multiplier_sums: Floats
     """Rademacher multiplier sums: draws × estimates."""
     between: tuple[BetweenVariance, ...] = ()
-    """They are part of `products` and `multiplier_sums`, but not of `fourth_powers`."""
+    """The variances between repeats and imputations. `products` and `multiplier_sums` include them; `fourth_powers`
+    does not."""
 
 
 def means(units: Shards, selection: Selection) -> Means:
@@ -116,7 +121,7 @@ def _count_departures(shard: Shard, selection: Selection, estimates: Floats) -> 
 def covariance_of_sum(
     units: Shards, terms: UnitTerms, width: int, count: int, clustered: bool, draws: int = 0, seed: int = 0
 ) -> Covariance:
-    """That of the sum of `terms`, which are `count` units × `width` and have a mean of 0."""
+    """The covariance of the sum of `terms` over units. The terms are `count` units × `width`, with a mean of 0."""
     summarise = partial(_reduce, draws, seed)
     if clustered:
         return Covariance(*over_clusters(units, terms, summarise, width, count))
@@ -159,6 +164,7 @@ def _count_clusters(shard: Shard) -> int:
 
 
 def contributions(selection: Selection, centre: Means, jacobian: Floats, shard: Shard) -> tuple[Keys, Floats]:
+    """Cluster keys, and each unit's term in `jacobian` times the means: its centred, weighted influence values."""
     keys, weights, values = selection.read(shard)
     values -= centre.values[:, None] * selection.starts(shard)
     values[np.isnan(centre.values)] = 0.0

@@ -1,4 +1,4 @@
-"""Risk cannot fall. A survival curve is put in order so that a noisy time never rewrites a precise one."""
+"""Isotonic projection of a cumulative risk curve, weighted so that a noisy time never rewrites a precise one."""
 
 import numpy as np
 
@@ -7,7 +7,7 @@ from lagcurve.kernels.pava import pava
 
 
 def non_decreasing(curve: Floats, variances: Floats) -> Floats:
-    """The nearest such curve, with each time weighted by the inverse of its variance."""
+    """The non-decreasing curve nearest to `curve`, with each time weighted by the inverse of its variance."""
     known = ~np.isnan(curve)
     result = curve.copy()
     result[known] = pava(curve[known], 1 / np.nan_to_num(variances[known], nan=1.0).clip(1e-100, 1e100))
@@ -15,5 +15,5 @@ def non_decreasing(curve: Floats, variances: Floats) -> Floats:
 
 
 def never_below_earlier(limits: Floats) -> Floats:
-    """A band that holds a rising curve still does so when either edge is raised to its highest so far."""
+    """The running maximum of a band's edge. A band that holds a rising curve still does so with such edges."""
     return np.where(np.isnan(limits), np.nan, np.fmax.accumulate(limits))

@@ -1,8 +1,8 @@
-"""Several fits as one: repeats of the cross-fitting, and imputations of the panel.
+"""Rubin's rules: pooling over imputations of the panel, and over repeats of the cross-fitting.
 
-Every question is answered on each, and the answers' scatter joins the variance. For imputations these are
-Rubin's rules, with Barnard and Rubin's degrees of freedom. Repeats share their data, so the variance within
-is that of their averaged influence values, and only the noise left in that average is added.
+An estimate is computed on each, and the variance between them joins the variance within. Imputations get Barnard
+and Rubin's degrees of freedom. Repeats share their data, so the variance within is that of their averaged influence
+values, and only the noise left in that average is added.
 """
 
 from collections.abc import Callable
@@ -29,8 +29,10 @@ Solution = TypeVar("Solution", bound=Solved)
 
 @dataclass(frozen=True)
 class Replicates:
+    """The imputations and cross-fitting repeats of a fit, on each of which an estimate can be computed."""
+
     imputations: tuple[Shards, ...]
-    """The units' table for each imputation, or the only one."""
+    """The table of the units' influence values for each imputation; just one without imputation."""
     repeats: int
     seed: int
 
@@ -44,11 +46,13 @@ class Replicates:
 
 @dataclass(frozen=True)
 class Solutions(Generic[Solution]):
+    """A vector of estimates, as computed on every imputation and repeat."""
+
     replicates: Replicates
     each: list[Solution]
-    """One for each copy."""
+    """The solution on each imputation, from influence values averaged over its repeats."""
     by_repeat: Floats
-    """Copies × repeats × values; empty without repeats."""
+    """The estimates of each repeat: imputations × repeats × values. Empty without repeats."""
 
     @property
     def values(self) -> Floats:
@@ -57,7 +61,7 @@ class Solutions(Generic[Solution]):
     def covariance(
         self, jacobian: Floats, within: Callable[[Shards, Solution, int], Covariance]
     ) -> Covariance:
-        """Of `jacobian` times the values. `within` gives one copy's sampling spread, under a seed."""
+        """The pooled covariance of `jacobian` times the values. `within` gives one imputation's, under a seed."""
         replicates, count = self.replicates, len(self.each)
         parts = [
             within(units, solution, replicates.seed + index)
@@ -94,7 +98,7 @@ def _mean(parts: list[Covariance]) -> Covariance:
 def _with_between(
     covariance: Covariance, deviations: Floats, df: int, imputed: bool, noise: np.random.Generator
 ) -> Covariance:
-    """With the covariance deviations' · deviations added."""
+    """`covariance` plus deviations' · deviations, the covariance between repeats or imputations."""
     # The correction G / (G - 1) is still to come, and is not meant for this part.
     scaled = deviations * np.sqrt(1 - 1 / max(covariance.clusters, 1))
     draws = noise.standard_normal((len(covariance.multiplier_sums), len(scaled))) @ scaled
@@ -108,7 +112,7 @@ def _with_between(
 
 @dataclass(frozen=True)
 class _RepeatValues(ScopedShard):
-    """The units' table with the values of repeat `owner` in place of the averages."""
+    """A shard whose influence values are those of repeat `owner`, in place of the averages over repeats."""
 
     def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
         assert columns is not None

@@ -13,15 +13,18 @@ from lagcurve.results.inference.moments import BetweenVariance, Covariance
 
 _MOST_DRAWS = 1_000_000
 _LEAST_DF = 10.0
-"""Satterthwaite's rule overcorrects when one unit dominates, since the t statistic is then near 1."""
+"""A floor on Satterthwaite's degrees of freedom, which overcorrect when one unit dominates: t is then near 1."""
 _ROUNDING = 1e-10
-"""As a share of a variance: what is left of it once the repeats' scatter is taken out, if that was all of it."""
+"""The share of a variance that rounding may leave when the variance between repeats, being all of it, is taken out."""
 _FURTHEST_LOGIT_LIMIT = 4.0
-"""In Wald half-widths. Next to 0 or 1 the logit scale would otherwise throw a limit to the far end."""
+"""The furthest that a logit limit may lie from its estimate, in Wald half-widths. Next to 0 or 1 it would otherwise
+be thrown to the far end."""
 
 
 @dataclass(frozen=True)
 class Confidence:
+    """The confidence level, and the settings of the multiplier bootstrap that gives simultaneous bands."""
+
     level: float = 0.95
     multiplier: str = "rademacher"
     draws: int = 1000
@@ -44,8 +47,10 @@ class Confidence:
 
 @dataclass(frozen=True)
 class Uncertainty:
+    """The standard errors of a vector of estimates, with what their critical values and p-values need."""
+
     std_errors: Floats
-    """NaN where there is none."""
+    """The standard error of each estimate; NaN where there is none."""
     df: Floats
     """The degrees of freedom of each standard error."""
     band_df: float | Floats
@@ -60,6 +65,7 @@ class Uncertainty:
 
     @property
     def pointwise(self) -> Floats:
+        """The critical values of the pointwise intervals: quantiles of t."""
         return np.asarray(special.stdtrit(self.df, 0.5 + self.level / 2))
 
     def wald_columns(self, estimates: Floats) -> dict[str, Floats]:
@@ -70,7 +76,7 @@ class Uncertainty:
 
     @property
     def uniform(self) -> Floats:
-        """The bootstrap's quantile, carried over to the t scale for the noise in the standard errors."""
+        """The band's critical values: the bootstrap's quantile, carried to the t scale for noisy standard errors."""
         normal = np.quantile(self.maxima, self.level)
         return np.asarray(np.maximum(-special.stdtrit(self.band_df, special.ndtr(-normal)), self.pointwise))
 
@@ -83,7 +89,7 @@ class Uncertainty:
         return [("conf", self.pointwise, tail), ("band", self.uniform, tail / len(self.std_errors))]
 
     def among(self, clusters: Floats) -> "Uncertainty":
-        """With no more freedom than the effective clusters behind each estimate give, if those are few."""
+        """A copy with degrees of freedom capped at `clusters` - 1, where those effective clusters are few."""
         most = np.where(clusters - 1 < _LEAST_DF, (clusters - 1).clip(1.0), np.inf)
         return replace(self, df=np.minimum(self.df, most), band_df=np.minimum(self.band_df, most))
 
@@ -101,7 +107,10 @@ class Uncertainty:
 
 
 def uncertainty(covariance: Covariance, magnitudes: Floats, confidence: Confidence, seed: int) -> Uncertainty:
-    """`magnitudes` are the sizes of the terms behind each estimate, which tell rounding error from spread."""
+    """Standard errors, degrees of freedom and bootstrap maxima from a covariance.
+
+    `magnitudes` are the sizes of the terms behind each estimate. A standard error within their rounding is 0.
+    """
     scales = np.sqrt(covariance.products.diagonal())
     scales[scales <= 1e-14 * magnitudes] = 0.0
     if confidence.multiplier == "gaussian":
@@ -135,7 +144,10 @@ def _satterthwaite_df(covariance: Covariance, scales: Floats) -> tuple[Floats, f
 
 
 def _pooled_df(df: Floats, shares: Floats, part: BetweenVariance) -> Floats:
-    """Barnard and Rubin's rule for imputations, and Satterthwaite's for repeats."""
+    """`df` once `part` joins the variance, of which it is `shares`.
+
+    The rule is Barnard and Rubin's for imputations, and Satterthwaite's for repeats.
+    """
     rest = (1 - shares).clip(1e-12)
     within = df * (df + 1) / (df + 3) * rest if part.imputed else df / rest**2
     pooled = 1 / (1 / within + shares**2 / part.df)
@@ -143,7 +155,7 @@ def _pooled_df(df: Floats, shares: Floats, part: BetweenVariance) -> Floats:
 
 
 def probability_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
-    """Limits built on the logit scale; at exactly 0 or 1, on the plain scale."""
+    """Confidence limits of probabilities from Wald half-widths: on the logit scale, or at 0 or 1 the plain one."""
     inside = (estimates > 0) & (estimates < 1)
     safe = np.where(inside, estimates, 0.5)
     logits, logit_half_width = special.logit(safe), half_widths / (safe * (1 - safe))

@@ -14,7 +14,7 @@ from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, unrel
 from lagcurve.results.plots.style import GREY, INK, grid, label, legend, look, new_figure, positions, wrapped
 
 _MOST_SHADED = 2
-"""More intervals than this on one pair of axes run together."""
+"""The most curves whose intervals are shaded on one pair of axes. More would run together."""
 _MOST_COUNTS = 10
 
 
@@ -30,7 +30,10 @@ def _each_policy(data: FitData, table: pl.DataFrame, subgroup: Subgroup | None =
 
 
 def _of_everyone(data: FitData, table: pl.DataFrame, level: float) -> Figure:
-    """With many policies the large panel has their lines alone, and each has a small one for its limits."""
+    """The figure of all policies' curves.
+
+    With many policies the large panel has their lines alone, and each has a small one for its limits.
+    """
     metadata, curves = data.metadata, _each_policy(data, table)
     apart = len(curves) > _MOST_SHADED and metadata.has_intervals
     counts = _numbers_at_risk(data)
@@ -70,7 +73,7 @@ def _of_everyone(data: FitData, table: pl.DataFrame, level: float) -> Figure:
 
 
 def _numbers_at_risk(data: FitData) -> dict[str | None, pl.DataFrame]:
-    """Of time and count, for everyone and for each policy that only some of them follow."""
+    """A survival fit's tables of time and count: all at risk, under None, and each policy's followers if fewer."""
     if not data.metadata.survival:
         return {}
     if (table := data.tables.at_risk) is None:
@@ -140,7 +143,10 @@ def _of_subgroups(data: FitData, table: pl.DataFrame, level: float, by: str) -> 
 
 
 def _offset(curve: Curve, place: float) -> float:
-    """Whiskers stand side by side: along a step, or around their time. `place` is between 0 and 1."""
+    """The shift along the time axis that sets whiskers side by side: along a step, or around their time.
+
+    `place` is between 0 and 1.
+    """
     gap = np.diff(curve.times).min() if len(curve.times) > 1 else 1.0
     return 0.45 * gap * (place if curve.steps else place - 0.5)
 

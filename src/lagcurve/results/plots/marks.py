@@ -1,4 +1,4 @@
-"""One curve on one pair of axes. Unreliable times are hollow, and have no say in the axis."""
+"""Drawing one curve on one pair of axes. Unreliable times are hollow, and do not set the axis's range."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _MOST_WHISKERS = 24
 @dataclass(frozen=True)
 class Curve:
     table: pl.DataFrame
-    """Only the times that have an estimate."""
+    """The rows of estimates and limits, for only the times that have an estimate."""
     unreliable: Flags
     style: dict[str, Any]
     steps: bool
@@ -33,7 +33,7 @@ class Curve:
     def of(
         cls, data: FitData, table: pl.DataFrame, names: Sequence[str], subgroup: Subgroup | None = None
     ) -> "Curve":
-        """`table` holds the curve of one policy, or the contrast of two."""
+        """The curve to draw for `table`, which holds the estimates of one policy or the contrast of two."""
         metadata = data.metadata
         unreliable = np.any([unreliable_times(data, name, subgroup) for name in names], axis=0)
         table = table.filter(pl.col("estimate").is_not_null())
@@ -89,7 +89,7 @@ class Curve:
         axes.fill_between(times, low, high, color=self.colour, alpha=alpha, linewidth=0)
 
     def interval(self, axes: Axes) -> None:
-        """Shaded, but a whisker where there is no neighbour to shade towards, or the time is unreliable."""
+        """Shade the pointwise interval. A time that is unreliable, or has no neighbour to shade to, gets a whisker."""
         self.shade(axes, "conf")
         beside = np.pad(self.unreliable, 1, constant_values=True)
         self.whiskers(axes, self.unreliable | (beside[:-2] & beside[2:] & (not self.steps)))
@@ -109,7 +109,7 @@ class Curve:
 
     @property
     def _ceiling(self) -> float:
-        """Beyond any axis: a ratio on few events may have no upper limit."""
+        """A height beyond any axis, at which limits are cut off: a ratio on few events may have no upper limit."""
         values = self.table.select("estimate", "conf_high", "band_high").cast(pl.Float64).to_numpy()
         return 100 * float(np.abs(values[np.isfinite(values)]).max(initial=1.0))
 
@@ -139,7 +139,7 @@ def key(style: dict[str, Any]) -> Artist:
 
 
 def limit_keys(level: float, interval: str, band: str | None) -> list[tuple[Artist, str]]:
-    """`interval` and `band` say how each is drawn."""
+    """Legend entries for the interval and the band, each drawn as "shade", "dashes" or "whiskers"."""
     ways = {
         "shade": Patch(color=INK, alpha=0.16, linewidth=0),
         "dashes": Line2D([], [], color=INK, linewidth=0.7, linestyle=_DASHES),

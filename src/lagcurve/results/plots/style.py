@@ -41,7 +41,7 @@ _STYLE: dict[Any, Any] = {
 
 
 class _Figure(Figure):
-    """Shows itself in a notebook without pyplot."""
+    """A figure that shows itself in a notebook without pyplot."""
 
     def _repr_png_(self) -> bytes:
         image = io.BytesIO()
@@ -65,7 +65,7 @@ def wrapped(text: str, width: int) -> str:
 
 
 def look(metadata: FitMetadata, policy: str, points: int = 1) -> dict[str, Any]:
-    """A policy's colour and marker depend on its place in the fit alone, and so are the same in every figure."""
+    """A policy's line style. Colour and marker depend on its place in the fit alone, so every figure agrees."""
     place = list(metadata.policies).index(policy)
     return {
         "color": _COLOURS[place % len(_COLOURS)],

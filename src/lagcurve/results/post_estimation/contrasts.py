@@ -51,7 +51,7 @@ def contrast(
 def contrasts(
     data: FitData, reference: str | None, scale: str, confidence: Confidence, by: str | None = None
 ) -> pl.DataFrame | None:
-    """Every other policy against `reference`, if there is another."""
+    """The contrast of every other policy with `reference`, in one table; None if the fit has no other."""
     reference = data.reference(reference)
     others = [name for name in data.policies if name != reference]
     tables = [contrast(data, name, reference, scale, confidence, by) for name in others]

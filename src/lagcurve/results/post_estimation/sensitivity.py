@@ -65,11 +65,11 @@ def treatment_change(data: FitData, level: float) -> pl.DataFrame:
 
 @dataclass(frozen=True, eq=False)
 class BiasModel:
-    """For one policy against another."""
+    """The difference between two policies' curves, as a function of the bias from unmeasured confounding."""
 
     curves: Curves
     decay_weights: Floats
-    """Horizons × steps: how much of a step's bias reaches the horizon."""
+    """The share of step s's bias that reaches horizon h, decay^(h - s) or 0 if s > h: horizons × steps."""
 
     @classmethod
     def of(cls, data: FitData, policy: str, reference: str, decay: float) -> "BiasModel":
@@ -95,12 +95,13 @@ class BiasModel:
         return ~(self.curves.metadata.bounded & ((moved < -1e-9) | (moved > 1 + 1e-9))).any(axis=0)
 
     def contrast(self, bias: float | Floats, confidence: Confidence) -> delta_method.Columns:
-        """`bias` may differ by horizon."""
+        """The bias-corrected difference with its limits and p-values. `bias` is one number, or one for each horizon."""
         jacobian = np.reshape(bias, (-1, 1)) * np.hstack([-self.decay_weights, self.decay_weights])
         shift = delta_method.Shift(bias * self.slope, jacobian)
         return delta_method.contrast(self.curves, "difference", confidence, shift)
 
     def tipping_points(self, level: float) -> delta_method.Columns:
+        """By horizon, the biases that bring the difference, and its nearer confidence limit, to 0."""
         from scipy.optimize.elementwise import find_root
 
         confidence = Confidence.without_band(level)

@@ -8,10 +8,10 @@ from lagcurve.results.inference.fit_data import FitData
 
 
 def characteristics(stored: pl.DataFrame) -> pl.DataFrame:
-    """A row for each column or level, and a column for everyone and for each treatment group.
+    """The table of baseline characteristics: a row per column or level, a column for all and per treatment group.
 
-    `stored` has `group, column, level, rows, known, count, mean, deviation`. A level has a count, and any other
-    row a mean.
+    `stored` has `group, column, level, rows, known, count, mean, deviation`. A level has a count, and any other row
+    a mean.
     """
     labels = stored.select("column", "level").unique(maintain_order=True)
     names = [column if level is None else f"{column}: {level}" for column, level in labels.iter_rows()]
@@ -33,7 +33,7 @@ def _summary(known: int, count: int | None, mean: float | None, deviation: float
 
 
 def endings(data: FitData) -> pl.DataFrame:
-    """Why each unit's follow-up ended, or under `eligible` each time zero's."""
+    """The count and share of units, or under `eligible` of time zeros, by the reason that follow-up ended."""
     metadata, follow_up = data.metadata, data.tables.follow_up
     counts = {}
     if metadata.survival:
@@ -48,7 +48,7 @@ def endings(data: FitData) -> pl.DataFrame:
 
 
 def missingness(stored: pl.DataFrame) -> pl.DataFrame:
-    """`stored` has `column, role, missing, rows`."""
+    """`stored`, which has `column, role, missing, rows`, with the `share` missing as a percentage."""
     counts = stored.select("missing", "rows").iter_rows()
     shares = [f"{missing / max(rows, 1):.1%}" for missing, rows in counts]
     return stored.with_columns(share=pl.Series(shares, dtype=pl.String))

@@ -61,7 +61,7 @@ def section(title: str, *parts: str, text: str = "") -> str:
 
 
 def table(rows: pl.DataFrame, whole: str = "") -> str:
-    """Without the columns that do not apply, and folded away if it is long.
+    """`rows` as an HTML table, without the columns that do not apply, and folded away if it is long.
 
     `whole` names the method that gives all the rows, for a table that may be too long for any page.
     """

@@ -26,7 +26,7 @@ from lagcurve.results.saving.staging import clear_abandoned, is_staged, staged
 from lagcurve.shard_keys import INFLUENCE
 
 FORMAT = 2
-"""Format 1 is the same without some fields and columns, whose absence means what their defaults do."""
+"""The version of the saved format. Version 1 lacks some fields and columns, which then have their defaults."""
 MANIFEST = "lagcurve-fit.json"
 IN_MEMORY_BYTES = 64_000_000
 _SWITCHING = "switching"
@@ -62,7 +62,7 @@ def require_target(path: str | os.PathLike[str]) -> Path:
 
 
 def _is_left_by_a_save(path: Path) -> bool:
-    """A save that is killed as it moves its files in leaves some, which their digests tell from the user's own."""
+    """Whether `path` is left from a killed or running save. Digests tell such files from the user's own."""
     if match := _FILE_NAME.fullmatch(path.name):
         return path.is_file() and _digest(path) == match[1]
     # A save that is running may have put the manifest there just now.
@@ -114,7 +114,7 @@ def _write_contents(staging: Path, data: FitData) -> None:
 
 
 def _wait_for_turn(staging: Path) -> None:
-    """Two saves that switched a folder at once would each remove the other's files."""
+    """Wait until no other save is switching the folder. Two at once would each remove the other's files."""
     folder, deadline = staging.parent, time.monotonic() + _PATIENCE_SECONDS
     while True:
         (staging / _SWITCHING).touch()

@@ -20,7 +20,7 @@ from lagcurve.results.post_estimation.msm.terms import MOST_TERMS, Terms, parse_
 from lagcurve.shard_keys import INFLUENCE
 
 _LARGEST_MODEL = 5_000_000
-"""Cells × terms²: the leverages take a matrix for each cell."""
+"""The limit on cells × terms², since the leverages take a matrix for each cell."""
 
 
 def regress(
@@ -71,7 +71,7 @@ def _check_link(data: FitData, link: str, reference: str | None) -> None:
 
 
 def _attributes(data: FitData, policies: Any, reference: str | None) -> pl.DataFrame:
-    """A row for each policy in the regression."""
+    """A table with a row for each policy in the regression: its name, and a column for each attribute."""
     if reference is not None:
         data.position(reference)
     if policies is None:
@@ -110,7 +110,7 @@ def _baseline_types(shard: Shard, columns: dict[str, str]) -> pl.Schema:
 
 
 def _with_levels(data: FitData, terms: Terms) -> tuple[Terms, Floats, Floats]:
-    """The terms with their levels, and each column's centre and scale."""
+    """`terms` with the levels that its text terms take in the data, and each design column's centre and scale."""
     seen: dict[str, set[str]] = {}
     for found in (found for units in data.imputations for found in units.map(_levels, terms)):
         seen = {name: seen.get(name, set()) | found.get(name, set()) for name in seen | found}

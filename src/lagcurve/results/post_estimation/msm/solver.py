@@ -30,25 +30,33 @@ class Coefficients:
     values: Floats
     """The coefficients of the terms as written."""
     scaled: Floats
-    """Those of the centred and scaled terms."""
+    """The coefficients of the centred and scaled terms."""
     inverse: Array
-    """Of the equation's slope J, for the scaled terms."""
+    """The inverse of J = -∂ΣU/∂β, the estimating equation's slope, for the scaled terms."""
     units: int
 
 
 @dataclass(frozen=True)
 class Projection:
+    """A marginal structural model's estimating equation, with its solver and its sandwich covariance."""
+
     terms: Terms
     selection: Selection
-    """A column for each cell, followed by the reference's for each if `compared`."""
+    """The influence values: a column for each cell, followed by the reference's for each if `compared`."""
     compared: bool
     link: str
     clustered: bool
     centre: Floats
     scale: Floats
-    """Years and their squares would otherwise leave no digits to solve with. The intercept has 0 and 1."""
+    """Each term's standard deviation, as `centre` is its mean; the intercept has 1 and 0. Unscaled, years and their
+    squares would leave no digits to solve with."""
 
     def solve(self, units: Shards) -> Coefficients:
+        """The coefficients, by Newton's method with step halving.
+
+        It stops on the size of the step. Under separation the score vanishes although no solution exists, so
+        SciPy's solvers can report success there.
+        """
         scaled = np.zeros(len(self.centre))
         count, weight, total, objective, score, slope = units.sum(self._sums, scaled)
         self._require_independent(slope)
@@ -97,7 +105,7 @@ class Projection:
             yield cells, rows, (matrix - self.centre) / self.scale
 
     def _read(self, shard: Shard) -> tuple[pl.DataFrame, Floats, Floats, Floats]:
-        """The units' keys and baseline, their weights, K, and N (cells × units)."""
+        """A shard's cluster keys and baseline columns, survey weights, time zeros K, and values N (cells × units)."""
         _, weights, values = self.selection.read(shard)
         if self.compared:
             values = values[: len(values) // 2] - values[len(values) // 2 :]
@@ -105,7 +113,7 @@ class Projection:
         return self.terms.read(shard), weights, starts, values
 
     def _mean(self, linear: Floats) -> tuple[Floats, Floats, Floats]:
-        """μ, with its integral and its slope."""
+        """The inverse link μ at the linear predictor, with its integral and its slope."""
         if self.link == "identity":
             return linear, linear**2 / 2, np.ones_like(linear)
         if self.link == "log":
@@ -115,7 +123,7 @@ class Projection:
         return mean, np.logaddexp(0.0, linear), mean * (1 - mean)
 
     def _sums(self, shard: Shard, scaled: Floats) -> tuple[int, float, float, float, Floats, Floats]:
-        """Beside the totals of K and N: the quasi-likelihood, which is concave, its score, and J."""
+        """A shard's units and weighted totals of K and N; the quasi-likelihood, which is concave; its score; and J."""
         table, weights, starts, values = self._read(shard)
         objective, score, slope = 0.0, np.zeros(len(scaled)), np.zeros((len(scaled), len(scaled)))
         for cells, rows, matrix in self._matrices(table):
@@ -191,6 +199,7 @@ class Projection:
         return table[GROUP].to_numpy(), (scores * weights[:, None]) @ (self._unscale @ solution.inverse).T
 
     def _absolute_weights(self, solution: Coefficients, shard: Shard) -> tuple[Keys, Floats]:
+        """Cluster keys, and the absolute weight that each unit's values have in each coefficient."""
         table, weights, starts, _ = self._read(shard)
         sizes = np.zeros((len(weights), len(self.centre)))
         for _, rows, matrix in self._matrices(table):

@@ -32,7 +32,7 @@ class Terms:
     cells: pl.DataFrame
     """A row for each policy and time, with all that a rule may read of it."""
     baseline: dict[str, str]
-    """The name by which the rules read each column of the units' table."""
+    """For each baseline column of the influence table that the rules read, the name by which they read it."""
     levels: dict[str, list[str]]
     """For a term that gives text, the levels that get an indicator: all but the first."""
 
@@ -48,7 +48,7 @@ class Terms:
         return shard.table(INFLUENCE, [GROUP, *self.baseline])
 
     def values(self, units: pl.DataFrame) -> Iterator[tuple[slice, slice, list[pl.Series]]]:
-        """In blocks of cells and units: their positions, and each rule's values, a cell at a time."""
+        """Yield blocks of cells and units: the two slices, and each rule's values there, a cell at a time."""
         most = max(_VALUES_AT_ONCE // len(self.names), 1)
         across = max(most // max(units.height, 1), 1)
         for start in range(0, units.height, most):
@@ -62,7 +62,7 @@ class Terms:
                 yield cells, rows, [_evaluated(name, rule, block) for name, rule in self.rules.items()]
 
     def matrices(self, units: pl.DataFrame) -> Iterator[tuple[slice, slice, Floats]]:
-        """As `values`, with arrays of cells × units × terms."""
+        """Yield blocks of the design matrix: a slice of cells, one of units, and an array of cells × units × terms."""
         for cells, rows, values in self.values(units):
             shape = (cells.stop - cells.start, rows.stop - rows.start)
             columns: list[Any] = [np.ones(shape[0] * shape[1])]
@@ -92,7 +92,7 @@ class Terms:
 
 
 def parse_terms(terms: Any, cells: pl.DataFrame, metadata: FitMetadata, stored: pl.Schema) -> Terms:
-    """`stored` is the schema of the units' table."""
+    """The user's `terms`, checked and typed. `stored` has the types of the influence table's baseline columns."""
     rules = _named(terms)
     columns = metadata.baseline_columns
     own_clock = metadata.time_label == metadata.time
