@@ -26,6 +26,13 @@ QUESTIONS = {
     },
     "adopters": {"adopters against their never adopting": ("natural", "never")},
 }
+METHODS = {
+    "sdr": {},
+    "tmle": {"method": "tmle"},
+    "marginal-sdr": {"weighting": "marginal"},
+    "marginal-tmle": {"method": "tmle", "weighting": "marginal"},
+    "ipw": {"method": "ipw"},
+}
 
 
 @cache
@@ -39,14 +46,21 @@ class Trials:
 
     population: str
     learner: str
+    method: str
     replicates: int
 
     @property
+    def questions(self):
+        """Only SDR with products of weights takes an odds ratio."""
+        asked = QUESTIONS[self.population].items()
+        return {question: pair for question, pair in asked if self.method == "sdr" or "odds" not in pair}
+
+    @property
     def path(self):
-        return RESULTS / f"trials-{self.population}-{self.learner}.jsonl"
+        return RESULTS / f"trials-{self.population}-{self.learner}-{self.method}.jsonl"
 
     def replicate(self, seed):
-        pairs, started = QUESTIONS[self.population].values(), time.process_time()
+        pairs, started = self.questions.values(), time.process_time()
         fit = lc.estimate(
             lc.Panel(COHORT.table(UNITS, seed), **ROLES),
             {name: POLICIES[name][0] for pair in pairs for name in pair},
@@ -54,6 +68,7 @@ class Trials:
             follow_up=FOLLOW_UP,
             learner=self.learner,
             seed=seed,
+            **METHODS[self.method],
             engine=lc.Local(threads=1),
         )
         result, curves, tables, truths = {"seconds": time.process_time() - started}, fit.curves(), [], []
@@ -66,7 +81,7 @@ class Trials:
 
 
 def rows(cell):
-    for position, question in enumerate(QUESTIONS[cell.population]):
+    for position, question in enumerate(cell.questions):
         first = 2 * position * FOLLOW_UP
         curve, contrast = (Summary(cell, slice(at, at + FOLLOW_UP)) for at in (first, first + FOLLOW_UP))
         yield {
@@ -82,11 +97,15 @@ def rows(cell):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--methods", nargs="+", choices=METHODS, default=["sdr"])
     parser.add_argument("--learner", default="auto")
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--workers", type=int)
     given = parser.parse_args()
-    cells = [Trials(population, given.learner, given.replicates) for population in POPULATIONS]
-    run(cells, given.workers)
-    done = min(len(finished(cell)) for cell in cells)
-    print_table(f"{given.learner}, {done} replicates", [row for cell in cells for row in rows(cell)])
+    for method in given.methods:
+        cells = [Trials(population, given.learner, method, given.replicates) for population in POPULATIONS]
+        run(cells, given.workers)
+        done = min(len(finished(cell)) for cell in cells)
+        print_table(
+            f"{method}, {given.learner}, {done} replicates", [row for cell in cells for row in rows(cell)]
+        )

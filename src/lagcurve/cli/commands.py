@@ -8,6 +8,7 @@ from cyclopts import Parameter
 
 from lagcurve.cli.options import (
     OUTPUT,
+    PERIODS,
     POLICIES,
     EngineOptions,
     EstimateOptions,
@@ -23,7 +24,6 @@ from lagcurve.cli.options import (
 from lagcurve.cli.policy_parser import name_and_rule
 from lagcurve.cli.run import check_study, combine_fits, run_study, write_lagged, write_periods
 from lagcurve.cli.study_file import read_study
-from lagcurve.shard_keys import PERIODS
 
 Data = Annotated[
     str,

@@ -9,6 +9,8 @@ from typing import Annotated, Any, Literal
 
 from cyclopts import Group, Parameter, Token
 
+from lagcurve.estimators.methods.registry import choices
+
 NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 
 
@@ -199,7 +201,7 @@ class EstimateOptions:
     eligible: str | None = None
     follow_up: int | None = None
     times: Items = ()
-    method: Literal["sdr", "gcomp", "tmle", "ipw"] = "sdr"
+    method: Literal[choices("name")] = "sdr"  # type: ignore[valid-type]
     pool: bool = True
     learner: Repeated = ()
     folds: str = "5"
@@ -207,7 +209,7 @@ class EstimateOptions:
     seed: int = 0
     constrain: bool = True
     min_probability: str = "auto"
-    weighting: Literal["product", "marginal"] = "product"
+    weighting: Literal[choices("weighting")] = "product"  # type: ignore[valid-type]
     check_markov: Flag = False
     sensitivity: Flag = False
     progress: bool | None = None

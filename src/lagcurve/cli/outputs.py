@@ -13,6 +13,7 @@ import lagcurve as lc
 from lagcurve.cli.options import OutputOptions, number_or_text
 from lagcurve.cli.write_files import FIGURES, PAGES, STANDARD_OUTPUT, TABLES, check_targets, write_table
 from lagcurve.errors import LagcurveError, suggestion
+from lagcurve.estimators.methods.registry import method_for
 from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.post_estimation.contrasts import contrasts, curves
 from lagcurve.results.post_estimation.sensitivity import check_decay, checked_biases
@@ -52,7 +53,7 @@ def check_output(
             raise LagcurveError(
                 f"{option} needs a fit with a sensitivity analysis. Estimate with sensitivity."
             )
-        if option in ("balance", "plot_balance", "regression") and method == "gcomp":
+        if option in ("balance", "plot_balance", "regression") and not method_for(method).uses_weights:
             raise LagcurveError(
                 f'{option} needs weights, which g-computation does not have. Use method="sdr".'
             )

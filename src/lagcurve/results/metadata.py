@@ -6,15 +6,11 @@ from dataclasses import dataclass, field, replace
 import polars as pl
 
 from lagcurve.errors import counted, listed
+from lagcurve.estimators.methods.base import Method
+from lagcurve.estimators.methods.registry import method_for
 from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.rules import policy_label
 
-_METHODS = {
-    "sdr": "sequentially doubly robust estimator (SDR)",
-    "gcomp": "g-computation",
-    "tmle": "targeted minimum loss estimator (TMLE)",
-    "ipw": "inverse probability weighting (IPW)",
-}
 _MOST_FLOORED_NAMED = 6
 
 
@@ -123,8 +119,12 @@ class FitMetadata:
         return self.cluster is not None
 
     @property
+    def estimator(self) -> Method:
+        return method_for(self.method, self.weighting)
+
+    @property
     def has_intervals(self) -> bool:
-        return self.method != "gcomp"
+        return self.estimator.uses_weights
 
     @property
     def measure(self) -> str:
@@ -158,7 +158,7 @@ class FitMetadata:
         by_kind = "; ".join(f"{kind}: {learner}" for kind, learner in self.learners.items())
         design = [f"clusters in {self.cluster}"] if self.cluster else []
         design += [f"weights in {self.weights}"] if self.weights else []
-        method = [_METHODS[self.method], "pooled over time" if self.pool else "each time by itself"]
+        method = [self.estimator.title, "pooled over time" if self.pool else "each time by itself"]
         if self.has_intervals:
             method += [f"{self.weighting} weights", f"probabilities floored at {self.min_probability:.2g}"]
         folds = "no cross-fitting" if self.folds == 1 else f"{self.folds} folds"
@@ -202,19 +202,7 @@ class FitMetadata:
             assumptions.append(
                 "The imputations are proper draws, from a model that holds all that the analysis uses."
             )
-        if self.weighting == "marginal":
-            assumptions.append(
-                "Marginal weights lean hard on the Markov order: if it is too low they are biased, even when "
-                "the treatment model is right."
-            )
-        if self.method == "ipw":
-            assumptions.append(
-                "The weight models are right. Standard errors treat fitted weights as known, so they are "
-                'conservative, at times twice too large; method="sdr" or "tmle" has no such excess.'
-            )
-        if not self.has_intervals:
-            assumptions.append("The outcome models are right. G-computation has no valid standard error.")
-        return assumptions
+        return [*assumptions, *self.estimator.assumptions]
 
 
 def _all(names: list[str]) -> str:

@@ -10,9 +10,15 @@ from lagcurve.estimators.methods.tmle import TMLE, MarginalTMLE
 METHODS: list[Method] = [SDR(), MarginalSDR(), GComputation(), TMLE(), MarginalTMLE(), IPW()]
 
 
+def choices(attribute: str) -> tuple[str, ...]:
+    """Each "name", or each "weighting", that some method has."""
+    return tuple(dict.fromkeys(getattr(method, attribute) for method in METHODS))
+
+
 def method_for(name: str, weighting: str = "product") -> Method:
-    require_choice("method", name, tuple(dict.fromkeys(method.name for method in METHODS)))
-    require_choice("weighting", weighting, tuple(dict.fromkeys(method.weighting for method in METHODS)))
+    """The method that these arguments ask for, or a refusal."""
+    require_choice("method", name, choices("name"))
+    require_choice("weighting", weighting, choices("weighting"))
     by_weighting = {method.weighting: method for method in METHODS if method.name == name}
     if weighting not in by_weighting:
         others = " or ".join(f'"{method.name}"' for method in METHODS if method.weighting == weighting)

@@ -17,7 +17,7 @@ from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.follow_up import MISSED
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.scope import Scope
-from lagcurve.panel.schema.time_index import comparable
+from lagcurve.panel.schema.time_index import position_of
 from lagcurve.panel.schema.within import STEP
 from lagcurve.policies.compile.eligibility import WHO, Eligibility
 from lagcurve.shard_keys import ELIGIBLE_IF, ENROLLED, NEXT, ORDER, OWNER, RULE_HOLDS, TRIALS, UNIT_WEIGHTS
@@ -61,14 +61,13 @@ def _from_first_rows(facts: PanelMetadata, settings: Settings) -> Scope:
 def _asked(times: pl.Series, settings: Settings) -> list[int]:
     if settings.times is None:
         return list(range(len(times)))
-    known, leads = times.to_list(), set()
+    leads = set()
     for time in settings.times:
-        matches = [lead for lead, value in enumerate(known) if value == comparable(time, value)]
-        if not matches or isinstance(time, bool):
+        if (lead := position_of(time, times)) is None or isinstance(time, bool):
             raise LagcurveError(
-                f"times names {shown(time)}, which is not a time of the curve. Choose from {listed(known, 12)}."
+                f"times names {shown(time)}, which is not a time of the curve. Choose from {listed(times, 12)}."
             )
-        leads.add(matches[0])
+        leads.add(lead)
     return sorted(leads)
 
 

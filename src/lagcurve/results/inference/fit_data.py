@@ -75,7 +75,7 @@ class FitData:
     ) -> Curves:
         policies = [self.position(name) for name in names]
         if subgroup is not None:
-            subgroup = replace(subgroup, needs_followers=self.metadata.method == "ipw")
+            subgroup = replace(subgroup, needs_followers=not self.metadata.estimator.models_outcome)
         return Curves(
             self.metadata, self.tables.diagnostics, self.replicates, policies, subgroup, tuple(extra_columns)
         )
