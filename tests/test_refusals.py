@@ -150,10 +150,8 @@ CASES = [
     case("is a delay, which needs one binary", policy=lc.delay(1), treatment="dose"),
     case("is a delay, which needs 'a' to be decided at every", DATA.with_columns(a=unit % 2), lc.delay(1)),
     case("own treatment, which needs a discrete", DATA, lc.shift(1), trials("dose > 0"), treatment="dose"),
-    case('method="tmle" is not built for eligible', options=trials(True) | {"method": "tmle"}),
-    case('weighting="marginal" is not built for', options=trials(True) | {"weighting": "marginal"}),
-    case('method="ipw" is not built for an eligibility rule', options=trials("a = 1") | {"method": "ipw"}),
-    case('method="ipw" is not built for policy.*delay', policy=lc.delay(1), options={"method": "ipw"}),
+    case('"tmle" is not built for policy.*odds', policy=lc.ipsi(odds_ratio=2), options={"method": "tmle"}),
+    case('"marginal" is not built for', policy=lc.ipsi(odds_ratio=2), options={"weighting": "marginal"}),
     case('"gcomp" is not built for policy.*odds', policy=lc.ipsi(odds_ratio=2), options={"method": "gcomp"}),
     case("odds ratio, which cannot be combined", policy=lc.ipsi(odds_ratio=2), options=trials("a = 1")),
 ]

@@ -168,11 +168,11 @@ def kill_a_run(workdir, context, lead, **options):
         import os, signal
         import lagcurve as lc
         from helpers import *
-        from lagcurve.estimators.recursion import loop
+        from lagcurve.estimators.methods import loop
 
         store_values = loop._store_values
-        def dying(shard, scheme, diagonal, *rest):
-            store_values(shard, scheme, diagonal, *rest)
+        def dying(shard, method, diagonal, *rest):
+            store_values(shard, method, diagonal, *rest)
             if (shard.owner, diagonal.lead) == ({context}, {lead}):
                 os.kill(os.getpid(), signal.SIGKILL)
         loop._store_values = dying
@@ -186,18 +186,23 @@ def kill_a_run(workdir, context, lead, **options):
 
 @pytest.mark.parametrize(
     ("context", "options"),
-    [(0, {}), (1, {"method": "tmle", "weighting": "marginal"}), (1, {"eligible": "a = 1", "follow_up": 4})],
+    [
+        (0, {}),
+        (1, {"method": "tmle", "weighting": "marginal"}),
+        (1, {"eligible": "a = 1", "follow_up": 4}),
+        (1, {"eligible": "l > 0", "follow_up": 4, "method": "tmle"}),
+    ],
 )
 def test_a_killed_run_resumes_from_its_last_diagonal(tmp_path, monkeypatch, context, options):
-    from lagcurve.estimators.recursion import loop
+    from lagcurve.estimators.methods import loop
 
     expected = estimate(SOURCE, POLICIES, engine=Sharded(3), **options)
     kill_a_run(tmp_path, context, 2, **options)
-    filled, fill = [], loop.fill
+    filled, fit = [], loop.SequentialRegression.fit_diagonal
     monkeypatch.setattr(
-        loop,
-        "fill",
-        lambda *args, **keywords: filled.append(keywords["diagonal"].lead) or fill(*args, **keywords),
+        loop.SequentialRegression,
+        "fit_diagonal",
+        lambda *args, **keywords: filled.append(keywords["diagonal"].lead) or fit(*args, **keywords),
     )
     resumed = estimate(SOURCE, POLICIES, engine=Sharded(3, workdir=tmp_path), **options)
     assert filled == [2, 3] + [0, 1, 2, 3] * (context == 0)
@@ -257,7 +262,14 @@ def test_the_same_analysis_cannot_run_twice_in_one_workdir(tmp_path):
     assert [path.name for path in folder.iterdir()] == ["notes.txt"]
 
 
-@pytest.mark.parametrize("options", [{}, {"method": "tmle", "weighting": "marginal", "check_markov": True}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"method": "tmle", "weighting": "marginal", "check_markov": True},
+        {"method": "tmle", "weighting": "marginal", "eligible": True, "follow_up": 3},
+    ],
+)
 def test_no_name_is_saved_twice_so_any_task_may_be_repeated(options, monkeypatch):
     saved, save = [], store.MemoryShard.save_batch
     monkeypatch.setattr(

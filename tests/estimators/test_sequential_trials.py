@@ -7,14 +7,26 @@ import numpy as np
 import polars as pl
 import pytest
 from helpers import MESSY_ROLES, Sharded, estimate, messy, numbers, panel
+from sklearn.dummy import DummyRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 import lagcurve as lc
 from lagcurve.datasets.simulation import long_table
+from lagcurve.estimators.methods.tmle import TMLE
+from lagcurve.learners.registry import KINDS
 
 SATURATED = {"learner": DecisionTreeRegressor(), "folds": 1, "min_probability": 0}
 MESSY = panel(messy(500, 5), **MESSY_ROLES)
 BOTH = {"always": lc.static(1), "never": lc.static(0)}
+METHODS = {
+    "sdr": {},
+    "gcomp": {"method": "gcomp"},
+    "ipw": {"method": "ipw"},
+    "tmle": {"method": "tmle"},
+    "marginal sdr": {"weighting": "marginal"},
+    "marginal tmle": {"method": "tmle", "weighting": "marginal"},
+}
+FORWARD = ("tmle", "marginal sdr", "marginal tmle")
 UNTREATED_BEFORE = lc.lag("a").fill_null(0) == 0
 
 
@@ -23,10 +35,10 @@ def assert_same(fit, other, rows=slice(None)):
     np.testing.assert_allclose(numbers(fit.curves(), *columns), numbers(other.curves(), *columns)[rows], 1e-9)
 
 
-@pytest.mark.parametrize("method", ["sdr", "gcomp", "ipw"])
+@pytest.mark.parametrize("method", METHODS)
 def test_first_rows_as_the_only_time_zeros_change_nothing(method):
-    fit = estimate(MESSY, BOTH, eligible="time = 1", follow_up=5, method=method)
-    assert_same(fit, estimate(MESSY, BOTH, method=method))
+    fit = estimate(MESSY, BOTH, eligible="time = 1", follow_up=5, **METHODS[method])
+    assert_same(fit, estimate(MESSY, BOTH, **METHODS[method]))
 
 
 @pytest.mark.parametrize("method", ["sdr", "gcomp", "tmle", "ipw"])
@@ -174,33 +186,63 @@ POPULATIONS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("population", "method", "without"),
-    [
-        ("first rows", "sdr", ()),
-        ("all", "sdr", ()),
-        ("untreated", "sdr", ()),
-        ("adopters", "sdr", ("odds",)),
-        ("adopters", "gcomp", ("odds",)),
-        ("untreated", "ipw", ("odds", "delay 1", "delay 2")),
-    ],
-)
-def test_saturated_models_give_the_g_formula_from_every_time_zero(population, method, without):
-    written, eligible = POPULATIONS[population]
-    asked = {name: pair for name, pair in QUESTIONS.items() if name not in without}
-    fit = estimate(
+def asked_of(population, method):
+    """Only SDR takes an odds ratio, and not for adopters."""
+    takes_odds = method == "sdr" and population != "adopters"
+    return {name: pair for name, pair in QUESTIONS.items() if name != "odds" or takes_odds}
+
+
+@cache
+def saturated(population, method, outcome=SATURATED["learner"]):
+    return estimate(
         panel(discrete_survival(), covariates="l", lags="all", outcome_type="survival"),
-        {name: policy for name, (policy, _) in asked.items()},
-        eligible=written,
+        {name: policy for name, (policy, _) in asked_of(population, method).items()},
+        eligible=POPULATIONS[population][0],
         follow_up=3,
-        method=method,
-        **SATURATED,
-    )
-    starts = [tree for tree in histories() if len(tree.past) < 2]
-    expected = [
-        mean_risk(starts, rule, k, eligible=eligible) for _, rule in asked.values() for k in (1, 2, 3)
-    ]
-    np.testing.assert_allclose(fit.curves()["estimate"], expected, atol=1e-7)
+        **SATURATED | {"learner": dict.fromkeys(KINDS, SATURATED["learner"]) | {"outcome": outcome}},
+        **METHODS[method],
+    ).curves()
+
+
+def g_formula(population, method):
+    starts, eligible = [tree for tree in histories() if len(tree.past) < 2], POPULATIONS[population][1]
+    rules = (rule for _, rule in asked_of(population, method).values())
+    return [mean_risk(starts, rule, k, eligible=eligible) for rule in rules for k in (1, 2, 3)]
+
+
+@pytest.mark.xdist_group("saturated trials")
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("population", POPULATIONS)
+def test_saturated_models_give_the_g_formula_from_every_time_zero(population, method):
+    curves = saturated(population, method)
+    np.testing.assert_allclose(curves["estimate"], g_formula(population, method), atol=1e-7)
+    if method in FORWARD:
+        expected = saturated(population, "sdr").filter(pl.col("policy") != "odds")
+        np.testing.assert_allclose(curves["std_error"], expected["std_error"], 1e-6)
+
+
+@pytest.mark.parametrize("method", FORWARD)
+@pytest.mark.parametrize("population", ["untreated", "adopters"])
+def test_saturated_weights_alone_give_the_g_formula(population, method):
+    curves = saturated(population, method, outcome=DummyRegressor())
+    np.testing.assert_allclose(curves["estimate"], g_formula(population, method), atol=1e-7)
+
+
+@pytest.mark.parametrize("pool", [True, False])
+@pytest.mark.parametrize("method", ["tmle", "marginal tmle"])
+def test_tmle_leaves_no_weighted_residual_in_any_period_and_so_is_a_plug_in(method, pool, monkeypatch):
+    sums, correction = [], TMLE.correction
+
+    def recorded(*arguments):
+        sums.append(by_unit := correction(*arguments))
+        return by_unit
+
+    monkeypatch.setattr(TMLE, "correction", recorded)
+    policies = BOTH | {"later": lc.delay(1), "grace": lc.static(1).during(2)}
+    options = {"eligible": "l > -1", "follow_up": 3, "pool": pool, "engine": Sharded(1)}
+    estimate(MESSY, policies, **options, **METHODS[method])
+    assert np.shape(sums) == (3, 4, 500) and np.abs(sums).mean(axis=2).min() > 0.1
+    np.testing.assert_allclose(np.mean(sums, axis=2), 0, atol=1e-9)
 
 
 def test_late_entrants_are_in_the_trials_after_their_entry():
@@ -270,9 +312,9 @@ def test_calendar_times_among_many_time_zeros_draw_a_warning():
 
 
 @pytest.mark.parametrize("trials", [{}, {"eligible": "l > 0", "follow_up": 6}], ids=["first rows", "trials"])
-@pytest.mark.parametrize("method", ["sdr", "gcomp"])
+@pytest.mark.parametrize("method", ["sdr", "gcomp", "marginal tmle"])
 def test_times_far_apart_skip_the_rows_between_them_on_any_shards(method, trials):
-    long, options = panel(messy(900, 7), **MESSY_ROLES), {"method": method, "pool": False} | trials
+    long, options = panel(messy(900, 7), **MESSY_ROLES), METHODS[method] | {"pool": False} | trials
     policies = BOTH | {"later": lc.delay(1)}
     chosen = estimate(long, policies, times=[1, 6], engine=Sharded(3, on_disk=True), **options)
     whole = estimate(long, policies, **options)

@@ -1,6 +1,7 @@
 import os
 import subprocess
 import sys
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -14,8 +15,8 @@ from lagcurve.estimators.setup.folds import stable_keys
 from lagcurve.kernels.bootstrap import signed_sums, standardised_maxima
 from lagcurve.kernels.cell_sums import summarise_cells
 from lagcurve.kernels.pava import bin_sums, interpolate_evenly, pava
-from lagcurve.kernels.pseudo_outcome import pseudo_outcome
 from lagcurve.kernels.random import Stream, mix, rekey, uniforms
+from lagcurve.kernels.weighted_sums import LARGEST_WEIGHT, add_weighted_residuals, cumulative_weights
 
 # Hashing wraps around on purpose, which NumPy's scalars report when the JIT is off.
 pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered in scalar")
@@ -26,11 +27,47 @@ def rng():
     return np.random.default_rng(0)
 
 
-def test_phi(rng):
-    at_policy, observed, target, ratio, seen = rng.random((5, 50))
-    expected = at_policy + ratio * seen * (target - observed)
-    np.testing.assert_allclose(pseudo_outcome(at_policy, observed, target, ratio, seen), expected, atol=1e-14)
-    assert (pseudo_outcome(observed, observed, target, np.ones(50), np.ones(50)) == target).all()
+def test_weighted_residuals_are_added_to_their_rows_or_cells(rng):
+    at_policy, observed, target, weights = rng.random((4, 50))
+    phi, cells, totals = at_policy.copy(), rng.integers(5, size=50), np.zeros(5)
+    add_weighted_residuals(phi, weights, target, observed, None)
+    np.testing.assert_allclose(phi, at_policy + weights * (target - observed), atol=1e-14)
+    add_weighted_residuals(totals, weights, target, observed, cells)
+    np.testing.assert_allclose(totals, np.bincount(cells, weights * (target - observed)), atol=1e-13)
+
+
+def test_a_weight_of_one_gives_the_target_and_no_residual_changes_nothing_to_the_last_bit(rng):
+    observed, target = rng.random((2, 50))
+    phi = observed.copy()
+    add_weighted_residuals(phi, np.ones(50), target, observed, None)
+    assert (phi == target).all()
+    add_weighted_residuals(phi, np.full(50, 1e90), observed, observed, None)
+    assert (phi == target).all()
+
+
+def test_cumulative_weights_sum_the_products_along_every_path_of_states(rng):
+    branches, periods, trials = np.array([(0, 0), (0, 1), (1, 1), (1, 0)]), 3, 6
+    ratios, staying = rng.random((periods, len(branches), trials)), rng.random((periods, trials))
+    arriving, alive = np.array([np.ones(trials), np.zeros(trials)]), np.arange(trials)
+    for period in range(periods):
+        goes_on = alive != period
+        own = np.ascontiguousarray(ratios[period][:, alive])
+        weights, arriving = cumulative_weights(arriving, own, branches, staying[period, alive], goes_on)
+        expected = np.zeros((2, trials))
+        for path in product(range(len(branches)), repeat=period + 1):
+            sources, destinations = branches[list(path)].T
+            if sources.tolist() == [0, *destinations[:-1]]:
+                expected[destinations[-1]] += ratios[range(period + 1), path].prod(0) * staying[:period].prod(
+                    0
+                )
+        np.testing.assert_allclose(weights, expected[:, alive])
+        alive = alive[goes_on]
+
+
+def test_cumulative_weights_stay_finite():
+    huge = np.full((1, 1), 1e99)
+    onward = cumulative_weights(huge, huge, np.zeros((1, 2), np.int64), np.ones(1), np.ones(1, bool))[1]
+    assert onward == LARGEST_WEIGHT
 
 
 @given(st.lists(st.tuples(st.floats(-100, 100), st.floats(0.01, 100)), min_size=1, max_size=40))

@@ -17,14 +17,7 @@ def in_the_manual():
 
 
 def _not_built(study):
-    """For a method other than the default: what it cannot estimate."""
-    method, forward = study.method, study.method == "tmle" or study.marginal
-    with_memory = study.selects_on_treatment or "delay" in study.policy_kinds
-    return (
-        (study.sequential and forward)
-        or (with_memory and (forward or method == "ipw"))
-        or ("odds" in study.policy_kinds and (forward or method != "sdr"))
-    )
+    return "odds" in study.policy_kinds and (study.marginal or study.method != "sdr")
 
 
 def _has_classifier(study, kind):

@@ -191,7 +191,7 @@ def test_a_worker_killed_in_mid_run_costs_only_time(client, files, tmp_path, ref
     def arm(marker=tmp_path / "killed"):
         """The first worker to finish this task's work dies before it can say so."""
         from lagcurve.engine.dask import engine as dask
-        from lagcurve.estimators.recursion import loop
+        from lagcurve.estimators.methods import loop
 
         module = dask if victim == "_scatter" else loop
         original = getattr(module, victim)

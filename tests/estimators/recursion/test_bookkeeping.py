@@ -1,58 +1,84 @@
-"""The expressions that lead from one diagonal to the next, against plain Python."""
+"""The queries that lead from one diagonal to the next, against plain Python."""
+
+from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lagcurve.engine.storage.store import MemoryShard
 from lagcurve.estimators.recursion import bookkeeping
+from lagcurve.estimators.recursion.diagonal import diagonals
+from lagcurve.estimators.setup.arms import Arm
+from lagcurve.learners.regression.matrix import Layout
+from lagcurve.panel.rows.indicators import RESPONSE
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.scope import Scope
+from lagcurve.shard_keys import LINKS, TRIALS
 
-some_steps = st.sets(st.integers(0, 7), min_size=1).map(sorted).map(tuple)
+some_steps = st.sets(st.integers(0, 4), min_size=1).map(sorted).map(tuple)
+some_units = st.lists(st.tuples(st.integers(0, 3), st.integers(1, 9), st.booleans()), min_size=1, max_size=8)
+"""Each unit's first step, its number of rows, and whether the event ends it."""
+
+
+def diagonals_of(starts, leads):
+    """For two arms that leave treatment alone."""
+    scope = Scope(pl.int_range(leads[-1] + 1, eager=True), leads, starts)
+    facts = SimpleNamespace(scope=scope, steps_with=lambda _: (), outcome_range=(0, 1), bounded=True)
+    layout, arms = Layout("rows", starts[-1] + leads[-1] + 1, 1, False, 0), [Arm.natural(scope.periods)] * 2
+    return diagonals(
+        SimpleNamespace(arms=arms, layout=layout, settings=SimpleNamespace(constrain=True)), facts
+    )
 
 
 @given(some_steps, some_steps)
 def test_a_diagonal_holds_the_rows_between_each_time_zero_and_its_outcomes(starts, leads):
-    scope = Scope(pl.int_range(leads[-1] + 1, eager=True), leads, starts)
     expected = {}
     for start in starts:
         for outcome in (start + lead for lead in leads):
             for step in range(start, outcome + 1):
                 expected.setdefault(outcome - step, set()).add(step)
-    assert {lead: set(bookkeeping.diagonal_steps(scope, lead)) for lead in expected} == expected
+    assert {each.lead: set(each.steps) for each in diagonals_of(starts, leads)} == expected
 
 
-@given(
-    st.lists(st.tuples(st.integers(1, 5), st.booleans()), min_size=1, max_size=8),
-    st.integers(0, 3),
-    st.sampled_from([0.0, 1.0]),
-)
-def test_the_shift_finds_the_units_own_next_row_or_what_its_end_passes_on(units, first_step, after_event):
-    rows = sorted((step, unit) for unit, (length, _) in enumerate(units) for step in range(length))
-    events = [units[unit][1] and step == units[unit][0] - 1 for step, unit in rows]
-    successors = [rows.index((step + 1, unit)) if (step + 1, unit) in rows else -1 for step, unit in rows]
-    own = [position for position, (step, _) in enumerate(rows) if step >= first_step]
-    later = [row for row in rows if row[0] > first_step]
-
-    def value(state, step, unit):
-        return 2.0 + 100 * state + 10 * step + unit
-
-    found = bookkeeping.shifted(
-        bookkeeping.links(np.array(successors, np.int32)[own], np.array(events)[own]),
-        [np.array([value(state, *row) for row in later], float) for state in (0, 1)],
-        len(rows) - len(later),
-        after_event,
-    )
-    assert found.rows() == [
-        tuple(
-            value(state, rows[row][0] + 1, rows[row][1])
-            if successors[row] >= 0
-            else after_event * events[row]
-            for state in (0, 1)
-        )
-        for row in own
+@given(some_units, some_steps, some_steps, st.sampled_from([0.0, 1.0]))
+def test_each_row_gets_its_units_next_value_or_what_its_end_passes_on(units, starts, leads, after_event):
+    steps, shard = starts[-1] + leads[-1] + 1, MemoryShard()
+    every = [
+        (step, unit) for unit, (first, count, _) in enumerate(units) for step in range(first, first + count)
     ]
+    rows = sorted(row for row in every if row[0] < steps)
+    ended = {(first + count - 1, unit) for unit, (first, count, event) in enumerate(units) if event}
+    successors = [rows.index((step + 1, unit)) if (step + 1, unit) in rows else -1 for step, unit in rows]
+    events, time_zeros = [row in ended for row in rows], [row for row in rows if row[0] in starts]
+
+    def value(arm, step, unit):
+        return 2.0 + 1000 * arm + 10 * step + unit
+
+    def following(arm, step, unit):
+        return (
+            value(arm, step + 1, unit) if (step + 1, unit) in rows else after_event * ((step, unit) in ended)
+        )
+
+    shard.save("rows.cells", np.searchsorted([step for step, _ in rows], np.arange(steps + 1)))
+    shard.save(LINKS, {"successor": np.array(successors, np.int32), "event": np.array(events, np.uint8)})
+    shard.save(RESPONSE, np.array([-value(0, *row) for row in rows], float))
+    shard.save(TRIALS, np.array([rows.index(row) for row in time_zeros], np.int32))
+    for diagonal in (replace(each, after_event=after_event) for each in diagonals_of(starts, leads)):
+        own = [row for row in rows if row[0] in diagonal.steps]
+        expected = [
+            (following(0, *row), following(1, *row)) if diagonal.lead else (-value(0, *row),) for row in own
+        ]
+        assert bookkeeping.next_values(shard, diagonal).collect().rows() == expected
+        values = {
+            slot.column: np.array([value(slot.arm, *row) for row in own], float) for slot in diagonal.onward
+        }
+        shard.save(diagonal.name("value"), values)
+        if diagonal.lead in leads:
+            found = bookkeeping.at_time_zeros(shard, diagonal).collect().rows()
+            assert found == [(value(0, *row), value(1, *row)) for row in time_zeros]
 
 
 @given(st.lists(st.lists(st.none() | st.booleans(), min_size=1, max_size=6), min_size=1, max_size=6))
