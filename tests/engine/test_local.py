@@ -23,6 +23,7 @@ from lagcurve.engine import batched_scan, local, memory_plan
 from lagcurve.engine.shards import Threads
 from lagcurve.engine.storage import scratch, store
 from lagcurve.panel.rows import size_scan
+from lagcurve.polars_internals.plans import has_fixed_order
 
 DATA = messy(binary=True)
 SOURCE = panel(DATA, **MESSY_ROLES)
@@ -308,7 +309,7 @@ def test_a_query_whose_row_order_may_vary_is_never_sliced(tmp_path):
         pl.concat([scan, scan.filter(pl.col("l") > 0)]).rename({"l": "sample"}),
         lc.from_wide(scan.drop("time"), id="id", columns={"x": ["l", "w"]}),
     ):
-        assert batched_scan.has_fixed_order(query)
+        assert has_fixed_order(query)
     for query in (
         pl.union([scan, scan]),
         pl.SQLContext(rows=scan).execute("SELECT * FROM rows UNION ALL SELECT * FROM rows"),
@@ -324,7 +325,7 @@ def test_a_query_whose_row_order_may_vary_is_never_sliced(tmp_path):
         scan.sort("time"),
         DATA.lazy(),
     ):
-        assert not batched_scan.has_fixed_order(query)
+        assert not has_fixed_order(query)
 
 
 def test_a_union_is_read_once_through(tmp_path):

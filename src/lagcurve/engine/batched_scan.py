@@ -1,12 +1,13 @@
 """Read a lazy table of any size in bounded memory."""
 
 import os
-import re
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import polars as pl
+
+from lagcurve.polars_internals.plans import can_seek
 
 Question = Callable[[pl.LazyFrame], pl.LazyFrame]
 """A query with a small answer, such as an aggregation."""
@@ -19,29 +20,9 @@ _LIMITS = {
     "POLARS_CSV_CHUNK_PREFETCH_LIMIT": "2",
     "POLARS_MAX_CONCURRENT_SCANS": "1",
 }
-_FILE_SCAN = re.compile(r"(?i:parquet|ipc|csv|ndjson|lines) SCAN \[")
-_ORDERLY_STEP = re.compile(
-    r"PROJECT |ESTIMATED ROWS|SELECT \[|WITH_COLUMNS:|\[|FILTER |FROM$|ROW[ _]INDEX|SLICE|EXPLODE|UNNEST|CACHE"
-    r"|simple π|PLAN \d+:|(END )?(HCONCAT|UNION\[maintain_order: true\])"
-)
-_DISORDERLY_EXPRESSION = re.compile(
-    r"python_udf|\.(\w*unique|shuffle|sample|mode|value_counts|\w*sort|top_k|bottom_k|rank|set_)\w*\("
-)
 _lock = threading.Lock()
 _readers: list[object] = []
 _borrowed: list[str] = []
-
-
-def has_fixed_order(source: pl.LazyFrame) -> bool:
-    """Whether every reading gives the same rows in the same order, so that slices make up the whole.
-
-    Only steps that are known to keep the order count, as Polars keeps adding others.
-    """
-    steps = [line.strip() for line in source.explain(optimized=False).splitlines() if line.strip()]
-    others = [step for step in steps if not _FILE_SCAN.match(step)]
-    return len(others) < len(steps) and all(
-        _ORDERLY_STEP.match(step) and not _DISORDERLY_EXPRESSION.search(step) for step in others
-    )
 
 
 def count_rows(source: pl.LazyFrame) -> int:
@@ -69,11 +50,7 @@ def _slices(source: pl.LazyFrame, rows: int) -> list[pl.LazyFrame]:
 
     One long query would keep all that it has read of a mapped file resident.
     """
-    plan = source.explain(optimized=False)
-    seeks = re.search(r"(?i:parquet|ipc) SCAN", plan) and not re.search(
-        r"FILTER|(?i:csv|json|lines) SCAN", plan
-    )
-    if not (seeks and has_fixed_order(source)):
+    if not can_seek(source):
         return []
     return [source.slice(start, rows) for start in range(0, count_rows(source), rows)]
 

@@ -17,6 +17,7 @@ import polars as pl
 
 from lagcurve.engine.shards import Item, Result
 from lagcurve.errors import LagcurveError
+from lagcurve.polars_internals.plans import has_scan
 
 _PATIENCE_SECONDS = 4.0
 """For a task of a few milliseconds."""
@@ -84,8 +85,9 @@ def require_threads_for(data: object) -> None:
     in_memory = hasattr(data, "shape")
     require_threads(files=not (in_memory or isinstance(data, pl.LazyFrame)))
     if isinstance(data, pl.LazyFrame) and _FILES.is_lost():
-        plans: list[str] = []
-        if not _finishes(lambda: plans.append(data.explain(optimized=False))) or "SCAN [" in "".join(plans):
+        # Planning a scan may itself hang.
+        scans: list[bool] = []
+        if not _finishes(lambda: scans.append(has_scan(data))) or any(scans):
             raise _forked()
 
 

@@ -6,6 +6,7 @@ import polars as pl
 
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
+from lagcurve.polars_internals.io_source import scan_python
 
 
 def scan_table(shards: Shards, name: str) -> pl.LazyFrame:
@@ -16,7 +17,7 @@ def scan_shards(shards: Shards, read: Callable[[Shard], Iterator[pl.DataFrame]])
     """What `read` yields for every shard in turn. The frame keeps the shards, and so their files, alive."""
 
     def batches(
-        columns: list[str] | None, predicate: pl.Expr | None, limit: int | None, _: int | None
+        columns: list[str] | None, predicate: pl.Expr | None, limit: int | None
     ) -> Iterator[pl.DataFrame]:
         for table in (table for shard in shards.items for table in read(shard)):
             if limit is not None:
@@ -30,4 +31,4 @@ def scan_shards(shards: Shards, read: Callable[[Shard], Iterator[pl.DataFrame]])
 
     if len(shards.items) == 1:
         return pl.concat(read(shards.items[0])).lazy()
-    return pl.io.plugins.register_io_source(batches, schema=next(read(shards.items[0])).schema)
+    return scan_python(batches, next(read(shards.items[0])).schema)

@@ -5,6 +5,8 @@ from functools import partial
 
 import polars as pl
 
+from lagcurve.polars_internals.io_source import scan_python
+
 Batches = Callable[[pl.LazyFrame, int], Iterator[pl.DataFrame]]
 """Reads a query, about so many rows at a time."""
 
@@ -15,7 +17,7 @@ _PIECE_CELLS = 100_000
 
 def scan_batches(frame: pl.LazyFrame, read: Batches) -> pl.LazyFrame:
     """The rows of `frame`, as `read` gives them each time that they are asked for."""
-    return pl.io.plugins.register_io_source(partial(_batches, frame, read), schema=frame.collect_schema())
+    return scan_python(partial(_batches, frame, read), frame.collect_schema())
 
 
 def _batches(
@@ -24,7 +26,6 @@ def _batches(
     columns: list[str] | None,
     predicate: pl.Expr | None,
     limit: int | None,
-    _: int | None,
 ) -> Iterator[pl.DataFrame]:
     position = {name: index for index, name in enumerate(frame.collect_schema())}
     if columns:

@@ -16,9 +16,10 @@ from lagcurve.files import frames
 from lagcurve.files.columns.categories import find_numbered_levels, with_intervals_named
 from lagcurve.files.columns.column_info import ColumnInfo
 from lagcurve.files.columns.provenance import Provenance
-from lagcurve.files.discovery.changed_files import Fingerprint, remembered_files
+from lagcurve.files.discovery.changed_files import Fingerprint
 from lagcurve.files.discovery.paths import Found, NoDataError, discover
 from lagcurve.files.options import File
+from lagcurve.polars_internals.plans import first_scanned_files
 
 if TYPE_CHECKING:
     from lagcurve.files.spool import Spool
@@ -74,7 +75,8 @@ def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[st
     """`roles` has the role of each column that is asked for. It helps to find a header and to type cells."""
     require_threads_for(data)
     with read_errors_explained():
-        if isinstance(data, pl.LazyFrame) and (files := remembered_files(data)):
+        # Polars remembers a scanned file's layout, so after a rewrite it may take one column's bytes for another's.
+        if isinstance(data, pl.LazyFrame) and (files := first_scanned_files(data)):
             return replace(_described(data, ColumnInfo(), roles), fingerprint=Fingerprint.of(files))
         if not isinstance(data, str | os.PathLike | File):
             return _described(*_scan(data), roles)

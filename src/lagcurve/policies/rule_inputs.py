@@ -10,7 +10,7 @@ from lagcurve.errors import LagcurveError, listed, suggestion
 from lagcurve.panel.features.design_matrix import is_since, since_column
 from lagcurve.panel.schema.roles import Roles
 from lagcurve.panel.schema.within import split_lag_name
-from lagcurve.policies.expressions import tree
+from lagcurve.polars_internals import tree
 from lagcurve.policies.expressions.category_levels import Levels
 from lagcurve.policies.expressions.coercion import Interpreter
 from lagcurve.policies.expressions.sql import SINCE

@@ -8,7 +8,7 @@ import polars as pl
 from lagcurve.errors import LagcurveError, require_count, shown
 from lagcurve.files.columns.names import require_name
 from lagcurve.panel.schema.within import lag_name
-from lagcurve.policies.expressions.display import readable
+from lagcurve.polars_internals.expression_text import readable
 from lagcurve.policies.expressions.sql import SINCE, parse_sql
 from lagcurve.policies.expressions.transcript import transcript
 

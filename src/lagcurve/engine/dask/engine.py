@@ -23,6 +23,7 @@ from lagcurve.engine.storage import scratch
 from lagcurve.engine.storage.object_store import Folder, OwnedSharedFolder
 from lagcurve.engine.storage.store import PiecedShard
 from lagcurve.errors import LagcurveError, counted, missing_extra
+from lagcurve.polars_internals.plans import has_fixed_order, has_scan
 
 _SECONDS_TO_CONNECT = 10
 _MEMORY_IF_UNLIMITED = 4_000 * MB
@@ -190,7 +191,7 @@ def _look_around(folder: Folder) -> str | None:
 def _pieces(cluster: Cluster, source: pl.LazyFrame) -> list[pl.LazyFrame]:
     """Slices for the workers to read. A query whose row order may vary between readings stays whole."""
     source = _sendable(source)
-    if not batched_scan.has_fixed_order(source):
+    if not has_fixed_order(source):
         return [source]
     rows = next(cluster.map(batched_scan.count_rows, [source]))
     size = max(-(-rows // cluster.slots), 1)
@@ -204,7 +205,7 @@ def _sendable(source: pl.LazyFrame) -> pl.LazyFrame:
     try:
         cloudpickle.dumps(source)
     except (pl.exceptions.PolarsError, pickle.PicklingError, TypeError) as error:
-        if "SCAN" not in source.explain(optimized=False):
+        if not has_scan(source):
             return source.collect().lazy()
         raise LagcurveError(
             f"The table cannot be sent to the Dask workers ({str(error).strip().splitlines()[0]}). Write it to "

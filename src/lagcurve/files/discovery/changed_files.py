@@ -1,15 +1,11 @@
 """Tell whether a table's files are still as they were when it was opened."""
 
 import hashlib
-import os
-import re
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-
-import polars as pl
 
 from lagcurve.errors import LagcurveError
 
@@ -55,17 +51,6 @@ class Fingerprint:
     def changed_file(self) -> Path | None:
         pairs = zip(self.files, self.states, strict=True)
         return next((file for file, state in pairs if _state(file, self.hashed) != state), None)
-
-
-def remembered_files(frame: pl.LazyFrame) -> list[Path]:
-    """The first file of each of a frame's Parquet and Arrow scans, if it is on this machine.
-
-    Polars remembers its layout, so after a rewrite it may take one column's bytes for another's.
-    """
-    scans = re.findall(r"(?i:parquet|ipc) SCAN \[(.*)\]", frame.explain(optimized=False))
-    # A comma may be within the first path or after it.
-    starts = (scan[: end.start()] for scan in scans for end in re.finditer(", |$", scan))
-    return sorted({Path(start) for start in starts if os.path.isfile(start)})  # noqa: PTH113
 
 
 def _state(file: Path, hashed: bool) -> object:

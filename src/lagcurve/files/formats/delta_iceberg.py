@@ -15,6 +15,7 @@ from lagcurve.files.batched import scan_batches
 from lagcurve.files.discovery.paths import Found
 from lagcurve.files.discovery.table_formats import DELTA
 from lagcurve.files.formats.base import Part, failures_explained
+from lagcurve.polars_internals.plans import plan_without_running
 
 
 def read_lakehouse(found: Found) -> Part:
@@ -24,7 +25,7 @@ def read_lakehouse(found: Found) -> Part:
         frame = _scan_delta(folder) if found.kind == DELTA else _scan_iceberg(found.files[0])
         # Planning the scan reads the log, so its faults come to light here.
         _choose_planner()
-        frame.explain()
+        plan_without_running(frame)
         return Part(folder, scan_batches(frame, _slices), frame.collect_schema().names(), in_place=True)
 
 

@@ -12,12 +12,12 @@ import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.files.columns.names import is_text
-from lagcurve.policies.expressions import tree
+from lagcurve.polars_internals import tree
+from lagcurve.polars_internals.tree import Operation
 from lagcurve.policies.expressions.category_levels import Levels
 from lagcurve.policies.expressions.operands import Operand
 from lagcurve.policies.expressions.pitfalls import refuse_pitfalls
 from lagcurve.policies.expressions.python_functions import words_in_functions
-from lagcurve.policies.expressions.tree import Operation
 
 _WHEN_MISSING = {"IsNan": True, "IsNotNan": False, "IsFinite": False}
 _ON_TEXT = tree.COMPARISONS | tree.CHOICES | tree.ARITHMETIC
@@ -112,7 +112,7 @@ class Interpreter:
 
     def _refuse_labels_in_functions(self, operation: Operation, own: Operand) -> None:
         for levels in (self.levels.get(read) for read in own.reads):
-            if levels and levels.labels and (words := words_in_functions(operation.outline, levels.labels)):
+            if levels and levels.labels and (words := words_in_functions(operation, levels.labels)):
                 raise LagcurveError(
                     f"{self.who} calls a Python function that names {listed(words)}, but it is handed the codes of "
                     f"{levels.column!r} and not their labels. Use the codes there, or compare the column with its "

@@ -2,7 +2,6 @@
 
 import hashlib
 import pickle
-import re
 import sys
 import sysconfig
 from collections.abc import Collection, Iterator
@@ -12,33 +11,26 @@ from typing import Any
 
 import polars as pl
 
-from lagcurve.policies.expressions.tree import ARROW_STREAM, as_bytes
+from lagcurve.polars_internals.method_calls import pickled_functions
+from lagcurve.polars_internals.tree import Operation
 
-_PICKLE = re.compile(rb"\x80[\x04\x05]\x95")
 _PLAIN = (type(None), bool, int, float, complex, str, bytes)
 
 
-def function_text(option: Any) -> str | None:
-    """For a part of an operation's outline that is a function. Its file, lines and name do not count."""
-    if (parts := _function_parts(option)) is None:
-        return None
-    return f"<Python function {hashlib.sha256(parts.encode()).hexdigest()[:16]}>"
+def function_text(pickled: bytes) -> str:
+    """How a transcript writes a pickled function: by a digest, in which its file, lines and name do not count."""
+    return f"<Python function {hashlib.sha256(_function_parts(pickled).encode()).hexdigest()[:16]}>"
 
 
-def words_in_functions(outline: Any, words: Collection[str]) -> list[str]:
-    """Those of the words that a function in an operation's outline holds."""
-    if (parts := _function_parts(outline)) is not None:
-        return [word for word in words if repr(word) in parts]
-    inner = outline.values() if isinstance(outline, dict) else outline if isinstance(outline, list) else ()
-    return [word for each in inner for word in words_in_functions(each, words)]
+def words_in_functions(operation: Operation, words: Collection[str]) -> list[str]:
+    """The `words` that occur as strings in a Python function that the operation calls."""
+    functions = map(_function_parts, pickled_functions(operation))
+    return [word for parts in functions for word in words if repr(word) in parts]
 
 
-def _function_parts(option: Any) -> str | None:
-    """The pickle is one that Polars has just made, of a function in this process."""
-    raw = as_bytes(option)
-    if raw.startswith(ARROW_STREAM) or not (start := _PICKLE.search(raw)):
-        return None
-    return repr(list(_parts(pickle.loads(raw[start.start() :]), [])))
+def _function_parts(pickled: bytes) -> str:
+    """A function's code and the values that it reads, as text. Polars has just made the pickle, in this process."""
+    return repr(list(_parts(pickle.loads(pickled), [])))
 
 
 def _parts(value: Any, within: list[int]) -> Iterator[object]:

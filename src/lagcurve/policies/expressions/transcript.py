@@ -6,9 +6,7 @@ value, and nothing else: no aliases, and no order in a list that stands for a se
 
 import datetime as dt
 import hashlib
-import io
 import json
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
@@ -17,33 +15,15 @@ from typing import Any
 import polars as pl
 
 from lagcurve.panel.schema.time_index import comparable
-from lagcurve.policies.expressions import tree
-from lagcurve.policies.expressions.display import readable
+from lagcurve.polars_internals import tree
+from lagcurve.polars_internals.expression_text import readable
+from lagcurve.polars_internals.method_calls import method_call
 from lagcurve.policies.expressions.python_functions import function_text
 from lagcurve.policies.expressions.sql import SINCE
 
 _SYMBOLS = {"Lt": "<", "LtEq": "<=", "Gt": ">", "GtEq": ">=", "Eq": "==", "NotEq": "!="}
 _SYMBOLS |= {"And": "&", "Or": "|", "Xor": "^", "Plus": "+", "Minus": "-", "Multiply": "*", "Mul": "*"}
 _SYMBOLS |= {"TrueDivide": "/", "FloorDivide": "//", "Modulus": "%"}
-_METHODS = {
-    "EqValidity": "eq_missing",
-    "NotEqValidity": "ne_missing",
-    "Not": "not_",
-    "StringExpr": "str",
-    "TemporalExpr": "dt",
-    "ListExpr": "list",
-    "ArrayExpr": "arr",
-    "StructExpr": "struct",
-    "Categorical": "cat",
-    "AnonymousFunction": "map_batches",
-}
-_USUAL = (
-    ("nulls_equal", False),
-    ("closed", "Both"),
-    ("options", "Strict"),
-    ("mode", "HalfToEven"),
-    ("return_dtype", None),
-)
 
 
 @dataclass(frozen=True)
@@ -117,7 +97,7 @@ def _visit(operation: tree.Operation, inputs: list[_Term | None]) -> _Term | Non
             _Term(f"{term.enclosed}.alias({value_text(each)})")
             for term, each in zip(terms, names, strict=True)
         ]
-    method, options = _call(operation.outline)
+    method, options = method_call(operation, _argument_text)
     subject = terms[0].enclosed if terms[0].constant is None else f"lit({terms[0].text})"
     return _Term(f"{subject}.{method}({', '.join([*(term.text for term in terms[1:]), *options])})")
 
@@ -141,66 +121,5 @@ def _compared(term: _Term, as_set: bool) -> _Term:
     return term
 
 
-def _call(outline: Any) -> tuple[str, list[str]]:
-    """The method that an operation's outline stands for, and its arguments other than expressions."""
-    path: list[str] = []
-    content = outline
-    while True:
-        if isinstance(content, str):
-            path, content = [*path, content], {}
-        if (
-            not isinstance(content, dict)
-            or len(content) != 1
-            or not (kind := next(iter(content)))[0].isupper()
-        ):
-            break
-        path, content = [*path, kind], content[kind]
-        if kind in ("Function", "BinaryExpr"):
-            content = content["function" if kind == "Function" else "op"]
-        elif isinstance(content, str) and kind not in (*_METHODS, *tree.FAMILIES):
-            break
-    names = [name for name in path if name not in ("Function", "BinaryExpr", *tree.FAMILIES)]
-    method = ".".join(_METHODS.get(name, _snake_case(name)) for name in names)
-    if names == ["AnonymousFunction"]:
-        content = content["function"]
-    if (names, content) == (["Pow"], "Generic"):
-        content = {}
-    if names == ["Clip"]:
-        return {(True, False): "clip_min", (False, True): "clip_max"}.get(tuple(content.values()), method), []
-    if not isinstance(content, dict) or content == tree.INPUT:
-        return method, [] if _is_input(content) else [_option(content)]
-    kept = {
-        key: value for key, value in content.items() if not _is_input(value) and (key, value) not in _USUAL
-    }
-    return method, [_argument(key, value) for key, value in kept.items()]
-
-
-def _argument(key: str, value: Any) -> str:
-    if (key, value) == ("options", "NonStrict"):
-        return "strict=False"
-    if key in ("closed", "mode") and isinstance(value, str):
-        value = _snake_case(value)
-    return _option(value) if key == "dtype" else f"{key}={_option(value)}"
-
-
-def _is_input(value: Any) -> bool:
-    return value == tree.INPUT or (isinstance(value, list) and bool(value) and all(map(_is_input, value)))
-
-
-def _option(value: Any) -> str:
-    if (raw := tree.as_bytes(value)).startswith(tree.ARROW_STREAM):
-        return value_text(pl.read_ipc_stream(io.BytesIO(raw)).to_series().to_list())
-    if function := function_text(value):
-        return function
-    if isinstance(value, list):
-        return f"[{', '.join(map(_option, value))}]"
-    if not isinstance(value, dict):
-        return value_text(value)
-    if list(value) in (["Literal"], ["strings"]):
-        (inner,) = value.values()
-        return inner if isinstance(inner, str) else _option(inner)
-    return ", ".join(f"{name}({_option(each)})" for name, each in value.items())
-
-
-def _snake_case(name: str) -> str:
-    return re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name).lower()
+def _argument_text(value: Any) -> str:
+    return function_text(value) if isinstance(value, bytes) else value_text(value)

@@ -20,10 +20,10 @@ from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import CLUSTER, ID
 from lagcurve.panel.schema.within import STEP, UNIT
+from lagcurve.polars_internals import tree
 from lagcurve.policies.compile.bind import BoundPolicy, Reads
 from lagcurve.policies.compile.evaluate import assigned_treatments, inputs_of
 from lagcurve.policies.compile.treatment_codes import level_positions
-from lagcurve.policies.expressions import tree
 from lagcurve.policies.lint.treatment_paths import Paths
 
 _ROWS_OF_A_KIND, _FEWEST_UNITS, _MOST_UNITS = 8_000, 100, 1_000

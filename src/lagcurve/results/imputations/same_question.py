@@ -5,7 +5,7 @@ from dataclasses import fields
 from itertools import zip_longest
 
 from lagcurve.errors import LagcurveError, listed
-from lagcurve.policies.expressions.display import may_omit, readable
+from lagcurve.polars_internals.expression_text import may_omit, readable
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.metadata import FitMetadata
 

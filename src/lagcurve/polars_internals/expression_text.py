@@ -2,6 +2,11 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cache
+
+import polars as pl
+
+from lagcurve.polars_internals.self_test import require_passing
 
 _TOKEN = re.compile(r'"[^"]*"|[()\[\]]|[^()\[\]"]+|"')
 _CLOSING = {"(": ")", "[": "]"}
@@ -46,6 +51,17 @@ def readable(text: str) -> str:
 
     Text whose brackets do not pair up, as when a name holds a quote, stays as it is.
     """
+    require_passing(_first_fault, "prints expressions", "a rule could be misread")
+    return _simplified(text)
+
+
+def may_omit(text: str) -> bool:
+    """Whether Polars may have left part of a rule out of this text. SQL is kept as it was written."""
+    require_passing(_first_fault, "prints expressions", "a rule could be misread")
+    return _looks_abridged(text)
+
+
+def _simplified(text: str) -> str:
     groups = [_Group("")]
     for token in _TOKEN.findall(text):
         if token in _CLOSING:
@@ -59,8 +75,18 @@ def readable(text: str) -> str:
     return groups[0].inside() if len(groups) == 1 else text
 
 
-def may_omit(text: str) -> bool:
-    """Whether Polars may have left part of a rule out of this text. SQL is kept as it was written."""
+def _looks_abridged(text: str) -> bool:
     bare = _QUOTED.sub("", text)
     methods = set(re.findall(r"\.([a-z_]+)\(", bare))
     return "…" in text or "Series" in bare or "[...]" in bare or not methods <= _PRINTED_WHOLE
+
+
+@cache
+def _first_fault() -> str | None:
+    x = pl.col("x")
+    printed = str(pl.coalesce(x, (x > 1) & x.is_null()))
+    if _simplified(printed) != 'col("x").coalesce((col("x") > 1) & col("x").is_null())':
+        return f"a known rule is printed as {printed}"
+    if _looks_abridged(printed) or not _looks_abridged(str(x + pl.Series([1, 2]))):
+        return "an abridged rule cannot be told from a whole one"
+    return None

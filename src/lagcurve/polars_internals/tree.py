@@ -5,13 +5,15 @@ Polars lists an expression's inputs but cannot replace them, so they are swapped
 
 import io
 import json
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, TypeVar
 
 import polars as pl
 
-from lagcurve.policies.expressions.self_test import require_known_form
+from lagcurve.polars_internals.self_test import require_passing
 
 Result = TypeVar("Result")
 
@@ -28,8 +30,6 @@ FAMILIES = ("Boolean", "Sql", "Binary")
 """Headings in the serialised form, under which operations have their own names."""
 INPUT = {"Column": "an input"}
 """What stands for each input in an operation's outline."""
-ARROW_STREAM = b"\xff\xff\xff\xff"
-"""How the bytes of a Series start, in an outline."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +51,8 @@ class Operation:
     @property
     def other_columns(self) -> list[str]:
         """Those that it names outside its inputs, as a cast to `dtype_of` does."""
-        return [name for name in _columns_in(self.outline) if name != INPUT["Column"]]
+        names = (part.get("Column") for part in nested_parts(self.outline) if isinstance(part, dict))
+        return [name for name in names if isinstance(name, str) and name != INPUT["Column"]]
 
     def on(self, inputs: Sequence[pl.Expr]) -> pl.Expr:
         """The same operation on other inputs."""
@@ -62,10 +63,10 @@ class Operation:
 
 def fold(rule: pl.Expr, visit: Callable[[Operation, list[Result]], Result]) -> Result:
     """Visit every operation, with the results for its inputs. A long rule is too deep for recursion."""
-    require_known_form(_operation)
+    require_passing(_self_test, "serialises expressions", "a rule could be misread")
     pending, order = [rule], []
     while pending:
-        order.append(_operation(pending.pop()))
+        order.append(take_apart(pending.pop()))
         pending += order[-1].inputs
     results: list[Result] = []
     for operation in reversed(order):
@@ -86,13 +87,14 @@ def names_in_value(rule: pl.Expr) -> frozenset[str]:
     return fold(rule, visit)
 
 
-def as_bytes(part: Any) -> bytes:
-    """A part of an outline, if it is a list of bytes. Otherwise it is empty."""
-    is_bytes = isinstance(part, list) and all(type(each) is int and 0 <= each < 256 for each in part)
-    return bytes(part) if is_bytes else b""
+def nested_parts(outline: Any) -> list[Any]:
+    """An outline and every dict, list and value within it, depth first."""
+    inner = outline.values() if isinstance(outline, dict) else outline if isinstance(outline, list) else ()
+    return [outline, *(part for each in inner for part in nested_parts(each))]
 
 
-def _operation(expression: pl.Expr) -> Operation:
+def take_apart(expression: pl.Expr) -> Operation:
+    """The outermost operation of an expression. Unlike `fold`, this does not run the self-test."""
     if expression.meta.is_column():
         return Operation("Column", expression)
     if not (children := expression.meta.pop()):
@@ -131,8 +133,84 @@ def _name(outline: Any) -> str:
     return _name(content) if kind in FAMILIES else kind
 
 
-def _columns_in(outline: Any) -> list[str]:
-    if isinstance(outline, dict) and isinstance(outline.get("Column"), str):
-        return [outline["Column"]]
-    parts = outline.values() if isinstance(outline, dict) else outline if isinstance(outline, list) else ()
-    return [name for part in parts for name in _columns_in(part)]
+def _sql(template: str) -> Callable[[pl.Expr, pl.Expr], pl.Expr]:
+    return lambda *inputs: pl.sql_expr(template.format(*(each.meta.output_name() for each in inputs)))
+
+
+_EXAMPLES: list[tuple[str, int, Callable[..., pl.Expr]]] = [
+    ("Lt", 2, operator.lt),
+    ("LtEq", 2, operator.le),
+    ("Gt", 2, operator.gt),
+    ("GtEq", 2, operator.ge),
+    ("Eq", 2, operator.eq),
+    ("NotEq", 2, operator.ne),
+    ("EqValidity", 2, pl.Expr.eq_missing),
+    ("NotEqValidity", 2, pl.Expr.ne_missing),
+    ("IsBetween", 3, pl.Expr.is_between),
+    ("IsIn", 2, pl.Expr.is_in),
+    ("And", 2, operator.and_),
+    ("Or", 2, operator.or_),
+    ("IsNull", 1, pl.Expr.is_null),
+    ("IsNotNull", 1, pl.Expr.is_not_null),
+    ("IsNan", 1, pl.Expr.is_nan),
+    ("IsNotNan", 1, pl.Expr.is_not_nan),
+    ("IsFinite", 1, pl.Expr.is_finite),
+    ("MaxHorizontal", 2, pl.max_horizontal),
+    ("MinHorizontal", 2, pl.min_horizontal),
+    ("Clip", 3, pl.Expr.clip),
+    ("Ternary", 3, lambda condition, one, other: pl.when(condition).then(one).otherwise(other)),
+    ("Coalesce", 2, pl.coalesce),
+    ("FillNull", 2, pl.Expr.fill_null),
+    ("Replace", 3, pl.Expr.replace),
+    ("ReplaceStrict", 3, pl.Expr.replace_strict),
+    ("Alias", 1, lambda value: value.alias("other")),
+    ("KeepName", 1, lambda value: value.name.keep()),
+    ("RenameAlias", 1, lambda value: value.name.suffix("s")),
+    ("Plus", 2, operator.add),
+    ("Minus", 2, operator.sub),
+    ("Multiply", 2, operator.mul),
+    ("TrueDivide", 2, operator.truediv),
+    ("FloorDivide", 2, operator.floordiv),
+    ("Modulus", 2, operator.mod),
+    ("Pow", 2, operator.pow),
+    ("Negate", 1, operator.neg),
+    ("SumHorizontal", 2, pl.sum_horizontal),
+    ("Mul", 2, _sql("{} * {}")),
+    ("Div", 2, _sql("{} / {}")),
+    ("IntDiv", 2, _sql("{} // {}")),
+    ("Rem", 2, _sql("{} % {}")),
+    ("Cast", 1, lambda value: value.cast(pl.String)),
+    ("ToPhysical", 1, pl.Expr.to_physical),
+    ("Categorical", 1, lambda value: value.cat.physical()),
+    ("StringExpr", 1, lambda value: value.str.to_lowercase()),
+]
+"""Each operation that a rule's meaning depends on: its name, its number of inputs, and how it is written."""
+
+
+def _columns(prefix: str, count: int) -> list[pl.Expr]:
+    return [pl.col(f"{prefix}{index}") for index in range(count)]
+
+
+@cache
+def _every_example() -> pl.Expr:
+    return pl.coalesce(write(*_columns("x", count)) for _, count, write in _EXAMPLES)
+
+
+def _self_test() -> str | None:
+    """The first fault on the examples. The verdict is kept for as long as they serialise as they did."""
+    return _first_fault(_every_example().meta.serialize(), _every_example().meta.serialize(format="json"))
+
+
+@cache
+def _first_fault(*serialised: bytes | str) -> str | None:
+    for name, count, write in _EXAMPLES:
+        inputs, others = _columns("x", count), _columns("other", count)
+        operation = take_apart(write(*inputs))
+        pairs = zip(operation.inputs, inputs, strict=True)
+        if len(operation.inputs) != count or not all(found.meta.eq(given) for found, given in pairs):
+            return f"the inputs of {name} cannot be found"
+        if operation.name != name:
+            return f"{name} is now {operation.name}"
+        if not operation.on(others).meta.eq(write(*others)):
+            return f"the inputs of {name} cannot be replaced"
+    return None
