@@ -126,7 +126,7 @@ class Local:
                 for shard in shards.items
             )
             return Shards(tuple(MemoryShard(tables={name: table}) for table in tables), shards.executor)
-        owner = scratch.OwnedFolder(self.workdir, "lagcurve-result-")
+        owner = scratch.OwnedFolder(self.workdir, scratch.RESULT_PREFIX)
         kept = tuple(DiskShard(owner.path / file.parent.name) for file in files)
         for file, shard in zip(files, kept, strict=True):
             shard.folder.mkdir()

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import polars as pl
 
-from lagcurve.engine.storage.scratch import OwnedFolder
+from lagcurve.engine.storage.scratch import INPUT_PREFIX, OwnedFolder
 from lagcurve.errors import LagcurveError
 
 IN_MEMORY_BYTES = 32_000_000
@@ -62,7 +62,7 @@ class Spool:
     @contextmanager
     def _new_file(self) -> Iterator[Path]:
         try:
-            self._folder = self._folder or OwnedFolder(None, "lagcurve-input-")
+            self._folder = self._folder or OwnedFolder(None, INPUT_PREFIX)
             self._files += 1
             yield self._folder.path / str(self._files)
         except OSError as error:

@@ -126,7 +126,7 @@ class Dask:
         require_threads(files=True)
         self._workers()
         try:
-            owned = OwnedSharedFolder(self._workdir, "lagcurve-run-")
+            owned = OwnedSharedFolder(self._workdir, scratch.RUN_PREFIX)
             owned.folder.write(_PROBE, b"")
         except OSError as error:
             raise LagcurveError(
@@ -165,7 +165,7 @@ class Dask:
                 )
 
     def _keep(self, cluster: Cluster, folders: list[Folder], name: str) -> Shards:
-        owner = OwnedSharedFolder(self._workdir, "lagcurve-result-")
+        owner = OwnedSharedFolder(self._workdir, scratch.RESULT_PREFIX)
         kept = [owner.folder / str(index) for index in range(len(folders))]
         cluster.each(partial(_copy_table, name), list(zip(folders, kept, strict=True)))
         return Shards(tuple(folder.shard() for folder in kept), cluster, owner=owner)

@@ -21,7 +21,11 @@ if TYPE_CHECKING:
 
 Result = TypeVar("Result")
 
+FOLDER_PREFIXES = ("lagcurve-run-", "lagcurve-scratch-", "lagcurve-result-", "lagcurve-input-")
+"""How the names of scratch folders start: for a run that can be found again, any other run, results and inputs."""
+RUN_PREFIX, _TEMPORARY_PREFIX, RESULT_PREFIX, INPUT_PREFIX = FOLDER_PREFIXES
 _MARKER = "lagcurve-scratch.lock"
+_LOCK = f"{_MARKER}.held"
 _SHARDS = "shards-"
 _DISK_FAULTS = {
     errno.ENOSPC: ("is full", "Free some space"),
@@ -77,21 +81,21 @@ class Journal:
 def run_folder(workdir: Path | None, fingerprint: str | None) -> Iterator[Path]:
     """The run's folder. Under a `workdir` it is named after the fingerprint of its data and settings."""
     if workdir is None or fingerprint is None:
-        owned = OwnedFolder(workdir, "lagcurve-scratch-")
+        owned = OwnedFolder(workdir, _TEMPORARY_PREFIX)
         try:
             yield owned.path
         finally:
             owned.remove()
         return
 
-    folder = workdir / f"lagcurve-run-{fingerprint}"
+    folder = workdir / f"{RUN_PREFIX}{fingerprint}"
     foreign = any(not path.name.startswith(_MARKER) for path in folder.glob("*"))
     if foreign and not (folder / _MARKER).exists():
         raise LagcurveError(
             f"{folder} holds files that lagcurve did not write. Move it, or use another workdir."
         )
     folder.mkdir(mode=0o700, exist_ok=True)
-    if (lock := _locked(folder)) is None:
+    if (lock := try_lock(folder / _LOCK)) is None:
         raise LagcurveError(
             f"The same analysis is already running in {folder}. Wait for it, or use another workdir."
         )
@@ -115,10 +119,11 @@ def new_shards_folder(folder: Path) -> Path:
     return Path(tempfile.mkdtemp(prefix=_SHARDS, dir=folder))
 
 
-def _locked(folder: Path) -> "BaseFileLock | None":
+def try_lock(path: Path) -> "BaseFileLock | None":
+    """Take the lock file at `path`, or give None if it is held. The system releases it when its holder dies."""
     from filelock import FileLock, Timeout
 
-    lock = FileLock(folder / f"{_MARKER}.held")
+    lock = FileLock(path)
     try:
         lock.acquire(blocking=False)
     except Timeout:
@@ -143,7 +148,7 @@ def _cleared(folder: Path, lock: "BaseFileLock") -> bool:
 def _clear_if_finished(folder: Path) -> None:
     """Try again on what a run could not delete, unless another has started there."""
     with suppress(OSError):
-        if (folder / _MARKER).exists() and (lock := _locked(folder)):
+        if (folder / _MARKER).exists() and (lock := try_lock(folder / _LOCK)):
             if journal_path(folder).exists():
                 lock.release()
             else:
@@ -151,7 +156,7 @@ def _clear_if_finished(folder: Path) -> None:
 
 
 def _deal_with_other_runs(own: Path) -> None:
-    for other in own.parent.glob("lagcurve-run-*"):
+    for other in own.parent.glob(f"{RUN_PREFIX}*"):
         if other == own or not (other / _MARKER).exists():
             continue
         if journal_path(other).exists():

@@ -7,6 +7,7 @@ from itertools import takewhile
 from pathlib import Path
 from urllib.parse import unquote
 
+from lagcurve.engine.storage.scratch import FOLDER_PREFIXES
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.files.discovery.spark_output import STAGING_FOLDERS
 from lagcurve.files.discovery.table_formats import (
@@ -31,7 +32,6 @@ FORMATS = {
     for extension in extensions.split()
 }
 _COMPRESSED = (".gz", ".bz2", ".xz")
-_SCRATCH_FOLDERS = ("lagcurve-run-", "lagcurve-scratch-", "lagcurve-result-", "lagcurve-input-")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -137,7 +137,7 @@ def _matching(pattern: Path, base: Path, root: Path) -> list[Path]:
 def _is_staged(file: Path, root: Path) -> bool:
     """Whether it is a job's unfinished output, or lagcurve's own work in a `workdir` among the data."""
     folders = file.relative_to(root).parts[:-1]
-    return any(name in STAGING_FOLDERS or name.startswith(_SCRATCH_FOLDERS) for name in folders)
+    return any(name in STAGING_FOLDERS or name.startswith(FOLDER_PREFIXES) for name in folders)
 
 
 def _partitions(root: Path, files: list[Path]) -> dict[str, list[str | None]]:

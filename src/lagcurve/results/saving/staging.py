@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from lagcurve.engine.storage.scratch import try_lock
+
 _NAME = re.compile(r"(\.lagcurve-[0-9a-f]{32})(-lock|\..*)?", re.DOTALL)
 
 
@@ -52,22 +54,17 @@ def _lock_path(folder: Path, stem: str) -> Path:
 @contextmanager
 def _locked(folder: Path, stem: str) -> Iterator[bool | None]:
     """Whether the lock was had, or None on a file system without locks. One that was had is then removed."""
-    from filelock import FileLock, Timeout
-
     path = _lock_path(folder, stem)
-    lock = FileLock(path)
-    held: bool | None = True
     try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        held = False
+        lock = try_lock(path)
+        held: bool | None = lock is not None
     except (NotImplementedError, OSError):
         # A folder that cannot be written to will say so at the first write.
-        held = None
+        lock = held = None
     try:
         yield held
     finally:
-        if held:
+        if lock is not None:
             _remove(path)
             lock.release()
             if os.name == "nt":
