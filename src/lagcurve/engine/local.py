@@ -15,17 +15,7 @@ from lagcurve.engine import batched_scan, partition
 from lagcurve.engine.batched_scan import Question
 from lagcurve.engine.forks import require_threads, require_threads_for
 from lagcurve.engine.interface import Engine, Job, Workspace
-from lagcurve.engine.memory_plan import (
-    LIBRARY_BYTES,
-    MB,
-    SMALLEST_BUDGET,
-    Footprint,
-    Plan,
-    format_bytes,
-    make_plan,
-    parse_bytes,
-    working_bytes,
-)
+from lagcurve.engine.memory_plan import MB, Footprint, Plan, checked_budget, make_plan, working_bytes
 from lagcurve.engine.shards import Shards, Threads
 from lagcurve.engine.storage import scratch
 from lagcurve.engine.storage.store import DiskShard, MemoryShard, Shard
@@ -51,13 +41,7 @@ class Local:
         threads: int | None = None,
         workdir: str | os.PathLike[str] | None = None,
     ) -> None:
-        self.memory = None if memory is None else parse_bytes(memory)
-        if self.memory is not None and self.memory < SMALLEST_BUDGET:
-            raise LagcurveError(
-                f"memory={memory!r} is too small. The budget covers the whole process, and Python with "
-                f"its libraries takes about {format_bytes(LIBRARY_BYTES)}. "
-                f"Allow at least {format_bytes(SMALLEST_BUDGET)}."
-            )
+        self.memory = None if memory is None else checked_budget(memory)
         if threads is not None:
             require_count("threads", threads, 1)
         self.threads = pl.thread_pool_size() if threads is None else int(threads)
@@ -86,10 +70,18 @@ class Local:
         require_threads(files=plan.on_disk or (job.ordered and plan.shards > 1))
         for source in job.tables.values():
             require_threads_for(source)
+        with self._partitioned(job, plan) as (items, plan, journal):
+            shards = Shards(items, Threads(self.threads), plan.training_bytes)
+            try:
+                yield Workspace(shards, journal, partial(self._keep, shards))
+            finally:
+                shards.cache.clear()
+
+    @contextmanager
+    def _partitioned(self, job: Job, plan: Plan) -> Iterator[tuple[tuple[Shard, ...], Plan, scratch.Journal]]:
+        """The job's shards in memory or in a scratch folder, the plan that they follow, and the run's journal."""
         if not plan.on_disk:
-            items = partition.into_memory(job, plan.shards)
-            with self._workspace(items, plan, scratch.Journal()) as workspace:
-                yield workspace
+            yield partition.into_memory(job, plan.shards), plan, scratch.Journal()
             return
         fingerprint = None
         if self.workdir is not None:
@@ -105,18 +97,7 @@ class Local:
             start = journal.once("start", partial(_start, plan, folder))
             plan = Plan(**start["plan"])
             items = partition.all_onto_disk(job, plan.shards, folder / start["shards"], plan.batch_rows)
-            with self._workspace(items, plan, journal) as workspace:
-                yield workspace
-
-    @contextmanager
-    def _workspace(
-        self, items: tuple[Shard, ...], plan: Plan, journal: scratch.Journal
-    ) -> Iterator[Workspace]:
-        shards = Shards(items, Threads(self.threads), plan.training_bytes)
-        try:
-            yield Workspace(shards, journal, partial(self._keep, shards))
-        finally:
-            shards.cache.clear()
+            yield items, plan, journal
 
     def _keep(self, shards: Shards, name: str) -> Shards:
         files = [shard.table_path(name) for shard in shards.items if isinstance(shard, DiskShard)]

@@ -18,17 +18,6 @@ _STREAMING_BYTES = 500 * MB
 _ROWS_PER_SHARD = 320_000
 _ROWS_WORTH_A_THREAD = 50_000
 _LONGEST_UNIT = 1_000
-_UNITS = {
-    "": 1,
-    "k": 10**3,
-    "m": 10**6,
-    "g": 10**9,
-    "t": 10**12,
-    "ki": 2**10,
-    "mi": 2**20,
-    "gi": 2**30,
-    "ti": 2**40,
-}
 
 
 @dataclass(frozen=True)
@@ -65,7 +54,19 @@ def parse_bytes(memory: object) -> int:
     match = re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([kmgt]i?|)b?\s*", str(memory).lower())
     if match is None:
         raise LagcurveError(f'memory={memory!r} is not a size. Write it like "2GB", "800MB" or "1.5GiB".')
-    return int(float(match[1]) * _UNITS[match[2]])
+    base, power = 1024 if "i" in match[2] else 1000, ("", "k", "m", "g", "t").index(match[2][:1])
+    return int(float(match[1]) * base**power)
+
+
+def checked_budget(memory: object) -> int:
+    """The `memory` argument in bytes. It is refused if Python and its libraries would leave too little for data."""
+    if (budget := parse_bytes(memory)) < SMALLEST_BUDGET:
+        raise LagcurveError(
+            f"memory={memory!r} is too small. The budget covers the whole process, and Python with "
+            f"its libraries takes about {format_bytes(LIBRARY_BYTES)}. "
+            f"Allow at least {format_bytes(SMALLEST_BUDGET)}."
+        )
+    return budget
 
 
 def format_bytes(size: float) -> str:

@@ -16,12 +16,8 @@ def placement(job: Job, shards: int) -> pl.Expr:
     """Each row's shard."""
     if job.ordered and shards > 1:
         return _by_range(job, shards)
-    return _by_hash(job.unit, shards)
-
-
-def _by_hash(column: str, shards: int) -> pl.Expr:
-    """Polars' hash changes between versions, so it places rows and must decide nothing else."""
-    return pl.col(column).hash() % shards
+    # Polars' hash changes between versions, so it places rows and must decide nothing else.
+    return pl.col(job.unit).hash() % shards
 
 
 def _by_range(job: Job, shards: int) -> pl.Expr:
@@ -34,7 +30,7 @@ def _by_range(job: Job, shards: int) -> pl.Expr:
     ]
     values = pl.concat(samples).sort() if samples else pl.Series()
     if values.is_empty():
-        return _by_hash(column, 1)
+        return placement(job, 1)
     bounds = values.gather([len(values) * cut // shards for cut in range(1, shards)])
     return pl.col(column).map_batches(bounds.search_sorted, pl.get_index_type(), is_elementwise=True)
 
@@ -63,9 +59,8 @@ def _split(rows: pl.DataFrame, place: pl.Expr) -> Iterator[tuple[int, pl.DataFra
 def _slices(rows: pl.DataFrame, unit: str, shards: int) -> list[pl.DataFrame]:
     """Rows in the order of their units need no copying."""
     units = rows[unit].rle_id()
-    starts = (
-        units.search_sorted(units.gather_every(max(-(-rows.height // shards), 1)), "left").unique().sort()
-    )
+    size = max(-(-rows.height // shards), 1)
+    starts = units.search_sorted(units.gather_every(size), "left").unique().sort()
     return [rows[start:stop] for start, stop in pairwise([*starts, rows.height])]
 
 

@@ -8,16 +8,17 @@ import polars as pl
 
 from lagcurve.errors import LagcurveError
 from lagcurve.files.columns.column_info import ColumnInfo
-from lagcurve.files.columns.names import is_text, no_such_column
+from lagcurve.files.columns.names import is_text, no_such_column, purpose_of
 from lagcurve.files.discovery.paths import Found
 from lagcurve.files.formats.base import Part
+from lagcurve.files.formats.text_encodings import guessed_encoding_message
 from lagcurve.files.open_parts import COLUMNAR, read_parts
 from lagcurve.files.options import File, option
 from lagcurve.files.spool import Spool
 from lagcurve.files.type_inference import parsers, typed_columns
 from lagcurve.files.type_inference.candidates import Evidence
 from lagcurve.files.type_inference.cell_shapes import UNKNOWN, Shape
-from lagcurve.files.type_inference.decide import Purpose, TypeChooser
+from lagcurve.files.type_inference.decide import TypeChooser
 from lagcurve.files.type_inference.parsers import DateSpelling
 from lagcurve.files.type_inference.scan import WantedColumn, gather
 
@@ -31,11 +32,7 @@ class OpenTable(NamedTuple):
 
 
 def read_table(
-    found: Found,
-    file: File,
-    roles: Mapping[str, str],
-    purposes: Mapping[str, Purpose],
-    alike: Sequence[Sequence[str]],
+    found: Found, file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]]
 ) -> OpenTable:
     """`roles` says what each wanted column was given as. Each group of `alike` gets one type."""
     spool = Spool()
@@ -50,7 +47,7 @@ def read_table(
     for part in parts:
         for name, conversion in part.conversions.items():
             conversion.record(name, column_info)
-    columns = _columns(parts, file, roles, purposes, alike)
+    columns = _columns(parts, file, roles, alike)
     options = file.missing or file.text or file.date_format
     if found.kind in COLUMNAR and not options and not any(column.evidence for column in columns):
         return OpenTable(parts[0].frame, column_info, spool, in_place)
@@ -81,11 +78,7 @@ def read_table(
 
 
 def _columns(
-    parts: list[Part],
-    file: File,
-    roles: Mapping[str, str],
-    purposes: Mapping[str, Purpose],
-    alike: Sequence[Sequence[str]],
+    parts: list[Part], file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]]
 ) -> list[WantedColumn]:
     untyped = set().union(*(part.untyped for part in parts))
     group_of = {name: group[0] for group in alike for name in group}
@@ -93,10 +86,9 @@ def _columns(
     given = [] if file.date_format is None else [DateSpelling(file.date_format)]
     shared: dict[str, Evidence] = {}
     columns, shapes = [], _shapes(parts, file, group_of)
-    for index, (name, dtype) in enumerate(
-        zip(parts[0].names, parts[0].frame.collect_schema().dtypes(), strict=True)
-    ):
-        purpose = purposes.get(name, "any")
+    dtypes = parts[0].frame.collect_schema().dtypes()
+    for index, (name, dtype) in enumerate(zip(parts[0].names, dtypes, strict=True)):
+        purpose = purpose_of(roles.get(name, ""))
         if name in file.numbers and purpose != "time":
             purpose = "number"
         missing = ("",) if name in file.text else parsers.MISSING
@@ -174,10 +166,7 @@ def _typed(column: WantedColumn, chooser: TypeChooser, guess: str | None, column
     if (cell := evidence.examples.get("foreign")) is None:
         return text
     if guess is not None:
-        column_info.warnings[name] = (
-            f"The file is not UTF-8, and was taken to be {guess}, so column {name!r} has {cell}. If that is "
-            f"right, confirm it with {option('encoding', guess)}; if not, name the encoding likewise."
-        )
+        column_info.warnings[name] = guessed_encoding_message("UTF-8", guess, name, cell)
     # An accent may be one character or two.
     return text.str.normalize("NFC")
 

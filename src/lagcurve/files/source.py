@@ -23,11 +23,7 @@ from lagcurve.polars_internals.plans import first_scanned_files
 
 if TYPE_CHECKING:
     from lagcurve.files.spool import Spool
-    from lagcurve.files.type_inference.decide import Purpose
 
-_PURPOSES: dict[str, "Purpose"] = {"id": "id", "cluster": "label", "time": "time", "treatment": "treatment"}
-_PURPOSES |= dict.fromkeys(("outcome", "competing", "censored", "weights", "propensity", "events"), "number")
-_PURPOSES |= dict.fromkeys(("start", "end"), "time")
 _READ_ERRORS = (pl.exceptions.PolarsError, OSError)
 
 
@@ -87,10 +83,9 @@ def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[st
 def _open_files(file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]], found: Found) -> Source:
     from lagcurve.files.read_table import read_table
 
-    purposes = {name: _PURPOSES.get(role, "any") for name, role in roles.items()}
     fingerprint = Fingerprint.of(found.files)
     with fingerprint.unchanged(), read_errors_explained():
-        table = read_table(found, file, roles, purposes, alike)
+        table = read_table(found, file, roles, alike)
         source = _described(table.frame, table.column_info, roles)
     reopen = partial(_open_files, file, roles, alike) if table.in_place else None
     return replace(source, spool=table.spool, fingerprint=fingerprint, found=found, reopen=reopen)

@@ -9,21 +9,9 @@ import polars as pl
 
 from lagcurve.errors import warn
 from lagcurve.files.columns.column_info import ColumnInfo
+from lagcurve.files.columns.names import purpose_of
 
 MOST_NUMBERED_LEVELS = 1_000
-_NEVER_LEVELS = (
-    "id",
-    "time",
-    "outcome",
-    "competing",
-    "censored",
-    "cluster",
-    "weights",
-    "propensity",
-    "start",
-    "end",
-    "events",
-)
 
 
 def common_category(dtypes: Iterable[pl.DataType]) -> pl.DataType:
@@ -104,7 +92,7 @@ def with_intervals_named(frame: pl.LazyFrame) -> pl.LazyFrame:
 def find_numbered_levels(frame: pl.LazyFrame, roles: Mapping[str, str], column_info: ColumnInfo) -> None:
     """Record the levels of the categories that are held as numbers or dates, for the models."""
     for index, (name, dtype) in enumerate(frame.collect_schema().items()):
-        if name not in column_info.categories or roles.get(name) in _NEVER_LEVELS:
+        if name not in column_info.categories or purpose_of(roles.get(name, "")) not in ("any", "treatment"):
             continue
         if not (dtype.is_numeric() or dtype.is_temporal()):
             continue

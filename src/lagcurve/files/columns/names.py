@@ -1,10 +1,23 @@
-"""Columns as users name them."""
+"""The column names and roles that users give: checks on them, and what a role implies for a column's type."""
 
 from collections.abc import Collection, Iterable, Sequence
+from typing import Literal
 
 import polars as pl
 
 from lagcurve.errors import LagcurveError, suggestion
+
+Purpose = Literal["id", "label", "time", "number", "treatment", "any"]
+"""How a column's role bears on its type. A label, such as a cluster, is read like an id but may be null."""
+
+_PURPOSES: dict[str, Purpose] = {"id": "id", "cluster": "label", "time": "time", "treatment": "treatment"}
+_PURPOSES |= dict.fromkeys(("outcome", "competing", "censored", "weights", "propensity", "events"), "number")
+_PURPOSES |= dict.fromkeys(("start", "end"), "time")
+
+
+def purpose_of(role: str) -> Purpose:
+    """How to read a column that was given as `role`. A covariate, or a column without a role, may hold anything."""
+    return _PURPOSES.get(role, "any")
 
 
 def require_name(role: str, name: object) -> str:

@@ -9,14 +9,8 @@ from urllib.parse import unquote
 
 from lagcurve.engine.storage.scratch import FOLDER_PREFIXES
 from lagcurve.errors import LagcurveError, listed
+from lagcurve.files.discovery import table_formats
 from lagcurve.files.discovery.spark_output import STAGING_FOLDERS
-from lagcurve.files.discovery.table_formats import (
-    ICEBERG,
-    is_iceberg_metadata,
-    log_files,
-    require_outside_tables,
-    table_format,
-)
 
 FORMATS = {
     extension: kind
@@ -73,16 +67,16 @@ def discover(pattern: str, base: Path | None = None) -> Found:
     if not pattern:
         files = []
     elif path.is_dir():
-        if logged := table_format(path):
-            return Found(pattern, base, logged, log_files(path, logged))
+        if logged := table_formats.table_format(path):
+            return Found(pattern, base, logged, table_formats.log_files(path, logged))
         root, files = path, _in_folder(path)
     elif path.exists():
         if not path.is_file():
             raise LagcurveError(
                 f"{pattern!r} is a pipe or device, and the data is read twice. Save it to a file."
             )
-        if is_iceberg_metadata(path):
-            return Found(pattern, base, ICEBERG, [path])
+        if table_formats.is_iceberg_metadata(path):
+            return Found(pattern, base, table_formats.ICEBERG, [path])
         files = [path]
     else:
         root = base.joinpath(*takewhile(lambda part: not set("*?[") & set(part), given.parts))
@@ -90,7 +84,7 @@ def discover(pattern: str, base: Path | None = None) -> Found:
     if not files:
         raise NoDataError(f"No data file found at {pattern!r}. Check the path.")
     files.sort()
-    require_outside_tables(pattern, (file for file in files if _kind(file) == "Parquet"))
+    table_formats.require_outside_tables(pattern, (file for file in files if _kind(file) == "Parquet"))
     kind, *others = {_kind(file) for file in files}
     if kind is None or others:
         raise LagcurveError(

@@ -1,23 +1,18 @@
 """One file's rows before their types are decided, and the finding of its header."""
 
-import unicodedata
-from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
-from lagcurve.errors import LagcurveError, listed
-from lagcurve.files.columns.column_info import folded
-from lagcurve.files.options import option
+from lagcurve.errors import LagcurveError, missing_extra
 from lagcurve.files.type_inference.cell_shapes import CleanScan
 from lagcurve.files.type_inference.decide import Conversion
 
-MOST_FILE_COLUMNS = 50_000
-HEADER_ROWS = 100
-"""How far down a header is looked for."""
 _USUAL_REMEDY = "Check that the file is complete, and that its extension is right."
 
 
@@ -49,6 +44,14 @@ class Part:
     """Whether `frame` scans the file itself, and not a copy."""
 
 
+def import_extra(module: str, what: str, extra: str = "formats") -> Any:
+    """Import the optional package that reads `what`, or refuse with the name of the extra that installs it."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise missing_extra(module.partition(".")[0].replace("_", "-"), f"Reading {what}", extra) from None
+
+
 def unreadable(path: Path, kind: str, error: BaseException, remedy: str = _USUAL_REMEDY) -> LagcurveError:
     cause = (str(error).strip().splitlines() or [type(error).__name__])[0]
     return LagcurveError(f"Cannot read {path} as {kind}: {cause.rstrip('.')}. {remedy}")
@@ -66,63 +69,6 @@ def failures_explained(path: Path, kind: str, remedy: str = _USUAL_REMEDY) -> It
         if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
             raise
         raise unreadable(path, kind, error, remedy) from error
-
-
-def names_found(row: Sequence[str | None], wanted: Collection[str]) -> int:
-    return len({folded(cell) for cell in row if cell} & {folded(name) for name in wanted})
-
-
-def find_header(rows: Sequence[Sequence[str | None]], wanted: Collection[str]) -> int:
-    """The first row with the most of the wanted names. Failing that, the first of the fullest."""
-    scores = [(names_found(row, wanted), 0) for row in rows]
-    if not any(found for found, _ in scores):
-        scores = [(0, sum(bool(cell and cell.strip()) for cell in row)) for row in rows]
-    return scores.index(max(scores))
-
-
-def choose_table(
-    path: Path, noun: str, names: list[str], chosen: str | int | None, found: Callable[[str], int]
-) -> str:
-    """Among a file's sheets or data frames, the one chosen, or else the one in which most names are `found`."""
-    if chosen is not None:
-        choices = {str(number): name for number, name in enumerate(names, 1)}
-        if isinstance(chosen, str):
-            choices |= {name: name for name in names}
-        if str(chosen) not in choices:
-            raise LagcurveError(f"{path} has no {noun} {chosen!r}. Choose from {listed(names, 20)}.")
-        return choices[str(chosen)]
-    if len(names) == 1:
-        return names[0]
-    scores = {name: found(name) for name in names}
-    best = [name for name in names if scores[name] == max(scores.values())]
-    if len(best) > 1 and scores[best[0]]:
-        raise LagcurveError(
-            f"{noun.capitalize()}s {listed(best)} of {path} all have the panel's columns. Choose one, as in "
-            f"{option('sheet', best[0])}."
-        )
-    return best[0]
-
-
-def column_names(path: Path, header: Sequence[str | None]) -> tuple[list[str], set[str]]:
-    """A distinct name for every column, and the headers that were repeated."""
-    require_few_columns(path, len(header))
-    cells = [unicodedata.normalize("NFC", cell or "").strip().lstrip("\ufeff") for cell in header]
-    taken, names = set(cells), []
-    seen = {""}
-    for position, cell in enumerate(cells, 1):
-        name = cell
-        while name in seen or (name != cell and name in taken):
-            name = f"{name} (column {position})".strip()
-        seen.add(name)
-        names.append(name)
-    return names, {cell for cell, count in Counter(cells).items() if cell and count > 1}
-
-
-def require_few_columns(path: Path, count: int) -> None:
-    if count > MOST_FILE_COLUMNS:
-        raise LagcurveError(
-            f"{path} has {count:,} columns, and the limit is {MOST_FILE_COLUMNS:,}. Save only those you need."
-        )
 
 
 def all_blank(schema: pl.Schema) -> pl.Expr:

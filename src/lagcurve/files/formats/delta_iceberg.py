@@ -10,11 +10,11 @@ from urllib.parse import unquote
 import polars as pl
 
 from lagcurve.engine.batched_scan import count_rows
-from lagcurve.errors import LagcurveError, missing_extra
+from lagcurve.errors import LagcurveError
 from lagcurve.files.batched import scan_batches
 from lagcurve.files.discovery.paths import Found
 from lagcurve.files.discovery.table_formats import DELTA
-from lagcurve.files.formats.base import Part, failures_explained
+from lagcurve.files.formats.base import Part, failures_explained, import_extra
 from lagcurve.polars_internals.plans import plan_without_running
 
 
@@ -43,11 +43,7 @@ def _choose_planner() -> None:
 
 
 def _scan_delta(folder: Path) -> pl.LazyFrame:
-    try:
-        from deltalake import DeltaTable
-    except ImportError:
-        raise missing_extra("deltalake", f"Reading the Delta table {folder}", "delta") from None
-    table = DeltaTable(folder)
+    table = import_extra("deltalake", f"the Delta table {folder}", "delta").DeltaTable(folder)
     files = pl.DataFrame(table.get_add_actions()).select("path", "size_bytes")
     _require_sizes((folder / unquote(path), size) for path, size in files.iter_rows() if ":/" not in path)
     return pl.scan_delta(str(folder), version=table.version())
@@ -55,11 +51,8 @@ def _scan_delta(folder: Path) -> pl.LazyFrame:
 
 def _scan_iceberg(metadata: Path) -> pl.LazyFrame:
     folder = metadata.parent.parent
-    try:
-        from pyiceberg.table import StaticTable
-    except ImportError:
-        raise missing_extra("pyiceberg", f"Reading the Iceberg table {folder}", "iceberg") from None
-    table = StaticTable.from_metadata(str(metadata))
+    iceberg = import_extra("pyiceberg.table", f"the Iceberg table {folder}", "iceberg")
+    table = iceberg.StaticTable.from_metadata(str(metadata))
     location = table.location()
     if folder.resolve() not in (_local(location).resolve(), _local(unquote(location)).resolve()):
         raise LagcurveError(

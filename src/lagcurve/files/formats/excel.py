@@ -8,19 +8,16 @@ from typing import Any
 
 import polars as pl
 
-from lagcurve.errors import LagcurveError, missing_extra
+from lagcurve.errors import LagcurveError
 from lagcurve.files.formats.base import (
-    HEADER_ROWS,
     Part,
     all_blank,
-    choose_table,
-    column_names,
     failures_explained,
-    find_header,
-    names_found,
+    import_extra,
     whole_numbers_as_integers,
 )
 from lagcurve.files.formats.excel_cells import typed_rows
+from lagcurve.files.formats.headers import HEADER_ROWS, choose_table, column_names, find_header, names_found
 from lagcurve.files.options import File
 from lagcurve.files.spool import Spool
 
@@ -34,10 +31,7 @@ _UTF_16 = (1200).to_bytes(2, "little")
 
 
 def read_workbook(path: Path, file: File, wanted: Collection[str], spool: Spool) -> Part:
-    try:
-        import fastexcel
-    except ImportError:
-        raise missing_extra("fastexcel", f"Reading {path.name}", "formats") from None
+    fastexcel = import_extra("fastexcel", path.name)
     with failures_explained(path, "a workbook"):
         _require_small(path)
         book = fastexcel.read_excel(_with_unicode_declared(path.read_bytes()))

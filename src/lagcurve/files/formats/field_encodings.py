@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from lagcurve.files.formats.text_encodings import code_page, decodes
+from lagcurve.files.formats.text_encodings import code_page, decodes, guessed_encoding_message
 from lagcurve.files.options import option
 from lagcurve.files.type_inference.decide import Conversion
 
@@ -67,11 +67,7 @@ class Recoder:
         if not (self._guessed and column in self._foreign):
             return Conversion()
         example = self._foreign[column]
-        message = (
-            f"The file is not {self.declared or 'UTF-8'}, and was taken to be {encoding}, so column {name!r} has "
-            f"{example[:60]!r}. If that is right, confirm it with {option('encoding', encoding)}; if not, name "
-            f"the encoding likewise."
-        )
+        message = guessed_encoding_message(self.declared or "UTF-8", encoding, name, repr(example[:60]))
         # This is what these programs write unless they are told otherwise.
         usual = encoding == _WESTERN and _only_letters(example)
         return Conversion(note=message) if usual else Conversion(warn=message)

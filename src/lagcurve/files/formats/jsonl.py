@@ -1,13 +1,14 @@
 """JSON Lines: one object to a line."""
 
 import json
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
 
 import polars as pl
 
 from lagcurve.errors import LagcurveError
-from lagcurve.files.formats.base import Part, column_names
+from lagcurve.files.formats.base import Part
+from lagcurve.files.formats.headers import column_names
 from lagcurve.files.formats.text_encodings import Text, open_text
 from lagcurve.files.options import File
 from lagcurve.files.spool import Spool
@@ -17,7 +18,7 @@ _Types = dict[str, set[pl.DataType]]
 
 def read_json_lines(path: Path, file: File, wanted: Collection[str], spool: Spool) -> Part:
     text = open_text(path, file.encoding, wanted)
-    blocks = _as_written
+    blocks: Callable[[Text], Iterator[bytes]] = Text.utf8_blocks
     try:
         types = _types(blocks(text))
     except pl.exceptions.PolarsError:
@@ -36,10 +37,6 @@ def read_json_lines(path: Path, file: File, wanted: Collection[str], spool: Spoo
         guessed_encoding=text.encoding if text.guessed else None,
         repeated=repeated,
     )
-
-
-def _as_written(text: Text) -> Iterator[bytes]:
-    return (block.encode() for block in text.blocks())
 
 
 def _types(blocks: Iterator[bytes]) -> _Types:

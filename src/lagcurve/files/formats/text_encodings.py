@@ -66,6 +66,9 @@ class Text:
             except UnicodeError:
                 raise self._undecodable() from None
 
+    def utf8_blocks(self) -> Iterator[bytes]:
+        return (block.encode() for block in self.blocks())
+
     def lines(self) -> Iterator[str]:
         for block in self.blocks():
             yield from io.StringIO(block, newline="")
@@ -160,3 +163,11 @@ def code_page(lines: list[bytes], start: bytes, wanted: Collection[str]) -> str:
         return "cp1252"
     best = from_bytes(sample, cp_isolation=possible).best() if possible else None
     return best.encoding if best else "latin-1"
+
+
+def guessed_encoding_message(expected: str, guess: str, name: str, example: object) -> str:
+    """The message that asks the user to confirm a guessed encoding, by an example from column `name`."""
+    return (
+        f"The file is not {expected}, and was taken to be {guess}, so column {name!r} has {example}. If that is "
+        f"right, confirm it with {option('encoding', guess)}; if not, name the encoding likewise."
+    )

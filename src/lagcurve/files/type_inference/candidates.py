@@ -11,7 +11,7 @@ from lagcurve.files.type_inference import parsers
 from lagcurve.files.type_inference.cell_shapes import Shape
 from lagcurve.files.type_inference.parsers import DateSpelling
 
-MOST_TRACKED_LEVELS = 1_000
+_MOST_TRACKED_LEVELS = 1_000
 INTEGER, PLAIN, TRUTH, ID = "integer", "plain", "truth", "id"
 """With the two decimal marks and the spellings of dates, the keys of `Evidence.misfits`."""
 
@@ -60,6 +60,11 @@ class Evidence:
         self.levels: set[str] = set()
         self._digits_may_be_dates, self._is_id = digits_may_be_dates, is_id
 
+    @property
+    def has_all_levels(self) -> bool:
+        """Whether `levels` is complete. It stops growing once a column has too many distinct values."""
+        return len(self.levels) <= _MOST_TRACKED_LEVELS
+
     def fits(self, spelling: Hashable) -> bool:
         return spelling not in self.misfits
 
@@ -80,17 +85,16 @@ class Evidence:
         self.count += batch.count(pl.lit(True))
         start = Cell(batch.before, cells["text"][0], place(cells["row"][0]))
         self.first = self.first or start
+        may_be_dates = self._digits_may_be_dates
         if self._is_id:
             self._add_ids(batch)
-            self.misfits = dict.fromkeys(self.dates, start) | self.misfits
-            return
-        plain = self._add_numbers(batch)
-        if plain:
+        elif self._add_numbers(batch):
             self.like_numbers += self.count - batch.before
             self.misfits.setdefault(TRUTH, start)
         else:
             self._add_words(batch)
-        if self._digits_may_be_dates or (not plain and re.search(parsers.LIKE_A_DATE, start.text)):
+            may_be_dates |= bool(re.search(parsers.LIKE_A_DATE, start.text))
+        if may_be_dates and not self._is_id:
             self._add_dates(batch, start)
         else:
             self.misfits = dict.fromkeys(self.dates, start) | self.misfits
@@ -134,18 +138,17 @@ class Evidence:
         self._look_for(batch, "foreign", _text.str.len_bytes() > _text.str.len_chars())
         self.like_numbers += batch.count(_text.str.contains(parsers.LIKE_A_NUMBER))
         self.like_dates += batch.count(_text.str.contains(parsers.LIKE_A_DATE))
-        if len(self.levels) <= MOST_TRACKED_LEVELS:
-            self.levels |= set(batch.cells["text"].unique().head(MOST_TRACKED_LEVELS + 1))
+        if self.has_all_levels:
+            self.levels |= set(batch.cells["text"].unique().head(_MOST_TRACKED_LEVELS + 1))
 
     def _add_dates(self, batch: _Batch, start: Cell) -> None:
         self._look_for(batch, "clock", _text.str.contains(":", literal=True))
+        has_clock = "clock" in self.examples
         if self._digits_may_be_dates:
-            self._look_for(
-                batch, "as given", self.dates[0].parse(_text, "clock" in self.examples).is_not_null()
-            )
+            self._look_for(batch, "as given", self.dates[0].parse(_text, has_clock).is_not_null())
         parsed = {}
         for spelling in filter(self.fits, self.dates):
-            dates = spelling.parse(_text, "clock" in self.examples)
+            dates = spelling.parse(_text, has_clock)
             if batch.cells.head(1).select(dates).item() is None:
                 self.misfits[spelling] = start
                 continue
@@ -164,6 +167,5 @@ class Evidence:
 def as_id(text: pl.Expr) -> pl.Expr:
     """An id as an integer, where that cannot merge two ids. R writes 100000 as 1e+05."""
     power = pl.when(text.str.contains(r"^[1-9]e\+(0\d|1[0-5])$")).then(text).cast(pl.Float64).cast(pl.Int64)
-    return (
-        pl.when(text.str.contains(r"^(0|-?[1-9][0-9]*)(\.0)?$")).then(parsers.integer(text)).otherwise(power)
-    )
+    is_plain = text.str.contains(r"^(0|-?[1-9][0-9]*)(\.0)?$")
+    return pl.when(is_plain).then(parsers.integer(text)).otherwise(power)

@@ -5,28 +5,16 @@ import unicodedata
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Literal
 
 import polars as pl
 
 from lagcurve.errors import listed
 from lagcurve.files.columns.column_info import ColumnInfo, folded
+from lagcurve.files.columns.names import Purpose
 from lagcurve.files.options import File, option
 from lagcurve.files.type_inference import parsers
-from lagcurve.files.type_inference.candidates import (
-    ID,
-    INTEGER,
-    MOST_TRACKED_LEVELS,
-    PLAIN,
-    TRUTH,
-    Cell,
-    Evidence,
-    as_id,
-)
+from lagcurve.files.type_inference.candidates import ID, INTEGER, PLAIN, TRUTH, Cell, Evidence, as_id
 from lagcurve.files.type_inference.parsers import DateSpelling
-
-Purpose = Literal["id", "label", "time", "number", "treatment", "any"]
-"""What a column is for. A label, such as a cluster, is read like an id but may be null."""
 
 
 @dataclass(frozen=True)
@@ -148,7 +136,7 @@ class TypeChooser:
                 remedy = f"Correct it, or if it means missing, use {option('missing', [cell.text[:60]])}."
             verb = "must hold" if purpose == "number" else "holds"
             return Conversion(problem=f"Column {name!r} {verb} numbers{mark}, but has {cell}. {remedy}{keep}")
-        return Conversion(warn=_near_duplicates(name, evidence.levels))
+        return Conversion(warn=_near_duplicates(name, evidence.levels) if evidence.has_all_levels else "")
 
 
 def _not_dates(name: str, cell: Cell, how: str, remedy: str) -> Conversion:
@@ -194,7 +182,7 @@ def _mostly_numbers(evidence: Evidence) -> bool:
 
 def _near_duplicates(name: str, levels: set[str]) -> str:
     alike: dict[str, set[str]] = {}
-    for level in sorted(levels) if len(levels) <= MOST_TRACKED_LEVELS else ():
+    for level in sorted(levels):
         alike.setdefault(folded(level).rstrip("."), set()).add(unicodedata.normalize("NFC", level))
     for group in alike.values():
         if len(group) > 1:

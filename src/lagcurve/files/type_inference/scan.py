@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import polars as pl
 
 from lagcurve.files.columns.column_info import ColumnInfo
+from lagcurve.files.columns.names import Purpose
 from lagcurve.files.options import option
 from lagcurve.files.type_inference import parsers
 from lagcurve.files.type_inference.candidates import Evidence
 from lagcurve.files.type_inference.cell_shapes import Shape
-from lagcurve.files.type_inference.decide import Purpose
 
 _BATCH_CELLS = 1_000_000
 _FEWEST_BATCH_ROWS = 1_000
@@ -49,15 +49,13 @@ class WantedColumn:
 def gather(frame: pl.LazyFrame, columns: list[WantedColumn], source: str, column_info: ColumnInfo) -> None:
     """`frame` has the columns under their keys, and the numbers of its rows."""
 
+    def place(row: int) -> str:
+        return f"row {row:,} of {source}"
+
     def add(batch: pl.DataFrame, wanted: list[WantedColumn]) -> None:
         for column in wanted:
             if not column.is_settled:
-                _add(
-                    batch.select("row", column.key),
-                    column,
-                    lambda row: f"row {row:,} of {source}",
-                    column_info,
-                )
+                _add(batch.select("row", column.key), column, place, column_info)
 
     columns = [column for column in columns if column.evidence and not column.is_settled]
     # Those that this does not settle see the same rows again, which tells them nothing new.

@@ -6,9 +6,9 @@ import polars as pl
 
 from lagcurve.errors import listed
 from lagcurve.files.columns.column_info import ColumnInfo
-from lagcurve.files.columns.names import is_text
+from lagcurve.files.columns.names import Purpose, is_text
 from lagcurve.files.options import File, option
-from lagcurve.files.type_inference.decide import Purpose, rounded_ids
+from lagcurve.files.type_inference.decide import rounded_ids
 
 _EXACT_DIGITS = 1e15
 
@@ -24,11 +24,8 @@ def without_missing_codes(value: pl.Expr, dtype: pl.DataType, file: File) -> pl.
             codes.append(float(text))
     # In single precision 99.9 is another number than in double.
     common = pl.Float32 if dtype == pl.Float32 else pl.Float64
-    return (
-        pl.when(~value.cast(common).is_in(pl.Series(codes, dtype=common).implode())).then(value)
-        if codes
-        else value
-    )
+    is_code = value.cast(common).is_in(pl.Series(codes, dtype=common).implode())
+    return pl.when(~is_code).then(value) if codes else value
 
 
 def check_float_ids(frame: pl.LazyFrame, value: pl.Expr, name: str, column_info: ColumnInfo) -> None:
@@ -48,10 +45,9 @@ def labelled(
 ) -> pl.Expr:
     """The codes, or the labels where the codes are plainly not quantities."""
     code = value.cast(pl.Float64)
-    used = (
-        frame.select(code.filter(code.is_in(list(labels))).unique()).collect(engine="streaming").to_series()
-    )
-    complete = frame.select(code.is_in(list(labels)).all()).collect(engine="streaming").item()
+    has_label = code.is_in(list(labels))
+    used = frame.select(code.filter(has_label).unique()).collect(engine="streaming").to_series()
+    complete = frame.select(has_label.all()).collect(engine="streaming").item()
     present = {code: labels[code] for code in sorted(used)}
     legend = listed(f"{code:g} = {label}" for code, label in present.items())
     distinguishes = len(set(present.values())) == len(present)

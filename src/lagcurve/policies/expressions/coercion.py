@@ -20,6 +20,7 @@ from lagcurve.policies.expressions.pitfalls import refuse_pitfalls
 from lagcurve.policies.expressions.python_functions import words_in_functions
 
 _WHEN_MISSING = {"IsNan": True, "IsNotNan": False, "IsFinite": False}
+_BY_ORDER = tree.ORDERINGS | tree.EXTREMES
 _ON_TEXT = tree.COMPARISONS | tree.CHOICES | tree.ARITHMETIC
 _ON_TEXT |= {"IsNull", "IsNotNull", "Cast", "StringExpr", "Replace", "ReplaceStrict"}
 """The operations that need no order, or are given one by being rewritten."""
@@ -139,16 +140,14 @@ class Interpreter:
         return operand.becoming(operand.expression.cast(pl.Categorical))
 
     def _shared_levels(self, operation: str, values: list[Operand]) -> Levels | None:
-        if (mixed := _mixed(values)) and (
-            operation in tree.ORDERINGS | tree.EXTREMES or operation not in _ON_TEXT
-        ):
+        if (mixed := _mixed(values)) and (operation in _BY_ORDER or operation not in _ON_TEXT):
             raise LagcurveError(
                 f"{self.who} mixes {mixed[0].column!r} with a column of other levels, and then needs their order. "
                 f"Give both the same ordered levels, or cast the mix to pl.Enum or pl.String."
             )
         found = [operand.levels for operand in values if operand.levels is not None]
         ordered = [levels for levels in found if levels.kind == "ordered"]
-        if operation in tree.ORDERINGS | tree.EXTREMES and any(levels != ordered[0] for levels in ordered):
+        if operation in _BY_ORDER and any(levels != ordered[0] for levels in ordered):
             raise LagcurveError(
                 f"{self.who} compares {listed(levels.column for levels in ordered)} by their order, "
                 f"but they have different levels. Give them the same ordered levels."
@@ -157,7 +156,7 @@ class Interpreter:
 
     def _goes_by_code(self, operation: str, levels: Levels, values: list[Operand]) -> bool:
         """Whether the operation needs the levels' codes, or places in their order, instead of their words."""
-        by_order = operation in tree.ORDERINGS | tree.EXTREMES
+        by_order = operation in _BY_ORDER
         if levels.coded:
             return (by_order or operation in tree.COMPARISONS) and any(operand.is_text for operand in values)
         if levels.kind == "ordered":
@@ -169,19 +168,14 @@ class Interpreter:
         return False
 
     def _as_code(self, operand: Operand, levels: Levels) -> Operand:
-        if (
-            levels.coded
-            and operand.operation == "Cast"
-            and operand.is_text
-            and operand.inputs[0].levels == levels
-        ):
+        is_cast_to_text = levels.coded and operand.operation == "Cast" and operand.is_text
+        if is_cast_to_text and operand.inputs[0].levels == levels:
             raise self._hidden_code(operand)
         if (levels.coded and not operand.is_text) or operand.dtype == pl.Null:
             return operand.becoming(operand.expression.cast(pl.Float64 if levels.coded else pl.Int64))
         # The words of another coded column, spelt out on the way here, mean that column's codes.
-        levels = (
-            operand.levels if operand.levels is not None and operand.levels.coded and levels.coded else levels
-        )
+        if operand.levels is not None and operand.levels.coded and levels.coded:
+            levels = operand.levels
         levels.require(self.who, [str(value) for value in operand.constants])
         if operand.dtype == pl.List:
             return operand.becoming(operand.expression.list.eval(levels.code(pl.element())))
@@ -201,9 +195,7 @@ class Interpreter:
         return understood
 
     def _hides_a_code(self, operand: Operand, words: list[str]) -> bool:
-        coded = [
-            levels for read in operand.reads if (levels := self.levels[read]) is not None and levels.coded
-        ]
+        coded = [levels for read in operand.reads if (levels := self.levels[read]) and levels.coded]
         if len(coded) < len(operand.reads) or (operand.is_text and operand.operation != "Cast"):
             return False
         return any(levels.knows(word) for levels in coded for word in words)
@@ -221,15 +213,9 @@ class Interpreter:
             return values
         understood = []
         for operand in values:
-            if (
-                operand.levels is not None
-                and operand.levels.kind in ("ordered", "unordered")
-                and operand.is_text
-            ):
-                if operand.levels.kind == "ordered" and operand.levels.numbers is None:
-                    operand.levels.require(
-                        self.who, [str(value) for value in number.constants] or ["a number"]
-                    )
+            if (levels := operand.levels) and levels.kind in ("ordered", "unordered") and operand.is_text:
+                if levels.kind == "ordered" and levels.numbers is None:
+                    levels.require(self.who, [str(value) for value in number.constants] or ["a number"])
                 operand = operand.becoming(operand.expression.cast(pl.Float64))
                 if operation == "IsIn":
                     return [operand, number.becoming(number.expression.cast(pl.List(pl.Float64)))]

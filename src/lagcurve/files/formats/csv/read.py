@@ -12,8 +12,9 @@ from pathlib import Path
 import polars as pl
 
 from lagcurve.errors import LagcurveError, counted
-from lagcurve.files.formats.base import HEADER_ROWS, Part, all_blank, column_names, find_header, names_found
+from lagcurve.files.formats.base import Part, all_blank
 from lagcurve.files.formats.csv.fast_path import clean_shapes
+from lagcurve.files.formats.headers import HEADER_ROWS, column_names, find_header, names_found
 from lagcurve.files.formats.text_encodings import LONGEST_LINE, Text, open_text
 from lagcurve.files.options import File, option
 from lagcurve.files.spool import Spool
@@ -48,15 +49,15 @@ def read_delimited(path: Path, file: File, wanted: Collection[str], spool: Spool
 def _read(text: Text, file: File, wanted: Collection[str], spool: Spool) -> Part:
     path, header = text.path, _header(text, file, wanted)
     names, repeated = column_names(path, header.cells)
-    shapes = (
-        None if _looks_compressed(text) else clean_shapes(text, header.delimiter, header.lines, len(names))
-    )
-    regular, has_blanks = (True, False) if shapes else _inspect(text, header)
+    shapes, regular, has_blanks = None, False, True
+    if header.delimiter != " " and not next(text.utf8_blocks()).startswith(_LIKE_ZLIB):
+        shapes = clean_shapes(text, header.delimiter, header.lines, len(names))
+        regular, has_blanks = (True, False) if shapes else _inspect(text, header)
     source: bytes | Path = path
     if not regular:
         source = spool.keep(_tidied(text, header))
     elif not text.plain:
-        source = spool.keep(block.encode() for block in text.blocks())
+        source = spool.keep(text.utf8_blocks())
     schema = pl.Schema({str(index): pl.String() for index in range(len(names))})
     scan = partial(
         pl.scan_csv,
@@ -119,17 +120,11 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list
     return csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
 
 
-def _looks_compressed(text: Text) -> bool:
-    return next(text.blocks())[:2].encode().startswith(_LIKE_ZLIB)
-
-
 def _inspect(text: Text, header: _Header) -> tuple[bool, bool]:
     """Whether every line is empty or has the header's fields, plainly quoted; and whether any is empty.
 
     Polars would fill a short row with nulls, and reads stray quotes differently from one query to the next.
     """
-    if header.delimiter == " " or _looks_compressed(text):
-        return False, True
     line, delimiter = pl.col("line"), f"\\x{ord(header.delimiter):02x}"
     bare = line.str.replace_all(r'"(?:[^"]|"")*"', '"')
     regular = (line.str.strip_chars(" ") == "") | (

@@ -5,15 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lagcurve.errors import LagcurveError
-from lagcurve.files.formats.base import (
-    Part,
-    choose_table,
-    column_names,
-    failures_explained,
-    names_found,
-    whole_numbers_as_integers,
-)
+from lagcurve.files.formats.base import Part, failures_explained, whole_numbers_as_integers
 from lagcurve.files.formats.field_encodings import Recoder
+from lagcurve.files.formats.headers import choose_table, column_names, names_found
 from lagcurve.files.formats.r.columns import RColumns
 from lagcurve.files.formats.r.objects import RObject, classes, words
 from lagcurve.files.formats.r.parser import parse

@@ -5,7 +5,7 @@ import gzip
 import lzma
 import re
 import struct
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,16 +17,7 @@ _ESCAPES = dict(zip(b"ntvbrfa", b"\n\t\v\b\r\f\a", strict=True))
 _TOO_SHORT = "it ends too soon"
 
 
-class Stream(Protocol):
-    def integer(self) -> int: ...
-
-    def array(self, code: str, count: int) -> Any:
-        """`code` is NumPy's: `i4`, `f8` or `u1`."""
-
-    def string(self, length: int) -> bytes: ...
-
-
-def open_stream(content: bytes) -> Stream:
+def open_stream(content: bytes) -> "_Binary | _Ascii":
     """A stream that stands at the version numbers of an `.rds` or `.RData` file."""
     content = _decompressed(content)
     start = re.match(rb"(?:RD[XAB][23]\r?\n)?(X\n|B\n|A\r?\n)", content)
@@ -63,6 +54,7 @@ class _Binary:
         return self._unpack(self._content, self._take(4))[0]
 
     def array(self, code: str, count: int) -> Any:
+        """The next `count` values of the NumPy type `code`: `i4`, `f8` or `u1`."""
         dtype = np.dtype(self._order + code)
         return np.frombuffer(self._content, dtype, count, self._take(count * dtype.itemsize))
 

@@ -6,19 +6,14 @@ from typing import Any
 
 import polars as pl
 
-from lagcurve.errors import LagcurveError, missing_extra
+from lagcurve.errors import LagcurveError
+from lagcurve.files.formats.base import import_extra
 from lagcurve.files.formats.field_encodings import Recoder
 from lagcurve.files.options import File
 from lagcurve.files.type_inference.decide import Conversion
 
-_READERS = {
-    ".dta": "dta",
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-    ".sav": "sav",
-    ".zsav": "sav",
-    ".por": "por",
-}
+_READERS = {".xpt": "xport", ".zsav": "sav"}
+"""pyreadstat's names for the formats that it does not call by their extension."""
 _BYTES = "latin1"
 """Each byte is one character in this encoding, so the file's own bytes can be had back."""
 _FIRST_READ_CELLS = 1_000_000
@@ -40,11 +35,8 @@ def _is_portable(path: Path) -> bool:
 
 
 def _read(path: Path, **options: Any) -> tuple[Any, Any]:
-    try:
-        import pyreadstat
-    except ImportError:
-        raise missing_extra("pyreadstat", f"Reading {path.name}", "formats") from None
-    read = getattr(pyreadstat, f"read_{_READERS[path.suffix.lower()]}")
+    extension = path.suffix.lower()
+    read = getattr(import_extra("pyreadstat", path.name), f"read_{_READERS.get(extension, extension[1:])}")
     if not _is_portable(path):
         options["encoding"] = _BYTES
     with warnings.catch_warnings():

@@ -13,15 +13,11 @@ from typing import Any
 
 import polars as pl
 
-from lagcurve.errors import LagcurveError, missing_extra, warn
+from lagcurve.errors import LagcurveError, warn
 from lagcurve.files.columns.column_info import matching
-from lagcurve.files.formats.base import (
-    Part,
-    column_names,
-    failures_explained,
-    whole_numbers_as_integers,
-)
+from lagcurve.files.formats.base import Part, failures_explained, import_extra, whole_numbers_as_integers
 from lagcurve.files.formats.field_encodings import Recoder
+from lagcurve.files.formats.headers import column_names
 from lagcurve.files.formats.stata_sas_spss.date_formats import DateFormat, date_format
 from lagcurve.files.formats.stata_sas_spss.exact_values import FaithfulReader, describe
 from lagcurve.files.options import File, option
@@ -35,10 +31,7 @@ _TRANSPORT_MEMBER = b"HEADER RECORD*******MEMB"
 
 
 def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spool) -> Part:
-    try:
-        import polars_readstat
-    except ImportError:
-        raise missing_extra("polars-readstat", f"Reading {path.name}", "formats") from None
+    polars_readstat = import_extra("polars_readstat", path.name)
     is_stata = path.suffix.lower() == ".dta"
     with failures_explained(path, "a Stata, SAS or SPSS file"):
         # It goes first, as it refuses a damaged header on which the other would end the process.
