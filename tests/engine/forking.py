@@ -77,7 +77,7 @@ def late_import(query):
 
     def calls():
         if query:
-            import_module("lagcurve.engine.forks")._PATIENCE_SECONDS = 0.3
+            import_module("lagcurve.engine.forks")._TIMEOUT_SECONDS = 0.3
         return {"Panel": in_memory()["Panel"]}
 
     in_a_child(f"late import after {'a query' if query else 'nothing'}", calls)

@@ -22,23 +22,24 @@ _LIMITS = {
 }
 _lock = threading.Lock()
 _readers: list[object] = []
-_borrowed: list[str] = []
+_variables_set: list[str] = []
 
 
 def count_rows(source: pl.LazyFrame) -> int:
-    with _little_read_ahead():
+    with _limited_prefetch():
         return int(source.select(pl.len()).collect(engine="streaming").item())
 
 
 def answers(source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
-    """The answer for each piece of the source."""
+    """Run a query with a small result on each slice of the source, or on all of it if it cannot seek."""
     pieces = _slices(source, _VALUES_PER_PIECE // len(source.collect_schema())) or [source]
-    with _little_read_ahead():
+    with _limited_prefetch():
         return [question(piece).collect(engine="streaming") for piece in pieces]
 
 
 def batches(source: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
-    with _little_read_ahead():
+    """The source's rows in order, about `rows` at a time."""
+    with _limited_prefetch():
         if pieces := _slices(source, rows):
             yield from (piece.collect(engine="streaming") for piece in pieces)
         else:
@@ -46,7 +47,7 @@ def batches(source: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
 
 
 def _slices(source: pl.LazyFrame, rows: int) -> list[pl.LazyFrame]:
-    """Slices of a source that can seek to a row, and none otherwise.
+    """The source in slices of `rows` rows if it can seek to a row, and otherwise an empty list.
 
     One long query would keep all that it has read of a mapped file resident.
     """
@@ -56,17 +57,17 @@ def _slices(source: pl.LazyFrame, rows: int) -> list[pl.LazyFrame]:
 
 
 @contextmanager
-def _little_read_ahead() -> Iterator[None]:
-    """The limits hold while any thread is inside. A variable that the user has set is left alone."""
+def _limited_prefetch() -> Iterator[None]:
+    """Limit how far Polars reads ahead while any thread is inside. A variable that the user set is left alone."""
     with _lock:
         if not _readers:
-            _borrowed[:] = [name for name in _LIMITS if name not in os.environ]
-            os.environ.update({name: _LIMITS[name] for name in _borrowed})
+            _variables_set[:] = [name for name in _LIMITS if name not in os.environ]
+            os.environ.update({name: _LIMITS[name] for name in _variables_set})
         _readers.append(None)
     try:
         yield
     finally:
         with _lock:
             _readers.pop()
-            for name in () if _readers else _borrowed:
+            for name in () if _readers else _variables_set:
                 os.environ.pop(name, None)

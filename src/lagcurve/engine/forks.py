@@ -19,11 +19,11 @@ from lagcurve.engine.shards import Item, Result
 from lagcurve.errors import LagcurveError
 from lagcurve.polars_internals.plans import has_scan
 
-_PATIENCE_SECONDS = 4.0
-"""For a task of a few milliseconds."""
-_GLANCE_SECONDS = 0.1
+_TIMEOUT_SECONDS = 4.0
+"""How long a probe of a few milliseconds may take before it counts as hung."""
+_POLL_SECONDS = 0.1
 _FORKED_WITHOUT_EXEC = 0x40
-"""Among the flags that Linux keeps for a process."""
+"""The Linux process flag `PF_FORKNOEXEC`."""
 
 
 def _finishes(task: Callable[[], object]) -> bool:
@@ -37,20 +37,25 @@ def _finishes(task: Callable[[], object]) -> bool:
     thread = threading.Thread(target=attempt, name="lagcurve-probe", daemon=True)
     thread.start()
     waited = 0.0
-    while thread.is_alive() and waited < _PATIENCE_SECONDS:
+    while thread.is_alive() and waited < _TIMEOUT_SECONDS:
         faults = resource.getrusage(resource.RUSAGE_SELF).ru_majflt
-        thread.join(_GLANCE_SECONDS)
-        waited += _GLANCE_SECONDS * (faults == resource.getrusage(resource.RUSAGE_SELF).ru_majflt)
+        thread.join(_POLL_SECONDS)
+        waited += _POLL_SECONDS * (faults == resource.getrusage(resource.RUSAGE_SELF).ru_majflt)
     return not thread.is_alive()
 
 
 @dataclass
 class _Pool:
+    """One of Polars' thread pools, and whether a fork has left it without its threads."""
+
     thread_names: tuple[str, ...]
     """How the names of its threads start."""
     probe: Callable[[], object]
     lost: bool | None = False
-    """None where only the probe can tell. That starts the pool, and so spoils later forks."""
+    """Whether a fork lost the threads, or None if only the probe can tell.
+
+    The probe starts the pool, and so spoils later forks.
+    """
     lost_to_child: bool | None = False
 
     def is_lost(self) -> bool:
@@ -71,7 +76,7 @@ def _write_and_read() -> None:
 
 _COMPUTING = _Pool(("polars-0", "async-executor"), _compute)
 _FILES = _Pool(("tokio-",), _write_and_read)
-"""Making a `Panel` starts only this one, which a run in memory does without."""
+"""The pool that reads and writes files. Making a `Panel` starts only this one; a run in memory does without."""
 
 
 def require_threads(files: bool = False) -> None:
@@ -92,7 +97,10 @@ def require_threads_for(data: object) -> None:
 
 
 def map_with_openmp(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """One item at a time. OpenMP's threads belong to the thread that started them, so a fork needs a new one."""
+    """Apply a function that uses OpenMP to one item at a time, also in a forked process.
+
+    OpenMP's threads belong to the thread that started them, so a fork needs a new one.
+    """
     if os.getpid() == _UNFORKED_PROCESS:
         yield from map(function, items)
         return

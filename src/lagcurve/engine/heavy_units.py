@@ -12,7 +12,7 @@ from lagcurve.errors import counted, shown, warn
 
 
 def warn_of_heavy_units(shards: Shards, job: Job) -> None:
-    """Call it before the work, which the system may kill."""
+    """Warn if the largest unit alone may exceed the memory budget. Call it before the work, which may be killed."""
     row_bytes = job.footprint.working_row_bytes
     most = int(shards.training_bytes / TRAINING_SHARE / row_bytes)
     if heavy := list(filter(None, shards.map(_heaviest, list(job.tables), job.unit, most))):
@@ -25,7 +25,7 @@ def warn_of_heavy_units(shards: Shards, job: Job) -> None:
 
 
 def _heaviest(shard: Shard, tables: list[str], unit: str, most: int) -> tuple[int, Any] | None:
-    """The rows and id of the shard's largest unit, if it has more than `most`."""
+    """The row count and id of the shard's largest unit, if it has more than `most` rows."""
     ids = [shard.table(name, [unit]).to_series() for name in tables]
     if sum(map(len, ids)) <= most:
         return None

@@ -16,6 +16,8 @@ from lagcurve.shard_keys import INPUT, joined_table
 
 @dataclass(frozen=True)
 class Job:
+    """A table to be split into shards of whole units, and what the work on them will need."""
+
     source: pl.LazyFrame
     unit: str
     """The column whose values must not be split between shards."""
@@ -36,6 +38,8 @@ class Job:
 
 @dataclass(frozen=True)
 class Workspace:
+    """An open job: its shards, and the journal of its finished stages."""
+
     shards: Shards
     journal: Journal
     keep: Callable[[str], Shards]
@@ -44,7 +48,9 @@ class Workspace:
 
 @runtime_checkable
 class Engine(Protocol):
+    """Where the work runs: `Local` or `Dask`."""
+
     def query(self, source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
-        """The small answers to a question, one for each piece in which the engine reads the source."""
+        """Run a query with a small result, and give that result for each slice in which the source is read."""
 
     def open(self, job: Job) -> AbstractContextManager[Workspace]: ...

@@ -100,6 +100,7 @@ class Local:
             yield items, plan, journal
 
     def _keep(self, shards: Shards, name: str) -> Shards:
+        """Take the table `name` out of every shard to outlast the run: into memory if small, or else a new folder."""
         files = [shard.table_path(name) for shard in shards.items if isinstance(shard, DiskShard)]
         if sum(file.stat().st_size for file in files) <= _SMALL_RESULT:
             tables = (
@@ -130,6 +131,7 @@ def _start(plan: Plan, folder: Path) -> dict[str, Any]:
 
 
 def checked_engine(engine: object) -> Engine:
+    """The user's `engine` argument, checked, or `Local()` if there is none."""
     require_threads()
     if engine is None:
         return Local()

@@ -9,10 +9,10 @@ from lagcurve.errors import LagcurveError, warn
 
 MB = 10**6
 LIBRARY_BYTES = 420 * MB
-"""Python with every library that a run may load, and compiled kernels."""
+"""The memory that Python takes with every library that a run may load, and compiled kernels."""
 SMALLEST_BUDGET = 600 * MB
 TRAINING_SHARE = 0.4
-"""Of the working memory, what a learner gets."""
+"""The share of the working memory that a learner gets."""
 _DEFAULT_SHARE = 0.6
 _STREAMING_BYTES = 500 * MB
 _ROWS_PER_SHARD = 320_000
@@ -22,15 +22,15 @@ _LONGEST_UNIT = 1_000
 
 @dataclass(frozen=True)
 class Footprint:
-    """What a job needs, estimated before any row is stored."""
+    """The memory and disk space that a job needs, estimated before any row is stored."""
 
     rows: int
     stored_row_bytes: int
-    """Kept for the whole run, in memory or on disk."""
+    """Bytes for each row that are kept for the whole run, in memory or on disk."""
     working_row_bytes: int
-    """Held only while a row's shard is being worked on."""
+    """Bytes for each row that are held only while its shard is being worked on."""
     model_bytes: int = 0
-    """Needed by each thread however small the shards are."""
+    """Bytes that each thread needs, however small the shards are."""
     streams: bool = False
     """Whether the job reads each row only once or twice, and so gains nothing from more memory."""
     unit_rows: int = _LONGEST_UNIT
@@ -41,6 +41,8 @@ class Footprint:
 
 @dataclass(frozen=True)
 class Plan:
+    """How a job is run: the number of shards, where they live, and the memory that a learner may use."""
+
     shards: int
     on_disk: bool
     training_bytes: int
@@ -74,7 +76,7 @@ def format_bytes(size: float) -> str:
 
 
 def working_bytes(budget: int | None) -> int:
-    """What is left for data once the process's other contents are counted."""
+    """The bytes of the budget that are left for data once the process's other contents are counted."""
     import psutil
 
     resident = int(psutil.Process().memory_info().rss)
@@ -123,9 +125,10 @@ def _read(path: Path) -> str:
 
 
 def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool, machines: int = 1) -> Plan:
-    """Two fifths of the working memory go to the shards in hand, and two fifths to a learner.
+    """Choose the number of shards and their place for `working` bytes of memory.
 
-    The last fifth is slack, as allocators hand memory back late. Each of `machines` has `working` to itself.
+    Two fifths of it go to the shards in hand, and two fifths to a learner. The last fifth is slack, as allocators
+    hand memory back late. Each of `machines` has `working` to itself.
     """
     if footprint.streams:
         working = min(working, _STREAMING_BYTES)

@@ -13,7 +13,7 @@ from lagcurve.shard_keys import INPUT
 
 
 def placement(job: Job, shards: int) -> pl.Expr:
-    """Each row's shard."""
+    """An expression for each row's shard number: by a hash of its unit, or by ranges if the job is ordered."""
     if job.ordered and shards > 1:
         return _by_range(job, shards)
     # Polars' hash changes between versions, so it places rows and must decide nothing else.
@@ -21,7 +21,7 @@ def placement(job: Job, shards: int) -> pl.Expr:
 
 
 def _by_range(job: Job, shards: int) -> pl.Expr:
-    """Place rows so that the shards, one after another, are in the order of the units."""
+    """An expression for the shard number, such that the shards, one after another, are in the order of the units."""
     column, every = job.unit, max(job.footprint.rows // (200 * shards), 1)
     samples = [
         sample
@@ -36,7 +36,7 @@ def _by_range(job: Job, shards: int) -> pl.Expr:
 
 
 def _samples(table: pl.LazyFrame, column: str, growth: pl.Expr | None, every: int) -> Iterator[pl.Series]:
-    """The unit of one row in `every`, counting the rows that each will become."""
+    """A systematic sample of unit ids: one row in `every`, counting the rows that each will become."""
     if growth is None:
         for batch in batched_scan.batches(table.select(column), 1_000_000):
             yield batch[column].gather_every(every)
@@ -48,7 +48,7 @@ def _samples(table: pl.LazyFrame, column: str, growth: pl.Expr | None, every: in
 
 
 def _split(rows: pl.DataFrame, place: pl.Expr) -> Iterator[tuple[int, pl.DataFrame]]:
-    """Each shard's share of the rows, made only when it is asked for."""
+    """Each shard's number and its share of the rows, made only when it is asked for."""
     places = rows.select(place.cast(pl.UInt32).alias("shard")).with_row_index("row")
     rows = rows.rechunk()
     groups = places.group_by("shard").agg("row").sort("shard")
@@ -57,7 +57,7 @@ def _split(rows: pl.DataFrame, place: pl.Expr) -> Iterator[tuple[int, pl.DataFra
 
 
 def _slices(rows: pl.DataFrame, unit: str, shards: int) -> list[pl.DataFrame]:
-    """Rows in the order of their units need no copying."""
+    """Cut rows that are sorted by unit into at most `shards` slices of whole units, without copying."""
     units = rows[unit].rle_id()
     size = max(-(-rows.height // shards), 1)
     starts = units.search_sorted(units.gather_every(size), "left").unique().sort()
@@ -65,6 +65,7 @@ def _slices(rows: pl.DataFrame, unit: str, shards: int) -> list[pl.DataFrame]:
 
 
 def into_memory(job: Job, shards: int) -> tuple[Shard, ...]:
+    """Split all of the job's tables into shards in memory."""
     place, tables = placement(job, shards), {name: table.collect() for name, table in job.tables.items()}
     if shards == 1:
         return (MemoryShard(tables={name: rows.rechunk() for name, rows in tables.items()}),)
@@ -78,7 +79,7 @@ def into_memory(job: Job, shards: int) -> tuple[Shard, ...]:
 
 
 def all_onto_disk(job: Job, shards: int, folder: Path, batch_rows: int) -> tuple[DiskShard, ...]:
-    """Shards that each have all of the job's tables, if only empty."""
+    """Split all of the job's tables into shards on disk. Every shard has every table, if only empty."""
     place = placement(job, shards)
     filled = {
         name: set(onto_disk(table, place, folder, batch_rows, name)) for name, table in job.tables.items()
@@ -91,6 +92,7 @@ def all_onto_disk(job: Job, shards: int, folder: Path, batch_rows: int) -> tuple
 
 
 def in_number_order(folder: str) -> tuple[int, str]:
+    """A sort key that puts `shard-2` before `shard-10`."""
     return len(folder), folder
 
 

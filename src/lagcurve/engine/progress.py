@@ -12,7 +12,7 @@ _FIRST_STAGE = "Reading the panel"
 
 
 class Progress:
-    """Counts stages. This one shows nothing."""
+    """Counts the stages of a run and shows nothing. Its subclasses draw a bar."""
 
     def __init__(self) -> None:
         self._stage, self._finished = _FIRST_STAGE, -1
@@ -26,7 +26,7 @@ class Progress:
         self._redraw()
 
     def appear(self) -> None:
-        """May be called from another thread."""
+        """Start showing the bar. May be called from another thread."""
 
     def close(self) -> None: ...
 
@@ -62,7 +62,7 @@ class _TerminalBar(Progress):
 
 
 class _NotebookBar(Progress):
-    """One output that is replaced, then emptied. Redrawn text would pile up in an exported notebook."""
+    """A bar in one notebook output that is replaced, then emptied. Redrawn text would pile up in an export."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -94,6 +94,7 @@ def _in_notebook() -> bool:
 
 @contextmanager
 def progress_bar(wanted: bool | str) -> Iterator[Progress]:
+    """The progress of a run. With `"auto"`, a bar appears after a second, and only in a terminal or notebook."""
     automatic, notebook = wanted == "auto", _in_notebook()
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
     if not (watched if automatic else wanted):

@@ -1,4 +1,4 @@
-"""Kept shards as one lazy table."""
+"""Read the tables of many shards as one lazy table."""
 
 from collections.abc import Callable, Iterator
 
@@ -10,11 +10,12 @@ from lagcurve.polars_internals.io_source import scan_python
 
 
 def scan_table(shards: Shards, name: str) -> pl.LazyFrame:
+    """The table called `name` in every shard, as one lazy table."""
     return scan_shards(shards, lambda shard: iter([shard.table(name)]))
 
 
 def scan_shards(shards: Shards, read: Callable[[Shard], Iterator[pl.DataFrame]]) -> pl.LazyFrame:
-    """What `read` yields for every shard in turn. The frame keeps the shards, and so their files, alive."""
+    """A lazy table of what `read` yields for each shard in turn. It keeps the shards, and so their files, alive."""
 
     def batches(
         columns: list[str] | None, predicate: pl.Expr | None, limit: int | None

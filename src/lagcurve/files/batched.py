@@ -8,15 +8,15 @@ import polars as pl
 from lagcurve.polars_internals.io_source import scan_python
 
 Batches = Callable[[pl.LazyFrame, int], Iterator[pl.DataFrame]]
-"""Reads a query, about so many rows at a time."""
+"""A function that yields a query's rows in batches of about the given number."""
 
 _BATCH_CELLS = 4_000_000
 _PIECE_CELLS = 100_000
-"""Polars asks for many pieces ahead of their use, whatever their size."""
+"""The size of the slices handed to Polars. It is small since Polars asks for many ahead, whatever their size."""
 
 
 def scan_batches(frame: pl.LazyFrame, read: Batches) -> pl.LazyFrame:
-    """The rows of `frame`, as `read` gives them each time that they are asked for."""
+    """A lazy table of the rows of `frame`, which `read` fetches anew each time that it is collected."""
     return scan_python(partial(_batches, frame, read), frame.collect_schema())
 
 

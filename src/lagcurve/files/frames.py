@@ -89,7 +89,10 @@ def _pandas_column(values: Any) -> pl.Series:
 
 
 def _pandas_categories(values: Any) -> pl.Series:
-    """Levels that are numbers or dates stay so, as rules compare them with such. Any others become text."""
+    """A pandas categorical as a Polars column.
+
+    Levels that are numbers or dates stay so, as rules compare them with such. Any others become text.
+    """
     import pandas as pd
 
     levels, codes = values.cat.categories, pl.Series(values.cat.codes.to_numpy()).replace(-1, None)

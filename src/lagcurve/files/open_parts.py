@@ -11,7 +11,7 @@ from lagcurve.errors import LagcurveError, listed
 from lagcurve.files.columns.categories import common_category, order_lost
 from lagcurve.files.columns.column_info import matching
 from lagcurve.files.columns.names import is_text
-from lagcurve.files.discovery.paths import Found
+from lagcurve.files.discovery.paths import FoundFiles
 from lagcurve.files.discovery.spark_output import check_committed
 from lagcurve.files.discovery.table_formats import DELTA, ICEBERG
 from lagcurve.files.formats.base import Part, failures_explained, with_partitions
@@ -43,8 +43,8 @@ _OPTIONS_OF_SOME_FORMATS = {
 _CSV_CHUNK_BYTES = 2_000_000
 
 
-def read_parts(found: Found, file: File, wanted: Collection[str], spool: Spool) -> list[Part]:
-    """Parts that all have the same names, each in its own order."""
+def read_parts(found: FoundFiles, file: File, wanted: Collection[str], spool: Spool) -> list[Part]:
+    """Open each file with its format's reader. The parts all have the same columns, each in its own order."""
     for name, kinds in _OPTIONS_OF_SOME_FORMATS.items():
         if getattr(file, name) is not None and found.kind not in kinds:
             raise LagcurveError(f"{name} does not apply to {found.files[0]} ({found.kind}). Leave it out.")
@@ -95,7 +95,7 @@ def _of_common_types(parts: list[Part]) -> list[Part]:
 
 
 def _renamed(part: Part, wanted: Collection[str]) -> Part:
-    """With the wanted spelling of each header that differs from it only in letter case or spacing."""
+    """The part with each header renamed that differs from a wanted name only in letter case or spacing."""
     headers = set(part.names)
     spelt = {matching(name, headers): name for name in wanted if name not in headers}
     spelt = {header: name for header, name in spelt.items() if header not in wanted}

@@ -9,7 +9,7 @@ import polars as pl
 from lagcurve.errors import LagcurveError
 from lagcurve.files.columns.column_info import ColumnInfo
 from lagcurve.files.columns.names import is_text, no_such_column, purpose_of
-from lagcurve.files.discovery.paths import Found
+from lagcurve.files.discovery.paths import FoundFiles
 from lagcurve.files.formats.base import Part
 from lagcurve.files.formats.text_encodings import guessed_encoding_message
 from lagcurve.files.open_parts import COLUMNAR, read_parts
@@ -19,11 +19,13 @@ from lagcurve.files.type_inference import parsers, typed_columns
 from lagcurve.files.type_inference.candidates import Evidence
 from lagcurve.files.type_inference.cell_shapes import UNKNOWN, Shape
 from lagcurve.files.type_inference.decide import TypeChooser
-from lagcurve.files.type_inference.parsers import DateSpelling
+from lagcurve.files.type_inference.parsers import DatePattern
 from lagcurve.files.type_inference.scan import WantedColumn, gather
 
 
 class OpenTable(NamedTuple):
+    """The typed table behind a path, with what was learnt of its columns and the owner of any copies."""
+
     frame: pl.LazyFrame
     column_info: ColumnInfo
     spool: Spool
@@ -32,9 +34,12 @@ class OpenTable(NamedTuple):
 
 
 def read_table(
-    found: Found, file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]]
+    found: FoundFiles, file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]]
 ) -> OpenTable:
-    """`roles` says what each wanted column was given as. Each group of `alike` gets one type."""
+    """Read the files as one typed, lazy table.
+
+    `roles` says what each wanted column was given as. Each group of columns in `alike` gets one type.
+    """
     spool = Spool()
     roles = dict.fromkeys(file.text, "text") | dict.fromkeys(file.numbers, "numbers") | dict(roles)
     parts = read_parts(found, file, roles, spool)
@@ -54,7 +59,7 @@ def read_table(
 
     for part in parts:
         source = "the table" if found.kind in COLUMNAR and len(found.files) > 1 else str(part.path)
-        gather(_lined_up(part, columns), columns, source, column_info)
+        gather(_aligned(part, columns), columns, source, column_info)
     _require_format_used(file, columns)
     chooser = TypeChooser.of(
         file, (each.evidence for each in columns if each.evidence), parts[0].usual_decimal
@@ -66,11 +71,11 @@ def read_table(
     }
     numbers = _plain_numbers(columns, typed)
     frame = pl.concat(
-        [_lined_up(part, columns, numbers).drop("row") for part in parts], how="vertical_relaxed"
+        [_aligned(part, columns, numbers).drop("row") for part in parts], how="vertical_relaxed"
     )
     frame = frame.select(**typed | {key: pl.col(key).cast(dtype) for key, dtype in numbers.items()})
     schema = frame.collect_schema()
-    values = [_finished(column, frame, schema[column.key], parts, chooser, column_info) for column in columns]
+    values = [_recoded(column, frame, schema[column.key], parts, chooser, column_info) for column in columns]
     for name in set().union(*(part.repeated for part in parts)):
         column_info.problems[name] = f"{file.path} has more than one column called {name!r}. Rename them."
     named = frame.select(value.alias(name) for value, name in zip(values, names, strict=True))
@@ -80,10 +85,11 @@ def read_table(
 def _columns(
     parts: list[Part], file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]]
 ) -> list[WantedColumn]:
+    """How each column is to be read, with empty evidence for those whose type must be inferred from text."""
     untyped = set().union(*(part.untyped for part in parts))
     group_of = {name: group[0] for group in alike for name in group}
     untyped |= {name for group in alike if untyped.intersection(group) for name in group}
-    given = [] if file.date_format is None else [DateSpelling(file.date_format)]
+    given = [] if file.date_format is None else [DatePattern(file.date_format)]
     shared: dict[str, Evidence] = {}
     columns, shapes = [], _shapes(parts, file, group_of)
     dtypes = parts[0].frame.collect_schema().dtypes()
@@ -97,7 +103,7 @@ def _columns(
         evidence = None
         if name in untyped or (is_text(dtype) and purpose in ("time", "number")):
             by_format = bool(given) and purpose == "time"
-            dates = [*given, *parsers.DATE_SPELLINGS]
+            dates = [*given, *parsers.DATE_PATTERNS]
             evidence = shared.setdefault(
                 group_of.get(name, name), Evidence(dates, by_format, purpose in ("id", "label"))
             )
@@ -107,7 +113,7 @@ def _columns(
 
 
 def _shapes(parts: list[Part], file: File, group_of: Mapping[str, str]) -> dict[str, Shape]:
-    """For each group of columns that share their evidence, over all parts."""
+    """The shape of the cells in each group of columns that share a type, over all files."""
     shapes: dict[str, Shape] = defaultdict(lambda: Shape(0))
     for part in parts:
         for index, name in enumerate(part.names):
@@ -124,8 +130,8 @@ def _plain_numbers(columns: list[WantedColumn], typed: Mapping[str, pl.Expr]) ->
     return {key: dtype for key, dtype in types.items() if dtype.is_numeric()}
 
 
-def _lined_up(part: Part, columns: list[WantedColumn], numbers: Collection[str] = ()) -> pl.LazyFrame:
-    """The part's rows that are not empty, with their numbers, and the columns under their keys."""
+def _aligned(part: Part, columns: list[WantedColumn], numbers: Collection[str] = ()) -> pl.LazyFrame:
+    """One file's rows that are not empty, with row numbers, and with the columns in order under their keys."""
     position, frame = {name: index for index, name in enumerate(part.names)}, part.frame
     if numbers and part.clean:
         frame = part.clean.with_numbers(
@@ -144,7 +150,7 @@ def _lined_up(part: Part, columns: list[WantedColumn], numbers: Collection[str] 
 
 
 def _require_format_used(file: File, columns: list[WantedColumn]) -> None:
-    """Or a slip in the format would leave times such as 31122019 to be ordered as numbers."""
+    """Refuse a `date_format` that fits no column, or times such as 31122019 would be ordered as numbers."""
     seen = [column.evidence for column in columns if column.evidence and column.evidence.count]
     if file.date_format and not any(each.fits(each.dates[0]) or "as given" in each.examples for each in seen):
         times = [column.evidence.first for column in columns if column.evidence and column.purpose == "time"]
@@ -155,6 +161,7 @@ def _require_format_used(file: File, columns: list[WantedColumn]) -> None:
 
 
 def _typed(column: WantedColumn, chooser: TypeChooser, guess: str | None, column_info: ColumnInfo) -> pl.Expr:
+    """The expression that converts a column of text to its inferred type. Messages go to `column_info`."""
     evidence, name = column.evidence, column.name
     assert evidence is not None
     text = column.text
@@ -171,7 +178,7 @@ def _typed(column: WantedColumn, chooser: TypeChooser, guess: str | None, column
     return text.str.normalize("NFC")
 
 
-def _finished(
+def _recoded(
     column: WantedColumn,
     frame: pl.LazyFrame,
     dtype: pl.DataType,
@@ -179,6 +186,7 @@ def _finished(
     chooser: TypeChooser,
     column_info: ColumnInfo,
 ) -> pl.Expr:
+    """A typed column with its missing-value codes, value labels and the `text` option applied."""
     name, value, file = column.name, pl.col(column.key), chooser.file
     if column.purpose in ("id", "label"):
         if dtype.is_float():

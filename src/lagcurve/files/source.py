@@ -17,7 +17,7 @@ from lagcurve.files.columns.categories import find_numbered_levels, with_interva
 from lagcurve.files.columns.column_info import ColumnInfo
 from lagcurve.files.columns.provenance import Provenance
 from lagcurve.files.discovery.changed_files import Fingerprint
-from lagcurve.files.discovery.paths import Found, NoDataError, discover
+from lagcurve.files.discovery.paths import FoundFiles, NoDataError, discover
 from lagcurve.files.options import File
 from lagcurve.polars_internals.plans import first_scanned_files
 
@@ -29,21 +29,23 @@ _READ_ERRORS = (pl.exceptions.PolarsError, OSError)
 
 @dataclass(frozen=True)
 class Source:
+    """The user's data as a lazy table, with what is known of its columns and of the files behind it."""
+
     frame: pl.LazyFrame
     schema: pl.Schema
     column_info: ColumnInfo
     spool: "Spool | None" = None
-    """Must stay alive for as long as `frame` is used."""
+    """The owner of any temporary copies. It must stay alive for as long as `frame` is used."""
     fingerprint: Fingerprint | None = None
     """The state of its files when it was opened, if it has any."""
-    found: Found | None = None
-    """What the path led to, if the data is a path."""
-    reopen: Callable[[Found], "Source"] | None = None
+    found: FoundFiles | None = None
+    """The files that the path led to, if the data is a path."""
+    reopen: Callable[[FoundFiles], "Source"] | None = None
     """Opens files in the same way, if the data is a path whose files are scanned in place."""
 
     @property
     def is_copy(self) -> bool:
-        """Whether `frame` has done with the files that it came from."""
+        """Whether `frame` reads only a copy, and no longer the files that it came from."""
         return self.found is not None and self.reopen is None
 
     def change(self) -> str | None:
@@ -68,7 +70,11 @@ class Source:
 
 
 def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[str]] = ()) -> Source:
-    """`roles` has the role of each column that is asked for. It helps to find a header and to type cells."""
+    """Open a path, `File`, frame or Arrow table.
+
+    `roles` has the role of each column that is asked for, which helps to find a header and to type cells. Each group
+    of columns in `alike` gets one type.
+    """
     require_threads_for(data)
     with read_errors_explained():
         # Polars remembers a scanned file's layout, so after a rewrite it may take one column's bytes for another's.
@@ -80,7 +86,9 @@ def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[st
         return _open_files(file, roles, alike, discover(file.path))
 
 
-def _open_files(file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]], found: Found) -> Source:
+def _open_files(
+    file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]], found: FoundFiles
+) -> Source:
     from lagcurve.files.read_table import read_table
 
     fingerprint = Fingerprint.of(found.files)
@@ -125,6 +133,7 @@ def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
 
 @contextmanager
 def read_errors_explained() -> Iterator[None]:
+    """Turn an error from Polars, Arrow or the file system into a refusal that says the data cannot be read."""
     try:
         yield
     except Exception as error:

@@ -17,7 +17,7 @@ Piece = TypeVar("Piece")
 
 
 class Spool:
-    """The files go when this object does."""
+    """Holds converted copies of input files. Any that went to disk are deleted when this object goes."""
 
     def __init__(self) -> None:
         self._folder: OwnedFolder | None = None
@@ -29,6 +29,7 @@ class Spool:
         return self._folder is not None
 
     def keep(self, blocks: Iterable[bytes]) -> bytes | Path:
+        """Store a stream of bytes, and give the bytes themselves or the path of a temporary file."""
         held, rest = self._hold(blocks, len)
         if rest is None:
             return b"".join(held)
@@ -37,6 +38,7 @@ class Spool:
         return path
 
     def keep_table(self, batches: Iterable[pl.DataFrame]) -> pl.LazyFrame:
+        """Store batches of rows, in memory or as temporary Parquet, and give them as a lazy table."""
         held, rest = self._hold(batches, pl.DataFrame.estimated_size)
         if rest is None:
             return pl.concat(held).lazy()

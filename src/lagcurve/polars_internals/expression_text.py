@@ -23,6 +23,8 @@ _PRINTED_WHOLE = {
 
 @dataclass
 class _Group:
+    """The text between a pair of brackets, with the groups nested in it."""
+
     opening: str
     parts: list["_Group | str"] = field(default_factory=list)
 
@@ -31,7 +33,10 @@ class _Group:
         return "".join(part.opening if isinstance(part, _Group) else "." for part in self.parts)
 
     def inside(self) -> str:
-        """Polars writes an operation as [(left) operator (right)], and a method's arguments as ([arguments])."""
+        """The group's text without redundant brackets.
+
+        Polars writes an operation as [(left) operator (right)], and a method's arguments as ([arguments]).
+        """
         if self.opening == "[" and self.shape == "(.(":
             return "".join(
                 part if isinstance(part, str) else "".join(map(str, part.parts)) for part in self.parts
@@ -47,7 +52,7 @@ class _Group:
 
 
 def readable(text: str) -> str:
-    """Without the brackets and type names that only Polars needs.
+    """A printed expression without the brackets and type names that only Polars needs.
 
     Text whose brackets do not pair up, as when a name holds a quote, stays as it is.
     """

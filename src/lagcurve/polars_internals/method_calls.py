@@ -29,7 +29,7 @@ _METHODS = {
     "Categorical": "cat",
     "AnonymousFunction": "map_batches",
 }
-_USUAL = (
+_DEFAULTS = (
     ("nulls_equal", False),
     ("closed", "Both"),
     ("options", "Strict"),
@@ -76,7 +76,7 @@ def _call(outline: Any, write: Writer) -> tuple[str, list[str]]:
     if not isinstance(content, dict) or content == tree.INPUT:
         return method, [] if _is_input(content) else [_option(content, write)]
     kept = {
-        key: value for key, value in content.items() if not _is_input(value) and (key, value) not in _USUAL
+        key: value for key, value in content.items() if not _is_input(value) and (key, value) not in _DEFAULTS
     }
     return method, [_argument(key, value, write) for key, value in kept.items()]
 

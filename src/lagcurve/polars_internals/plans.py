@@ -12,11 +12,11 @@ from lagcurve.polars_internals.self_test import require_passing
 _SCAN = "SCAN ["
 _COLUMNAR_SOURCES = re.compile(r"(?i:parquet|ipc) SCAN \[(.*)\]")
 _FILE_SCAN = re.compile(r"(?i:parquet|ipc|csv|ndjson|lines) SCAN \[")
-_ORDERLY_STEP = re.compile(
+_ORDER_KEEPING_STEP = re.compile(
     r"PROJECT |ESTIMATED ROWS|SELECT \[|WITH_COLUMNS:|\[|FILTER |FROM$|ROW[ _]INDEX|SLICE|EXPLODE|UNNEST|CACHE"
     r"|simple π|PLAN \d+:|(END )?(HCONCAT|UNION\[maintain_order: true\])"
 )
-_DISORDERLY_EXPRESSION = re.compile(
+_REORDERING_EXPRESSION = re.compile(
     r"python_udf|\.(\w*unique|shuffle|sample|mode|value_counts|\w*sort|top_k|bottom_k|rank|set_)\w*\("
 )
 
@@ -61,7 +61,7 @@ def _keeps_order(plan: str) -> bool:
     steps = [line.strip() for line in plan.splitlines() if line.strip()]
     others = [step for step in steps if not _FILE_SCAN.match(step)]
     return len(others) < len(steps) and all(
-        _ORDERLY_STEP.match(step) and not _DISORDERLY_EXPRESSION.search(step) for step in others
+        _ORDER_KEEPING_STEP.match(step) and not _REORDERING_EXPRESSION.search(step) for step in others
     )
 
 

@@ -34,23 +34,25 @@ INPUT = {"Column": "an input"}
 
 @dataclass(frozen=True, eq=False)
 class Operation:
+    """One node of an expression: an operator, function, column or literal, with the expressions that it acts on."""
+
     name: str
-    """As Polars has it, such as `Lt` or `Ternary`. It is empty where Polars cannot tell."""
+    """Polars' name for the operation, such as `Lt` or `Ternary`. It is empty where Polars cannot tell."""
     expression: pl.Expr
     inputs: tuple[pl.Expr, ...] = ()
-    """In the order in which they are written."""
+    """The operands, in the order in which they are written."""
     outline: Any = None
-    """Its serialised form as JSON, without the inputs."""
+    """The operation's serialised form as JSON, with `INPUT` in place of each input."""
     _around: tuple[bytes, ...] = ()
 
     @property
     def is_opaque(self) -> bool:
-        """Whether it has inputs that cannot be reached."""
+        """Whether the operation has inputs that cannot be reached, as with a function that cannot be pickled."""
         return not self.inputs and bool(self.expression.meta.pop())
 
     @property
     def other_columns(self) -> list[str]:
-        """Those that it names outside its inputs, as a cast to `dtype_of` does."""
+        """The columns that the operation names outside its inputs, as a cast to `dtype_of` does."""
         names = (part.get("Column") for part in nested_parts(self.outline) if isinstance(part, dict))
         return [name for name in names if isinstance(name, str) and name != INPUT["Column"]]
 
@@ -62,7 +64,10 @@ class Operation:
 
 
 def fold(rule: pl.Expr, visit: Callable[[Operation, list[Result]], Result]) -> Result:
-    """Visit every operation, with the results for its inputs. A long rule is too deep for recursion."""
+    """Reduce an expression from the leaves up: `visit` gets each operation and the results for its inputs.
+
+    There is no recursion, since a long rule is too deep for it.
+    """
     require_passing(_self_test, "serialises expressions", "a rule could be misread")
     pending, order = [rule], []
     while pending:
@@ -76,7 +81,7 @@ def fold(rule: pl.Expr, visit: Callable[[Operation, list[Result]], Result]) -> R
 
 
 def names_in_value(rule: pl.Expr) -> frozenset[str]:
-    """The names that the rule reads outside its conditions."""
+    """The columns whose values can reach the rule's result: those that it reads outside its conditions."""
 
     def visit(operation: Operation, inputs: list[frozenset[str]]) -> frozenset[str]:
         if not inputs:

@@ -112,7 +112,7 @@ class Dask:
         return Cluster(self._client, self, sum(worker["nthreads"] for worker in self._workers().values()))
 
     def _plan(self, footprint: Footprint, slots: int) -> Plan:
-        """Shards are sized for the worker thread with the least memory."""
+        """The memory plan, with shards sized for the worker thread that has the least memory."""
 
         def per_thread(worker: dict[str, Any]) -> int:
             memory = _SHARE_BEFORE_DASK_PAUSES * (worker["memory_limit"] or _MEMORY_IF_UNLIMITED)
@@ -123,6 +123,7 @@ class Dask:
 
     @contextmanager
     def _run_folder(self) -> Iterator[Folder]:
+        """A new scratch folder that every worker has been checked to see. It is removed at the end."""
         require_threads(files=True)
         self._workers()
         try:
@@ -140,7 +141,7 @@ class Dask:
 
     def _check_workers(self, folder: Folder) -> None:
         expected = _versions()
-        reports = self._client.run(_look_around, folder, on_error="return")
+        reports = self._client.run(_worker_status, folder, on_error="return")
         # A worker that has just died cannot answer, and the scheduler will soon know.
         answers = {worker: report for worker, report in reports.items() if not isinstance(report, OSError)}
         problems = {
@@ -165,6 +166,7 @@ class Dask:
                 )
 
     def _keep(self, cluster: Cluster, folders: list[Folder], name: str) -> Shards:
+        """Copy the table `name` of every shard to a folder that outlasts the run."""
         owner = OwnedSharedFolder(self._workdir, scratch.RESULT_PREFIX)
         kept = [owner.folder / str(index) for index in range(len(folders))]
         cluster.each(partial(_copy_table, name), list(zip(folders, kept, strict=True)))
@@ -172,11 +174,12 @@ class Dask:
 
 
 def _versions() -> str:
-    """Workers with different versions of Polars would send one unit to different shards."""
+    """The versions that every worker must have. Another Polars would send one unit to a different shard."""
     return f"lagcurve {version('lagcurve')} with Polars {pl.__version__}"
 
 
-def _look_around(folder: Folder) -> str | None:
+def _worker_status(folder: Folder) -> str | None:
+    """Run on a worker: its versions, `_FORKED` if Polars would hang there, or None if it cannot use the folder."""
     try:
         require_threads(files=True)
         folder.read(_PROBE)
@@ -199,7 +202,10 @@ def _pieces(cluster: Cluster, source: pl.LazyFrame) -> list[pl.LazyFrame]:
 
 
 def _sendable(source: pl.LazyFrame) -> pl.LazyFrame:
-    """A query carries the whole of any table in memory that it reads, even unused columns of Python objects."""
+    """The source in a form that can be pickled for the workers, collected first if that is the only way.
+
+    A query carries the whole of any table in memory that it reads, even unused columns of Python objects.
+    """
     import cloudpickle
 
     try:
@@ -215,7 +221,10 @@ def _sendable(source: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def _partition(cluster: Cluster, run: Folder, job: Job, plan: Plan) -> dict[str, list[int]]:
-    """For each shard that has rows, its folder's name and, by table, which readers left a piece there, as bits."""
+    """Have the workers write the job's rows to shards, and say where the pieces are.
+
+    The result maps each shard's folder to a bit mask for each table, of the readers that left a piece there.
+    """
     place = partition.placement(job, plan.shards)
     readers: dict[str, list[int]] = {}
     for index, (table, source) in enumerate(job.tables.items()):
@@ -233,6 +242,7 @@ def _partition(cluster: Cluster, run: Folder, job: Job, plan: Plan) -> dict[str,
 def _scatter(
     run: Folder, table: str, place: pl.Expr, batch_rows: int, piece: tuple[int, pl.LazyFrame]
 ) -> list[str]:
+    """Run on a worker: split one slice of a table among the shards, and name the folders that got rows."""
     reader, rows = piece
     with run.staging() as staging:
         parts = partition.onto_disk(rows, place, staging, batch_rows, table)

@@ -101,7 +101,7 @@ def run_folder(workdir: Path | None, fingerprint: str | None) -> Iterator[Path]:
         )
     try:
         (folder / _MARKER).touch()
-        _deal_with_other_runs(folder)
+        _clear_other_runs(folder)
         yield folder
     finally:
         # The journal goes first: a kill during the removal must not leave it pointing at nothing.
@@ -115,7 +115,7 @@ def journal_path(folder: Path) -> Path:
 
 
 def new_shards_folder(folder: Path) -> Path:
-    """Each fresh start has its own, since the files of the last may be impossible to delete or replace."""
+    """Make a folder for the shards of a fresh start. The last one's files may be impossible to delete or replace."""
     return Path(tempfile.mkdtemp(prefix=_SHARDS, dir=folder))
 
 
@@ -132,7 +132,7 @@ def try_lock(path: Path) -> "BaseFileLock | None":
 
 
 def _cleared(folder: Path, lock: "BaseFileLock") -> bool:
-    """Remove a run's files and release its lock. The marker stays for as long as any shard does."""
+    """Remove a run's files, release its lock, and say whether all its shards went. The marker stays until then."""
     for shards in folder.glob(f"{_SHARDS}*"):
         shutil.rmtree(shards, ignore_errors=True)
     lock.release()
@@ -146,7 +146,7 @@ def _cleared(folder: Path, lock: "BaseFileLock") -> bool:
 
 
 def _clear_if_finished(folder: Path) -> None:
-    """Try again on what a run could not delete, unless another has started there."""
+    """Remove what a finished run could not delete, unless another run has started in its folder."""
     with suppress(OSError):
         if (folder / _MARKER).exists() and (lock := try_lock(folder / _LOCK)):
             if journal_path(folder).exists():
@@ -155,7 +155,8 @@ def _clear_if_finished(folder: Path) -> None:
                 _cleared(folder, lock)
 
 
-def _deal_with_other_runs(own: Path) -> None:
+def _clear_other_runs(own: Path) -> None:
+    """Clear what finished runs left in the same workdir, and warn of unfinished ones."""
     for other in own.parent.glob(f"{RUN_PREFIX}*"):
         if other == own or not (other / _MARKER).exists():
             continue
@@ -194,6 +195,7 @@ def require_space(folder: Path, needed: int) -> None:
 
 @contextmanager
 def full_disk_explained(workdir: Path | str | None) -> Iterator[None]:
+    """Turn the errors of a full or read-only scratch disk into a refusal that names the remedy."""
     try:
         yield
     except Exception as error:

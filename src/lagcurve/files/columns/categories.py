@@ -33,6 +33,7 @@ def _common_order(orders: Sequence[list[str]]) -> list[str] | None:
 
 
 def order_lost(name: str, pieces: str) -> str:
+    """The warning that an ordered category is read as unordered, since its files or other `pieces` disagree."""
     return (
         f"Column {name!r} is an ordered category, but its {pieces} do not agree on the levels, so it is read as "
         f"unordered. Give them all the same levels before a rule compares it with < or >."
@@ -51,7 +52,7 @@ def declared_categories(schema: Any) -> set[str]:
 def with_order(
     frame: pl.LazyFrame, schema: Any, samples: Callable[[list[str]], Iterable[Any]]
 ) -> pl.LazyFrame:
-    """Arrow's ordered dictionaries as enums. `samples` gives those columns of some rows of every file."""
+    """The frame with Arrow's ordered dictionaries as enums. `samples` gives those columns of rows of every file."""
     import pyarrow as pa
 
     types = frame.collect_schema()

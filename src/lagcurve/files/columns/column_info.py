@@ -14,8 +14,10 @@ TRUTHS = dict.fromkeys(("yes", "true", "y", "t"), True) | dict.fromkeys(("no", "
 
 @dataclass
 class ColumnInfo:
+    """Value labels, categories and messages from reading a table, by column."""
+
     problems: dict[str, str] = field(default_factory=dict)
-    """Why a column cannot be used. It is left as text."""
+    """For each column that cannot be used, the reason. Such a column is left as text."""
     warnings: dict[str, str] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
     labels: dict[str, dict[str, float]] = field(default_factory=dict)
@@ -34,6 +36,7 @@ class ColumnInfo:
                 raise LagcurveError(self.problems[name])
 
     def tell(self, names: Iterable[str], messages: Messages) -> None:
+        """Pass on the warnings and notes about these columns."""
         for name in names:
             if name in self.warnings:
                 messages.warn(self.warnings[name])
@@ -46,10 +49,12 @@ class ColumnInfo:
 
 
 def folded(name: str) -> str:
+    """A name without differences of letter case, spacing, underscores or Unicode form."""
     return re.sub(r"[\s_]+", " ", unicodedata.normalize("NFKC", name).strip()).casefold()
 
 
 def matching(name: str, known: Collection[str]) -> str:
+    """The one known name that equals `name` but for letter case and spacing, or else `name` itself."""
     if name in known:
         return name
     key = folded(name)

@@ -1,4 +1,4 @@
-"""What `to_periods` knows of its columns and no value shows. It goes with the very frame that was returned."""
+"""Facts about the columns of a `to_periods` result that no value shows. They go with that very frame."""
 
 from dataclasses import dataclass, field
 
@@ -9,12 +9,14 @@ _ATTRIBUTE = "_lagcurve_provenance"
 
 @dataclass(frozen=True)
 class Provenance:
+    """When `to_periods` measured each column that it made, and what it carried forward."""
+
     within: frozenset[str] = frozenset()
     """The columns that are measured within their period, and so after its treatment."""
     at_start: frozenset[str] = frozenset()
     """The joined columns that have their values at the period's start."""
     carried: dict[str, int] = field(default_factory=dict)
-    """For each column of readings, the rows that repeat the reading of the row before."""
+    """For each column of readings, the number of rows that repeat the reading of the row before."""
     uncut: dict[str, str] = field(default_factory=dict)
     """For columns that start between boundaries, a caution in case one is the treatment."""
 

@@ -17,7 +17,7 @@ _FINE_TICK, _COARSE_TICK = _SECOND // 50, 2 * _SECOND
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """The state of a table's files: their content if they are small, and otherwise their sizes and times."""
+    """The state of a table's files: a hash of their content if they are small, or else their sizes and times."""
 
     files: list[Path]
     hashed: bool
@@ -66,7 +66,10 @@ def _state(file: Path, hashed: bool) -> object:
 
 
 def _wait_for_tick(times: Iterable[int]) -> None:
-    """Until then, a file that has just been written could be written again and keep its times."""
+    """Sleep until the file system's clock has moved on from the newest of these times.
+
+    Until then, a file that has just been written could be written again and keep its times.
+    """
     newest = max(times)
     tick = _FINE_TICK if newest % _SECOND else _COARSE_TICK
     time.sleep(min(max(newest + tick - time.time_ns(), 0), tick) / _SECOND)

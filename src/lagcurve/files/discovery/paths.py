@@ -34,7 +34,9 @@ class NoDataError(LagcurveError):
 
 
 @dataclass(frozen=True)
-class Found:
+class FoundFiles:
+    """The files that a path, glob or folder leads to, and their format."""
+
     pattern: str
     base: Path
     """The folder in which a relative `pattern` starts."""
@@ -46,13 +48,13 @@ class Found:
     searched: Path | None = None
     """The folder in which the files were looked for, unless one was named."""
 
-    def again(self) -> "Found":
-        """What the same path leads to now."""
+    def again(self) -> "FoundFiles":
+        """Search the same path again, for the files that it leads to now."""
         return discover(self.pattern, self.base)
 
 
-def discover(pattern: str, base: Path | None = None) -> Found:
-    """A relative `pattern` starts in `base`, by default the working folder."""
+def discover(pattern: str, base: Path | None = None) -> FoundFiles:
+    """Find the data files at a path, glob or folder. A relative one starts in `base`, or the working folder."""
     if re.match(r"[a-z][a-z0-9]+://", pattern):
         raise LagcurveError(
             f"{pattern!r} is not a local path. Download the data, or pass a Polars LazyFrame that scans it."
@@ -68,7 +70,7 @@ def discover(pattern: str, base: Path | None = None) -> Found:
         files = []
     elif path.is_dir():
         if logged := table_formats.table_format(path):
-            return Found(pattern, base, logged, table_formats.log_files(path, logged))
+            return FoundFiles(pattern, base, logged, table_formats.log_files(path, logged))
         root, files = path, _in_folder(path)
     elif path.exists():
         if not path.is_file():
@@ -76,7 +78,7 @@ def discover(pattern: str, base: Path | None = None) -> Found:
                 f"{pattern!r} is a pipe or device, and the data is read twice. Save it to a file."
             )
         if table_formats.is_iceberg_metadata(path):
-            return Found(pattern, base, table_formats.ICEBERG, [path])
+            return FoundFiles(pattern, base, table_formats.ICEBERG, [path])
         files = [path]
     else:
         root = base.joinpath(*takewhile(lambda part: not set("*?[") & set(part), given.parts))
@@ -91,7 +93,7 @@ def discover(pattern: str, base: Path | None = None) -> Found:
             f"Cannot read files ending in {listed(sorted({file.suffix for file in files}))} as one table. "
             f"Use files of one format among {listed(FORMATS, len(FORMATS))}."
         )
-    return Found(pattern, base, kind, files, _partitions(root, files) if root else {}, root)
+    return FoundFiles(pattern, base, kind, files, _partitions(root, files) if root else {}, root)
 
 
 def _kind(file: Path) -> str | None:
@@ -102,7 +104,7 @@ def _kind(file: Path) -> str | None:
 
 
 def _is_hidden(name: str) -> bool:
-    """Such as Spark's _SUCCESS and Excel's lock files. A partition key may start with an underscore."""
+    """Whether a name is hidden, as Spark's _SUCCESS and Excel's lock files are. A partition key like _k=1 is not."""
     return name.startswith((".", "~$")) or (name.startswith("_") and "=" not in name)
 
 
@@ -129,12 +131,13 @@ def _matching(pattern: Path, base: Path, root: Path) -> list[Path]:
 
 
 def _is_staged(file: Path, root: Path) -> bool:
-    """Whether it is a job's unfinished output, or lagcurve's own work in a `workdir` among the data."""
+    """Whether a file is a job's unfinished output, or lagcurve's own work in a `workdir` among the data."""
     folders = file.relative_to(root).parts[:-1]
     return any(name in STAGING_FOLDERS or name.startswith(FOLDER_PREFIXES) for name in folders)
 
 
 def _partitions(root: Path, files: list[Path]) -> dict[str, list[str | None]]:
+    """For each Hive partition key in the folder names, every file's value."""
     keyed = [
         {unquote(key): unquote(value) for key, value in pairs}
         for file in files

@@ -11,7 +11,7 @@ _REMOVED = re.compile(r'"removed"\s*:\s*\[([^\]]*)\]')
 
 
 def check_committed(root: Path, files: list[Path]) -> None:
-    """`root` is the folder in which the `files` were looked for."""
+    """Refuse files under `root` that Spark's records do not count, and warn if the job has not finished."""
     below = {above for parent in {file.parent for file in files} for above in (parent, *parent.parents)}
     for folder in sorted(each for each in below if each.is_relative_to(root)):
         if stale := _not_in_stream_log(folder, files) or _not_in_commit_markers(folder, files):
@@ -30,7 +30,7 @@ def check_committed(root: Path, files: list[Path]) -> None:
 
 
 def _not_in_stream_log(folder: Path, files: list[Path]) -> list[Path]:
-    """A streaming query lists the files of each batch that it completes."""
+    """The files that are missing from a Spark streaming query's log of the batches that it completed."""
     log = folder / "_spark_metadata"
     if not log.is_dir():
         return []
@@ -39,7 +39,10 @@ def _not_in_stream_log(folder: Path, files: list[Path]) -> list[Path]:
 
 
 def _not_in_commit_markers(folder: Path, files: list[Path]) -> list[Path]:
-    """Databricks marks the start and the commit of each write, whose number is in its files' names."""
+    """The files that Databricks' markers show to be replaced or never committed.
+
+    It marks the start and the commit of each write, whose number is in its files' names.
+    """
     started = {marker.name.removeprefix("_started_") for marker in folder.glob("_started_*")}
     aborted = [f"-tid-{number}-" for number in started if not (folder / f"_committed_{number}").exists()]
     removed = set(re.findall(r'"([^"]+)"', ",".join(_REMOVED.findall(_joined(folder.glob("_committed_*"))))))

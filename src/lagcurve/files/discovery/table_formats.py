@@ -50,7 +50,10 @@ def log_files(folder: Path, kind: str) -> list[Path]:
 
 
 def require_outside_tables(pattern: str, files: Iterable[Path]) -> None:
-    """Read without its log, a table's data files would bring back rows that were deleted or replaced."""
+    """Refuse data files that lie inside a Delta, Iceberg or like table.
+
+    Read without its log, they would bring back rows that were deleted or replaced.
+    """
     files = list(files)
     parents = {file.parent for file in files} | {file.resolve().parent for file in files if file.is_symlink()}
     for folder in sorted({above for each in map(Path.resolve, parents) for above in (each, *each.parents)}):
@@ -72,7 +75,7 @@ def _not_readable(folder: Path, kind: str) -> LagcurveError:
 
 
 def _iceberg_versions(folder: Path) -> dict[Path, int]:
-    """Each metadata file with the number in its name, or -1."""
+    """An Iceberg table's metadata files, each with the version number in its name or -1. Empty for other folders."""
     names = ((file, _ICEBERG_METADATA.fullmatch(file.name)) for file in (folder / "metadata").glob("[!.]*"))
     versions = {file: int(name[1] or -1) for file, name in names if name}
     # Other programs also write files called *.metadata.json.
@@ -81,7 +84,10 @@ def _iceberg_versions(folder: Path) -> dict[Path, int]:
 
 
 def _current_metadata(folder: Path) -> Path:
-    """The highest version. Only a catalog knows for certain, so any sign of another answer is refused."""
+    """The Iceberg metadata file with the highest version.
+
+    Only a catalog knows for certain which is current, so any sign of another answer is refused.
+    """
     everything = _iceberg_versions(folder)
     versions = _of_last_table(everything)
     highest = max(versions.values())
@@ -108,7 +114,10 @@ def _current_metadata(folder: Path) -> Path:
 
 
 def _of_last_table(versions: dict[Path, int]) -> dict[Path, int]:
-    """A table that is dropped and made again leaves its predecessor's versions, which may be higher."""
+    """The versions of the newest table in the folder.
+
+    A table that is dropped and made again leaves its predecessor's versions, which may be higher.
+    """
     ids = {file: _field(file, "table-uuid") for file in versions}
     if len(set(ids.values()) - {""}) < 2:
         return versions
@@ -117,7 +126,7 @@ def _of_last_table(versions: dict[Path, int]) -> dict[Path, int]:
 
 
 def _field(metadata: Path, key: str) -> str:
-    """One of the short values with which a metadata file starts. All of it may be very long."""
+    """The value of `key` near the start of an Iceberg metadata file, or "". The whole file may be very long."""
     try:
         with (gzip.open if ".gz" in metadata.suffixes else open)(metadata, "rb") as file:
             head = file.read(_HEAD_BYTES).decode("latin1")

@@ -1,4 +1,4 @@
-"""One file's rows before their types are decided, and the finding of its header."""
+"""What the readers of all formats share: `Part`, their errors, and some conversions of columns."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -18,6 +18,8 @@ _USUAL_REMEDY = "Check that the file is complete, and that its extension is righ
 
 @dataclass
 class Part:
+    """One file's rows before their types are decided, with what its reader found out about them."""
+
     path: Path
     frame: pl.LazyFrame
     names: list[str]
@@ -27,7 +29,7 @@ class Part:
     first_row: int = 1
     """The number, as an editor shows it, of the first row of `frame`."""
     blank: pl.Expr | None = None
-    """Which rows are empty, if any are."""
+    """An expression that is true on empty rows, if there may be any."""
     usual_decimal: str | None = None
     """The decimal mark that goes with the file's delimiter."""
     guessed_encoding: str | None = None
@@ -35,11 +37,11 @@ class Part:
     repeated: set[str] = field(default_factory=set)
     """The headers that more than one column has."""
     conversions: dict[str, Conversion] = field(default_factory=dict)
-    """What the reader has to say of a column."""
+    """The reader's refusal, warning or note about each column that has one."""
     categories: set[str] = field(default_factory=set)
     """The columns that the file declares to be categories, whatever their type."""
     clean: CleanScan | None = None
-    """Another way to read `frame`, if the file was found to be clean."""
+    """A faster way to read the numbers in `frame`, if it is a delimited file with only regular lines."""
     in_place: bool = False
     """Whether `frame` scans the file itself, and not a copy."""
 
@@ -59,7 +61,7 @@ def unreadable(path: Path, kind: str, error: BaseException, remedy: str = _USUAL
 
 @contextmanager
 def failures_explained(path: Path, kind: str, remedy: str = _USUAL_REMEDY) -> Iterator[None]:
-    """A library meets a damaged file with whatever error comes first."""
+    """Turn any error of a reading library into a refusal, as a damaged file may cause any error, or a panic."""
     try:
         yield
     except (LagcurveError, Warning):
@@ -83,7 +85,7 @@ def as_duration(seconds: pl.Expr) -> pl.Expr:
 
 
 def whole_numbers_as_integers(frame: pl.LazyFrame) -> pl.LazyFrame:
-    """Spreadsheets and statistics packages store a year or an id as a float."""
+    """Cast float columns of whole numbers to integers. Spreadsheets and statistics packages store ids as floats."""
     floats = [index for index, dtype in enumerate(frame.collect_schema().dtypes()) if dtype.is_float()]
     if not floats:
         return frame
@@ -95,6 +97,7 @@ def whole_numbers_as_integers(frame: pl.LazyFrame) -> pl.LazyFrame:
 
 
 def with_partitions(part: Part, keys: dict[str, pl.Expr]) -> Part:
+    """The part with a column of text for each Hive partition key that the file itself lacks."""
     new = {key: value for key, value in keys.items() if key not in part.names}
     if not new:
         return part

@@ -12,13 +12,13 @@ import polars as pl
 from lagcurve.engine.batched_scan import count_rows
 from lagcurve.errors import LagcurveError
 from lagcurve.files.batched import scan_batches
-from lagcurve.files.discovery.paths import Found
+from lagcurve.files.discovery.paths import FoundFiles
 from lagcurve.files.discovery.table_formats import DELTA
 from lagcurve.files.formats.base import Part, failures_explained, import_extra
 from lagcurve.polars_internals.plans import plan_without_running
 
 
-def read_lakehouse(found: Found) -> Part:
+def read_lakehouse(found: FoundFiles) -> Part:
     folder = found.files[0].parent.parent
     remedy = "Check that the table is complete. If it is, export it to Parquet in another folder."
     with failures_explained(folder, f"a table in {found.kind} format", remedy):
@@ -30,14 +30,17 @@ def read_lakehouse(found: Found) -> Part:
 
 
 def _slices(query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
-    """One long query would keep all that it has read of the data files resident."""
+    """Read a query in slices of `rows` rows. One long query would keep all that it has read resident."""
     _choose_planner()
     for start in range(0, count_rows(query), rows):
         yield query.slice(start, rows).collect(engine="streaming")
 
 
 def _choose_planner() -> None:
-    """Or Polars would recommend its optional planner for Iceberg at every query. It has no argument for this."""
+    """Name the Iceberg planner, or Polars would recommend its optional one at every query.
+
+    Only an environment variable does this.
+    """
     if find_spec("polars_iceberg") is None:
         os.environ.setdefault("POLARS_ICEBERG_PLANNER", "pyiceberg")
 
@@ -70,7 +73,7 @@ def _local(uri: str) -> Path:
 
 
 def _require_sizes(files: Iterable[tuple[Path, int]]) -> None:
-    """Polars trusts the sizes in the log, and panics at a file that is shorter."""
+    """Raise unless each file has the size that the log gives. Polars trusts those, and panics at a shorter file."""
     for path, size in files:
         if (found := path.stat().st_size) != size:
             raise ValueError(f"{path} has {found:,} bytes, but the log says {size:,}")

@@ -59,7 +59,7 @@ def read_workbook(path: Path, file: File, wanted: Collection[str], spool: Spool)
 
 
 def _require_small(path: Path) -> None:
-    """A sheet is held whole, as a rectangle, so one far-off cell can ask for all the memory there is."""
+    """Refuse a workbook too large to load. A sheet is held as a rectangle, so one far-off cell can fill the memory."""
     if not zipfile.is_zipfile(path):
         return
     remedy = "Delete stray cells far from the table, or save it as CSV, which is streamed."
@@ -80,7 +80,10 @@ def _require_small(path: Path) -> None:
 
 
 def _with_unicode_declared(content: bytes) -> bytes:
-    """Excel 97's format holds text as Unicode whatever code page it names, but the library obeys the name."""
+    """An .xls file's bytes with the code page set to UTF-16.
+
+    Excel 97's format holds text as Unicode whatever code page it names, but fastexcel obeys the name.
+    """
     if not content.startswith(_COMPOUND_FILE):
         return content
     mended = bytearray(content)

@@ -1,4 +1,4 @@
-"""The cells of a sheet that their text does not do justice to: numbers and durations."""
+"""Read a sheet's numbers and durations again in their own types, since their text loses precision."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ _ISO_DURATION = r"^(-?)P(?:(\d+)D)?T(?:(\d+)H)?(?:(\d+)M)?(?:([\d.]+)S)?$"
 def typed_rows(
     book: Any, sheet: str, cells: pl.DataFrame, start: int, names: list[str], file: File
 ) -> tuple[pl.DataFrame, dict[str, Conversion]]:
-    """The rows of text from `start`, with such columns read again, and what is wrong with any of them."""
+    """The sheet's rows from `start`, with numbers and durations typed, and the problems found in any column."""
     body = cells.slice(start)
     if body.is_empty():
         return body, {}
@@ -46,7 +46,7 @@ def typed_rows(
 
 
 def _kinds(load: Any, columns: list[str]) -> list[str]:
-    """The library's name for each column's type. It refuses them all if one mixes durations with other cells."""
+    """fastexcel's name for each column's type. It refuses all columns if one mixes durations with other cells."""
     from fastexcel import UnsupportedColumnTypeCombinationError
 
     try:
@@ -63,7 +63,10 @@ def _is_among(text: pl.Series, missing: tuple[str, ...]) -> pl.Series:
 
 
 def _durations(text: pl.Series, read: pl.Series) -> pl.Series:
-    """Excel's as the library has read them. OpenDocument's from their text, as it reads none of a day or more."""
+    """A column's durations: Excel's as fastexcel has `read` them, and OpenDocument's parsed from their `text`.
+
+    fastexcel reads none of the latter that last a day or more.
+    """
     sign, *units = (pl.first().str.extract(_ISO_DURATION, group) for group in range(1, 6))
     seconds = pl.sum_horizontal(
         count.cast(pl.Float64, strict=False) * size

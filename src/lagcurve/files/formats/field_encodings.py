@@ -15,8 +15,11 @@ _OTHER_NAMES = {"windows-874": "cp874", "big-5": "big5", "windows-31j": "cp932",
 
 
 @dataclass
-class Recoder:
-    """Bytes that do not decode are kept as escapes, so that no two different values become one."""
+class FieldDecoder:
+    """Decodes the text fields of one binary file, and notes the columns whose text is doubtful.
+
+    Bytes that do not decode are kept as escapes, so that no two different values become one.
+    """
 
     path: Path
     given: str | None
@@ -28,7 +31,7 @@ class Recoder:
     """By column, a value beyond ASCII: the least plausible so far."""
     _broken: dict[str, str] = field(default_factory=dict)
 
-    def settle(self, fields: Iterable[bytes], header: bytes = b"") -> None:
+    def choose_encoding(self, fields: Iterable[bytes], header: bytes = b"") -> None:
         """Decide on the encoding, unless that is done or these fields are all ASCII."""
         if self._encoding or not (foreign := [each for each in fields if not each.isascii()]):
             return
@@ -44,7 +47,7 @@ class Recoder:
     def text(self, raw: bytes, column: str = "") -> str:
         if raw.isascii():
             return raw.decode()
-        self.settle([raw])
+        self.choose_encoding([raw])
         assert self._encoding is not None
         text = unicodedata.normalize("NFC", raw.decode(self._encoding, "backslashreplace"))
         if not decodes(raw, self._encoding):
@@ -54,7 +57,7 @@ class Recoder:
         return text
 
     def conversion(self, column: str, name: str) -> Conversion:
-        """On the text that was decoded for `column`, which the user knows as `name`."""
+        """Any refusal, warning or note on the decoding of `column`, which the user knows as `name`."""
         encoding = str(self._encoding)
         if column in self._broken:
             fault = f"Column {name!r} of {self.path} has {self._broken[column][:60]!r}, which is not valid {encoding}"

@@ -11,15 +11,16 @@ from lagcurve.files.options import option
 
 MOST_FILE_COLUMNS = 50_000
 HEADER_ROWS = 100
-"""How far down a header is looked for."""
+"""How many rows from the top are searched for a header."""
 
 
 def names_found(row: Sequence[str | None], wanted: Collection[str]) -> int:
+    """How many of the wanted names a row has, whatever their letter case and spacing."""
     return len({folded(cell) for cell in row if cell} & {folded(name) for name in wanted})
 
 
 def find_header(rows: Sequence[Sequence[str | None]], wanted: Collection[str]) -> int:
-    """The first row with the most of the wanted names. Failing that, the first of the fullest."""
+    """The index of the header: the first row with the most wanted names, or else with the most filled cells."""
     scores = [(names_found(row, wanted), 0) for row in rows]
     if not any(found for found, _ in scores):
         scores = [(0, sum(bool(cell and cell.strip()) for cell in row)) for row in rows]

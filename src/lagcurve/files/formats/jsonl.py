@@ -22,7 +22,7 @@ def read_json_lines(path: Path, file: File, wanted: Collection[str], spool: Spoo
     try:
         types = _types(blocks(text))
     except pl.exceptions.PolarsError:
-        blocks = _tidied
+        blocks = _normalised
         types = _types(blocks(text))
     if not types:
         raise LagcurveError(f"{path} is empty. Export the table again.")
@@ -50,14 +50,14 @@ def _types(blocks: Iterator[bytes]) -> _Types:
 
 
 def _common(types: set[pl.DataType]) -> pl.DataType:
-    """Anything but plain numbers or booleans is read as text, and typed like a cell of a CSV file."""
+    """One type for a key. All but plain numbers and booleans are read as text, and typed like cells of a CSV file."""
     if types == {pl.Int64(), pl.Float64()}:
         return pl.Float64()
     return types.pop() if types in ({pl.Int64()}, {pl.Float64()}, {pl.Boolean()}) else pl.String()
 
 
-def _tidied(text: Text) -> Iterator[bytes]:
-    """Strict JSON from what Python and R write, with NaN and Infinity; or else the line that is wrong."""
+def _normalised(text: Text) -> Iterator[bytes]:
+    """Blocks of strict JSON from what Python and R write, with NaN and Infinity. A line that is wrong is refused."""
     number = 0
     for block in text.blocks():
         lines = []

@@ -12,14 +12,14 @@ from pyarrow import parquet
 
 from lagcurve.errors import warn
 from lagcurve.files.columns.categories import declared_categories, with_order
-from lagcurve.files.discovery.paths import Found
+from lagcurve.files.discovery.paths import FoundFiles
 from lagcurve.files.formats.base import Part, with_partitions
 from lagcurve.files.spool import Spool
 
 _PATH = "lagcurve: the row's file"
 
 
-def read_columnar(found: Found, spool: Spool) -> Part:
+def read_columnar(found: FoundFiles, spool: Spool) -> Part:
     scan: Any = pl.scan_parquet if found.kind == "Parquet" else pl.scan_ipc
     names = scan(found.files, glob=False, hive_partitioning=False).collect_schema().names()
     schema = _arrow_schema(found)
@@ -45,7 +45,7 @@ def read_columnar(found: Found, spool: Spool) -> Part:
     return part
 
 
-def _arrow_schema(found: Found) -> Any:
+def _arrow_schema(found: FoundFiles) -> Any:
     try:
         if found.kind == "Parquet":
             return parquet.read_schema(found.files[0])
@@ -64,7 +64,7 @@ def _arrow_schema(found: Found) -> Any:
         return None
 
 
-def _batches(found: Found, path: Path, names: list[str] | None) -> Iterator[Any]:
+def _batches(found: FoundFiles, path: Path, names: list[str] | None) -> Iterator[Any]:
     if found.kind == "Parquet":
         with parquet.ParquetFile(path) as file:
             yield from file.iter_batches(1_000, columns=names)
@@ -76,20 +76,20 @@ def _batches(found: Found, path: Path, names: list[str] | None) -> Iterator[Any]
         yield from map(reader.get_batch, range(reader.num_record_batches))
 
 
-def _first_rows(found: Found, names: list[str]) -> Iterator[Any]:
-    """Some rows of each file. They carry the whole dictionary."""
+def _first_rows(found: FoundFiles, names: list[str]) -> Iterator[Any]:
+    """The first batch of these columns from each file. It carries the whole dictionary of a category."""
     for path in found.files:
         yield from islice(_batches(found, path, names), 1)
 
 
-def _has_missing_categories(found: Found, schema: Any) -> bool:
-    """pandas writes the code -1 under a missing category, and Polars then cannot scan the column."""
+def _has_missing_categories(found: FoundFiles, schema: Any) -> bool:
+    """Whether a category in an Arrow file from pandas has nulls. Polars cannot scan their code of -1."""
     names = sorted(declared_categories(schema)) if schema.pandas_metadata else []
     batches = (batch for path in found.files if names for batch in _batches(found, path, names))
     return any(column.null_count for batch in batches for column in batch.columns)
 
 
-def _through_arrow(found: Found, paths: str | None) -> Iterator[pl.DataFrame]:
+def _through_arrow(found: FoundFiles, paths: str | None) -> Iterator[pl.DataFrame]:
     for path in found.files:
         for batch in _batches(found, path, None):
             rows = pl.DataFrame(batch)

@@ -40,6 +40,8 @@ _CODE_PAGES += ["cp932", "gb18030", "cp949", "cp950", "mac_roman"]
 
 @dataclass(frozen=True)
 class Text:
+    """A text file, with its encoding and whether that was guessed."""
+
     path: Path
     encoding: str
     compressed: bool
@@ -87,6 +89,7 @@ class Text:
 
 
 def open_text(path: Path, encoding: str | None, wanted: Collection[str]) -> Text:
+    """Work out a text file's compression and encoding. The `wanted` column names help to guess a code page."""
     compressed = _decompressor(path) is not None
     with _opened(path) as file:
         start = file.read(4096)
@@ -148,6 +151,7 @@ def decodes(data: bytes, encoding: str) -> bool:
 
 
 def code_page(lines: list[bytes], start: bytes, wanted: Collection[str]) -> str:
+    """Guess the code page of lines that are not UTF-8, preferring one in which the header has a wanted name."""
     from charset_normalizer import from_bytes
 
     # The numbers around the words would drown out the little that there is to go on.

@@ -1,4 +1,4 @@
-"""Which spellings fit every cell of a column, gathered one batch at a time."""
+"""Which number, date and boolean formats fit every cell of a column, gathered one batch at a time."""
 
 import re
 from collections.abc import Callable, Hashable, Sequence
@@ -9,19 +9,21 @@ import polars as pl
 
 from lagcurve.files.type_inference import parsers
 from lagcurve.files.type_inference.cell_shapes import Shape
-from lagcurve.files.type_inference.parsers import DateSpelling
+from lagcurve.files.type_inference.parsers import DatePattern
 
 _MOST_TRACKED_LEVELS = 1_000
 INTEGER, PLAIN, TRUTH, ID = "integer", "plain", "truth", "id"
-"""With the two decimal marks and the spellings of dates, the keys of `Evidence.misfits`."""
+"""Formats that a column is tried in. They are keys of `Evidence.failures`, as are decimal marks and date formats."""
 
 _text = pl.col("text")
 
 
 @dataclass(frozen=True, order=True)
 class Cell:
+    """A cell's text and its place in the file, for a message."""
+
     rank: int
-    """Cells that come later in the column have higher ones."""
+    """A number that orders the cells of a column from first to last."""
     text: str
     place: str
 
@@ -32,7 +34,7 @@ class Cell:
 @dataclass(frozen=True)
 class _Batch:
     cells: pl.DataFrame
-    """`text`, never null, the first `row` that has it, and the `count` of rows that it stands for."""
+    """A table with the cells' `text`, never null, the first `row` that has it, and the `count` of such rows."""
     before: int
     place: Callable[[int], str]
 
@@ -48,14 +50,16 @@ class _Batch:
 
 
 class Evidence:
-    def __init__(self, dates: Sequence[DateSpelling], digits_may_be_dates: bool, is_id: bool) -> None:
+    """What the cells seen so far say of a column's type: the formats that they rule out, and telling examples."""
+
+    def __init__(self, dates: Sequence[DatePattern], digits_may_be_dates: bool, is_id: bool) -> None:
         self.dates = dates
         self.count = 0
         self.first: Cell | None = None
-        self.misfits: dict[Hashable, Cell] = {}
-        """The first cell that each spelling fails on."""
+        self.failures: dict[Hashable, Cell] = {}
+        """For each format that has been ruled out, the first cell that it fails on."""
         self.examples: dict[Hashable, Cell] = {}
-        """The first cell with some feature, such as a leading zero, or on which two spellings disagree."""
+        """By feature, the first cell that has it: a leading zero, say, or two date formats that disagree on it."""
         self.like_numbers = self.like_dates = 0
         self.levels: set[str] = set()
         self._digits_may_be_dates, self._is_id = digits_may_be_dates, is_id
@@ -66,7 +70,7 @@ class Evidence:
         return len(self.levels) <= _MOST_TRACKED_LEVELS
 
     def fits(self, spelling: Hashable) -> bool:
-        return spelling not in self.misfits
+        return spelling not in self.failures
 
     def is_settled(self, shape: Shape) -> bool:
         """Whether more cells of this shape can change nothing. All so far must have had it too."""
@@ -90,18 +94,18 @@ class Evidence:
             self._add_ids(batch)
         elif self._add_numbers(batch):
             self.like_numbers += self.count - batch.before
-            self.misfits.setdefault(TRUTH, start)
+            self.failures.setdefault(TRUTH, start)
         else:
             self._add_words(batch)
             may_be_dates |= bool(re.search(parsers.LIKE_A_DATE, start.text))
         if may_be_dates and not self._is_id:
             self._add_dates(batch, start)
         else:
-            self.misfits = dict.fromkeys(self.dates, start) | self.misfits
+            self.failures = dict.fromkeys(self.dates, start) | self.failures
 
     def _test(self, batch: _Batch, spelling: Hashable, parsed: pl.Expr) -> None:
         if self.fits(spelling) and (cell := batch.first(parsed.is_null())):
-            self.misfits[spelling] = cell
+            self.failures[spelling] = cell
 
     def _look_for(self, batch: _Batch, feature: Hashable, condition: pl.Expr | pl.Series) -> None:
         if feature not in self.examples and (cell := batch.first(condition)):
@@ -114,7 +118,7 @@ class Evidence:
             self._look_for(batch, "foreign", _text.str.len_bytes() > _text.str.len_chars())
 
     def _add_numbers(self, batch: _Batch) -> bool:
-        """Say whether all the cells are numbers as a program writes them, which spares the slower tests."""
+        """Try the number formats, and say whether all the cells are plain numbers, which spares the slower tests."""
         if not (self.fits(".") or self.fits(",")):
             return False
         text = batch.cells["text"]
@@ -129,7 +133,7 @@ class Evidence:
             self._look_for(batch, "point", _text.str.contains(".", literal=True))
         odd = batch.first(text.cast(pl.Float64, strict=False).is_null())
         if odd:
-            self.misfits.setdefault(PLAIN, odd)
+            self.failures.setdefault(PLAIN, odd)
             self._test(batch, ".", parsers.number(_text, "."))
         return odd is None
 
@@ -150,11 +154,11 @@ class Evidence:
         for spelling in filter(self.fits, self.dates):
             dates = spelling.parse(_text, has_clock)
             if batch.cells.head(1).select(dates).item() is None:
-                self.misfits[spelling] = start
+                self.failures[spelling] = start
                 continue
             values = batch.cells.select(dates).to_series()
             if cell := batch.first(values.is_null()):
-                self.misfits[spelling] = cell
+                self.failures[spelling] = cell
                 continue
             parsed[spelling] = values = values.dt.replace_time_zone(None)
             self._look_for(batch, ("time of day", spelling), values != values.dt.truncate("1d"))

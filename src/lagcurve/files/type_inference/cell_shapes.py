@@ -8,7 +8,7 @@ import polars as pl
 
 
 class Shape(Flag):
-    """A column's shape is the union of its cells'."""
+    """The kinds of cell in a delimited file. A column's shape is the union of its cells'."""
 
     INTEGER = auto()
     LONG = auto()
@@ -25,7 +25,7 @@ class Shape(Flag):
 
     @property
     def dtype(self) -> pl.DataType:
-        """As which Polars parses a column of plain numbers."""
+        """The type that Polars is to parse a column of plain numbers as."""
         return pl.Float64() if self & (Shape.POINT_ZERO | Shape.FRACTION) else pl.Int64()
 
 
@@ -34,6 +34,8 @@ UNKNOWN = Shape.TEXT | Shape.PADDED
 
 @dataclass(frozen=True)
 class CleanScan:
+    """A delimited file whose lines are all regular, with the shape of each column."""
+
     shapes: tuple[Shape, ...]
     scan: Callable[..., pl.LazyFrame]
     """`pl.scan_csv`, with all its arguments but the types."""

@@ -14,13 +14,15 @@ from lagcurve.files.columns.names import Purpose
 from lagcurve.files.options import File, option
 from lagcurve.files.type_inference import parsers
 from lagcurve.files.type_inference.candidates import ID, INTEGER, PLAIN, TRUTH, Cell, Evidence, as_id
-from lagcurve.files.type_inference.parsers import DateSpelling
+from lagcurve.files.type_inference.parsers import DatePattern
 
 
 @dataclass(frozen=True)
 class Conversion:
+    """How a column of text gets its type, with any refusal, warning or note for an analysis that uses it."""
+
     convert: Callable[[pl.Expr], pl.Expr] | None = None
-    """From cleaned text to the column's type. Without it the column stays text."""
+    """The function from cleaned text to the column's type. Without it the column stays text."""
     problem: str = ""
     warn: str = ""
     note: str = ""
@@ -37,6 +39,8 @@ class Conversion:
 
 @dataclass(frozen=True)
 class TypeChooser:
+    """Chooses each column's type from the evidence on it, the user's options and the file's decimal marks."""
+
     file: File
     marks: frozenset[str]
     """The decimal marks that some column of the table can only be read with."""
@@ -55,7 +59,7 @@ class TypeChooser:
         dates = [spelling for spelling in evidence.dates if evidence.fits(spelling)]
         marks = [mark for mark in self.file.decimal or ".," if evidence.fits(mark)]
         if "as given" in evidence.examples and not evidence.fits(evidence.dates[0]):
-            return _not_dates(name, evidence.misfits[evidence.dates[0]], f"as {self.file.date_format}", "")
+            return _not_dates(name, evidence.failures[evidence.dates[0]], f"as {self.file.date_format}", "")
         if dates and purpose != "number":
             return self._dates(name, evidence, dates)
         if marks:
@@ -74,7 +78,7 @@ class TypeChooser:
             )
         mark: str | None = marks[0]
         if len(marks) == 2 and (cell := evidence.examples.get("comma") or evidence.examples.get("point")):
-            mark = self._settle("," if "," in cell.text else ".")
+            mark = self._decimal_mark("," if "," in cell.text else ".")
             if mark is None:
                 return Conversion(
                     problem=f"Column {name!r} has {cell}, where the mark may start decimals or separate "
@@ -86,7 +90,7 @@ class TypeChooser:
             return Conversion(lambda text: text.cast(pl.Float64))
         return Conversion(lambda text: parsers.number(text, str(mark)))
 
-    def _settle(self, written: str) -> str | None:
+    def _decimal_mark(self, written: str) -> str | None:
         """The decimal mark of a column like 1,234 or 1.234, if the rest of the file leaves no doubt."""
         if written == "." and (self.marks == {"."} or (self.usual_decimal != "," and self.marks != {","})):
             return "."
@@ -94,7 +98,7 @@ class TypeChooser:
             return min(self.marks)
         return None
 
-    def _dates(self, name: str, evidence: Evidence, dates: list[DateSpelling]) -> Conversion:
+    def _dates(self, name: str, evidence: Evidence, dates: list[DatePattern]) -> Conversion:
         spelling = dates[0]
         if spelling.pattern != self.file.date_format:
             for one, other in combinations(dates, 2):
@@ -115,15 +119,15 @@ class TypeChooser:
     def _words(self, name: str, purpose: Purpose, evidence: Evidence) -> Conversion:
         keep = "" if purpose in ("time", "number") else f" For categories, use {option('text', [name])}."
         if purpose != "number" and 2 * evidence.like_dates >= evidence.count:
-            return _not_dates(name, _furthest(evidence, evidence.dates), "like the rest", keep)
-        cell = _furthest(evidence, self.file.decimal or ".,")
+            return _not_dates(name, _stray_cell(evidence, evidence.dates), "like the rest", keep)
+        cell = _stray_cell(evidence, self.file.decimal or ".,")
         if purpose == "time" and not _mostly_numbers(evidence):
             return Conversion(
                 problem=f"Column {name!r} (time) has text such as {cell}, and text has no order in time. Write "
                 f"numbers or dates, or give the dates' format, as in {option('date_format', '%d/%m/%Y')}."
             )
         if purpose == "number" and not evidence.like_numbers and not evidence.fits(TRUTH):
-            cell = _furthest(evidence, [TRUTH])
+            cell = _stray_cell(evidence, [TRUTH])
         if purpose == "number" or _mostly_numbers(evidence):
             mark = f" with the decimal mark {self.file.decimal!r}" if self.file.decimal else ""
             if purpose == "time":
@@ -147,7 +151,7 @@ def _not_dates(name: str, cell: Cell, how: str, remedy: str) -> Conversion:
 
 
 def _one_vocabulary(levels: set[str]) -> bool:
-    """N and F are two levels of something, not two ways to say no."""
+    """Whether the words for true and false belong together. N and F are two levels, not two ways to say no."""
     words = {level.lower() for level in levels}
     return (
         min(map(len, words)) > 1 or words <= {"y", "n", "yes", "no"} or words <= {"t", "f", "true", "false"}
@@ -167,9 +171,9 @@ def rounded_ids(name: str, example: str) -> str:
     )
 
 
-def _furthest(evidence: Evidence, tried: Iterable[Hashable]) -> Cell:
-    """The spelling that held the longest is the column's own, so what broke it is the stray cell."""
-    return max(evidence.misfits[spelling] for spelling in tried if not evidence.fits(spelling))
+def _stray_cell(evidence: Evidence, tried: Iterable[Hashable]) -> Cell:
+    """The cell to blame in a message: the one that broke the format that held longest, which is the column's own."""
+    return max(evidence.failures[spelling] for spelling in tried if not evidence.fits(spelling))
 
 
 def _mostly_numbers(evidence: Evidence) -> bool:

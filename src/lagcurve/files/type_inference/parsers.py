@@ -40,17 +40,18 @@ LEADING_ZERO = r"^[+-]?0\d"
 
 
 def cleaned(cell: pl.Expr, missing: Sequence[str], padded: bool = True) -> pl.Expr:
+    """A cell without surrounding spaces, or null if it is one of the `missing` values."""
     text = cell.str.strip_chars(_SPACES) if padded else cell
     return pl.when(~text.is_in(list(missing))).then(text)
 
 
 def integer(text: pl.Expr, strict: bool = False) -> pl.Expr:
-    """Exact, however many digits. Programs that hold whole numbers as floats write 12.0."""
+    """Parse an Int64 exactly, without passing through a float. Programs that hold floats write 12 as 12.0."""
     return text.str.strip_suffix(".0").cast(pl.Int64, strict=strict)
 
 
 def number(text: pl.Expr, decimal: str) -> pl.Expr:
-    """A number with this decimal mark, and perhaps separators between thousands (or lakhs)."""
+    """Parse a number with this decimal mark, and perhaps separators between thousands (or lakhs)."""
     mark, grouping = re.escape(decimal), f"[{',' if decimal == '.' else '.'}{_GROUPING}]"
     whole = rf"[0-9]*|[1-9][0-9]{{0,2}}({grouping}[0-9]{{3}})+|[1-9][0-9]?({grouping}[0-9]{{2}})+{grouping}[0-9]{{3}}"
     text = text.str.replace("−", "-", literal=True)
@@ -69,10 +70,12 @@ _QUARTERS = "%YQ%q"
 
 
 @dataclass(frozen=True)
-class DateSpelling:
+class DatePattern:
+    """One way of writing a date as text, as a `strftime` pattern."""
+
     pattern: str
     clocks: tuple[str, ...] = _CLOCKS
-    """What may follow the date."""
+    """The patterns of the time of day that may follow the date."""
 
     @property
     def zoned(self) -> bool:
@@ -102,8 +105,8 @@ _DAYS = [
     if order != ("%y", "%m", "%d") or mark == "-"
 ]
 _DAYS += ["%d %B %Y", "%d-%B-%Y", "%d%B%Y", "%B %d, %Y", "%B %d %Y", "%d-%B-%y", "%d%B%y"]
-DATE_SPELLINGS = (
-    *map(DateSpelling, _DAYS),
-    DateSpelling("%Y-%m-%d", _ZONED_CLOCKS),
-    *(DateSpelling(period, ("",)) for period in ("%Y-%m", "%B %Y", "%B-%Y", "%YM%m", _QUARTERS)),
+DATE_PATTERNS = (
+    *map(DatePattern, _DAYS),
+    DatePattern("%Y-%m-%d", _ZONED_CLOCKS),
+    *(DatePattern(period, ("",)) for period in ("%Y-%m", "%B %Y", "%B-%Y", "%YM%m", _QUARTERS)),
 )

@@ -20,16 +20,18 @@ _REMEDIES = {"end": "For what had not ended, fill in the time at which the recor
 
 @dataclass(frozen=True)
 class WantedColumn:
+    """A column of the table, with what is needed to infer its type."""
+
     name: str
     key: str
-    """Its name in the lined-up parts, which no user's name can be mistaken for."""
+    """The column's internal name, which no user's name can be mistaken for."""
     role: str
     purpose: Purpose
     missing: tuple[str, ...]
     evidence: Evidence | None
-    """Only for cells of text whose type is open."""
+    """The evidence on the column's type, or None if the file has typed it already."""
     shape: Shape
-    """Of all the cells that share the evidence."""
+    """The shape of the cells of all the columns that share this one's evidence."""
 
     @property
     def text(self) -> pl.Expr:
@@ -41,13 +43,13 @@ class WantedColumn:
 
     @property
     def is_settled(self) -> bool:
-        """Whether it holds plain numbers, of which those not yet seen can change nothing."""
+        """Whether the column holds plain numbers, so that the cells not yet seen cannot change its type."""
         lacks_keys = self.is_key and self.shape & (Shape.EMPTY | Shape.NA)
         return self.evidence is not None and not lacks_keys and self.evidence.is_settled(self.shape)
 
 
 def gather(frame: pl.LazyFrame, columns: list[WantedColumn], source: str, column_info: ColumnInfo) -> None:
-    """`frame` has the columns under their keys, and the numbers of its rows."""
+    """Add one file's cells to each column's evidence. `frame` has the columns under their keys, and `row` numbers."""
 
     def place(row: int) -> str:
         return f"row {row:,} of {source}"

@@ -14,7 +14,7 @@ _EXACT_DIGITS = 1e15
 
 
 def without_missing_codes(value: pl.Expr, dtype: pl.DataType, file: File) -> pl.Expr:
-    """A code of -9 also covers -9.0."""
+    """The column with the user's `missing` values as null. A code of -9 also covers -9.0."""
     if not dtype.is_numeric():
         known = is_text(dtype) and file.missing
         return pl.when(~value.cast(pl.String).is_in(file.missing)).then(value) if known else value
@@ -43,7 +43,7 @@ def labelled(
     file: File,
     column_info: ColumnInfo,
 ) -> pl.Expr:
-    """The codes, or the labels where the codes are plainly not quantities."""
+    """A column with value labels: as categories if its codes are plainly not quantities, or else as its codes."""
     code = value.cast(pl.Float64)
     has_label = code.is_in(list(labels))
     used = frame.select(code.filter(has_label).unique()).collect(engine="streaming").to_series()
@@ -74,7 +74,10 @@ def labelled(
 
 
 def _in_order_of_codes(labels: dict[float, str], present: dict[float, str]) -> pl.Enum:
-    """A rule may name a label that no row has. One that two codes share goes by the code in use."""
+    """An enum of the labels in the order of their codes.
+
+    Unused labels stay, since a rule may name one. A label that two codes share goes by the code in use.
+    """
     used = set(present.values())
     kept = (label for code, label in sorted(labels.items()) if code in present or label not in used)
     return pl.Enum(list(dict.fromkeys(kept)))

@@ -28,11 +28,15 @@ def _codes(words: pl.Expr, labels: Labels, strict: bool) -> pl.Expr:
 
 @dataclass(frozen=True)
 class Levels:
-    """Of a column that a rule may compare with words."""
+    """The levels of a column that a rule may compare with words: a category, a boolean or labelled codes."""
 
     column: str = field(compare=False)
     kind: Literal["truths", "labels", "ordered", "unordered", "text", "mixed", "diluted"]
-    """A rule makes the last two, by choosing between an ordered category and another category, or plain text."""
+    """The sort of column.
+
+    A rule that chooses between an ordered category and something else makes the last two: "mixed" with another
+    category, and "diluted" with plain text.
+    """
     labels: Labels = None
     order: tuple[str, ...] = ()
 
@@ -63,6 +67,7 @@ class Levels:
         return word in (self.labels or self.order)
 
     def require(self, who: str, words: Sequence[str]) -> None:
+        """Refuse words that are not among the levels. `who` names the rule in the message."""
         if unknown := {word for word in words if not self.knows(word)}:
             levels = "yes and no" if self.kind == "truths" else listed(self.labels or self.order, 20)
             raise LagcurveError(
@@ -71,16 +76,16 @@ class Levels:
             )
 
     def code(self, words: pl.Expr) -> pl.Expr:
-        """Text as numbers that are in the levels' order."""
+        """Words as numbers in the levels' order: their codes, or their positions in an ordered category."""
         if self.coded:
             return _codes(words.cast(pl.String), self.labels, strict=True)
         return words.cast(pl.String).cast(pl.Enum(self.order)).to_physical().cast(pl.Int64)
 
     def word(self, code: pl.Expr) -> pl.Expr:
-        """The reverse of `code`, for an ordered category."""
+        """The level at each position of an ordered category: the reverse of `code`."""
         return code.replace_strict(range(len(self.order)), self.order, return_dtype=pl.String)
 
-    def spelt(self, value: pl.Expr, words: Sequence[str]) -> pl.Expr:
+    def as_words(self, value: pl.Expr, words: Sequence[str]) -> pl.Expr:
         """A coded column in words. Of the spellings of yes and no, it takes the last in `words`."""
         if self.labels is not None:
             spellings = {code: label for label, code in self.labels.items()}

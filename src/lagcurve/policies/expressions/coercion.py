@@ -37,12 +37,12 @@ def wide_type(dtype: pl.DataType) -> pl.DataType:
 
 @dataclass
 class Interpreter:
-    """For the rules of one policy, or of eligibility."""
+    """Rewrites the rules of one policy, or of eligibility, to mean on the shards what they do on the user's table."""
 
     who: str
     """How messages name the rules, as in "Policy 'always'"."""
     types: Mapping[str, pl.DataType]
-    """In the user's table, of each name that the rules read."""
+    """The type, in the user's table, of each column that the rules read."""
     levels: Mapping[str, Levels | None]
     alphabetical: dict[str, Levels] = field(default_factory=dict)
     """The columns without an order that the rules were found to compare by < or >."""
@@ -74,35 +74,35 @@ class Interpreter:
         conditions, values = (inputs[:1], inputs[1:]) if name == "Ternary" else ([], inputs)
         refuse_pitfalls(self.who, name, values)
         levels = self._shared_levels(name, values)
-        by_place = levels is not None and self._goes_by_code(name, levels, values)
-        if by_place or name not in _ON_TEXT:
+        by_code = levels is not None and self._needs_codes(name, levels, values)
+        if by_code or name not in _ON_TEXT:
             found = (operand.levels for operand in values if operand.levels is not None)
             self.by_order |= {each.column: each for each in found if not each.coded}
         if name == "Cast":
             self._require_numbers_to_cast(own, values[0])
-        if levels is not None and by_place:
+        if levels is not None and by_code:
             values = [self._as_code(operand, levels) for operand in values]
         elif name == "Categorical":
             values = [self._as_category(operation, values[0]), *values[1:]]
         elif name not in _ON_TEXT:
             self._refuse_labels_in_functions(operation, own)
-            values = self._with_words_understood(values) if name not in _CONTAINERS else values
-            values = list(map(_with_its_order, values))
+            values = self._with_codes_as_words(values) if name not in _CONTAINERS else values
+            values = list(map(_as_enum, values))
         elif name != "Ternary":
-            values = self._with_numbers_understood(name, self._with_words_understood(values))
+            values = self._with_levels_as_numbers(name, self._with_codes_as_words(values))
         if name in tree.SUMS_AND_PRODUCTS:
             values = list(map(_widened, values))
 
         expression = operation.on([operand.expression for operand in (*conditions, *values)])
-        if levels is not None and levels.kind == "ordered" and by_place and name in tree.EXTREMES:
+        if levels is not None and levels.kind == "ordered" and by_code and name in tree.EXTREMES:
             expression = levels.word(expression)
         expression = _with_nan_as_null(name, expression, inputs)
-        passed_on = _passed_on(name, levels, inputs[len(conditions) :])
-        result = Operand(expression, self.schema, name, tuple(inputs), passed_on)
+        result_levels = _result_levels(name, levels, inputs[len(conditions) :])
+        result = Operand(expression, self.schema, name, tuple(inputs), result_levels)
         return result if name in _NEVER_CATEGORIES else _as_text(result)
 
     def _require_plain(self, reads: list[str]) -> None:
-        """A term that cannot be taken apart may not read a column whose words need care."""
+        """Refuse if a term that cannot be taken apart reads an ordered category or a column with value labels."""
         for read in reads:
             if (levels := self.levels.get(read)) is not None and levels.kind in ("ordered", "labels"):
                 raise LagcurveError(
@@ -129,15 +129,18 @@ class Interpreter:
             )
 
     def _as_category(self, operation: Operation, operand: Operand) -> Operand:
-        """The input of a method under `.cat`."""
-        if isinstance((operand := _with_its_order(operand)).dtype, pl.Enum):
+        """The input of a method under `.cat`, cast back to a category.
+
+        It is refused if the method needs fixed levels.
+        """
+        if isinstance((operand := _as_enum(operand)).dtype, pl.Enum):
             return operand
         if not operand.is_text or operation.expression.meta.eq(operation.inputs[0].cat.physical()):
             raise LagcurveError(
                 f"{self.who} uses .cat on {listed(operand.reads)}, which has no fixed levels. Compare "
                 f"its values, or make it a pl.Enum."
             )
-        return operand.becoming(operand.expression.cast(pl.Categorical))
+        return operand.with_expression(operand.expression.cast(pl.Categorical))
 
     def _shared_levels(self, operation: str, values: list[Operand]) -> Levels | None:
         if (mixed := _mixed(values)) and (operation in _BY_ORDER or operation not in _ON_TEXT):
@@ -154,7 +157,7 @@ class Interpreter:
             )
         return next(iter(ordered or [levels for levels in found if levels.coded] or found), None)
 
-    def _goes_by_code(self, operation: str, levels: Levels, values: list[Operand]) -> bool:
+    def _needs_codes(self, operation: str, levels: Levels, values: list[Operand]) -> bool:
         """Whether the operation needs the levels' codes, or places in their order, instead of their words."""
         by_order = operation in _BY_ORDER
         if levels.coded:
@@ -172,23 +175,23 @@ class Interpreter:
         if is_cast_to_text and operand.inputs[0].levels == levels:
             raise self._hidden_code(operand)
         if (levels.coded and not operand.is_text) or operand.dtype == pl.Null:
-            return operand.becoming(operand.expression.cast(pl.Float64 if levels.coded else pl.Int64))
+            return operand.with_expression(operand.expression.cast(pl.Float64 if levels.coded else pl.Int64))
         # The words of another coded column, spelt out on the way here, mean that column's codes.
         if operand.levels is not None and operand.levels.coded and levels.coded:
             levels = operand.levels
         levels.require(self.who, [str(value) for value in operand.constants])
         if operand.dtype == pl.List:
-            return operand.becoming(operand.expression.list.eval(levels.code(pl.element())))
-        return operand.becoming(levels.code(operand.expression))
+            return operand.with_expression(operand.expression.list.eval(levels.code(pl.element())))
+        return operand.with_expression(levels.code(operand.expression))
 
-    def _with_words_understood(self, values: list[Operand]) -> list[Operand]:
+    def _with_codes_as_words(self, values: list[Operand]) -> list[Operand]:
         """Spell out coded columns that meet words. Polars finds true and 'yes' different, and says nothing."""
         words = [word for operand in values for word in operand.words]
         understood = []
         for operand in values:
-            if words and operand.levels is not None and operand.levels.coded and not operand.is_text:
-                operand.levels.require(self.who, words)
-                operand = operand.becoming(operand.levels.spelt(operand.expression, [*self._words, *words]))
+            if words and (levels := operand.levels) and levels.coded and not operand.is_text:
+                levels.require(self.who, words)
+                operand = operand.with_expression(levels.as_words(operand.expression, [*self._words, *words]))
             elif words and operand.levels is None and self._hides_a_code(operand, words):
                 raise self._hidden_code(operand)
             understood.append(operand)
@@ -206,7 +209,7 @@ class Interpreter:
             f"read as true and false or as codes. Compare the column itself."
         )
 
-    def _with_numbers_understood(self, operation: str, values: list[Operand]) -> list[Operand]:
+    def _with_levels_as_numbers(self, operation: str, values: list[Operand]) -> list[Operand]:
         """Where a category meets a number, its levels are read as the numbers that they spell."""
         number = next((operand for operand in values if operand.is_number), None)
         if number is None or operation not in tree.COMPARISONS | tree.ARITHMETIC | tree.EXTREMES:
@@ -216,21 +219,21 @@ class Interpreter:
             if (levels := operand.levels) and levels.kind in ("ordered", "unordered") and operand.is_text:
                 if levels.kind == "ordered" and levels.numbers is None:
                     levels.require(self.who, [str(value) for value in number.constants] or ["a number"])
-                operand = operand.becoming(operand.expression.cast(pl.Float64))
+                operand = operand.with_expression(operand.expression.cast(pl.Float64))
                 if operation == "IsIn":
-                    return [operand, number.becoming(number.expression.cast(pl.List(pl.Float64)))]
+                    return [operand, number.with_expression(number.expression.cast(pl.List(pl.Float64)))]
             understood.append(operand)
         return understood
 
 
-def _with_its_order(operand: Operand) -> Operand:
+def _as_enum(operand: Operand) -> Operand:
     if operand.levels is None or operand.levels.kind != "ordered":
         return operand
-    return operand.becoming(operand.expression.cast(pl.Enum(operand.levels.order)))
+    return operand.with_expression(operand.expression.cast(pl.Enum(operand.levels.order)))
 
 
 def _as_one_list(operand: Operand) -> Operand:
-    """Polars takes a constant such as `codes.implode()` for a column, whose value would depend on the row."""
+    """A constant list as a scalar. Polars takes one such as `codes.implode()` for a column, which varies by row."""
     if operand.operation != "Literal" or operand.dtype != pl.List:
         return operand
     lists = pl.select(operand.expression).to_series()
@@ -240,7 +243,7 @@ def _as_one_list(operand: Operand) -> Operand:
 
 
 def _as_text(operand: Operand) -> Operand:
-    """An ordered category that a rule makes is held as the table's own are, so that the two can meet."""
+    """An enum that a rule makes, as text with ordered levels. The table's own are held so, and the two may meet."""
     if not isinstance(operand.dtype, pl.Enum):
         return operand
     levels = Levels.of(next(iter(operand.reads), "a constant"), operand.dtype, None)
@@ -248,13 +251,17 @@ def _as_text(operand: Operand) -> Operand:
 
 
 def _widened(operand: Operand) -> Operand:
-    """A count of conditions, a month or a length is a small integer too. Constants take their neighbours' type."""
+    """An integer operand in a type that does not wrap around.
+
+    A count of conditions, a month or a length is a small integer too. Constants take their neighbours' type.
+    """
     if operand.reads and wide_type(operand.dtype) != operand.dtype:
-        return operand.becoming(operand.expression.cast(wide_type(operand.dtype)))
+        return operand.with_expression(operand.expression.cast(wide_type(operand.dtype)))
     return operand
 
 
 def _with_nan_as_null(operation: str, expression: pl.Expr, inputs: list[Operand]) -> pl.Expr:
+    """Rewrite a test for NaN on a column, whose NaN has become null on the shards."""
     if operation in _WHEN_MISSING and inputs[0].operation == "Column":
         return expression.fill_null(_WHEN_MISSING[operation])
     # This is how Polars writes the condition of fill_nan.
@@ -265,7 +272,7 @@ def _with_nan_as_null(operation: str, expression: pl.Expr, inputs: list[Operand]
     return expression
 
 
-def _passed_on(operation: str, shared: Levels | None, values: list[Operand]) -> Levels | None:
+def _result_levels(operation: str, shared: Levels | None, values: list[Operand]) -> Levels | None:
     """The levels of the result, if it has its inputs' values. As in Polars, a mix with plain text is plain text."""
     if shared is None or (operation not in tree.CHOICES and operation != "Replace"):
         return None

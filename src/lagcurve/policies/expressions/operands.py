@@ -11,20 +11,25 @@ from lagcurve.policies.expressions.category_levels import Levels
 
 @dataclass(frozen=True, eq=False)
 class Operand:
+    """A sub-expression of a rule, with its type, the columns that it reads and its category levels."""
+
     expression: pl.Expr
     schema: pl.Schema
-    """Of the names that the rule reads, as it will find them."""
+    """The types of the columns that the rule reads, as they will be on the shards."""
     operation: str = ""
     inputs: tuple["Operand", ...] = ()
     levels: Levels | None = None
-    """Those of the column whose values it passes on."""
+    """The levels of the column whose values the operand passes on, if there is one."""
 
-    def becoming(self, expression: pl.Expr) -> "Operand":
+    def with_expression(self, expression: pl.Expr) -> "Operand":
         return Operand(expression, self.schema)
 
     @cached_property
     def dtype(self) -> pl.DataType:
-        """Unknown for a list's element, or if Polars rejects the term, as it will again on evaluating it."""
+        """The operand's type.
+
+        It is unknown for a list's element, or if Polars rejects the term, as it will again later.
+        """
         try:
             return pl.LazyFrame(schema=self.schema).select(self.expression).collect_schema().dtypes()[0]
         except (pl.exceptions.PolarsError, IndexError):

@@ -19,7 +19,10 @@ def refuse_pitfalls(who: str, operation: str, values: Sequence[Operand]) -> None
 
 
 def _refuse_time_with_other_types(who: str, operation: str, values: Sequence[Operand]) -> None:
-    """Polars would take a date for its days since 1970, and a duration for its microseconds."""
+    """Refuse a date or duration beside a number, or compared with text.
+
+    Polars would take a date for its days since 1970, and a duration for its microseconds.
+    """
     time = next((operand for operand in values if operand.dtype.is_temporal()), None)
     if time is None:
         return

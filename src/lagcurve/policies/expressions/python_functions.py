@@ -34,7 +34,10 @@ def _function_parts(pickled: bytes) -> str:
 
 
 def _parts(value: Any, within: list[int]) -> Iterator[object]:
-    """`within` has the objects that lead to this one, since a function may refer to itself."""
+    """A value taken apart into plain ones that are the same in every process.
+
+    `within` has the ids of the objects that lead to this one, since a function may refer to itself.
+    """
     if type(value) in _PLAIN:
         yield value
     elif id(value) in within:
@@ -92,7 +95,7 @@ def _names(code: CodeType) -> Iterator[str]:
 
 
 def _is_installed(module: str | None) -> bool:
-    """A library's function is known by its name: its globals hold caches that differ from run to run."""
+    """Whether a module is a library's. Its functions are known by name, as their globals vary from run to run."""
     if module == "__main__":
         return False
     file = Path(getattr(sys.modules.get(module or ""), "__file__", None) or "")

@@ -8,7 +8,7 @@ from lagcurve.errors import LagcurveError
 from lagcurve.policies.expressions.pitfalls import CHAIN_REMEDY
 
 SINCE = "since()"
-"""`since(rule)` is held as `coalesce` of a column of this name and the rule, until it meets a panel."""
+"""The column name that marks `since(rule)`, which is held as `coalesce` of it and the rule until it meets a panel."""
 LONGEST_RULE = 10_000
 MOST_OPERATIONS = 500
 _BEYOND_THE_ROW = (
@@ -21,6 +21,7 @@ _SEPARATOR = r",|\b(?:and|or|xor|when|then|else)\b"
 
 
 def parse_sql(rule: str) -> pl.Expr:
+    """An SQL rule as an expression. It is refused if it could read beyond the row, or has a common slip."""
     if len(rule) > LONGEST_RULE:
         raise LagcurveError(
             f"An SQL rule has {len(rule):,} characters, and the limit is {LONGEST_RULE:,}. Compute its parts as "
@@ -80,7 +81,7 @@ def _with_since_marked(rule: str) -> str:
 
 
 def _chains_comparisons(bare: str) -> bool:
-    """As in 0 < x < 1 or a = b = 1. The parsed expression no longer shows whether there were brackets."""
+    """Whether SQL text chains comparisons, as in 0 < x < 1 or a = b = 1. Once parsed, its brackets no longer show."""
     previous = [""]
     for token in re.findall(rf"[()]|\bcase\b|\bend\b|{_SEPARATOR}|{_COMPARISON}", bare.lower()):
         if token in ("(", "case"):

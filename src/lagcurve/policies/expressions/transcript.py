@@ -28,6 +28,8 @@ _SYMBOLS |= {"TrueDivide": "/", "FloorDivide": "//", "Modulus": "%"}
 
 @dataclass(frozen=True)
 class _Term:
+    """The text of part of a rule, with its value if it is a constant."""
+
     text: str
     is_infix: bool = False
     constant: pl.Series | None = None
@@ -38,7 +40,7 @@ class _Term:
 
 
 def transcript(rule: pl.Expr) -> str | None:
-    """None if the rule calls a Python function that cannot be pickled, and so cannot be looked into."""
+    """The rule's whole text, or None if it calls a Python function that cannot be pickled, and so looked into."""
     term = tree.fold(rule, _visit)
     return None if term is None else term.text
 
@@ -48,7 +50,7 @@ def fingerprint(parts: Iterable[object]) -> str:
 
 
 def value_text(value: Any, exact_type: bool = True) -> str:
-    """Without `exact_type`, 1, 1.0 and true are written alike."""
+    """A value as a transcript writes it. Without `exact_type`, 1, 1.0 and true are written alike."""
     if isinstance(value, list):
         return f"[{', '.join(value_text(each, exact_type) for each in value)}]"
     if isinstance(value, str):
@@ -63,7 +65,7 @@ def value_text(value: Any, exact_type: bool = True) -> str:
 
 
 def time_text(time: Any) -> str:
-    """The same for 2 and 2.0, and for a date, its midnight and its ISO text."""
+    """A time as text, which is the same for 2 and 2.0, and for a date, its midnight and its ISO text."""
     time = comparable(time, dt.date.min)
     return time.isoformat() if isinstance(time, dt.date) else value_text(time, exact_type=False)
 
@@ -112,7 +114,7 @@ def _constant(values: pl.Series) -> _Term:
 
 
 def _compared(term: _Term, as_set: bool) -> _Term:
-    """A constant in a comparison, where only its value counts."""
+    """A term as it is written in a comparison, where a number's type and the order of a set do not count."""
     values = term.constant
     if values is not None and as_set and isinstance(values.dtype, pl.List | pl.Array):
         return _Term(value_text(values[0].unique().sort().to_list(), False) if values.count() else "null")

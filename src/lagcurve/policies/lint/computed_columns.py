@@ -24,7 +24,7 @@ from lagcurve.polars_internals import tree
 from lagcurve.policies.compile.bind import BoundPolicy, Reads
 from lagcurve.policies.compile.evaluate import assigned_treatments, inputs_of
 from lagcurve.policies.compile.treatment_codes import level_positions
-from lagcurve.policies.lint.treatment_paths import Paths
+from lagcurve.policies.lint.treatment_paths import TreatmentPaths
 
 _ROWS_OF_A_KIND, _FEWEST_UNITS, _MOST_UNITS = 8_000, 100, 1_000
 _MOST_MARKS = 3
@@ -32,14 +32,17 @@ _KIND, _DRAW = "kind", "draw"
 
 
 def suspects(reads: Reads, facts: PanelMetadata) -> Reads:
-    """The reads of columns whose place in time is taken on trust."""
+    """The reads of baseline, covariate and undeclared columns, which are only assumed to precede treatment."""
     roles = facts.roles
     columns = {column for role in ("baseline", "covariates", "undeclared") for column in roles.columns(role)}
     return {name: read for name, read in reads.items() if read[0] in columns - {roles.clock}}
 
 
 def changes_treatment(shards: Shards, policy: BoundPolicy, facts: PanelMetadata) -> bool:
-    """A policy that does not is the natural course, whose curve is right whatever is adjusted for."""
+    """Whether the policy changes the treatment of any row.
+
+    One that does not is the natural course, whose curve is right whatever is adjusted for.
+    """
     return bool(policy.steps) and shards.sum(_changes_treatment, policy, facts) > 0
 
 
@@ -67,7 +70,10 @@ class UnitSample:
         return cls(rows.with_columns(pl.col(ID).rle_id().alias(UNIT)), reads, facts)
 
     def computed_columns(self, rules: Sequence[pl.Expr] = ()) -> dict[str, str]:
-        """For each internal column that treatment decides, which treatment does. `rules` add their comparisons."""
+        """Map each column that treatment determines to which treatment does, as in "the next row's".
+
+        The comparisons within `rules` are tested too. Columns go by their internal names.
+        """
         found: dict[str, str] = {}
         varying = {
             name: read
@@ -75,8 +81,8 @@ class UnitSample:
             if not self.is_of_the_past(name)
         }
         for name, (column, _) in varying.items():
-            aspects = (self._paths.computed_from(_numbered(view)) for view in self._views(self._read(name)))
-            if aspect := next(filter(None, aspects), None):
+            transforms = map(_dense_ranks, self._transforms(self._read(name)))
+            if aspect := next(filter(None, map(self._paths.computed_from, transforms)), None):
                 found.setdefault(column, aspect)
         own = {name for name, read in self.reads.items() if read[0] in self.facts.roles.columns("treatment")}
         for comparison in (each for rule in rules if not found for each in _comparisons(rule)):
@@ -85,15 +91,14 @@ class UnitSample:
                 continue
             # One inside a list's eval cannot stand alone.
             with suppress(pl.exceptions.PolarsError):
-                if aspect := self._paths.computed_from(
-                    _numbered(self._inputs.select(compared=comparison).to_series())
-                ):
+                compared = self._inputs.select(compared=comparison).to_series()
+                if aspect := self._paths.computed_from(_dense_ranks(compared)):
                     found |= {varying[name][0]: aspect for name in varying if name in names}
         return found
 
     def is_of_the_past(self, name: str) -> bool:
         """Whether the treatment before the row accounts for what is read by this name."""
-        return self._paths.follows_from_the_past(_numbered(self._read(name)))
+        return self._paths.follows_from_the_past(_dense_ranks(self._read(name)))
 
     def _read(self, name: str) -> pl.Series:
         # The methods of a Series would take its name for a pattern.
@@ -104,21 +109,21 @@ class UnitSample:
         return inputs_of(self.reads, self.rows)
 
     @cached_property
-    def _paths(self) -> Paths:
+    def _paths(self) -> TreatmentPaths:
         rows, facts = self.rows, self.facts
         units = rows[UNIT].to_numpy().astype(np.int64)
         open_rows = facts.schedule.deciding & (within.step >= facts.scope.starts[0]) & ~pl.col(MISSED)
-        return Paths(
+        return TreatmentPaths(
             units,
-            _numbered(rows[CLUSTER]) if facts.roles.cluster else units,
+            _dense_ranks(rows[CLUSTER]) if facts.roles.cluster else units,
             rows[STEP].to_numpy(),
             np.unique(_coarse_codes(rows, facts), return_inverse=True)[1],
             rows.select(open_rows).to_series().to_numpy(),
             rows[CHANGES_NEXT].to_numpy(),
         )
 
-    def _views(self, values: pl.Series) -> Iterator[pl.Series]:
-        """The ways in which a column may show treatment: a dose, a running total, or a date of first use."""
+    def _transforms(self, values: pl.Series) -> Iterator[pl.Series]:
+        """Transforms of a column that may reveal treatment, if it is a dose, a running total or a start date."""
         yield values
         if values.has_nulls():
             yield values.is_null()
@@ -136,7 +141,10 @@ class UnitSample:
 
 
 def _draw(shard: Shard, reads: Reads, facts: PanelMetadata, quota: int) -> pl.DataFrame:
-    """Each kind of unit has a quota, so that rare treatments and rare flags are as well seen as common ones."""
+    """A shard's sample of whole units, stratified by treatment and by the flags that the rule reads.
+
+    Each stratum has a quota, so that rare treatments and rare flags are as well seen as common ones.
+    """
     rows = read_rows(shard, facts)
     recorded = facts.roles.outcome_first and not facts.treatment_is_continuous
     rows = rows.select(
@@ -180,7 +188,7 @@ def _coarse_codes(rows: pl.DataFrame, facts: PanelMetadata) -> Array:
     return codes
 
 
-def _numbered(values: pl.Series) -> Array:
+def _dense_ranks(values: pl.Series) -> Array:
     return values.rank("dense").fill_null(0).to_numpy().astype(np.int64)
 
 

@@ -40,7 +40,10 @@ def screen_eligibility(
     facts: PanelMetadata,
     messages: Messages,
 ) -> None:
-    """The policies must have been evaluated without error."""
+    """Warn of, or refuse, an eligibility rule that reads a column computed from treatment.
+
+    The policies must have been evaluated without error.
+    """
     roles, reads = facts.roles, eligibility.reads(facts.roles)
     acting = [policy for policy in policies if policy.steps]
     if not suspects(reads, facts) or not any(changes_treatment(shards, each, facts) for each in acting):
@@ -98,6 +101,7 @@ def _remedy(facts: PanelMetadata) -> str:
 
 
 def _giving_away(shards: Shards, treatment: str, columns: list[str], facts: PanelMetadata) -> list[str]:
+    """Those of the columns that reveal the row's own treatment, on a sample of rows at the trials' first steps."""
     if not columns:
         return []
     steps = [step for step in facts.scope.starts if step > 0] or [0]
@@ -131,11 +135,11 @@ def _unsupported_policy(
         if policy.shifts_propensity or (policy.leads is not None and 0 not in policy.leads):
             continue
         moved = pl.concat(shards.map(_count, eligibility, facts, policy)).filter("eligible")
-        stranded = moved.join(unseen, on=cells, how="left").filter(
+        unsupported = moved.join(unseen, on=cells, how="left").filter(
             pl.struct(_BEFORE, _CODE).is_in(unseen.select(pl.struct(_BEFORE, _CODE)).to_series().implode())
         )
-        expected = (stranded["len"] * stranded["share"]).sum()
-        if expected >= _FEWEST_EXPECTED and 2 * stranded["len"].sum() >= moved["len"].sum():
+        expected = (unsupported["len"] * unsupported["share"]).sum()
+        if expected >= _FEWEST_EXPECTED and 2 * unsupported["len"].sum() >= moved["len"].sum():
             return policy
     return None
 
@@ -143,7 +147,7 @@ def _unsupported_policy(
 def _count(
     shard: Shard, eligibility: Eligibility, facts: PanelMetadata, policy: BoundPolicy | None
 ) -> pl.DataFrame:
-    """The rows at the trials' first steps, by their previous treatment and the one received.
+    """Count the rows at the trials' first steps, by eligibility, previous treatment and the treatment received.
 
     With a policy, only those that it changes, and by the treatment that it gives.
     """

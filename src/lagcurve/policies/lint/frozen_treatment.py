@@ -1,4 +1,4 @@
-"""A rule that only copies the treatment's lag. The lag is what the policy gave, so treatment never moves again."""
+"""Warn of a rule that only copies the treatment's lag. That is what the policy gave, so treatment is frozen."""
 
 import numpy as np
 import polars as pl
@@ -15,10 +15,10 @@ from lagcurve.policies.compile.evaluate import assigned_treatments
 
 _FIRST_LOOK = 2_000
 _FEWEST_HELD = 10
-"""Changes of treatment that the rule must undo, lest it agree with the lag by chance."""
+"""The fewest changes of treatment that the rule must undo, lest it agree with the lag by chance."""
 
 
-def warning_about_freezing(
+def warn_of_frozen_treatment(
     shards: Shards, policy: BoundPolicy, facts: PanelMetadata, messages: Messages
 ) -> None:
     roles = facts.roles
@@ -42,7 +42,7 @@ def warning_about_freezing(
 
 
 def _count(shard: Shard, policy: BoundPolicy, facts: PanelMetadata, pairs: list[tuple[str, int]]) -> Array:
-    """For each treatment and lag, the rows on which the policy departs from the lag, and those where the unit did."""
+    """For each treatment and lag, count the rows where the policy departs from the lag, and where the unit did."""
     rows = read_rows(shard, facts)
     # One departure settles it, and nearly every rule makes one at once.
     counts = _departures(rows.head(_FIRST_LOOK), policy, facts, pairs)

@@ -8,7 +8,7 @@ from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.policies.compile.bind import BoundPolicy, Reads
 from lagcurve.policies.expressions.category_levels import Levels
 from lagcurve.policies.lint.computed_columns import UnitSample, changes_treatment, suspects
-from lagcurve.policies.lint.frozen_treatment import warning_about_freezing
+from lagcurve.policies.lint.frozen_treatment import warn_of_frozen_treatment
 from lagcurve.policies.lint.shifted_column import review_shifted_columns
 from lagcurve.policies.lint.treatment_paths import OWN
 
@@ -16,7 +16,7 @@ from lagcurve.policies.lint.treatment_paths import OWN
 def review_policies(
     shards: Shards, policies: Sequence[BoundPolicy], facts: PanelMetadata, messages: Messages
 ) -> None:
-    """The policies must have been evaluated without error."""
+    """Warn of, or refuse, policies that are likely mistakes. They must have been evaluated without error."""
     for policy in policies:
         comment_on_wording(policy.who, policy.alphabetical, policy.reads, facts, messages)
         if policy.rules and not policy.steps:
@@ -26,12 +26,15 @@ def review_policies(
             )
         elif policy.steps and not policy.shifts_propensity:
             review_shifted_columns(shards, policy, facts, messages)
-            warning_about_freezing(shards, policy, facts, messages)
+            warn_of_frozen_treatment(shards, policy, facts, messages)
     _refuse_later_treatment(shards, [policy for policy in policies if policy.steps], facts)
 
 
 def _refuse_later_treatment(shards: Shards, policies: list[BoundPolicy], facts: PanelMetadata) -> None:
-    """As a policy on the adoption year would read. Declared columns are the panel's to judge."""
+    """Refuse a policy that reads an undeclared column computed from later treatment, such as the adoption year.
+
+    Declared columns are the panel's to judge.
+    """
     roles = facts.roles
     reads = {
         name: read
@@ -55,6 +58,7 @@ def _refuse_later_treatment(shards: Shards, policies: list[BoundPolicy], facts: 
 def comment_on_wording(
     who: str, alphabetical: Sequence[Levels], reads: Reads, facts: PanelMetadata, messages: Messages
 ) -> None:
+    """Tell the user if a rule orders text alphabetically, or reads the table's own time column."""
     roles = facts.roles
     for levels in alphabetical:
         # Codes and ISO dates are often meant to be compared as text; a category hardly ever is.

@@ -38,6 +38,7 @@ _REMEDY = (
 def review_shifted_columns(
     shards: Shards, policy: BoundPolicy, facts: PanelMetadata, messages: Messages
 ) -> None:
+    """Refuse a policy that reads a column surely computed from the row's own treatment, and warn of a likely one."""
     roles = facts.roles
     history = [*roles.columns("baseline"), *roles.columns("covariates")]
     read = dict.fromkeys(column for column, lag in policy.reads.values() if lag == 0)
@@ -89,35 +90,38 @@ class _Suspect:
     column: str
     history: list[str]
     tied: bool
-    """Whether it determines the treatment, or follows from it."""
+    """Whether the column determines the treatment, or follows from it."""
 
     def is_certainly_shifted(self) -> bool:
-        if self.tied and self._strands:
+        if self.tied and self._violates_positivity:
             return True
         if not self._is_dose or not self._is_copied:
             return False
         values, received = self._values[self._moved], self._received[self._moved]
         return not self._is_rounded and (
-            self._moves_alike(signed=True) or _unexplained(received, values, self._past) < 1e-8
+            self._is_shifted_or_scaled(signed=True) or _unexplained(received, values, self._past) < 1e-8
         )
 
     def seems_shifted(self) -> bool:
-        if self.tied and self._strands:
+        if self.tied and self._violates_positivity:
             return True
         if not self._is_copied:
             return False
         if self._is_dose:
-            alike = self._moves_alike(signed=False, ways=1 if self._is_rounded else 3)
-            return alike or self._is_cut_off() or self._is_dose_plus_something()
-        if self._strands:
+            alike = self._is_shifted_or_scaled(signed=False, ways=1 if self._is_rounded else 3)
+            return alike or self._is_truncated_dose() or self._is_dose_plus_something()
+        if self._violates_positivity:
             return True
         if len(self.sampling.facts.levels[self.sampling.treatment]) > 2:
-            return self._moves_alike(signed=False) or self._follows_a_covariate()
+            return self._is_shifted_or_scaled(signed=False) or self._follows_a_covariate()
         # Given a column that only ever starts a treatment, or only stops it, the units that follow it show the rest.
         return len(np.unique(self._received[self._moved])) > 1 and self._follows_a_covariate()
 
     def may_be_a_shifted_dose(self) -> bool:
-        """No test finds every formula of the dose, so a column is cleared only if the history accounts for it."""
+        """Whether the column could be a function of a continuous dose.
+
+        No test finds every formula of the dose, so a column is cleared only if the history accounts for it.
+        """
         if not self._is_dose:
             return False
         values = self._values[self._moved]
@@ -126,7 +130,7 @@ class _Suspect:
         residuals = _residuals(values, self._past)
         if residuals is not None and residuals @ residuals <= 1e-8 * len(values) * values.var():
             return False
-        return not self._settling_columns(groups(self.sample[STEP].to_numpy()))
+        return not self._determining_columns(groups(self.sample[STEP].to_numpy()))
 
     @cached_property
     def _values(self) -> Floats:
@@ -167,7 +171,7 @@ class _Suspect:
         return bool(same.mean() >= _NEARLY_ALL)
 
     @cached_property
-    def _strands(self) -> bool:
+    def _violates_positivity(self) -> bool:
         """Whether units are given a treatment that nobody with their value of the column received."""
         treatment = self.sampling.treatment
         if self._is_dose:
@@ -187,7 +191,7 @@ class _Suspect:
         )
         return max(ever.height, then.height) >= FEWEST_BREAKS
 
-    def _moves_alike(self, signed: bool, ways: int = 1) -> bool:
+    def _is_shifted_or_scaled(self, signed: bool, ways: int = 1) -> bool:
         """Whether the column is one of a few steps or factors away from treatments of different sizes."""
         values, received = self._values[self._moved], self._received[self._moved]
         if not self._is_numeric or len(np.unique(received)) <= ways:
@@ -195,18 +199,21 @@ class _Suspect:
         steps = values - received if signed else np.abs(values - received)
         with np.errstate(divide="ignore", invalid="ignore"):
             factors = np.where(values == 0, np.nan, values / received)
-        shares = _alike(steps, 2e-7 * np.abs(values), ways), _alike(factors, np.zeros(len(values)), ways)
-        return max(shares) >= _NEARLY_ALL
+        by_step = _modal_share(steps, 2e-7 * np.abs(values), ways)
+        return max(by_step, _modal_share(factors, np.zeros(len(values)), ways)) >= _NEARLY_ALL
 
-    def _is_cut_off(self) -> bool:
+    def _is_truncated_dose(self) -> bool:
         """Whether the column is the dose itself on many rows, and to one side of it on all the others."""
         same = np.isclose(self._values, self._received, rtol=_SINGLE_PRECISION, atol=0)
         sides = np.unique(np.sign(self._values - self._received)[self._moved])
         return len(sides) == 1 and len(np.unique(self._received[same])) >= 2 * FEWEST_BREAKS
 
     def _is_dose_plus_something(self) -> bool:
-        """A prescription differs from the dose taken by something unrelated to itself, and a shifted dose by
-        something unrelated to the dose. The slopes of the two on each other tell which it is."""
+        """Whether the column looks like the dose plus something unrelated to the dose.
+
+        A prescription instead differs from the dose taken by something unrelated to itself. The slopes of the column
+        and the dose on each other tell which it is.
+        """
         residuals = _residuals(np.column_stack([self._values, self._received])[self._moved], self._past)
         if residuals is None:
             return False
@@ -220,10 +227,10 @@ class _Suspect:
     def _follows_a_covariate(self) -> bool:
         """Whether a covariate settles the column once the treatment is known, and only then."""
         steps = self.sample[STEP].to_numpy()
-        given_treatment = self._settling_columns(groups(steps, self._received))
-        return bool(given_treatment - self._settling_columns(groups(steps)))
+        given_treatment = self._determining_columns(groups(steps, self._received))
+        return bool(given_treatment - self._determining_columns(groups(steps)))
 
-    def _settling_columns(self, strata: list[Array]) -> set[str]:
+    def _determining_columns(self, strata: list[Array]) -> set[str]:
         """The columns of the history that are tied to this one within the strata."""
         if not self.history:
             return set()
@@ -233,13 +240,13 @@ class _Suspect:
 
     @cached_property
     def _past(self) -> Floats:
-        """The moved rows' step and history, as regressors."""
+        """The step and history, as regressors, of the rows whose treatment the policy changes."""
         columns = [*self.history, *map(previous, (*self.history, self.sampling.treatment))]
         values, steps = numbers(self.sample, columns)[self._moved], self.sample[STEP].to_numpy()[self._moved]
         return np.column_stack([steps[:, None] == np.unique(steps), np.nan_to_num(values)])
 
 
-def _alike(amounts: Floats, slack: Floats, ways: int) -> float:
+def _modal_share(amounts: Floats, slack: Floats, ways: int) -> float:
     """The share of the amounts that are one of a few values, but for rounding."""
     rest = np.isfinite(amounts)
     finite = rest.sum()
@@ -251,14 +258,14 @@ def _alike(amounts: Floats, slack: Floats, ways: int) -> float:
 
 
 def _residuals(targets: Floats, regressors: Array) -> Floats | None:
-    """Of least squares, if the rows are enough to mean something."""
+    """The residuals of least squares, or None if too few degrees of freedom are left for them to mean something."""
     scaled = regressors / np.abs(regressors).max(axis=0).clip(np.finfo(float).tiny)
     coefficients, _, rank, _ = np.linalg.lstsq(scaled, targets)
     return targets - scaled @ coefficients if len(targets) - rank >= 2 * FEWEST_BREAKS else None
 
 
 def _unexplained(dose: Floats, values: Floats, past: Floats) -> float:
-    """The share that the column leaves unexplained, of what the history does."""
+    """The share of the dose's residual variance, given the history, that is left once the column is added."""
     without, given = _residuals(dose, past), _residuals(dose, np.column_stack([past, values]))
     if without is None or given is None or without @ without <= 1e-8 * len(dose) * dose.var():
         return 1.0

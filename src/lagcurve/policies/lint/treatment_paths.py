@@ -15,12 +15,18 @@ from lagcurve.panel.lint.functional_dependence import FEWEST_BREAKS
 
 OWN = "the row's own"
 _STRAY_BREAKS = 0.02
-"""As a share of the breaks that chance would give: what a few mistyped cells may cause."""
+"""The breaks allowed for mistyped cells, as a share of those that chance would give.
+
+A break is a pair of rows that agree in treatment and differ in the value.
+"""
 
 
 @dataclass(frozen=True)
-class _Aspect:
-    """Of the treatment from a row on. `left` and `right` pair rows of one stratum that agree in it."""
+class _Feature:
+    """One feature of the treatment from a row on, such as its next value or the time until it changes.
+
+    `left` and `right` pair the rows of one stratum that agree in the feature.
+    """
 
     name: str
     strata: Array
@@ -28,29 +34,30 @@ class _Aspect:
     left: Array
     right: Array
     sources: Array
-    """Rows with the same source are not independent evidence."""
+    """Each row's independent source, such as its unit or cluster. Rows that share one count once as evidence."""
     most_evidence: float = np.inf
 
     @staticmethod
     def of(
         name: str, strata: Array, key: Array, among: Flags, sources: Array, most_evidence: float = np.inf
-    ) -> "_Aspect":
+    ) -> "_Feature":
         rows = np.flatnonzero(among)
         rows = rows[np.lexsort((sources[rows], key[rows], strata[rows]))]
         left, right = rows[:-1], rows[1:]
         alike = (strata[left] == strata[right]) & (key[left] == key[right])
-        return _Aspect(name, strata, rows, left[alike], right[alike], sources, most_evidence)
+        return _Feature(name, strata, rows, left[alike], right[alike], sources, most_evidence)
 
     def decides(self, values: Array, stray_share: float) -> bool:
+        """Whether the values are a function of this feature within strata, on more pairs than chance would explain."""
         agree = values[self.left] == values[self.right]
         if (breaks := np.count_nonzero(~agree)) > stray_share * len(agree):
             return False
         chance = np.zeros(len(values))
-        cells, strata = _numbered(self.strata[self.rows], values[self.rows]), self.strata[self.rows]
+        cells, strata = _group_ids(self.strata[self.rows], values[self.rows]), self.strata[self.rows]
         chance[self.rows] = 1 - np.bincount(cells)[cells] / np.bincount(strata)[strata]
         agreeing = self.right[agree & (self.sources[self.left] != self.sources[self.right])]
         agreeing = agreeing[np.argsort(-chance[agreeing], kind="stable")]
-        _, firsts = np.unique(_numbered(self.sources[agreeing], values[agreeing]), return_index=True)
+        _, firsts = np.unique(_group_ids(self.sources[agreeing], values[agreeing]), return_index=True)
         by_value = np.bincount(values[agreeing[firsts]], chance[agreeing[firsts]], 1)
         # One value alone shows only that something is needed for treatment, as an indication is.
         evidence = min(by_value.sum() - by_value.max(), self.most_evidence)
@@ -58,26 +65,27 @@ class _Aspect:
 
 
 @dataclass(frozen=True)
-class Paths:
-    """Arrays over all the rows of some units, in order of unit and step."""
+class TreatmentPaths:
+    """The treatment histories of some units, as arrays over their rows in order of unit and step."""
 
     units: Array
-    """Numbered from 0."""
+    """Each row's unit, numbered from 0."""
     clusters: Array
     steps: Array
     codes: Array
     """The treatment, as a whole number from 0."""
     open_rows: Flags
-    """Those whose treatment is a decision that the curve may depend on."""
+    """Marks the rows whose treatment is a decision that the curve may depend on."""
     changes_after: Flags
-    """The last rows after which treatment changes, on a row that was kept only for its outcome."""
+    """Marks a unit's last row if treatment changes after it, on a row that was kept only for its outcome."""
 
     def computed_from(self, values: Array) -> str | None:
-        """The aspect of treatment that decides the values, which are whole numbers from 0."""
+        """Which treatment determines the values, as in "the next row's", or None. They are whole numbers from 0."""
         stray_share = _STRAY_BREAKS if self._has_later_choices else 0.0
-        return next((each.name for each in self._aspects if each.decides(values, stray_share)), None)
+        return next((each.name for each in self._features if each.decides(values, stray_share)), None)
 
     def follows_from_the_past(self, values: Array) -> bool:
+        """Whether the values agree on all rows with the same step and past treatment, if enough rows share those."""
         pairs = self._same_past
         return 10 * len(pairs.left) >= len(pairs.rows) and bool(
             (values[pairs.left] == values[pairs.right]).all()
@@ -93,10 +101,10 @@ class Paths:
 
     @cached_property
     def _past(self) -> Array:
-        """Each row's stratum."""
+        """Each row's stratum, which it shares with the rows of the same step and treatment history."""
         past = self.steps.astype(np.int64)
         for rows in self._by_age[1:]:
-            past[rows] = past.max() + 1 + _numbered(past[rows - 1], self.codes[rows - 1])
+            past[rows] = past.max() + 1 + _group_ids(past[rows - 1], self.codes[rows - 1])
         return past
 
     @cached_property
@@ -108,50 +116,52 @@ class Paths:
     @cached_property
     def _has_later_choices(self) -> bool:
         later = self.open_rows & ~self._first
-        return len(np.unique(_numbered(self._past[later], self.codes[later]))) > len(
-            np.unique(self._past[later])
-        )
+        past = self._past[later]
+        return len(np.unique(_group_ids(past, self.codes[later]))) > len(np.unique(past))
 
     @cached_property
-    def _judged(self) -> Flags:
-        """A first row's past is unknown, and a flag for earlier use may all but equal its treatment."""
+    def _tested_rows(self) -> Flags:
+        """Marks the rows to test: the decisions, without first rows if there are later ones that vary.
+
+        A first row's past is unknown, and a flag for earlier use may all but equal its treatment.
+        """
         return self.open_rows & ~self._first if self._has_later_choices else self.open_rows
 
     @cached_property
-    def _same_past(self) -> _Aspect:
-        return _Aspect.of("", self._past, np.zeros(len(self.units), int), self._judged, self.units)
+    def _same_past(self) -> _Feature:
+        return _Feature.of("", self._past, np.zeros(len(self.units), int), self._tested_rows, self.units)
 
     @cached_property
-    def _aspects(self) -> list[_Aspect]:
-        past, judged, units, codes = self._past, self._judged, self.units, self.codes
+    def _features(self) -> list[_Feature]:
+        past, judged, units, codes = self._past, self._tested_rows, self.units, self.codes
         rows, last = np.arange(len(units)), np.roll(self._first, -1)
         changes = (codes != self._before) & ~self._first
         # In a long table few units share their whole past.
-        recent = _numbered(self.steps, self._before, np.roll(changes, 1) & ~self._first)
-        aspects = [_Aspect.of(OWN, strata, codes, judged, rows) for strata in (past, recent)]
+        recent = _group_ids(self.steps, self._before, np.roll(changes, 1) & ~self._first)
+        features = [_Feature.of(OWN, strata, codes, judged, rows) for strata in (past, recent)]
         if not self._has_later_choices:
-            return aspects
-        two_rows = _numbered(codes, np.roll(codes, -1))
-        aspects += [
-            _Aspect.of("the next row's", strata, two_rows, judged & ~last, rows) for strata in (past, recent)
+            return features
+        two_rows = _group_ids(codes, np.roll(codes, -1))
+        features += [
+            _Feature.of("the next row's", strata, two_rows, judged & ~last, rows) for strata in (past, recent)
         ]
         ends = np.flatnonzero(last)[units]
         next_change = np.minimum.accumulate(np.where(changes, rows, len(rows))[::-1])[::-1].clip(max=ends + 1)
         at_the_end = self.changes_after[ends]
-        will_change, with_length = (next_change <= ends) | at_the_end, _numbered(past, self.steps[ends])
-        totals = _numbered(np.bincount(units, codes)[units], np.where(at_the_end, codes[ends], -1))
-        whole = _numbered(past[ends], codes[ends], at_the_end)
+        will_change, with_length = (next_change <= ends) | at_the_end, _group_ids(past, self.steps[ends])
+        totals = _group_ids(np.bincount(units, codes)[units], np.where(at_the_end, codes[ends], -1))
+        whole = _group_ids(past[ends], codes[ends], at_the_end)
         return [
-            *aspects,
-            _Aspect.of("the unit's later", past, will_change, judged, units, self._near_misses(changes)),
+            *features,
+            _Feature.of("the unit's later", past, will_change, judged, units, self._near_misses(changes)),
             *(
-                _Aspect.of("the unit's later", strata, key, judged & will_change, self.clusters)
+                _Feature.of("the unit's later", strata, key, judged & will_change, self.clusters)
                 for strata, key in ((past, next_change - rows), (with_length, totals), (with_length, whole))
             ),
         ]
 
     def _near_misses(self, changes: Flags) -> int:
-        """The units that only just changed treatment: for one row, or as late as any did.
+        """The number of units that only just changed treatment: for one row, or as late as any did.
 
         If those are few, nearly all who could be treated were, and a column that says who could be is no different
         from one that says who was.
@@ -165,7 +175,7 @@ class Paths:
         return int(np.count_nonzero((away == 1) | (when == when.max(initial=0))))
 
 
-def _numbered(*keys: Array) -> Array:
+def _group_ids(*keys: Array) -> Array:
     """A number from 0 for each combination of the keys."""
     numbers = np.zeros(len(keys[0]), np.int64)
     for key in keys:

@@ -1,4 +1,4 @@
-"""Hidden places for unfinished output, which the next writer removes if their own was killed.
+"""Hidden paths for unfinished output. If their writer is killed, the next writer removes them.
 
 A writer holds a lock beside its place. The system releases it when the process dies, however it dies.
 """
@@ -53,7 +53,10 @@ def _lock_path(folder: Path, stem: str) -> Path:
 
 @contextmanager
 def _locked(folder: Path, stem: str) -> Iterator[bool | None]:
-    """Whether the lock was had, or None on a file system without locks. One that was had is then removed."""
+    """Try for a staged path's lock, and yield whether it was taken, or None on a file system without locks.
+
+    A lock that was taken is removed at the end.
+    """
     path = _lock_path(folder, stem)
     try:
         lock = try_lock(path)

@@ -54,7 +54,7 @@ def _after_digits(data: Array, at: np.uint64) -> np.uint64:
 
 @kernel
 def _number(data: Array, start: np.uint64) -> tuple[np.uint64, int]:
-    """The end and the shape of a number as a program writes it. Of anything else nothing is taken."""
+    """The end and the shape of a plain number that begins at `start`. For anything else, `start` and `EMPTY`."""
     first = start + np.uint64(data[start] == _MINUS)
     at = _after_digits(data, first)
     digits = at - first
@@ -80,7 +80,7 @@ def _number(data: Array, start: np.uint64) -> tuple[np.uint64, int]:
 
 @kernel
 def _text(data: Array, start: np.uint64, delimiter: int) -> tuple[np.uint64, int, bool]:
-    """The end of any other cell, its shape (0 for a quote left open), and whether it is surely not blank."""
+    """For a cell that is no plain number: its end, its shape (0 for an open quote), and if it is surely not blank."""
     quoted = data[start] == _QUOTE
     at = first = start + np.uint64(quoted)
     visible = False

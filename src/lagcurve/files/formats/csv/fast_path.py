@@ -1,4 +1,4 @@
-"""Find out quickly whether a large delimited file is clean. In any doubt it is not, and gets the slower tests."""
+"""Check quickly that every line of a large delimited file is regular. In any doubt, slower tests decide."""
 
 import os
 from functools import partial
@@ -14,7 +14,7 @@ from lagcurve.files.formats.text_encodings import LONGEST_LINE, Text, decodes
 from lagcurve.files.type_inference.cell_shapes import Shape
 
 _FEWEST_BYTES = 4_000_000
-"""A smaller file does not repay the loading of a compiled kernel."""
+"""The smallest file to take this path. A smaller one does not repay the loading of a compiled kernel."""
 _BLOCK = 1_000_000
 
 
@@ -33,7 +33,7 @@ def clean_shapes(text: Text, delimiter: str, skip: int, width: int) -> tuple[Sha
 
 
 def _block_edges(path: Path, skip: int) -> list[int] | None:
-    """Offsets at which lines start, from the first row of data to the end of the file."""
+    """Offsets that cut the data into blocks of whole lines, or None if line ends or lengths are unusual."""
     with path.open("rb") as file:
         size = os.fstat(file.fileno()).st_size
         if b"\r" in b"".join(file.readline(LONGEST_LINE) for _ in range(skip)).replace(b"\r\n", b""):

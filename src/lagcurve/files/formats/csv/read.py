@@ -24,7 +24,7 @@ _DELIMITERS = ",;\t| "
 _USUAL_DECIMAL = {",": ".", ";": ","}
 _COPY_BLOCK = 1_000_000
 _LIKE_ZLIB = (b"x\x01", b"x^", b"x\xda")
-"""Polars tries to decompress a file that starts so, as one whose first column is x^2 does."""
+"""The starts of a file that Polars takes for zlib and tries to decompress, as when the first column is x^2."""
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def _read(text: Text, file: File, wanted: Collection[str], spool: Spool) -> Part
         regular, has_blanks = (True, False) if shapes else _inspect(text, header)
     source: bytes | Path = path
     if not regular:
-        source = spool.keep(_tidied(text, header))
+        source = spool.keep(_normalised(text, header))
     elif not text.plain:
         source = spool.keep(text.utf8_blocks())
     schema = pl.Schema({str(index): pl.String() for index in range(len(names))})
@@ -85,6 +85,7 @@ def _read(text: Text, file: File, wanted: Collection[str], spool: Spool) -> Part
 
 
 def _header(text: Text, file: File, wanted: Collection[str]) -> _Header:
+    """Find the delimiter and the header row that give the most of the wanted names."""
     lines = list(islice(text.lines(), file.header_row or HEADER_ROWS))
     if not any(line.strip() for line in lines):
         raise LagcurveError(f"{text.path} is empty. Export the table again.")
@@ -146,7 +147,7 @@ def _inspect(text: Text, header: _Header) -> tuple[bool, bool]:
     return True, has_blanks
 
 
-def _tidied(text: Text, header: _Header) -> Iterator[bytes]:
+def _normalised(text: Text, header: _Header) -> Iterator[bytes]:
     """The data rows as strict CSV. Empty ones stay, so that the others keep their numbers."""
     width, row, copy = len(header.cells), header.lines, io.StringIO()
     named = max((index + 1 for index, cell in enumerate(header.cells) if cell.strip()), default=0)

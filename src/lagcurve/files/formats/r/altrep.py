@@ -33,7 +33,7 @@ def _sequence(state: RObject, dtype: type) -> Any:
 
 
 def _as_character(numbers: RObject, options: RObject) -> list[RString]:
-    """`options` holds `scipen` and the decimal mark, as they were when `as.character` was called."""
+    """R's `as.character` of the numbers. `options` holds `scipen` and the decimal mark as they were at the call."""
     stored = np.ma.getdata(numbers.value)
     texts: list[str | None]
     if numbers.kind == "INT":
@@ -43,7 +43,7 @@ def _as_character(numbers: RObject, options: RObject) -> list[RString]:
         bits, positions = np.unique(stored.view(np.uint64), return_inverse=True)
         scipen = int(options.value[0])
         texts = [
-            None if math.isnan(each) and pattern % 2**32 == MISSING_DOUBLE else _spelt(each, scipen)
+            None if math.isnan(each) and pattern % 2**32 == MISSING_DOUBLE else _printed(each, scipen)
             for each, pattern in zip(bits.view(np.float64).tolist(), bits.tolist(), strict=True)
         ]
     mark = "".join(plain_words(options.attributes.get("OutDec"))) or "."
@@ -51,8 +51,8 @@ def _as_character(numbers: RObject, options: RObject) -> list[RString]:
     return [strings[position] for position in positions.tolist()]
 
 
-def _spelt(number: float, scipen: int) -> str:
-    """To 15 significant digits, in fixed notation unless that is more than `scipen` characters longer."""
+def _printed(number: float, scipen: int) -> str:
+    """A number as R prints it: 15 significant digits, in fixed notation unless over `scipen` characters longer."""
     if not math.isfinite(number):
         return str(number).replace("nan", "NaN").replace("inf", "Inf")
     # R drops the sign of zero.

@@ -5,7 +5,7 @@ import polars as pl
 
 from lagcurve.errors import listed
 from lagcurve.files.formats.base import as_duration
-from lagcurve.files.formats.field_encodings import Recoder
+from lagcurve.files.formats.field_encodings import FieldDecoder
 from lagcurve.files.formats.r.objects import RObject, classes, plain_words, unmarked, words
 from lagcurve.files.type_inference.decide import Conversion
 
@@ -16,11 +16,13 @@ _NOT_THEIR_NUMBERS = {"Period", "Interval", "nanotime", "bit"}
 
 
 class RColumns:
-    def __init__(self, frame: RObject, names: list[str], recoder: Recoder) -> None:
-        self._recoder = recoder
+    """An R data frame as a Polars `table`, with each column's value `labels` and any messages about it."""
+
+    def __init__(self, frame: RObject, names: list[str], decoder: FieldDecoder) -> None:
+        self._decoder = decoder
         self.labels: dict[str, dict[float, str]] = {}
         self.conversions: dict[str, Conversion] = {}
-        recoder.settle(
+        decoder.choose_encoding(
             raw
             for item in frame.value
             for texts in (item, item.attributes.get("levels"))
@@ -42,7 +44,7 @@ class RColumns:
         described = item.attributes
         if "factor" in inherits:
             values = _factor(
-                values, words(described.get("levels"), self._recoder, name), "ordered" in inherits
+                values, words(described.get("levels"), self._decoder, name), "ordered" in inherits
             )
         elif "Date" in inherits:
             values = values.cast(pl.Float64).floor().cast(pl.Int32, strict=False).cast(pl.Date)
@@ -53,12 +55,12 @@ class RColumns:
             values = pl.select(as_duration(pl.lit(values) * float(unit))).to_series()
         elif "haven_labelled" in inherits or "labelled" in inherits:
             values = self._labelled(values, described, name)
-        self.conversions[name] = self._recoder.conversion(name, name)
+        self.conversions[name] = self._decoder.conversion(name, name)
         return values
 
     def _values(self, item: RObject, name: str) -> pl.Series:
         if item.kind == "STR":
-            return pl.Series(words(item, self._recoder, name), dtype=pl.String)
+            return pl.Series(words(item, self._decoder, name), dtype=pl.String)
         stored = np.ma.getdata(item.value)
         if "integer64" in classes(item):
             return pl.Series(stored.view(np.int64)).replace(_MISSING_INTEGER64, None)
@@ -68,7 +70,7 @@ class RColumns:
         return values.cast(pl.Int64) if item.kind == "INT" else values
 
     def _labelled(self, values: pl.Series, described: dict[str, RObject], name: str) -> pl.Series:
-        """As haven imports a Stata or SPSS column: with value labels, and perhaps codes for missing."""
+        """A column that haven imported from Stata or SPSS, with its missing codes null. Its labels are recorded."""
         missing = pl.repeat(False, len(values), eager=True)
         if "na_values" in described:
             missing |= values.is_in(self._values(described["na_values"], name).cast(values.dtype).implode())
@@ -76,7 +78,7 @@ class RColumns:
             missing |= values.is_between(*described["na_range"].value)
         if "labels" in described and values.dtype.is_numeric():
             codes = self._values(described["labels"], name)
-            labels = words(described["labels"].attributes.get("names"), self._recoder, name)
+            labels = words(described["labels"].attributes.get("names"), self._decoder, name)
             self.labels[name] = {
                 float(code): label.strip()
                 for code, label in zip(codes, labels, strict=False)

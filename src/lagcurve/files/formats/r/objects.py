@@ -5,17 +5,20 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
-from lagcurve.files.formats.field_encodings import Recoder
+from lagcurve.files.formats.field_encodings import FieldDecoder
 
 _LATIN_1, _UTF_8 = 4, 8
-"""R marks each string whose encoding it knows. The others are in that of the machine that saved them."""
+"""The flags by which R marks a string's encoding. An unmarked string is in that of the machine that saved it."""
 
 RString = tuple[bytes | None, int]
 """A string's bytes, or `None` if it is missing, and its marks."""
 
 
 class RObject:
-    """`kind` is R's name for the type, such as `INT`, `STR`, `VEC` for a list, or `LIST` for a chain of pairs."""
+    """An R object, whose value is worked out on first use.
+
+    `kind` is R's name for the type, such as `INT`, `STR`, `VEC` for a list, or `LIST` for a chain of pairs.
+    """
 
     def __init__(self, kind: str, make_value: Callable[[], Any]) -> None:
         self.kind, self._make_value = kind, make_value
@@ -32,7 +35,7 @@ def _strings(item: RObject | None) -> list[RString]:
 
 
 def plain_words(item: RObject | None) -> list[str]:
-    """Text that R itself wrote, such as a class or a time zone."""
+    """The strings of a character vector that R itself wrote, such as a class or a time zone."""
     return [(raw or b"").decode("latin1") for raw, _ in _strings(item)]
 
 
@@ -46,7 +49,7 @@ def unmarked(item: RObject | None) -> Iterator[bytes]:
     return (raw for raw, marks in _strings(item) if raw and not marks & (_LATIN_1 | _UTF_8))
 
 
-def words(item: RObject | None, recoder: Recoder, column: str = "") -> list[str | None]:
+def words(item: RObject | None, decoder: FieldDecoder, column: str = "") -> list[str | None]:
     """The strings of a character vector, decoded."""
 
     def decoded(raw: bytes | None, marks: int) -> str | None:
@@ -56,8 +59,8 @@ def words(item: RObject | None, recoder: Recoder, column: str = "") -> list[str 
             # By Latin-1, R means the Windows code page.
             text = raw.decode("utf-8" if marks & _UTF_8 else "cp1252", "backslashreplace")
             return unicodedata.normalize("NFC", text)
-        return recoder.text(raw, column)
+        return decoder.text(raw, column)
 
-    recoder.settle(unmarked(item))
+    decoder.choose_encoding(unmarked(item))
     texts = {string: decoded(*string) for string in dict.fromkeys(_strings(item))}
     return [texts[string] for string in _strings(item)]

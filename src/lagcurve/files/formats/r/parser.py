@@ -19,14 +19,14 @@ _ALTREP, _PAIR_WITH_ATTRIBUTES, _CALL_WITH_ATTRIBUTES = range(238, 241)
 _REPEAT, _FIRST_OF_REPEATS, _NULL, _REFERENCE = 243, 244, 254, 255
 _CHAINED = (_PAIR, _CLOSURE, _PROMISE, _CALL, _DOTS)
 _NAMED_ENVIRONMENTS = (247, 248, 249)
-"""A persistent object, a package and a namespace: only their names are saved."""
+"""The type codes of a persistent object, a package and a namespace, of which only the names are saved."""
 _CONSTANTS = (241, 242, 250, 251, 252, 253, _NULL)
-"""R's own environments and markers, which have no content."""
+"""The type codes of R's own environments and markers, which have no content."""
 _HAS_ATTRIBUTES, _HAS_TAG = 1 << 9, 1 << 10
 _OTHER = RObject("OTHER", lambda: None)
 
 _Step = Generator[Any, Any, Any]
-"""Reads one object. It yields the step for each object within, and is sent the result."""
+"""A generator that reads one object. It yields the step for each object within, and is sent the result."""
 
 
 def parse(content: bytes) -> tuple[RObject, str | None]:
@@ -63,7 +63,7 @@ class _Parser:
         if code == _REFERENCE:
             return self._references[(flags >> 8 or self._integer()) - 1]
         if code in _CHAINED:
-            return (yield self._chain(flags))
+            return (yield self._pairlist(flags))
         if code == _SYMBOL:
             name, _ = self._string()
             self._references.append(RObject("SYM", lambda: name))
@@ -91,8 +91,8 @@ class _Parser:
             items.append((yield self.item()))
         return items
 
-    def _chain(self, flags: int) -> _Step:
-        """Each link has a name and a member, and leads to the next. The last may lead to one more member."""
+    def _pairlist(self, flags: int) -> _Step:
+        """Read a pairlist: each link has a name and a member, and leads to the next or to one last member."""
         kind, members = "LIST" if flags & 0xFF == _PAIR else "OTHER", []
         while flags & 0xFF in _CHAINED:
             if flags & _HAS_ATTRIBUTES:
@@ -118,10 +118,10 @@ class _Parser:
         if code == _LIST:
             members = yield self._items(self._length())
             return RObject("VEC", lambda: members)
-        yield self._pass_over(code)
+        yield self._skip(code)
         return _OTHER
 
-    def _pass_over(self, code: int) -> _Step:
+    def _skip(self, code: int) -> _Step:
         if code == _COMPLEX:
             self._stream.array("f8", 2 * self._length())
         elif code == _RAW:
@@ -140,14 +140,17 @@ class _Parser:
             raise ValueError(f"it has an object of the unknown type {code}")
 
     def _bytecode(self) -> _Step:
-        """Its instructions and constants."""
+        """Skip the instructions and constants of a compiled function."""
         yield self.item()
         for _ in range(self._integer()):
             code = self._integer()
             yield self._bytecode() if code == _BYTECODE else self._constant(code)
 
     def _constant(self, code: int) -> _Step:
-        """Calls within bytecode have a form of their own, in which they can be shared."""
+        """Skip one constant of a compiled function.
+
+        Calls there have a form of their own, in which they can be shared.
+        """
         if code == _FIRST_OF_REPEATS:
             _, code = self._integer(), self._integer()
         if code == _REPEAT:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from lagcurve.errors import LagcurveError
 from lagcurve.files.formats.base import Part, failures_explained, whole_numbers_as_integers
-from lagcurve.files.formats.field_encodings import Recoder
+from lagcurve.files.formats.field_encodings import FieldDecoder
 from lagcurve.files.formats.headers import choose_table, column_names, names_found
 from lagcurve.files.formats.r.columns import RColumns
 from lagcurve.files.formats.r.objects import RObject, classes, words
@@ -34,18 +34,18 @@ def read_r_data(path: Path, file: File, wanted: Collection[str], spool: Spool) -
 
 def _table(path: Path, file: File, wanted: Collection[str], spool: Spool) -> Part:
     saved, encoding = parse(path.read_bytes())
-    recoder = Recoder(path, file.encoding, encoding, wanted)
-    tables = {table.name: table for table in _data_frames(_Member(path.stem, saved), recoder)}
+    decoder = FieldDecoder(path, file.encoding, encoding, wanted)
+    tables = {table.name: table for table in _data_frames(_Member(path.stem, saved), decoder)}
     if not tables:
         raise LagcurveError(
             f"{path} holds no data frame. In R, save the table with saveRDS(as.data.frame(table), path)."
         )
 
     def header(name: str) -> list[str | None]:
-        return words(tables[name].item.attributes.get("names"), recoder)
+        return words(tables[name].item.attributes.get("names"), decoder)
 
     def fit(name: str) -> int:
-        """The wanted columns count first. At a tie, a table of its own goes before a model's copy."""
+        """A data frame's score: by the wanted columns, and at a tie, a table of its own before a model's copy."""
         found = names_found(header(name), wanted)
         return found and 2 * found - tables[name].embedded
 
@@ -53,7 +53,7 @@ def _table(path: Path, file: File, wanted: Collection[str], spool: Spool) -> Par
     names, repeated = column_names(path, header(chosen))
     if not names:
         raise LagcurveError(f"Data frame {chosen!r} of {path} has no columns. Save the table again.")
-    columns = RColumns(tables[chosen].item, names, recoder)
+    columns = RColumns(tables[chosen].item, names, decoder)
     return Part(
         path,
         whole_numbers_as_integers(spool.keep_table([columns.table])),
@@ -64,18 +64,18 @@ def _table(path: Path, file: File, wanted: Collection[str], spool: Spool) -> Par
     )
 
 
-def _data_frames(saved: _Member, recoder: Recoder) -> Iterator[_Member]:
-    """Those of a workspace by their names, and those in a list as `list$name`."""
+def _data_frames(saved: _Member, decoder: FieldDecoder) -> Iterator[_Member]:
+    """Every data frame in a saved object: those of a workspace by their names, those in a list as `list$name`."""
     waiting = [saved]
     while waiting:
         name, item, embedded = member = waiting.pop()
         inner = []
         if item.kind == "LIST":
-            inner = [_Member(recoder.text(tag), each) for tag, each in item.value]
+            inner = [_Member(decoder.text(tag), each) for tag, each in item.value]
         elif item.kind == "VEC" and "data.frame" in classes(item):
             yield member
         elif item.kind == "VEC":
-            tags = words(item.attributes.get("names"), recoder) or [None] * len(item.value)
+            tags = words(item.attributes.get("names"), decoder) or [None] * len(item.value)
             inner = [
                 _Member(f"{name}${label or number}", each, embedded or bool(classes(item)))
                 for number, (label, each) in enumerate(zip(tags, item.value, strict=False), 1)

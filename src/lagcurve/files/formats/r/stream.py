@@ -39,6 +39,8 @@ def _decompressed(content: bytes) -> bytes:
 
 
 class _Binary:
+    """Reads the values of R's XDR and native binary formats in turn."""
+
     def __init__(self, content: bytes, position: int, order: str) -> None:
         self._content, self._position, self._order = content, position, order
         self._unpack = struct.Struct(f"{order}i").unpack_from
@@ -63,7 +65,7 @@ class _Binary:
 
 
 class _Ascii:
-    """One value to a line. Spaces within a string are escaped, like all else that is not plain."""
+    """Reads the values of R's ASCII format, one to a line. Spaces and other unusual bytes in strings are escaped."""
 
     def __init__(self, content: bytes, position: int) -> None:
         self._words = re.compile(rb"\S+").finditer(content, position)

@@ -19,7 +19,7 @@ _LEAP_SECONDS = sorted(
         for year in (*range(1973, 1981), 1988, 1990, 1991, 1996, 1999, 2006, 2009, 2017)
     ]
 )
-"""The midnights before which one was inserted."""
+"""The midnights before which a leap second was inserted."""
 _STATA_PERIODS_IN_A_YEAR = {"h": 2, "q": 4, "m": 12, "w": 52}
 _STATA_CLOCK = r"(?:[Hh]{2}|MM|mm|SS|ss|\.s+|[Aa]\.?[Mm]\.?|!.|[^A-Za-z!])++"
 _SAS_DATES = (
@@ -33,7 +33,7 @@ _SAS_INSTANTS = (
 )
 _SAS_TIMES = r"TIME|HHMM|HOUR|MMSS|(B|E|IS)8601(T[MXZ]|LZ)|NLTIME|NLTIMAP"
 _SAS_CLOCKS = r"TOD|TIMEAMPM"
-"""These show the time of day of either a time or an instant."""
+"""The SAS formats that show the time of day of either a time or an instant."""
 
 
 @dataclass(frozen=True)
@@ -42,10 +42,10 @@ class DateFormat:
 
     convert: Callable[[pl.Expr], pl.Expr]
     seconds: float
-    """About how long one unit is."""
+    """The approximate length of one unit, in seconds."""
     epoch: dt.datetime = _EPOCH
     is_clock: bool = False
-    """Whether they are times of day if they all lie within one day."""
+    """Whether the numbers are read as times of day if they all lie within one day."""
 
     def covers(self, least: float, greatest: float) -> bool:
         """Whether counts from `least` to `greatest` fall in the years 1 to 9999."""
@@ -69,7 +69,7 @@ def date_format(extension: str, written: str) -> DateFormat | None:
 
 
 def _stata(written: str) -> DateFormat | None:
-    """Years (%ty), generic counts (%tg) and business days (%tb) stay numbers."""
+    """The meaning of a Stata format. Years (%ty), generic counts (%tg) and business days (%tb) stay numbers."""
     found = re.fullmatch(r"%[-~]?(?:t([cCdwmqh])|d)(.*)", written)
     if not found:
         return None
@@ -83,7 +83,7 @@ def _stata(written: str) -> DateFormat | None:
 
 
 def _sas(name: str) -> DateFormat | None:
-    """Whole names are matched, since a user's own format may start like one of these, as TIMEPT does."""
+    """The meaning of a SAS format. Whole names are matched, as a user's own may start like one, as TIMEPT does."""
     if re.fullmatch(_SAS_DATES, name):
         return DateFormat(_days, _DAY)
     if re.fullmatch(f"{_SAS_INSTANTS}|{_SAS_CLOCKS}", name):
@@ -92,7 +92,7 @@ def _sas(name: str) -> DateFormat | None:
 
 
 def _spss(name: str) -> DateFormat | None:
-    """Under WKDAY and MONTH the numbers are those of a weekday and a month, and stay so."""
+    """The meaning of an SPSS format. Under WKDAY and MONTH the numbers are weekdays and months, and stay numbers."""
     if re.fullmatch(r"[AEJS]?DATE|QYR|MOYR|WKYR", name):
         return DateFormat(lambda count: _seconds(_SPSS_EPOCH, count).dt.date(), 1, _SPSS_EPOCH)
     if name in ("DATETIME", "YMDHMS"):
@@ -119,7 +119,7 @@ def _milliseconds(count: pl.Expr) -> pl.Expr:
 
 
 def _milliseconds_with_leap_seconds(count: pl.Expr) -> pl.Expr:
-    """A time within a leap second becomes the last millisecond before it."""
+    """Stata's %tC counts as datetimes. A time within a leap second becomes the last millisecond before it."""
     starts = (1_000 * ((end - _EPOCH).total_seconds() + earlier) for earlier, end in enumerate(_LEAP_SECONDS))
     return _milliseconds(
         count - pl.sum_horizontal((count.floor() - start + 1).clip(0, 1_000) for start in starts)
@@ -127,7 +127,10 @@ def _milliseconds_with_leap_seconds(count: pl.Expr) -> pl.Expr:
 
 
 def _period_start(periods: int, count: pl.Expr) -> pl.Expr:
-    """Stata's weeks start again with each year, whose last week takes the extra days."""
+    """The first day of each of Stata's weeks, months, quarters or half-years, of which a year has `periods`.
+
+    Weeks start again with each year, whose last week takes the extra days.
+    """
     whole = count.floor().cast(pl.Int64)
     year, within = _EPOCH.year + whole // periods, whole % periods
     if periods == _STATA_PERIODS_IN_A_YEAR["w"]:

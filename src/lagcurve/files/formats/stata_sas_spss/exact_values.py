@@ -8,17 +8,17 @@ import polars as pl
 
 from lagcurve.errors import LagcurveError
 from lagcurve.files.formats.base import import_extra
-from lagcurve.files.formats.field_encodings import Recoder
+from lagcurve.files.formats.field_encodings import FieldDecoder
 from lagcurve.files.options import File
 from lagcurve.files.type_inference.decide import Conversion
 
 _READERS = {".xpt": "xport", ".zsav": "sav"}
 """pyreadstat's names for the formats that it does not call by their extension."""
 _BYTES = "latin1"
-"""Each byte is one character in this encoding, so the file's own bytes can be had back."""
+"""The encoding that pyreadstat is given. Each byte is one character in it, so the bytes can be had back."""
 _FIRST_READ_CELLS = 1_000_000
 _GROWTH = 0.25
-"""Every read must pass over the rows before it, so reads grow by this share of those."""
+"""The size of a read, as a share of the rows before it. Reads grow since each must pass over those rows."""
 
 
 def describe(path: Path, file: File) -> Any:
@@ -44,11 +44,11 @@ def _read(path: Path, **options: Any) -> tuple[Any, Any]:
         return read(path, output_format="dict", disable_datetime_conversion=True, **options)
 
 
-class FaithfulReader:
-    """Columns are known by their position. It gives text decoded, and dates and times as the stored numbers."""
+class ExactValueReader:
+    """Reads text, decoded, and dates and times as their stored numbers. Columns are known by their position."""
 
-    def __init__(self, path: Path, metadata: Any, types: list[pl.DataType], recoder: Recoder) -> None:
-        self._path, self._metadata, self._recoder = path, metadata, recoder
+    def __init__(self, path: Path, metadata: Any, types: list[pl.DataType], decoder: FieldDecoder) -> None:
+        self._path, self._metadata, self._decoder = path, metadata, decoder
         self._portable = _is_portable(path)
         self._stored: list[str] = self._metadata.column_names
         if len(self._stored) != len(types):
@@ -73,7 +73,7 @@ class FaithfulReader:
         return taken
 
     def names(self) -> list[str]:
-        self._settle([])
+        self._choose_encoding([])
         return [self._text(name, "") for name in self._stored]
 
     def format(self, index: int) -> str:
@@ -89,7 +89,7 @@ class FaithfulReader:
                 problem=f"Column {name!r} of {self._path} has characters that a portable file cannot hold, so "
                 f"different values may look the same. Save the data as .sav."
             )
-        return self._recoder.conversion(str(index), name)
+        return self._decoder.conversion(str(index), name)
 
     def _next(self, count: int) -> pl.DataFrame:
         stored = {key: self._stored[int(key)] for key in self._schema}
@@ -106,23 +106,23 @@ class FaithfulReader:
         }
         foreign = {key: texts for key, texts in foreign.items() if len(texts)}
         if foreign:
-            self._settle([text for texts in foreign.values() for text in texts])
+            self._choose_encoding([text for texts in foreign.values() for text in texts])
         return rows.with_columns(
             pl.col(key).replace(texts, [self._text(text, key) for text in texts])
             for key, texts in foreign.items()
         )
 
-    def _settle(self, texts: list[str]) -> None:
+    def _choose_encoding(self, texts: list[str]) -> None:
         if not self._portable:
             labels = [
                 label for each in self._metadata.variable_value_labels.values() for label in each.values()
             ]
             fields = (text.encode(_BYTES) for text in (*self._stored, *labels, *texts))
-            self._recoder.settle(fields, " ".join(self._stored).encode(_BYTES))
+            self._decoder.choose_encoding(fields, " ".join(self._stored).encode(_BYTES))
 
     def _text(self, stored: str, column: str) -> str:
         if not self._portable:
-            return self._recoder.text(stored.encode(_BYTES), column)
+            return self._decoder.text(stored.encode(_BYTES), column)
         if "\ufffd" in stored:
             self._lost.add(column)
         return stored

@@ -16,10 +16,10 @@ import polars as pl
 from lagcurve.errors import LagcurveError, warn
 from lagcurve.files.columns.column_info import matching
 from lagcurve.files.formats.base import Part, failures_explained, import_extra, whole_numbers_as_integers
-from lagcurve.files.formats.field_encodings import Recoder
+from lagcurve.files.formats.field_encodings import FieldDecoder
 from lagcurve.files.formats.headers import column_names
 from lagcurve.files.formats.stata_sas_spss.date_formats import DateFormat, date_format
-from lagcurve.files.formats.stata_sas_spss.exact_values import FaithfulReader, describe
+from lagcurve.files.formats.stata_sas_spss.exact_values import ExactValueReader, describe
 from lagcurve.files.options import File, option
 from lagcurve.files.spool import Spool
 from lagcurve.files.type_inference.decide import Conversion
@@ -41,8 +41,8 @@ def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spo
         metadata = polars_readstat.ScanReadstat(str(path)).metadata
         scan = polars_readstat.scan_readstat(str(path), preserve_order=True)
         types = scan.collect_schema().dtypes()
-        recoder = Recoder(path, file.encoding, _declared_encoding(metadata, is_stata), wanted)
-        reader = FaithfulReader(path, described, types, recoder)
+        decoder = FieldDecoder(path, file.encoding, _declared_encoding(metadata, is_stata), wanted)
+        reader = ExactValueReader(path, described, types, decoder)
         # One copy makes every later pass a plain scan.
         frame = spool.keep_table(_batches(scan, reader))
         names, repeated = column_names(path, reader.names())
@@ -73,7 +73,10 @@ def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spo
 
 
 def _check_transport_file(path: Path) -> None:
-    """It does not count its rows, so the libraries take whatever follows the header for rows of one table."""
+    """Refuse a SAS transport file with several data sets, and warn of a truncated one.
+
+    The format does not count its rows, so the libraries take whatever follows the header for rows of one table.
+    """
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
         if content.find(_TRANSPORT_MEMBER, content.find(_TRANSPORT_MEMBER) + 1) > 0:
             raise LagcurveError(f"{path} holds several data sets. Export the panel to a file of its own.")
@@ -87,7 +90,7 @@ def _declared_encoding(metadata: dict[str, Any], is_stata: bool) -> str | None:
     return metadata.get("encoding") or metadata.get("file_encoding")
 
 
-def _batches(scan: pl.LazyFrame, reader: FaithfulReader) -> Iterator[pl.DataFrame]:
+def _batches(scan: pl.LazyFrame, reader: ExactValueReader) -> Iterator[pl.DataFrame]:
     schema = scan.collect_schema()
     batches = scan.collect_batches(chunk_size=max(_BATCH_CELLS // len(schema), 1_000))
     for batch in chain([pl.DataFrame(schema=schema)], batches):
