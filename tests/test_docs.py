@@ -55,3 +55,12 @@ def test_every_benchmark_is_listed_and_every_one_that_is_named_exists():
     named = set(re.findall(r"python -m\s+(bench[\w.]*)", manual))
     assert named and named <= scripts
     assert [path for path in re.findall(r"\bbench/[\w/]+\.py", manual) if not (ROOT / path).exists()] == []
+
+
+def test_every_file_that_the_guide_to_contributing_names_exists():
+    page = (ROOT / "docs" / "contributing.md").read_text("utf-8")
+    paths = set(re.findall(r"`([\w/]+(?:\.py|/))`", page)) - {"lint/"}
+    missing = [
+        path for path in paths if not any((top / path).exists() for top in (ROOT, ROOT / "src" / "lagcurve"))
+    ]
+    assert len(paths) > 30 and not missing

@@ -55,7 +55,7 @@ class Threads:
 
 
 def _first_result(pending: deque[Future[Result]]) -> Result:
-    """It stays in the queue until it is done, so that an interrupted run waits for it before cleaning up."""
+    """The oldest task's result. It stays queued until done, so an interrupted run awaits it before cleaning up."""
     pending[0].result()
     return pending.popleft().result()
 
@@ -64,7 +64,7 @@ _of_this_thread = threading.local()
 
 
 def _pool(threads: int) -> ThreadPoolExecutor:
-    """Starting threads for every map costs a tenth of a short run.
+    """A pool that is kept, since starting threads for every map costs a tenth of a short run.
 
     Each calling thread has its own pool, so that a task may map in turn; and so has a forked process.
     """

@@ -14,29 +14,32 @@ from lagcurve.kernels.jit import kernel
 PLAIN, BOUNDED, EXCESS, CURVE, BY_STRATUM = range(5)
 """The kinds of factor: a column as it is, within bounds, its part beyond them, a table over knots or strata."""
 TILE = 256
-"""Rows. Their factors stay in the processor's cache."""
+"""How many rows are evaluated at once, so that their factors stay in the processor's cache."""
 ALONE = -1
 
 
 class Recipe(NamedTuple):
-    """The first four run over the factors. Those of one source are neighbours, and its curves share their knots."""
+    """How a model's columns follow from the stored ones: as products of factors, each a function of one source.
+
+    The first four arrays run over the factors. Those of one source are neighbours, and its curves share their knots.
+    """
 
     kinds: Array
     sources: Array
     knots: Floats
-    """Padded with infinity to one more than a power of two."""
+    """Each curve's knots, padded with infinity to one more than a power of two."""
     tables: Floats
-    """A bounded factor's is its low, high, centre and reciprocal scale, and an excess adds its own two bounds."""
+    """Each factor's numbers. A bounded one has its low, high, centre and reciprocal scale; an excess adds bounds."""
     products: Array
     """Pairs of factors. The second may be `ALONE`."""
     columns: Array
-    """For each, its product and its row of `by_stratum`."""
+    """For each of the model's columns, its product and its row of `by_stratum`."""
     by_stratum: Floats
 
 
 @kernel
 def workspace(recipe: Recipe) -> tuple[Floats, Array]:
-    """For `evaluate`: a row for each factor and two to work in, and the places among knots."""
+    """The buffers of `evaluate`: a row for each factor and two to work in, and the places among knots."""
     return np.empty((len(recipe.kinds) + 2, TILE)), np.empty(TILE, np.uint64)
 
 

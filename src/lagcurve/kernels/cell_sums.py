@@ -44,7 +44,7 @@ def _sums(values: Floats, weights: Floats) -> tuple[float, float, float]:
 
 @kernel
 def _extremes(bits: Array, weights: Floats) -> tuple[float, float]:
-    """Numbers are compared as integers of the same order, for which the compiler has vector instructions."""
+    """The least and greatest value with weight, compared as integers of the same order, which vectorises."""
     low, high = _INFINITY, _in_order(_MINUS_INFINITY)
     for row in range(len(bits)):
         ordered, used = _in_order(bits[row]), weights[row] > 0.0
@@ -55,5 +55,5 @@ def _extremes(bits: Array, weights: Floats) -> tuple[float, float]:
 
 @kernel
 def _in_order(bits: int) -> int:
-    """Its own inverse. The bits of negative numbers run backwards."""
+    """A float's bits as an integer of the same order, and back. The bits of negative numbers run backwards."""
     return bits ^ _ALL_BUT_SIGN if bits < 0 else bits

@@ -57,7 +57,7 @@ def admit(
 
 @kernel
 def _gain(sizes: Floats, scores: Floats, noise: float) -> tuple[float, float]:
-    """A term's columns are taken as orthogonal, which for one column is exact."""
+    """What a term's joining gains, and its prior variance. Its columns are taken as orthogonal, as one alone is."""
     excess = squares = 0.0
     for column in range(len(sizes)):
         if sizes[column] > 1e-6:

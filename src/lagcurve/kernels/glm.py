@@ -15,7 +15,7 @@ from lagcurve.kernels.jit import summing_kernel
 _EXP = tuple(1 / factorial(power) for power in range(13, -1, -1))
 _ATANH = tuple(1 / power for power in range(27, 0, -2))
 _SUREST = 40.0
-"""Log odds. Beyond them a probability is 0 or 1, to within rounding."""
+"""Beyond these log odds a probability is 0 or 1, to within rounding."""
 
 
 @summing_kernel

@@ -71,7 +71,7 @@ def _padded(size: int) -> int:
 
 @summing_kernel
 def _add_products(tile: Floats, rows: int, gram: Floats) -> None:
-    """The lower triangle, three by three: nine sums and their six operands just fit the processor's registers."""
+    """Add a tile's cross-products to the lower triangle, three by three, as nine sums just fit the registers."""
     for i in range(0, len(tile), 3):
         for j in range(0, i + 1, 3):
             s00 = s01 = s02 = s10 = s11 = s12 = s20 = s21 = s22 = 0.0

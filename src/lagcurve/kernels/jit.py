@@ -33,7 +33,7 @@ class _OptionalCache:
             self._forget()
 
     def _forget(self) -> None:
-        """The index is written first, so it may now point at the code of an older version or other types."""
+        """Remove the cache's index. It is written first, so it may point at older code, or that for other types."""
         with suppress(OSError, AttributeError):
             Path(self._cache._cache_file._index_path).unlink()
 

@@ -12,7 +12,7 @@ _VERY_FEW_ROWS, _FEW_ROWS, _MANY_ROUNDS = 10_000, 50_000, 4
 """On few rows, trees cannot undo the waves that a smooth model makes of a step. Where they find much to correct, or
 the rows are too few to tell, trees that start from nothing join the stack."""
 _COARSE_BINS_UP_TO = 100_000
-"""Rows. With more, a step that falls within a coarse bin would leave a bias that shows."""
+"""With more rows than this, a step that falls within a coarse bin would leave a bias that shows."""
 
 
 class Auto:

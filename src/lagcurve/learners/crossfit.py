@@ -35,7 +35,7 @@ class FittedStack:
     means: Floats
     trivial: Flags
     weights: Floats
-    """Outputs × candidates."""
+    """Each candidate's weight in the stack: outputs × candidates."""
     complexities: tuple[Complexity, ...]
 
     @property
@@ -60,7 +60,7 @@ class FittedStack:
             for start, stop, _, _ in rows.runs[rows.runs[:, FOLD] == fold]:
                 into[:, position, start:stop] = self.means[outputs[position], fold]
 
-    def move(self, rows: Rows, output: int, leading: Array, predictions: Floats) -> None:
+    def predict_at(self, rows: Rows, output: int, leading: Array, predictions: Floats) -> None:
         """Turn the rows' predictions into those that they get with `leading` for their first columns."""
         slopes = [predictor.slopes(output) for predictor in self.predictors]
         if all(each is not None for each in slopes):
@@ -100,7 +100,7 @@ def _weights_among(candidates: Flags, errors: Floats) -> Floats:
 class Score:
     output: int
     stratum: int | None
-    """None if the strata were pooled."""
+    """The stratum that the model serves, or None if the strata were pooled."""
     candidate: str
     loss: float
     """Mean squared error, out of fold."""
@@ -135,7 +135,7 @@ class CrossFit:
         for group in self.groups if replacements else ():
             rows = self.regression.rows(shard, group.strata)
             for row, (output, leading) in zip(predictions, replacements, strict=True):
-                group.move(rows, output, taken(leading, span), row)
+                group.predict_at(rows, output, taken(leading, span), row)
         return predictions
 
     def pinned(self, shard: Shard, output: int, predictions: Floats) -> Floats:

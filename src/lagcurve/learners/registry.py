@@ -40,7 +40,7 @@ class LearnerChoice:
         return sum({"auto": 6, "lightgbm": 3}.get(_label(member), 1) for member in self.members)
 
     def require_libraries(self) -> None:
-        """LightGBM's package holds no OpenMP runtime, and a Mac or a slim container has none of its own."""
+        """Refuse early if LightGBM is needed and cannot load: it brings no OpenMP runtime, and a Mac may have none."""
         names = [
             member for member in self.members if isinstance(member, str) and member in ("auto", "lightgbm")
         ]
@@ -122,7 +122,7 @@ def _label(member: Any) -> str:
 
 
 def _build(kind: str, member: Any, name: str) -> Learner:
-    """LightGBM and scikit-learn are slow to import, so each is imported only if it is chosen."""
+    """The learner for one member of a choice. LightGBM and scikit-learn are slow, so they are imported here."""
     if member == "linear":
         return Linear()
     if member == "smooth":

@@ -10,7 +10,7 @@ from lagcurve.learners.regression.expansion import as_stored
 from lagcurve.learners.regression.interface import FittedLearner, Learner, Training
 
 _AGREEMENT = 1e-6
-"""As a share of the least loss. Candidates that differ by less share their weight, or rounding would divide it."""
+"""Candidates whose losses differ by less than this share of the least get equal weight, or rounding would decide."""
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ def sharing_threads(choices: Iterable[LearnerChoice]) -> Iterator[None]:
 
 @contextmanager
 def _warning_filters_restored() -> Iterator[None]:
-    """scikit-learn swaps the process's warning filters as it works. On two threads it loses them, and says so."""
+    """Restore the process's warning filters, which scikit-learn swaps as it works and, on two threads, loses."""
     show = warnings.showwarning
 
     def show_others(message: Warning | str, *arguments: Any, **keywords: Any) -> None:

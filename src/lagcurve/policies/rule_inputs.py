@@ -32,7 +32,7 @@ class RuleInputs:
     alphabetical: tuple[Levels, ...] = ()
     """The columns of text without an order that the rules compare by < or >."""
     fingerprint: str | None = None
-    """Of the rules as written, and the orders that they go by. None if a function in them cannot be pickled."""
+    """A digest of the rules as written, and of the orders that they go by. None if a function cannot be pickled."""
 
     @property
     def columns(self) -> set[str]:
@@ -43,7 +43,10 @@ class RuleInputs:
 def read_rules(
     who: str, written: Mapping[str, object], roles: Roles, schema: pl.Schema, conditions: bool = False
 ) -> RuleInputs:
-    """`who` starts a message, as in "Policy 'always'". With `conditions` the rules must be true or false."""
+    """Check rules against the table's columns, and find what they read.
+
+    `who` starts a message, as in "Policy 'always'". With `conditions` the rules must be true or false.
+    """
     rules = {column: as_expression(rule) for column, rule in written.items()}
     for rule in rules.values():
         require_named_columns(who, rule)
@@ -85,7 +88,7 @@ def require_named_columns(who: str, rule: pl.Expr) -> None:
 
 
 def _with_sinces_named(who: str, rule: pl.Expr, sinces: dict[str, pl.Expr]) -> pl.Expr:
-    """The condition stays in the rule, since on the row itself it may read the natural treatment."""
+    """The rule with a column for each `since`. Its condition stays, as on the row it may read the natural treatment."""
 
     def visit(operation: tree.Operation, inputs: list[pl.Expr]) -> pl.Expr:
         if operation.name != "Coalesce" or not inputs[0].meta.eq(pl.col(SINCE)):

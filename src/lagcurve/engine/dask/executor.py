@@ -28,7 +28,7 @@ _caches: dict[str, Cache] = {}
 class Cluster:
     client: Any
     engine: object
-    """Kept alive, as it closes a connection that it opened itself."""
+    """The engine, kept alive because it closes a connection that it opened itself."""
     slots: int
     """How many tasks the cluster runs at once."""
     threads: int = 1
@@ -116,7 +116,7 @@ def _prepare_worker() -> None:
 
 
 class ClusterCache(Cache):
-    """Arrives on a worker as that worker's own cache for the run."""
+    """A cache that arrives on a worker as that worker's own cache for the run."""
 
     def __init__(self, client: Any, run: str) -> None:
         super().__init__()

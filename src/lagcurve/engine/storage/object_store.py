@@ -67,7 +67,7 @@ class Folder:
             return bytes(file.read())
 
     def write(self, name: str, content: bytes) -> None:
-        """An object store shows an object only once it is complete."""
+        """Write an object, which the store shows only once it is complete."""
         with self.system.open_output_stream(f"{self.path}/{name}", compression=None) as file:
             file.write(content)
 

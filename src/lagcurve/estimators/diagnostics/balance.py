@@ -16,7 +16,7 @@ from lagcurve.learners.regression.matrix import Matrix
 from lagcurve.shard_keys import ENROLLED
 
 _COUNTS = ("at_risk", "following", "lost", "events", "competing", "comparators", "comparator_events")
-"""Comparators follow the policy from a row that its treatment made ineligible, so they are not among those at risk."""
+"""The columns of `at_risk()`. Comparators follow the policy from a row that its own treatment made ineligible."""
 _BLOCK_VALUES = 200_000
 _CONSTANT = 1e-10
 """A column is constant in a period if its variance is below this share of its mean square about the overall mean."""

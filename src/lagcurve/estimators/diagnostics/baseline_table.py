@@ -17,11 +17,11 @@ from lagcurve.shard_keys import ENROLLED, ORDER, RECEIVED, ROWS, TRIALS
 _MOST_GROUPS = 5
 _MOST_LEVELS = 20
 _Found = tuple[ColumnStats, Counter[Any]]
-"""Of one column in one group. A category has its levels counted."""
+"""One column's statistics in one group, and the count of each level if it is a category."""
 
 
 def characteristics(shards: Shards, facts: PanelMetadata) -> list[Record]:
-    """`group, column, level, rows, known`, with a level's `count`, or else the `mean` and `deviation`."""
+    """The baseline table: `group, column, level, rows, known`, with a level's `count`, or `mean` and `deviation`."""
     roles, columns, groups = facts.roles, _columns(facts), _groups(facts)
     if not columns:
         return []

@@ -8,7 +8,7 @@ from lagcurve.errors import Messages, listed
 from lagcurve.panel.rows.metadata import PanelMetadata
 
 _EVEN_WITHIN = 1.15
-"""A factor: a month may be 11% longer than another."""
+"""Periods are evenly spaced if their lengths differ by at most this factor: a month may be 11% longer than another."""
 _YEARS = (1900, 2200)
 
 

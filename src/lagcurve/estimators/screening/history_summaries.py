@@ -35,14 +35,14 @@ from lagcurve.shard_keys import AGE
 _LEVEL = 0.005
 """The chance that anything joins, or that a lag is asked for, on Markov data."""
 _LEAST_GAIN, _LEAST_GAIN_OF_A_LAG = 0.001, 0.003
-"""As shares of the target's variance. On large data any gain is significant."""
+"""The least gains that count, as shares of the target's variance. On large data any gain is significant."""
 _ROWS_PER_COLUMN = 3
 _VALUES_AT_ONCE = 500_000
 _HINGES = (0.1, 0.3, 0.5, 0.7, 0.9)
-"""Quantiles."""
+"""The quantiles of a linear score at which hinges are added."""
 
 _Expand = Callable[[Array, Array], Array]
-"""From rows of the design, and their steps, to the columns of a model."""
+"""A function from rows of the design, and their steps, to the columns of a model."""
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class _Candidate:
 def choose_summaries(
     shards: Shards, facts: PanelMetadata, layout: Layout, messages: Messages
 ) -> tuple[tuple[Summary, ...], list[str]]:
-    """Those that join the history, and the columns of which a further lag would help even so."""
+    """The summaries that join the history, and the columns of which a further lag would help even so."""
     roles, offered = facts.roles, all_summaries(facts)
     if not roles.summaries:
         return (), []
@@ -82,7 +82,7 @@ def choose_summaries(
 
 
 def _best(found: list[list[_Candidate]], treatments: list[str]) -> tuple[Summary, ...]:
-    """Each target's best summary. The treatment's wait until no other helps.
+    """Each target's best summary. Summaries of the treatment wait until no other helps.
 
     Past treatment stands in for whatever decided it, and a needless summary of it spoils marginal weights.
     """
@@ -163,14 +163,14 @@ def _tests(
 
 
 def _ceiling(target: Target) -> float:
-    """A rare event's variance is nearly all chance, so a strong predictor explains little of it."""
+    """The share of a target's variance against which gains are judged: a rare event's is nearly all chance."""
     values = np.unique(target.values[target.rows])
     share = float(np.mean(target.values[target.rows] == values[0]))
     return 4 * share * (1 - share) if len(values) == 2 else 1.0
 
 
 def _slopes(gram: Floats, moments: Floats) -> Array:
-    """Of least squares, with just enough ridge for collinear columns."""
+    """Least-squares slopes, with just enough ridge for collinear columns."""
     return np.linalg.solve(gram + np.diag(1e-8 * gram.diagonal() + 1e-200), moments)
 
 

@@ -6,12 +6,12 @@ from lagcurve.arrays import Floats
 from lagcurve.estimators.setup.screening_sample import ScreeningSample, within_steps
 
 _HALF_RANK = 6
-"""The variable with this many before it has half the promise of the first."""
+"""The variable with this many before it has half the importance of the first."""
 _MOST_ROWS = 20_000
 
 
 def importances(screening: ScreeningSample) -> dict[str, float]:
-    """By the strongest evidence, for any target, of a line beside the other columns' or of a bend."""
+    """Each variable's importance up to 1, ranked by its strongest evidence of a slope or a bend for any target."""
     features = screening.design.features
     names, variable = np.unique([feature.variable for feature in features], return_inverse=True)
     sizes = np.bincount(variable)
@@ -20,7 +20,7 @@ def importances(screening: ScreeningSample) -> dict[str, float]:
     for target in screening.targets():
         rows, columns = np.flatnonzero(target.rows & kept), target.columns
         if len(rows) > 2 and len(columns) and np.ptp(1.0 * target.values[rows]) > 0:
-            x = _tamed(screening.x[rows, columns.start : columns.stop].astype(np.float64))
+            x = _winsorised(screening.x[rows, columns.start : columns.stop].astype(np.float64))
             steps = screening.steps[rows]
             y = within_steps(target.values[rows, None], steps)[:, 0]
             squares = _squared_statistics(within_steps(x, steps), within_steps(x**2, steps), y)
@@ -32,8 +32,8 @@ def importances(screening: ScreeningSample) -> dict[str, float]:
     return {str(names[index]): 1 / (1 + rank / _HALF_RANK) for rank, index in enumerate(order)}
 
 
-def _tamed(x: Floats) -> Floats:
-    """Standardised, with the outer per cent on each side drawn in."""
+def _winsorised(x: Floats) -> Floats:
+    """The columns standardised, with the outer per cent on each side drawn in."""
     cut = len(x) // 100
     low, high = np.sort(x, axis=0)[[cut, -1 - cut]]
     x = np.where(low < high, x.clip(low, high), x)

@@ -13,7 +13,7 @@ _HEAP_SHARE, _HEAP_ROWS = 0.004, 8
 """A heap is a value with this share of the rows, and this many. A learner cannot single out a smaller one."""
 _MANY_OFF = 0.01
 _SAME = 1e-5
-"""As a share of the doses' range: a difference that is only rounding."""
+"""Doses that differ by this share of their range are the same but for rounding."""
 
 
 def lacks_support(shards: Shards, assigned: str, layout: Layout, steps: tuple[int, ...]) -> bool:

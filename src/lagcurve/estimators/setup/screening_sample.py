@@ -34,7 +34,7 @@ class Target:
     values: Array
     rows: Flags
     columns: range
-    """Of the design: what it is modelled on."""
+    """The design matrix's columns that it is modelled on."""
 
 
 @dataclass(frozen=True)

@@ -46,7 +46,7 @@ M = Flag(indicators.MEASURED, "measured")
 C = Flag(indicators.STAYS, "stays")
 D = Flag(indicators.RETURNS, "returns", among=indicators.MAY_LEAVE, passed=RETURNED)
 A = Flag(ATTENDS_NEXT, "attends next", among=MAY_MISS, passed=ATTENDED_NEXT)
-"""Takes the place of D on the last step before a horizon, in a panel with missed visits."""
+"""The flag that takes the place of D on the last step before a horizon, in a panel with missed visits."""
 FIRST = Flag(ATTENDED, "attends first")
 
 

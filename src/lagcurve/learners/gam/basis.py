@@ -14,12 +14,12 @@ from lagcurve.learners.regression.expansion import Expansion
 from lagcurve.learners.regression.matrix import Column
 
 _LEADERS = 24
-"""Only this many variables, the most promising, enter curves and products."""
-_TREATMENT_PROMISE, _MORE_CURVES_OF_A_DOSE = 1.6, 5
-_TIME_PROMISE = (0.9, 0.8, 0.4, 0.25, 0.15)
-"""Of a variable times the first stratum, times a trend, and times each further power of the stratum."""
+"""Only this many variables, the most important, enter curves and products."""
+_TREATMENT_IMPORTANCE, _MORE_CURVES_OF_A_DOSE = 1.6, 5
+_TIME_IMPORTANCE = (0.9, 0.8, 0.4, 0.25, 0.15)
+"""The importance of a variable's product with the first stratum, with a trend, and with each further power."""
 _CURVE_PARTS = ((slice(0, 2), 1.0), (slice(2, 5), 0.6), (slice(5, None), 0.3))
-"""A curve's smoother and rougher parts are separate terms, each with its promise."""
+"""A curve's smoother and rougher parts are separate terms, each with its own importance."""
 
 
 @dataclass(frozen=True)
@@ -51,23 +51,23 @@ class Basis:
 
     @property
     def terms(self) -> Array:
-        """Of each column."""
+        """The term that each column belongs to."""
         return np.repeat(np.arange(len(self.importances)), np.diff(self.bounds))
 
 
 def most_added_columns(rows: int) -> int:
-    """Beyond the variables themselves. They grow with the rows, or bias would outlast the shrinking intervals."""
+    """How many columns may join the variables. It grows with the rows, or bias would outlast the intervals."""
     return int(min(rows / 8, 100 * (rows / 10_000) ** 0.12, 220))
 
 
 def make_basis(columns: Sequence[Column], x: Array, strata: Array, stratum_count: int, rows: int) -> Basis:
-    """For a matrix with this many `rows`, of which `x` and `strata` are a sample."""
+    """The basis for a matrix with this many `rows`, of which `x` and `strata` are a sample."""
     one = [Factor(BY_STRATUM, np.ones(stratum_count))]
     members: dict[str, list[int]] = {}
     for index, column in enumerate(columns):
         members.setdefault(column.variable, []).append(index)
     importance = {
-        name: _TREATMENT_PROMISE if columns[first].is_treatment else columns[first].importance
+        name: _TREATMENT_IMPORTANCE if columns[first].is_treatment else columns[first].importance
         for name, (first, *_) in members.items()
     }
     leaders = nlargest(_LEADERS, members, importance.__getitem__)
@@ -94,7 +94,7 @@ def make_basis(columns: Sequence[Column], x: Array, strata: Array, stratum_count
     ]
     excesses = [Term([each.excess], one, 1.0) for each in shapes if each.excess]
     variables = [([shapes[index] for index in members[name]], importance[name]) for name in leaders]
-    times = stratum_shapes(stratum_count, len(_TIME_PROMISE) - 1)
+    times = stratum_shapes(stratum_count, len(_TIME_IMPORTANCE) - 1)
     added = _affordable(_offered(variables, times, one), most_added_columns(rows))
     terms = [*lines, *excesses, *added]
     return Basis(
@@ -118,7 +118,7 @@ def _offered(
     for line, own in zip(lines, curves, strict=True):
         for part, importance in _CURVE_PARTS:
             yield Term(own[part], one, importance * line.importance)
-        for time, importance in zip(times, _TIME_PROMISE, strict=False):
+        for time, importance in zip(times, _TIME_IMPORTANCE, strict=False):
             yield Term(line.left, [time], importance * line.importance)
             yield Term(own[:2], [time], 0.2 * importance * line.importance)
     for (first, first_curves), (second, second_curves) in combinations(zip(lines, curves, strict=True), 2):
@@ -131,7 +131,7 @@ def _offered(
 
 
 def _affordable(offered: Iterator[Term], room: int) -> list[Term]:
-    """The most promising terms that fit. One with many columns, as of a category, must promise more."""
+    """The most important terms that fit. One with many columns, as of a category, must be more important."""
     discounted = (
         replace(term, importance=term.importance / max(len(term) / 4, 1) ** 0.5) for term in offered
     )
@@ -144,7 +144,7 @@ def _affordable(offered: Iterator[Term], room: int) -> list[Term]:
 
 
 def _expansion(terms: list[Term], times: list[Factor]) -> Expansion:
-    """Only a factor on the right can be one of `times`, the first of which is 1."""
+    """The columns of these terms. Only a factor on the right can be one of `times`, the first of which is 1."""
     pairs = [pair for term in terms for pair in product(term.left, term.right)]
     factors = sorted(
         dict.fromkeys(each for pair in pairs for each in pair if each.kind != BY_STRATUM),

@@ -36,16 +36,16 @@ class Shapes:
     """One column's factors."""
 
     line: Factor
-    """Centred and scaled, and bounded so that one outlier cannot extrapolate."""
+    """The column centred and scaled, and bounded so that one outlier cannot extrapolate."""
     unbounded: Factor
     excess: Factor | None
-    """What the bounds cut off, if they cut."""
+    """What the line's bounds cut off, if they cut."""
     curves: list[Factor]
-    """Ever rougher and smaller, and uncorrelated with the line and each other."""
+    """Splines that are ever rougher and smaller, and uncorrelated with the line and each other."""
 
 
 def column_shapes(source: int, values: Floats, scale: float, curves: int, is_dose: bool) -> Shapes:
-    """`values` are sorted. `scale` serves if they are all the same."""
+    """A column's line and curves, from a sorted sample of its `values`. `scale` serves if they are all the same."""
     least, most = (values[0], values[-1]) if len(values) else (0.0, 0.0)
     if not ((values > least) & (values < most)).any():
         centre, per_unit = values.mean() if len(values) else 0.0, 2 / (most - least or 2 * scale)
@@ -71,7 +71,7 @@ def column_shapes(source: int, values: Floats, scale: float, curves: int, is_dos
 
 
 def stratum_shapes(strata: int, most: int) -> list[Factor]:
-    """Being the first stratum, and then orthogonal polynomials in the stratum's number."""
+    """The factors of the stratum: being the first, and then orthogonal polynomials in the stratum's number."""
     if strata == 1:
         return []
     powers = np.vander(np.linspace(-1, 1, strata), min(strata - 2, most) + 1, increasing=True)
@@ -127,7 +127,7 @@ def _curves(source: int, values: Floats, count: int, is_dose: bool) -> list[Fact
 
 
 def _smoothed(ranks: Floats, position: Floats) -> Floats:
-    """A sample's ranks are jagged, and every curve would be jagged with them."""
+    """Smooth a sample's ranks. They are jagged, and every curve would be jagged with them."""
     towards_next = np.diff(position)[:-1] / (position[2:] - position[:-2])
     for _ in range(len(ranks) // 4):
         ranks[1:-1] = (ranks[1:-1] + ranks[:-2] + towards_next * (ranks[2:] - ranks[:-2])) / 2
@@ -135,7 +135,7 @@ def _smoothed(ranks: Floats, position: Floats) -> Floats:
 
 
 def _refined(curve: Factor) -> Factor:
-    """Knots fall on recorded doses, and straight lines between them would bias a policy that lands there."""
+    """A dose's curve with finer knots: straight lines between recorded doses would bias a policy that lands there."""
     from scipy.interpolate import Akima1DInterpolator
 
     assert curve.knots is not None

@@ -22,7 +22,7 @@ _LOGISTIC_STRATUM_PENALTY = 0.5
 _LEFT_OUT = 1e15
 """The penalty on a column that only other models use."""
 _CLOSE_ENOUGH = 1e-2
-"""A Newton decrement."""
+"""The Newton decrement at which a logistic fit stops."""
 PILOT = Linear(4.0, _CLOSE_ENOUGH)
 _ROWS_FOR_KNOTS = 20_000
 _SUREST = 8.0
@@ -34,7 +34,7 @@ class Smooth:
         return [self.model(training, list(training.outputs))]
 
     def model(self, training: Training, outputs: list[int], pilot: LinearModel | None = None) -> LinearModel:
-        """A logistic model chooses its penalties on the quadratic that touches its loss at a linear `pilot`.
+        """Fit these outputs. A logistic model chooses its penalties on its loss's quadratic at a linear `pilot`.
 
         The scores of other outputs than these are 0.
         """
@@ -65,7 +65,7 @@ def expanded(training: Training, expansion: Expansion) -> Training:
 
 
 def assembled(training: Training, basis: Basis, coefficients: Floats) -> LinearModel:
-    """From folds × outputs × (the whole basis, then the training's strata)."""
+    """The model with these coefficients: folds × outputs × (the whole basis, then the training's strata)."""
     kept = np.asarray(coefficients.any(axis=(0, 1)))
     kept[len(basis) :] = True
     on_used = expanded(training, basis.expansion.only(np.flatnonzero(kept[: len(basis)])))
@@ -73,7 +73,7 @@ def assembled(training: Training, basis: Basis, coefficients: Floats) -> LinearM
 
 
 def _ridge(training: Training, basis: Basis) -> Floats:
-    """Folds × outputs × coefficients."""
+    """Ridge regressions on the basis, as folds × outputs × coefficients."""
     on_basis, sees = expanded(training, basis.expansion), training.learns_from
     centres = training.means.mean(axis=1)
     intercepts = Intercepts(fold_grams(on_basis).pooled(sees))

@@ -15,12 +15,12 @@ from lagcurve.kernels.forward_selection import admit
 from lagcurve.learners.gam.basis import Basis
 
 _ROUNDS, _UPDATES = 3, 4
-_LEAST_FREEDOM = 0.1
+_LEAST_DF = 0.1
 """A term that uses fewer degrees of freedom than this has vanished."""
 _LEAST_PENALTY = 1e-9
-"""As a share of a column's sum of squares. It keeps collinear columns solvable."""
+"""The least penalty, as a share of a column's sum of squares. It keeps collinear columns solvable."""
 _LEAST_NOISE = 1e-10
-"""As a share of the target's variance."""
+"""The least residual variance, as a share of the target's variance."""
 _MOST_JOINING = 150
 
 
@@ -34,19 +34,19 @@ class Sums:
     squares: float | None = None
     """y'y, if the noise's variance is to be estimated. Otherwise it is 1."""
     least_penalty: float = 0.0
-    """Needed if X'y can point where X has no variance, since the evidence would then remove every penalty."""
+    """A floor for the penalties, which the evidence would remove if X'y can point where X has no variance."""
 
 
 @dataclass(frozen=True)
 class Solution:
     columns: Array
-    """Those that are in. The other arrays are theirs."""
+    """The basis's columns that are in the model, each of which has a penalty and a coefficient."""
     penalties: Floats
     coefficients: Floats
 
 
 def solve(sums: Sums, basis: Basis, thrift: float = 1.0) -> Solution:
-    """`thrift` scales the evidence that a term must bring to join."""
+    """Choose the terms and their penalties, and fit them. `thrift` scales the evidence that a term must bring to join."""
     terms, sizes = basis.terms, np.diff(basis.bounds)
     shared = len(sizes)
     # `owner` says whose penalty a term has. The treatment, and a category's levels, never share theirs.
@@ -99,8 +99,8 @@ class _State:
     def updated_variances(self) -> Floats:
         df = np.bincount(self.owners, self.df, self.size)
         squares = np.bincount(self.owners, self.coefficients**2, self.size)
-        variances = squares / (self.noise * np.maximum(df, _LEAST_FREEDOM))
-        return np.where((df > _LEAST_FREEDOM) & (variances > 1e-100), variances, 0.0)
+        variances = squares / (self.noise * np.maximum(df, _LEAST_DF))
+        return np.where((df > _LEAST_DF) & (variances > 1e-100), variances, 0.0)
 
     def admitted(self, bounds: Array, prices: Floats) -> Floats:
         scores = self.sums.moments - self.coefficients @ self.rows

@@ -20,12 +20,12 @@ from lagcurve.learners.regression.task import Regression
 _THRIFT = 0.5
 _REFITS = 3
 _LEAST_PENALTY = 1e-4
-"""In rows. A policy may move a function that is constant on a fold's rows, and the loss then has no minimum."""
+"""The least penalty, in rows. Without one the loss has no minimum if a policy moves a function constant on a fold."""
 _LARGE_SLOPE = 10.0
 
 
 def fit_riesz(shards: Shards, regression: Regression, strata: tuple[int, ...], replaced: str) -> LinearModel:
-    """The regression needs no target. `replaced` names the stored leading columns, as the policy sets them."""
+    """Fit the weights, which needs no target. `replaced` names the stored leading columns, as the policy sets them."""
     training = Training(
         shards, regression, strata, CellSummary(*np.zeros((5, 0, 0, 0))), seed=0, complexities=()
     )
@@ -52,7 +52,7 @@ def fit_riesz(shards: Shards, regression: Regression, strata: tuple[int, ...], r
 
 
 def _without_runaway(slopes: Floats, gram: Floats) -> Floats:
-    """Less any large part that is 0 on every row, which weights nothing and only flatters the loss."""
+    """The slopes less any large part that is 0 on every row, which weights nothing and only flatters the loss."""
     variances, directions = np.linalg.eigh(gram)
     unseen = directions[:, variances < _LEAST_PENALTY]
     runaway = unseen @ (slopes @ unseen)

@@ -14,7 +14,7 @@ from lagcurve.learners.regression.task import Regression
 
 _CELL_CACHE_BYTES = 16 * 10**6
 _KEPT = 4
-"""A diagonal takes turns between two regressions, each with and without a basis."""
+"""How many Gram matrices are cached: a diagonal alternates two regressions, each with and without a basis."""
 
 
 @dataclass(frozen=True)
@@ -22,11 +22,11 @@ class Grams:
     """A Gram matrix for each fold or model, with a column for each stratum's intercept."""
 
     products: Floats
-    """Folds × columns × columns."""
+    """X'WX: folds × columns × columns."""
     sums: Floats
-    """Folds × strata × columns."""
+    """The columns' weighted sums: folds × strata × columns."""
     weights: Floats
-    """Folds × strata."""
+    """The sums of the weights: folds × strata."""
 
     @classmethod
     def zeros(cls, count: int, strata: int, columns: int) -> "Grams":
@@ -43,7 +43,7 @@ class Grams:
         return Grams(*(np.tensordot(sees.astype(np.float64), part, 1) for part in parts))
 
     def dense(self) -> Floats:
-        """As square matrices: the columns, then the intercepts."""
+        """The Gram matrices whole and square: the columns, then the intercepts."""
         count, strata, columns = self.sums.shape
         grams = np.zeros((count, columns + strata, columns + strata))
         grams[:, :columns, :columns] = self.products

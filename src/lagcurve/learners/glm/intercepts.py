@@ -10,12 +10,12 @@ _COMMON_INTERCEPT_PENALTY = 1e-7
 
 
 def stratum_penalty(strata: int, between: float) -> Floats:
-    """Intercepts shrink towards each other, so one that a fold never saw gets their mean."""
+    """The penalty matrix that shrinks intercepts towards each other, so one that a fold never saw gets their mean."""
     return (between + _COMMON_INTERCEPT_PENALTY) * np.eye(strata) - between / strata
 
 
 class Intercepts:
-    """Those of several models, under `stratum_penalty`. Every array's first axis runs over the models."""
+    """Several models' stratum intercepts, under `stratum_penalty`. Every array's first axis runs over the models."""
 
     def __init__(self, grams: Grams, between: float = RIDGE_STRATUM_PENALTY) -> None:
         # Their own system is a diagonal matrix less a constant, which Sherman and Morrison invert.
@@ -30,7 +30,7 @@ class Intercepts:
         return np.asarray(alone + self._common * alone.sum(axis=1, keepdims=True))
 
     def removed(self, moments: Floats) -> tuple[Floats, Floats]:
-        """From X'y (models × outputs × coefficients): that of the columns, and what y'y loses."""
+        """X'y (models × outputs × coefficients) with the intercepts taken out, and what y'y loses by that."""
         columns, totals = moments[..., : self.gram.shape[1]], moments[..., self.gram.shape[1] :]
         return columns - totals @ self.means, (totals * self._solved(totals.mT).mT).sum(axis=2)
 

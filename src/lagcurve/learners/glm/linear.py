@@ -26,7 +26,7 @@ def expit(score: Floats) -> Floats:
 
 
 def to_probabilities(rows: Rows, scores: Floats) -> None:
-    """In place, from the first of these rows to the last. Any others between them must hold numbers too."""
+    """Turn log odds into probabilities in place, from the first of these rows to the last, and on any between."""
     if len(rows.runs):
         within = scores[..., rows.runs[0, START] : rows.runs[-1, STOP]]
         np.exp(np.negative(np.maximum(within, -700.0, out=within), out=within), out=within)
@@ -47,14 +47,14 @@ class LinearModel(FittedLearner):
 
     @classmethod
     def fitted(cls, name: str, training: Training, coefficients: Floats) -> "LinearModel":
-        """From coefficients that have intercepts only for the training's strata."""
+        """A model from coefficients that have intercepts only for the training's strata."""
         regression = training.regression
         spread = np.zeros((*coefficients.shape[:2], regression.width + regression.layout.strata))
         spread[..., own_coefficients(training)] = coefficients
         return cls((name,), regression.expansion, spread, regression.binary, regression.basis is None)
 
     def score(self, rows: Rows, outputs: Sequence[int], into: Floats | None = None) -> Floats:
-        """Outputs × rows, before any link function."""
+        """The linear predictor as outputs × rows, before any link function."""
         into = np.zeros((len(outputs), len(rows))) if into is None else into
         coefficients = frozen(self.coefficients[:, outputs])
         if self.is_plane:
@@ -79,7 +79,7 @@ class LinearModel(FittedLearner):
 @dataclass(frozen=True)
 class Linear:
     penalty: float = 1.0
-    """On each squared coefficient, with columns in units of their scale."""
+    """The ridge penalty on each squared coefficient, with columns in units of their scale."""
     tolerance: float = CONVERGED
 
     def fit(self, training: Training) -> list[FittedLearner]:
@@ -102,7 +102,7 @@ class Linear:
 
 
 def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) -> Floats:
-    """Solved with each column less its stratum's mean, where the intercepts are the mean scores."""
+    """Ridge coefficients, solved with each column less its stratum's mean, where the intercepts are the mean scores."""
     # Centring the targets keeps the penalty on the common intercept harmless at any scale.
     centres, width, sees = training.means.mean(axis=1), len(on_columns), training.learns_from
     products = np.tensordot(1.0 * sees, moments(training, centres)[0], 1)
@@ -119,7 +119,7 @@ def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) 
 
 
 def _logistic(training: Training, output: int, gram: Floats, penalty: Floats, tolerance: float) -> Floats:
-    """A rough fit to all folds together starts each fold's own, and lends it a Hessian."""
+    """Each fold's logistic coefficients. A rough fit to all folds together starts them, and lends them a Hessian."""
     mean = np.clip(training.means[output].mean(), 1e-6, 1 - 1e-6)
     start = np.zeros((1, len(penalty)))
     start[:, len(training.regression.columns) :] = np.log(mean / (1 - mean))

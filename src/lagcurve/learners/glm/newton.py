@@ -9,7 +9,7 @@ from lagcurve.learners.glm.gram import Grams, grams_of, own_coefficients
 from lagcurve.learners.regression.interface import Training
 
 ROUGH, CONVERGED = 10.0, 1e-7
-"""Newton decrements, which are squared distances to the optimum in standard errors."""
+"""Two tolerances, as Newton decrements, which are squared distances to the optimum in standard errors."""
 _MOST_ITERATIONS = 100
 
 

@@ -19,12 +19,12 @@ from lagcurve.learners.regression.row_sample import affordable_share
 from lagcurve.learners.regression.rows import Rows
 
 _SIDE_BY_SIDE_ROWS = 1_000_000
-"""Up to here folds train side by side on a thread each; beyond, one at a time on all threads."""
+"""Up to this many rows folds train side by side on a thread each; beyond, one at a time on all threads."""
 _ROUND_PRICE, _ENTRY_PRICE = 0.3, 3.0
 """Each round must lower the held-out loss by this many rows' worth, and trees at all by this many more, so that
 gains too small to matter, or to tell from chance, end the search."""
 _ROWS_PER_BIN = 300
-"""In the sample that places the bins' edges."""
+"""The rows for each bin, in the sample that places the bins' edges."""
 _FIXED = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "feature_pre_filter": False}
 
 
@@ -53,7 +53,7 @@ class Trees:
 class BoostedModel(FittedLearner):
     names: tuple[str, ...]
     trees: dict[tuple[int, int], Trees | None]
-    """By output and fold."""
+    """The trees of each output and fold."""
     start: LinearModel | None
     standardiser: Standardiser
     first_column: int
@@ -118,7 +118,7 @@ class Boosting:
     start: LinearModel | None = None
     """A model whose errors the trees correct."""
     complexity: Complexity = Complexity.LINEAR
-    """The least at which the trees are wanted."""
+    """The least complexity at which the trees are wanted."""
 
     def fit(self, training: Training) -> list[FittedLearner]:
         return [self.model(training, training.needed)]

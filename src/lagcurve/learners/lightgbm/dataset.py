@@ -26,7 +26,7 @@ class Standardiser:
     centres: Array
     per_unit: Array
     label_scales: Floats
-    """By output."""
+    """What each output's labels are divided by."""
 
     @classmethod
     def of(cls, training: Training) -> "Standardiser":

@@ -9,13 +9,13 @@ class Complexity(IntEnum):
     LINEAR = 0
     """The mean and the linear model."""
     GAM = 1
-    """The smooth model too."""
+    """The mean, the linear model and the smooth model."""
     BOOSTED = 2
-    """And boosted trees."""
+    """Every candidate, boosted trees included."""
 
 
 def negligible_gain(count: float) -> float:
-    """As a share of the loss on this many observations.
+    """A gain too small to matter, as a share of the loss on this many observations.
 
     Valid intervals need a regression's squared error to fall faster than the root of the sample's size, so what
     is neglected must shrink with that root.

@@ -26,7 +26,7 @@ class Expansion:
         return len(self.recipe.columns)
 
     def __call__(self, x: Array, strata: Array) -> Floats:
-        """Rows × columns."""
+        """The model's columns on these rows, as rows × columns."""
         result = np.empty((len(self), len(x)))
         expand(*Rows.of(x, strata).place, self.recipe, result)
         return result.T

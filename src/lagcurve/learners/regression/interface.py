@@ -16,7 +16,7 @@ from lagcurve.learners.regression.rows import Rows
 from lagcurve.learners.regression.task import Regression
 
 ROUNDING = 1e-11
-"""As a share of a value. It exceeds the margin by which TMLE keeps a prediction inside its bounds."""
+"""The share of a value that may be rounding. It exceeds the margin that TMLE keeps inside a prediction's bounds."""
 
 
 def is_constant(lows: Floats, highs: Floats) -> Flags:
@@ -26,7 +26,7 @@ def is_constant(lows: Floats, highs: Floats) -> Flags:
 
 @dataclass(frozen=True)
 class CellSummary:
-    """The rows to learn from, as outputs × strata × folds."""
+    """Counts, sums and extremes of the targets to learn from, as outputs × strata × folds."""
 
     counts: Floats
     weights: Floats
@@ -75,7 +75,7 @@ class Training:
 
     @cached_property
     def rows_seen(self) -> Floats:
-        """By each fold's model."""
+        """How many rows each fold's model learns from."""
         return self.learns_from @ self.summary.counts[0, self.strata].sum(axis=0)
 
     @cached_property
@@ -119,7 +119,7 @@ class Training:
         return self.shards.sum(function, replace(self, shards=replace(self.shards, items=())), *arguments)
 
     def targets(self, shard: Shard) -> Floats:
-        """Outputs × the rows of the span."""
+        """The targets, as outputs × the rows of the span."""
         targets = self.regression.targets(shard)
         return frozen(np.stack(targets) if len(targets) > 1 else targets[0][None])
 
@@ -146,11 +146,11 @@ class FittedLearner(ABC):
 
     @property
     def shares(self) -> tuple[float, ...]:
-        """For each candidate."""
+        """For each candidate, the share of units that it was trained on."""
         return (self.share,) * len(self.names)
 
     def complexities(self, output: int) -> tuple[Complexity | None, ...]:
-        """For each candidate, the least effort at which it joins this output's stack, if it ever does."""
+        """For each candidate, the least complexity at which it joins this output's stack, if it ever does."""
         return (Complexity.LINEAR,) * len(self.names)
 
     @abstractmethod

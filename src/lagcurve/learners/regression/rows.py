@@ -17,13 +17,13 @@ _LEAST_BLOCK_ROWS = 2_048
 
 @dataclass(frozen=True)
 class Rows:
-    """Arrays of targets, weights and predictions run over all of `stored`; only the rows of `runs` are used."""
+    """Some runs of a stored matrix's rows. Targets, weights and predictions run over all of `stored` even so."""
 
     stored: Array
-    """Single precision, contiguous and read-only."""
+    """The matrix: single precision, contiguous and read-only."""
     columns: range
     runs: Array
-    """Each is a first row, the row after its last, their stratum, and the fold whose model predicts them."""
+    """For each run: its first row, the row after its last, their stratum, and the fold whose model predicts them."""
 
     @classmethod
     def of(cls, x: Array, strata: Array, fold: int = 0) -> "Rows":
@@ -58,7 +58,7 @@ class Rows:
         return changed, Rows(frozen(stored, np.float32), self.columns, runs[runs[:, START] < runs[:, STOP]])
 
     def blocks(self, width: int = 1) -> Iterator["Block"]:
-        """A fold at a time, with room for at least `width` columns."""
+        """Copies of the rows, a fold at a time, with room for at least `width` columns."""
         features = self.stored[:, self.columns.start : self.columns.stop]
         most = max(_BLOCK_VALUES // max(len(self.columns), width), _LEAST_BLOCK_ROWS)
         for fold in np.unique(self.runs[:, FOLD]).tolist():
@@ -98,7 +98,7 @@ class Block:
         return np.concatenate([array[rows] for _, rows in self.pieces])
 
     def put(self, into: Floats, values: Floats) -> None:
-        """The last axis of `into` runs over all the stored rows."""
+        """Write the block's values into their places. The last axis of `into` runs over all the stored rows."""
         start = 0
         for _, rows in self.pieces:
             into[..., rows] = values[..., start : (start := start + rows.stop - rows.start)]

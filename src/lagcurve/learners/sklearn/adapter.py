@@ -26,7 +26,7 @@ _TREE_MODULES = (
 )
 _TREE_PACKAGES = ("lightgbm.", "xgboost.", "catboost.")
 _BITS_KEPT = 32
-"""Of the range of a target or of the weights."""
+"""The precision to which targets and weights are rounded, in bits of their range."""
 _FOREST_TREES = 100
 _FOREST_NODE_BYTES = 80
 
@@ -55,7 +55,7 @@ class Scikit:
     name: str
     needs_treatment: bool = False
     configuration: dict[str, Any] = field(default_factory=get_config)
-    """scikit-learn's own, which holds only on the thread that set it."""
+    """scikit-learn's global configuration, which holds only on the thread that set it."""
 
     def fit(self, training: Training) -> list[FittedLearner]:
         regression = training.regression
@@ -144,7 +144,7 @@ def _gather(training: Training, output: int, fold: int, share: float) -> Example
 
 
 def _snapped(values: Floats) -> Floats:
-    """Without the last digits, which the shards decide, and which would then decide between a tree's equal splits."""
+    """The values without their last digits, which depend on the shards and would decide a tree's tied splits."""
     if not len(values) or not (span := np.ptp(values)):
         return values
     grid = np.ldexp(1.0, np.frexp(span)[1] - _BITS_KEPT)

@@ -30,7 +30,7 @@ class Features:
         return list(distinct)
 
     def array(self, x: Array, strata: Array) -> Floats:
-        """Always a new one, since an estimator may change its input in place."""
+        """The features as an array: always a new one, since an estimator may change its input in place."""
         indicators = strata[:, None] == np.array(self.categories, int)
         return np.concatenate([x, strata[:, None], indicators], axis=1, dtype=np.float64)
 
@@ -43,7 +43,7 @@ class Features:
 
 
 def asks_for_names(estimator: Any) -> bool:
-    """Whether its parameters show that it picks columns by name. Other estimators show it by failing."""
+    """Whether an estimator's parameters show that it picks columns by name. Others show it by failing."""
     for part in parts(estimator):
         for *_, columns in part.transformers if isinstance(part, ColumnTransformer) else ():
             chosen = [columns.start, columns.stop] if isinstance(columns, slice) else np.ravel([columns])

@@ -22,7 +22,7 @@ from lagcurve.learners.sklearn.survey_weights import Unweighted, send_weights_th
 
 _REJECTIONS = (ValueError, TypeError, LookupError, AttributeError, ArithmeticError)
 _LIBRARIES = ("catboost", "_catboost", "lightgbm", "narwhals", "pandas", "polars", "scipy", "sklearn")
-"""Whatever these raise is about the estimator or its input."""
+"""The libraries of learners. Whatever they raise is about the estimator or its input."""
 _MOST_NAMES_SHOWN = 30
 
 
@@ -48,7 +48,7 @@ class EstimatorSetup:
     configuration: dict[str, Any]
 
     def fit(self, rows: Examples) -> "FittedEstimator | None":
-        """None if the estimator refuses rows from which only their mean could be learnt."""
+        """A fitted copy, or None if the estimator refuses rows from which only their mean could be learnt."""
         if rows.y.min() < 0 and declares_count_loss(self.estimator):
             raise LagcurveError(self._negative_targets(rows))
         try:
@@ -212,7 +212,7 @@ def _without_probabilities(name: str) -> LagcurveError:
 
 @contextmanager
 def _rejections_caught() -> Iterator[None]:
-    """Other errors, such as a full disk, say nothing of the input, and pass."""
+    """Raise `_Rejected` for an estimator's complaint about its input. Other errors, such as a full disk, pass."""
     try:
         yield
     except Exception as error:

@@ -36,7 +36,7 @@ def parts(value: Any) -> Iterator[Any]:
 
 
 def estimator_type(estimator: Any) -> str | None:
-    """Such as `"classifier"`. Its tags say nothing if it lists `BaseEstimator` before its mixin."""
+    """An estimator's type, such as `"classifier"`. Its tags say nothing if `BaseEstimator` precedes its mixin."""
     with suppress(AttributeError, TypeError):
         # Before scikit-learn 1.8, `get_tags` warns of an estimator that has none.
         if declared := estimator.__sklearn_tags__().estimator_type:
@@ -53,7 +53,7 @@ def estimator_type(estimator: Any) -> str | None:
 
 
 def may_offer(estimator: Any, method: str) -> bool:
-    """A meta-estimator may hide a method until it is fitted."""
+    """Whether an estimator may have a method, which a meta-estimator can hide until it is fitted."""
     return hasattr(estimator, method) or (hasattr(type(estimator), method) and bool(wrapped(estimator)))
 
 
@@ -73,7 +73,7 @@ def _named(members: Any) -> Iterator[Any]:
 
 
 def declares_count_loss(estimator: Any) -> bool:
-    """CatBoost takes negative targets under a Poisson loss, where other libraries refuse them."""
+    """Whether its loss is for counts. CatBoost then takes negative targets, where other libraries refuse them."""
     given = estimator.get_params(deep=False)
     losses = (str(given.get(name)) for name in ("loss_function", "objective"))
     return "Poisson" in losses or any(map(declares_count_loss, wrapped(estimator)))

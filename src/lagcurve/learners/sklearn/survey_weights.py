@@ -25,7 +25,7 @@ from lagcurve.learners.sklearn.introspection import estimator_type, is_estimator
 _WEIGHTS = "sample_weight"
 _BAGGING = BaggingClassifier | BaggingRegressor
 _RESAMPLERS = _BAGGING | AdaBoostRegressor
-"""They draw rows by weight, so what they hold need not take weights."""
+"""Ensembles that draw rows by weight, so what they hold need not take weights."""
 _GRIDS = ("param_grid", "param_distributions")
 
 
@@ -75,7 +75,7 @@ class _Wiring:
             )
 
     def _visit_inside(self, part: Any) -> None:
-        """For a part that hands out the weights by itself, if it holds anything."""
+        """Visit the estimators, if any, inside a part that hands out the weights by itself."""
         held = [inner for inner, predicts in _held(part, True) if predicts]
         named = _names_weights(part.fit)
         if not (named or (held and _takes_any_keyword(part.fit))):

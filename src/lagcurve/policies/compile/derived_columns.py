@@ -23,7 +23,7 @@ from lagcurve.shard_keys import DERIVED, ROWS
 def with_derived_columns(
     shards: Shards, inputs_by_owner: Mapping[str, RuleInputs], facts: PanelMetadata, seed: int
 ) -> PanelMetadata:
-    """The readings are keyed by how a message names them."""
+    """Store the draws and `since` columns that the rules read. Their inputs are keyed by how a message names them."""
     needing = {who: each for who, each in inputs_by_owner.items() if each.sinces or UNIFORM in each.reads}
     if needing:
         shards.each(_add, needing, facts.roles, seed)

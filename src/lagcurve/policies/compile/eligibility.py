@@ -24,7 +24,7 @@ class Eligibility:
     """The text as Polars prints it."""
     inputs: RuleInputs
     reads_treatment: bool
-    """Whether it reads the row's own, so that the question is about the treated, or adopters."""
+    """Whether it reads the row's own treatment, so that the question is about the treated, or adopters."""
 
     @classmethod
     def of(cls, rule: object, roles: Roles, schema: pl.Schema) -> "Eligibility":
@@ -51,7 +51,7 @@ class Eligibility:
             )
 
     def evaluate(self, rows: pl.DataFrame, facts: PanelMetadata) -> list[pl.Series]:
-        """On the rows as they are; then, if it reads the treatment, had each of `combinations` been natural."""
+        """The rule on the rows as they are; then, if it reads treatment, had each of `combinations` been natural."""
         reads = self.reads(facts.roles)
         frames = [inputs_of(reads, rows) if reads else rows]
         if self.reads_treatment and not facts.treatment_is_continuous:

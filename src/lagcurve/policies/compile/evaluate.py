@@ -18,7 +18,7 @@ from lagcurve.policies.expressions.coercion import wide_type
 from lagcurve.policies.rule_inputs import rule_errors_explained
 
 _NUDGE = 1e-6
-"""As a share of a dose's range: the step by which a rule is probed for flatness."""
+"""The step by which a rule is probed for flatness, as a share of the dose's range."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Assignment:
     sources: Flags | None
     """For discrete treatment, 1{d(z, H) = Z} for each z (combinations × rows)."""
     alters: Flags | None
-    """For discrete treatment, 1{d(z, H) ≠ z} likewise."""
+    """For discrete treatment, 1{d(z, H) ≠ z} for each z (combinations × rows)."""
 
 
 def assign(
@@ -151,7 +151,7 @@ def _as_treatment(values: pl.Series, column: str, policy: BoundPolicy, facts: Pa
 
 
 def _as_words(numbers: pl.Series, levels: pl.Series) -> pl.Series:
-    """1, 1.0 and true all mean the level '1', unless they are levels as they are spelt."""
+    """Numbers as levels of text: 1, 1.0 and true all mean the level '1', unless they are levels as they are spelt."""
     words, spelt = numbers.cast(pl.String), levels.cast(pl.Float64, strict=False)
     clear = spelt.is_not_null() & spelt.is_unique()
     if not clear.any():

@@ -22,11 +22,11 @@ class ParsedPolicy:
     name: str
     policy: Policy
     kind: PolicyKind
-    """The policy's own, or `Natural` where that is what it comes to."""
+    """The policy's own kind, or `Natural` where that is what it comes to."""
     inputs: RuleInputs
     """The rule for each treatment column that it sets, and what those read."""
     fingerprint: str | None
-    """The same for policies that are only spelt differently. None if a rule in it cannot be looked into."""
+    """A digest that is the same for policies that are only spelt differently. None if a rule cannot be looked into."""
 
 
 def named_policies(policies: object) -> dict[str, Policy]:
