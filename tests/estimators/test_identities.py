@@ -12,6 +12,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 import lagcurve as lc
 from lagcurve.datasets.simulation import long_table
+from lagcurve.estimators.methods.forward import ForwardWeighted
+from lagcurve.estimators.methods.loop import SequentialRegression
 from lagcurve.estimators.recursion import isotonic
 
 SATURATED = {"learner": DecisionTreeRegressor(), "folds": 1, "min_probability": 0}
@@ -250,15 +252,13 @@ def test_a_policy_has_no_effect_before_it_acts(learner, binary):
 @pytest.mark.parametrize("weighting", ["product", "marginal"])
 @pytest.mark.parametrize("binary", [False, True])
 def test_tmle_influence_values_centre_on_its_plug_in_estimate(weighting, binary, monkeypatch):
-    from lagcurve.estimators.recursion.schemes import Forward, Scheme
-
     source = panel(messy(400, binary=binary), **MESSY_ROLES)
     fit = estimate(source, POLICIES, method="tmle", weighting=weighting)
     means = (
         fit.influence().group_by("policy", "time", maintain_order=True).agg(pl.col("value").mean()).collect()
     )
     # Without the sum of residuals, what is averaged is the targeted prediction alone.
-    monkeypatch.setattr(Forward, "update", Scheme.update)
+    monkeypatch.setattr(ForwardWeighted, "correction", SequentialRegression.correction)
     plug_in = estimate(source, POLICIES, method="tmle", weighting=weighting)
     np.testing.assert_allclose(means["value"], plug_in.curves()["estimate"], atol=1e-8)
     assert (plug_in.curves()["std_error"] < fit.curves()["std_error"]).all()

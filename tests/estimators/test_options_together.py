@@ -35,15 +35,15 @@ def test_the_markov_check_leaves_later_repeats_alone(learner):
     assert checked.markov_check().height == 4
 
 
-def test_no_two_matrices_of_a_run_share_a_name(monkeypatch):
+def test_no_two_matrices_of_a_run_share_a_cache(monkeypatch):
     """So a cache that is never emptied, as on a worker that was out of reach, still gives the right answers."""
     rows = messy(200, 3).with_columns(a=pl.col("a") + (7 * pl.col("l")).sin())
     policies = {"up": lc.shift(0.1), "by past": lc.policy(pl.col("a") + 0.1 * lc.lag("l").fill_null(0))}
     options = {"learner": "smooth", "folds": 2, "repeats": 2, "check_markov": True}
     wanted = estimate(panel(rows, **MESSY_ROLES, lags=0), policies, **options)
-    recent = Cache.get_recent
-    monkeypatch.setattr(Cache, "clear", lambda self: None)
-    monkeypatch.setattr(Cache, "get_recent", lambda self, *given: recent(self, *given[:3], 1000))
+    get = Cache.get
+    monkeypatch.setattr(Cache, "clear", lambda *_: None)
+    monkeypatch.setattr(Cache, "get", lambda self, *given: get(self, *given[:4], most=1000))
     found = estimate(panel(rows, **MESSY_ROLES, lags=0), policies, **options)
     assert_frame_equal(found.curves(), wanted.curves())
 

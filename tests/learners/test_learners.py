@@ -14,6 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 import lagcurve as lc
+from lagcurve.estimators.methods.sdr import SDR
 from lagcurve.learners.glm import gram
 from lagcurve.learners.regression.rows import Rows
 from lagcurve.learners.stacking import convex_weights
@@ -172,7 +173,7 @@ def test_folds_are_balanced_and_hold_whole_clusters(clusters):
     source = panel(messy(100).with_columns(group=pl.col("id") % clusters), cluster="group")
     with source._open(source._roles, None, ordered=False) as workspace:
         facts = ingest(workspace.shards, source._roles, Messages())
-        folds = register_units(workspace.shards, facts, Settings({}))
+        folds = register_units(workspace.shards, facts, Settings({}, SDR()))
         units = workspace.shards.items[0].table(REGISTER)
     pairs = units.select("cluster", fold=folds.of(units)).unique()
     assert pairs.height == clusters

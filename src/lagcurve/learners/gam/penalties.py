@@ -40,13 +40,13 @@ class Sums:
 @dataclass(frozen=True)
 class Solution:
     columns: Array
-    """The basis's columns that are in the model, each of which has a penalty and a coefficient."""
+    """The basis's columns that are in the model, each with a penalty and a coefficient."""
     penalties: Floats
     coefficients: Floats
 
 
 def solve(sums: Sums, basis: Basis, thrift: float = 1.0) -> Solution:
-    """Choose the terms and their penalties, and fit them. `thrift` scales the evidence that a term must bring to join."""
+    """Choose the terms and their penalties, and fit them. `thrift` scales the evidence that a term needs."""
     terms, sizes = basis.terms, np.diff(basis.bounds)
     shared = len(sizes)
     # `owner` says whose penalty a term has. The treatment, and a category's levels, never share theirs.
