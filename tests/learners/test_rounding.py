@@ -13,9 +13,9 @@ from lagcurve.learners.stacking import convex_weights
 def test_candidates_that_agree_but_for_rounding_share_their_weight():
     rng = np.random.default_rng(0)
     shared, other = rng.standard_normal((2, 50))
-    errors = np.stack([shared, shared * (1 + 1e-13), other])
+    errors = np.stack([shared, shared * (1 + 1e-10), other])
     weights = convex_weights(errors @ errors.T)
-    assert abs(weights[0] - weights[1]) < 1e-6
+    assert abs(weights[0] - weights[1]) < 1e-12
     wanted = other @ (other - shared) / np.square(other - shared).sum()
     np.testing.assert_allclose(weights[:2].sum(), wanted, rtol=1e-9)
 

@@ -10,7 +10,9 @@ from lagcurve.learners.regression.expansion import as_stored
 from lagcurve.learners.regression.interface import FittedLearner, Learner, Training
 
 _AGREEMENT = 1e-6
-"""Candidates whose losses differ by less than this share of the least get equal weight, or rounding would decide."""
+"""Candidates that differ by less than this share of the least loss share their weight, or rounding would decide."""
+_TWINS = 1e-14
+"""Candidates are the same if their squared distance is below this share of the least loss."""
 
 
 @dataclass(frozen=True)
@@ -47,4 +49,7 @@ def convex_weights(errors: Floats) -> Floats:
     values, vectors = np.linalg.eigh(errors / smallest)
     root = np.sqrt(values.clip(_AGREEMENT))[:, None] * vectors.T
     weights: Floats = nnls(np.vstack([root, np.ones(size)]), np.eye(size + 1)[-1], maxiter=100 * size)[0]
+    # Twins must share evenly: where the target hardly varies, their last digits would tip the balance.
+    twins = errors.diagonal() + errors.diagonal()[:, None] - 2 * errors <= _TWINS * smallest
+    weights = twins @ weights / twins.sum(axis=1)
     return weights / float(weights.sum())
