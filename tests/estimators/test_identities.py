@@ -249,6 +249,13 @@ def test_a_policy_has_no_effect_before_it_acts(learner, binary):
     assert (contrast["std_error"][2:] > 0).all()
 
 
+@pytest.mark.parametrize("outcome", [0, 1])
+def test_tmle_is_at_the_end_of_the_range_where_all_the_followers_are(outcome):
+    rows = messy(200, 1, binary=True).with_columns(y=pl.when(pl.col("a") == 1).then(outcome).otherwise("y"))
+    curve = estimate(panel(rows, **MESSY_ROLES), lc.static(1), method="tmle").curves()
+    np.testing.assert_allclose(numbers(curve, "estimate", "std_error"), [[outcome, 0]], 0, 1e-15)
+
+
 @pytest.mark.parametrize("weighting", ["product", "marginal"])
 @pytest.mark.parametrize("binary", [False, True])
 def test_tmle_influence_values_centre_on_its_plug_in_estimate(weighting, binary, monkeypatch):

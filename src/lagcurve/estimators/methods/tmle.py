@@ -73,10 +73,10 @@ def _fluctuations(
     """Solve Σ ω · (target - shifted prediction) = 0 for each slot and period, with a pass over the shards a try."""
     name, periods = fluctuation_name(fit.model.name), diagonal.periods[-1] + 1
     total, wanted, predicted = shards.sum(_store_equations, fit, diagonal, returning, name)
-    intercepts = np.zeros(len(total))
-    unsolved = np.flatnonzero((total > 0) & (np.abs(wanted - predicted) > _SOLVED * total))
-    # Targets that all lie at one end of the range would need an infinite shift.
-    goal = np.clip(wanted[unsolved] / total[unsolved], _SOLVED / 2, 1 - _SOLVED / 2)
+    goal, needed = wanted / total.clip(1e-300), (total > 0) & (np.abs(wanted - predicted) > _SOLVED * total)
+    # Targets that all lie at one end of the range take the predictions there, or the solver's residue would enter a band.
+    intercepts = needed * _FURTHEST * np.sign(goal - 0.5)
+    unsolved = np.flatnonzero(needed & (goal > _SOLVED) & (goal < 1 - _SOLVED))
 
     def gap(tried: Floats, equations: Array, goal: Floats) -> Floats:
         """The log odds of the mean prediction less the goal's, which is nearly linear in the intercept."""
@@ -87,7 +87,7 @@ def _fluctuations(
     if len(unsolved):
         tolerances = {"xatol": 1e-13, "fatol": 1e-13}
         found = elementwise.find_root(
-            gap, (-_FURTHEST, _FURTHEST), args=(unsolved, goal), tolerances=tolerances
+            gap, (-_FURTHEST, _FURTHEST), args=(unsolved, goal[unsolved]), tolerances=tolerances
         )
         intercepts[unsolved] = np.where(found.success, found.x, 0.0)
     # With one time zero each step of the diagonal is a period. With many, each slot is.
