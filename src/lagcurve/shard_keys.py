@@ -225,6 +225,11 @@ def diagonal_name(curve: str, lead: int, table: DiagonalTable | None = None) -> 
     return _beneath(CONTEXT, curve, lead, table)
 
 
+def shared_targets_name(predictions: str) -> str:
+    """By `estimators.recursion.outcome_regression`: the mean target of the slots that share these predictions."""
+    return _beneath(predictions, "shared targets")
+
+
 def fluctuation_name(predictions: str) -> str:
     """By `estimators.methods.tmle`: the rows of the equations that target these predictions, and gone with them."""
     return _beneath(predictions, "fluctuation")

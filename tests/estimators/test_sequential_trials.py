@@ -245,6 +245,19 @@ def test_tmle_leaves_no_weighted_residual_in_any_period_and_so_is_a_plug_in(meth
     np.testing.assert_allclose(np.mean(sums, axis=2), 0, atol=1e-9)
 
 
+def test_tmle_is_a_plug_in_even_where_only_later_periods_have_events(monkeypatch):
+    rows = messy(300, 6, complete=True).with_columns(y=(pl.col("time") >= 4) & (pl.col("l") > 1))
+    options = {"eligible": "time <= 2", "follow_up": 5, "method": "tmle"}
+    source = panel(
+        rows.with_columns(y=pl.col("y") | ((pl.col("time") == 3) & (pl.col("a") == 0))), covariates="l"
+    )
+    fit = estimate(source, lc.static(1), **options)
+    monkeypatch.setattr(TMLE, "correction", lambda *_: 0.0)
+    np.testing.assert_allclose(
+        estimate(source, lc.static(1), **options).curves()["estimate"], fit.curves()["estimate"], atol=1e-9
+    )
+
+
 def test_late_entrants_are_in_the_trials_after_their_entry():
     data = messy(300, 5, complete=True).filter(pl.col("time") > pl.col("id") % 3)
     fit = estimate(panel(data, entry="keep", **MESSY_ROLES), lc.natural(), eligible=True, follow_up=2)

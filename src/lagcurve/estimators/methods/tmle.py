@@ -70,11 +70,12 @@ def _odds(predictions: Floats, bounds: tuple[float, float]) -> Floats:
 def _fluctuations(
     shards: Shards, fit: OutcomeRegression, diagonal: Diagonal, returning: bool
 ) -> list[Adjustment]:
-    """Solve Σ ω · (target - shifted prediction) = 0 for each slot and period, with a pass over the shards a try."""
+    """Solve Σ ω · (target - prediction) = 0 for each slot and period. Each try is a pass over the shards."""
     name, periods = fluctuation_name(fit.model.name), diagonal.periods[-1] + 1
     total, wanted, predicted = shards.sum(_store_equations, fit, diagonal, returning, name)
-    goal, needed = wanted / total.clip(1e-300), (total > 0) & (np.abs(wanted - predicted) > _SOLVED * total)
-    # Targets that all lie at one end of the range take the predictions there, or the solver's residue would enter a band.
+    goal = wanted / np.where(total > 0, total, 1.0)
+    needed = (total > 0) & (np.abs(wanted - predicted) > _SOLVED * total)
+    # Targets that all lie at an end of the range take predictions there, or the solver's residue would enter a band.
     intercepts = needed * _FURTHEST * np.sign(goal - 0.5)
     unsolved = np.flatnonzero(needed & (goal > _SOLVED) & (goal < 1 - _SOLVED))
 
@@ -91,10 +92,8 @@ def _fluctuations(
         )
         intercepts[unsolved] = np.where(found.success, found.x, 0.0)
     # With one time zero each step of the diagonal is a period. With many, each slot is.
-    by_step, first_step = (
-        np.zeros((len(fit.outputs), diagonal.layout.strata)),
-        diagonal.steps[0] - diagonal.periods[0],
-    )
+    by_step = np.zeros((len(fit.outputs), diagonal.layout.strata))
+    first_step = diagonal.steps[0] - diagonal.periods[0]
     for own, slot, by_period in zip(by_step, fit.outputs, intercepts.reshape(-1, periods), strict=True):
         if slot.period is None:
             own[first_step : first_step + periods] = by_period
@@ -108,6 +107,7 @@ def _store_equations(
 ) -> Floats:
     """Store each weighted row's equation, odds and weight. Return each equation's Σ ω, Σ ω · target and Σ ω · m."""
     regression, periods, parts = fit.model.regression, diagonal.periods[-1] + 1, []
+    table = diagonal.name("next") if returning else diagonal.target
     learnt, steps = regression.weights(shard), np.diff(regression.starts(shard))
     for position, (slot, output) in enumerate(fit.outputs.items()):
         own_periods, rows, weights = weighted_rows(shard, diagonal, slot)
@@ -116,7 +116,7 @@ def _store_equations(
         weights = weights * learnt[places] * np.repeat(np.isnan(fit.model.constants[output]), steps)[places]
         weights *= diagonal.returning.weight(shard)[rows] if returning else 1.0
         odds = _odds(shard.load(fit.model.name)[output, places], diagonal.bounds)
-        target = _share(shard.load(regression.target, diagonal.target_column(slot))[places], diagonal.bounds)
+        target = _share(shard.load(table, diagonal.target_column(slot))[places], diagonal.bounds)
         parts.append((position * periods + own_periods, odds, weights, target))
     equations, odds, weights, targets = map(np.concatenate, zip(*parts, strict=True))
     shard.save(name, {"equation": equations, "odds": odds, "weight": weights})

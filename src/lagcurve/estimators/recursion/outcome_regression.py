@@ -1,9 +1,12 @@
 """A diagonal's regressions q and m, and their predictions at the treatments received and at a policy's."""
 
 from dataclasses import dataclass, field, replace
+from functools import reduce
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from lagcurve.arrays import Floats
 from lagcurve.engine.storage.store import Shard
@@ -13,7 +16,7 @@ from lagcurve.estimators.recursion.isotonic import Adjustment
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.learners.crossfit import CrossFit
 from lagcurve.learners.regression.task import Regression
-from lagcurve.shard_keys import DiagonalTable
+from lagcurve.shard_keys import DiagonalTable, shared_targets_name
 
 
 class Predictions(NamedTuple):
@@ -96,19 +99,26 @@ def _regress(
     if diagonal.lead == 0:
         model = context.regress("outcome", regression, name, [{"model": label, "diagonal": 0}])
         return OutcomeRegression(model, dict.fromkeys(slots, 0))
-    # A state's periods differ only by their targeting, so the earliest, which has the most followers, stands for all.
-    earliest = {slot[:2]: slot for slot in reversed(slots)}
-    fitted = sorted(earliest.values()) if context.settings.pool else slots
+    # A state's periods differ only by their targeting, so under pooling they share a regression of their mean.
+    groups = [
+        list(group) for _, group in groupby(slots, lambda slot: slot[:2] if context.settings.pool else slot)
+    ]
+    regression = replace(regression, outputs=tuple(group[0].column for group in groups))
+    if len(groups) < len(slots):
+        context.shards.each(_store_means, regression.target, groups, shared_targets_name(name))
+        regression = replace(regression, target=shared_targets_name(name))
     chains, labels = [], []
-    for slot in fitted:
-        arm = context.arms[slot.arm]
-        chains.append(RegressionChain(f"{diagonal.curve}.{table}", arm.policy.name, slot.state))
+    for arm, state in ((context.arms[first.arm], first.state) for first, *_ in groups):
+        chains.append(RegressionChain(f"{diagonal.curve}.{table}", arm.policy.name, state))
         labels.append(
-            {"model": arm.labelled(label, slot.state), "diagonal": diagonal.lead, "policy": arm.policy.name}
+            {"model": arm.labelled(label, state), "diagonal": diagonal.lead, "policy": arm.policy.name}
         )
-    regression = replace(regression, outputs=tuple(slot.column for slot in fitted))
     complexities = tuple(each.complexity(context, diagonal) for each in chains)
     model = context.regress("outcome", regression, name, labels, complexities)
     context.records.complexities.extend(map(RegressionChain.record, chains, model.needed))
-    outputs = {slot: fitted.index(slot if slot in fitted else earliest[slot[:2]]) for slot in slots}
-    return OutcomeRegression(model, outputs)
+    return OutcomeRegression(model, {slot: output for output, group in enumerate(groups) for slot in group})
+
+
+def _store_means(shard: Shard, targets: str, groups: list[list[Slot]], name: str) -> None:
+    totals = (reduce(pl.Expr.add, (pl.col(slot.column) for slot in group)) / len(group) for group in groups)
+    shard.save(name, shard.scan(targets).select(totals).collect(engine="in-memory"))

@@ -4,6 +4,8 @@ The idea is Kallus and Uehara's double reinforcement learning (arXiv 1909.05850)
 period since time zero and each state of a policy, pooled over the trials.
 """
 
+from functools import partial
+
 import numpy as np
 
 from lagcurve.arrays import Floats, places_among, row_count
@@ -23,26 +25,14 @@ def fit_marginal_weights(context: EstimationContext) -> None:
     for arm in context.arms:
         for period in range(1, scope.leads[-1] + 1):
             steps, states = tuple(start + period for start in scope.starts), arm.states_by_period[period]
-            fits: _Fits = []
-            for state in states:
-                target, followed, fitted = (
-                    marginal_work_name(arm.index, period, array, state)
-                    for array in ("target", "followed", "fitted")
-                )
-                fits.append(
-                    (
-                        Regression(context.matrix, context.history, target, steps, followed, skips_gaps=True),
-                        fitted,
-                    )
-                )
+            name = partial(marginal_work_name, arm.index, period)
+            shared = partial(Regression, context.matrix, context.history, strata=steps, skips_gaps=True)
+            regressions = (shared(name("target", state), subset=name("followed", state)) for state in states)
+            fits = [(each, name("fitted", state)) for each, state in zip(regressions, states, strict=True)]
             shards.each(_store_targets, weights, arm, period, fits)
             for state, (regression, fitted) in zip(states, fits, strict=True):
-                label = {
-                    "model": arm.labelled("marginal weight", state),
-                    "policy": arm.policy.name,
-                    "step": period,
-                }
-                context.regress("treatment", regression, fitted, [label])
+                label = {"model": arm.labelled("marginal weight", state), "policy": arm.policy.name}
+                context.regress("treatment", regression, fitted, [label | {"step": period}])
             wanted, predicted = shards.sum(_totals, fits).T
             factors = np.divide(wanted, predicted, out=np.zeros(len(fits)), where=predicted > 0)
             shards.each(_store_weights, arm, period, fits, factors)
