@@ -1,8 +1,5 @@
 """The table that outlasts a run: a row per unit, with its influence value for each policy and horizon."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
@@ -11,7 +8,7 @@ from lagcurve.estimators.setup.folds import GROUP
 from lagcurve.estimators.setup.time_zeros import by_unit
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import ID, WEIGHT
-from lagcurve.shard_keys import ENROLLED, UNITS, change_name, values_name, weights_name
+from lagcurve.shard_keys import ENROLLED, UNITS
 
 STARTS = "starts"
 """Under `eligible`, the column for the unit's number of time zeros, K. Its values are then sums over them, N,
@@ -39,40 +36,12 @@ def of_repeat(column: str, repeat: int) -> str:
     return f"{column}_repeat_{repeat}" if column.startswith(("value_", "change_")) else column
 
 
-@dataclass(frozen=True)
-class Stored:
-    """Which influence values one context has left in the shards."""
-
-    context: int
-    arms: list[int]
-    changing: tuple[int, ...] | None
-    """The periods that have a `change_name`, or None without sensitivity analysis."""
-
-
 def assemble(
-    shard: Shard, facts: PanelMetadata, contexts: list[Stored], with_weights: bool, name: str
+    shard: Shard, facts: PanelMetadata, columns: dict[str, tuple[str, int] | None], name: str
 ) -> None:
+    """Store the units' table. Each of `columns` is one arm's row of a stored array or, given None, all 0."""
     table = shard.table(UNITS, [ID, GROUP, WEIGHT, *facts.roles.columns("baseline")])
     if facts.scope.sequential:
         table = table.with_columns(pl.Series(STARTS, by_unit(shard, shard.load(ENROLLED))))
-    for stored, column in [(values_name, value_column), *[(weights_name, weight_column)] * with_weights]:
-        columns = {
-            (arm, horizon): pl.Series(column(arm, horizon), values.copy())
-            for each in contexts
-            for horizon in facts.scope.leads
-            for arm, values in zip(each.arms, shard.load(stored(each.context, horizon)), strict=True)
-        }
-        table = table.with_columns(columns[key] for key in sorted(columns))
-    changes = (column for each in contexts for column in _changes(shard, each, facts, table.height))
-    shard.save_table(name, table.with_columns(changes))
-
-
-def _changes(shard: Shard, stored: Stored, facts: PanelMetadata, units: int) -> Iterator[pl.Series]:
-    if stored.changing is None:
-        return
-    for lead in range(facts.scope.leads[-1] + 1):
-        changes = np.zeros((len(stored.arms), units))
-        if lead in stored.changing:
-            changes = shard.load(change_name(stored.context, lead))
-        for arm, values in zip(stored.arms, changes, strict=True):
-            yield pl.Series(change_column(arm, lead), values.copy())
+    values = (shard.load(at[0])[at[1]].copy() if at else np.zeros(table.height) for at in columns.values())
+    shard.save_table(name, table.with_columns(map(pl.Series, columns, values)))

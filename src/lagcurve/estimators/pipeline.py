@@ -2,18 +2,20 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import product
 
 from lagcurve.engine.interface import Workspace
 from lagcurve.engine.progress import Progress
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.scratch import Journal
 from lagcurve.errors import LagcurveError, Messages
-from lagcurve.estimators import influence_table, repeats
+from lagcurve.estimators import repeats
 from lagcurve.estimators.diagnostics.balance import record_balance
 from lagcurve.estimators.diagnostics.baseline_table import characteristics
 from lagcurve.estimators.diagnostics.markov_check import check_markov, warning_about_lags
 from lagcurve.estimators.diagnostics.positivity import keeps_weights, record_diagnostics
 from lagcurve.estimators.diagnostics.warnings import warning_about
+from lagcurve.estimators.influence_table import assemble, change_column, value_column, weight_column
 from lagcurve.estimators.prepare import Prepared, Request, prepare
 from lagcurve.estimators.screening.history_summaries import choose_summaries
 from lagcurve.estimators.screening.variable_importance import importances
@@ -28,7 +30,16 @@ from lagcurve.panel.features.design_matrix import Design, Lags, declared_history
 from lagcurve.panel.features.history_summaries import Summary
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.rows.size_scan import require_width
-from lagcurve.shard_keys import CONTEXT, DESIGN, INFLUENCE, repeat_table
+from lagcurve.shard_keys import (
+    CONTEXT,
+    DESIGN,
+    INFLUENCE,
+    change_name,
+    repeat_scope,
+    repeat_table,
+    values_name,
+    weights_name,
+)
 
 
 @dataclass(frozen=True)
@@ -63,7 +74,7 @@ def run(
         each = [cross_fit(shards, prepared, 0)]
         for repeat in range(1, settings.repeats):
             each.append(Records(**workspace.journal.once(f"Repeat {repeat}", partial(again, repeat))))
-            repeats.forget_repeat(shards, repeat)
+            shards.drop(repeat_scope(repeat))
     if settings.repeats > 1:
         shards.each(repeats.pool_values, settings.repeats)
     records, described = repeats.pool_records(each), characteristics(shards, prepared.facts)
@@ -117,17 +128,24 @@ def _cross_fit(
         declared = make_context(len(contexts), declared_history(facts), [])
         declared.stage("Markov check", check_markov)
         declared.release()
-    stored = [
-        influence_table.Stored(
-            context.index,
-            [arm.index for arm in context.arms],
-            changing_leads(context) if settings.sensitivity else None,
-        )
-        for context in contexts
-    ]
     name = repeat_table(repeat) if settings.repeats > 1 else INFLUENCE
-    shards.each(influence_table.assemble, facts, stored, keeps_weights(facts, settings), name)
+    shards.each(assemble, facts, _influence_columns(contexts), name)
     return records
+
+
+def _influence_columns(contexts: list[EstimationContext]) -> dict[str, tuple[str, int] | None]:
+    """Where the contexts have left each column of the units' table: in which array, and in which arm's row."""
+    facts, settings, columns = contexts[0].facts, contexts[0].settings, dict[str, tuple[str, int] | None]()
+    arms = {arm.index: (each, row) for each in contexts for row, arm in enumerate(each.arms)}
+    kinds = [(value_column, values_name), *[(weight_column, weights_name)] * keeps_weights(facts, settings)]
+    for (column, array), arm, lead in product(kinds, sorted(arms), facts.scope.leads):
+        columns[column(arm, lead)] = array(arms[arm][0].index, lead), arms[arm][1]
+    for context in contexts if settings.sensitivity else ():
+        changing = changing_leads(context)
+        for lead, (row, each) in product(range(facts.scope.leads[-1] + 1), enumerate(context.arms)):
+            stored = change_name(context.index, lead), row
+            columns[change_column(each.index, lead)] = stored if lead in changing else None
+    return columns
 
 
 def _count_stages(context: EstimationContext) -> int:

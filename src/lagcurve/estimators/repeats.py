@@ -32,10 +32,6 @@ def shards_of(shards: Shards, repeat: int) -> Shards:
     return replace(shards, items=tuple(_RepeatShard(shard, repeat) for shard in shards.items))
 
 
-def forget_repeat(shards: Shards, repeat: int) -> None:
-    shards.drop(repeat_scope(repeat))
-
-
 def pool_values(shard: Shard, repeats: int) -> None:
     """Store the averages, and beside them each repeat's own values. The folds decided each table's order."""
     pooled = shard.table(repeat_table(0)).sort(ID)

@@ -4,8 +4,10 @@ A matrix is a fixed-size list with an entry for each of its rows. Flags have Arr
 booleans are packed bits. PyArrow is imported on first use, which keeps `import lagcurve` quick.
 """
 
+import io
 import math
 import mmap
+import os
 from collections.abc import Mapping
 from functools import lru_cache
 from typing import Any, BinaryIO, TypeAlias
@@ -68,3 +70,33 @@ def read_batch(content: bytes | mmap.mmap) -> Batch:
     import pyarrow as pa
 
     return pa.ipc.open_file(pa.py_buffer(content)).get_batch(0)
+
+
+def mapped(path: str) -> tuple[mmap.mmap, tuple[int, ...]]:
+    """A file's content, mapped read-only, and what tells it from any other file that has had this path."""
+    with io.FileIO(path) as file:
+        status = os.fstat(file.fileno())
+        return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), (
+            status.st_ino,
+            status.st_size,
+            status.st_mtime_ns,
+        )
+
+
+def mapped_column(path: str, column: str) -> Array:
+    """A column of an IPC file, as a view of the mapped file."""
+    content, version = mapped(path)
+    shape, dtype, offset = _place(path, column, version)
+    return np.frombuffer(content, dtype, math.prod(shape), offset).reshape(shape)
+
+
+@lru_cache(maxsize=8_192)
+def _place(path: str, column: str, version: tuple[int, ...]) -> tuple[tuple[int, ...], np.dtype[Any], int]:
+    """A column's shape, type and offset in its file. Reading Arrow's metadata at every load would slow a run."""
+    content, _ = mapped(path)
+    view = as_numpy(read_batch(content).column(column))
+    return (
+        view.shape,
+        view.dtype,
+        view.size and view.ctypes.data - np.frombuffer(content, np.uint8).ctypes.data,
+    )

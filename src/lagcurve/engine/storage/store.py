@@ -1,6 +1,5 @@
 """Shards: named Arrow tables, in memory or as Arrow IPC files."""
 
-import mmap
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
@@ -12,7 +11,15 @@ from pathlib import Path
 import polars as pl
 
 from lagcurve.arrays import Array
-from lagcurve.engine.storage.arrow import Batch, as_batch, as_numpy, read_batch, write_batch
+from lagcurve.engine.storage.arrow import (
+    Batch,
+    as_batch,
+    as_numpy,
+    mapped,
+    mapped_column,
+    read_batch,
+    write_batch,
+)
 from lagcurve.shard_keys import INPUT, VALUES, joined_table
 
 
@@ -56,9 +63,15 @@ class Shard(ABC):
 class MemoryShard(Shard):
     batches: dict[str, Batch] = field(default_factory=dict)
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
+    _views: dict[str, dict[str, Array]] = field(default_factory=dict, init=False)
+    """NumPy's view of each batch's columns, since a run loads them thousands of times."""
 
     def save_batch(self, name: str, batch: Batch) -> None:
         self.batches[name] = batch
+        self._views[name] = dict(zip(batch.schema.names, map(as_numpy, batch.columns), strict=True))
+
+    def load(self, name: str, column: str = VALUES) -> Array:
+        return self._views[name][column]
 
     def batch(self, name: str) -> Batch:
         return self.batches[name]
@@ -70,7 +83,7 @@ class MemoryShard(Shard):
         return self.tables[name] if columns is None else self.tables[name].select(columns)
 
     def drop(self, *prefixes: str) -> None:
-        for held in (self.batches, self.tables):
+        for held in (self.batches, self.tables, self._views):
             for name in [name for name in held if name.startswith(prefixes) and matches(name, prefixes)]:
                 del held[name]
 
@@ -80,20 +93,16 @@ class DiskShard(Shard):
     """A folder with an Arrow IPC file for each table, written atomically. Working tables are mapped from it."""
 
     folder: Path
-    _bounds: dict[str, Batch] = field(default_factory=dict, init=False, compare=False, repr=False)
-    """The small tables of cell bounds, which nearly every step asks for several times."""
 
     def save_batch(self, name: str, batch: Batch) -> None:
         with atomic(self.table_path(name)) as path, path.open("wb") as file:
             write_batch(file, batch)
 
     def batch(self, name: str) -> Batch:
-        if name in self._bounds:
-            return self._bounds[name]
-        with self.table_path(name).open("rb", buffering=0) as file:
-            if name.endswith(".cells"):
-                return self._bounds.setdefault(name, read_batch(file.read()))
-            return read_batch(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        return read_batch(mapped(str(self.table_path(name)))[0])
+
+    def load(self, name: str, column: str = VALUES) -> Array:
+        return mapped_column(f"{self.folder}/{name}.arrow", column)
 
     def save_table(self, name: str, table: pl.DataFrame) -> None:
         with atomic(self.table_path(name)) as path:
@@ -129,6 +138,9 @@ class View(Shard):
 
     def save_batch(self, name: str, batch: Batch) -> None:
         self.shard.save_batch(self._stored(name), batch)
+
+    def load(self, name: str, column: str = VALUES) -> Array:
+        return self.shard.load(self._stored(name), column)
 
     def batch(self, name: str) -> Batch:
         return self.shard.batch(self._stored(name))

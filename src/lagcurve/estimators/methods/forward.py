@@ -46,14 +46,11 @@ class ForwardWeighted(SequentialRegression):
         for slot, fitted in {transition.onward: each.observed for transition, each in m.items()}.items():
             target = shard.load(diagonal.target, diagonal.target_column(slot))
             if diagonal.has_leavers:
-                target = censoring_corrected(
-                    shard, diagonal, target, shard.load(diagonal.name("next"), slot.column)
-                )
+                following = shard.load(diagonal.name("next"), slot.column)
+                target = censoring_corrected(shard, diagonal, target, following)
             periods, rows, weights = weighted_rows(shard, diagonal, slot)
-            places, cells = (
-                places_among(diagonal.span(shard), rows),
-                periods.astype(np.int64) * units + owner[rows],
-            )
+            places = places_among(diagonal.span(shard), rows)
+            cells = periods.astype(np.int64) * units + owner[rows]
             weights, target, fitted = map(frozen, (weights, target[places], fitted[places]))
             add_weighted_residuals(sums[slot.arm].ravel(), weights, target, fitted, cells)
         shard.save(diagonal.name("residuals"), sums)
@@ -66,8 +63,6 @@ def weighted_rows(shard: Shard, diagonal: Diagonal, onward: Slot) -> tuple[Array
     periods = shard.load(name, "period")
     wanted = diagonal.periods if onward.period is None else (onward.period - 1,)
     chosen = rows_of_runs(np.searchsorted(periods, np.arange(wanted[-1] + 2, dtype=periods.dtype)), wanted)
-    rows, weights = (
-        shard.load(name, "row")[chosen],
-        shard.load(name, "weight" if diagonal.lead else "at_horizon"),
-    )
+    rows = shard.load(name, "row")[chosen]
+    weights = shard.load(name, "weight" if diagonal.lead else "at_horizon")
     return periods[chosen], rows, weights[chosen] * diagonal.seen.weight(shard)[rows]

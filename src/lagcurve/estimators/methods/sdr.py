@@ -21,11 +21,9 @@ class _Constrained(SequentialRegression):
         return [Clip(*diagonal.bounds) if diagonal.constrained else unchanged] * len(q.outputs)
 
     def adjust_m(self, shards: Shards, m: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
-        return (
-            isotonic(shards, m.model)
-            if diagonal.constrained and diagonal.lead
-            else [unchanged] * len(m.outputs)
-        )
+        if diagonal.constrained and diagonal.lead:
+            return isotonic(shards, m.model)
+        return [unchanged] * len(m.outputs)
 
 
 class SDR(_Constrained):
@@ -54,10 +52,8 @@ class SDR(_Constrained):
         target = shard.load(diagonal.target, diagonal.target_column(onward))
         if transition not in m:
             return action.at_policy(shard, span, target, None)
-        phi, weights = (
-            m[transition].at_policy.copy(),
-            action.ratio(shard, span) * diagonal.seen.weight(shard)[span],
-        )
+        phi = m[transition].at_policy.copy()
+        weights = action.ratio(shard, span) * diagonal.seen.weight(shard)[span]
         add_weighted_residuals(phi, frozen(weights), target, frozen(m[transition].observed), None)
         return phi
 

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import elementwise
 
 from lagcurve.arrays import Array, Floats, places_among
 from lagcurve.engine.shards import Shards
@@ -86,6 +85,8 @@ def _fluctuations(
         return np.log(inside * (1 - goal) / (outside * goal))
 
     if len(unsolved):
+        from scipy.optimize import elementwise
+
         tolerances = {"xatol": 1e-13, "fatol": 1e-13}
         found = elementwise.find_root(
             gap, (-_FURTHEST, _FURTHEST), args=(unsolved, goal[unsolved]), tolerances=tolerances

@@ -54,11 +54,9 @@ class OutcomeRegression:
         acting = [key for key in dict.fromkeys(keys.values()) if key[1].acts_in(diagonal.steps)]
         treatments = [(output, shard.load(action.name("treatment"))) for output, action in acting]
         replaced = dict(zip(acting, self.model.predict_replaced(shard, treatments), strict=True))
-        observed, span, result = (
-            {slot: self.adjusted(shard, slot) for slot in self.outputs},
-            diagonal.span(shard),
-            {},
-        )
+        observed = {slot: self.adjusted(shard, slot) for slot in self.outputs}
+        span = diagonal.span(shard)
+        result = {}
         for transition, key in keys.items():
             m = observed[transition.onward]
             ruled = self.adjusted(shard, transition.onward, replaced[key]) if key in replaced else None
@@ -77,10 +75,8 @@ def regress_next(context: EstimationContext, diagonal: Diagonal) -> OutcomeRegre
 
 def regress_targets(context: EstimationContext, diagonal: Diagonal, slots: list[Slot]) -> OutcomeRegression:
     """m: the targets of these onward slots on (Z, H), among the rows seen."""
-    seen, binary = (
-        None if diagonal.all_seen else diagonal.seen.column,
-        context.facts.bounded and diagonal.lead == 0,
-    )
+    seen = None if diagonal.all_seen else diagonal.seen.column
+    binary = context.facts.bounded and diagonal.lead == 0
     regression = Regression(
         context.matrix, context.treatment_and_history, diagonal.target, diagonal.steps, seen, binary
     )

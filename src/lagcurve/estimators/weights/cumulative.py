@@ -76,9 +76,8 @@ class CumulativeWeights:
 
     def of_observation(self, shard: Shard) -> Iterator[Period]:
         """Follow the trials with treatment left alone, which shows what dropout and missingness cost by themselves."""
-        return replace(self, marginal=False).follow(
-            shard, Arm.natural(self.scope.periods), shard.load(ENROLLED)
-        )
+        natural = Arm.natural(self.scope.periods)
+        return replace(self, marginal=False).follow(shard, natural, shard.load(ENROLLED))
 
     def follow(self, shard: Shard, arm: Arm, first: Flags | None = None) -> Iterator[Period]:
         """Each period of the trials under an arm: all of `TRIALS`, or those flagged as `first`."""
@@ -92,11 +91,8 @@ class CumulativeWeights:
         for lead, (trials, rows) in enumerate(trial_rows(shard, self.scope.periods)):
             ratios, brought = self.ratios(shard, arm, lead, rows), arriving
             if self.marginal and lead:
-                brought = (
-                    shard.load(marginal_name(arm.index, lead))
-                    if lead <= self.scope.leads[-1]
-                    else 0 * arriving
-                )
+                fitted = lead <= self.scope.leads[-1]
+                brought = shard.load(marginal_name(arm.index, lead)) if fitted else 0 * arriving
             cumulative, passed_on = self.carried(shard, arm, lead, rows, brought, ratios)
             at_horizon = cumulative
             if self.any_missed:
@@ -160,9 +156,8 @@ def store_trial_weights(shard: Shard, arms: list[Arm], weights: CumulativeWeight
             for state, *both in zip(states, period.cumulative, period.at_horizon, strict=True):
                 kept = np.flatnonzero(np.logical_or(*both))
                 places = np.full(len(kept), period.lead, np.int32), period.rows[kept].astype(np.int32)
-                parts.setdefault(state, []).append(
-                    [*places, *(each[kept] for each in both[: 1 + weights.any_missed])]
-                )
+                own = (each[kept] for each in (both if weights.any_missed else both[:1]))
+                parts.setdefault(state, []).append([*places, *own])
         for state, by_period in parts.items():
             periods, rows, *both = map(np.concatenate, zip(*by_period, strict=True))
             table = {"period": periods, "row": rows, "weight": both[0], "at_horizon": both[-1]}

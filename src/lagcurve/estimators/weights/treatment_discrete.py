@@ -14,6 +14,9 @@ from lagcurve.panel.schema.roles import PROPENSITY
 from lagcurve.policies.kinds import PropensityShift
 from lagcurve.shard_keys import LEVEL_PROBABILITY, LEVEL_TARGET, PROPENSITY_UNKNOWN, RECEIVED
 
+_Floors = tuple[float, float | None, bool]
+"""The floor of estimated probabilities, that of known ones if there are any, and whether they are eased."""
+
 
 def fit_density_ratios(context: EstimationContext) -> None:
     actions = [action for action in context.actions if action.acting]
@@ -31,57 +34,40 @@ def _from_treatment_model(context: EstimationContext, actions: list[AppliedActio
     levels, known = facts.combinations.height, facts.roles.propensity is not None
     steps = tuple(step for step in facts.schedule.decisions if step <= facts.horizons[-1])
     modelled = [1] if levels == 2 else list(range(levels))
-    estimated = context.shards.sum(_store_levels, context.layout, steps, modelled, known) > 0
-    if estimated:
-        unknown, outputs = (
-            PROPENSITY_UNKNOWN if known else None,
-            tuple(f"level {level}" for level in modelled),
-        )
-        regression = Regression(context.matrix, context.history, LEVEL_TARGET, steps, unknown, True, outputs)
+    outputs = tuple(f"level {level}" for level in modelled)
+    unknown = PROPENSITY_UNKNOWN if known else None
+    regression = Regression(context.matrix, context.history, LEVEL_TARGET, steps, unknown, True, outputs)
+    if estimated := context.shards.sum(_store_levels, regression, modelled) > 0:
         names = [", ".join(map(str, facts.combinations.row(level))) for level in modelled]
         labels = [{"model": "treatment" if levels == 2 else f"treatment {name}"} for name in names]
         context.regress("treatment", regression, LEVEL_PROBABILITY, labels)
     # Known probabilities carry no estimation error, so only a floor that the user set applies to them.
     known_floor = (0.0 if context.settings.min_probability == "auto" else context.floor) if known else None
-    eased = context.settings.eases_floor("treatment")
-    context.shards.each(
-        _store_discrete_ratios,
-        actions,
-        context.layout,
-        steps,
-        levels,
-        estimated,
-        context.floor,
-        known_floor,
-        eased,
-    )
+    floor = context.floor, known_floor, context.settings.eases_floor("treatment")
+    context.shards.each(_store_ratios, actions, regression, levels, estimated, floor)
 
 
-def _store_levels(
-    shard: Shard, layout: Layout, steps: tuple[int, ...], modelled: list[int], known: bool
-) -> int:
+def _store_levels(shard: Shard, regression: Regression, modelled: list[int]) -> int:
     """Store the targets, and count the rows whose probabilities must be estimated."""
-    received = shard.load(RECEIVED)[layout.span(shard, steps)]
-    shard.save(LEVEL_TARGET, {f"level {level}": (received == level).astype(np.float64) for level in modelled})
-    unknown = layout.in_strata(shard, steps)
-    if known:
+    targets = (1.0 * (shard.load(RECEIVED)[regression.span(shard)] == level) for level in modelled)
+    shard.save(LEVEL_TARGET, dict(zip(regression.outputs, targets, strict=True)))
+    unknown = regression.layout.in_strata(shard, regression.strata)
+    if regression.subset:
         unknown &= np.isnan(shard.load(PROPENSITY))
-        shard.save(PROPENSITY_UNKNOWN, unknown)
+        shard.save(regression.subset, unknown)
     return int(unknown.sum())
 
 
-def _store_discrete_ratios(
+def _store_ratios(
     shard: Shard,
     actions: list[AppliedAction],
-    layout: Layout,
-    steps: tuple[int, ...],
+    regression: Regression,
     levels: int,
     estimated: bool,
-    floor: float,
-    known_floor: float | None,
-    eased: bool,
+    at_least: _Floors,
 ) -> None:
-    decided = layout.span(shard, steps)
+    layout, (floor, known_floor, eased) = regression.layout, at_least
+    decided = layout.span(shard, regression.strata)
     g = shard.load(LEVEL_PROBABILITY) if estimated else np.ones((1, decided.stop - decided.start))
     floors = np.full(g.shape[1], floor)
     if known_floor is not None:
@@ -100,10 +86,8 @@ def _store_discrete_ratios(
             estimated_here = np.ones(g.shape[1], bool) if known_floor is None else np.isnan(known)
             _store_shifted(shard, action, layout, kind, g[1, within], estimated_here[within])
             continue
-        acting, changed = (
-            layout.in_strata(shard, action.acting)[span],
-            shard.load(action.name("changed"))[span],
-        )
+        acting = layout.in_strata(shard, action.acting)[span]
+        changed = shard.load(action.name("changed"))[span]
         numerator = (shard.load(action.name("sources"))[:, span] * g[:, within]).sum(axis=0) * acting
         received = _of_level(g[:, within], shard.load(RECEIVED)[span])
         # A row that keeps its treatment stands at least for itself, whatever the floor.
