@@ -16,7 +16,7 @@ from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows.indicators import RESPONSE
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.scope import Scope
-from lagcurve.shard_keys import LINKS, TRIALS
+from lagcurve.shard_keys import EVENT_LINK, LINKS, TRIALS
 
 some_steps = st.sets(st.integers(0, 4), min_size=1).map(sorted).map(tuple)
 some_units = st.lists(st.tuples(st.integers(0, 3), st.integers(1, 9), st.booleans()), min_size=1, max_size=8)
@@ -63,7 +63,7 @@ def test_each_row_gets_its_units_next_value_or_what_its_end_passes_on(units, sta
         )
 
     shard.save("rows.cells", np.searchsorted([step for step, _ in rows], np.arange(steps + 1)))
-    shard.save(LINKS, {"successor": np.array(successors, np.int32), "event": np.array(events, np.uint8)})
+    shard.save(LINKS, np.where(events, EVENT_LINK, successors).astype(np.int32))
     shard.save(RESPONSE, np.array([-value(0, *row) for row in rows], float))
     shard.save(TRIALS, np.array([rows.index(row) for row in time_zeros], np.int32))
     for diagonal in (replace(each, after_event=after_event) for each in diagonals_of(starts, leads)):

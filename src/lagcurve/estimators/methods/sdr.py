@@ -53,7 +53,9 @@ class SDR(_Constrained):
         if transition not in m:
             return action.at_policy(shard, span, target, None)
         phi = m[transition].at_policy.copy()
-        weights = action.ratio(shard, span) * diagonal.seen.weight(shard)[span]
+        weights = action.ratio(shard, span)
+        if not diagonal.all_seen:
+            weights = weights * diagonal.seen.weight(shard)[span]
         add_weighted_residuals(phi, frozen(weights), target, frozen(m[transition].observed), None)
         return phi
 

@@ -5,11 +5,11 @@ from itertools import groupby
 
 import polars as pl
 
-from lagcurve.arrays import places_among
+from lagcurve.arrays import places_among, row_count
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.recursion.diagonal import Diagonal
 from lagcurve.panel.rows import indicators
-from lagcurve.shard_keys import LINKS, TRIALS
+from lagcurve.shard_keys import LINKS, TRIALS, VALUES
 
 
 def next_values(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
@@ -22,11 +22,17 @@ def next_values(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
         outcomes = shard.scan(indicators.RESPONSE)
         return pl.concat(outcomes[rows] for rows, _ in _runs(shard, diagonal))
     columns = [slot.column for slot in diagonal.onward]
-    endings = pl.LazyFrame({column: [diagonal.after_event, 0.0] for column in columns})
+    ended, after_event = (
+        pl.LazyFrame(dict.fromkeys(columns, value)) for value in (0.0, diagonal.after_event)
+    )
     previous = shard.scan(diagonal.previous("value")).select(columns)
-    links = shard.scan(LINKS)
-    places = pl.concat(links[rows].select(_next_place(left_out)) for rows, left_out in _runs(shard, diagonal))
-    return pl.concat([endings, previous], parallel=False).gather(places)
+    # The endings lie on either side of the previous diagonal, where a row without a successor is clipped to.
+    last, links = row_count(diagonal.layout.rows_in(shard, diagonal.previous_steps)) + 1, shard.scan(LINKS)
+    places = pl.concat(
+        links[rows].select((pl.col(VALUES) + (1 - left_out)).clip(0, last).reinterpret(signed=False))
+        for rows, left_out in _runs(shard, diagonal)
+    )
+    return pl.concat([ended, previous, after_event], parallel=False, rechunk=True).gather(places)
 
 
 def at_time_zeros(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
@@ -45,9 +51,3 @@ def _runs(shard: Shard, diagonal: Diagonal) -> Iterator[tuple[slice, int]]:
     for _, run in groupby(enumerate(diagonal.steps), lambda pair: pair[1] - pair[0]):
         steps = tuple(step for _, step in run)
         yield layout.span(shard, steps), int(left_out[steps[0] + 1])
-
-
-def _next_place(left_out: int) -> pl.Expr:
-    """A row's position in the two endings and then the previous diagonal. Without a successor it is 0 or 1."""
-    successor = (pl.col("successor") - (left_out - 1)).clip(lower_bound=0).reinterpret(signed=False)
-    return successor + (1 - pl.col("event"))

@@ -25,6 +25,7 @@ from lagcurve.shard_keys import (
     ATTENDED,
     ATTENDED_NEXT,
     ATTENDS_NEXT,
+    EVENT_LINK,
     LAYOUT,
     LINKS,
     MAY_MISS,
@@ -95,7 +96,7 @@ def _arrange(shard: Shard, facts: PanelMetadata, folds: Folds, layout: Layout) -
 
     for flag in _FLAGS:
         shard.save(flag, rows[flag].to_numpy()[order])
-    shard.save(LINKS, {"successor": shard.load(NEXT), "event": shard.load(indicators.EVENT).view(np.uint8)})
+    shard.save(LINKS, np.where(shard.load(indicators.EVENT), EVENT_LINK, shard.load(NEXT)))
     shard.save(RETURNED, shard.load(indicators.MAY_LEAVE) & shard.load(indicators.RETURNS))
     if facts.steps_with("missed"):
         _store_attendance(shard, ~rows[MISSED].to_numpy()[order])
