@@ -47,7 +47,7 @@ class PolicyKind(ABC):
 
     def ratio(self, natural: Floats, ruled: Floats) -> Floats:
         """Its density ratio, from those of leaving treatment alone and of always applying the rules."""
-        return (1 - self.chance) * natural + self.chance * ruled
+        return ruled if self.chance == 1 else (1 - self.chance) * natural + self.chance * ruled
 
     def value(self, natural: Floats, ruled: Floats, chance: float | Floats) -> Floats:
         """A regression's value at the policy, mᵈ, from its values at the natural treatment and at the rules'."""

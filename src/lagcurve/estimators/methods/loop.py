@@ -54,6 +54,7 @@ class SequentialRegression(Method):
             q = regress_next(context, diagonal)
             q = replace(q, adjustments=dict(zip(q.outputs, self.adjust_q(shards, q, diagonal), strict=True)))
             shards.each(_store_target, self, diagonal, q)
+            shards.drop(diagonal.name("q"))
 
         # m regresses the target on (Z, H) among the rows seen, and is then constrained, clipped or targeted
         m = None
@@ -118,7 +119,7 @@ def censoring_corrected(shard: Shard, diagonal: Diagonal, q: Floats, following: 
 
 def drop_intermediates(context: EstimationContext, diagonal: Diagonal) -> None:
     """Drop what a diagonal was computed from. That may go only once the diagonal is on record."""
-    spent: tuple[DiagonalTable, ...] = ("next", "q", "target", "m")
+    spent: tuple[DiagonalTable, ...] = ("next", "target", "m")
     context.shards.drop(diagonal.previous(), *map(diagonal.name, spent))
 
 

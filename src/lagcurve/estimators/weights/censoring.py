@@ -95,14 +95,16 @@ def quotient(
 
     An `eased` floor is approached gradually: it lifts a probability three times as high by a twentieth.
     """
-    floored = np.hypot(probability, floor) / np.hypot(1, floor) if eased else np.maximum(probability, floor)
-    denominator = np.where(numerator > 0, floored, 1.0)
+    denominator = (
+        np.hypot(probability, floor) / np.hypot(1, floor) if eased else np.maximum(probability, floor)
+    )
+    np.copyto(denominator, 1.0, where=~(numerator > 0))
     if (denominator < 1e-100).any():
         raise LagcurveError(
             f"The {model!r} model gives probability 0 to something that happened, so a weight is infinite. "
             f'Use min_probability="auto", or a smoother learner.'
         )
-    return np.asarray(numerator / denominator)
+    return np.divide(numerator, denominator, out=denominator)
 
 
 def _store_target(shard: Shard, flag: Flag, layout: Layout, steps: tuple[int, ...]) -> None:

@@ -69,7 +69,7 @@ def _store_ratios(
     layout, (floor, known_floor, eased) = regression.layout, at_least
     decided = layout.span(shard, regression.strata)
     g = shard.load(LEVEL_PROBABILITY) if estimated else np.ones((1, decided.stop - decided.start))
-    floors = np.full(g.shape[1], floor)
+    floors = np.broadcast_to(floor, g.shape[1])
     if known_floor is not None:
         known = shard.load(PROPENSITY)[decided]
         g, floors = np.where(np.isnan(known), g, known), np.where(np.isnan(known), floor, known_floor)
@@ -93,10 +93,10 @@ def _store_ratios(
         # A row that keeps its treatment stands at least for itself, whatever the floor.
         kept = action.applies(shard, span) & ~changed
         others_join = numerator > received * kept
-        ratio = quotient(numerator * others_join, received, floors[within], "treatment", eased)
-        ratio = np.maximum(ratio, kept)
-        at_policy = _of_level(g[:, within], shard.load(action.name("code"))[span])
-        floored = (others_join & (received < floors[within])) | (changed & (at_policy <= floors[within]))
+        floored = changed & (_of_level(g[:, within], shard.load(action.name("code"))[span]) <= floors[within])
+        floored |= others_join & (received < floors[within])
+        numerator *= others_join
+        ratio = np.maximum(quotient(numerator, received, floors[within], "treatment", eased), kept)
         action.store_ratio(shard, span, ratio, floored)
 
 
