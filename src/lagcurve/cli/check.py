@@ -6,6 +6,7 @@ import lagcurve as lc
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import Messages
 from lagcurve.estimation.api import ingested
+from lagcurve.estimators.methods.registry import method_for
 from lagcurve.estimators.prepare import Request, prepare
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.setup.time_zeros import Enrolment
@@ -24,9 +25,10 @@ def checked(
     if not policies and arguments["eligible"] is None:
         metadata = panel._facts(panel._roles, engine, messages)
         return metadata, Enrolment({}, metadata.follow_up())
-    names = ("method", "weighting", "seed", "follow_up", "times", "sensitivity")
-    asked = {name: arguments[name] for name in names}
-    settings = Settings(learners=choose("linear"), folds=1, **asked)
+    asked = {name: arguments[name] for name in ("seed", "follow_up", "times", "sensitivity")}
+    settings = Settings(
+        choose("linear"), method_for(arguments["method"], arguments["weighting"]), folds=1, **asked
+    )
     request = Request.of(panel._roles, panel._schema, policies, arguments["eligible"], settings)
     with ingested(panel, request, engine, messages, resumable=False) as (workspace, metadata):
         return metadata, prepare(workspace.shards, metadata, request, messages).enrolment

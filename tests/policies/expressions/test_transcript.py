@@ -14,6 +14,7 @@ from polars.expr.meta import ExprMetaNameSpace
 
 import lagcurve as lc
 from lagcurve.estimation.fingerprint import digest
+from lagcurve.estimators.methods.sdr import SDR
 from lagcurve.estimators.prepare import Request
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.learners.registry import choose
@@ -26,7 +27,7 @@ LIMITS = {"upper": 1}
 
 def request(policy, source=PANEL, eligible=None):
     policy = policy if isinstance(policy, lc.Policy) else lc.policy(policy)
-    settings = Settings(choose("linear"), follow_up=1)
+    settings = Settings(choose("linear"), SDR(), follow_up=1)
     return Request.of(source._roles, source._schema, {"p": policy}, eligible, settings)
 
 
