@@ -29,7 +29,7 @@ def panel(data, **roles):
 
 
 def estimate(panel, policies, **options):
-    """`lc.estimate` with the linear learner and without lagcurve's cautions, which have tests of their own."""
+    """`lc.estimate` with the linear learner and without lagcurve's warnings, which have tests of their own."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", lc.LagcurveWarning)
         return lc.estimate(panel, policies, **{"learner": "linear"} | options)

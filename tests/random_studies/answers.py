@@ -68,7 +68,7 @@ QUESTIONS = {
 
 @contextmanager
 def _quietly():
-    """lagcurve's cautions are compared as part of the description. Any other warning is a fault."""
+    """lagcurve's warnings are compared as part of the description. Any other warning is a fault."""
     with warnings.catch_warnings(), redirect_stderr(io.StringIO()):
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", lc.LagcurveWarning)

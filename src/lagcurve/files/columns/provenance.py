@@ -18,7 +18,7 @@ class Provenance:
     carried: dict[str, int] = field(default_factory=dict)
     """For each column of readings, the number of rows that repeat the reading of the row before."""
     uncut: dict[str, str] = field(default_factory=dict)
-    """For columns that start between boundaries, a caution in case one is the treatment."""
+    """For columns that start between boundaries, a warning in case one is the treatment."""
 
     def attached_to(self, frame: pl.LazyFrame) -> pl.LazyFrame:
         setattr(frame, _ATTRIBUTE, self)
