@@ -87,6 +87,16 @@ def test_penalties_maximise_the_marginal_likelihood():
     np.testing.assert_allclose(solution.coefficients, ridge, atol=1e-9)
 
 
+def test_rounding_in_a_sum_of_weights_does_not_choose_the_terms():
+    basis, columns = basis_and_columns()
+    y = sum(SHAPES.values()) + NOISE
+    exact, rounded, fewer = (
+        solve(Sums(columns.T @ columns, y @ columns, rows), basis).columns.tolist()
+        for rows in (8.0, np.nextafter(8.0, 0), 7.9)
+    )
+    assert rounded == exact != fewer
+
+
 def test_the_basis_grows_with_the_rows():
     sizes = [most_added_columns(rows) for rows in (200, 2_000, 200_000, 2_000_000)]
     assert sizes == sorted(set(sizes))

@@ -104,7 +104,8 @@ class _State:
 
     def admitted(self, bounds: Array, prices: Floats) -> Floats:
         scores = self.sums.moments - self.coefficients @ self.rows
-        most = int(min(_MOST_JOINING, max(self.sums.rows / 4, 1)))
+        # A sum of weights can fall just short of a whole number in one order of adding and not in another.
+        most = int(min(_MOST_JOINING, max(round(self.sums.rows, 6) / 4, 1)))
         return admit(
             self.sums.gram, self.whitening @ self.rows, scores, bounds, prices, float(self.noise), most
         )
