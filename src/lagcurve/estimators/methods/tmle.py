@@ -52,7 +52,10 @@ class Fluctuation:
 
     def __call__(self, predictions: Floats, counts: Array) -> Floats:
         odds, (low, high) = _odds(predictions, self.bounds), self.bounds
-        return low + (high - low or 1.0) * odds / (odds + np.repeat(np.exp(-self.intercepts), counts))
+        share = odds / (odds + np.repeat(np.exp(-self.intercepts), counts))
+        # Odds are never 0 or infinite, and what is left of them at an end would count as variation.
+        np.rint(share, out=share, where=(share < _SOLVED) | (share > 1 - _SOLVED))
+        return low + (high - low or 1.0) * share
 
 
 def _share(values: Floats, bounds: tuple[float, float]) -> Floats:

@@ -15,6 +15,9 @@ from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.shard_keys import ATTENDED, ATTENDED_NEXT, ATTENDS_NEXT, MAY_MISS, RETURNED, flag_name
 
+TIE = 1e-9
+"""A probability within this share of the floor equals it, so that rounding does not decide which rows are floored."""
+
 
 @dataclass(frozen=True)
 class Flag:
@@ -123,7 +126,7 @@ def _store_weight(
         probability = np.where(modelled[span], shard.load(flag.probability)[0], 1.0)
         weight[span], floored[span] = (
             quotient(value[span], probability, floor, flag.label, eased),
-            probability < floor,
+            probability < floor * (1 - TIE),
         )
     shard.save(flag_name(flag.column, "weight"), weight)
     shard.save(flag_name(flag.column, "floored"), floored)

@@ -6,7 +6,7 @@ from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.weights.censoring import quotient
+from lagcurve.estimators.weights.censoring import TIE, quotient
 from lagcurve.estimators.weights.treatment_continuous import fit_dose_weights
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.learners.regression.task import Regression
@@ -93,8 +93,8 @@ def _store_ratios(
         # A row that keeps its treatment stands at least for itself, whatever the floor.
         kept = action.applies(shard, span) & ~changed
         others_join = numerator > received * kept
-        floored = changed & (_of_level(g[:, within], shard.load(action.name("code"))[span]) <= floors[within])
-        floored |= others_join & (received < floors[within])
+        floored = _of_level(g[:, within], shard.load(action.name("code"))[span]) * (1 - TIE) <= floors[within]
+        floored = (changed & floored) | (others_join & (received * (1 + TIE) < floors[within]))
         numerator *= others_join
         ratio = np.maximum(quotient(numerator, received, floors[within], "treatment", eased), kept)
         action.store_ratio(shard, span, ratio, floored)
