@@ -1,6 +1,7 @@
 """The lazy Polars queries that lead from one diagonal's table to the next, and to the time zeros."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 from itertools import groupby
 
 import polars as pl
@@ -21,10 +22,8 @@ def next_values(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
     if diagonal.lead == 0:
         outcomes = shard.scan(indicators.RESPONSE)
         return pl.concat(outcomes[rows] for rows, _ in _runs(shard, diagonal))
-    columns = [slot.column for slot in diagonal.onward]
-    ended, after_event = (
-        pl.LazyFrame(dict.fromkeys(columns, value)) for value in (0.0, diagonal.after_event)
-    )
+    columns = tuple(slot.column for slot in diagonal.onward)
+    ended, after_event = _one_row(columns, 0.0), _one_row(columns, diagonal.after_event)
     previous = shard.scan(diagonal.previous("value")).select(columns)
     # The endings lie on either side of the previous diagonal, where a row without a successor is clipped to.
     last, links = row_count(diagonal.layout.rows_in(shard, diagonal.previous_steps)) + 1, shard.scan(LINKS)
@@ -39,6 +38,11 @@ def at_time_zeros(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
     """A diagonal's values on each of `TRIALS`, with a column for each arm."""
     places = pl.Series(places_among(diagonal.span(shard), shard.load(TRIALS)))
     return shard.scan(diagonal.name("value")).select(diagonal.at_time_zero).gather(places)
+
+
+@lru_cache
+def _one_row(columns: tuple[str, ...], value: float) -> pl.LazyFrame:
+    return pl.LazyFrame(dict.fromkeys(columns, value))
 
 
 def _runs(shard: Shard, diagonal: Diagonal) -> Iterator[tuple[slice, int]]:
