@@ -93,8 +93,9 @@ def _store_ratios(
         # A row that keeps its treatment stands at least for itself, whatever the floor.
         kept = action.applies(shard, span) & ~changed
         others_join = numerator > received * kept
-        floored = _of_level(g[:, within], shard.load(action.name("code"))[span]) * (1 - TIE) <= floors[within]
-        floored = (changed & floored) | (others_join & (received * (1 + TIE) < floors[within]))
+        assigned = _of_level(g[:, within], shard.load(action.name("code"))[span])
+        floored = changed & (assigned * (1 - TIE) <= floors[within])
+        floored |= others_join & (received * (1 + TIE) < floors[within])
         numerator *= others_join
         ratio = np.maximum(quotient(numerator, received, floors[within], "treatment", eased), kept)
         action.store_ratio(shard, span, ratio, floored)
