@@ -33,11 +33,11 @@ class AppliedCell:
 
     @property
     def path(self):
-        code = release.COMMIT if self.released else "applied"
+        code = release.FIRST if self.released else "applied"
         return RESULTS / f"{code}-{self.scenario.name}-{self.scenario.units}.jsonl"
 
     def replicate(self, seed):
-        assert self.released == release.is_running()
+        assert self.released == release.is_running(release.FIRST)
         scenario, started = self.scenario, time.process_time()
         policies = {name: policy for name, (policy, _) in scenario.policies.items()}
         fit = lc.estimate(
@@ -134,8 +134,8 @@ def main():
     parser.add_argument("--workers", type=int, help="processes; by default one per core")
     parser.add_argument("--tables-only", action="store_true", help="print what is finished, and run nothing")
     arguments = parser.parse_args()
-    if arguments.release and not release.is_running():
-        with release.released_code():
+    if arguments.release and not release.is_running(release.FIRST):
+        with release.released_code(release.FIRST):
             raise SystemExit(subprocess.call([*own_command(), *sys.argv[1:]]))
 
     half = HALVES[arguments.half]

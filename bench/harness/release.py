@@ -1,4 +1,4 @@
-"""The code of version 0.1.0, taken from git, to measure beside today's."""
+"""The code of a release, taken from git, to measure beside today's."""
 
 import io
 import os
@@ -9,27 +9,28 @@ from pathlib import Path
 
 from bench.harness.paths import RESULTS, ROOT
 
-COMMIT = "25f66ca"
-_FOLDER = RESULTS / COMMIT
+FIRST, SECOND = "25f66ca", "8a33734"
+"""The commits of versions 0.1.0 and 0.2.0."""
 
 
 @contextmanager
-def released_code():
-    """A context in which new processes import version 0.1.0 as `lagcurve`."""
-    if not (_FOLDER / "src" / "lagcurve" / "__init__.py").exists():
-        archive = subprocess.check_output(["git", "archive", COMMIT, "src"], cwd=ROOT)
+def released_code(commit):
+    """A context in which new processes import this commit's code as `lagcurve`."""
+    folder = RESULTS / commit
+    if not (folder / "src" / "lagcurve" / "__init__.py").exists():
+        archive = subprocess.check_output(["git", "archive", commit, "src"], cwd=ROOT)
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(_FOLDER, filter="data")
+            files.extractall(folder, filter="data")
     before = os.environ.get("PYTHONPATH", "")
-    os.environ["PYTHONPATH"] = str(_FOLDER / "src")
+    os.environ["PYTHONPATH"] = str(folder / "src")
     try:
         yield
     finally:
         os.environ["PYTHONPATH"] = before
 
 
-def is_running():
-    """Whether this process has imported version 0.1.0 as `lagcurve`."""
+def is_running(commit):
+    """Whether this process has imported this commit's code as `lagcurve`."""
     import lagcurve
 
-    return Path(lagcurve.__file__).is_relative_to(_FOLDER)
+    return Path(lagcurve.__file__).is_relative_to(RESULTS / commit)

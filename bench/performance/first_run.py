@@ -9,7 +9,7 @@ from pathlib import Path
 
 from bench.harness.measure import print_table, timed
 from bench.harness.paths import ROOT
-from bench.harness.release import COMMIT
+from bench.harness.release import FIRST
 
 
 def processor_seconds():
@@ -38,7 +38,7 @@ if __name__ == "__main__":
     parser.add_argument("--rounds", type=int, default=1)
     rows = []
     for _ in range(parser.parse_args().rounds):
-        clocks = zip(("clock", "processor"), first_run(COMMIT), first_run("HEAD"), strict=True)
+        clocks = zip(("clock", "processor"), first_run(FIRST), first_run("HEAD"), strict=True)
         rows += [
             {
                 "by the": name,
