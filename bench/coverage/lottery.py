@@ -19,8 +19,8 @@ from bench.harness.measure import own_command, print_table
 from bench.harness.paths import RESULTS
 from bench.harness.replicates import COLUMNS, finished, run
 
-FIRST_SEEDS = {"tuning": 0, "reporting": 100_000}
-"""Constants are chosen on the tuning worlds, and the manual gives the others."""
+FIRST_SEEDS = {"tuning": 0, "reporting": 100_000, "harsh-tuning": 200_000, "harsh": 300_000}
+"""Constants are chosen on the tuning worlds, and the manual gives the others. The harsh ones test the warnings."""
 
 
 def truth(world):
@@ -47,9 +47,12 @@ class Lottery:
         options = "".join(f"-{name}={value}" for name, value in self.options.items())
         return RESULTS / f"{release.SECOND + '-' if self.released else ''}lottery-{self.half}{options}.jsonl"
 
+    def world(self, seed):
+        return lottery.World(FIRST_SEEDS[self.half] + seed, self.half.startswith("harsh"))
+
     def replicate(self, seed):
         assert self.released == release.is_running(release.SECOND)
-        world = lottery.World(FIRST_SEEDS[self.half] + seed)
+        world = self.world(seed)
         (contrasts, trial), started = truth(world), time.process_time()
         fit = world.fit(engine=lc.Local(threads=1), **self.options)
         return fit.contrast("policy", "reference").select(COLUMNS).to_dict(as_series=False) | {
@@ -57,6 +60,7 @@ class Lottery:
             "trial": trial.tolist(),
             "seconds": time.process_time() - started,
             "warnings": fit._description.warnings,
+            "diagnostics": fit.diagnostics().to_dict(as_series=False),
         }
 
     def measures(self):
@@ -77,7 +81,7 @@ class Lottery:
                 "warned": bool(each["warnings"]),
                 "seconds": each["seconds"],
             }
-            rows.append({"seed": seed} | lottery.World(FIRST_SEEDS[self.half] + seed).factors | measured)
+            rows.append({"seed": seed} | self.world(seed).factors | measured)
         return pl.DataFrame(rows)
 
 

@@ -13,6 +13,7 @@ from lagcurve.datasets.simulation import long_table
 TREATMENTS = ("switching", "sticky", "absorbing", "decided once", "a dose", "three levels", "rare starts")
 STRENGTHS = {"weak": 0.5, "moderate": 0.9, "strong": 1.3}
 """The standard deviation of the log odds of treatment that the confounders cause."""
+_HARSH = 2.5
 _BASELINE, _MOST_ACTIVE = 2, 6
 """The first two confounders are fixed at baseline. Covariates beyond the first six are bystanders."""
 _LONGEST_FORCED = 6
@@ -78,9 +79,12 @@ class People:
 
 
 class World:
-    """One world. The treated would have had higher outcomes anyway, so confounding pushes the contrast up."""
+    """One world. The treated would have had higher outcomes anyway, so confounding pushes the contrast up.
 
-    def __init__(self, seed):
+    In a `harsh` world it is far stronger, and a question may go on after everyone has left the policy.
+    """
+
+    def __init__(self, seed, harsh=False):
         self.seed, rng = seed, np.random.default_rng([seed, 0])
 
         def one_of(*options):
@@ -101,7 +105,9 @@ class World:
             "a shift" if dose else one_of("always against never", "always against never", "a rule")
         )
         self.follow_up = min(int(rng.integers(2, 7)), self.periods - 2) if self.trials else self.periods
-        if self.question == "always against never" and self.treatment in ("switching", "three levels"):
+        self.push = STRENGTHS[self.strength] * (_HARSH if harsh else 1)
+        switches = self.treatment in ("switching", "three levels")
+        if self.question == "always against never" and switches and not harsh:
             self.follow_up = min(self.follow_up, _LONGEST_FORCED)
         self.start_rate, self.effect = (
             np.exp(rng.uniform(np.log(0.003), np.log(0.01))),
@@ -271,7 +277,7 @@ class World:
 
     def _natural(self, people, rng):
         n, last, first = len(people.step), people.treatment, people.step == 0
-        push = STRENGTHS[self.strength] * self.indication(people.x)
+        push = self.push * self.indication(people.x)
         if self.treatment == "a dose":
             return 0.4 * last + 0.6 * push + rng.standard_normal(n, np.float32)
         luck = rng.random(n, np.float32)
@@ -284,8 +290,6 @@ class World:
             "sticky": lambda: np.where(first, 0, 2.5 * kept),
             "absorbing": lambda: np.where(first, -0.7, np.where(last, np.inf, -2.5)),
             "decided once": lambda: np.where(first, -0.4, np.inf * kept),
-            "rare starts": lambda: np.where(
-                last, np.inf, logit(self.start_rate) - STRENGTHS[self.strength] ** 2 / 2
-            ),
+            "rare starts": lambda: np.where(last, np.inf, logit(self.start_rate) - self.push**2 / 2),
         }[self.treatment]()
         return (luck < expit(log_odds + push)).astype(np.float32)

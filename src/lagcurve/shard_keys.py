@@ -187,11 +187,6 @@ def dose_name(action: int, array: DoseArray | None = None) -> str:
     return _beneath(CONTEXT, "doses", action, array)
 
 
-def marginal_name(arm: int, period: int) -> str:
-    """By `estimators.weights.marginal`: the weights brought into a period, as states × the trials that have a row."""
-    return _beneath(CONTEXT, "marginal", arm, period)
-
-
 MARGINAL_WORK = f"{CONTEXT}.marginal work"
 
 
@@ -200,12 +195,22 @@ def marginal_work_name(arm: int, period: int, array: str | None = None, state: i
     return _beneath(MARGINAL_WORK, arm, period, array, state)
 
 
-def trial_weights_name(arm: int, state: int) -> str:
-    """By `estimators.weights.cumulative`: a table with a row for each trial and period, sorted by period.
+PERIOD_WEIGHTS = f"{CONTEXT}.period weights"
 
-    It holds the "period", the working "row", and the "weight" and "at_horizon" of going on in this state.
-    """
-    return _beneath(CONTEXT, "trial weights", arm, state)
+
+def period_weights_name(arm: int, period: int, state: int, link: str) -> str:
+    """By `estimators.weights.stepwise`: the "row" and "weight" of going on in this state, until all are gathered."""
+    return _beneath(PERIOD_WEIGHTS, arm, period, state, link)
+
+
+def draft_name(weights: str, round_: int | None = None) -> str:
+    """By `estimators.weights.calibration`: those weights before a round of adjustment, until the last is done."""
+    return _beneath(weights, "draft", round_)
+
+
+def trial_weights_name(arm: int, state: int, link: str) -> str:
+    """By `estimators.weights.stepwise`: the tables of `period_weights_name` as one, with a column "period"."""
+    return _beneath(CONTEXT, "trial weights", arm, state, link)
 
 
 DiagonalTable = Literal[

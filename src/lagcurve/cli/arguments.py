@@ -45,6 +45,8 @@ def estimate_arguments(options: EstimateOptions) -> dict[str, Any]:
         "learner": _learner(options.learner),
         "folds": number_or_text(options.folds),
         "min_probability": number_or_text(options.min_probability),
+        "calibrate": {"true": True, "false": False}.get(options.calibrate, "auto"),
+        "max_weight": None if options.max_weight.lower() == "none" else number_or_text(options.max_weight),
         "progress": "auto" if options.progress is None else options.progress,
     }
 

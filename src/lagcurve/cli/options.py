@@ -192,6 +192,9 @@ class EstimateOptions:
         seed: Decides all randomness.
         constrain: Apply the isotonic step to binary and survival outcomes.
         min_probability: The floor for probabilities in a denominator; 0 for none.
+        calibrate: Adjust the cumulative weights until they balance the history. auto does with the learners auto and
+            smooth; false is the paper's estimator.
+        max_weight: The cap on a cumulative weight: auto, a number or none.
         weighting: marginal keeps weights stable over long follow-up, by relying on the Markov order.
         check_markov: Also test whether one more lag would help.
         sensitivity: Also estimate what a sensitivity analysis for unmeasured confounding needs.
@@ -209,6 +212,8 @@ class EstimateOptions:
     seed: int = 0
     constrain: bool = True
     min_probability: str = "auto"
+    calibrate: Literal["auto", "true", "false"] = "auto"
+    max_weight: str = "auto"
     weighting: Literal[choices("weighting")] = "product"  # type: ignore[valid-type]
     check_markov: Flag = False
     sensitivity: Flag = False
@@ -224,6 +229,7 @@ class OutputOptions:
         contrasts: Write each policy's contrast with the reference, likewise.
         diagnostics: Write the diagnostics, likewise.
         balance: Write the standardised differences before and after weighting, likewise.
+        unit_weights: Write each unit's weight under each policy at each time, likewise.
         at_risk: Write the numbers at risk and still following each policy, likewise.
         tipping_points: Write the biases that would explain each contrast away, likewise. It needs sensitivity.
         bias_contrasts: Write the contrasts under each value of bias, likewise. It needs sensitivity.
@@ -232,6 +238,7 @@ class OutputOptions:
         plot_contrast: Draw the contrasts, likewise.
         plot_diagnostics: Draw the diagnostics, likewise.
         plot_balance: Draw the balance, likewise.
+        plot_overlap: Draw the chance of each treatment by the treatment received, likewise.
         plot_at_risk: Draw the numbers at risk, likewise.
         plot_sensitivity: Draw the sensitivity of the first contrast, likewise.
         report: Write one self-contained HTML page.
@@ -256,6 +263,7 @@ class OutputOptions:
     contrasts: Target = None
     diagnostics: Target = None
     balance: Target = None
+    unit_weights: Target = None
     at_risk: Target = None
     tipping_points: Target = None
     bias_contrasts: Target = None
@@ -264,6 +272,7 @@ class OutputOptions:
     plot_contrast: Path | None = None
     plot_diagnostics: Path | None = None
     plot_balance: Path | None = None
+    plot_overlap: Path | None = None
     plot_at_risk: Path | None = None
     plot_sensitivity: Path | None = None
     report: Path | None = None

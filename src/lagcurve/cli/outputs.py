@@ -22,8 +22,26 @@ from lagcurve.results.saving.save_load import MANIFEST, require_target
 from lagcurve.results.text import as_text, printable, table_text
 
 _SENSITIVITY = ("bias_contrasts", "tipping_points", "plot_sensitivity")
-_TABLES = ("out", "contrasts", "diagnostics", "balance", "at_risk", "regression", *_SENSITIVITY[:2])
-_FIGURES = ("plot", "plot_contrast", "plot_diagnostics", "plot_balance", "plot_at_risk", _SENSITIVITY[2])
+_OF_WEIGHTS = ("balance", "unit_weights", "plot_balance", "plot_overlap", "regression")
+_TABLES = (
+    "out",
+    "contrasts",
+    "diagnostics",
+    "balance",
+    "unit_weights",
+    "at_risk",
+    "regression",
+    *_SENSITIVITY[:2],
+)
+_FIGURES = (
+    "plot",
+    "plot_contrast",
+    "plot_diagnostics",
+    "plot_balance",
+    "plot_overlap",
+    "plot_at_risk",
+    _SENSITIVITY[2],
+)
 _FILES: dict[str, tuple[str, ...]] = dict.fromkeys(_TABLES, TABLES) | dict.fromkeys(_FIGURES, FIGURES)
 _FILES["report"] = PAGES
 
@@ -53,7 +71,7 @@ def check_output(
             raise LagcurveError(
                 f"{option} needs a fit with a sensitivity analysis. Estimate with sensitivity."
             )
-        if option in ("balance", "plot_balance", "regression") and not method_for(method).uses_weights:
+        if option in _OF_WEIGHTS and not method_for(method).uses_weights:
             raise LagcurveError(
                 f'{option} needs weights, which g-computation does not have. Use method="sdr".'
             )
@@ -142,6 +160,7 @@ def _producers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., 
     return {
         "diagnostics": fit.diagnostics,
         "balance": fit.balance,
+        "unit_weights": fit.weights,
         "at_risk": fit.at_risk,
         "bias_contrasts": partial(of_each, fit.sensitivity, bias=_biases(output)),
         "tipping_points": partial(of_each, fit.tipping_point),
@@ -156,6 +175,7 @@ def _producers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., 
         "plot_contrast": partial(fit.plot_contrast, reference, scale=output.scale, level=level),
         "plot_diagnostics": fit.plot_diagnostics,
         "plot_balance": fit.plot_balance,
+        "plot_overlap": fit.plot_overlap,
         "plot_at_risk": fit.plot_at_risk,
         "plot_sensitivity": lambda: fit.plot_sensitivity(
             others[0], reference, bias=_biases(output) or None, decay=decay, level=level

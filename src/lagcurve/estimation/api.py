@@ -46,6 +46,8 @@ def estimate(
     seed: int = 0,
     constrain: bool = True,
     min_probability: float | Literal["auto"] = "auto",
+    calibrate: bool | Literal["auto"] = "auto",
+    max_weight: float | Literal["auto"] | None = "auto",
     weighting: Literal["product", "marginal"] = "product",
     check_markov: bool = False,
     sensitivity: bool = False,
@@ -70,6 +72,10 @@ def estimate(
         seed: Decides all randomness.
         constrain: Apply SDR's isotonic step to binary and survival outcomes.
         min_probability: The floor for probabilities in a denominator; 0 for none.
+        calibrate: Adjust the cumulative weights, period by period, until they balance the history. `"auto"` does
+            with the learners `"auto"` and `"smooth"`. `False` is the paper's estimator.
+        max_weight: The cap on a cumulative weight; `None` for none. `"auto"` caps only weights that are then
+            calibrated, which hands back what the cap removed. No weight exceeds a number given here.
         weighting: `"marginal"` keeps weights stable over long follow-up, by relying on the Markov order.
         check_markov: Also test whether one more lag would help; see `Fit.markov_check`.
         sensitivity: Also estimate what `Fit.sensitivity` and `Fit.tipping_point` need.
@@ -96,6 +102,8 @@ def estimate(
         None if times is None else as_times(times),
         _plain(repeats),
         sensitivity,
+        calibrate,
+        max_weight,
     )
     panel = panel._current()
     request = Request.of(panel._roles, panel._schema, named_policies(policies), eligible, settings)

@@ -33,13 +33,14 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     sinces = sum(len(each.sinces) for each in inputs_by_owner)
     width = size.width + reads + sinces
     design = 4 * width * (3 if settings.check_markov or size.has_dose else 1)
-    of_states = states * (5 * levels + 20) + settings.method.row_bytes(states, trial_states)
+    of_states = states * (5 * levels + 20) + settings.estimator.row_bytes(states, trial_states)
     stacked = 8 * candidates * max(states, levels) * (candidates > 1)
     stored = size.row_bytes + 100 + 8 * sinces + design + of_states + stacked
     working = 100 + max(
         6 * size.row_bytes, 2 * size.row_bytes + 4 * 4 * width, design + 2 * (of_states + stacked)
     )
-    # A unit has an influence value for each policy and period, which is about one for each policy and row.
+    # A unit has an influence value and a weight for each policy and period, so about one for each policy and row.
+    stored += 4 * len(request.parsed_policies)
     values = 8 * len(request.parsed_policies) * (1 + 2 * settings.sensitivity)
     stored += settings.sensitivity * values
     if settings.repeats > 1:

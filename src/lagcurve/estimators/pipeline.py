@@ -13,15 +13,14 @@ from lagcurve.estimators import repeats
 from lagcurve.estimators.diagnostics.balance import record_balance
 from lagcurve.estimators.diagnostics.baseline_table import characteristics
 from lagcurve.estimators.diagnostics.markov_check import check_markov, warning_about_lags
-from lagcurve.estimators.diagnostics.positivity import keeps_weights, record_diagnostics
+from lagcurve.estimators.diagnostics.positivity import record_diagnostics
 from lagcurve.estimators.diagnostics.warnings import warning_about
 from lagcurve.estimators.influence_table import assemble, change_column, value_column, weight_column
 from lagcurve.estimators.prepare import Prepared, Request, prepare
+from lagcurve.estimators.screening.columns import screened_columns
 from lagcurve.estimators.screening.history_summaries import choose_summaries
-from lagcurve.estimators.screening.variable_importance import importances
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext, Record, Records
-from lagcurve.estimators.setup.screening_sample import draw_screening_sample, learner_columns
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.treatment_change import changing_leads, estimate_changes
 from lagcurve.learners.regression.matrix import Matrix
@@ -109,12 +108,8 @@ def _cross_fit(
     def make_context(index: int, history: Lags, arms: list[Arm]) -> EstimationContext:
         design = Design(facts, history, summaries)
         require_width(len(design.features))
-        ranked = (
-            importances(draw_screening_sample(shards, design, layout, []))
-            if settings.uses_basis(facts)
-            else {}
-        )
-        matrix, own = Matrix(DESIGN, layout, learner_columns(design, ranked)), shards.scoped(CONTEXT, index)
+        matrix = Matrix(DESIGN, layout, screened_columns(shards, design, layout, settings))
+        own = shards.scoped(CONTEXT, index)
         return EstimationContext(
             repeat, index, own, design, matrix, arms, settings, journal, progress, records
         )
@@ -137,7 +132,7 @@ def _influence_columns(contexts: list[EstimationContext]) -> dict[str, tuple[str
     """Where the contexts have left each column of the units' table: in which array, and in which arm's row."""
     facts, settings, columns = contexts[0].facts, contexts[0].settings, dict[str, tuple[str, int] | None]()
     arms = {arm.index: (each, row) for each in contexts for row, arm in enumerate(each.arms)}
-    kinds = [(value_column, values_name), *[(weight_column, weights_name)] * keeps_weights(facts, settings)]
+    kinds = [(value_column, values_name), *[(weight_column, weights_name)] * settings.method.uses_weights]
     for (column, array), arm, lead in product(kinds, sorted(arms), facts.scope.leads):
         columns[column(arm, lead)] = array(arms[arm][0].index, lead), arms[arm][1]
     for context in contexts if settings.sensitivity else ():
@@ -149,11 +144,11 @@ def _influence_columns(contexts: list[EstimationContext]) -> dict[str, tuple[str
 
 
 def _count_stages(context: EstimationContext) -> int:
-    return 4 + context.settings.method.count_stages(context) + max(changing_leads(context), default=-1) + 1
+    return 4 + context.settings.estimator.count_stages(context) + max(changing_leads(context), default=-1) + 1
 
 
 def _estimate(context: EstimationContext) -> None:
-    method = context.settings.method
+    method = context.settings.estimator
     with context.stored_design():
         context.stage("Dropout and missingness", method.fit_observation_weights)
         context.stage("Treatment", method.fit_treatment_weights)

@@ -11,8 +11,8 @@ import numpy as np
 
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, listed
-from lagcurve.estimators.methods.loop import SequentialRegression, drop_intermediates
-from lagcurve.estimators.methods.sdr import SDR, MarginalSDR
+from lagcurve.estimators.methods.loop import SequentialRegression
+from lagcurve.estimators.methods.sdr import SDR, AdjustedSDR, MarginalSDR
 from lagcurve.estimators.recursion.diagonal import Diagonal, diagonals
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.learners.regression.matrix import Matrix
@@ -57,7 +57,8 @@ def estimate_changes(context: EstimationContext) -> None:
         scope=replace(context.facts.scope, leads=leads),
         counts=context.facts.counts.with_columns(missed=0),
     )
-    method = MarginalSDR() if context.settings.method.is_marginal else SDR()
+    product = AdjustedSDR() if context.settings.adjusts_weights else SDR()
+    method = MarginalSDR() if context.settings.method.is_marginal else product
     for diagonal in diagonals(context, facts):
         diagonal = replace(
             diagonal, bounds=(-np.inf, np.inf), constrained=False, curve=_CURVE, after_event=0.0
@@ -65,7 +66,7 @@ def estimate_changes(context: EstimationContext) -> None:
         context.stage(
             f"Treatment change {diagonal.lead + 1}", partial(_fit, method=method, diagonal=diagonal)
         )
-        drop_intermediates(context, diagonal)
+        method.drop_intermediates(context, diagonal)
 
 
 def _fit(context: EstimationContext, method: SequentialRegression, diagonal: Diagonal) -> None:
@@ -84,12 +85,12 @@ def _store_changes(
     span = diagonal.span(shard)
     natural = matrix.load(shard)[span, 0].astype(np.float64)
     nothing = np.zeros(len(natural))
-    changes = (
+    changes = [
         action.at_policy(
             shard, span, nothing, (shard.load(action.name("treatment"))[span, 0] - natural) / unit
         )
         if action.acts_in(diagonal.steps)
         else nothing
         for _, action, _ in diagonal.transitions
-    )
-    method.store_values(shard, diagonal, changes, {}, into)
+    ]
+    method.store_tracks(shard, diagonal, lambda *_: changes, {}, into)

@@ -1,5 +1,6 @@
 """Build a `Fit`, with its metadata and tables, from the estimators' output."""
 
+import math
 from dataclasses import replace
 from functools import cache
 from importlib.metadata import version
@@ -8,7 +9,6 @@ import polars as pl
 
 from lagcurve.errors import Messages, shown
 from lagcurve.estimators.diagnostics.baseline_table import missingness
-from lagcurve.estimators.diagnostics.positivity import keeps_weights
 from lagcurve.estimators.pipeline import Estimates
 from lagcurve.estimators.prepare import Request
 from lagcurve.estimators.setup.context import Record
@@ -45,7 +45,11 @@ _AT_RISK = pl.Schema(
 )
 _BALANCE = pl.Schema(
     {"policy": pl.String(), "step": pl.Int64(), "column": pl.List(pl.String)}
-    | dict.fromkeys(("before", "after"), pl.List(pl.Float64))
+    | dict.fromkeys(("before", "after", "uncalibrated"), pl.List(pl.Float64))
+)
+_OVERLAP = pl.Schema(
+    {"level": pl.String(), "at_time_zero": pl.Boolean(), "received": pl.Boolean()}
+    | {"low": pl.Float64(), "high": pl.Float64(), "rows": pl.Int64()}
 )
 _CHARACTERISTICS = pl.Schema(
     dict.fromkeys(("group", "column", "level"), pl.String())
@@ -97,7 +101,9 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         notes=messages.notes,
         warnings=messages.warnings,
         versions=_versions(),
-        keeps_weights=keeps_weights(facts, settings),
+        keeps_weights=settings.method.uses_weights,
+        calibrate=settings.calibrates,
+        max_weight=None if settings.cap == math.inf else settings.cap,
         eligible=eligibility.text if eligibility else None,
         flow=_flow(facts, prepared.enrolment.flow),
         summaries=[summary.name(roles) for summary in estimates.summaries],
@@ -134,7 +140,8 @@ def _tables(estimates: Estimates, metadata: FitMetadata, request: Request) -> Ta
         return _with_times(ordered, schema, facts.scope.times)
 
     at_risk = averaged([by_policy(records.at_risk, _AT_RISK)])
-    balance = by_policy(records.balance, _BALANCE).explode("column", "before", "after").drop_nulls("column")
+    lists = (name for name, dtype in _BALANCE.items() if dtype == pl.List)
+    balance = by_policy(records.balance, _BALANCE).explode(*lists).drop_nulls("column")
     learners = pl.Schema(_LEARNERS | ({"repeat": pl.Int64()} if metadata.repeats > 1 else {}))
     return Tables(
         estimates.prepared.enrolment.follow_up,
@@ -145,6 +152,7 @@ def _tables(estimates: Estimates, metadata: FitMetadata, request: Request) -> Ta
         _counts_that_apply(at_risk, metadata, compared),
         pl.DataFrame(estimates.characteristics, _CHARACTERISTICS),
         pl.DataFrame(missingness(facts)),
+        pl.DataFrame(records.overlap, _OVERLAP),
     )
 
 

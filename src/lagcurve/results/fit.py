@@ -14,7 +14,7 @@ from lagcurve.results.imputations.combine import combined
 from lagcurve.results.inference.fit_data import FitData, Tables
 from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.metadata import FitMetadata
-from lagcurve.results.post_estimation import contrasts, sensitivity
+from lagcurve.results.post_estimation import contrasts, sensitivity, weights
 from lagcurve.results.post_estimation.influence_values import influence_values
 from lagcurve.results.post_estimation.msm.api import regress
 from lagcurve.results.report.html import as_html
@@ -198,13 +198,26 @@ class Fit:
             raise LagcurveError("This fit has no Markov check. Pass check_markov=True to lc.estimate.")
         return self._tables.markov_check.clone()
 
-    def balance(self) -> pl.DataFrame:
+    def balance(self, policy: str | None = None, reference: str | None = None) -> pl.DataFrame:
         """How far the rows that stand for a policy differ from all rows, `before` and `after` weighting.
 
-        Columns: `policy, time, column, before, after`, in standard deviations of each column of the history.
+        Columns: `policy, time, column, before, after, uncalibrated`, in standard deviations of each column of the
+        history. Calibration balances by construction, so `uncalibrated` is what the treatment model alone achieves.
+
+        Args:
+            policy: Only this policy. By default all.
+            reference: Give the difference between the two policies' groups, for which 0.1 is the customary bound.
+                After time zero it leaves out what the policies have themselves caused.
         """
-        self._contents.require_influence("balance", "weights")
-        return self._contents.recorded("balance")
+        return weights.balance(self._contents, policy, reference)
+
+    def weights(self) -> pl.LazyFrame:
+        """The weight that leads to each unit's outcome: `id, policy, time, weight`, before any survey weight.
+
+        It is 0 once the unit has left the policy or the study, and where its outcome is unmeasured. A calibrated
+        weight, or a dose's, may be negative. Under `eligible` it is the sum over the unit's time zeros.
+        """
+        return weights.unit_weights(self._contents)
 
     def at_risk(self) -> pl.DataFrame:
         """For each policy and time: those `at_risk`, those still `following` it, and their `events` and `lost`."""
@@ -244,11 +257,17 @@ class Fit:
 
         return plot_sensitivity(self._contents, policy, reference, bias, decay, time, level)
 
-    def plot_balance(self) -> "Figure":
+    def plot_balance(self, policy: str | None = None, reference: str | None = None) -> "Figure":
         """For each policy and column, the typical difference of `balance` over time, and its largest."""
         from lagcurve.results.plots.diagnostics import plot_balance
 
-        return plot_balance(self._contents, self.balance())
+        return plot_balance(self._contents, self.balance(policy, reference))
+
+    def plot_overlap(self) -> "Figure":
+        """The modelled chance of each treatment, among the rows that received it and among the others."""
+        from lagcurve.results.plots.overlap import plot_overlap
+
+        return plot_overlap(self._contents)
 
     def plot_at_risk(self) -> "Figure":
         """The columns of `at_risk` over time."""

@@ -52,7 +52,11 @@ class FitMetadata:
     warnings: list[str]
     versions: dict[str, str]
     keeps_weights: bool = False
-    """Whether the influence table holds the units' weights at each horizon. Fits of the first release lack them."""
+    """Whether the influence table holds the units' weights at each horizon. Fits of the first release lack them,
+    and those of the second have them only with clusters or a bounded outcome."""
+    calibrate: bool = False
+    max_weight: float | str | None = None
+    """The cap on the cumulative weights: a number, "auto" or None."""
     eligible: str | None = None
     """The text of the eligibility rule, if any. With one, times and `horizons` count periods since time zero."""
     flow: dict[str, int] = field(default_factory=dict)
@@ -160,7 +164,10 @@ class FitMetadata:
         design += [f"weights in {self.weights}"] if self.weights else []
         method = [self.estimator.title, "pooled over time" if self.pool else "each time by itself"]
         if self.has_intervals:
-            method += [f"{self.weighting} weights", f"probabilities floored at {self.min_probability:.2g}"]
+            cap = "capped" if self.max_weight == "auto" else f"capped at {self.max_weight or 0:g}"
+            adjusted = " and ".join([cap] * (self.max_weight is not None) + ["calibrated"] * self.calibrate)
+            method.append(f"{self.weighting} weights" + f" ({adjusted})" * bool(adjusted))
+            method += [f"probabilities floored at {self.min_probability:.2g}"]
         folds = "no cross-fitting" if self.folds == 1 else f"{self.folds} folds"
         lines = {
             "Data": ", ".join([counted(self.units, "unit"), counted(self.rows, "row"), *design]),

@@ -22,7 +22,7 @@ _CONSTANT = 1e-10
 """A column is constant in a period if its variance is below this share of its mean square about the overall mean."""
 _UNSEEN = 1e-4
 """The share of a policy's change that rounding may leave in directions in which the treatment does not vary."""
-_EVERYONE, _WEIGHTED, _UNWEIGHTED, _DOSES = range(4)
+_EVERYONE, _UNWEIGHTED, _ADJUSTED, _WEIGHTED, _DOSES = range(5)
 """The rows of an arm's sums. From `_DOSES` on there is one for each column of the treatment."""
 
 
@@ -32,6 +32,8 @@ class _Plan:
     cumulative: CumulativeWeights
     matrix: Matrix
     history: range
+    adjusted: bool
+    """Whether the weights are capped or calibrated."""
     acting: Array
     """Whether each arm acts in each period: periods × arms."""
 
@@ -50,7 +52,14 @@ def record_balance(context: EstimationContext) -> None:
     scope, cumulative = context.facts.scope, replace(CumulativeWeights.of(context), resets_adherence=False)
     leads = range(scope.periods)
     acting = np.array([[arm.acts_in_period(lead, scope.starts) for arm in context.arms] for lead in leads])
-    plan = _Plan(context.arms, cumulative, context.matrix, context.history, acting & cumulative.weighted)
+    plan = _Plan(
+        context.arms,
+        cumulative,
+        context.matrix,
+        context.history,
+        context.settings.adjusts_weights,
+        acting & cumulative.weighted,
+    )
     counts, sums, changes, moments = context.shards.sum(_sum_up, plan)
     names = np.array(context.matrix.names[plan.history.start : plan.history.stop], object)
     for position, arm in enumerate(context.arms):
@@ -63,9 +72,9 @@ def record_balance(context: EstimationContext) -> None:
                 deviations = _deviations(moments[lead])[plan.history.start : plan.history.stop]
                 varies = deviations > 0
                 gaps = _gaps(plan, arm, sums[lead, position], changes[lead, position])
-                before, after = (gaps[:, varies] / deviations[varies]).tolist()
-                columns = {"column": names[varies].tolist(), "before": before, "after": after}
-                context.records.balance.append(label | columns)
+                differences = (gaps[:, varies] / deviations[varies]).tolist()
+                columns = dict(zip(("before", "after", "uncalibrated"), differences, strict=True))
+                context.records.balance.append(label | {"column": names[varies].tolist()} | columns)
 
 
 def _deviations(moments: Floats) -> Floats:
@@ -75,10 +84,10 @@ def _deviations(moments: Floats) -> Floats:
 
 
 def _gaps(plan: _Plan, arm: Arm, sums: Floats, change: Floats) -> Floats:
-    """The history's means less everyone's, before and after weighting. NaN if no row has weight."""
+    """The history's means less everyone's: unweighted, weighted, and without calibration. NaN if no row has weight."""
     totals = sums[:_DOSES, -1:]
     means = np.divide(sums[:_DOSES], totals, out=np.full(sums[:_DOSES].shape, np.nan), where=totals > 0)
-    gaps = means[[_UNWEIGHTED, _WEIGHTED]] - means[_EVERYONE]
+    gaps = means[[_UNWEIGHTED, _ADJUSTED, _WEIGHTED]] - means[_EVERYONE]
     if plan.ignores_no_row(arm) and (total := totals[_EVERYONE, 0]) > 0:
         # What goes with so much more treatment, by least squares. For "treat all" that is the gap of the treated.
         gaps[0] = _going_with(change / total, sums[_DOSES:] / total, means[_EVERYONE])
@@ -102,12 +111,12 @@ def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
     changes, moments = np.zeros((periods, arms, plan.history.start)), np.zeros((periods, 2, width))
     given, enrolled, (_, *endings) = survey_weights(shard), shard.load(ENROLLED), fates(shard)
     for position, arm in enumerate(plan.arms):
-        for period in plan.cumulative.follow(shard, arm):
+        for period in plan.cumulative.follow(shard, position, arm):
             lead, rows, counted = period.lead, period.rows, enrolled[period.trials]
             counts[lead, position] = _counts(period, counted, *endings)
             if not plan.acting[lead, position]:
                 continue
-            weights = _weights(shard, period) * given[period.trials]
+            weights = _weights(shard, period, plan.adjusted) * given[period.trials]
             if plan.ignores_no_row(arm):
                 changes[lead, position] = _change(shard, plan, period, given[period.trials])
             if position == plan.acting[lead].argmax():
@@ -131,13 +140,14 @@ def _counts(period: Period, enrolled: Flags, lost: Flags, events: Flags, competi
     return np.array([np.count_nonzero(enrolled), len(following), *ended, *compared])
 
 
-def _weights(shard: Shard, period: Period) -> Floats:
-    """Each row's weight on arrival: by itself, times r, and where r is not 0."""
+def _weights(shard: Shard, period: Period, adjusted: bool) -> Floats:
+    """Each row's weight on arrival: by itself, where r is not 0, as it is `adjusted` if it is, and times r."""
     weights = np.zeros((_DOSES, len(period.rows)))
     for branch in period.branches:
         weights[_EVERYONE] += branch.arriving * branch.action.applies(shard, period.rows)
         weights[_WEIGHTED] += branch.arriving * branch.ratio
         weights[_UNWEIGHTED] += branch.arriving * (branch.ratio != 0)
+    weights[_ADJUSTED] = period.cumulative.sum(axis=0) if adjusted else weights[_WEIGHTED]
     return weights
 
 

@@ -6,7 +6,6 @@ from lagcurve.arrays import Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext, Record
-from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.setup.time_zeros import by_unit, survey_weights
 from lagcurve.estimators.weights.censoring import FIRST, A, C, D, M
 from lagcurve.estimators.weights.cumulative import CumulativeWeights, Period
@@ -29,15 +28,10 @@ _LARGEST_KEPT = 1e30
 """The largest weight in the units' table, where weights have single precision."""
 
 
-def keeps_weights(facts: PanelMetadata, settings: Settings) -> bool:
-    """Whether limits will need each arm's effective sample, or its clusters, in any subgroup."""
-    return settings.method.uses_weights and (facts.bounded or facts.roles.cluster is not None)
-
-
 def record_diagnostics(context: EstimationContext) -> None:
     """Record a row of `diagnostics()` for each arm and period, with what the warnings need to tell causes apart."""
     facts, scope, cumulative = context.facts, context.facts.scope, CumulativeWeights.of(context)
-    kept = scope.leads if keeps_weights(facts, context.settings) else ()
+    kept = scope.leads if cumulative.weighted else ()
     sums, largest = np.zeros((len(context.arms) + 1, scope.periods, len(_SUMS))), np.zeros(1)
     enrolled = 0.0
     for part, most, weight in context.shards.map(
@@ -90,7 +84,7 @@ def _sum_up(
     )
     weights_at: dict[int, list[Floats]] = {lead: [] for lead in kept}
     for position, periods in enumerate(
-        [*(cumulative.follow(shard, arm) for arm in arms), cumulative.of_observation(shard)]
+        [*(cumulative.follow(shard, *each) for each in enumerate(arms)), cumulative.of_observation(shard)]
     ):
         for period in periods:
             weights, lead = given * period.weights, period.lead

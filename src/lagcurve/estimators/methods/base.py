@@ -7,6 +7,7 @@ from typing import ClassVar
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.weights.censoring import fit_observation_weights
 from lagcurve.estimators.weights.missed_first_visit import fit_first_visit
+from lagcurve.estimators.weights.stepwise import store_cumulative_weights
 from lagcurve.estimators.weights.treatment_discrete import fit_density_ratios
 from lagcurve.policies.kinds import PolicyKind, PropensityShift
 
@@ -24,6 +25,8 @@ class Method(ABC):
     uses_weights: ClassVar[bool] = True
     """Whether it fits weight models. Without them it has no influence values, and so no intervals."""
     models_outcome: ClassVar[bool] = True
+    stores_weights: ClassVar[bool] = False
+    """Whether it needs the cumulative weights in the shards even if they are not adjusted."""
     why_not_marginal: ClassVar[str] = "has no such form"
     """For the refusal, if no method of this name has marginal weights."""
 
@@ -34,6 +37,10 @@ class Method(ABC):
     def supports(self, kind: PolicyKind) -> bool:
         """Whether it can estimate a kind of policy. One that shifts the propensity needs a term that few have."""
         return not isinstance(kind, PropensityShift)
+
+    def for_adjusted_weights(self) -> "Method":
+        """The form that it takes when the cumulative weights are capped or calibrated."""
+        return self
 
     def row_bytes(self, states: int, trial_states: int) -> int:
         """The memory that it needs for each row, given the number of states of all the policies.
@@ -50,6 +57,8 @@ class Method(ABC):
     def fit_treatment_weights(self, context: EstimationContext) -> None:
         if self.uses_weights:
             fit_density_ratios(context)
+        if self.stores_weights or context.settings.adjusts_weights:
+            store_cumulative_weights(context)
 
     def count_stages(self, context: EstimationContext) -> int:
         """How many stages `estimate` has, for the progress bar."""

@@ -40,7 +40,7 @@ def _sums(shard: Shard, arms: list[Arm], cumulative: CumulativeWeights) -> tuple
     """ΣW and ΣWY for each period and arm, and the weight of all the time zeros."""
     sums, given = np.zeros((2, cumulative.scope.periods, len(arms))), survey_weights(shard)
     for position, arm in enumerate(arms):
-        for period in cumulative.follow(shard, arm):
+        for period in cumulative.follow(shard, position, arm):
             weights = given * period.weights
             sums[:, period.lead, position] = weights.sum(), weights @ period.outcomes
     return sums, float(given @ shard.load(ENROLLED))
@@ -55,7 +55,9 @@ def _store_influence(
     means: Floats,
 ) -> None:
     enrolled, owners = shard.load(ENROLLED), shard.load(OWNER)[shard.load(TRIALS)].astype(np.int64)
-    for lead, by_arm in enumerate(zip(*(cumulative.follow(shard, arm) for arm in arms), strict=True)):
+    for lead, by_arm in enumerate(
+        zip(*(cumulative.follow(shard, *each) for each in enumerate(arms)), strict=True)
+    ):
         values = np.stack([by_unit(shard, estimate * enrolled) for estimate in estimates[lead]])
         for own, period, estimate, mean in zip(values, by_arm, estimates[lead], means[lead], strict=True):
             weights, fitted = frozen(period.weights / mean), frozen(np.full(len(owners), estimate))

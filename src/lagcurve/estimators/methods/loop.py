@@ -1,6 +1,6 @@
 """The diagonal loop: the sequential regression that g-computation, SDR and TMLE share."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
@@ -41,19 +41,25 @@ class SequentialRegression(Method):
                 self.fit_diagonal, diagonal=diagonal, into=values_name(context.index, diagonal.lead)
             )
             context.stage(f"Diagonal {diagonal.lead + 1}", fit)
-            drop_intermediates(context, diagonal)
+            self.drop_intermediates(context, diagonal)
+
+    def drop_intermediates(self, context: EstimationContext, diagonal: Diagonal) -> None:
+        """Drop what a diagonal was computed from. That may go only once the diagonal is on record."""
+        spent: tuple[DiagonalTable, ...] = ("next", "target", "m")
+        for track in self.tracks(diagonal):
+            context.shards.drop(track.previous(), *map(track.name, spent))
 
     def fit_diagonal(self, context: EstimationContext, diagonal: Diagonal, into: str) -> None:
         shards = context.shards
 
         # next = Y on diagonal 0, and after that the previous diagonal on the unit's next row, for each state
-        shards.each(_store_next, diagonal)
+        shards.each(_store_next, self.tracks(diagonal))
 
         # target = q + D / g_D · (next - q), where q regresses next on (Z, H, Y) among those who returned
         if diagonal.has_leavers:
             q = regress_next(context, diagonal)
             q = replace(q, adjustments=dict(zip(q.outputs, self.adjust_q(shards, q, diagonal), strict=True)))
-            shards.each(_store_target, self, diagonal, q)
+            shards.each(_store_target, self.tracks(diagonal), q)
             shards.drop(diagonal.name("q"))
 
         # m regresses the target on (Z, H) among the rows seen, and is then constrained, clipped or targeted
@@ -65,12 +71,19 @@ class SequentialRegression(Method):
         # φ = m^d + w · (target - m), summed over a state's actions. Over a unit's time zeros it is the influence value.
         if diagonal.lead == 0 and first_visit_missed(context):
             shards.each(_store_values, self, diagonal, m, first_visit_name("values"))
-            restore_first_visit(context, diagonal.name("value"), diagonal.at_time_zero)
+            restore_first_visit(context, list(self.tracks(diagonal))[-1].name("value"), diagonal.at_time_zero)
         else:
             shards.each(_store_values, self, diagonal, m, into)
 
     def diagonals(self, context: EstimationContext) -> list[Diagonal]:
         return diagonals(context, context.facts)
+
+    def tracks(self, diagonal: Diagonal) -> dict[Diagonal, "SequentialRegression"]:
+        """The sets of tables that a diagonal's regressions feed, each with the method that fills it.
+
+        The regressions are fitted to the first, and the influence values come from the last.
+        """
+        return {diagonal: self}
 
     def slots_to_fit(self, diagonal: Diagonal) -> list[Slot]:
         """The onward slots whose targets need the regression m."""
@@ -90,57 +103,63 @@ class SequentialRegression(Method):
 
     def value(self, shard: Shard, diagonal: Diagonal, transition: Transition, m: Fitted) -> Floats:
         """One transition's share of its slot's value, which the next diagonal regresses."""
-        return m[transition].at_policy
+        if transition in m:
+            return m[transition].at_policy
+        target = shard.load(diagonal.target, diagonal.target_column(transition.onward))
+        return transition.action.at_policy(shard, diagonal.span(shard), target, None)
 
     def correction(self, shard: Shard, diagonal: Diagonal, m: Fitted) -> Floats | float:
         """What each unit's influence value holds beyond the values at its time zeros: arms × units."""
         return 0.0
 
-    def store_values(
-        self, shard: Shard, diagonal: Diagonal, shares: Iterable[Floats], m: Fitted, into: str
+    def store_tracks(
+        self,
+        shard: Shard,
+        diagonal: Diagonal,
+        shares: Callable[[Diagonal, "SequentialRegression"], Iterable[Floats]],
+        m: Fitted,
+        into: str,
     ) -> None:
-        """Store the table "value" from each transition's share, and the influence values if a period ends here."""
-        values: dict[str, Floats] = {}
-        for (slot, _, _), share in zip(diagonal.transitions, shares, strict=True):
-            values[slot.column] = values[slot.column] + share if slot.column in values else share
-        shard.save(diagonal.name("value"), values)
-        correction = self.correction(shard, diagonal, m)
+        """Store each track's "value" from its transitions' shares, and the influence values if a period ends here."""
+        for track, method in self.tracks(diagonal).items():
+            values: dict[str, Floats] = {}
+            for (slot, _, _), share in zip(track.transitions, shares(track, method), strict=True):
+                values[slot.column] = values[slot.column] + share if slot.column in values else share
+            shard.save(track.name("value"), values)
+        correction = method.correction(shard, track, m)
         if diagonal.periods[0] == 0:
-            by_arm = bookkeeping.at_time_zeros(shard, diagonal).collect(engine="in-memory")
+            by_arm = bookkeeping.at_time_zeros(shard, track).collect(engine="in-memory")
             shard.save(into, np.stack([by_unit(shard, each.to_numpy()) for each in by_arm]) + correction)
 
 
 def censoring_corrected(shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:
     """q + D / g_D · (next - q), which is exactly the next value where nobody leaves."""
-    corrected, returning = q.copy(), frozen(diagonal.returning.weight(shard)[diagonal.span(shard)])
+    corrected, returning = q.copy(), diagonal.limited(diagonal.returning.weight(shard)[diagonal.span(shard)])
     add_weighted_residuals(corrected, returning, following, frozen(q), None)
     return corrected
 
 
-def drop_intermediates(context: EstimationContext, diagonal: Diagonal) -> None:
-    """Drop what a diagonal was computed from. That may go only once the diagonal is on record."""
-    spent: tuple[DiagonalTable, ...] = ("next", "target", "m")
-    context.shards.drop(diagonal.previous(), *map(diagonal.name, spent))
+def _store_next(shard: Shard, tracks: Iterable[Diagonal]) -> None:
+    for track in tracks:
+        shard.save(track.name("next"), bookkeeping.next_values(shard, track).collect(engine="in-memory"))
 
 
-def _store_next(shard: Shard, diagonal: Diagonal) -> None:
-    shard.save(diagonal.name("next"), bookkeeping.next_values(shard, diagonal).collect(engine="in-memory"))
-
-
-def _store_target(
-    shard: Shard, method: SequentialRegression, diagonal: Diagonal, q: OutcomeRegression
-) -> None:
-    may_leave, targets = shard.load(str(diagonal.returning.among))[diagonal.span(shard)], {}
-    for slot in diagonal.onward:
-        following = shard.load(diagonal.name("next"), slot.column)
-        expected = np.where(may_leave, q.adjusted(shard, slot), following)
-        targets[slot.column] = method.target(shard, diagonal, expected, following)
-    shard.save(diagonal.target, targets)
+def _store_target(shard: Shard, tracks: dict[Diagonal, SequentialRegression], q: OutcomeRegression) -> None:
+    for track, method in tracks.items():
+        may_leave, targets = shard.load(str(track.returning.among))[track.span(shard)], {}
+        for slot in track.onward:
+            following = shard.load(track.name("next"), slot.column)
+            expected = np.where(may_leave, q.adjusted(shard, slot), following)
+            targets[slot.column] = method.target(shard, track, expected, following)
+        shard.save(track.target, targets)
 
 
 def _store_values(
     shard: Shard, method: SequentialRegression, diagonal: Diagonal, m: OutcomeRegression | None, into: str
 ) -> None:
     fitted = {} if m is None else m.predictions(shard, diagonal)
-    shares = (method.value(shard, diagonal, transition, fitted) for transition in diagonal.transitions)
-    method.store_values(shard, diagonal, shares, fitted, into)
+
+    def shares(track: Diagonal, own: SequentialRegression) -> Iterable[Floats]:
+        return (own.value(shard, track, transition, fitted) for transition in track.transitions)
+
+    method.store_tracks(shard, diagonal, shares, fitted, into)

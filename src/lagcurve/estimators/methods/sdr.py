@@ -1,5 +1,7 @@
 """The sequentially doubly robust estimator (SDR), with products of weights or marginal ones."""
 
+from dataclasses import replace
+
 from lagcurve.arrays import Floats, frozen
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
@@ -35,6 +37,9 @@ class SDR(_Constrained):
     def supports(self, kind: PolicyKind) -> bool:
         return True
 
+    def for_adjusted_weights(self) -> "SDR":
+        return AdjustedSDR()
+
     def slots_to_fit(self, diagonal: Diagonal) -> list[Slot]:
         """Those that need m. Where every row is seen and no action acts, φ is the target whatever m is."""
         needy = (
@@ -48,19 +53,37 @@ class SDR(_Constrained):
         return censoring_corrected(shard, diagonal, q, following)
 
     def value(self, shard: Shard, diagonal: Diagonal, transition: Transition, m: Fitted) -> Floats:
+        if transition not in m:
+            return super().value(shard, diagonal, transition, m)
         span, (_, action, onward) = diagonal.span(shard), transition
         target = shard.load(diagonal.target, diagonal.target_column(onward))
-        if transition not in m:
-            return action.at_policy(shard, span, target, None)
         phi = m[transition].at_policy.copy()
         weights = action.ratio(shard, span)
         if not diagonal.all_seen:
             weights = weights * diagonal.seen.weight(shard)[span]
-        add_weighted_residuals(phi, frozen(weights), target, frozen(m[transition].observed), None)
+        add_weighted_residuals(phi, diagonal.limited(weights), target, frozen(m[transition].observed), None)
         return phi
 
 
-class MarginalSDR(ForwardWeighted, _Constrained):
+class AdjustedSDR(SDR):
+    """SDR with capped or calibrated weights, which cannot be built up backwards.
+
+    The regressions are SDR's own, but for a limit on the weights in their targets. A second track holds their
+    plain predictions, whose residuals get the weights.
+    """
+
+    def row_bytes(self, states: int, trial_states: int) -> int:
+        return super().row_bytes(states, trial_states) + _Residuals().row_bytes(states, trial_states)
+
+    def tracks(self, diagonal: Diagonal) -> dict[Diagonal, SequentialRegression]:
+        return {diagonal: self, replace(diagonal, curve=f"plain {diagonal.curve}"): _Residuals()}
+
+
+class _Residuals(ForwardWeighted, _Constrained):
+    """Plain predictions, and their residuals under the stored weights."""
+
+
+class MarginalSDR(_Residuals):
     """SDR with marginal weights, which cannot be built up backwards."""
 
     weighting, assumptions = "marginal", (MARGINAL_ASSUMPTION,)

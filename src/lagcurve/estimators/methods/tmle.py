@@ -111,14 +111,15 @@ def _store_equations(
 ) -> Floats:
     """Store each weighted row's equation, odds and weight. Return each equation's Σ ω, Σ ω · target and Σ ω · m."""
     regression, periods, parts = fit.model.regression, diagonal.periods[-1] + 1, []
-    table = diagonal.name("next") if returning else diagonal.target
+    table, flag = (
+        (diagonal.name("next"), diagonal.returning) if returning else (diagonal.target, diagonal.seen)
+    )
     learnt, steps = regression.weights(shard), np.diff(regression.starts(shard))
     for position, (slot, output) in enumerate(fit.outputs.items()):
-        own_periods, rows, weights = weighted_rows(shard, diagonal, slot)
+        own_periods, (rows, weights) = weighted_rows(shard, diagonal, slot, flag)
         places = places_among(diagonal.span(shard), rows)
         # Where the target is constant its prediction is exact, and is never shifted.
         weights = weights * learnt[places] * np.repeat(np.isnan(fit.model.constants[output]), steps)[places]
-        weights *= diagonal.returning.weight(shard)[rows] if returning else 1.0
         odds = _odds(shard.load(fit.model.name)[output, places], diagonal.bounds)
         target = _share(shard.load(table, diagonal.target_column(slot))[places], diagonal.bounds)
         parts.append((position * periods + own_periods, odds, weights, target))

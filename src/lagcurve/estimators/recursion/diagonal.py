@@ -1,14 +1,17 @@
 """A diagonal: the rows that lie `lead` steps before a horizon, as a table with a column for each state of each arm."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from lagcurve.arrays import Array
+from lagcurve.arrays import Array, Floats, frozen
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.weights.calibration import automatic_cap
 from lagcurve.estimators.weights.censoring import C, D, Flag, M, last_return
+from lagcurve.estimators.weights.cumulative import CumulativeWeights
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.shard_keys import VALUES, DiagonalTable, diagonal_name
@@ -38,7 +41,7 @@ class Transition(NamedTuple):
     onward: Slot
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Diagonal:
     lead: int
     periods: tuple[int, ...]
@@ -58,6 +61,9 @@ class Diagonal:
     """The range of the curve's values."""
     constrained: bool
     """Whether SDR's isotonic step applies."""
+    chain: CumulativeWeights
+    largest_weight: float
+    """The limit on a weight in a pseudo-outcome."""
     curve: str = "outcome"
     after_event: float = 1.0
     """The curve's value for a unit that the event has ended."""
@@ -93,6 +99,11 @@ class Diagonal:
         """A slot's column in the tables "next" and "target". On diagonal 0 the outcome serves them all."""
         return onward.column if self.lead else VALUES
 
+    def limited(self, weights: Floats) -> Floats:
+        """These weights, as a pseudo-outcome has them."""
+        limit = self.largest_weight
+        return frozen(weights if limit == math.inf else weights.clip(-limit, limit))
+
     def span(self, shard: Shard) -> slice | Array:
         """The diagonal's rows, among the working rows."""
         return self.layout.rows_in(shard, self.steps)
@@ -100,7 +111,7 @@ class Diagonal:
 
 def diagonals(context: EstimationContext, facts: PanelMetadata, by_period: bool = False) -> list[Diagonal]:
     """The diagonals that a curve needs, from its outcomes back. With `by_period`, each period has its own slots."""
-    scope, result = facts.scope, list[Diagonal]()
+    scope, chain, result = facts.scope, CumulativeWeights.of(context), list[Diagonal]()
     for lead in range(scope.leads[-1] + 1):
         periods = tuple(each - lead for each in scope.leads if each >= lead)
         steps = tuple(sorted({start + period for start in scope.starts for period in periods}))
@@ -125,6 +136,19 @@ def diagonals(context: EstimationContext, facts: PanelMetadata, by_period: bool 
             tuple(transitions),
             facts.outcome_range,
             context.settings.constrain and facts.bounded,
+            chain,
+            _largest_weight(context),
         )
         result.append(diagonal)
     return result
+
+
+def _largest_weight(context: EstimationContext) -> float:
+    """Calibrated weights correct the estimate by themselves, and a regression's targets need not bear the noise.
+
+    The limit grows with the data, so the regressions are still doubly robust in the end.
+    """
+    settings = context.settings
+    if isinstance(settings.cap, str):
+        return max(automatic_cap(context.facts.units) / 10, 1.5)
+    return settings.cap

@@ -20,7 +20,7 @@ def importances(screening: ScreeningSample) -> dict[str, float]:
     for target in screening.targets():
         rows, columns = np.flatnonzero(target.rows & kept), target.columns
         if len(rows) > 2 and len(columns) and np.ptp(1.0 * target.values[rows]) > 0:
-            x = _winsorised(screening.x[rows, columns.start : columns.stop].astype(np.float64))
+            x = winsorised(screening.x[rows, columns.start : columns.stop].astype(np.float64))
             steps = screening.steps[rows]
             y = within_steps(target.values[rows, None], steps)[:, 0]
             squares = _squared_statistics(within_steps(x, steps), within_steps(x**2, steps), y)
@@ -32,7 +32,7 @@ def importances(screening: ScreeningSample) -> dict[str, float]:
     return {str(names[index]): 1 / (1 + rank / _HALF_RANK) for rank, index in enumerate(order)}
 
 
-def _winsorised(x: Floats) -> Floats:
+def winsorised(x: Floats) -> Floats:
     """The columns standardised, with the outer per cent on each side drawn in."""
     cut = len(x) // 100
     low, high = np.sort(x, axis=0)[[cut, -1 - cut]]

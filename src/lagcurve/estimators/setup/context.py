@@ -35,9 +35,14 @@ class Records:
     markov: list[Record] = field(default_factory=list)
     at_risk: list[Record] = field(default_factory=list)
     balance: list[Record] = field(default_factory=list)
-    """A record for each policy and period, with a list for each of `column`, `before` and `after`."""
+    """A record for each policy and period, with a list for each of `balance()`'s further columns."""
+    overlap: list[Record] = field(default_factory=list)
     warnings: list[Record] = field(default_factory=list)
     complexities: list[Record] = field(default_factory=list)
+    floors: list[Record] = field(default_factory=list)
+    """The floors that were lowered for something rare."""
+    calibration: list[Record] = field(default_factory=list)
+    """What capping and calibration did to each policy's weights, by period, state and link."""
 
     def extend(self, other: "Records") -> None:
         for name, rows in vars(other).items():

@@ -30,6 +30,8 @@ class Settings:
     times: tuple[Any, ...] | None = None
     repeats: int = 1
     sensitivity: bool = False
+    calibrate: bool | str = "auto"
+    max_weight: float | str | None = "auto"
 
     def __post_init__(self) -> None:
         for flag in ("pool", "constrain", "check_markov", "sensitivity"):
@@ -50,9 +52,26 @@ class Settings:
         floor = self.min_probability
         if not is_one_of(floor, ["auto"]) and not (isinstance(floor, Real) and 0 <= float(floor) < 1):
             raise LagcurveError(f'min_probability={floor!r} must be "auto", or a number from 0 to below 1.')
+        self._require_adjustable()
         if self.method.is_marginal:
             self.learners["treatment"].require_regressors(
                 "marginal weights are regressions of earlier weights"
+            )
+
+    def _require_adjustable(self) -> None:
+        cap = self.max_weight
+        if not is_one_of(self.calibrate, ("auto", True, False)):
+            raise LagcurveError(f'calibrate={self.calibrate!r} must be "auto", True or False.')
+        is_number = isinstance(cap, Real) and not isinstance(cap, bool)
+        if not (cap is None or is_one_of(cap, ["auto"]) or (isinstance(cap, Real) and float(cap) > 1)):
+            raise LagcurveError(
+                f'max_weight={cap!r} must be "auto", None for no cap, or a number above 1, since weights have a '
+                f"mean of 1."
+            )
+        if not self.method.uses_weights and (self.calibrate is True or is_number):
+            given = f"max_weight={cap!r}" if is_number else "calibrate=True"
+            raise LagcurveError(
+                f'{given} needs weights, which g-computation does not have. Leave it out, or use method="sdr".'
             )
 
     def _require_repeatable(self) -> None:
@@ -67,10 +86,36 @@ class Settings:
                 f"every time. Use folds=5, or leave repeats out."
             )
 
+    @property
+    def calibrates(self) -> bool:
+        if self.calibrate == "auto":
+            return self.method.uses_weights and all(choice.uses_basis for choice in self.learners.values())
+        return bool(self.calibrate)
+
+    @property
+    def cap(self) -> float | str:
+        """The cap on a cumulative weight, or "auto" if the weights decide it. Unasked, only calibration brings one."""
+        if self.max_weight == "auto" and self.calibrates:
+            return "auto"
+        return math.inf if self.max_weight in ("auto", None) else float(self.max_weight)
+
+    @property
+    def adjusts_weights(self) -> bool:
+        return self.calibrates or self.cap != math.inf
+
+    @property
+    def estimator(self) -> "Method":
+        """The method, in the form that suits these weights."""
+        return self.method.for_adjusted_weights() if self.adjusts_weights else self.method
+
+    @property
+    def searches_shapes(self) -> bool:
+        """Whether the basis gets thresholds and interactions. Serving only a dose's weights, it does not."""
+        return self.calibrates or any(choice.uses_basis for choice in self.learners.values())
+
     def uses_basis(self, facts: PanelMetadata) -> bool:
-        """Whether some model is built on the smooth basis."""
-        chosen = any(choice.uses_basis for choice in self.learners.values())
-        return chosen or (facts.treatment_is_continuous and self.method.uses_weights)
+        """Whether some model, or calibration, is built on the smooth basis."""
+        return self.searches_shapes or (facts.treatment_is_continuous and self.method.uses_weights)
 
     def eases_floor(self, kind: str) -> bool:
         """Whether the floor is approached gradually: the smooth model follows a probability to where it is noisy."""

@@ -9,6 +9,8 @@ from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError
 from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.weights.floors import flag_floor
+from lagcurve.estimators.weights.links import Link
 from lagcurve.learners.regression.matrix import Layout, Matrix
 from lagcurve.learners.regression.task import Regression
 from lagcurve.panel.rows import indicators
@@ -25,6 +27,7 @@ class Flag:
 
     column: str
     label: str
+    """Its name in `learners()`, which is also that of its `Link`."""
     among: str | None = None
     """The name of the flags for the rows that it is modelled on, if not all."""
     passed: str | None = None
@@ -61,33 +64,52 @@ def last_return(facts: PanelMetadata) -> tuple[Flag, set[int]]:
     return D, leavers
 
 
-def fit_observation_weights(context: EstimationContext) -> None:
+@dataclass(frozen=True)
+class FlagModel:
+    """A flag, the steps at which it is modelled, and the columns that it is modelled on."""
+
+    flag: Flag
+    steps: tuple[int, ...]
+    columns: range
+
+
+def flag_models(context: EstimationContext) -> dict[Link, FlagModel]:
+    """The model behind each link of being observed."""
     facts = context.facts
 
-    def fit(flag: Flag, zeros: Iterable[int], relevant: Iterable[int], columns: range) -> None:
-        fit_flag(context, flag, tuple(sorted(set(zeros) & set(relevant))), context.matrix, columns)
+    def model(flag: Flag, zeros: Iterable[int], relevant: Iterable[int], columns: range) -> FlagModel:
+        return FlagModel(flag, tuple(sorted(set(zeros) & set(relevant))), columns)
 
     before_last, counts = range(facts.horizons[-1]), facts.counts
     returning, absences = last_return(facts)
     measured = replace(M, among=ATTENDED) if returning is A else M
     hidden = (counts["unmeasured"] > counts["missed"]).arg_true()
-    fit(measured, hidden, facts.horizons, context.treatment_and_history)
-    fit(C, facts.steps_with("lost_unmeasured"), before_last, context.treatment_and_history)
-    fit(D, facts.steps_with("lost_measured"), before_last, context.with_outcome)
+    models = {
+        Link.MEASURED: model(measured, hidden, facts.horizons, context.treatment_and_history),
+        Link.STAYS: model(C, facts.steps_with("lost_unmeasured"), before_last, context.treatment_and_history),
+        Link.RETURNS: model(D, facts.steps_with("lost_measured"), before_last, context.with_outcome),
+    }
     if returning is A:
-        fit(A, absences, (horizon - 1 for horizon in facts.horizons), context.with_outcome)
+        before_horizons = (horizon - 1 for horizon in facts.horizons)
+        models[Link.ATTENDS_NEXT] = model(A, absences, before_horizons, context.with_outcome)
+    return models
 
 
-def fit_flag(
-    context: EstimationContext, flag: Flag, steps: tuple[int, ...], matrix: Matrix, columns: range
-) -> None:
-    """Store the flag's weight. Outside `steps` its probability is taken to be 1."""
+def fit_observation_weights(context: EstimationContext) -> None:
+    for model in flag_models(context).values():
+        fit_flag(context, model, context.matrix)
+
+
+def fit_flag(context: EstimationContext, model: FlagModel, matrix: Matrix) -> None:
+    """Store the flag's weight. Outside the model's steps its probability is taken to be 1."""
+    flag, steps, floor = model.flag, model.steps, context.floor
     if steps:
         context.shards.each(_store_target, flag, context.layout, steps)
-        regression = Regression(matrix, columns, flag.target, steps, flag.among, binary=True)
+        regression = Regression(matrix, model.columns, flag.target, steps, flag.among, binary=True)
         context.regress("missingness", regression, flag.probability, [{"model": flag.label}])
+        floor = flag_floor(context, regression)
     eased = context.settings.eases_floor("missingness")
-    context.shards.each(_store_weight, flag, context.layout, steps, context.floor, eased)
+    context.shards.each(_store_weight, flag, context.layout, steps, floor, eased)
     context.shards.drop(flag.target, flag.probability)
 
 

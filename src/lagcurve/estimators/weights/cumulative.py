@@ -12,11 +12,12 @@ from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.setup.time_zeros import trial_rows
 from lagcurve.estimators.weights.censoring import FIRST, A, C, D, Flag, M
+from lagcurve.estimators.weights.links import SOURCES, Link, Weighted, load_periods
 from lagcurve.estimators.weights.missed_first_visit import first_visit_missed
 from lagcurve.kernels.weighted_sums import cumulative_weights
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.schema.scope import Scope
-from lagcurve.shard_keys import ENROLLED, NEXT, TRIALS, marginal_name, trial_weights_name
+from lagcurve.shard_keys import ENROLLED, NEXT, TRIALS, trial_weights_name
 
 
 @dataclass(frozen=True)
@@ -44,8 +45,6 @@ class Period:
     branches: list[Branch]
     cumulative: Floats
     """ω, up to and including the row's treatment: the states that follow × rows."""
-    at_horizon: Floats
-    """ω where this period's outcome is the one asked for, so that those who attend stand for those who do not."""
     weights: Floats
     """The outcome's weight W, for all of `TRIALS`. A trial that an event has ended keeps its last W and outcome."""
     outcomes: Floats
@@ -56,12 +55,14 @@ class CumulativeWeights:
     """The weights of a context's trials. They come a period at a time, so that no trial needs a copy of its rows."""
 
     scope: Scope
-    any_missed: bool
-    """Whether some visit is missed."""
+    links: tuple[Link, ...]
+    """The links at which some row loses its weight, or could."""
     first_missed: bool
     weighted: bool
     """Without weight models, every weight is 1."""
     marginal: bool
+    stored: bool
+    """Whether they are other than the models' plain products, and so must be read from the shards."""
     discrete: bool
     resets_adherence: bool
     """Whether a unit that left the policy counts again a step later, as it never does under products of weights."""
@@ -69,17 +70,47 @@ class CumulativeWeights:
     @classmethod
     def of(cls, context: EstimationContext) -> "CumulativeWeights":
         facts, method = context.facts, context.settings.method
-        missed = bool(facts.steps_with("missed")), first_visit_missed(context)
-        resets = method.is_marginal or not (method.uses_weights or facts.scope.sequential)
-        discrete = not facts.treatment_is_continuous
-        return cls(facts.scope, *missed, method.uses_weights, method.is_marginal, discrete, resets)
+        losses = {
+            Link.AT_HORIZON: "missed",
+            Link.MEASURED: "unmeasured",
+            Link.STAYS: "lost_unmeasured",
+            Link.RETURNS: "lost_measured",
+            Link.ATTENDS_NEXT: "missed",
+        }
+        return cls(
+            facts.scope,
+            (Link.TREATED, *(link for link, count in losses.items() if facts.steps_with(count))),
+            first_visit_missed(context),
+            method.uses_weights,
+            method.is_marginal,
+            method.is_marginal or context.settings.adjusts_weights,
+            not facts.treatment_is_continuous,
+            method.is_marginal or not (method.uses_weights or facts.scope.sequential),
+        )
+
+    @property
+    def any_missed(self) -> bool:
+        """Whether some visit is missed."""
+        return Link.AT_HORIZON in self.links
+
+    def stored_as(self, link: Link) -> Link:
+        """The link whose stored weights serve for this one: itself or, if it changes nothing, an earlier one."""
+        if link in self.links:
+            return link
+        return Link.TREATED if link is Link.AT_HORIZON else self.stored_as(SOURCES[link])
+
+    def load(
+        self, shard: Shard, arm: int, state: int, link: Link, periods: tuple[int, ...]
+    ) -> tuple[Array, Weighted]:
+        """The stored weights of some periods, for the arm at this position in its context, with each one's period."""
+        return load_periods(shard, trial_weights_name(arm, state, self.stored_as(link)), periods)
 
     def of_observation(self, shard: Shard) -> Iterator[Period]:
         """Follow the trials with treatment left alone, which shows what dropout and missingness cost by themselves."""
         natural = Arm.natural(self.scope.periods)
-        return replace(self, marginal=False).follow(shard, natural, shard.load(ENROLLED))
+        return replace(self, stored=False).follow(shard, -1, natural, shard.load(ENROLLED))
 
-    def follow(self, shard: Shard, arm: Arm, first: Flags | None = None) -> Iterator[Period]:
+    def follow(self, shard: Shard, position: int, arm: Arm, first: Flags | None = None) -> Iterator[Period]:
         """Each period of the trials under an arm: all of `TRIALS`, or those flagged as `first`."""
         response, ended = shard.load(indicators.RESPONSE), shard.load(indicators.ENDED)
         reach = {0: np.ones(len(shard.load(TRIALS)), bool) if first is None else first}
@@ -89,15 +120,20 @@ class CumulativeWeights:
         resets = self.resets_adherence and len(arm.states) == 1
         of_ended, outcomes = np.zeros((2, len(reach[0])))
         for lead, (trials, rows) in enumerate(trial_rows(shard, self.scope.periods)):
-            ratios, brought = self.ratios(shard, arm, lead, rows), arriving
-            if self.marginal and lead:
-                fitted = lead <= self.scope.leads[-1]
-                brought = shard.load(marginal_name(arm.index, lead)) if fitted else 0 * arriving
-            cumulative, passed_on = self.carried(shard, arm, lead, rows, brought, ratios)
-            at_horizon = cumulative
-            if self.any_missed:
-                at_horizon = self.carried(shard, arm, lead, rows, attending, ratios)[0]
-                attending = self.carried(shard, arm, lead, rows, brought, ratios, A)[1]
+            ratios, goes_on = self._ratios(shard, arm, lead, rows), shard.load(NEXT)[rows] >= 0
+            if self.stored:
+                cumulative, measured, passed_on = (
+                    self._read(shard, position, arm, lead, rows, link)
+                    for link in (Link.TREATED, Link.MEASURED, Link.RETURNS)
+                )
+                measured, passed_on = measured.sum(axis=0), passed_on[:, goes_on]
+            else:
+                cumulative, passed_on = self._carried(shard, arm, lead, rows, arriving, ratios)
+                at_horizon = cumulative
+                if self.any_missed:
+                    at_horizon = self._carried(shard, arm, lead, rows, attending, ratios)[0]
+                    attending = self._carried(shard, arm, lead, rows, arriving, ratios, A)[1]
+                measured = at_horizon.sum(axis=0) * self._weight(shard, M, rows)
 
             branches, onward = [], dict[int, Flags]()
             for (state, action, following), ratio in zip(arm.branches(lead), ratios, strict=True):
@@ -106,22 +142,36 @@ class CumulativeWeights:
                 branches.append(Branch(action, reach[state], own, ratio, follows))
                 onward[following] = onward.get(following, False) | follows
             weights = of_ended.copy()
-            weights[trials] = at_horizon.sum(axis=0) * self._weight(shard, M, rows)
-            outcomes[trials] = response[rows]
-            yield Period(lead, trials, rows, branches, cumulative, at_horizon, weights, outcomes)
+            weights[trials], outcomes[trials] = measured, response[rows]
+            yield Period(lead, trials, rows, branches, cumulative, weights, outcomes)
 
-            last, goes_on = np.flatnonzero(ended[rows]), shard.load(NEXT)[rows] >= 0
-            of_ended[trials[last]] = cumulative[:, last].sum(axis=0) * self._weight(shard, C, rows[last])
+            last = np.flatnonzero(ended[rows])
+            if self.stored:
+                stayed = (
+                    self._read(shard, position, arm, lead, rows, Link.STAYS)[:, last].sum(axis=0)
+                    if len(last)
+                    else 0.0
+                )
+            else:
+                stayed = cumulative[:, last].sum(axis=0) * self._weight(shard, C, rows[last])
+            of_ended[trials[last]] = stayed
             arriving, reach = passed_on, {state: each[goes_on] for state, each in onward.items()}
 
-    def ratios(self, shard: Shard, arm: Arm, period: int, rows: Array) -> Floats:
+    def _read(self, shard: Shard, position: int, arm: Arm, period: int, rows: Array, link: Link) -> Floats:
+        """A link's stored weights on a period's rows, by the state that follows."""
+        states = arm.states_by_period[period + 1]
+        return np.stack(
+            [self.load(shard, position, state, link, (period,))[1].among(rows) for state in states]
+        )
+
+    def _ratios(self, shard: Shard, arm: Arm, period: int, rows: Array) -> Floats:
         """The density ratios of a period's rows, for each of the arm's branches."""
         actions = (action for _, action, _ in arm.branches(period))
         return np.stack(
             [action.ratio(shard, rows) if self.weighted else ones(len(rows)) for action in actions]
         )
 
-    def carried(
+    def _carried(
         self,
         shard: Shard,
         arm: Arm,
@@ -145,20 +195,3 @@ class CumulativeWeights:
         if action.acting and self.discrete:
             return shard.load(action.name("possible"))[rows]
         return action.applies(shard, rows)
-
-
-def store_trial_weights(shard: Shard, arms: list[Arm], weights: CumulativeWeights) -> None:
-    """Store each ω that is not 0, in a table for each arm and state that follows: see `trial_weights_name`."""
-    for position, arm in enumerate(arms):
-        parts: dict[int, list[list[Array]]] = {}
-        for period in weights.follow(shard, arm):
-            states = arm.states_by_period[period.lead + 1]
-            for state, *both in zip(states, period.cumulative, period.at_horizon, strict=True):
-                kept = np.flatnonzero(np.logical_or(*both))
-                places = np.full(len(kept), period.lead, np.int32), period.rows[kept].astype(np.int32)
-                own = (each[kept] for each in (both if weights.any_missed else both[:1]))
-                parts.setdefault(state, []).append([*places, *own])
-        for state, by_period in parts.items():
-            periods, rows, *both = map(np.concatenate, zip(*by_period, strict=True))
-            table = {"period": periods, "row": rows, "weight": both[0], "at_horizon": both[-1]}
-            shard.save(trial_weights_name(position, state), table)

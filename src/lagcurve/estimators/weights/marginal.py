@@ -8,72 +8,75 @@ from functools import partial
 
 import numpy as np
 
-from lagcurve.arrays import Floats, places_among, row_count
+from lagcurve.arrays import Floats, places_among, row_count, row_numbers
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.weights.cumulative import CumulativeWeights
+from lagcurve.estimators.weights.links import Link, Weighted
 from lagcurve.learners.regression.task import Regression
-from lagcurve.shard_keys import MARGINAL_WORK, NEXT, TRIALS, marginal_name, marginal_work_name
+from lagcurve.shard_keys import NEXT, TRIALS, marginal_work_name, period_weights_name
 
-_Fits = list[tuple[Regression, str]]
+_Fits = dict[int, tuple[Regression, str]]
 """For each state, its regression and the name of the stored predictions."""
 
 
-def fit_marginal_weights(context: EstimationContext) -> None:
-    shards, scope, weights = context.shards, context.facts.scope, CumulativeWeights.of(context)
-    for arm in context.arms:
-        for period in range(1, scope.leads[-1] + 1):
-            steps, states = tuple(start + period for start in scope.starts), arm.states_by_period[period]
-            name = partial(marginal_work_name, arm.index, period)
-            shared = partial(Regression, context.matrix, context.history, strata=steps, skips_gaps=True)
-            regressions = (shared(name("target", state), subset=name("followed", state)) for state in states)
-            fits = [(each, name("fitted", state)) for each, state in zip(regressions, states, strict=True)]
-            shards.each(_store_targets, weights, arm, period, fits)
-            for state, (regression, fitted) in zip(states, fits, strict=True):
-                label = {"model": arm.labelled("marginal weight", state), "policy": arm.policy.name}
-                context.regress("treatment", regression, fitted, [label | {"step": period}])
-            wanted, predicted = shards.sum(_totals, fits).T
-            factors = np.divide(wanted, predicted, out=np.zeros(len(fits)), where=predicted > 0)
-            shards.each(_store_weights, arm, period, fits, factors)
-            shards.drop(marginal_work_name(arm.index, period - 1))
-    shards.drop(MARGINAL_WORK)
+def fit_marginal_weights(context: EstimationContext, period: int) -> None:
+    """Store the expectation of the weights that each arm brings into a period, as the "weights" of its work."""
+    shards, scope = context.shards, context.facts.scope
+    link = CumulativeWeights.of(context).stored_as(Link.RETURNS)
+    steps = tuple(start + period for start in scope.starts)
+    shared = partial(Regression, context.matrix, context.history, strata=steps, skips_gaps=True)
+    for position, arm in enumerate(context.arms):
+        name = partial(marginal_work_name, position, period)
+        fits = {
+            state: (shared(name("target", state), subset=name("followed", state)), name("fitted", state))
+            for state in arm.states_by_period[period]
+        }
+        shards.each(_store_targets, position, arm, period, link, fits)
+        for state, (regression, fitted) in fits.items():
+            label = {"model": arm.labelled("marginal weight", state), "policy": arm.policy.name}
+            context.regress("treatment", regression, fitted, [label | {"step": period}])
+        wanted, predicted = shards.sum(_totals, fits).T
+        factors = np.divide(wanted, predicted, out=np.zeros(len(fits)), where=predicted > 0)
+        shards.each(_store_weights, position, period, fits, factors)
+        shards.drop(marginal_work_name(position, period - 1))
 
 
-def _store_targets(shard: Shard, weights: CumulativeWeights, arm: Arm, period: int, fits: _Fits) -> None:
+def _store_targets(shard: Shard, position: int, arm: Arm, period: int, link: Link, fits: _Fits) -> None:
     """Store the weight that each trial brings into the period, and flag those whose last row has r ≠ 0.
 
     Testing the weight itself instead would never let a unit count again.
     """
     successor, last = shard.load(NEXT), period - 1
-    before = shard.load(marginal_work_name(arm.index, last, "rows") if last else TRIALS)
-    arriving = shard.load(marginal_name(arm.index, last)) if last else np.ones((1, len(before)))
-    ratios = weights.ratios(shard, arm, last, before)
-    brought = weights.carried(shard, arm, last, before, arriving, ratios)[1]
-    follows = weights.carried(shard, arm, last, before, np.ones(arriving.shape), np.abs(ratios))[0] != 0
-    goes_on = successor[before] >= 0
-    rows, span = successor[before[goes_on]], fits[0][0].span(shard)
-    shard.save(marginal_work_name(arm.index, period, "rows"), rows)
-    for (regression, _), own, flags in zip(fits, brought, follows, strict=True):
-        target, followed = np.zeros(row_count(span)), np.zeros(len(successor), bool)
-        target[places_among(span, rows)], followed[rows] = own, flags[goes_on]
+    before = shard.load(marginal_work_name(position, last, "rows") if last else TRIALS)
+    before = before[successor[before] >= 0]
+    rows = successor[before]
+    shard.save(marginal_work_name(position, period, "rows"), rows)
+    for state, (regression, _) in fits.items():
+        span, followed = regression.span(shard), np.zeros(len(successor), bool)
+        for action in (action for _, action, to in arm.branches(last) if to == state):
+            followed[rows] |= action.ratio(shard, before) != 0
+        brought = Weighted.load(shard, period_weights_name(position, last, state, link)).passed_on(shard)
+        target = np.zeros(row_count(span))
+        target[places_among(span, brought.rows)] = brought.weights
         shard.save(regression.target, target)
         shard.save(str(regression.subset), followed)
 
 
 def _totals(shard: Shard, fits: _Fits) -> Floats:
     """For each state, the sum of the weights brought in, and of their predictions."""
-    both = ([*regression.targets(shard), shard.load(fitted)[0].clip(0.0)] for regression, fitted in fits)
     return np.array(
-        [each @ regression.weights(shard) for each, (regression, _) in zip(both, fits, strict=True)]
+        [
+            [*regression.targets(shard), shard.load(fitted)[0].clip(0.0)] @ regression.weights(shard)
+            for regression, fitted in fits.values()
+        ]
     )
 
 
-def _store_weights(shard: Shard, arm: Arm, period: int, fits: _Fits, factors: Floats) -> None:
-    rows = shard.load(marginal_work_name(arm.index, period, "rows"))
-    places = places_among(fits[0][0].span(shard), rows)
-    unscaled = [
-        shard.load(fitted)[0, places].clip(0.0) * shard.load(str(regression.subset))[rows]
-        for regression, fitted in fits
-    ]
-    shard.save(marginal_name(arm.index, period), factors[:, None] * unscaled)
+def _store_weights(shard: Shard, position: int, period: int, fits: _Fits, factors: Floats) -> None:
+    for (state, (regression, fitted)), factor in zip(fits.items(), factors, strict=True):
+        span = regression.span(shard)
+        predicted = Weighted(row_numbers(span), factor * shard.load(fitted)[0].clip(0.0))
+        followers = predicted.times(shard.load(str(regression.subset))[span])
+        followers.save(shard, marginal_work_name(position, period, "weights", state))

@@ -8,7 +8,7 @@ import numpy as np
 from lagcurve.arrays import Array, frozen
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.weights.censoring import FIRST, fit_flag
+from lagcurve.estimators.weights.censoring import FIRST, FlagModel, fit_flag
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
 from lagcurve.learners.regression.matrix import Matrix
 from lagcurve.learners.regression.task import Regression
@@ -25,7 +25,7 @@ def fit_first_visit(context: EstimationContext) -> None:
     """Store the weight for attending the first visit, if some unit misses it."""
     if first_visit_missed(context):
         with _known_beforehand(context, first_visit_name("weight design")) as matrix:
-            fit_flag(context, FIRST, (0,), matrix, range(len(matrix.columns)))
+            fit_flag(context, FlagModel(FIRST, (0,), range(len(matrix.columns))), matrix)
 
 
 def restore_first_visit(context: EstimationContext, values: str, columns: tuple[str, ...]) -> None:

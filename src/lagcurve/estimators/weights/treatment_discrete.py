@@ -7,6 +7,8 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.weights.censoring import TIE, quotient
+from lagcurve.estimators.weights.floors import level_floors, levels_before
+from lagcurve.estimators.weights.overlap import count_chances, record_overlap
 from lagcurve.estimators.weights.treatment_continuous import fit_dose_weights
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.learners.regression.task import Regression
@@ -14,8 +16,8 @@ from lagcurve.panel.schema.roles import PROPENSITY
 from lagcurve.policies.kinds import PropensityShift
 from lagcurve.shard_keys import LEVEL_PROBABILITY, LEVEL_TARGET, PROPENSITY_UNKNOWN, RECEIVED
 
-_Floors = tuple[float, float | None, bool]
-"""The floor of estimated probabilities, that of known ones if there are any, and whether they are eased."""
+_Floors = tuple[Floats, float | None, bool]
+"""The `level_floors` of estimated probabilities, that of known ones if there are any, and whether they are eased."""
 
 
 def fit_density_ratios(context: EstimationContext) -> None:
@@ -43,8 +45,8 @@ def _from_treatment_model(context: EstimationContext, actions: list[AppliedActio
         context.regress("treatment", regression, LEVEL_PROBABILITY, labels)
     # Known probabilities carry no estimation error, so only a floor that the user set applies to them.
     known_floor = (0.0 if context.settings.min_probability == "auto" else context.floor) if known else None
-    floor = context.floor, known_floor, context.settings.eases_floor("treatment")
-    context.shards.each(_store_ratios, actions, regression, levels, estimated, floor)
+    floor = level_floors(context, regression), known_floor, context.settings.eases_floor("treatment")
+    record_overlap(context, context.shards.sum(_store_ratios, actions, regression, levels, estimated, floor))
 
 
 def _store_levels(shard: Shard, regression: Regression, modelled: list[int]) -> int:
@@ -65,14 +67,17 @@ def _store_ratios(
     levels: int,
     estimated: bool,
     at_least: _Floors,
-) -> None:
+) -> Array:
+    """Store each action's ratios, and count the rows by their chances, for the overlap."""
     layout, (floor, known_floor, eased) = regression.layout, at_least
     decided = layout.span(shard, regression.strata)
     g = shard.load(LEVEL_PROBABILITY) if estimated else np.ones((1, decided.stop - decided.start))
-    floors = np.broadcast_to(floor, g.shape[1])
+    floors = np.broadcast_to(floor.max(), (levels, g.shape[1]))
+    if floor.min() < floor.max():
+        floors = floor.T[:, levels_before(shard)[decided]]
     if known_floor is not None:
         known = shard.load(PROPENSITY)[decided]
-        g, floors = np.where(np.isnan(known), g, known), np.where(np.isnan(known), floor, known_floor)
+        g, floors = np.where(np.isnan(known), g, known), np.where(np.isnan(known), floors, known_floor)
     if levels == 2:
         g = np.concatenate([1 - g, g])
     else:
@@ -89,16 +94,18 @@ def _store_ratios(
         acting = layout.in_strata(shard, action.acting)[span]
         changed = shard.load(action.name("changed"))[span]
         numerator = (shard.load(action.name("sources"))[:, span] * g[:, within]).sum(axis=0) * acting
-        received = _of_level(g[:, within], shard.load(RECEIVED)[span])
+        received, its_floor = (_of_level(each[:, within], shard.load(RECEIVED)[span]) for each in (g, floors))
         # A row that keeps its treatment stands at least for itself, whatever the floor.
         kept = action.applies(shard, span) & ~changed
         others_join = numerator > received * kept
-        assigned = _of_level(g[:, within], shard.load(action.name("code"))[span])
-        floored = changed & (assigned * (1 - TIE) <= floors[within])
-        floored |= others_join & (received * (1 + TIE) < floors[within])
+        codes = shard.load(action.name("code"))[span]
+        assigned, least = (_of_level(each[:, within], codes) for each in (g, floors))
+        floored = changed & (assigned * (1 - TIE) <= least)
+        floored |= others_join & (received * (1 + TIE) < its_floor)
         numerator *= others_join
-        ratio = np.maximum(quotient(numerator, received, floors[within], "treatment", eased), kept)
+        ratio = np.maximum(quotient(numerator, received, its_floor, "treatment", eased), kept)
         action.store_ratio(shard, span, ratio, floored)
+    return count_chances(shard, regression, g)
 
 
 def _store_shifted(

@@ -4,18 +4,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from heapq import nlargest
 from itertools import combinations, product
+from typing import NamedTuple
 
 import numpy as np
 
 from lagcurve.arrays import Array, Floats
 from lagcurve.kernels.basis import ALONE, BY_STRATUM
-from lagcurve.learners.gam.factors import KNOTS, Factor, Shapes, column_shapes, stratum_shapes
+from lagcurve.learners.gam.factors import KNOTS, Factor, Shapes, column_shapes, jump_shapes, stratum_shapes
 from lagcurve.learners.regression.expansion import Expansion
 from lagcurve.learners.regression.matrix import Column
 
 _LEADERS = 24
 """Only this many variables, the most important, enter curves and products."""
 _TREATMENT_IMPORTANCE, _MORE_CURVES_OF_A_DOSE = 1.6, 5
+_JUMP_IMPORTANCE = 0.6
+"""The importance of a jump in products, beside that of its variable."""
+_INTERACTION_IMPORTANCE = 1.4
+"""What stands for the product of two variables' importances, where they are known to interact."""
 _TIME_IMPORTANCE = (0.9, 0.8, 0.4, 0.25, 0.15)
 """The importance of a variable's product with the first stratum, with a trend, and with each further power."""
 _CURVE_PARTS = ((slice(0, 2), 1.0), (slice(2, 5), 0.6), (slice(5, None), 0.3))
@@ -33,6 +38,14 @@ class Term:
 
     def __len__(self) -> int:
         return len(self.left) * len(self.right)
+
+
+class _Variable(NamedTuple):
+    """A variable that may enter curves and products, or the jump at one of its thresholds."""
+
+    name: str
+    shapes: list[Shapes]
+    importance: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,10 +106,23 @@ def make_basis(columns: Sequence[Column], x: Array, strata: Array, stratum_count
         for own in members.values()
     ]
     excesses = [Term([each.excess], one, 1.0) for each in shapes if each.excess]
-    variables = [([shapes[index] for index in members[name]], importance[name]) for name in leaders]
+    variables = [
+        _Variable(name, [shapes[index] for index in members[name]], importance[name]) for name in leaders
+    ]
+    jumps = [
+        _Variable(
+            column.variable,
+            [jump_shapes(index, x[:, index], threshold)],
+            _JUMP_IMPORTANCE * column.importance,
+        )
+        for index, column in enumerate(columns)
+        for threshold in column.thresholds
+    ]
+    steps = [Term([each.shapes[0].line], one, 1.0) for each in jumps]
+    interacting = {frozenset((column.variable, other)) for column in columns for other in column.partners}
     times = stratum_shapes(stratum_count, len(_TIME_IMPORTANCE) - 1)
-    added = _affordable(_offered(variables, times, one), most_added_columns(rows))
-    terms = [*lines, *excesses, *added]
+    added = _affordable(_offered(variables + jumps, interacting, times, one), most_added_columns(rows))
+    terms = [*lines, *excesses, *steps, *added]
     return Basis(
         _expansion(terms, [*one, *times]),
         np.cumsum([0, *map(len, terms)]),
@@ -111,18 +137,23 @@ def _curve_count(rows: int) -> int:
 
 
 def _offered(
-    variables: list[tuple[list[Shapes], float]], times: list[Factor], one: list[Factor]
+    variables: list[_Variable], interacting: set[frozenset[str]], times: list[Factor], one: list[Factor]
 ) -> Iterator[Term]:
-    lines = [Term([each.line for each in shapes], one, importance) for shapes, importance in variables]
-    curves = [[curve for each in shapes for curve in each.curves] for shapes, _ in variables]
+    lines = [Term([each.line for each in shapes], one, importance) for _, shapes, importance in variables]
+    curves = [[curve for each in shapes for curve in each.curves] for _, shapes, _ in variables]
     for line, own in zip(lines, curves, strict=True):
         for part, importance in _CURVE_PARTS:
             yield Term(own[part], one, importance * line.importance)
         for time, importance in zip(times, _TIME_IMPORTANCE, strict=False):
             yield Term(line.left, [time], importance * line.importance)
             yield Term(own[:2], [time], 0.2 * importance * line.importance)
-    for (first, first_curves), (second, second_curves) in combinations(zip(lines, curves, strict=True), 2):
-        both = first.importance * second.importance
+    named = zip((each.name for each in variables), lines, curves, strict=True)
+    for (name, first, first_curves), (other, second, second_curves) in combinations(named, 2):
+        if name == other:
+            continue
+        both = (
+            _INTERACTION_IMPORTANCE if {name, other} in interacting else first.importance * second.importance
+        )
         yield Term(first.left, second.left, 0.7 * both)
         for part, importance in _CURVE_PARTS[:2]:
             yield Term(first.left, second_curves[part], 0.25 * importance**2 * both)

@@ -7,6 +7,7 @@ from numpy.polynomial.legendre import legvander
 
 from lagcurve.arrays import Floats
 from lagcurve.kernels.basis import BOUNDED, BY_STRATUM, CURVE, EXCESS
+from lagcurve.learners.regression.matrix import Threshold
 
 KNOTS = 32
 _PIECES = 4
@@ -68,6 +69,14 @@ def column_shapes(source: int, values: Floats, scale: float, curves: int, is_dos
         else None,
         [_refined(curve) if is_dose else curve for curve in _curves(source, inside, curves, is_dose)],
     )
+
+
+def jump_shapes(source: int, values: Floats, threshold: Threshold) -> Shapes:
+    """The indicator of being above a threshold, scaled like any other, from a sample of the column's `values`."""
+    low, high = threshold.low, threshold.high
+    centre = values.astype(np.float64).clip(low, high).mean()
+    jump = Factor(BOUNDED, np.array([low, high, centre, 2 / (high - low)]), source)
+    return Shapes(jump, jump, None, [])
 
 
 def stratum_shapes(strata: int, most: int) -> list[Factor]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import lightgbm
 import numpy as np
+from scipy.special import xlogy
 
 from lagcurve.arrays import Floats
 from lagcurve.engine.forks import map_with_openmp
@@ -102,7 +103,7 @@ class BoostedModel(FittedLearner):
                 scores += self.means[outputs, block.fold][:, None]
             predictions = expit(scores) if self.binary else scores
             for position, output in enumerate(outputs):
-                if self.start is None and grown[position] is None:
+                if self.start is None and not self.rounds(output, block.fold):
                     predictions[:, position] = self.means[output, block.fold]
             block.put(into, predictions)
 
@@ -174,18 +175,32 @@ class Boosting:
         booster = lightgbm.Booster(self.parameters | binning | objective, rows)
         if rounds is None:
             held_out = binned.subset(training, output, ~seen, fold, self.start)
-            rounds = 0 if held_out is None else self._search(booster, held_out, training)
+            rounds = (
+                0
+                if held_out is None
+                else self._search(booster, held_out, training, training.means[output, fold])
+            )
         else:
             for _ in range(rounds):
                 if booster.update():
                     break
         return Trees.cut(booster, tuple(-(-rounds * length // self.rounds[-1]) for length in self.rounds))
 
-    def _search(self, booster: lightgbm.Booster, held_out: lightgbm.Dataset, training: Training) -> int:
-        """Grow the booster until the held-out loss stops falling, and return the best length."""
+    def _search(
+        self, booster: lightgbm.Booster, held_out: lightgbm.Dataset, training: Training, mean: float
+    ) -> int:
+        """Grow the booster until the held-out loss stops falling, and return the best length.
+
+        `mean` is that of the target, on the folds that the booster learns from.
+        """
         assert self.patience is not None
         booster.add_valid(held_out, "held out")
         losses = [booster.eval_valid()[0][2]]
+        if training.regression.binary and self.start is None:
+            # LightGBM starts from a half, and adds the mean only with the first tree, which would get the credit.
+            weights: Any = held_out.get_weight()
+            share = np.average(np.asarray(held_out.get_label(), float), weights=weights)
+            losses[0] = -(xlogy(share, mean) + xlogy(1 - share, 1 - mean))
         # What a needless parameter costs: half a unit of log-likelihood, or the noise's variance.
         best, row = 0, (0.5 if training.regression.binary else losses[0]) / held_out.num_data()
         # The first rounds gain the most, so a search that they leave empty-handed ends sooner.

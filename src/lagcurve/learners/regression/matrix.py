@@ -61,6 +61,10 @@ class Layout:
     def in_strata(self, shard: Shard, strata: tuple[int, ...]) -> Flags:
         return np.repeat(np.isin(np.arange(self.strata), strata), np.diff(self.starts(shard)))
 
+    def strata_of(self, shard: Shard, rows: Array) -> Array:
+        """The stratum of each of some rows, which are in order."""
+        return np.repeat(np.arange(self.strata), np.diff(np.searchsorted(rows, self.starts(shard))))
+
     def weights(self, shard: Shard, rows: slice | Array) -> Floats:
         return shard.load(self.array("weight"))[rows] if self.weighted else ones(row_count(rows))
 
@@ -68,6 +72,17 @@ class Layout:
         """Flags for the rows in a random share of the units. A smaller share is a subset of a larger one."""
         keys = shard.load(self.array("key"))
         return np.ones(len(keys), bool) if share >= 1 else keys < np.uint64(share * 2.0**64)
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """A place at which something jumps, known to lie between two values of a column."""
+
+    low: float
+    high: float
+
+    def overlaps(self, other: "Threshold") -> bool:
+        return self.low < other.high and other.low < self.high
 
 
 @dataclass(frozen=True)
@@ -82,6 +97,9 @@ class Column:
     is_treatment: bool = False
     importance: float = 1.0
     """From 0 to 1: how likely it is to matter, where not every column can have curves and products."""
+    thresholds: tuple[Threshold, ...] = ()
+    partners: frozenset[str] = frozenset()
+    """The variables that it is known to interact with."""
 
 
 @dataclass(frozen=True, eq=False)

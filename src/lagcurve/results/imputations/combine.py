@@ -104,12 +104,15 @@ def _merged_metadata(parts: list[FitMetadata]) -> FitMetadata:
     first = parts[0]
     floors = dict.fromkeys(f"{part.min_probability:.2g}" for part in parts)
     floor_note = f"The imputations' probabilities have different floors: {', '.join(floors)}."
+    notes = [floor_note] * (len(floors) > 1)
+    if len({(part.calibrate, part.max_weight) for part in parts}) > 1:
+        notes.append("The imputations' weights are not all capped and calibrated as the first's are.")
     return replace(
         first,
         imputations=len(parts),
         rows=round(sum(part.rows for part in parts) / len(parts)),
         flow={stage: round(sum(part.flow.get(stage, 0) for part in parts) / len(parts)) for stage in stages},
-        notes=attributed("notes") + [floor_note] * (len(floors) > 1),
+        notes=attributed("notes") + notes,
         warnings=attributed("warnings"),
         summaries=every("summaries"),
         keeps_weights=all(part.keeps_weights for part in parts),
@@ -124,6 +127,6 @@ def _merged_tables(parts: Sequence[FitData]) -> Tables:
     for name in (field.name for field in fields(Tables)):
         each = [getattr(part.tables, name) for part in parts]
         if all(table is not None for table in each):
-            listing = name in ("learners", "markov_check")
+            listing = name in ("learners", "markov_check", "overlap")
             tables[name] = stacked(each, "imputation") if listing else averaged(each)
     return Tables.of(tables)

@@ -12,6 +12,7 @@ from lagcurve.results.metadata import FitMetadata
 _MAY_DIFFER = {
     *("seed", "units", "rows", "min_probability", "notes", "warnings", "versions", "flow", "summaries"),
     *("keeps_weights", "sensitivity", "imputations", "scatter", "floored", "orders", "labels"),
+    *("calibrate", "max_weight"),
 }
 _RULES = {"policies", "eligible", "fingerprints", "abridged"}
 _TIMES = {"horizons", "omitted", "decision_times"}

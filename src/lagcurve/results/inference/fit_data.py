@@ -28,6 +28,7 @@ class Tables:
     at_risk: pl.DataFrame | None = None
     characteristics: pl.DataFrame | None = None
     missingness: pl.DataFrame | None = None
+    overlap: pl.DataFrame | None = None
 
     @classmethod
     def of(cls, tables: dict[str, pl.DataFrame]) -> "Tables":
@@ -113,11 +114,14 @@ class FitData:
                 f'{question} needs {needed}, which g-computation does not have. Estimate with method="sdr".'
             )
 
-    def recorded(self, name: str) -> pl.DataFrame:
+    def recorded(self, name: str, question: str | None = None) -> pl.DataFrame:
         """A copy of the named table, or a refusal if the fit was saved by a version that did not keep it."""
         if (table := getattr(self.tables, name)) is None:
-            raise LagcurveError(
-                f"This fit lacks the data for {name}(): it was saved by a version of lagcurve that did not keep "
-                f"them. Estimate it again."
-            )
+            raise self.not_kept(question or name)
         return table.clone()
+
+    def not_kept(self, question: str) -> LagcurveError:
+        return LagcurveError(
+            f"This fit lacks the data for {question}(): it was saved by a version of lagcurve that did not keep "
+            f"them. Estimate it again."
+        )

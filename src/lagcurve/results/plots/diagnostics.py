@@ -66,18 +66,20 @@ def plot_balance(data: FitData, table: pl.DataFrame) -> Figure:
     sizes = (
         table.drop_nulls(["before", "after"])
         .group_by("policy", "column", maintain_order=True)
-        .agg(pl.col("before", "after").abs().median(), worst=pl.col("after").abs().max())
+        .agg(pl.col("before", "after", "uncalibrated").abs().median(), worst=pl.col("after").abs().max())
     )
     if sizes.is_empty():
         raise LagcurveError(
             "There is no balance to draw: no policy changes the treatment, or the history has no column that varies."
         )
-    ranked = sizes.group_by("column").agg(size=pl.max_horizontal("before", "after").max())
+    ranked = sizes.group_by("column").agg(size=pl.max_horizontal("before", "after", "uncalibrated").max())
     names = ranked.sort("size", "column", descending=[True, False])["column"].head(_MOST_COLUMNS).to_list()
     sizes = sizes.filter(pl.col("column").is_in(names))
     panels = sizes.partition_by("policy")
     rows, columns = grid(len(panels), 3)
-    extent = 1.15 * max(sizes.select("before", "after").to_numpy().max(), 1.5 * _BALANCED)
+    extent = 1.15 * max(sizes.select("before", "after", "uncalibrated").to_numpy().max(), 1.5 * _BALANCED)
+    calibrated = data.metadata.calibrate
+    against = f" against {table['reference'][0]}" if "reference" in table.columns else ""
     with new_figure(max(1.6 + 2.4 * columns, 6.0), 0.6 + rows * (1.1 + 0.2 * len(names))) as figure:
         for index, panel in enumerate(panels):
             axes = figure.add_subplot(rows, columns, index + 1)
@@ -87,6 +89,8 @@ def plot_balance(data: FitData, table: pl.DataFrame) -> Figure:
             axes.axvline(_BALANCED, color=GREY, linewidth=0.8, linestyle="--")
             axes.hlines(places, after, worst, color=colour, linewidth=1.0, alpha=0.5)
             axes.plot(before, places, "o", color=GREY, markerfacecolor="white", markersize=4.5)
+            if calibrated:
+                axes.plot(panel["uncalibrated"].to_numpy(), places, "x", color=colour, markersize=4.5)
             axes.plot(after, places, "o", color=colour, markersize=4.5)
             if len(beyond := places[worst > extent]):
                 arrows = {"color": colour, "alpha": 0.5, "markersize": 3.5, "clip_on": False}
@@ -94,13 +98,14 @@ def plot_balance(data: FitData, table: pl.DataFrame) -> Figure:
             labels = [] if index % columns else [wrapped(name, 40) for name in names]
             axes.set_yticks(range(len(names)), labels)
             axes.set(xlim=(-0.03 * extent, extent), ylim=(len(names) - 0.4, -0.6))
-            axes.set_title(wrapped(panel["policy"][0], 30), fontweight="bold")
+            axes.set_title(wrapped(panel["policy"][0] + against, 30), fontweight="bold")
             axes.set_xlabel("absolute standardised difference")
         if ranked.height > len(names):
             figure.suptitle(f"The {len(names)} least balanced of {ranked.height:,} columns", fontsize=9.5)
         dot = {"marker": "o", "markersize": 4.5, "linestyle": ""}
         keys = [
             (key(dot | {"color": GREY, "markerfacecolor": "white"}), "before weighting (median over time)"),
+            *[(key(dot | {"color": INK, "marker": "x"}), "weighted, but not calibrated")] * calibrated,
             (key(dot | {"color": INK}), "after weighting (median over time)"),
             (key({"color": INK, "linewidth": 1.0, "alpha": 0.5}), "after, up to the worst time"),
             (key({"color": GREY, "linewidth": 0.8, "linestyle": "--"}), f"{_BALANCED:g}"),

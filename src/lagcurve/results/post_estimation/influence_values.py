@@ -15,11 +15,14 @@ from lagcurve.shard_keys import INFLUENCE
 
 
 def influence_values(data: FitData) -> pl.LazyFrame:
-    each = [_of_imputation(units, data) for units in data.imputations]
+    return mean_over_imputations([_of_imputation(units, data) for units in data.imputations], "value")
+
+
+def mean_over_imputations(each: list[pl.LazyFrame], column: str) -> pl.LazyFrame:
     if len(each) == 1:
         return each[0]
     every = pl.concat(each, how="vertical_relaxed")
-    return every.group_by(ID, "policy", "time", maintain_order=True).agg(pl.col("value").mean())
+    return every.group_by(ID, "policy", "time", maintain_order=True).agg(pl.col(column).mean())
 
 
 def _of_imputation(units: Shards, data: FitData) -> pl.LazyFrame:

@@ -1,0 +1,44 @@
+"""What a least-squares fit leaves of one of the screening sample's targets, as further columns join it."""
+
+import numpy as np
+
+from lagcurve.arrays import Floats
+from lagcurve.estimators.setup.screening_sample import ScreeningSample, Target, within_steps
+
+CRITICAL = 12.0
+"""The squared statistic that a term needs. The best of a column's cuts exceeds it by chance about once in 50."""
+
+
+class Residuals:
+    """A target's residuals on its own rows. The fit starts with a line in each column, and each step's mean."""
+
+    def __init__(self, screening: ScreeningSample, target: Target) -> None:
+        self.flags, self.columns = target.rows, target.columns
+        self.x = screening.x[target.rows]
+        self._steps, self._units = screening.steps[target.rows], screening.units[target.rows]
+        self._target = within_steps(target.values[target.rows, None], self._steps)[:, 0]
+        self._model = within_steps(self.x[:, self.columns.start : self.columns.stop], self._steps)
+        self._gram = self._model.T @ self._model
+        self.values = self._left()
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether nothing is left but rounding, as of a target that the history fixes."""
+        return bool(self.values @ self.values <= 1e-6 * (self._target @ self._target))
+
+    def explain_by(self, columns: list[Floats]) -> None:
+        if columns:
+            added = within_steps(np.column_stack(columns), self._steps)
+            across = self._model.T @ added
+            self._gram = np.block([[self._gram, across], [across.T, added.T @ added]])
+            self._model = np.hstack([self._model, added])
+            self.values = self._left()
+
+    def go_with(self, column: Floats) -> bool:
+        """Whether they clearly go with a centred column, although a unit's rows are alike and variances differ."""
+        by_unit = np.bincount(self._units, column * self.values)
+        return bool(by_unit.sum() ** 2 > CRITICAL * (by_unit @ by_unit))
+
+    def _left(self) -> Floats:
+        system = self._gram + np.diag(1e-8 * self._gram.diagonal() + 1e-200)
+        return self._target - self._model @ np.linalg.solve(system, self._target @ self._model)
