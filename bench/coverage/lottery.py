@@ -22,6 +22,8 @@ from bench.harness.replicates import COLUMNS, finished, run
 FIRST_SEEDS = {"tuning": 0, "reporting": 100_000, "harsh-tuning": 200_000, "harsh": 300_000}
 """Constants are chosen on the tuning worlds, and the manual gives the others. The harsh ones test the warnings."""
 
+WARNINGS = ("tiny effective sample", "at the floor", "mean weight", "cannot make like", "contradict")
+
 
 def truth(world):
     """A world's true contrasts and a randomised trial's standard errors, kept on disk."""
@@ -60,7 +62,6 @@ class Lottery:
             "trial": trial.tolist(),
             "seconds": time.process_time() - started,
             "warnings": fit._description.warnings,
-            "diagnostics": fit.diagnostics().to_dict(as_series=False),
         }
 
     def measures(self):
@@ -78,7 +79,8 @@ class Lottery:
                 "bias": np.mean((estimate - true)[varies] / std_error[varies]),
                 "error": np.sqrt(np.mean((estimate - true)[later] ** 2)) / scale,
                 "width": np.mean((high - low)[later]) / scale,
-                "warned": bool(each["warnings"]),
+                "warned": "yes" if each["warnings"] else "no",
+                "warnings": " ".join(each["warnings"]),
                 "seconds": each["seconds"],
             }
             rows.append({"seed": seed} | self.world(seed).factors | measured)
@@ -120,6 +122,9 @@ def tables(cell):
             _row(factor, level, group)
             for (level,), group in sorted(worlds.group_by(factor), key=lambda x: x[0])
         ]
+    for words in WARNINGS:
+        if (group := worlds.filter(pl.col("warnings").str.contains(words, literal=True))).height:
+            rows.append(_row("warning", words, group))
     print_table(
         "Contrasts; bias in standard errors, and error and width in those of a randomised trial", rows
     )

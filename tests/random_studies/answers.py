@@ -58,6 +58,8 @@ QUESTIONS = {
     "learners": lambda fit, asked: fit.learners(),
     "markov_check": lambda fit, asked: fit.markov_check(),
     "balance": lambda fit, asked: fit.balance(),
+    "balance of two": lambda fit, asked: fit.balance(*asked.pair),
+    "weights": lambda fit, asked: fit.weights().collect(),
     "at_risk": lambda fit, asked: fit.at_risk(),
     "follow-up": lambda fit, asked: fit._tables.follow_up,
     "baseline": lambda fit, asked: fit._tables.characteristics,

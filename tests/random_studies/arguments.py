@@ -118,6 +118,8 @@ ESTIMATE = {
     "seed": _one_of(0, 1, 2**40),
     "constrain": _one_of(True, True, False),
     "min_probability": _one_of("auto", "auto", 0, 0.05),
+    "calibrate": _one_of("auto", "auto", "auto", True, True, False),
+    "max_weight": _one_of("auto", "auto", "auto", None, 4),
     "check_markov": _one_of(False, False, True),
     "sensitivity": _one_of(False, True),
     "learner": _learner,

@@ -81,6 +81,8 @@ def _check_diagnostics(fit, found):
     slack = 1e-9
     shares = (pl.col(name).is_between(0, 1 + slack) for name in ("changed", "floored", "outside"))
     _holds(found["diagnostics"], *shares, pl.col("effective_n") <= fit._description.rows * (1 + slack))
+    if not isinstance(cap := fit._description.max_weight, str | None):
+        _holds(found["diagnostics"], pl.col("max_weight") <= cap * (1 + slack))
     _holds(found["learners"], pl.col("weight").is_between(0, 1 + slack), pl.col("share_trained") == 1)
 
 

@@ -99,7 +99,7 @@ def _check_answered(study, fit, found):
     description = fit._description
     has_gaps = found["curves"]["estimate"].has_nulls()
     excuses = dict.fromkeys(("sensitivity", "tipping_point", "treatment_change"), not description.sensitivity)
-    excuses |= dict.fromkeys(("influence", "balance"), study.method == "gcomp")
+    excuses |= dict.fromkeys(("influence", "balance", "balance of two", "weights"), study.method == "gcomp")
     excuses |= {
         "markov_check": not study.given("check_markov"),
         "regress": study.method == "gcomp" or has_gaps,
@@ -157,9 +157,10 @@ def _without_ids(found, labels, new_signs):
     Where new ids bring new bootstrap signs, questions ask for Gaussian multipliers, which `sensitivity` lacks.
     """
     found = dict(found)
-    if not isinstance(values := found["influence"], str):
-        numbers = pl.col("id").replace_strict(labels, pl.Series(np.arange(len(labels))))
-        found["influence"] = values.with_columns(numbers).sort("id", "policy", "time")
+    for name in ("influence", "weights"):
+        if not isinstance(values := found[name], str):
+            numbers = pl.col("id").replace_strict(labels, pl.Series(np.arange(len(labels))))
+            found[name] = values.with_columns(numbers).sort("id", "policy", "time")
     found["description"] = found["description"] | {
         kind: [re.sub(r"such as id .*?\.( |$)", "", text) for text in found["description"][kind]]
         for kind in ("notes", "warnings")

@@ -65,6 +65,9 @@ ALWAYS = {
     "sensitivity=True needs influence values": lambda study: (
         study.given("sensitivity") and study.method == "gcomp"
     ),
+    "needs weights, which g-computation does not have": lambda study: (
+        study.method == "gcomp" and (study.given("calibrate") is True or study.given("max_weight") == 4)
+    ),
     "needs one numeric or binary treatment": lambda study: (
         study.given("sensitivity") and study.cohort.treatment in ("text", *SEVERAL)
     ),

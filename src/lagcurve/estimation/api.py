@@ -73,7 +73,8 @@ def estimate(
         constrain: Apply SDR's isotonic step to binary and survival outcomes.
         min_probability: The floor for probabilities in a denominator; 0 for none.
         calibrate: Adjust the cumulative weights, period by period, until they balance the history. `"auto"` does
-            with the learners `"auto"` and `"smooth"`. `False` is the paper's estimator.
+            with the learners `"auto"` and `"smooth"`, unless the panel has a known `propensity`. `False` is the
+            paper's estimator.
         max_weight: The cap on a cumulative weight; `None` for none. `"auto"` caps only weights that are then
             calibrated, which hands back what the cap removed. No weight exceeds a number given here.
         weighting: `"marginal"` keeps weights stable over long follow-up, by relying on the Markov order.

@@ -7,6 +7,10 @@ from lagcurve.estimators.prepare import Request
 from lagcurve.panel.rows.size_scan import Size
 from lagcurve.policies.compile.parse import ParsedPolicy
 
+_STORED_WEIGHT_BYTES = 52
+"""A weight that is not 0 takes 26 bytes at each link while the periods are gathered, and there are seldom more than
+two of those for each trial that a row is in."""
+
 
 def footprint(size: Size, request: Request) -> Footprint:
     """What a run needs, and how much of that is for its diagnostic options."""
@@ -34,6 +38,8 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     width = size.width + reads + sinces
     design = 4 * width * (3 if settings.check_markov or size.has_dose else 1)
     of_states = states * (5 * levels + 20) + settings.estimator.row_bytes(states, trial_states)
+    if settings.estimator.stores_weights or settings.adjusts_weights:
+        of_states += _STORED_WEIGHT_BYTES * trial_states
     stacked = 8 * candidates * max(states, levels) * (candidates > 1)
     stored = size.row_bytes + 100 + 8 * sinces + design + of_states + stacked
     working = 100 + max(

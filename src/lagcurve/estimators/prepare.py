@@ -61,6 +61,9 @@ class Request:
                 "eligible needs follow_up, the number of periods for which each time zero is followed. Only rows "
                 "with room for all of them count, so that one population lies behind the whole curve."
             )
+        if roles.propensity is not None and settings.calibrate == "auto":
+            # Known probabilities give an estimate that needs no model to be right, and calibration would need one.
+            settings = replace(settings, calibrate=False)
         folds = settings.folds if isinstance(settings.folds, str) else None
         also_read = eligibility.inputs.columns if eligibility else ()
         parsed_policies, roles = parse_policies(policies, roles, schema, folds, also_read)

@@ -1,6 +1,7 @@
 """Repeated cross-fitting: each repeat is a whole run on other folds, and their influence values are averaged."""
 
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 import numpy as np
 import polars as pl
@@ -61,6 +62,6 @@ def pool_records(each: list[Records]) -> Records:
 
 def _mean(records: tuple[Record, ...]) -> Record:
     return {
-        name: sum(each[name] for each in records) / len(records) if isinstance(value, float) else value
+        name: fmean(each[name] for each in records if name in each) if isinstance(value, float) else value
         for name, value in records[0].items()
     }

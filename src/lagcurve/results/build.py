@@ -19,6 +19,7 @@ from lagcurve.policies.rules import abridged, policy_label
 from lagcurve.results.fit import Fit
 from lagcurve.results.imputations.between_variance import between_variance_note
 from lagcurve.results.imputations.merge_tables import averaged
+from lagcurve.results.inference.disagreement import warnings_of_disagreement
 from lagcurve.results.inference.few_clusters import warnings_for_fit
 from lagcurve.results.inference.fit_data import FitData, Tables
 from lagcurve.results.metadata import FitMetadata
@@ -27,7 +28,10 @@ _PACKAGES = ("lagcurve", "polars", "numpy", "numba", "scipy", "scikit-learn", "l
 _SHARES = dict.fromkeys(
     ("changed", "effective_n", "max_weight", "floored", "mean_weight", "outside"), pl.Float64()
 )
-_DIAGNOSTICS = pl.Schema({"policy": pl.String(), "step": pl.Int64(), **_SHARES, "at_risk": pl.Int64()})
+_DIAGNOSTICS = pl.Schema(
+    {"policy": pl.String(), "step": pl.Int64(), **_SHARES, "at_risk": pl.Int64(), "imbalance": pl.Float64()}
+)
+_CORRECTIONS = pl.Schema({"policy": pl.String(), "step": pl.Int64(), "correction": pl.Float64()})
 _LEARNERS = pl.Schema(
     {"model": pl.String(), "policy": pl.String(), "diagonal": pl.Int64(), "step": pl.Int64()}
     | {"candidate": pl.String()}
@@ -126,6 +130,8 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         each = {name: data.unchecked_curves([name]) for name in data.policies}
         for text in warnings_for_fit(each, data.estimated_times):
             messages.warn(text)
+    for text in warnings_of_disagreement(data) if metadata.calibrate else ():
+        messages.warn(text)
     scatter = between_variance_note(data) if settings.repeats > 1 else ""
     return Fit(replace(metadata, warnings=messages.warnings, scatter=scatter), tables, estimates.units)
 
@@ -139,13 +145,19 @@ def _tables(estimates: Estimates, metadata: FitMetadata, request: Request) -> Ta
         ordered = sorted(records, key=lambda record: names.index(record["policy"]))
         return _with_times(ordered, schema, facts.scope.times)
 
+    corrections = averaged([by_policy(records.corrections, _CORRECTIONS)])
     at_risk = averaged([by_policy(records.at_risk, _AT_RISK)])
     lists = (name for name, dtype in _BALANCE.items() if dtype == pl.List)
     balance = by_policy(records.balance, _BALANCE).explode(*lists).drop_nulls("column")
+    diagnostics = by_policy(records.diagnostics, _DIAGNOSTICS)
+    if metadata.calibrate:
+        diagnostics = diagnostics.join(corrections, ["policy", "time"], "left", maintain_order="left")
+    else:
+        diagnostics, balance = diagnostics.drop("imbalance"), balance.drop("uncalibrated")
     learners = pl.Schema(_LEARNERS | ({"repeat": pl.Int64()} if metadata.repeats > 1 else {}))
     return Tables(
         estimates.prepared.enrolment.follow_up,
-        by_policy(records.diagnostics, _DIAGNOSTICS),
+        diagnostics,
         _with_times(records.learners, learners, facts.schedule.times),
         pl.DataFrame(records.markov, _MARKOV) if settings.check_markov else None,
         averaged([balance.fill_nan(None)]) if metadata.repeats > 1 else balance.fill_nan(None),

@@ -179,6 +179,8 @@ class Fit:
         `changed` is the share of the rows `at_risk` whose treatment the policy changes. Of the rows that it can
         reach, it moves `outside` to a value not observed, and `floored` have a probability at the floor.
         `effective_n`, `mean_weight` and `max_weight` describe the weights that lead to that time's outcomes.
+        With calibration, `imbalance` is the largest standardised difference that it leaves, and `correction` is what
+        SDR's weighted residuals add to the outcome model's own estimate.
         """
         return self._tables.diagnostics.clone()
 
@@ -201,8 +203,8 @@ class Fit:
     def balance(self, policy: str | None = None, reference: str | None = None) -> pl.DataFrame:
         """How far the rows that stand for a policy differ from all rows, `before` and `after` weighting.
 
-        Columns: `policy, time, column, before, after, uncalibrated`, in standard deviations of each column of the
-        history. Calibration balances by construction, so `uncalibrated` is what the treatment model alone achieves.
+        Columns: `policy, time, column, before, after`, in standard deviations of each column of the history.
+        Calibration balances by construction, so with it `uncalibrated` shows what the treatment model alone achieves.
 
         Args:
             policy: Only this policy. By default all.

@@ -9,9 +9,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lagcurve.engine.storage.store import MemoryShard
+from lagcurve.estimators.methods.registry import method_for
 from lagcurve.estimators.recursion import bookkeeping
 from lagcurve.estimators.recursion.diagonal import diagonals
 from lagcurve.estimators.setup.arms import Arm
+from lagcurve.estimators.setup.settings import Settings
+from lagcurve.learners.registry import choose
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows.indicators import RESPONSE
 from lagcurve.panel.schema import within
@@ -26,11 +29,16 @@ some_units = st.lists(st.tuples(st.integers(0, 3), st.integers(1, 9), st.boolean
 def diagonals_of(starts, leads):
     """For two arms that leave treatment alone."""
     scope = Scope(pl.int_range(leads[-1] + 1, eager=True), leads, starts)
-    facts = SimpleNamespace(scope=scope, steps_with=lambda _: (), outcome_range=(0, 1), bounded=True)
-    layout, arms = Layout("rows", starts[-1] + leads[-1] + 1, 1, False, 0), [Arm.natural(scope.periods)] * 2
-    return diagonals(
-        SimpleNamespace(arms=arms, layout=layout, settings=SimpleNamespace(constrain=True)), facts
+    facts = SimpleNamespace(
+        scope=scope,
+        steps_with=lambda _: (),
+        outcome_range=(0, 1),
+        bounded=True,
+        treatment_is_continuous=False,
     )
+    layout, arms = Layout("rows", starts[-1] + leads[-1] + 1, 1, False, 0), [Arm.natural(scope.periods)] * 2
+    settings = Settings(choose("linear"), method_for("sdr"))
+    return diagonals(SimpleNamespace(arms=arms, layout=layout, facts=facts, settings=settings), facts)
 
 
 @given(some_steps, some_steps)

@@ -1,5 +1,7 @@
 """Positivity diagnostics: how far each estimate leans on a few units, on floored probabilities or on extrapolation."""
 
+from collections import defaultdict
+
 import numpy as np
 
 from lagcurve.arrays import Flags, Floats
@@ -24,6 +26,7 @@ _SUMS = (
     "following",
     "rarely_seen",
 )
+_NO_WEIGHT = 1e-6
 _LARGEST_KEPT = 1e30
 """The largest weight in the units' table, where weights have single precision."""
 
@@ -40,6 +43,7 @@ def record_diagnostics(context: EstimationContext) -> None:
         sums, largest, enrolled = sums + part, np.maximum(largest, most), enrolled + weight
     totals, squares = sums[..., 0], sums[..., 1]
     sizes = np.divide(totals**2, squares, out=np.zeros(totals.shape), where=squares > 0)
+    imbalances = _imbalances(context.earlier.calibration)
     for position, arm in enumerate(context.arms):
         decisions = 0
         for lead in range(scope.periods):
@@ -63,7 +67,22 @@ def record_diagnostics(context: EstimationContext) -> None:
                     "max_weight": float(largest[position, lead]),
                 }
                 record |= {"observed_mean": float(totals[-1, lead]) / enrolled, "decisions": decisions}
+            if (arm.policy.name, lead) in imbalances:
+                record["imbalance"] = imbalances[arm.policy.name, lead]
             context.records.diagnostics.append(record)
+
+
+def _imbalances(calibration: list[Record]) -> dict[tuple[str, int], float]:
+    """By policy and period, the largest standardised difference that calibration has left at any link."""
+    sums: dict[tuple[str, int, str], Floats] = defaultdict(lambda: np.zeros(2))
+    for record in calibration:
+        if "gap" in record:
+            sums[record["policy"], record["step"], record["link"]] += record["gap"], record["goal"]
+    largest: dict[tuple[str, int], float] = {}
+    for (policy, step, _), (gap, goal) in sums.items():
+        if goal > _NO_WEIGHT:
+            largest[policy, step] = max(largest.get((policy, step), 0.0), float(gap / goal))
+    return largest
 
 
 def _sum_up(

@@ -8,6 +8,7 @@ from lagcurve.estimators.methods.registry import METHODS
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import Record, Records
 from lagcurve.estimators.setup.settings import Settings
+from lagcurve.estimators.weights.censoring import TIE
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.policies.kinds import PolicyKind
 
@@ -19,6 +20,8 @@ _FAR_FROM_ONE = 2.0
 """A mean weight is far from 1 beyond this factor, either way."""
 _BEYOND_CHANCE = 3.0
 """A mean weight that is far from 1 must also be this many standard errors away."""
+_FAR_APART, _APART_BY_CHANCE = 0.25, 2.0
+"""What calibration leaves is large beyond so many standard deviations, and so many standard errors."""
 _SMALL_TRAINING_SHARE = 0.25
 
 _CLOSER_POLICY = "A policy closer to the observed treatment needs less weight."
@@ -49,8 +52,14 @@ def warning_about(
         own = _Diagnosis(
             [each for each in records.diagnostics if each["policy"] == name], facts, settings, arm.policy.kind
         )
-        for text in filter(None, (own.tiny(), own.floored(), own.unbalanced(), own.outside())):
+        for text in filter(None, (own.tiny(), own.floored(), own.unbalanced(), own.unlike(), own.outside())):
             messages.warn(f"Policy {name!r} {text}")
+    if records.floors:
+        messages.note(
+            f"A treatment, or being observed, is rare among the rows that could have it, so the floor on its "
+            f"probability is lower than {settings.floor(facts.units):.2g}: down to "
+            f"{min(record['floor'] for record in records.floors):.2g}."
+        )
     share = min((record["share_trained"] for record in records.learners), default=1.0)
     if share < 1:
         messages.note(
@@ -133,6 +142,8 @@ class _Diagnosis:
         model = "treatment" if by_treatment else "missingness"
         if worst["mean_weight"] > 1:
             cause = f"The {model} model gives too little probability to what happened: try another learner for it."
+        elif self._cap_advice:
+            cause = self._cap_advice
         elif by_treatment:
             cause = (
                 f"Some kinds of unit hardly ever follow it, or the treatment model is wrong. {_CLOSER_POLICY}"
@@ -143,6 +154,24 @@ class _Diagnosis:
         return (
             f"has a mean weight far from 1 {self._when(found)}, reaching {worst['mean_weight']:.2g}. The weighted "
             f"units do not stand for everyone, so estimates there may be biased and intervals too narrow. {cause}"
+        )
+
+    def unlike(self) -> str | None:
+        least = least_sample(self.facts.units)
+        found = [
+            record
+            for record in self._weighted
+            if record["effective_n"] >= least
+            and record.get("imbalance", 0)
+            > max(_FAR_APART, _APART_BY_CHANCE / math.sqrt(record["effective_n"]))
+        ]
+        if not found:
+            return None
+        advice = _CLOSER_POLICY if found[0]["decisions"] else _FEWER_TIMES
+        return (
+            f"leaves units that calibration cannot make like everyone, {self._when(found)}: they still differ by up to "
+            f"{max(record['imbalance'] for record in found):.2g} standard deviations; see balance(). Estimates there "
+            f"may be biased. {self._cap_advice or advice}"
         )
 
     def outside(self) -> str | None:
@@ -161,6 +190,14 @@ class _Diagnosis:
             f"{listed(times.gather(list(shares)))}. The estimate extrapolates there; "
             f"limit the policy."
         )
+
+    @property
+    def _cap_advice(self) -> str:
+        """Advice for a fit in which the user's own cap binds."""
+        cap = self.settings.cap
+        if isinstance(cap, str) or max(record["max_weight"] for record in self._weighted) < cap * (1 - TIE):
+            return ""
+        return f'Weights have reached max_weight={cap:g}: raise it, or use "auto".'
 
     def _uneven_survey_weights(self, record: Record) -> str | None:
         measured = self.facts.counts["measured"][record["step"]]

@@ -9,10 +9,12 @@ from lagcurve.arrays import Array, Floats, frozen, places_among
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.loop import Fitted, SequentialRegression
 from lagcurve.estimators.recursion.diagonal import Diagonal, Slot
+from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.setup.time_zeros import survey_weights
 from lagcurve.estimators.weights.censoring import Flag
 from lagcurve.estimators.weights.links import Link, Weighted
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
-from lagcurve.shard_keys import OWNER, UNIT_WEIGHTS
+from lagcurve.shard_keys import ENROLLED, OWNER, UNIT_WEIGHTS
 
 MARGINAL_ASSUMPTION = (
     "Marginal weights lean hard on the Markov order: if it is too low they are biased, even when "
@@ -24,9 +26,6 @@ class ForwardWeighted(SequentialRegression):
     """Sequential regression with stored cumulative weights, which are products or marginal."""
 
     stores_weights = True
-
-    def row_bytes(self, states: int, trial_states: int) -> int:
-        return 40 * states + (24 + 8 * self.is_marginal) * trial_states
 
     def correction(self, shard: Shard, diagonal: Diagonal, m: Fitted) -> Floats:
         """Each unit's weighted residuals, summed over this diagonal and those nearer to the horizon.
@@ -54,6 +53,19 @@ class ForwardWeighted(SequentialRegression):
             add(slot, diagonal.returning, following, q)
         shard.save(diagonal.name("residuals"), sums)
         return sums[:, 0]
+
+
+def record_corrections(context: EstimationContext, diagonal: Diagonal) -> None:
+    """Record the mean of the weighted residuals, for the period of the curve that is complete on this diagonal."""
+    sums, time_zeros = context.shards.sum(_sum_corrections, diagonal.name("residuals"))
+    for arm, total in zip(context.arms, sums.tolist(), strict=True):
+        label = {"policy": arm.policy.name, "step": diagonal.lead}
+        context.records.corrections.append(label | {"correction": total / time_zeros})
+
+
+def _sum_corrections(shard: Shard, name: str) -> tuple[Floats, float]:
+    sums = shard.load(name)[:, 0] @ shard.load(UNIT_WEIGHTS)
+    return sums, float(survey_weights(shard) @ shard.load(ENROLLED))
 
 
 def weighted_rows(shard: Shard, diagonal: Diagonal, onward: Slot, flag: Flag) -> tuple[Array, Weighted]:

@@ -5,11 +5,12 @@ from dataclasses import replace
 from lagcurve.arrays import Floats, frozen
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
-from lagcurve.estimators.methods.forward import MARGINAL_ASSUMPTION, ForwardWeighted
+from lagcurve.estimators.methods.forward import MARGINAL_ASSUMPTION, ForwardWeighted, record_corrections
 from lagcurve.estimators.methods.loop import Fitted, SequentialRegression, censoring_corrected
-from lagcurve.estimators.recursion.diagonal import Diagonal, Slot, Transition
+from lagcurve.estimators.recursion.diagonal import OUTCOME_CURVE, Diagonal, Slot, Transition
 from lagcurve.estimators.recursion.isotonic import Adjustment, Clip, isotonic, unchanged
 from lagcurve.estimators.recursion.outcome_regression import OutcomeRegression
+from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
 from lagcurve.policies.kinds import PolicyKind
 
@@ -18,6 +19,11 @@ class _Constrained(SequentialRegression):
     """SDR with either weighting. A bounded outcome's q is clipped, and its m passes through an isotonic step."""
 
     name, title = "sdr", "sequentially doubly robust estimator (SDR)"
+
+    def fit_diagonal(self, context: EstimationContext, diagonal: Diagonal, into: str) -> None:
+        super().fit_diagonal(context, diagonal=diagonal, into=into)
+        if context.settings.calibrates and diagonal.curve == OUTCOME_CURVE and diagonal.periods[0] == 0:
+            record_corrections(context, list(self.tracks(diagonal))[-1])
 
     def adjust_q(self, shards: Shards, q: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
         return [Clip(*diagonal.bounds) if diagonal.constrained else unchanged] * len(q.outputs)
@@ -73,7 +79,7 @@ class AdjustedSDR(SDR):
     """
 
     def row_bytes(self, states: int, trial_states: int) -> int:
-        return super().row_bytes(states, trial_states) + _Residuals().row_bytes(states, trial_states)
+        return 2 * super().row_bytes(states, trial_states) + 8 * trial_states
 
     def tracks(self, diagonal: Diagonal) -> dict[Diagonal, SequentialRegression]:
         return {diagonal: self, replace(diagonal, curve=f"plain {diagonal.curve}"): _Residuals()}

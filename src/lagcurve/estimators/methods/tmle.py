@@ -26,7 +26,7 @@ class TMLE(ForwardWeighted):
     name, title = "tmle", "targeted minimum loss estimator (TMLE)"
 
     def row_bytes(self, states: int, trial_states: int) -> int:
-        return super().row_bytes(max(states, trial_states), trial_states) + 24 * trial_states
+        return super().row_bytes(max(states, trial_states), trial_states) + 32 * trial_states
 
     def diagonals(self, context: EstimationContext) -> list[Diagonal]:
         """With many time zeros a row has another weight in each of its trials, so each period is targeted apart."""

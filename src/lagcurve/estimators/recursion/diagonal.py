@@ -16,6 +16,8 @@ from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.shard_keys import VALUES, DiagonalTable, diagonal_name
 
+OUTCOME_CURVE = "outcome"
+
 
 class Slot(NamedTuple):
     """One column of a diagonal: the value of one state of one arm."""
@@ -64,7 +66,7 @@ class Diagonal:
     chain: CumulativeWeights
     largest_weight: float
     """The limit on a weight in a pseudo-outcome."""
-    curve: str = "outcome"
+    curve: str = OUTCOME_CURVE
     after_event: float = 1.0
     """The curve's value for a unit that the event has ended."""
 

@@ -42,7 +42,9 @@ class Records:
     floors: list[Record] = field(default_factory=list)
     """The floors that were lowered for something rare."""
     calibration: list[Record] = field(default_factory=list)
-    """What capping and calibration did to each policy's weights, by period, state and link."""
+    """What calibration left of the imbalance, by policy, period, link and state."""
+    corrections: list[Record] = field(default_factory=list)
+    """What the weighted residuals add to the outcome regression's estimate, by policy and period."""
 
     def extend(self, other: "Records") -> None:
         for name, rows in vars(other).items():

@@ -90,11 +90,11 @@ def adjust(
 ) -> list[Record]:
     """Store each draft's weights, capped and, given a basis, calibrated.
 
-    For each it returns the sum of the weights as it should be ("goal") and as the models gave it ("modelled"), and
-    after calibration the largest "gap" that is left in the sum of a standardised column.
+    For each it returns the sum that the weights should have ("goal") and, after calibration, the largest "gap" that
+    is left in the sum of a standardised column.
     """
     shards, layout, cap = context.shards, context.layout, context.settings.cap
-    goals, modelled, counts = shards.sum(_store_starts, drafts, layout).T
+    goals, counts = shards.sum(_store_starts, drafts, layout).T
     rounds = []
     for draft, goal, count in zip(drafts, goals.tolist(), counts.tolist(), strict=True):
         typical = abs(goal) / count if count else 0.0
@@ -102,10 +102,7 @@ def adjust(
         automatic = max(min(automatic_cap(time_zeros), typical * automatic_cap(count)), _LEAST_CAP * typical)
         own = (automatic, False) if isinstance(cap, str) else (cap, cap < math.inf)
         rounds.append(_Round(draft, layout, *own, typical))
-    records: list[Record] = [
-        {"goal": goal, "modelled": total}
-        for goal, total in zip(goals.tolist(), modelled.tolist(), strict=True)
-    ]
+    records: list[Record] = [{"goal": goal} for goal in goals.tolist()]
     if basis is not None:
         _calibrate(shards, rounds, basis, records)
     shards.each(_store_finished, rounds, basis)
@@ -130,14 +127,14 @@ def _calibrate(shards: Shards, rounds: list[_Round], basis: BalancingBasis, reco
 
 
 def _store_starts(shard: Shard, drafts: Sequence[Draft], layout: Layout) -> Floats:
-    """For each draft: the sum that its adjustable weights should have, the sum that they have, and their number."""
-    totals = np.zeros((len(drafts), 3))
+    """For each draft: the sum that its adjustable weights should have, and their number."""
+    totals = np.zeros((len(drafts), 2))
     for draft, total in zip(drafts, totals, strict=True):
         start = draft.start(shard)
         start.save(shard, draft_name(draft.name, 0))
         given = layout.weights(shard, start.rows) * draft.adjustable(shard, start.rows)
         total[0] = sum(part.weights @ layout.weights(shard, part.rows) for part, _ in draft.goal(shard))
-        total[1:] = given @ start.weights, given.sum()
+        total[1] = given.sum()
     return totals
 
 

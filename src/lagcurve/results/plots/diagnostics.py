@@ -23,6 +23,10 @@ def plot_diagnostics(data: FitData) -> Figure:
         "mean_weight": "mean weight (about 1 is right)",
         "floored": "probability at the floor (share)",
     }
+    # Calibration makes the mean weight 1, and what it leaves of the imbalance says more.
+    if "imbalance" in data.tables.diagnostics.columns:
+        del titles["mean_weight"]
+        titles["imbalance"] = "imbalance left (standard deviations)"
     return _over_time(data, data.tables.diagnostics, titles)
 
 
@@ -63,22 +67,23 @@ def _over_time(data: FitData, table: pl.DataFrame, titles: dict[str, str]) -> Fi
 
 def plot_balance(data: FitData, table: pl.DataFrame) -> Figure:
     """A Love plot for each policy that acts. Late times are noisy, so the median over time leads."""
+    calibrated = "uncalibrated" in table.columns
+    shown = ["before", "after", *["uncalibrated"] * calibrated]
     sizes = (
         table.drop_nulls(["before", "after"])
         .group_by("policy", "column", maintain_order=True)
-        .agg(pl.col("before", "after", "uncalibrated").abs().median(), worst=pl.col("after").abs().max())
+        .agg(pl.col(shown).abs().median(), worst=pl.col("after").abs().max())
     )
     if sizes.is_empty():
         raise LagcurveError(
             "There is no balance to draw: no policy changes the treatment, or the history has no column that varies."
         )
-    ranked = sizes.group_by("column").agg(size=pl.max_horizontal("before", "after", "uncalibrated").max())
+    ranked = sizes.group_by("column").agg(size=pl.max_horizontal(shown).max())
     names = ranked.sort("size", "column", descending=[True, False])["column"].head(_MOST_COLUMNS).to_list()
     sizes = sizes.filter(pl.col("column").is_in(names))
     panels = sizes.partition_by("policy")
     rows, columns = grid(len(panels), 3)
-    extent = 1.15 * max(sizes.select("before", "after", "uncalibrated").to_numpy().max(), 1.5 * _BALANCED)
-    calibrated = data.metadata.calibrate
+    extent = 1.15 * max(sizes.select(shown).to_numpy().max(), 1.5 * _BALANCED)
     against = f" against {table['reference'][0]}" if "reference" in table.columns else ""
     with new_figure(max(1.6 + 2.4 * columns, 6.0), 0.6 + rows * (1.1 + 0.2 * len(names))) as figure:
         for index, panel in enumerate(panels):

@@ -36,8 +36,6 @@ def unit_weights(data: FitData) -> pl.LazyFrame:
 def balance(data: FitData, policy: str | None, reference: str | None) -> pl.DataFrame:
     data.require_influence("balance", "weights")
     table = data.recorded("balance")
-    if "uncalibrated" not in table.columns:
-        table = table.with_columns(uncalibrated="after")
     if policy is None:
         if reference is not None:
             raise LagcurveError(
@@ -61,7 +59,7 @@ def _between(own: pl.DataFrame, other: pl.DataFrame, policy: str, reference: str
     )
     differences = {
         name: of(own, pl.col(name)) - of(other, pl.col(f"{name} there"))
-        for name in ("before", "after", "uncalibrated")
+        for name in own.drop("policy", "time", "column").columns
     }
     labels = pl.lit(policy).alias("policy"), pl.lit(reference).alias("reference")
     return both.select(*labels, "time", "column", **differences).sort("time", maintain_order=True)

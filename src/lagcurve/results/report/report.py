@@ -11,7 +11,7 @@ from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.plots.curves import plot_contrasts, plot_curves
 from lagcurve.results.plots.diagnostics import plot_at_risk, plot_balance, plot_diagnostics
 from lagcurve.results.plots.sensitivity import plot_sensitivity
-from lagcurve.results.post_estimation import contrasts, sensitivity, weights
+from lagcurve.results.post_estimation import contrasts, sensitivity
 from lagcurve.results.report import cohort_tables
 from lagcurve.results.report.html import bullets, element, key_value_table
 from lagcurve.results.report.page import image, page, section, table
@@ -164,21 +164,20 @@ def _sensitivity(data: FitData, reference: str, decay: float, level: float) -> s
 def _balance(data: FitData) -> str:
     if not data.metadata.has_intervals:
         return ""
-    if data.tables.balance is None:
+    if (balance := data.tables.balance) is None:
         return section("Balance", text=_NOT_KEPT)
-    balance = weights.balance(data, None, None)
     if balance.drop_nulls(["before", "after"]).is_empty():
         return section("Balance", text="No policy changes the treatment, or no column of the history varies.")
     text = (
         "At each decision, how far the rows that stand for a policy differ from all rows, in standard deviations. "
         "Weighting should bring that near 0. Where few rows follow a policy, chance alone makes it large."
     )
-    if data.metadata.calibrate:
+    if "uncalibrated" in balance.columns:
         text += (
             " Calibration balances by construction, so the uncalibrated weights are the test of the model."
         )
     figure = image(plot_balance(data, balance), "Balance before and after weighting")
-    rounded = balance.with_columns(pl.col("before", "after", "uncalibrated").round(3) + 0.0)
+    rounded = balance.with_columns(pl.exclude("policy", "time", "column").round(3) + 0.0)
     return section("Balance", figure, table(rounded, "balance()"), text=text)
 
 

@@ -1,0 +1,35 @@
+"""A warning that the weighted outcomes contradict the outcome regression."""
+
+import numpy as np
+import polars as pl
+
+from lagcurve.errors import listed
+from lagcurve.results.inference import delta_method
+from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.standard_errors import Confidence
+
+_LEVEL = 0.99
+"""The outcome regression's own estimate must lie outside an interval of this level."""
+
+
+def warnings_of_disagreement(data: FitData) -> list[str]:
+    texts = []
+    for name in data.policies:
+        own = data.tables.diagnostics.filter(pl.col("policy") == name)
+        corrections = own["correction"].gather(data.metadata.horizons).fill_null(0.0).to_numpy()
+        if not corrections.any():
+            continue
+        curves = data.unchecked_curves([name])
+        limits = delta_method.curve(curves, Confidence.without_band(_LEVEL))
+        modelled, slack = curves.unprojected[0] - corrections, 1e-9 * np.abs(limits["estimate"])
+        beyond = (modelled < limits["conf_low"] - slack) | (modelled > limits["conf_high"] + slack)
+        # A survival curve's limits are those of its projection, which may have moved further than the weights did.
+        beyond &= np.abs(corrections) > 2 * limits["std_error"] + slack
+        if beyond.any():
+            texts.append(
+                f"Policy {name!r} has weighted outcomes that contradict the outcome model, at time "
+                f"{listed(data.estimated_times.filter(beyond))}; see correction in diagnostics(). Either chance "
+                f"has moved the estimate there, or that model is wrong and the estimate rests on the weights alone. "
+                f"Its interval misses more often than others. Try more lags, or another outcome learner."
+            )
+    return texts
