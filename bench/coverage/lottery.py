@@ -22,7 +22,7 @@ from bench.harness.replicates import COLUMNS, finished, run
 FIRST_SEEDS = {"tuning": 0, "reporting": 100_000, "harsh-tuning": 200_000, "harsh": 300_000}
 """Constants are chosen on the tuning worlds, and the manual gives the others. The harsh ones test the warnings."""
 
-WARNINGS = ("tiny effective sample", "at the floor", "mean weight", "cannot make like", "contradict")
+WARNINGS = ("tiny effective sample", "has probabilities at", "mean weight", "cannot make like", "contradict")
 
 
 def truth(world):

@@ -19,7 +19,12 @@ def rough(n, steps, at):
     def periods():
         for step in range(steps):
             (x, z, noise), a = rng.standard_normal((3, n)), rng.integers(0, 2, n)
-            yield {"x": x, "z": z, "a": a, "y": a + x + 4 * (step in at) * (x * z > 0) + noise}
+            yield {
+                "x": x,
+                "z": z,
+                "a": a,
+                "y": a + x + 4 * (step in at) * (np.sin(2 * x) * np.sin(2 * z) > 0) + noise,
+            }
 
     return long_table(periods())
 

@@ -82,7 +82,11 @@ def _check_diagnostics(fit, found):
     shares = (pl.col(name).is_between(0, 1 + slack) for name in ("changed", "floored", "outside"))
     _holds(found["diagnostics"], *shares, pl.col("effective_n") <= fit._description.rows * (1 + slack))
     if not isinstance(cap := fit._description.max_weight, str | None):
-        _holds(found["diagnostics"], pl.col("max_weight") <= cap * (1 + slack))
+        # Under a delay a unit is in several states at once, and the cap binds the weight of each.
+        delays = [name for name, text in fit._description.policies.items() if text.startswith("delay")]
+        _holds(
+            found["diagnostics"], (pl.col("max_weight") <= cap * (1 + slack)) | pl.col("policy").is_in(delays)
+        )
     _holds(found["learners"], pl.col("weight").is_between(0, 1 + slack), pl.col("share_trained") == 1)
 
 

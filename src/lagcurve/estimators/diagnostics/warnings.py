@@ -15,7 +15,7 @@ from lagcurve.policies.kinds import PolicyKind
 TINY_SAMPLE = 20
 _MANY_FLOORED = 0.1
 _LEAST_FLOORED_ROWS = 3
-_MANY_OUTSIDE = 0.01
+_MANY_OUTSIDE, _MANY_WITHOUT_STARTERS = 0.01, 0.25
 _FAR_FROM_ONE = 2.0
 """A mean weight is far from 1 beyond this factor, either way."""
 _BEYOND_CHANCE = 3.0
@@ -49,9 +49,8 @@ def warning_about(
         messages.warn(record["text"])
     for arm in arms:
         name = arm.policy.name
-        own = _Diagnosis(
-            [each for each in records.diagnostics if each["policy"] == name], facts, settings, arm.policy.kind
-        )
+        diagnostics = [each for each in records.diagnostics if each["policy"] == name]
+        own = _Diagnosis(diagnostics, facts, settings, arm.policy.kind, bool(records.floors))
         for text in filter(None, (own.tiny(), own.floored(), own.unbalanced(), own.unlike(), own.outside())):
             messages.warn(f"Policy {name!r} {text}")
     if records.floors:
@@ -81,6 +80,8 @@ class _Diagnosis:
     facts: PanelMetadata
     settings: Settings
     kind: PolicyKind
+    any_rare: bool
+    """Whether some level of treatment, or being observed, is so rare that its floor was lowered."""
 
     @property
     def _weighted(self) -> list[Record]:
@@ -91,7 +92,10 @@ class _Diagnosis:
         tiny = [record for record in self._weighted if record["effective_n"] < least]
         if not tiny:
             return None
-        if tiny[0]["decisions"] and tiny[0]["observed_n"] >= least:
+        by_treatment = tiny[0]["decisions"] and tiny[0]["observed_n"] >= least
+        if by_treatment and self.any_rare and tiny[0]["decisions"] == 1:
+            advice = "Few units take its treatment. Only more of them would help: widen the population, or the period."
+        elif by_treatment:
             advice = _CLOSER_POLICY + self._marginal_advice(tiny[-1])
         elif self.facts.scope.sequential and tiny[0]["step"] == 0:
             advice = "Few rows are eligible. Widen the rule, or shorten follow_up so that more have room."
@@ -123,8 +127,11 @@ class _Diagnosis:
             else "gives them too little weight"
         )
         times = self.facts.scope.times.gather([record["step"] for record in found])
+        floor = (
+            "their floor" if self.any_rare else f"the floor of {self.settings.floor(self.facts.units):.2g}"
+        )
         return (
-            f"has probabilities at the floor of {self.settings.floor(self.facts.units):.2g} on up to "
+            f"has probabilities at {floor} on up to "
             f"{worst['floored']:.0%} of the rows that it can reach, at time {listed(times)}. Such units {cause}, "
             f"so the estimate {effect}; see diagnostics(). {advice}"
         )
@@ -176,11 +183,10 @@ class _Diagnosis:
 
     def outside(self) -> str | None:
         continuous = self.facts.treatment_is_continuous
-        shares = {
-            record["step"]: record["outside"]
-            for record in self.records
-            if record["outside"] > _MANY_OUTSIDE * continuous
-        }
+        # Where few start, some of many trials will have no starter by chance, and the others stand in for them.
+        by_chance = self.any_rare and self.settings.pool and len(self.facts.scope.starts) > 1
+        least = _MANY_OUTSIDE if continuous else _MANY_WITHOUT_STARTERS * by_chance
+        shares = {record["step"]: record["outside"] for record in self.records if record["outside"] > least}
         if not shares:
             return None
         times = self.facts.scope.times if self.facts.scope.sequential else self.facts.schedule.times

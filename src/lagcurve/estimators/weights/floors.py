@@ -13,6 +13,8 @@ _RARE_SHARE, _RARE_FLOORS = 0.05, 2.0
 _LEAST_ROWS = 5
 """Fewer rows than this cannot stand for the rest. They keep the usual floor, and with it the warning."""
 _HIGHEST_PART = 0.5
+_FEW_PER_STEP, _THIN_STEPS_PENALTY = 15, 10.0
+"""With so few changes to or from a rare level at each step, free intercepts would be noise, and so would weights."""
 
 
 def lowered(context: EstimationContext, shares: Floats, counts: Floats) -> Floats:
@@ -30,15 +32,19 @@ def lowered(context: EstimationContext, shares: Floats, counts: Floats) -> Float
     return floors
 
 
-def level_floors(context: EstimationContext, regression: Regression) -> Floats:
+def level_floors(context: EstimationContext, regression: Regression) -> tuple[Floats, float]:
     """The floor of each level (columns) after each level on the row before (rows), and last on a first row.
 
-    A drug that a tenth are taking may be started by one in a thousand, so the level before counts.
+    A drug that a tenth are taking may be started by one in a thousand, so the level before counts. With the floors
+    comes the least penalty between the steps' intercepts.
     """
     counts, weights = context.shards.sum(_count_changes, regression, context.facts.combinations.height)
     given_last = weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
     overall = lowered(context, weights.sum(axis=0) / max(weights.sum(), 1e-300), counts.sum(axis=0))
-    return np.minimum(lowered(context, given_last, counts), overall)
+    floors = np.minimum(lowered(context, given_last, counts), overall)
+    changes = counts[:-1].sum(axis=0) + counts[:-1].sum(axis=1) - 2 * counts.diagonal()
+    is_thin = (floors.min(axis=0) < context.floor) & (changes < _FEW_PER_STEP * (len(regression.strata) - 1))
+    return floors, _THIN_STEPS_PENALTY if is_thin.any() else 0.0
 
 
 def flag_floor(context: EstimationContext, regression: Regression) -> float:

@@ -1,5 +1,7 @@
 """The density ratio r: how much likelier a row's treatment is under the policy than it was."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats
@@ -39,13 +41,16 @@ def _from_treatment_model(context: EstimationContext, actions: list[AppliedActio
     outputs = tuple(f"level {level}" for level in modelled)
     unknown = PROPENSITY_UNKNOWN if known else None
     regression = Regression(context.matrix, context.history, LEVEL_TARGET, steps, unknown, True, outputs)
-    if estimated := context.shards.sum(_store_levels, regression, modelled) > 0:
+    estimated = context.shards.sum(_store_levels, regression, modelled) > 0
+    floors, between_steps = level_floors(context, regression)
+    if estimated:
+        regression = replace(regression, least_stratum_penalty=between_steps)
         names = [", ".join(map(str, facts.combinations.row(level))) for level in modelled]
         labels = [{"model": "treatment" if levels == 2 else f"treatment {name}"} for name in names]
         context.regress("treatment", regression, LEVEL_PROBABILITY, labels)
     # Known probabilities carry no estimation error, so only a floor that the user set applies to them.
     known_floor = (0.0 if context.settings.min_probability == "auto" else context.floor) if known else None
-    floor = level_floors(context, regression), known_floor, context.settings.eases_floor("treatment")
+    floor = floors, known_floor, context.settings.eases_floor("treatment")
     record_overlap(context, context.shards.sum(_store_ratios, actions, regression, levels, estimated, floor))
 
 

@@ -93,8 +93,9 @@ class Linear:
         means = grams.sums.sum(axis=0) / np.maximum(grams.weights.sum(axis=0), 1e-300)[:, None]
         if not regression.binary:
             return LinearModel.fitted("linear", training, _ridge(training, grams, on_columns, means))
+        between = max(_LOGISTIC_STRATUM_PENALTY, regression.least_stratum_penalty)
         mean_scores = np.hstack([means, np.eye(len(means))])
-        penalty = mean_scores.T @ stratum_penalty(len(means), _LOGISTIC_STRATUM_PENALTY) @ mean_scores
+        penalty = mean_scores.T @ stratum_penalty(len(means), between) @ mean_scores
         penalty[np.diag_indices(len(on_columns))] += on_columns
         whole = grams.pooled(np.ones((1, training.folds), bool)).dense()
         fits = [_logistic(training, output, whole, penalty, self.tolerance) for output in training.outputs]

@@ -31,6 +31,8 @@ class Regression:
     """What a linear or logistic model is fitted on, if not the columns as they are."""
     skips_gaps: bool = False
     """Whether the span, and so the targets and predictions, leave out the strata between its own."""
+    least_stratum_penalty: float = 0.0
+    """How hard, at the least, a logistic model draws the strata's intercepts together."""
 
     @property
     def expansion(self) -> Expansion:
