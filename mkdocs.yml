@@ -31,6 +31,7 @@ nav:
       - clusters-and-subgroups.md
       - long-follow-up.md
       - assumptions.md
+      - weights.md
       - checks.md
       - combinations.md
       - learners.md

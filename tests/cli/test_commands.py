@@ -345,3 +345,13 @@ def test_wide_columns_need_no_name_for_their_times(run):
 
 def test_subgroups_by_treatment_are_refused_before_fitting(run):
     assert "by='a' is the treatment" in run(f"{ESTIMATE} {TWO} --by a", 2).err
+
+
+def test_the_weights_options_and_outputs(run):
+    run(f"{ESTIMATE} {TWO} --calibrate true --max-weight 6 --unit-weights w.parquet --plot-overlap o.png")
+    assert_frame_equal(
+        pl.read_parquet("w.parquet"), in_python(calibrate=True, max_weight=6).weights().collect()
+    )
+    assert Path("o.png").read_bytes().startswith(b"\x89PNG")
+    printed = run(f"{ESTIMATE} {TWO} --calibrate true --max-weight none --out -")
+    assert_frame_equal(table(printed.out), in_python(calibrate=True, max_weight=None).curves())

@@ -96,7 +96,7 @@ def test_what_a_fit_lacks_is_said():
     with pytest.raises(lc.LagcurveError, match="needs weights"):
         estimate(panel(messy(60, 2)), lc.static(1), method="gcomp").balance()
     old = lc.load(Path(__file__).parents[2] / "fixtures" / "fit-format-1")
-    for ask in (old.balance, old.at_risk, old.plot_balance):
+    for ask in (old.balance, old.at_risk, old.plot_balance, old.weights, old.plot_overlap):
         with pytest.raises(lc.LagcurveError, match="lacks the data"):
             ask()
 

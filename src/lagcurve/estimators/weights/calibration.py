@@ -27,7 +27,7 @@ _LEAST_CAP = 3.0
 _MOST_FREEDOM = 2.0
 """A weight is as free to move as it is large, up to this many times the typical one. What the cap took from a heavy
 unit would otherwise go straight back to it."""
-_MOST_ROUNDS = 8
+_MOST_ROUNDS = 20
 
 
 def automatic_cap(count: float) -> float:
@@ -98,8 +98,10 @@ def adjust(
     rounds = []
     for draft, goal, count in zip(drafts, goals.tolist(), counts.tolist(), strict=True):
         typical = abs(goal) / count if count else 0.0
-        # Where many comparators stand for a few time zeros, a weight of 1 is already large.
-        automatic = max(min(automatic_cap(time_zeros), typical * automatic_cap(count)), _LEAST_CAP * typical)
+        # Where many comparators stand for a few time zeros, their typical weight is far below 1, and the cap falls with it.
+        automatic = max(
+            min(automatic_cap(time_zeros), typical * automatic_cap(count)), _LEAST_CAP * typical, 1.0
+        )
         own = (automatic, False) if isinstance(cap, str) else (cap, cap < math.inf)
         rounds.append(_Round(draft, layout, *own, typical))
     records: list[Record] = [{"goal": goal} for goal in goals.tolist()]

@@ -12,7 +12,7 @@ from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.plots.style import INK, legend, new_figure, wrapped
 
 _GROUPS = {True: ("received it", "#0072B2", 1), False: ("did not", "#D55E00", -1)}
-_CHANCES = (0.0001, 0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999, 0.9999)
+_CHANCES = (0.001, 0.01, 0.1, 0.5, 0.9, 0.99, 0.999)
 _NEAR_EVEN = (0.01, 0.03, 0.1, 0.25, 0.5, 0.75, 0.9, 0.97, 0.99)
 
 
