@@ -98,7 +98,7 @@ def adjust(
     rounds = []
     for draft, goal, count in zip(drafts, goals.tolist(), counts.tolist(), strict=True):
         typical = abs(goal) / count if count else 0.0
-        # Where many comparators stand for a few time zeros, their typical weight is far below 1, and the cap falls with it.
+        # Where many comparators stand for a few time zeros, the cap falls with their typical weight.
         automatic = max(
             min(automatic_cap(time_zeros), typical * automatic_cap(count)), _LEAST_CAP * typical, 1.0
         )
