@@ -190,7 +190,7 @@ def kill_a_run(workdir, context, lead, **options):
     [
         (0, {}),
         (1, {"method": "tmle", "weighting": "marginal"}),
-        (1, {"eligible": "a = 1", "follow_up": 4}),
+        (1, {"eligible": "a = 1", "follow_up": 4, "calibrate": True}),
         (1, {"eligible": "l > 0", "follow_up": 4, "method": "tmle"}),
     ],
 )

@@ -91,6 +91,15 @@ def test_saturated_models_give_the_g_formula(method, pool, times, incomplete):
     np.testing.assert_allclose(fit.curves()["estimate"], expected, atol=1e-8)
 
 
+@pytest.mark.parametrize("method", ["sdr", "tmle"])
+def test_calibration_leaves_the_g_formula_alone(method):
+    data = discrete_panel(6000, 2, True)
+    source = panel(data, covariates="l", lags="all")
+    fit = estimate(source, lc.static(1), method=method, calibrate=True, **SATURATED)
+    expected = [g_formula(data, lambda covariate, natural: 1, horizon) for horizon in range(2)]
+    np.testing.assert_allclose(fit.curves()["estimate"], expected, atol=1e-8)
+
+
 def survival_panel(competing, n=600, times=6):
     rng = np.random.default_rng(2)
     rows = []
@@ -128,6 +137,14 @@ def test_survival_is_kaplan_meier_or_aalen_johansen(method, pool, competing):
     )
     expected = [risk for arm in (0, 1) for risk in aalen_johansen(data.filter(a=arm))]
     np.testing.assert_allclose(fit.curves()["estimate"], expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("method", ["sdr", "tmle", "ipw"])
+def test_calibration_leaves_aalen_johansen_alone(method):
+    data = survival_panel(competing=True)
+    source = panel(data, outcome_type="survival", lags="all", competing="rival")
+    fit = estimate(source, lc.static(1), method=method, calibrate=True, **SATURATED)
+    np.testing.assert_allclose(fit.curves()["estimate"], aalen_johansen(data.filter(a=1)), atol=1e-8)
 
 
 def test_the_survival_standard_error_is_greenwoods():

@@ -79,10 +79,10 @@ def reference():
 @pytest.mark.parametrize(
     ("roles", "options"),
     [
-        ({"cluster": "family", "weights": "weight"}, {"check_markov": True}),
+        ({"cluster": "family", "weights": "weight"}, {"check_markov": True, "calibrate": True}),
         ({"outcome_type": "survival"}, {"method": "tmle", "weighting": "marginal"}),
         ({"outcome_timing": "before"}, {"method": "gcomp", "pool": False}),
-        ({"treatment": "dose"}, {"method": "ipw"}),
+        ({"treatment": "dose"}, {"method": "ipw", "calibrate": True, "max_weight": 3}),
         ({"outcome_type": "survival"}, {"eligible": "since(l > 0) < 2 AND a = 1", "follow_up": 2}),
     ],
 )

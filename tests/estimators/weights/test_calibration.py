@@ -54,6 +54,15 @@ def test_weighted_residuals_add_up_to_the_backward_recursion(trials):
     np.testing.assert_allclose(numbers(forward.curves()), numbers(backward.curves()), atol=1e-10)
 
 
+def test_so_they_do_with_missed_visits_a_delay_and_the_change_in_treatment():
+    rows = messy(600, 4).filter((pl.int_range(pl.len()).hash() % 7 > 0) | (pl.col("time") == 1))
+    source, policies = panel(rows, **MESSY_ROLES, gaps="carry"), {"delay": lc.delay(1), "never": lc.static(0)}
+    backward, forward = (estimate(source, policies, max_weight=cap, sensitivity=True) for cap in (None, 1e12))
+    for question in (lc.Fit.curves, lc.Fit.treatment_change):
+        both = (numbers(question(fit), "estimate", "std_error") for fit in (forward, backward))
+        np.testing.assert_allclose(*both, atol=1e-10)
+
+
 def test_calibration_is_the_default_only_for_the_smooth_learners():
     def is_calibrated(source=MESSY, **options):
         return "calibrated" in str(estimate(source, lc.static(1), folds=2, follow_up=1, **options))

@@ -44,7 +44,8 @@ def restore_first_visit(context: EstimationContext, values: str, columns: tuple[
         context.shards.each(_store_target, values, regression)
         context.regress("outcome", regression, first_visit_name("expected"), labels)
     weighted = context.settings.method.uses_weights
-    context.shards.each(_store_influence, regression, values_name(context.index, 0), weighted)
+    cap = np.inf if isinstance(context.settings.cap, str) else context.settings.cap
+    context.shards.each(_store_influence, regression, values_name(context.index, 0), weighted, cap)
 
 
 def _known_beforehand(context: EstimationContext, name: str) -> AbstractContextManager[Matrix]:
@@ -69,9 +70,11 @@ def _store_target(shard: Shard, values: str, regression: Regression) -> None:
     )
 
 
-def _store_influence(shard: Shard, regression: Regression, name: str, weighted: bool) -> None:
+def _store_influence(shard: Shard, regression: Regression, name: str, weighted: bool, cap: float) -> None:
     expected, targets = shard.load(first_visit_name("expected")), regression.targets(shard)
-    weight = frozen((FIRST.weight(shard) if weighted else shard.load(ATTENDED))[regression.span(shard)])
+    weight = frozen(
+        (FIRST.weight(shard).clip(max=cap) if weighted else shard.load(ATTENDED))[regression.span(shard)]
+    )
     values = expected + (shard.load(first_visit_name("values")) - np.stack(targets))
     for own, target, fitted in zip(values, targets, expected, strict=True):
         add_weighted_residuals(own, weight, target, fitted, None)

@@ -78,7 +78,8 @@ class _Treated(_Linked):
         scope = self.chain.scope
         used = self.period in scope.leads if self.link is Link.AT_HORIZON else self.period <= scope.leads[-1]
         stands_in = self._is_marginal or self._for_first_visit
-        return used and (stands_in or self.arm.acts_in_period(self.period, scope.starts))
+        steps = tuple(start + self.period for start in scope.starts)
+        return used and (stands_in or any(action.acts_in(steps) for _, action in self._branches()))
 
     @property
     def _is_marginal(self) -> bool:

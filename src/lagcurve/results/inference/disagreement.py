@@ -30,6 +30,6 @@ def warnings_of_disagreement(data: FitData) -> list[str]:
                 f"Policy {name!r} has weighted outcomes that contradict the outcome model, at time "
                 f"{listed(data.estimated_times.filter(beyond))}; see correction in diagnostics(). Either chance "
                 f"has moved the estimate there, or that model is wrong and the estimate rests on the weights alone. "
-                f"Its interval misses more often than others. Try more lags, or another outcome learner."
+                f"Try more lags, or another outcome learner."
             )
     return texts
