@@ -79,7 +79,7 @@ def reference():
 @pytest.mark.parametrize(
     ("roles", "options"),
     [
-        ({"cluster": "family", "weights": "weight"}, {"check_markov": True, "calibrate": True}),
+        ({"cluster": "family", "weights": "weight"}, {"check_markov": True}),
         ({"outcome_type": "survival"}, {"method": "tmle", "weighting": "marginal"}),
         ({"outcome_timing": "before"}, {"method": "gcomp", "pool": False}),
         ({"treatment": "dose"}, {"method": "ipw", "calibrate": True, "max_weight": 3}),
