@@ -113,7 +113,7 @@ def test_the_checks_match_the_local_result(client, files, tmp_path):
     source, policies = panel(files, **MESSY_ROLES), {"natural": lc.natural(), "policy": lc.static(1)}
 
     def answers(engine):
-        options = {"sensitivity": True, "repeats": 2, "engine": engine}
+        options = {"sensitivity": True, "repeats": 2, "follow_up": 2, "engine": engine}
         fit = lc.combine([estimate(source, policies, seed=seed, **options) for seed in (0, 1)])
         return (
             fit.sensitivity("policy", "natural", bias=[0.02]),
