@@ -38,7 +38,7 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     width = size.width + reads + sinces
     design = 4 * width * (3 if settings.check_markov or size.has_dose else 1)
     of_states = states * (5 * levels + 20) + settings.estimator.row_bytes(states, trial_states)
-    if settings.estimator.stores_weights or settings.adjusts_weights:
+    if settings.stores_weights:
         of_states += _STORED_WEIGHT_BYTES * trial_states
     stacked = 8 * candidates * max(states, levels) * (candidates > 1)
     stored = size.row_bytes + 100 + 8 * sinces + design + of_states + stacked

@@ -19,9 +19,9 @@ from lagcurve.policies.rules import abridged, policy_label
 from lagcurve.results.fit import Fit
 from lagcurve.results.imputations.between_variance import between_variance_note
 from lagcurve.results.imputations.merge_tables import averaged
-from lagcurve.results.inference.disagreement import warnings_of_disagreement
 from lagcurve.results.inference.few_clusters import warnings_for_fit
 from lagcurve.results.inference.fit_data import FitData, Tables
+from lagcurve.results.inference.reliability import warnings_of_disagreement
 from lagcurve.results.metadata import FitMetadata
 
 _PACKAGES = ("lagcurve", "polars", "numpy", "numba", "scipy", "scikit-learn", "lightgbm")

@@ -200,3 +200,8 @@ def test_a_wrong_outcome_model_is_contradicted():
 def test_bad_arguments_are_refused(options):
     with pytest.raises(lc.LagcurveError, match=f"{next(iter(options))}=.* must be"):
         estimate(MESSY, lc.static(1), **options)
+
+
+def test_g_computation_refuses_any_true_value_of_calibrate():
+    with pytest.raises(lc.LagcurveError, match="needs weights"):
+        estimate(MESSY, lc.static(1), method="gcomp", calibrate=np.True_)

@@ -57,7 +57,7 @@ class Method(ABC):
     def fit_treatment_weights(self, context: EstimationContext) -> None:
         if self.uses_weights:
             fit_density_ratios(context)
-        if self.stores_weights or context.settings.adjusts_weights:
+        if context.settings.stores_weights:
             store_cumulative_weights(context)
 
     def count_stages(self, context: EstimationContext) -> int:

@@ -68,7 +68,7 @@ class Settings:
                 f'max_weight={cap!r} must be "auto", None for no cap, or a number above 1, since weights have a '
                 f"mean of 1."
             )
-        if not self.method.uses_weights and (self.calibrate is True or is_number):
+        if not self.method.uses_weights and (self.calibrates or is_number):
             given = f"max_weight={cap!r}" if is_number else "calibrate=True"
             raise LagcurveError(
                 f'{given} needs weights, which g-computation does not have. Leave it out, or use method="sdr".'
@@ -102,6 +102,11 @@ class Settings:
     @property
     def adjusts_weights(self) -> bool:
         return self.calibrates or self.cap != math.inf
+
+    @property
+    def stores_weights(self) -> bool:
+        """Whether the cumulative weights are kept in the shards, for the method's sake or to be adjusted."""
+        return self.method.stores_weights or self.adjusts_weights
 
     @property
     def estimator(self) -> "Method":
