@@ -8,7 +8,7 @@ from lagcurve.errors import LagcurveError, LagcurveWarning
 from lagcurve.files.options import File
 from lagcurve.panel.panel import Panel
 from lagcurve.policies.policy import Policy, delay, ipsi, natural, policy, scale, shift, static
-from lagcurve.policies.rules import lag, since, uniform
+from lagcurve.policies.rules import lag, since, uniform, within
 from lagcurve.reshape.bin_times import bin_times
 from lagcurve.reshape.from_wide import from_wide
 from lagcurve.reshape.periods.api import to_periods
@@ -49,6 +49,7 @@ __all__ = [
     "static",
     "to_periods",
     "uniform",
+    "within",
 ]
 
 # These bring in numba, SciPy or Arrow, so they load on first use.

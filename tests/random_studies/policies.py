@@ -18,6 +18,7 @@ def _dynamic(on, off):
         lambda: _choice(_high, on, off),
         lambda: _choice(lc.lag("m", k=2).fill_null(1) > 0, on, off),
         lambda: _choice(lc.since(pl.col("m") > 0.5).fill_null(-1) >= 1, on, off),
+        lambda: _choice(lc.within(pl.col("m") > 0.5, steps=2), on, off),
         lambda: _choice(lc.uniform() < 0.7, on, off),
         lambda: _choice(pl.col("score") > 1, on, pl.col("a")),
         lambda: _choice(lc.lag("y").fill_null(1) > 0.5, on, pl.col("a")),
@@ -111,6 +112,7 @@ def draw_eligibility(dice, study):
         lc.uniform() < 0.6,
         lc.since("m > 0") <= 1,
         before.fill_null(True),
+        ~lc.within(~untreated, 2).fill_null(False),
         ~untreated,
         ~untreated & before.fill_null(True),
     )

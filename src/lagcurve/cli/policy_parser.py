@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterable
 import lagcurve as lc
 from lagcurve.cli.options import NUMBER, number_or_text, split
 from lagcurve.errors import LagcurveError
+from lagcurve.expressions.sql import LONGEST_RULE
 from lagcurve.files.columns.names import is_text
-from lagcurve.policies.expressions.sql import LONGEST_RULE
 
 _BUILT_IN: dict[str, Callable[..., lc.Policy]] = {
     make.__name__: make for make in (lc.natural, lc.static, lc.shift, lc.scale, lc.ipsi, lc.delay, lc.policy)

@@ -34,14 +34,14 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
         [eligibility.inputs] if eligibility else []
     )
     reads = sum(lag + 1 for each in inputs_by_owner for _, lag in each.reads.values() if lag < size.times)
-    sinces = sum(len(each.sinces) for each in inputs_by_owner)
-    width = size.width + reads + sinces
+    recalls = sum(len(each.recalls) for each in inputs_by_owner)
+    width = size.width + reads + 3 * recalls
     design = 4 * width * (3 if settings.check_markov or size.has_dose else 1)
     of_states = states * (5 * levels + 20) + settings.estimator.row_bytes(states, trial_states)
     if settings.stores_weights:
         of_states += _STORED_WEIGHT_BYTES * trial_states
     stacked = 8 * candidates * max(states, levels) * (candidates > 1)
-    stored = size.row_bytes + 100 + 8 * sinces + design + of_states + stacked
+    stored = size.row_bytes + 100 + 8 * recalls + design + of_states + stacked
     working = 100 + max(
         6 * size.row_bytes, 2 * size.row_bytes + 4 * 4 * width, design + 2 * (of_states + stacked)
     )

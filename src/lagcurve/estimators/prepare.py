@@ -27,7 +27,7 @@ from lagcurve.policies.kinds import PropensityShift
 from lagcurve.policies.lint.eligibility import screen_eligibility
 from lagcurve.policies.lint.run import comment_on_wording, review_policies
 from lagcurve.policies.policy import Policy
-from lagcurve.policies.rules import UNIFORM, policy_label
+from lagcurve.policies.rules import policy_label
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ def prepare(
         eligibility.require_suitable_treatment(facts)
         inputs_by_owner[WHO] = eligibility.inputs
     # A policy draws afresh in each repeat, unless that would change who is studied.
-    drawn_in = eligibility is not None and UNIFORM in eligibility.inputs.reads
+    drawn_in = eligibility is not None and eligibility.inputs.draws
     facts = with_derived_columns(
         shards, inputs_by_owner, facts, (request.settings if drawn_in else settings).seed
     )

@@ -12,10 +12,10 @@ from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.errors import LagcurveError, listed, suggestion
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import Roles
-from lagcurve.policies.expressions.transcript import value_text
 from lagcurve.policies.rule_inputs import RuleInputs, read_rules
 from lagcurve.policies.rules import policy_label
 from lagcurve.policies.state_machine import MEMORYLESS, NATURAL, Action, Condition, PolicyAutomaton, State
+from lagcurve.policies.transcript import value_text
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,4 +1,4 @@
-"""Rules as users write them: Polars expressions or SQL, with `lag`, `since` and `uniform`."""
+"""Rules as users write them: Polars expressions or SQL, with `lag`, `since`, `within` and `uniform`."""
 
 from contextlib import suppress
 from typing import Any
@@ -6,11 +6,11 @@ from typing import Any
 import polars as pl
 
 from lagcurve.errors import LagcurveError, require_count, shown
+from lagcurve.expressions.sql import SINCE, WITHIN, parse_sql
 from lagcurve.files.columns.names import require_name
 from lagcurve.panel.schema.within import lag_name
 from lagcurve.polars_internals.expression_text import readable
-from lagcurve.policies.expressions.sql import SINCE, parse_sql
-from lagcurve.policies.expressions.transcript import transcript
+from lagcurve.policies.transcript import transcript
 
 UNIFORM = "uniform()"
 """The name by which a rule reads its uniform random draw."""
@@ -30,6 +30,15 @@ def since(rule: Rule) -> pl.Expr:
     In SQL, write `since(cd4 < 350)`.
     """
     return pl.coalesce(pl.col(SINCE), as_expression(rule))
+
+
+def within(rule: Rule, steps: int) -> pl.Expr:
+    """In a rule, whether `rule` held on any of the unit's previous `steps` rows.
+
+    On a unit's first rows it is null, unless the rule has already held. In SQL, write `within(statin = 1, 12)`.
+    """
+    require_count("steps", steps, 1)
+    return pl.coalesce(pl.col(WITHIN), as_expression(rule), pl.lit(int(steps)))
 
 
 def uniform() -> pl.Expr:
@@ -66,5 +75,6 @@ def describe(value: Any) -> str:
 def abridged(value: Any) -> str:
     """A rule as Polars prints it, or a value."""
     if isinstance(value, pl.Expr):
-        return readable(str(value).replace(f'col("{SINCE}").coalesce(', "since("))
+        text = str(value).replace(f'col("{SINCE}").coalesce(', "since(")
+        return readable(text.replace(f'col("{WITHIN}").coalesce(', "within("))
     return shown(value)

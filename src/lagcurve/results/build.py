@@ -14,8 +14,8 @@ from lagcurve.estimators.prepare import Request
 from lagcurve.estimators.setup.context import Record
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.policies.compile.eligibility import WHO
-from lagcurve.policies.expressions.transcript import time_text
 from lagcurve.policies.rules import abridged, policy_label
+from lagcurve.policies.transcript import time_text
 from lagcurve.results.fit import Fit
 from lagcurve.results.imputations.between_variance import between_variance_note
 from lagcurve.results.imputations.merge_tables import averaged

@@ -19,23 +19,23 @@ from lagcurve.panel.schema.roles import OUTCOME, Roles
 NOISE = "noise"
 """The column of uniform random draws ε, for stochastic policies."""
 _INDICATOR_SCALE = 0.5
-_SINCE = "\N{STOPWATCH}"
+_RECALL = "\N{STOPWATCH}"
 
 Lags = frozenset[tuple[str, int]]
 """A set of lagged variables, as pairs of an internal column and a lag."""
 
 
-def since_column(about: str, digest: str) -> str:
-    """The column of the steps since a condition first held. `about` names what the condition reads."""
-    return f"{_SINCE}{digest} since({about})"
+def recall_column(about: str, digest: str, steps: int | None) -> str:
+    """The column behind `since` or, with `steps`, `within`. `about` names what its condition reads."""
+    return f"{_RECALL}{digest} " + (f"since({about})" if steps is None else f"within({about}; {steps})")
 
 
-def is_since(column: str) -> bool:
-    return column.startswith(_SINCE)
+def is_recall(column: str) -> bool:
+    return column.startswith(_RECALL)
 
 
 def shown_name(column: str, roles: Roles) -> str:
-    if is_since(column):
+    if is_recall(column):
         return column.partition(" ")[2]
     return "uniform()" if column == NOISE else roles.names[column]
 
@@ -98,7 +98,7 @@ class Design:
     @cached_property
     def _encoded(self) -> dict[str, list[Feature]]:
         columns = {column for column, _ in self.history}
-        in_order = (*self.facts.roles.names, NOISE, *sorted(filter(is_since, columns)))
+        in_order = (*self.facts.roles.names, NOISE, *sorted(filter(is_recall, columns)))
         return {column: self._encode(column) for column in in_order if column in columns}
 
     @cached_property
@@ -185,11 +185,13 @@ class Design:
         value = pl.col(column)
         if column == NOISE:
             return [Feature(value, math.sqrt(1 / 12), 0.5)]
-        if is_since(column):
-            return [
-                Feature(value.fill_null(0), max(self.facts.steps / 4, 1.0)),
-                Feature(value.is_null(), _INDICATOR_SCALE, suffix=" is null"),
-            ]
+        if is_recall(column):
+            spread = max(self.facts.steps / 4, 1.0)
+            unknown = Feature(value.is_null(), _INDICATOR_SCALE, suffix=" is null")
+            if shown_name(column, self.facts.roles).startswith("since"):
+                return [Feature(value.fill_null(0), spread), unknown]
+            longer = Feature((value.fill_null(0) - 1).clip(0), spread, suffix=" for longer")
+            return [Feature(value.fill_null(0) > 0, _INDICATOR_SCALE), longer, unknown]
         profile = self.facts.profiles[column]
         if column in self.facts.roles.columns("treatment"):
             return _encode_treatment(value, profile, self.facts.levels.get(column))

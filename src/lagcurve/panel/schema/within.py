@@ -50,6 +50,18 @@ def since_first(condition: pl.Expr) -> pl.Expr:
     return pl.when(held).then(row - pl.when(held & ~earlier(condition)).then(row).forward_fill())
 
 
+def rows_still_within(condition: pl.Expr, steps: int) -> pl.Expr:
+    """For how many rows, this one included, the condition's last holding lies within the previous `steps`.
+
+    It is 0 if it held on none of them, and null if it has not held and the unit has too few rows to say.
+    """
+    row = pl.int_range(pl.len())
+    latest = lagged(carried(pl.when(condition).then(row)), 1)
+    return pl.when(latest.is_not_null() | (row - at_first(row) >= steps)).then(
+        (latest + steps + 1 - row).clip(0).fill_null(0)
+    )
+
+
 def lagged(value: pl.Expr, lag: int) -> pl.Expr:
     """The value `lag` rows back, or null before the unit's first row."""
     return pl.when(unit.shift(lag) == unit).then(value.shift(lag)) if lag else value

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field, replace
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
-from lagcurve.panel.features.design_matrix import NOISE, Lags, declared_history, is_since, shown_name
+from lagcurve.expressions.category_levels import Levels
+from lagcurve.panel.features.design_matrix import NOISE, Lags, declared_history, is_recall, shown_name
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import TIME, Roles
 from lagcurve.panel.schema.within import lag_name
 from lagcurve.policies.compile.parse import ParsedPolicy
-from lagcurve.policies.expressions.category_levels import Levels
 from lagcurve.policies.kinds import Natural, PolicyKind, PropensityShift, when_decided
-from lagcurve.policies.rule_inputs import RuleInputs
+from lagcurve.policies.rule_inputs import Recall, RuleInputs
 from lagcurve.policies.rules import UNIFORM, policy_label
 from lagcurve.policies.state_machine import Action, PolicyAutomaton, clocked
 
@@ -105,9 +105,9 @@ def _deciding_steps(parsed: ParsedPolicy, facts: PanelMetadata) -> tuple[int, ..
     return steps
 
 
-def internal_reads(inputs: RuleInputs, roles: Roles) -> Reads:
+def internal_reads(inputs: RuleInputs | Recall, roles: Roles) -> Reads:
     return {
-        read: (NOISE if read == UNIFORM else column if is_since(column) else roles.read_as(column), lag)
+        read: (NOISE if read == UNIFORM else column if is_recall(column) else roles.read_as(column), lag)
         for read, (column, lag) in inputs.reads.items()
     }
 

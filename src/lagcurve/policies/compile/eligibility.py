@@ -6,11 +6,12 @@ import numpy as np
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
+from lagcurve.expressions.checks import rule_errors_explained
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import Roles
 from lagcurve.policies.compile.bind import Reads, internal_reads
 from lagcurve.policies.compile.evaluate import inputs_of, with_natural
-from lagcurve.policies.rule_inputs import RuleInputs, read_rules, rule_errors_explained
+from lagcurve.policies.rule_inputs import RuleInputs, read_rules
 from lagcurve.policies.rules import abridged, describe
 
 WHO = "The eligibility rule"

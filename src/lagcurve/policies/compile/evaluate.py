@@ -7,15 +7,15 @@ import polars as pl
 
 from lagcurve.arrays import Array, Flags
 from lagcurve.errors import LagcurveError, listed
+from lagcurve.expressions.category_levels import decoded
+from lagcurve.expressions.checks import rule_errors_explained
+from lagcurve.expressions.coercion import wide_type
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.rows.row_checks import Check, Inspection
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import OUTCOME
 from lagcurve.policies.compile.bind import BoundPolicy, Reads
 from lagcurve.policies.compile.treatment_codes import level_positions, treatment_codes
-from lagcurve.policies.expressions.category_levels import decoded
-from lagcurve.policies.expressions.coercion import wide_type
-from lagcurve.policies.rule_inputs import rule_errors_explained
 
 _NUDGE = 1e-6
 """The step by which a rule is probed for flatness, as a share of the dose's range."""

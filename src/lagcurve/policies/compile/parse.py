@@ -7,10 +7,10 @@ import polars as pl
 
 from lagcurve.errors import LagcurveError
 from lagcurve.panel.schema.roles import Roles
-from lagcurve.policies.expressions.transcript import fingerprint, time_text
 from lagcurve.policies.kinds import Natural, PolicyKind
 from lagcurve.policies.policy import Policy
 from lagcurve.policies.rule_inputs import RuleInputs
+from lagcurve.policies.transcript import fingerprint, time_text
 
 MOST_POLICIES = 1_000
 

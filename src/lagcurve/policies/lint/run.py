@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 from lagcurve.engine.shards import Shards
 from lagcurve.errors import LagcurveError, Messages, listed
+from lagcurve.expressions.category_levels import Levels
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.policies.compile.bind import BoundPolicy, Reads
-from lagcurve.policies.expressions.category_levels import Levels
 from lagcurve.policies.lint.computed_columns import UnitSample, changes_treatment, suspects
 from lagcurve.policies.lint.frozen_treatment import warn_of_frozen_treatment
 from lagcurve.policies.lint.shifted_column import review_shifted_columns

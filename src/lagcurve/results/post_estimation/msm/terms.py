@@ -11,12 +11,12 @@ from lagcurve.arrays import Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, listed, shown, suggestion, warn
 from lagcurve.estimators.setup.folds import GROUP
+from lagcurve.expressions.category_levels import Levels
+from lagcurve.expressions.checks import is_row_by_row, require_named_columns, rule_errors_explained
+from lagcurve.expressions.coercion import Interpreter, wide_type
 from lagcurve.files.columns.names import is_text
 from lagcurve.panel.schema.within import split_lag_name
 from lagcurve.polars_internals.expression_text import may_omit
-from lagcurve.policies.expressions.category_levels import Levels
-from lagcurve.policies.expressions.coercion import Interpreter, wide_type
-from lagcurve.policies.rule_inputs import is_row_by_row, require_named_columns, rule_errors_explained
 from lagcurve.policies.rules import as_expression, describe
 from lagcurve.results.metadata import FitMetadata
 from lagcurve.shard_keys import INFLUENCE

@@ -5,10 +5,12 @@ import re
 import polars as pl
 
 from lagcurve.errors import LagcurveError
-from lagcurve.policies.expressions.pitfalls import CHAIN_REMEDY
+from lagcurve.expressions.pitfalls import CHAIN_REMEDY
 
 SINCE = "since()"
 """The column name that marks `since(rule)`, which is held as `coalesce` of it and the rule until it meets a panel."""
+WITHIN = "within()"
+"""The column name that marks `within(rule, steps)`, which is held as `coalesce` of it, the rule and the steps."""
 LONGEST_RULE = 10_000
 MOST_OPERATIONS = 500
 _BEYOND_THE_ROW = (
@@ -62,7 +64,7 @@ def parse_sql(rule: str) -> pl.Expr:
             f"the first. {CHAIN_REMEDY}"
         )
     try:
-        expression = pl.sql_expr(_with_since_marked(rule))
+        expression = pl.sql_expr(_with_recalls_marked(rule))
     except pl.exceptions.PolarsError as error:
         raise LagcurveError(f"Cannot read the SQL rule {rule!r}: {str(error).splitlines()[0]}.") from error
     if not expression.meta.undo_aliases().meta.eq(expression):
@@ -73,11 +75,11 @@ def parse_sql(rule: str) -> pl.Expr:
     return expression
 
 
-def _with_since_marked(rule: str) -> str:
+def _with_recalls_marked(rule: str) -> str:
     def marked(match: re.Match[str]) -> str:
-        return match[1] or f'coalesce("{SINCE}", '
+        return match[1] or f'coalesce("{match[2].lower()}()", '
 
-    return re.sub(r"""('[^']*'|"[^"]*")|\bsince\s*\(""", marked, rule, flags=re.IGNORECASE)
+    return re.sub(r"""('[^']*'|"[^"]*")|\b(since|within)\s*\(""", marked, rule, flags=re.IGNORECASE)
 
 
 def _chains_comparisons(bare: str) -> bool:

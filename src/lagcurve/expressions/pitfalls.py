@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
+from lagcurve.expressions.operands import Operand
 from lagcurve.polars_internals.tree import CHOICES, COMPARISONS, ORDERINGS
-from lagcurve.policies.expressions.operands import Operand
 
 CHAIN_REMEDY = "Write each comparison in full, as in 0 < x AND x < 1, or use BETWEEN."
 

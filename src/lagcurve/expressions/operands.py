@@ -5,8 +5,8 @@ from functools import cached_property
 
 import polars as pl
 
+from lagcurve.expressions.category_levels import Levels
 from lagcurve.files.columns.names import is_text
-from lagcurve.policies.expressions.category_levels import Levels
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,12 +14,12 @@ from typing import Any
 
 import polars as pl
 
+from lagcurve.expressions.python_functions import function_text
+from lagcurve.expressions.sql import SINCE, WITHIN
 from lagcurve.panel.schema.time_index import comparable
 from lagcurve.polars_internals import tree
 from lagcurve.polars_internals.expression_text import readable
 from lagcurve.polars_internals.method_calls import method_call
-from lagcurve.policies.expressions.python_functions import function_text
-from lagcurve.policies.expressions.sql import SINCE
 
 _SYMBOLS = {"Lt": "<", "LtEq": "<=", "Gt": ">", "GtEq": ">=", "Eq": "==", "NotEq": "!="}
 _SYMBOLS |= {"And": "&", "Or": "|", "Xor": "^", "Plus": "+", "Minus": "-", "Multiply": "*", "Mul": "*"}
@@ -91,8 +91,9 @@ def _visit(operation: tree.Operation, inputs: list[_Term | None]) -> _Term | Non
         return _Term(f" {_SYMBOLS[name]} ".join(term.enclosed for term in terms), is_infix=True)
     if name == "Ternary":
         return _Term("when({}).then({}).otherwise({})".format(*(term.text for term in terms)))
-    if name == "Coalesce" and operation.inputs[0].meta.eq(pl.col(SINCE)):
-        return _Term(f"since({', '.join(term.text for term in terms[1:])})")
+    for marker in (SINCE, WITHIN) if name == "Coalesce" else ():
+        if operation.inputs[0].meta.eq(pl.col(marker)):
+            return _Term(f"{marker.removesuffix('()')}({', '.join(term.text for term in terms[1:])})")
     if name in ("AsStruct", "StructEval"):
         names = (each.meta.output_name(raise_if_undetermined=False) for each in operation.inputs)
         terms = [

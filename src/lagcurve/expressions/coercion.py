@@ -11,13 +11,13 @@ from dataclasses import dataclass, field, replace
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
+from lagcurve.expressions.category_levels import Levels
+from lagcurve.expressions.operands import Operand
+from lagcurve.expressions.pitfalls import refuse_pitfalls
+from lagcurve.expressions.python_functions import words_in_functions
 from lagcurve.files.columns.names import is_text
 from lagcurve.polars_internals import tree
 from lagcurve.polars_internals.tree import Operation
-from lagcurve.policies.expressions.category_levels import Levels
-from lagcurve.policies.expressions.operands import Operand
-from lagcurve.policies.expressions.pitfalls import refuse_pitfalls
-from lagcurve.policies.expressions.python_functions import words_in_functions
 
 _WHEN_MISSING = {"IsNan": True, "IsNotNan": False, "IsFinite": False}
 _BY_ORDER = tree.ORDERINGS | tree.EXTREMES

@@ -1,1 +1,0 @@
-"""Rules as Polars expressions or SQL: their structure, types and fingerprints."""
