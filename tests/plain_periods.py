@@ -61,9 +61,18 @@ class Cohort:
     def periods(self):
         """Rows of id, time, x, died, p, q, on, so_far, stroke and score, each with the period's start."""
         for unit in sorted({row[0] for row in self.rows}):
-            spans = sorted(row[1:4] for row in self.rows if row[0] == unit and row[1] < row[2])
-            if spans:
+            if spans := self.spans(unit):
                 yield from self.periods_of(unit, spans)
+
+    def spans(self, unit):
+        return sorted(row[1:4] for row in self.rows if row[0] == unit and row[1] < row[2])
+
+    def levels(self, unit, spans, now):
+        """The value of each column that may be a treatment."""
+        return {"on": self.covariates(unit, now)[2], "x": in_force(spans, now)}
+
+    def further_columns(self, unit, spans, opens, decided, closes, exit):
+        return ()
 
     def periods_of(self, unit, spans):
         entry, exit = spans[0][0], max(span[1] for span in spans)
@@ -93,7 +102,7 @@ class Cohort:
                 return
             if not any(start <= opens < end for start, end, _ in spans):
                 continue
-            levels = {"on": self.covariates(unit, opens)[2], "x": in_force(spans, opens)}
+            levels = self.levels(unit, spans, opens)
             changed = [
                 time
                 for name in self.treatment
@@ -107,10 +116,8 @@ class Cohort:
             on = levels["on"] if "on" in self.treatment else on
             died, stroke = self.outcomes(unit, spans, opens, closes, exit)
             time = number if self.origin is None else self.later(origin, self.every, number - 1)
-            yield (
-                (unit, time, x, died, p, q, on, so_far, stroke, self.score(unit, opens, closes, exit)),
-                opens,
-            )
+            row = (unit, time, x, died, p, q, on, so_far, stroke, self.score(unit, opens, closes, exit))
+            yield (*row, *self.further_columns(unit, spans, opens, decided, closes, exit)), opens
 
     def period_of(self, origin, time):
         return next(k for k in itertools.count() if self.later(origin, self.every, k) >= time)
@@ -175,18 +182,21 @@ class Cohort:
         within = {
             name: [t for t in times if opens < t <= min(closes, exit)] for name, times in all_times.items()
         }
-        overlaps = [
-            min(end, closes, exit) - max(start, opens)
-            for start, end, _ in spans
-            if start < min(closes, exit) and end > opens
-        ]
-        measured = 2 * sum(overlaps[1:], overlaps[0]) >= closes - opens or exit in within["died"]
+        measured = 2 * seen(spans, opens, min(closes, exit)) >= closes - opens or exit in within["died"]
         firsts = [
             (min(within[name]), place, name) for place, name in enumerate(self.first_of) if within[name]
         ]
         if firsts:
             return [int(name == min(firsts)[2]) for name in within]
         return [1 if times else 0 if measured else None for times in within.values()]
+
+
+def seen(spans, opens, closes):
+    """How much of a stretch of time lies within follow-up."""
+    overlaps = [
+        min(end, closes) - max(start, opens) for start, end, _ in spans if start < closes and end > opens
+    ]
+    return sum(overlaps[1:], overlaps[0])
 
 
 def in_force(spans, time):

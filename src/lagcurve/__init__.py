@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from lagcurve.engine.local import Local
 from lagcurve.errors import LagcurveError, LagcurveWarning
+from lagcurve.files.databases.query import Query
 from lagcurve.files.options import File
 from lagcurve.panel.panel import Panel
 from lagcurve.policies.policy import Policy, delay, ipsi, natural, policy, scale, shift, static
 from lagcurve.policies.rules import lag, since, uniform, within
 from lagcurve.reshape.bin_times import bin_times
+from lagcurve.reshape.data_models.meds import Meds
+from lagcurve.reshape.data_models.omop import Omop
 from lagcurve.reshape.from_wide import from_wide
 from lagcurve.reshape.periods.api import to_periods
 from lagcurve.reshape.records.declarations import Events, Readings, Spells
@@ -28,8 +31,11 @@ __all__ = [
     "LagcurveError",
     "LagcurveWarning",
     "Local",
+    "Meds",
+    "Omop",
     "Panel",
     "Policy",
+    "Query",
     "Readings",
     "Spells",
     "bin_times",

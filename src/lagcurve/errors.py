@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import warnings
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -63,6 +64,12 @@ def listed(values: Iterable[object], most: int = 8) -> str:
     texts = [shown(value) for value in values]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
+
+
+def without_password(uri: str) -> str:
+    """A URI as a message may quote it. All is hidden that could be part of a password, however that is escaped."""
+    uri = re.sub(r"(?is)((?:password|pwd)\s*=).*", r"\1***", uri)
+    return re.sub(r"(?s)((?://|^)[^:/]*:)(?!//|[/\\]).*@", r"\1***@", uri)
 
 
 def suggestion(name: str, known: Collection[str]) -> str:

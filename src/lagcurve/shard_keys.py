@@ -22,6 +22,8 @@ def joined_table(index: int) -> str:
     return f"joined-{index}"
 
 
+INDEX_DATES = "index-dates"
+"""By `reshape.periods.per_shard`, between its two passes: the units that have an index record, with its time."""
 PERIOD_ENDS = "period-ends"
 """By `reshape.periods.per_shard`: the rows of `PERIODS` that are, or could be, cut short."""
 

@@ -102,7 +102,7 @@ def test_a_study_may_have_readings_as_its_outcome(capsys):
         ("--join time=day", "names one file"),
         ("--join readings=labs.csv", "lacks 'time'"),
         ("--join readings=labs.csv,time=day,maxage=3", "Did you mean 'max_age'"),
-        ("--join events=labs.csv,time=day,name=n,outcome=maybe", "True or False"),
+        ("--join events=labs.csv,time=day,name=n,outcome=maybe", "True, False or"),
         ("--join readings=labs.csv,time=day,header_row=0", "header_row=0"),
     ],
 )

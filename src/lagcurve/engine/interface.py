@@ -1,17 +1,42 @@
 """What an engine is asked for, and what it hands to the estimator."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
 import polars as pl
 
+from lagcurve.engine import batched_scan
 from lagcurve.engine.batched_scan import Question
 from lagcurve.engine.memory_plan import Footprint
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.scratch import Journal
 from lagcurve.shard_keys import INPUT, joined_table
+
+
+@dataclass(frozen=True)
+class InputTable:
+    """A lazy table, and what is wanted of it."""
+
+    rows: pl.LazyFrame
+    narrow: Question = pl.LazyFrame.lazy
+    """A row-by-row query, applied to each batch. As part of `rows`, a filter would stop a file being read in slices."""
+
+    @property
+    def schema(self) -> pl.Schema:
+        return self.narrow(self.rows).collect_schema()
+
+    def batches(self, rows: int, every: int = 1) -> Iterator[pl.DataFrame]:
+        """What is wanted of about `rows` rows at a time, or of one in `every` of them."""
+        for batch in batched_scan.batches(self.rows, rows):
+            yield self.narrow(batch.gather_every(every).lazy()).collect(engine="in-memory")
+
+    def collect(self) -> pl.DataFrame:
+        if self.narrow is pl.LazyFrame.lazy:
+            return self.rows.collect()
+        # All of it may be far larger than what is wanted.
+        return pl.concat([pl.DataFrame(schema=self.schema), *batched_scan.answers(self.rows, self.narrow)])
 
 
 @dataclass(frozen=True)
@@ -26,14 +51,15 @@ class Job:
     """Whether the shards must follow one another in the order of `unit`."""
     settings: Callable[[], str] | None = None
     """A digest of everything but the data that decides the result. A job without one is never resumed."""
-    joined: tuple[pl.LazyFrame, ...] = ()
+    joined: tuple[InputTable, ...] = ()
     """Further tables with the column `unit`. Every shard has its units' rows of each, as `joined_table(i)`."""
     growth: pl.Expr | None = None
     """How many rows each row of `source` becomes, so that ordered shards come out equally large."""
 
     @property
-    def tables(self) -> dict[str, pl.LazyFrame]:
-        return {INPUT: self.source} | {joined_table(index): each for index, each in enumerate(self.joined)}
+    def tables(self) -> dict[str, InputTable]:
+        joined = {joined_table(index): each for index, each in enumerate(self.joined)}
+        return {INPUT: InputTable(self.source)} | joined
 
 
 @dataclass(frozen=True)

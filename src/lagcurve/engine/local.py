@@ -68,8 +68,8 @@ class Local:
         plan = self._plan(job.footprint)
         # Putting shards in order reads in batches, which Polars does on its threads for files.
         require_threads(files=plan.on_disk or (job.ordered and plan.shards > 1))
-        for source in job.tables.values():
-            require_threads_for(source)
+        for table in job.tables.values():
+            require_threads_for(table.rows)
         with self._partitioned(job, plan) as (items, plan, journal):
             shards = Shards(items, Threads(self.threads), plan.training_bytes)
             try:

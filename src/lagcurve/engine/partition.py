@@ -7,7 +7,7 @@ from pathlib import Path
 import polars as pl
 
 from lagcurve.engine import batched_scan
-from lagcurve.engine.interface import Job
+from lagcurve.engine.interface import InputTable, Job
 from lagcurve.engine.storage.store import DiskShard, MemoryShard, Shard
 from lagcurve.shard_keys import INPUT
 
@@ -23,11 +23,8 @@ def placement(job: Job, shards: int) -> pl.Expr:
 def _by_range(job: Job, shards: int) -> pl.Expr:
     """An expression for the shard number, such that the shards, one after another, are in the order of the units."""
     column, every = job.unit, max(job.footprint.rows // (200 * shards), 1)
-    samples = [
-        sample
-        for name, table in job.tables.items()
-        for sample in _samples(table, column, job.growth if name == INPUT else None, every)
-    ]
+    samples = list(_samples(job.source, column, job.growth, every))
+    samples += (batch[column] for table in job.joined for batch in table.batches(1_000_000, every))
     values = pl.concat(samples).sort() if samples else pl.Series()
     if values.is_empty():
         return placement(job, 1)
@@ -87,7 +84,7 @@ def all_onto_disk(job: Job, shards: int, folder: Path, batch_rows: int) -> tuple
     items = sorted(set().union(*filled.values()), key=lambda shard: in_number_order(shard.folder.name))
     for name, table in job.tables.items():
         for shard in set(items) - filled[name]:
-            shard.save_table(name, pl.DataFrame(schema=table.collect_schema()))
+            shard.save_table(name, pl.DataFrame(schema=table.schema))
     return tuple(items)
 
 
@@ -97,7 +94,7 @@ def in_number_order(folder: str) -> tuple[int, str]:
 
 
 def onto_disk(
-    source: pl.LazyFrame, place: pl.Expr, folder: Path, batch_rows: int, table: str
+    source: InputTable, place: pl.Expr, folder: Path, batch_rows: int, table: str
 ) -> tuple[DiskShard, ...]:
     """Append each batch's rows to their shards' files, holding one batch and one open file at a time."""
     import pyarrow as pa
@@ -105,12 +102,12 @@ def onto_disk(
     # Arrow has no integers of 128 bits, and a file's categories cannot change, so these are appended as text.
     as_text = {
         name: dtype
-        for name, dtype in source.collect_schema().items()
+        for name, dtype in source.schema.items()
         if dtype in (pl.Int128, pl.UInt128, pl.Categorical)
     }
     started: dict[int, _Appender] = {}
     writers = {}
-    for batch in batched_scan.batches(source, batch_rows):
+    for batch in source.batches(batch_rows):
         for index, part in _split(batch, place):
             rows = part.with_columns(pl.col(name).cast(pl.String) for name in as_text).to_arrow()
             if index not in started:

@@ -1,6 +1,7 @@
 """pandas frames and Arrow tables as Polars ones, with the categories that Polars alone would lose."""
 
 from collections import Counter
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,12 @@ import polars as pl
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.files.columns.categories import declared_categories, with_order
 from lagcurve.files.columns.column_info import ColumnInfo
+
+STREAM_ROWS = 100_000
+_STREAM_BYTES = 8_000_000
+"""An Arrow stream's batches are joined until they have this many rows, or bytes."""
+_FIRST_DAY, _LAST_DAY = -719_162, 2_932_896
+"""1 January of the year 1 and 31 December 9999, in days from 1970."""
 
 
 def from_pandas(frame: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
@@ -19,7 +26,7 @@ def from_pandas(frame: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
         if name is not None and name not in frame.columns
     ]
     columns = [(str(name), values) for name, values in (*levels, *frame.items())]
-    _require_distinct([name for name, _ in columns])
+    require_distinct([name for name, _ in columns])
     table = pl.DataFrame({name: _pandas_column(values) for name, values in columns})
     column_info = ColumnInfo(categories={name for name, values in columns if _is_category(values.dtype)})
     for name, values in columns:
@@ -34,7 +41,7 @@ def from_pandas(frame: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
 
 
 def from_arrow(table: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
-    _require_distinct(table.schema.names)
+    require_distinct(table.schema.names)
     frame = pl.DataFrame({name: _arrow_column(table[name]) for name in table.schema.names}).lazy()
     frame = with_order(frame, table.schema, lambda names: [table])
     return frame, ColumnInfo(categories=declared_categories(table.schema))
@@ -44,14 +51,46 @@ def from_dataset(dataset: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
     def samples(names: list[str]) -> list[Any]:
         return [part.scanner(dataset.schema, columns=names).head(1) for part in dataset.get_fragments()]
 
-    _require_distinct(dataset.schema.names)
+    require_distinct(dataset.schema.names)
     frame = with_order(pl.scan_pyarrow_dataset(dataset), dataset.schema, samples)
     # Arrow makes dictionaries of partition keys, such as a year, which nobody declared to be categories.
     keys = getattr(getattr(dataset, "partitioning", None), "schema", None)
     return frame, ColumnInfo(categories=declared_categories(dataset.schema) - set(keys.names if keys else ()))
 
 
-def _require_distinct(names: list[str]) -> None:
+def stream_batches(reader: Any, plain: Callable[[Any, Any], Any] | None = None) -> Iterator[pl.DataFrame]:
+    """The rows of an Arrow reader, in at least one batch. `plain` converts a column first, given it and its field."""
+    import pyarrow as pa
+
+    def converted(batches: list[Any]) -> pl.DataFrame:
+        table = pa.Table.from_batches(batches, reader.schema)
+        if plain is not None:
+            table = pa.table(list(map(plain, table.columns, table.schema)), table.schema.names)
+        return pl.DataFrame([_storable(column) for column in from_arrow(table)[0].collect()])
+
+    require_distinct(reader.schema.names)
+    held: list[Any] = []
+    rows = size = 0
+    for batch in reader:
+        if rows >= STREAM_ROWS or size >= _STREAM_BYTES:
+            yield converted(held)
+            held, rows, size = [], 0, 0
+        held.append(batch)
+        rows, size = rows + batch.num_rows, size + batch.nbytes
+    yield converted(held)
+
+
+def _storable(column: pl.Series) -> pl.Series:
+    """A column that can be written to a file. A database's infinite time becomes one in the year 9999, or 1."""
+    if column.dtype.is_object():
+        return pl.Series(column.name, [None if each is None else str(each) for each in column], pl.String)
+    if column.dtype not in (pl.Date, pl.Datetime) or getattr(column.dtype, "time_unit", "") == "ns":
+        return column
+    day = {"": 1, "ms": 86_400_000, "us": 86_400_000_000}[getattr(column.dtype, "time_unit", "")]
+    return column.to_physical().clip(_FIRST_DAY * day, (_LAST_DAY + 1) * day - 1).cast(column.dtype)
+
+
+def require_distinct(names: list[str]) -> None:
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise LagcurveError(f"The table has more than one column called {listed(repeated)}. Rename them.")
 

@@ -6,7 +6,7 @@ import shlex
 from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
-from lagcurve.errors import LagcurveError, require_choice, require_count
+from lagcurve.errors import LagcurveError, require_choice, require_count, without_password
 from lagcurve.files.columns.names import as_names
 
 
@@ -71,7 +71,7 @@ class File:
 
     def __repr__(self) -> str:
         given = [f"{name}={value!r}" for name, value in vars(self).items() if value and name != "path"]
-        return f"File({', '.join([repr(self.path), *given])})"
+        return f"File({', '.join([repr(without_password(self.path) if '://' in self.path else self.path), *given])})"
 
 
 def option(name: str, value: str | int | list[str]) -> str:

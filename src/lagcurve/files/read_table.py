@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import polars as pl
@@ -9,6 +10,8 @@ import polars as pl
 from lagcurve.errors import LagcurveError
 from lagcurve.files.columns.column_info import ColumnInfo
 from lagcurve.files.columns.names import is_text, no_such_column, purpose_of
+from lagcurve.files.databases.query import Query
+from lagcurve.files.databases.read import read_query
 from lagcurve.files.discovery.paths import FoundFiles
 from lagcurve.files.formats.base import Part
 from lagcurve.files.formats.text_encodings import guessed_encoding_message
@@ -43,22 +46,44 @@ def read_table(
     spool = Spool()
     roles = dict.fromkeys(file.text, "text") | dict.fromkeys(file.numbers, "numbers") | dict(roles)
     parts = read_parts(found, file, roles, spool)
+    columnar = found.kind in COLUMNAR
+    return _typed_table(parts, file, roles, alike, spool, columnar, columnar and len(found.files) > 1)
+
+
+def read_result(query: Query, roles: Mapping[str, str], alike: Sequence[Sequence[str]]) -> OpenTable:
+    """Read a query's result as one lazy table. Text is typed where its role asks for it, as SQLite's dates must be."""
+    spool = Spool()
+    frame = read_query(query, spool)
+    part = Part(Path("the query's result"), frame, frame.collect_schema().names())
+    return _typed_table([part], File(""), roles, alike, spool, columnar=True, merged=False)
+
+
+def _typed_table(
+    parts: list[Part],
+    file: File,
+    roles: Mapping[str, str],
+    alike: Sequence[Sequence[str]],
+    spool: Spool,
+    columnar: bool,
+    merged: bool,
+) -> OpenTable:
+    """The parts as one table. They are `columnar` if they come with types, and `merged` if one has many files."""
     names, in_place = parts[0].names, any(part.in_place for part in parts)
     for name, role in roles.items():
         if name not in names:
             raise no_such_column(name, role, names)
-    column_info = ColumnInfo(headers=() if found.kind in COLUMNAR else tuple(names))
+    column_info = ColumnInfo(headers=() if columnar else tuple(names))
     column_info.categories = parts[0].categories - set(file.numbers)
     for part in parts:
         for name, conversion in part.conversions.items():
             conversion.record(name, column_info)
     columns = _columns(parts, file, roles, alike)
     options = file.missing or file.text or file.date_format
-    if found.kind in COLUMNAR and not options and not any(column.evidence for column in columns):
+    if columnar and not options and not any(column.evidence for column in columns):
         return OpenTable(parts[0].frame, column_info, spool, in_place)
 
     for part in parts:
-        source = "the table" if found.kind in COLUMNAR and len(found.files) > 1 else str(part.path)
+        source = "the table" if merged else str(part.path)
         gather(_aligned(part, columns), columns, source, column_info)
     _require_format_used(file, columns)
     chooser = TypeChooser.of(

@@ -13,9 +13,10 @@ import polars as pl
 from lagcurve.engine.forks import require_threads_for
 from lagcurve.errors import LagcurveError
 from lagcurve.files import frames
-from lagcurve.files.columns.categories import find_numbered_levels, with_intervals_named
+from lagcurve.files.columns.categories import declared_categories, find_numbered_levels, with_intervals_named
 from lagcurve.files.columns.column_info import ColumnInfo
 from lagcurve.files.columns.provenance import Provenance
+from lagcurve.files.databases.query import Query
 from lagcurve.files.discovery.changed_files import Fingerprint
 from lagcurve.files.discovery.paths import FoundFiles, NoDataError, discover
 from lagcurve.files.options import File
@@ -70,7 +71,7 @@ class Source:
 
 
 def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[str]] = ()) -> Source:
-    """Open a path, `File`, frame or Arrow table.
+    """Open a path, `File`, `Query`, frame, or Arrow table or stream.
 
     `roles` has the role of each column that is asked for, which helps to find a header and to type cells. Each group
     of columns in `alike` gets one type.
@@ -80,8 +81,13 @@ def open_source(data: Any, roles: Mapping[str, str], alike: Sequence[Sequence[st
         # Polars remembers a scanned file's layout, so after a rewrite it may take one column's bytes for another's.
         if isinstance(data, pl.LazyFrame) and (files := first_scanned_files(data)):
             return replace(_described(data, ColumnInfo(), roles), fingerprint=Fingerprint.of(files))
+        if isinstance(data, Query):
+            from lagcurve.files.read_table import read_result
+
+            table = read_result(data, roles, alike)
+            return replace(_described(table.frame, table.column_info, roles), spool=table.spool)
         if not isinstance(data, str | os.PathLike | File):
-            return _described(*_scan(data), roles)
+            return _open_stream(data, roles) if (found := _scan(data)) is None else _described(*found, roles)
         file = data if isinstance(data, File) else File(data)
         return _open_files(file, roles, alike, discover(file.path))
 
@@ -114,7 +120,7 @@ def _described(frame: pl.LazyFrame, column_info: ColumnInfo, roles: Mapping[str,
     return Source(frame, schema, column_info)
 
 
-def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
+def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo] | None:
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy(), ColumnInfo(provenance=Provenance.of(data))
     # A library that is not imported cannot have made `data`.
@@ -125,9 +131,37 @@ def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
         return frames.from_arrow(data)
     if dataset and isinstance(data, dataset.Dataset):
         return frames.from_dataset(data)
-    raise LagcurveError(
-        f"Cannot read a panel from a {type(data).__name__}. Pass a path, a Polars or pandas frame, "
-        f"or an Arrow table or dataset."
+    return None
+
+
+def _open_stream(data: Any, roles: Mapping[str, str]) -> Source:
+    """Copy an Arrow stream, which may be readable only once, or refuse data that is none."""
+    import pyarrow as pa
+
+    from lagcurve.files.spool import Spool
+
+    duckdb, spool = sys.modules.get("duckdb"), Spool()
+    from_duckdb = (duckdb.Error,) if duckdb else ()
+    try:
+        # Left to itself, DuckDB makes batches of a million rows.
+        if duckdb and isinstance(data, duckdb.DuckDBPyRelation) and hasattr(data, "to_arrow_reader"):
+            reader = data.to_arrow_reader(frames.STREAM_ROWS)
+        else:
+            reader = pa.RecordBatchReader.from_stream(data)
+    except from_duckdb as error:
+        raise _unreadable(error) from error
+    except (TypeError, pa.ArrowInvalid):
+        raise LagcurveError(
+            f"Cannot read a panel from a {type(data).__name__}. Pass a path, an lc.Query, a Polars or pandas frame, "
+            f"a DuckDB relation, or an Arrow table, dataset or stream."
+        ) from None
+    frame = spool.keep_table(frames.stream_batches(reader))
+    if isinstance(data, pa.RecordBatchReader) and not spool.on_disk and frame.collect().is_empty():
+        raise LagcurveError(
+            "The Arrow stream has no rows. It can be read only once, so if it was used before, make it again."
+        )
+    return replace(
+        _described(frame, ColumnInfo(categories=declared_categories(reader.schema)), roles), spool=spool
     )
 
 

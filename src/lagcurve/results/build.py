@@ -109,7 +109,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         calibrate=settings.calibrates,
         max_weight=None if settings.cap == math.inf else settings.cap,
         eligible=eligibility.text if eligibility else None,
-        flow=_flow(facts, prepared.enrolment.flow),
+        flow=flow_of(facts, prepared.enrolment.flow),
         summaries=[summary.name(roles) for summary in estimates.summaries],
         policy_assumptions=_policy_assumptions(estimates),
         omitted=list(scope.omitted),
@@ -182,13 +182,16 @@ def _counts_that_apply(at_risk: pl.DataFrame, metadata: FitMetadata, compared: b
     return at_risk if compared else at_risk.drop("comparators", "comparator_events")
 
 
-def _flow(facts: PanelMetadata, enrolment: dict[str, int]) -> dict[str, int]:
-    if not (left_out := facts.units_given - facts.units):
-        return enrolment
-    causes = ["late entry"] * (facts.roles.entry == "drop") + ["weight 0"] * bool(facts.roles.weights)
-    cause = " or ".join(causes) or "no rows"
-    before = {"Units in the data": facts.units_given, f"Left out, {cause}": left_out}
-    return before | (enrolment or {"Units": facts.units, "Rows": facts.rows})
+def flow_of(facts: PanelMetadata, enrolment: dict[str, int]) -> dict[str, int]:
+    """The counts from the units in the data, through any index date, to the rows or time zeros under study."""
+    before = dict(facts.roles.column_info.provenance.attrition)
+    if before and (without := list(before.values())[-1] - facts.units_given):
+        before["Left out, no period after it"] = without
+    if left_out := facts.units_given - facts.units:
+        causes = ["late entry"] * (facts.roles.entry == "drop") + ["weight 0"] * bool(facts.roles.weights)
+        before = before or {"Units in the data": facts.units_given}
+        before[f"Left out, {' or '.join(causes) or 'no rows'}"] = left_out
+    return before | (enrolment or {"Units": facts.units, "Rows": facts.rows}) if before else enrolment
 
 
 def _policy_assumptions(estimates: Estimates) -> list[str]:

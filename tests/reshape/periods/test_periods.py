@@ -119,11 +119,11 @@ REFUSALS = {
     "dates": ({"join": readings(dated(LABS, "day"))}, "'day'.*holds dates, but 'stop' in data holds numbers"),
     "timestamps": (
         {
-            "data": dated(ROWS, "start", "stop"),
+            "data": dated(ROWS, "start", "stop", dtype=pl.Datetime("us", "UTC")),
             "every": "1mo",
             "join": readings(dated(LABS, "day", dtype=pl.Datetime)),
         },
-        "timestamps without a time zone, but 'stop' in data holds dates",
+        "timestamps without a time zone, but 'stop' in data holds timestamps with a time zone",
     ),
     "dates from zero": ({"data": dated(ROWS, "stop"), "start": None}, "cannot start at 0"),
     "text ids": (

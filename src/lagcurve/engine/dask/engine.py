@@ -16,7 +16,7 @@ from lagcurve.engine import batched_scan, partition
 from lagcurve.engine.batched_scan import Question
 from lagcurve.engine.dask.executor import Cluster, ClusterCache
 from lagcurve.engine.forks import require_threads
-from lagcurve.engine.interface import Job, Workspace
+from lagcurve.engine.interface import InputTable, Job, Workspace
 from lagcurve.engine.memory_plan import LIBRARY_BYTES, MB, SMALLEST_BUDGET, Footprint, Plan, make_plan
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage import scratch
@@ -229,18 +229,19 @@ def _partition(cluster: Cluster, run: Folder, job: Job, plan: Plan) -> dict[str,
     readers: dict[str, list[int]] = {}
     for index, (table, source) in enumerate(job.tables.items()):
         scatter = partial(_scatter, run, table, place, plan.batch_rows)
-        for reader, filled in enumerate(cluster.map(scatter, enumerate(_pieces(cluster, source)))):
+        pieces = [InputTable(rows, source.narrow) for rows in _pieces(cluster, source.rows)]
+        for reader, filled in enumerate(cluster.map(scatter, enumerate(pieces))):
             for name in filled:
                 readers.setdefault(name, [0] * len(job.tables))[index] |= 1 << reader
     for index, (table, source) in enumerate(job.tables.items()):
         for name in [name for name, bits in readers.items() if not bits[index]]:
-            (run / name).shard().save_table(f"{table}.0", pl.DataFrame(schema=source.collect_schema()))
+            (run / name).shard().save_table(f"{table}.0", pl.DataFrame(schema=source.schema))
             readers[name][index] = 1
     return {name: readers[name] for name in sorted(readers, key=partition.in_number_order)}
 
 
 def _scatter(
-    run: Folder, table: str, place: pl.Expr, batch_rows: int, piece: tuple[int, pl.LazyFrame]
+    run: Folder, table: str, place: pl.Expr, batch_rows: int, piece: tuple[int, InputTable]
 ) -> list[str]:
     """Run on a worker: split one slice of a table among the shards, and name the folders that got rows."""
     reader, rows = piece

@@ -18,6 +18,8 @@ class ColumnInfo:
 
     problems: dict[str, str] = field(default_factory=dict)
     """For each column that cannot be used, the reason. Such a column is left as text."""
+    incomplete: set[str] = field(default_factory=set, repr=False)
+    """The ids and times whose only problem is that some are missing."""
     warnings: dict[str, str] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
     labels: dict[str, dict[str, float]] = field(default_factory=dict)

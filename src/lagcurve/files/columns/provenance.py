@@ -20,6 +20,9 @@ class Provenance:
     uncut: dict[str, str] = field(default_factory=dict)
     """For columns that start between boundaries, a warning in case one is the treatment."""
 
+    attrition: dict[str, int] = field(default_factory=dict)
+    """With an index date: the units in the data, those left out at each step, and those that remain."""
+
     def attached_to(self, frame: pl.LazyFrame) -> pl.LazyFrame:
         setattr(frame, _ATTRIBUTE, self)
         return frame

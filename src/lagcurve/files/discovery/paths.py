@@ -8,7 +8,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 from lagcurve.engine.storage.scratch import FOLDER_PREFIXES
-from lagcurve.errors import LagcurveError, listed
+from lagcurve.errors import LagcurveError, listed, without_password
 from lagcurve.files.discovery import table_formats
 from lagcurve.files.discovery.spark_output import STAGING_FOLDERS
 
@@ -55,9 +55,10 @@ class FoundFiles:
 
 def discover(pattern: str, base: Path | None = None) -> FoundFiles:
     """Find the data files at a path, glob or folder. A relative one starts in `base`, or the working folder."""
-    if re.match(r"[a-z][a-z0-9]+://", pattern):
+    if re.match(r"[a-zA-Z][\w+:]+://", pattern):
         raise LagcurveError(
-            f"{pattern!r} is not a local path. Download the data, or pass a Polars LazyFrame that scans it."
+            f"{without_password(pattern)!r} is not a local path. Download the data, or pass a Polars LazyFrame that "
+            f"scans it. For a database, use lc.Query or --database."
         )
     try:
         given = Path(pattern).expanduser()

@@ -35,6 +35,8 @@ class Conversion:
         ):
             if message:
                 kept.setdefault(name, message)
+        if self.problem:
+            column_info.incomplete.discard(name)
 
 
 @dataclass(frozen=True)

@@ -84,6 +84,7 @@ def _add(
         if column.is_key and column.name not in column_info.problems:
             row, raw = cells.filter(pl.col("text").is_null()).select("row", column.key).row(0)
             column_info.problems[column.name] = _absent_key(column, (raw or "").strip(), place(row))
+            column_info.incomplete.add(column.name)
         cells = cells.drop(column.key).drop_nulls("text")
     column.evidence.add(cells, place)
 

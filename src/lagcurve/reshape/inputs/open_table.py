@@ -1,6 +1,7 @@
 """Open any data for the reshaping functions, which return a lazy frame with no column metadata."""
 
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -14,20 +15,41 @@ from lagcurve.files.columns.names import no_such_column
 from lagcurve.files.source import Source, open_source
 
 _SPOOLS: list[object] = []
+"""The owners of temporary files that lazy results read. A frame may go to other processes, so it cannot own them."""
+
+
+class DerivedTable(ABC):
+    """A table that a data model makes from its own, when it is opened."""
+
+    @abstractmethod
+    def open(self, columns: Collection[str]) -> Source:
+        """The table, with at least these columns if it has them."""
 
 
 def open_for_reshaping(
-    data: Any, roles: dict[str, str], alike: list[list[str]], whole: bool = True
+    data: Any,
+    roles: dict[str, str],
+    alike: list[list[str]],
+    whole: bool = True,
+    as_text: Collection[str] = (),
+    filtered: bool = False,
 ) -> Source:
     """Open the data, check the columns that have `roles`, and give the reader's warnings.
 
-    Unless the `whole` table goes on to the result, nothing is said of the columns that have no role.
+    Unless the `whole` table goes on to the result, nothing is said of the columns that have no role. Nor is
+    it of those `as_text` that could not be typed, which the caller will parse; or of missing ids and times, if the
+    rows are to be `filtered` first.
     """
-    source = open_source(data, roles, alike)
+    source = data.open(roles) if isinstance(data, DerivedTable) else open_source(data, roles, alike)
     for name, role in roles.items():
         if name not in source.schema:
             raise no_such_column(name, role, source.schema)
     column_info = source.column_info
+    for name in as_text:
+        if source.schema[name] == pl.String:
+            column_info.problems.pop(name, None)
+    for name in column_info.incomplete if filtered else ():
+        column_info.problems.pop(name, None)
     column_info.require_usable(roles)
     carried = list(source.schema if whole else roles)
     # Nothing but the frame goes on to Panel, so what was found in the other columns is said now.
@@ -47,11 +69,10 @@ def open_for_reshaping(
 
 def lazy_rows(source: Source, function: str) -> pl.LazyFrame:
     """The source's rows, for a lazy result of `function`. Reading them is refused once the files have changed."""
+    if source.spool is not None and source.spool.on_disk:
+        _SPOOLS.append(source.spool)
     if source.found is None:
         return source.frame
-    if source.spool is not None and source.spool.on_disk:
-        # The frame may be sent to other processes, so it cannot own the temporary files.
-        _SPOOLS.append(source.spool)
     refusal = (
         f"{source.found.pattern!r} has changed since {function} opened it. Call {function} again, "
         f"and use the new result."
@@ -75,10 +96,14 @@ def storable_columns(source: Source) -> list[str]:
     return [name for name in source.schema if name not in objects]
 
 
-def row_bytes(schema: pl.Schema) -> pl.Expr:
-    """An expression for the approximate size of each row in a shard."""
-    texts = [index for index, dtype in enumerate(schema.dtypes()) if dtype == pl.String]
-    fixed = pl.nth(0).is_null().cast(pl.Int64) * 0 + 8 * (len(schema) + len(texts))
+def row_bytes(schema: pl.Schema, stored: Collection[str] | None = None) -> pl.Expr:
+    """An expression for the approximate size of each row in a shard, which holds all columns or those `stored`."""
+    names = set(schema if stored is None else stored)
+    texts = [
+        index for index, (name, dtype) in enumerate(schema.items()) if dtype == pl.String and name in names
+    ]
+    truths = sum(schema[name] == pl.Boolean for name in names)
+    fixed = pl.nth(0).is_null().cast(pl.Int64) * 0 + 8 * (len(names) + len(texts)) - 7 * truths
     return pl.sum_horizontal(fixed, *(pl.nth(index).str.len_bytes() for index in texts))
 
 

@@ -16,8 +16,23 @@ _DIGITS_OF_A_FLOAT = 14
 _MICROSECONDS = 1_000_000
 
 
-def cast_times(time: pl.Expr, dtype: pl.DataType, form: pl.DataType) -> pl.Expr:
-    """Cast a column of times from `dtype` to `form`, the type in which all times are compared."""
+def needs_rounding(dtype: pl.DataType, form: pl.DataType) -> bool:
+    """Whether dates meet timestamps, so that the order within a day is unknown."""
+    return {dtype.base_type(), form.base_type()} == {pl.Date, pl.Datetime}
+
+
+def cast_times(time: pl.Expr, dtype: pl.DataType, form: pl.DataType, early: bool = False) -> pl.Expr:
+    """Cast a column of times from `dtype` to `form`, the type in which all times are compared.
+
+    Between dates and timestamps, a time goes to the end of its day, or if `early` to the start.
+    """
+    if needs_rounding(dtype, form):
+        if form == pl.Date:
+            wall = time.dt.replace_time_zone(None)
+            return wall.dt.date() + pl.duration(days=0 if early else (wall > wall.dt.date()).cast(pl.Int8))
+        day = time if early else time + dt.timedelta(days=1)
+        midnight = _in_zone(day.cast(pl.Datetime("us")), getattr(form, "time_zone", None))
+        return midnight if early else midnight - dt.timedelta(microseconds=1)
     if dtype == pl.Float32:
         # By way of its shortest spelling, or 0.1 would lie after 0.1.
         time = time.cast(pl.String)
@@ -26,6 +41,18 @@ def cast_times(time: pl.Expr, dtype: pl.DataType, form: pl.DataType) -> pl.Expr:
         # Upward, so that nothing moves to before a boundary.
         time = {"ms": ticks * 1_000, "us": ticks, "ns": -(-ticks // 1_000)}[dtype.time_unit]
     return time.cast(form)
+
+
+def _in_zone(wall: pl.Expr, zone: str | None) -> pl.Expr:
+    """The instant at which the clocks show `wall`. A time that they skip keeps the offset from before the change."""
+    if zone is None:
+        return wall
+    day = pl.duration(days=1)
+    return pl.coalesce(_if_shown(wall, zone), _if_shown(wall - day, zone) + day)
+
+
+def _if_shown(wall: pl.Expr, zone: str) -> pl.Expr:
+    return wall.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
 
 
 def tick_scale(every: Span, largest: float) -> float:
@@ -86,20 +113,38 @@ class Clock:
             return self.ticks(time + times * span.count)
         if span.unit not in MONTHS and not (self._zone and span.unit in ("d", "w")):
             return self.ticks(time) + times * self.length(span)
-        wall = time.dt.replace_time_zone(None) if self._zone else time
+        wall = self.wall(time)
         if span.unit in MONTHS:
             wall = wall.dt.offset_by(pl.format("{}mo", times * (span.count * MONTHS[span.unit])))
         else:
             wall = (self.ticks(wall) + times * self.length(span)).cast(pl.Datetime("us"))
         if not self._zone:
             return self.ticks(wall)
-        # A time that the clocks skip keeps the offset from before the change.
-        day = dt.timedelta(days=1)
-        later = pl.coalesce(self._in_zone(wall), self._in_zone(wall - day) + day)
-        return self.ticks(pl.when(times == 0).then(time).otherwise(later))
+        return self.ticks(pl.when(times == 0).then(time).otherwise(_in_zone(wall, self._zone)))
 
-    def _in_zone(self, wall: pl.Expr) -> pl.Expr:
-        return wall.dt.replace_time_zone(self._zone, ambiguous="earliest", non_existent="null")
+    def before(self, ticks: pl.Expr, span: Span) -> pl.Expr:
+        """The ticks at which a window of length `span` opens, if it closes at `ticks`. It excludes that time."""
+        if self.form.is_numeric():
+            return ticks - round(min(self.length(span), FARTHEST)) + self.slack
+        return self.after(self.time(ticks), span, pl.lit(-1, pl.Int64))
+
+    def wall(self, time: pl.Expr) -> pl.Expr:
+        """A time as the wall clock shows it."""
+        return time.dt.replace_time_zone(None) if self._zone else time
+
+    def from_wall(self, physical: pl.Expr) -> pl.Expr:
+        """The time whose `wall` has this physical value."""
+        return (
+            _in_zone(physical.cast(pl.Datetime("us")), self._zone) if self._zone else physical.cast(self.form)
+        )
+
+    def days(self, count: pl.Expr) -> pl.Expr:
+        """A number of days in the physical unit of times, rounded up for dates. Where times are numbers, as it is."""
+        if self.form.is_numeric():
+            return count.cast(self.form)
+        if self.form == pl.Date:
+            return count.cast(pl.Float64).ceil().cast(pl.Int64)
+        return (count.cast(pl.Float64) * (SECONDS["d"] * _MICROSECONDS)).round().cast(pl.Int64)
 
     def boundary(self, origin: pl.Expr, number: pl.Expr) -> pl.Expr:
         """The ticks at which period `number` from `origin` ends, and the next one starts."""
@@ -130,6 +175,6 @@ class Clock:
         if not self._zone:
             return time.dt.truncate(str(self.every))
         wall = time.dt.replace_time_zone(None).dt.truncate(str(self.every))
-        while pl.select(self._in_zone(wall)).item() is None:
+        while pl.select(_if_shown(wall, self._zone)).item() is None:
             wall = wall.dt.offset_by(f"-{self.every}")
-        return pl.lit(pl.select(self._in_zone(wall).to_physical()).item()).cast(self.form)
+        return pl.lit(pl.select(_if_shown(wall, self._zone).to_physical()).item()).cast(self.form)

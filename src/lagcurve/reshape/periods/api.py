@@ -1,27 +1,32 @@
 """From records in continuous time to one row for each unit and period."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 import polars as pl
 
 from lagcurve.engine.heavy_units import warn_of_heavy_units
-from lagcurve.engine.interface import Engine, Job
+from lagcurve.engine.interface import Engine, InputTable, Job, Workspace
 from lagcurve.engine.local import checked_engine
 from lagcurve.engine.shard_scan import scan_table
-from lagcurve.errors import LagcurveError, require_choice, require_count, suggestion, warn
+from lagcurve.errors import LagcurveError, require_choice, require_count, warn
 from lagcurve.files.columns.names import as_names, require_name
 from lagcurve.files.columns.provenance import Provenance
 from lagcurve.reshape.inputs.time_units import MOST_TIMES, Length, as_span, as_time
+from lagcurve.reshape.periods import age
+from lagcurve.reshape.periods.follow_up import INDEX_LEVEL
+from lagcurve.reshape.periods.index_date import Index, attrition_warnings
 from lagcurve.reshape.periods.per_shard import PeriodBuilder, ShardReport
 from lagcurve.reshape.periods.planning import footprint, plan_layout
 from lagcurve.reshape.periods.short_periods import mend, plan_mending
-from lagcurve.reshape.records import tables
-from lagcurve.reshape.records.declarations import Records
-from lagcurve.reshape.records.tables import END, ID, Table, output_columns
-from lagcurve.reshape.records.validate import validate_rows
+from lagcurve.reshape.records import faults, lint, roles, tables
+from lagcurve.reshape.records.declarations import Events, Records, Spells, flattened, has_levels
+from lagcurve.reshape.records.open_tables import no_rows, open_records, open_units
+from lagcurve.reshape.records.survey import survey_records, survey_units
+from lagcurve.reshape.records.tables import END, ID, output_columns
 from lagcurve.shard_keys import MENDED_PERIODS, PERIODS
 
 _MOST_SUSPECTS = 3
@@ -37,11 +42,14 @@ def to_periods(
     start: str | None = None,
     events: str | Sequence[str] = (),
     origin: Literal["entry", "calendar"] = "entry",
-    join: Records | Sequence[Records] = (),
+    join: Records | Sequence[Records | Sequence[Records]] = (),
     first_of: Sequence[str] = (),
     treatment: str | Sequence[str] = (),
     follow_up: int | None = None,
     until: Any = None,
+    index: Spells | Events | str | None = None,
+    washout: Length | None = None,
+    born: str | None = None,
     engine: Engine | None = None,
 ) -> pl.LazyFrame:
     """Split follow-up into periods, with a row for each unit and period and a new column `time`.
@@ -67,119 +75,121 @@ def to_periods(
             nearest boundary moves to each start, so that covariates precede it and all that follows is treated.
         follow_up: The most periods that a unit has.
         until: The time at which the study ends. Later records are ignored, and so is a period that it cuts short.
+        index: `Spells` or `Events`, or the name of one in `join`. A unit's periods begin at its first such record
+            within follow-up, and units without one are left out. If it has levels and is not joined, the index
+            record's level is a baseline column.
+        washout: The index record must have this much unbroken follow-up before it, with no such record in it.
+        born: A column of dates or years of birth. It adds the column `age`, in years at the period's start.
         engine: Where to run. By default `lc.Local()`.
     """
     require_choice("origin", origin, ("entry", "calendar"))
-    engine, records = checked_engine(engine), _as_records(join)
-    main = tables.open_units(
+    engine, joins = checked_engine(engine), list(flattened(join))
+    indexing = None if index is None else roles.index_records(index, joins)
+    if washout is not None and indexing is None:
+        raise LagcurveError("washout is the time before an index record. Give index, or leave it out.")
+    main = open_units(
         data,
         require_name("id", id),
         None if start is None else require_name("start", start),
         require_name("end", end),
         [require_name("events", name) for name in as_names("events", events)],
+        None if born is None else require_name("born", born),
     )
-    units = main.table
-    span = as_span("every", every, end, units.schema[END])
-    opened = [main, *(tables.open_records(each, index, units) for index, each in enumerate(records))]
-    described = [each.table for each in opened]
-    tables.require_distinct_names(described)
-    ids, times = tables.common_id_type(described), tables.common_time_type(described, span)
-    competing = _competing(as_names("first_of", first_of), described)
-    treatments = _treatments(as_names("treatment", treatment), described)
+    units, given = main.table, main.table.schema[END]
+    span = as_span("every", every, end, given)
+    free_for = None if washout is None else as_span("washout", washout, end, given, may_be_zero=True)
     if follow_up is not None:
         require_count("follow_up", follow_up, 1, ": the number of periods")
         follow_up = min(int(follow_up), 2 * MOST_TIMES)
-    last_time = None if until is None else as_time("until", until, end, units.schema[END])
+    last_time = None if until is None else as_time("until", until, end, given)
+    declared = joins if indexing is None or indexing in joins else [*joins, indexing]
+    opened = open_records(declared, units)
+    described = sorted((table for each in opened for table in each.tables), key=lambda table: table.join)
+    ids = tables.common_id_type([units, *described])
+    times = tables.common_time_type([units, *described], [span, free_for])
+    if indexing is not None and indexing not in joins and has_levels(indexing):
+        units = replace(units, outputs=units.outputs | {INDEX_LEVEL: indexing.name})
+    giving = [units, *(table for table in described if table.join < len(joins))]
+    tables.require_distinct_names(giving, has_age=born is not None)
+    competing = roles.competing(as_names("first_of", first_of), giving)
+    treatments = roles.treatments(as_names("treatment", treatment), giving, times)
+    rules = faults.of_ids_and_times(units, ids, times) + faults.of_event_flags(units)
+    rules += [] if born is None else age.birth_faults(units, born, times)
 
     with ExitStack() as stack:
         with ExitStack() as passes:
-            for each in opened:
-                passes.enter_context(each.source.reading())
-            sizes = [validate_rows(each.table, each.rows, ids, times, engine) for each in opened]
-            if sizes[0][0] == 0:
-                raise tables.no_rows()
-            layout = plan_layout(main, times, span, origin, follow_up, last_time, engine)
-            source, *joined = (each.rows.with_columns(pl.col(ID).cast(ids)) for each in opened)
+            for source in (main.source, *(each.source for each in opened)):
+                passes.enter_context(source.reading())
+            surveys = [survey_units(main, rules, engine)]
+            if surveys[0].rows == 0:
+                raise no_rows()
+            surveys += (survey_records(each, ids, times, engine) for each in opened)
+            surveyed = sorted(
+                (each for survey in surveys for each in survey.tables), key=lambda each: each.table.join
+            )
+            first = next((each for each in surveyed if declared[each.table.join] is indexing), None)
+            layout = plan_layout(main, times, span, origin, follow_up, last_time, first, engine)
             job = Job(
-                source, ID, footprint(sizes, layout), ordered=True, joined=tuple(joined), growth=layout.growth
+                main.rows.with_columns(pl.col(ID).cast(ids)),
+                ID,
+                footprint(surveys, layout),
+                ordered=True,
+                joined=tuple(InputTable(each.rows, each.stored(ids)) for each in opened),
+                growth=layout.growth,
             )
             workspace = stack.enter_context(engine.open(job))
         warn_of_heavy_units(workspace.shards, job)
-        builder = PeriodBuilder(units, tuple(described[1:]), layout.grid, competing, treatments)
-        faults, horizon = workspace.shards.sum(builder.check_follow_up)
-        if refusals := faults.messages():
-            raise LagcurveError(refusals[0])
-        found = ShardReport(*workspace.shards.sum(builder.expand, horizon))
-        mending, name = plan_mending(found.time_at_risk), PERIODS
-        if mending:
-            order = {key: position for position, key in enumerate(builder.outputs, 2)}
-            workspace.shards.each(mend, mending, [order[key] for key in builder.outcomes])
-            name = MENDED_PERIODS
-        kept = workspace.keep(name)
-    warnings = found.follow_up.messages() + found.records.messages() + mending.messages(builder.times)
-    warnings += [
-        f"There are no rows in {table.label}. If there should be, check the file and any filter."
-        for table, (count, _) in zip(described, sizes, strict=True)
-        if not count
-    ]
+        joined = tuple(
+            replace(each.table, early=not set(treatments).isdisjoint(each.table.outputs))
+            for each in surveyed
+            if each.table.join < len(joins)
+        )
+        new_users = None if first is None else Index.of(first.table, free_for)
+        builder = PeriodBuilder(units, joined, layout.grid, competing, treatments, new_users)
+        periods, warnings, provenance = _built(builder, workspace)
+    for each, survey in zip(opened, surveys[1:], strict=True):
+        warnings += [*survey.warnings, *lint.ignored_amounts(each.selections, each.source.schema, len(joins))]
+    if warnings:
+        warn("\n".join(warnings))
+    return provenance.attached_to(periods)
+
+
+def _built(builder: PeriodBuilder, workspace: Workspace) -> tuple[pl.LazyFrame, list[str], Provenance]:
+    """Run the builder's passes over the shards. Returns the periods, the warnings, and what `Panel` should know."""
+    found_faults, horizon, steps = workspace.shards.sum(builder.check_follow_up)
+    if refusals := found_faults.messages():
+        raise LagcurveError(refusals[0])
+    attrition = {} if builder.index is None else builder.index.attrition(steps)
+    found = ShardReport(*workspace.shards.sum(builder.expand, horizon))
+    mending, name = plan_mending(found.time_at_risk), PERIODS
+    if mending:
+        order = {key: position for position, key in enumerate(builder.outputs, 2)}
+        positions = ([order[key] for key in keys] for keys in (builder.outcomes, builder.totals))
+        workspace.shards.each(mend, mending, *positions)
+        name = MENDED_PERIODS
+    warnings = attrition_warnings(attrition) + found.follow_up.messages() + found.records.messages()
+    warnings += mending.messages(builder.times) + age.warnings(found.too_old, builder.grid.clock)
     uncut = found.uncut.messages()
     # Any count of events rises between boundaries, so of those only the panel's treatment is worth a word.
     for kind, most in (("spells", None), ("units", _MOST_SUSPECTS)):
-        suspects = [name for name in output_columns(described, kind).values() if name in uncut]
-        warnings += map(uncut.pop, suspects[:most])
-    if warnings:
-        warn("\n".join(warnings))
-    return _provenance(builder, found, uncut).attached_to(scan_table(kept, name))
+        columns = output_columns([builder.units, *builder.joined], kind).values()
+        warnings += map(uncut.pop, [name for name in columns if name in uncut][:most])
+    return scan_table(workspace.keep(name), name), warnings, _provenance(builder, found, uncut, attrition)
 
 
-def _provenance(builder: PeriodBuilder, found: ShardReport, uncut: dict[str, str]) -> Provenance:
+def _provenance(
+    builder: PeriodBuilder, found: ShardReport, uncut: dict[str, str], attrition: dict[str, int]
+) -> Provenance:
     """What `Panel` needs to know of the result: when each column was measured, and what was carried forward."""
     names = partial(output_columns, builder.joined)
-    within = {*names("outcome readings").values(), *(builder.outputs[key] for key in builder.outcomes)}
+    within = {
+        *names("outcome readings", "totals").values(),
+        *(builder.outputs[key] for key in builder.outcomes),
+    }
     return Provenance(
         frozenset(within),
         frozenset(names("readings", "spells", "counts").values()),
         {name: found.copies[key] for key, name in names("readings", "outcome readings").items()},
         uncut,
+        attrition,
     )
-
-
-def _as_records(join: object) -> list[Records]:
-    records: list[Any] = list(join) if isinstance(join, list | tuple) else [join]
-    for each in records:
-        if not isinstance(each, Records):
-            raise LagcurveError(
-                f"join takes a list of lc.Readings, lc.Spells and lc.Events, not a {type(each).__name__}. Wrap "
-                f"each table in one of those."
-            )
-    return records
-
-
-def _competing(names: Iterable[str], described: Sequence[Table]) -> tuple[str, ...]:
-    """The working columns of the competing outcomes that `first_of` names."""
-    outcomes = {table.outputs[column]: column for table in described for column in table.events}
-    for name in names:
-        if require_name("first_of", name) not in outcomes:
-            hint = suggestion(name, outcomes) if outcomes else "List it in events."
-            raise LagcurveError(f"first_of names {name!r}, which is not an outcome of the periods. {hint}")
-    return tuple(dict.fromkeys(outcomes[name] for name in names))
-
-
-def _treatments(names: Iterable[str], described: Sequence[Table]) -> tuple[str, ...]:
-    """The working columns that `treatment` names."""
-    columns = {name: (key, table) for table in described for key, name in table.outputs.items()}
-    for name in names:
-        if require_name("treatment", name) not in columns:
-            hint = suggestion(name, columns) if columns else "Join it with lc.Spells."
-            raise LagcurveError(f"treatment names {name!r}, which is not a column of the periods. {hint}")
-        key, table = columns[name]
-        if key in table.events or table.kind == "outcome readings":
-            raise LagcurveError(
-                f"treatment names {name!r}, which is an outcome of the periods. Name the spells, or the column, "
-                f"that says who is treated."
-            )
-        if table.schema.get(key, pl.Int8()).is_nested():
-            raise LagcurveError(
-                f"Treatment {name!r} has type {table.schema[key]}. Give it one plain value a row."
-            )
-    return tuple(dict.fromkeys(columns[name][0] for name in names))

@@ -1,6 +1,7 @@
 """Treatment episodes: the stretches in which a column is at one level, other than no treatment.
 
-A frame of episodes has the unit, `FROM` and `TO`, and the id and times of the record that began each. It is sorted.
+A frame of episodes has the unit, `FROM`, `TO` and `BEGINS`, and the id and times of the record that began each. It is
+sorted. The functions that make one take `begins`, an expression for a record's `BEGINS`.
 """
 
 import polars as pl
@@ -10,12 +11,12 @@ from lagcurve.reshape.inputs.ticks import FARTHEST
 from lagcurve.reshape.periods.grid import FROM, OPENS, TO, UNIT, as_of, is_last, same_unit
 from lagcurve.reshape.records.tables import Table
 
-DECIDED = "decided"
-"""When the treatment in force at a period's start was decided, and so when its covariates are read."""
+BEGINS = "begins"
+"""An episode's start as a time, from which later boundaries are counted; or null if no record starts it."""
 _LEVEL = "level"
 
 
-def from_spells(spells: pl.DataFrame, table: Table) -> pl.DataFrame:
+def from_spells(spells: pl.DataFrame, table: Table, begins: pl.Expr) -> pl.DataFrame:
     """The treatment episodes of a table of spells. Spells that touch or overlap are one episode."""
     covered = pl.col(TO).cum_max().over(UNIT)
     return (
@@ -25,12 +26,12 @@ def from_spells(spells: pl.DataFrame, table: Table) -> pl.DataFrame:
         .with_columns(episode=(~same_unit | (pl.col(FROM) > covered.shift(1))).cum_sum())
         .group_by("episode", maintain_order=True)
         .agg(pl.first(UNIT, FROM, *table.names), pl.max(TO))
-        .drop("episode")
+        .select(UNIT, FROM, TO, *table.names, begins.alias(BEGINS))
         .collect(engine="in-memory")
     )
 
 
-def from_levels(records: pl.DataFrame, table: Table, column: str) -> pl.DataFrame:
+def from_levels(records: pl.DataFrame, table: Table, column: str, begins: pl.Expr) -> pl.DataFrame:
     """The treatment episodes of a column, in which each value that is not null holds until the next.
 
     A unit's first row in the main table shows a level, but no start.
@@ -40,12 +41,33 @@ def from_levels(records: pl.DataFrame, table: Table, column: str) -> pl.DataFram
         start = pl.when(same_unit).then(start).otherwise(-FARTHEST)
     return (
         records.lazy()
-        .select(UNIT, start.alias(FROM), *table.names, pl.col(column).alias(_LEVEL))
+        .select(UNIT, start.alias(FROM), *table.names, begins.alias(BEGINS), pl.col(column).alias(_LEVEL))
         .drop_nulls(_LEVEL)
         .filter(~same_unit | (level != level.shift(1)))
         .with_columns(pl.when(is_last).then(FARTHEST).otherwise(pl.col(FROM).shift(-1)).alias(TO))
         .filter(~untreated(level, records.schema[column]), pl.col(TO) > pl.col(FROM))
         .drop(_LEVEL)
+        .collect(engine="in-memory")
+    )
+
+
+def from_changes(
+    records: pl.DataFrame,
+    table: Table,
+    after: pl.Series,
+    before: pl.Series,
+    begins: pl.Expr,
+    expires: pl.Expr,
+) -> pl.DataFrame:
+    """The treatment episodes of a value that each record sets, from `before` it to `after` it, until it `expires`."""
+    following = pl.when(~is_last).then(pl.col(FROM).shift(-1))
+    return (
+        records.lazy()
+        .select(
+            UNIT, FROM, pl.min_horizontal(expires, following).alias(TO), *table.names, begins.alias(BEGINS)
+        )
+        .with_columns(pl.when(after != before).then(BEGINS).alias(BEGINS))
+        .filter(~untreated(pl.lit(after), after.dtype), pl.col(TO) > pl.col(FROM))
         .collect(engine="in-memory")
     )
 
@@ -58,7 +80,7 @@ def untreated(level: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 def decision_times(periods: pl.DataFrame, treatments: list[tuple[pl.Series, pl.DataFrame]]) -> pl.Series:
-    """When each period's treatment was decided (`DECIDED`), from each treatment's values and episodes.
+    """When each period's treatment was decided, and so its covariates read, from the treatments' values and episodes.
 
     It is the period's start, unless the treatment changed since the period before at a time that moved no boundary,
     as at a stop. What was measured after that change is its consequence, and must not pass for its cause.
@@ -73,4 +95,4 @@ def decision_times(periods: pl.DataFrame, treatments: list[tuple[pl.Series, pl.D
         .to_series()
         for values, episodes in treatments
     ]
-    return periods.select(pl.coalesce(pl.max_horizontal(None, *changes), opens).alias(DECIDED)).to_series()
+    return periods.select(pl.coalesce(pl.max_horizontal(None, *changes), opens)).to_series()

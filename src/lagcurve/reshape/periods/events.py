@@ -67,28 +67,45 @@ def first_in_period(
     periods: pl.DataFrame, events: pl.DataFrame, table: Table, column: str, counts: RowCounts
 ) -> pl.Series:
     """The ticks of the first of `events` within each period, or null. Counts the events that this leaves out."""
-    starts = periods.lazy().select(UNIT, OPENS, CLOSES, capped=pl.col(NUMBER).eq_missing(pl.col(CAP)))
-    following = as_of(starts, events.lazy().select(UNIT, FROM), forward=True)
-    first = following.select(pl.when(pl.col(FROM) <= pl.col(CLOSES)).then(FROM).alias(column))
-
-    before = events.lazy().select(UNIT, *table.names, at=pl.col(FROM) - 1)
-    placed = as_of(before, starts.rename({OPENS: FROM}), at="at").collect(engine="in-memory")
-    counts.note(
-        placed.filter(((pl.col("at") >= pl.col(CLOSES)) & ~pl.col("capped")).fill_null(True)),
-        table,
-        f"Events {table.outputs[column]!r} that lie in no period, as those at or before entry do, are left out",
-        "Their units count as free of them; remove those units if only a first event matters.",
-        "event",
+    following = as_of(
+        periods.lazy().select(UNIT, OPENS, CLOSES), events.lazy().select(UNIT, FROM), forward=True
     )
+    first = following.select(pl.when(pl.col(FROM) <= pl.col(CLOSES)).then(FROM).alias(column))
+    remedy = "Their units count as free of them; remove those units if only a first event matters."
+    placed = count_in_no_period(periods, events, table, column, counts, remedy)
     again = same_unit & pl.col(CLOSES).eq_missing(pl.col(CLOSES).shift(1))
     counts.note(
         placed.filter(again, pl.col("at") < pl.col(CLOSES)),
         table,
         f"Events {table.outputs[column]!r} that follow another within one period add nothing to its 1",
-        "That is right for the risk of a first event; for recurrent ones, use shorter periods.",
+        'That is right for the risk of a first event; for recurrent ones, use shorter periods, or outcome="total".',
         "event",
     )
     return first.collect(engine="in-memory").to_series()
+
+
+def count_in_no_period(
+    periods: pl.DataFrame,
+    events: pl.DataFrame,
+    table: Table,
+    column: str,
+    counts: RowCounts,
+    remedy: str = "",
+) -> pl.DataFrame:
+    """Count the outcomes that no period holds. Returns all of them, with the `CLOSES` of the last period to open."""
+    starts = periods.lazy().select(
+        UNIT, pl.col(OPENS).alias(FROM), CLOSES, capped=pl.col(NUMBER).eq_missing(pl.col(CAP))
+    )
+    before = events.lazy().select(UNIT, *table.names, at=pl.col(FROM) - 1)
+    placed = as_of(before, starts, at="at").collect(engine="in-memory")
+    counts.note(
+        placed.filter(((pl.col("at") >= pl.col(CLOSES)) & ~pl.col("capped")).fill_null(True)),
+        table,
+        f"Events {table.outputs[column]!r} that lie in no period, as those at or before entry do, are left out",
+        remedy,
+        "event",
+    )
+    return placed
 
 
 def happened(column: str, competing: Sequence[str]) -> pl.Expr:

@@ -1,9 +1,12 @@
 """One shard's follow-up: who is seen when, and for how much of each period."""
 
+from functools import cached_property
+
 import polars as pl
 
+from lagcurve.reshape.inputs.ticks import FARTHEST
 from lagcurve.reshape.inputs.time_units import MOST_TIMES
-from lagcurve.reshape.periods.episodes import from_levels
+from lagcurve.reshape.periods.episodes import BEGINS, from_levels
 from lagcurve.reshape.periods.grid import (
     CAP,
     CLOSES,
@@ -20,27 +23,42 @@ from lagcurve.reshape.periods.grid import (
     Grid,
     as_of,
     is_last,
-    row_in_force,
     same_unit,
     unit,
 )
+from lagcurve.reshape.periods.moments import Moments
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import END, ID, START, Table
 
 SEEN = "seen"
 """The person-time of a period: how many of its ticks lie within follow-up."""
+INDEXED, INDEX_LEVEL = "indexed", "index level"
+"""The time of a unit's index record, and its level."""
+INCLUDED = "included"
+"""Whether a unit is studied: with an index, only if it has an index date."""
 
 
 class FollowUp:
-    """A shard of the main table: its `rows` in order, and its `units` with their entry, exit and range of periods."""
+    """A shard of the main table: its `rows` in order, and its `units` with their entry, exit and range of periods.
 
-    def __init__(self, rows: pl.DataFrame, table: Table, grid: Grid) -> None:
+    With index `dates`, only those units are followed, and only from then on.
+    """
+
+    def __init__(
+        self, rows: pl.DataFrame, table: Table, grid: Grid, dates: pl.DataFrame | None = None
+    ) -> None:
         self.table, self.grid = table, grid
         ordered = rows.lazy().with_columns(grid.in_ticks(table)).sort(ID, FROM, TO)
         self.rows = ordered.with_columns(pl.col(ID).rle_id().alias(UNIT)).collect(engine="in-memory")
-        self.spans = self.rows.filter(pl.col(TO) > pl.col(FROM))
+        self._ids, entry = self.rows.filter(~same_unit).select(ID, UNIT), grid.time(table, START)
+        self.spans = self.rows
         """The rows that cover any time."""
-        origin = grid.time(table, START) if grid.origin is None else grid.origin
+        if dates is not None:
+            self.rows = self.rows.join(dates.select(ID, INDEXED, INDEX_LEVEL), on=ID, maintain_order="left")
+            entry = pl.col(INDEXED)
+            self.spans = self.rows.with_columns(pl.max_horizontal(FROM, grid.clock.ticks(entry)))
+        self.spans = self.spans.filter(pl.col(TO) > pl.col(FROM))
+        origin = entry if grid.origin is None else grid.origin
         self.units = (
             self.spans.lazy()
             .with_columns(origin.alias(ORIGIN))
@@ -59,6 +77,12 @@ class FollowUp:
             .collect(engine="in-memory")
         )
 
+    @cached_property
+    def known(self) -> pl.DataFrame:
+        """Every unit of the main table, with its id, any exit, and whether it is `INCLUDED`."""
+        exits = self._ids.join(self.units.select(UNIT, EXIT), UNIT, "left")
+        return exits.with_columns(unit.is_in(self.rows[UNIT].implode()).alias(INCLUDED))
+
     @property
     def has_start_stop_rows(self) -> bool:
         """Whether any unit of the shard has several rows."""
@@ -67,23 +91,24 @@ class FollowUp:
     def _period_of(self, column: str) -> pl.Expr:
         return self.grid.clock.period_of(pl.col(ORIGIN), pl.col(column))
 
-    def faults(self) -> RowCounts:
-        """Count what must be refused: rows that overlap, and units with too many periods."""
-        counts, table = RowCounts(), self.table
+    def count_overlaps(self, counts: RowCounts) -> None:
+        table = self.table
         remedy = "Remove repeated rows, and let each row start at or after the end of the one before."
         if START not in table.names:
             remedy = "Without start every row starts at 0. Name the column of starts, or keep one row for each unit."
         overlapping = self.spans.filter(same_unit, pl.col(FROM) < pl.col(TO).cum_max().over(UNIT).shift(1))
         counts.note(overlapping, table, "Rows of data overlap an earlier row of their unit", remedy)
+
+    def count_overlong(self, counts: RowCounts) -> None:
+        """Count the units that would have too many periods."""
         counts.note(
             self.units.filter(pl.min_horizontal(LAST, CAP) - self.grid.first > MOST_TIMES),
-            table,
+            self.table,
             f"With every={self.grid.clock.every}, follow-up runs beyond the limit of {MOST_TIMES:,} periods",
             "Use longer periods, or end follow-up sooner with until or follow_up; a far date may stand for "
             "'not ended'.",
             "unit",
         )
-        return counts
 
     def seen(self, periods: pl.LazyFrame) -> pl.DataFrame:
         """Keep the periods within `CAP` that open while their unit is under follow-up, and add `SEEN`."""
@@ -107,16 +132,14 @@ class FollowUp:
         return periods.filter(opens < closes, wanted).collect(engine="in-memory")
 
     def episodes(self, column: str) -> pl.DataFrame:
-        return from_levels(self.spans, self.table, column)
+        if column == INDEX_LEVEL:
+            lasting = pl.lit(FARTHEST, pl.Int64).alias(TO), pl.col(INDEXED).alias(BEGINS)
+            return self.spans.filter(~same_unit).select(UNIT, FROM, *self.table.names, *lasting)
+        return from_levels(self.spans, self.table, column, self.grid.time(self.table, START))
 
-    def values(self, periods: pl.DataFrame, columns: list[str], at: str) -> list[pl.Series]:
-        """For each period, these columns of the main table's row that is in force at the time in its column `at`."""
-        if not columns:
-            return []
-        if self.has_start_stop_rows:
-            rows = row_in_force(periods, self.spans, at)
-        else:
-            rows = self.spans[UNIT].search_sorted(periods[UNIT])
+    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
+        """For each period, these columns of the main table's row that is in force at its time in `at`."""
+        rows = at.row_in_force(self.spans) if self.has_start_stop_rows else at.rows_before_unit(self.spans)
         return self.spans[columns][rows].get_columns()
 
     def count_time_left_out(self, periods: pl.DataFrame, counts: RowCounts) -> None:

@@ -45,7 +45,7 @@ class Grid:
 
     def time(self, table: Table, column: str) -> pl.Expr:
         """A table's column of times, cast to the clock's type."""
-        return cast_times(pl.col(column), table.schema[column], self.clock.form)
+        return cast_times(pl.col(column), table.schema[column], self.clock.form, table.early)
 
     def in_ticks(self, table: Table) -> list[pl.Expr]:
         """A table's start and any end in ticks, as `FROM` and `TO`."""
@@ -73,12 +73,6 @@ class Grid:
     def before_the_end(self, records: pl.DataFrame) -> pl.DataFrame:
         """The records that start at or before the end of the study."""
         return records if self.until is None else records.filter(pl.col(FROM) <= self.until)
-
-
-def row_in_force(periods: pl.DataFrame, records: pl.DataFrame, at: str) -> pl.Series:
-    """For each period, the row number of its unit's last record at or before the time `at`, or null."""
-    rows = records.lazy().select(UNIT, FROM).with_row_index("row")
-    return as_of(periods.lazy().select(UNIT, at), rows, at).select("row").collect(engine="in-memory")["row"]
 
 
 def as_of(

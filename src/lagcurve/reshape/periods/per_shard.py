@@ -1,18 +1,26 @@
 """What `to_periods` does in each shard."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import polars as pl
 
 from lagcurve.engine.storage.store import Shard
-from lagcurve.reshape.periods import boundaries, episodes, events
-from lagcurve.reshape.periods.episodes import DECIDED
-from lagcurve.reshape.periods.follow_up import FollowUp
+from lagcurve.reshape.inputs.ticks import needs_rounding
+from lagcurve.reshape.periods import age, boundaries, episodes, events
+from lagcurve.reshape.periods.episodes import BEGINS
+from lagcurve.reshape.periods.follow_up import SEEN, FollowUp
 from lagcurve.reshape.periods.grid import CLOSES, EXIT, FROM, NUMBER, OPENS, ORIGIN, UNIT, Grid, unit
-from lagcurve.reshape.periods.joins import JoinedRecords
+from lagcurve.reshape.periods.index_date import Index
+from lagcurve.reshape.periods.joins.base import JoinedRecords
+from lagcurve.reshape.periods.joins.counts import JoinedEvents
+from lagcurve.reshape.periods.joins.placement import placed
+from lagcurve.reshape.periods.joins.readings import JoinedReadings
+from lagcurve.reshape.periods.joins.spells import JoinedSpells
 from lagcurve.reshape.periods.lint.uncut_starts import UncutStarts, count_misplaced
+from lagcurve.reshape.periods.moments import Moments
 from lagcurve.reshape.periods.short_periods import (
     EVENT,
     LOST,
@@ -23,11 +31,16 @@ from lagcurve.reshape.periods.short_periods import (
     record_ends,
 )
 from lagcurve.reshape.records.rejected_rows import RowCounts
-from lagcurve.reshape.records.tables import ID, START, TIME, Table
-from lagcurve.shard_keys import INPUT, PERIODS, joined_table
+from lagcurve.reshape.records.tables import AGE, BORN, ID, START, TIME, Table, output_columns
+from lagcurve.shard_keys import INDEX_DATES, INPUT, PERIODS
 
 _Source = FollowUp | JoinedRecords
 """A table that gives columns to the periods."""
+_JOINS: dict[str, Callable[[pl.DataFrame, Table, Grid, RowCounts], JoinedRecords]] = {
+    "spells": JoinedSpells,
+    **dict.fromkeys(("readings", "outcome readings"), JoinedReadings),
+    **dict.fromkeys(("counts", "outcomes", "totals"), JoinedEvents),
+}
 
 
 class ShardReport(NamedTuple):
@@ -39,6 +52,8 @@ class ShardReport(NamedTuple):
     time_at_risk: TimeAtRisk
     copies: Counter[str]
     """For each working column of readings, the number of periods that repeat the reading of the period before."""
+    too_old: int
+    """The number of periods whose age cannot be in years."""
 
 
 @dataclass(frozen=True)
@@ -52,52 +67,83 @@ class PeriodBuilder:
     """The competing outcomes, of which only the first in a period counts."""
     treatments: tuple[str, ...]
     """The working columns whose starts cut the periods."""
+    index: Index | None
 
     @property
     def outputs(self) -> dict[str, str]:
         """The user's name for each working column of the periods, after the id and the time."""
-        return {key: name for table in (self.units, *self.joined) for key, name in table.outputs.items()}
+        own = self.units.outputs | ({AGE: AGE} if BORN in self.units.schema else {})
+        return own | {key: name for table in self.joined for key, name in table.outputs.items()}
 
     @property
     def outcomes(self) -> list[str]:
         """The working columns that say whether an event happened within the period."""
         return [column for table in (self.units, *self.joined) for column in table.events]
 
-    def check_follow_up(self, shard: Shard) -> tuple[RowCounts, Horizon]:
-        """Count the shard's overlapping rows and overlong follow-up, and find how far its follow-up reaches."""
-        follow_up = FollowUp(shard.table(INPUT), self.units, self.grid)
-        return follow_up.faults(), Horizon.of(follow_up)
+    @property
+    def totals(self) -> list[str]:
+        """The working columns that count or sum the events within the period."""
+        return list(output_columns(self.joined, "totals"))
+
+    def check_follow_up(self, shard: Shard) -> tuple[RowCounts, Horizon, Counter[int]]:
+        """Count the shard's overlapping rows and overlong follow-up, and find how far its follow-up reaches.
+
+        With an index, it also saves the index dates, and counts the units that got to each step.
+        """
+        follow_up, faults, steps = (
+            FollowUp(shard.table(INPUT), self.units, self.grid),
+            RowCounts(),
+            Counter[int](),
+        )
+        follow_up.count_overlaps(faults)
+        if self.index is not None:
+            dates, steps = self.index.dates(shard, follow_up)
+            shard.save_table(INDEX_DATES, dates)
+            follow_up = FollowUp(shard.table(INPUT), self.units, self.grid, dates)
+        follow_up.count_overlong(faults)
+        return faults, Horizon.of(follow_up), steps
 
     def expand(self, shard: Shard, horizon: Horizon) -> ShardReport:
         """Make and save the shard's periods, with their covariates, treatments and outcomes."""
-        follow_up, counts = FollowUp(shard.table(INPUT), self.units, self.grid), RowCounts()
+        dates = None if self.index is None else shard.table(INDEX_DATES)
+        follow_up, counts = FollowUp(shard.table(INPUT), self.units, self.grid, dates), RowCounts()
         ending = {column: events.row_events(follow_up, column, counts) for column in self.units.events}
-        joined = [
-            JoinedRecords(shard.table(joined_table(index)), table, follow_up, counts)
-            for index, table in enumerate(self.joined)
-        ]
+        joined = self._joined(shard, follow_up, dates, counts)
         sources: list[_Source] = [follow_up, *joined]
         event_tables = [(self.units, key, rows) for key, rows in ending.items()]
         event_tables += [(each.table, key, each.records) for each in joined for key in each.table.events]
         all_events = _merged_records([rows for *_, rows in event_tables])
         treated = {key: each for each in sources for key in self.treatments if key in each.table.outputs}
-        spells = {key: each.episodes(key) for key, each in treated.items()}
+        spells = [each.episodes(key) for key, each in treated.items()]
 
-        periods = self._periods(follow_up, [(treated[key].table, spells[key]) for key in spells], all_events)
-        treatments = [each.values(periods, [key], OPENS)[0] for key, each in treated.items()]
-        decided = episodes.decision_times(periods, list(zip(treatments, spells.values(), strict=True)))
-        periods = periods.with_columns(decided)
-        columns = list(treatments)
+        periods = self._periods(follow_up, spells, all_events)
+        opens, closes = (Moments(periods[UNIT], periods[each]) for each in (OPENS, CLOSES))
+        treatments = [each.values(opens, [key])[0] for key, each in treated.items()]
+        decided = Moments(
+            periods[UNIT], episodes.decision_times(periods, list(zip(treatments, spells, strict=True)))
+        )
+        columns = [*treatments, *follow_up.values(opens, [ID])]
         for each in sources:
-            at = CLOSES if each.table.kind == "outcome readings" else DECIDED
-            columns += each.values(periods, [key for key in each.table.values if key not in treated], at)
+            if isinstance(each, JoinedRecords) and each.table.is_outcome and each.table.values:
+                columns += each.values_within(opens, closes)
+            elif covariates := [key for key in each.table.values if key not in treated]:
+                columns += each.values(decided, covariates)
+            if isinstance(each, JoinedRecords) and each.table.kind == "totals":
+                events.count_in_no_period(periods, each.records, each.table, each.table.values[0], counts)
+        if BORN in self.units.schema:
+            columns.append(
+                age.ages(follow_up.values(opens, [BORN])[0], opens.ticks, self.grid.clock).alias(AGE)
+            )
         firsts = [
             events.first_in_period(periods, rows, table, key, counts) for table, key, rows in event_tables
         ]
+        by_key = {each.name: each for each in columns}
         ended = _merged_records([rows.filter(pl.col(FROM) == pl.col(EXIT)) for rows in ending.values()])[UNIT]
-        periods = self._with_outcomes(periods.hstack(firsts), ended, treatments)
+        periods = self._with_outcomes(
+            periods.hstack([*firsts, *map(by_key.pop, self.totals)]), ended, treatments
+        )
 
-        self._save(shard, periods, follow_up, columns)
+        self._save(shard, periods, by_key)
         left_out = RowCounts()
         follow_up.count_time_left_out(periods, left_out)
         return ShardReport(
@@ -106,18 +152,39 @@ class PeriodBuilder:
             UncutStarts() if self.treatments else _uncut(periods, follow_up, joined, all_events),
             record_ends(shard, periods, follow_up, horizon),
             sum((each.copies for each in joined), Counter()),
+            int((by_key[AGE] > age.OLDEST).sum()) if AGE in by_key else 0,
         )
 
+    def _joined(
+        self, shard: Shard, follow_up: FollowUp, dates: pl.DataFrame | None, counts: RowCounts
+    ) -> list[JoinedRecords]:
+        """Each join's records. Treatments that move to the start of their day come first, as others move with them."""
+
+        def joined(tables: list[Table], starts: list[pl.DataFrame]) -> dict[Table, JoinedRecords]:
+            records = placed(shard, tables, follow_up, counts, starts)
+            return {table: _JOINS[table.kind](records[table], table, self.grid, counts) for table in tables}
+
+        def moves_back(table: Table) -> bool:
+            return table.early and needs_rounding(table.schema[START], self.grid.clock.form)
+
+        found = joined(list(filter(moves_back, self.joined)), [])
+        starts = [each.episodes(key) for table, each in found.items() for key in table.outputs]
+        if self.index is not None and dates is not None and moves_back(self.index.table):
+            starts.append(dates)
+        found |= joined([table for table in self.joined if table not in found], starts)
+        return [found[table] for table in self.joined]
+
     def _periods(
-        self, follow_up: FollowUp, spells: list[tuple[Table, pl.DataFrame]], outcomes: pl.DataFrame
+        self, follow_up: FollowUp, spells: list[pl.DataFrame], outcomes: pl.DataFrame
     ) -> pl.DataFrame:
         anchors = boundaries.grid_anchors(follow_up.units)
         if spells:
             starts = pl.concat(
-                rows.select(UNIT, FROM, self.grid.time(table, START).alias(boundaries.TIME))
-                for table, rows in spells
+                rows.select(UNIT, FROM, pl.col(BEGINS).alias(boundaries.TIME)) for rows in spells
             )
-            anchors = boundaries.cut_anchors(follow_up.units, starts.sort(UNIT, FROM), outcomes, self.grid)
+            anchors = boundaries.cut_anchors(
+                follow_up.units, starts.drop_nulls().sort(UNIT, FROM), outcomes, self.grid
+            )
         return follow_up.seen(boundaries.periods_between(anchors, self.grid))
 
     def _with_outcomes(
@@ -125,7 +192,8 @@ class PeriodBuilder:
     ) -> pl.DataFrame:
         """Turn the time of each outcome's first event in a period into 1, 0 or null; add `LOST`, `EVENT`, `TREATED`.
 
-        The units in `ended` left follow-up with an event, and so were not lost.
+        The units in `ended` left follow-up with an event, and so were not lost. A total is known only if all of the
+        period was seen, since a part of it would be too small.
         """
         ends_here = unit.is_in(ended.implode()) & (pl.col(EXIT) <= pl.col(CLOSES))
 
@@ -136,21 +204,20 @@ class PeriodBuilder:
 
         cut_short = (pl.col(EXIT) + self.grid.clock.slack < pl.col(CLOSES)) & ~ends_here
         on = [~episodes.untreated(pl.lit(each), each.dtype).fill_null(True) for each in treatments]
+        whole = (pl.col(SEEN) + self.grid.clock.slack >= pl.col(CLOSES) - pl.col(OPENS)) | ends_here
         return periods.with_columns(
             *map(outcome, self.outcomes),
+            *(pl.when(whole).then(column) for column in self.totals),
             (cut_short & bool(self.outcomes)).alias(LOST),
             pl.any_horizontal(False, *(pl.col(each).is_not_null() for each in self.outcomes)).alias(EVENT),
             pl.any_horizontal(False, *on).alias(TREATED),
         )
 
-    def _save(
-        self, shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, columns: list[pl.Series]
-    ) -> None:
-        (ids,) = follow_up.values(periods, [ID], OPENS)
-        time = self.times(periods[NUMBER])
-        by_key = {each.name: each for each in (*columns, *periods[self.outcomes].iter_columns())}
-        named = [ids.cast(self.units.schema[ID]).alias(self.units.names[ID]), time.alias(TIME)]
-        named += [by_key[key].alias(name) for key, name in self.outputs.items()]
+    def _save(self, shard: Shard, periods: pl.DataFrame, columns: dict[str, pl.Series]) -> None:
+        columns = columns | periods[[*self.outcomes, *self.totals]].to_dict()
+        ids, time = columns[ID].cast(self.units.schema[ID]), self.times(periods[NUMBER])
+        named = [ids.alias(self.units.names[ID]), time.alias(TIME)]
+        named += [columns[key].alias(name) for key, name in self.outputs.items()]
         shard.save_table(PERIODS, pl.DataFrame(named))
 
     def times(self, numbers: pl.Series) -> pl.Series:

@@ -12,7 +12,9 @@ from lagcurve.errors import LagcurveError
 from lagcurve.reshape.inputs.ticks import Clock, cast_times, tick_scale
 from lagcurve.reshape.inputs.time_units import MOST_TIMES, Span
 from lagcurve.reshape.periods.grid import Grid
-from lagcurve.reshape.records.tables import END, START, OpenTable
+from lagcurve.reshape.records.open_tables import OpenUnits
+from lagcurve.reshape.records.survey import Survey, Surveyed
+from lagcurve.reshape.records.tables import END, START
 
 _FEWEST_TICKS = 1_000
 _RECORDS_OF_A_UNIT = 100
@@ -32,21 +34,27 @@ class Layout(NamedTuple):
 
 
 def plan_layout(
-    units: OpenTable,
+    units: OpenUnits,
     form: pl.DataType,
     every: Span,
     origin: str,
     follow_up: int | None,
     until: pl.Series | None,
+    index: Surveyed | None,
     engine: Engine,
 ) -> Layout:
     """Choose the grid and estimate the number of periods, in one pass over the main table."""
     start, end = (cast_times(pl.col(column), units.table.schema[column], form) for column in (START, END))
     covers, first, last = end > start, start.to_physical(), end.to_physical()
+    if index is not None and len(index.earliest):
+        start = pl.max_horizontal(start, _literal(index.earliest, form))
+        covers, first = covers & (end > start), start.to_physical().clip(upper_bound=last)
     if until is not None:
         last = pl.max_horizontal(first, pl.min_horizontal(last, _literal(until, form).to_physical()))
     spans = ((last.cast(pl.Float64) - first) / Clock(form, every).length(every)).ceil()
     spans = spans.clip(upper_bound=follow_up) if follow_up else spans
+    # The index date is not known yet, and may leave far fewer periods than the whole row would have.
+    spans = spans if index is None else spans.clip(upper_bound=MOST_TIMES)
     facts = {
         "earliest": pl.when(covers).then(start).min(),
         "largest": pl.max_horizontal(first.abs(), last.abs()).max(),
@@ -73,6 +81,8 @@ def plan_layout(
     # Such a grid is about to be refused, and must not first ask for the room to expand.
     if longest > MOST_TIMES + 1:
         return Layout(grid)
+    if index is not None and index.records * longest < periods:
+        spans, periods = spans * (index.records * longest / periods), index.records * longest
     return Layout(grid, spans.cast(pl.Int64) + 1, int(periods), int(longest))
 
 
@@ -80,16 +90,17 @@ def _literal(time: pl.Series, form: pl.DataType) -> pl.Expr:
     """A single time as a literal of type `form`. Among whole numbers a fraction is rounded down, to the same effect."""
     if form == pl.Int64:
         return pl.lit(math.floor(time.item()), pl.Int64)
-    return cast_times(pl.lit(time).first(), time.dtype, form)
+    return cast_times(pl.lit(time).first(), time.dtype, form, early=True)
 
 
-def footprint(sizes: Sequence[tuple[int, int]], layout: Layout) -> Footprint:
-    """The memory that the job needs, from each table's number of rows and bytes a row.
+def footprint(surveys: Sequence[Survey], layout: Layout) -> Footprint:
+    """The memory that the job needs, from the main table's survey and then the others'.
 
-    Records and periods alike count as rows. A period is at most as wide as all the tables together.
+    Records and periods alike count as rows. A period is as wide as all the tables together, or as all their joins.
     """
+    sizes = [(each.rows, each.row_bytes) for each in surveys]
     rows = sum(count for count, _ in sizes) + layout.periods
-    widest = sizes[0][1] + sum(max(width - 16, 0) for _, width in sizes[1:])
+    widest = sizes[0][1] + sum(max(each.row_bytes - 16, 8 * len(each.tables)) for each in surveys[1:])
     stored = sum(count * width for count, width in sizes) + layout.periods * widest
     unit_rows = min(layout.longest + _RECORDS_OF_A_UNIT, MOST_TIMES)
     return Footprint(rows, -(-stored // rows), 4 * widest + _BOOKKEEPING_BYTES, unit_rows=unit_rows)

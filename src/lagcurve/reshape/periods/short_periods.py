@@ -212,10 +212,10 @@ def _explain_single_period(cells: pl.DataFrame) -> None:
     warn(f"{cause}: the risk is that by the end of follow-up, not of the period. Use a smaller every.")
 
 
-def mend(shard: Shard, mending: Mending, outcomes: list[int]) -> None:
+def mend(shard: Shard, mending: Mending, outcomes: list[int], totals: list[int]) -> None:
     """Correct a shard's periods, and save them as `MENDED_PERIODS`.
 
-    `outcomes` are the positions of the columns of events; the id comes first.
+    `outcomes` are the positions of the columns of events, and `totals` those of sums; the id comes first.
     """
     given, ends = shard.table(PERIODS), shard.table(PERIOD_ENDS)
     periods = renamed(given.lazy(), list(map(str, range(given.width)))).collect(engine="in-memory")
@@ -240,6 +240,7 @@ def mend(shard: Shard, mending: Mending, outcomes: list[int]) -> None:
         return pl.when(~unknown).then(pl.when(drawn).then(redone).otherwise(value)).cast(pl.Int8)
 
     kept = periods.lazy().with_columns(mended(pl.nth(each)).alias(str(each)) for each in outcomes)
+    kept = kept.with_columns(pl.when(~unknown).then(pl.nth(each)).alias(str(each)) for each in totals)
     shard.save_table(
         MENDED_PERIODS, renamed(kept.filter(~marked(dropped)), given.columns).collect(engine="in-memory")
     )

@@ -1,29 +1,30 @@
-"""The tables of `to_periods`, opened and compared, with their columns under working names."""
+"""What is known of each table of `to_periods` without its rows, and the types in which all are compared."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, NamedTuple
+from typing import Literal
 
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.files.columns.names import is_text
-from lagcurve.files.source import Source, read_errors_explained
-from lagcurve.reshape.inputs.open_table import open_for_reshaping, storable_columns
-from lagcurve.reshape.inputs.time_units import Span, as_span, require_time
-from lagcurve.reshape.records.declarations import Events, Readings, Records, Spells
+from lagcurve.reshape.inputs.time_units import Span
 
 ID, START, END = "id", "start", "end"
 """The working names of a table's id and times. A record with a single time has it as `START`."""
-TIME = "time"
-"""The name of the column that numbers or dates the periods in the result."""
+SUPPLY, AMOUNT, LEVEL = "supply", "amount", "level"
+"""The working names of a record's days' supply, of what is summed, and of its level or dose."""
+BORN = "born"
+"""The working name of the main table's column of births."""
+TIME, AGE = "time", "age"
+"""The names of the columns that `to_periods` adds by itself."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Table:
-    """What the workers need to know of one input table of `to_periods`, without its rows."""
+    """The units' table, or the records of one join. Of a long table of tests, each test is a table of its own."""
 
-    kind: Literal["units", "readings", "outcome readings", "spells", "counts", "outcomes"]
+    kind: Literal["units", "readings", "outcome readings", "spells", "counts", "outcomes", "totals"]
     label: str
     """What messages call the table."""
     names: dict[str, str]
@@ -33,9 +34,21 @@ class Table:
     events: tuple[str, ...] = ()
     """The columns of `outputs` that say whether an event happened within the period."""
     valid_for: Span | None = None
-    """How long a record still counts after its time, or its end: a reading's `max_age` or a spell's `gap`."""
+    """How long a record still counts after its time, or its end: its `max_age`, `gap` or `window`."""
     schema: pl.Schema = field(default_factory=pl.Schema)
-    """The types of the working columns, once the table is open."""
+    """The types of the working columns."""
+    columns: dict[str, pl.Expr] = field(default_factory=dict)
+    """How each working column is made from those that are stored."""
+    join: int = -1
+    """The number of its join."""
+    stored_in: int = -1
+    """The number of the stored table that holds the records, perhaps with those of other joins."""
+    flag: str | None = None
+    """The stored column that marks this table's records, unless all are."""
+    early: bool = False
+    """Whether the records start a treatment or follow-up, and so go to the start of their day if they must move."""
+    stockpile: bool = False
+    default_supply: float | None = None
 
     @property
     def times(self) -> list[str]:
@@ -46,111 +59,19 @@ class Table:
         """The columns of `outputs` that are not `events`."""
         return [column for column in self.outputs if column not in self.events]
 
+    @property
+    def is_outcome(self) -> bool:
+        """Whether the records are read within a period, and not at its start."""
+        return self.kind in ("outcome readings", "outcomes", "totals")
 
-class OpenTable(NamedTuple):
-    """An input table's description, with its rows under working names."""
+    def with_column(self, column: str, value: pl.Expr, dtype: pl.DataType) -> "Table":
+        schema = pl.Schema({**self.schema, column: dtype})
+        return replace(self, columns=self.columns | {column: value}, schema=schema)
 
-    table: Table
-    rows: pl.LazyFrame
-    source: Source
-    """The open data, which keeps alive any temporary copy that `rows` reads."""
-
-
-def open_units(data: Any, id: str, start: str | None, end: str, events: Sequence[str]) -> OpenTable:
-    """Open the main table, which gives each unit's follow-up. Without `start`, every row starts at 0."""
-    names = {ID: id} | ({} if start is None else {START: start}) | {END: end}
-    table, rows, source = _open(Table("units", "data", names), data, "unit", events)
-    for column in table.events:
-        if not ((dtype := table.schema[column]).is_numeric() or dtype == pl.Boolean):
-            raise LagcurveError(
-                f"Column {table.outputs[column]!r} (events) has type {dtype}. Make a 0/1 column for each kind of event."
-            )
-    if start is None:
-        if table.schema[END] in (pl.Date, pl.Datetime):
-            raise LagcurveError(
-                f"Column {end!r} holds dates, so follow-up cannot start at 0. Name a column as start."
-            )
-        rows = rows.with_columns(pl.lit(0).cast(table.schema[END]).alias(START))
-    return OpenTable(replace(table, schema=rows.collect_schema()), rows, source)
-
-
-def open_records(records: Records, index: int, units: Table) -> OpenTable:
-    """Open the table of `join[index]`."""
-    id, key = units.names[ID], f"join {index}"
-    if isinstance(records, Readings):
-        names, label = {ID: id, START: records.time}, f"the readings in join[{index}]"
-        table = Table("outcome readings" if records.outcome else "readings", label, names)
-    elif isinstance(records, Spells):
-        names = {ID: id, START: records.start, END: records.end}
-        table = Table("spells", f"the spells of {records.name!r}", names, {key: records.name})
-    else:
-        names, label = {ID: id, START: records.time}, f"the events of {records.name!r}"
-        table = Table("counts", label, names, {key: records.name})
-        if records.outcome:
-            table = replace(table, kind="outcomes", events=(key,))
-    try:
-        table, rows, source = _open(table, records.data, key)
-    except LagcurveError as error:
-        raise LagcurveError(f"In {table.label}: {error}") from error
-    if not table.outputs:
-        raise LagcurveError(
-            f"There is no column but the id and the time in {table.label}. To count its rows, use lc.Events."
-        )
-    if not isinstance(records, Events):
-        argument = "gap" if isinstance(records, Spells) else "max_age"
-        if (length := getattr(records, argument)) is not None or argument == "gap":
-            _require_alike_times(units, table)
-            span = as_span(argument, length, units.names[END], units.schema[END], may_be_zero=True)
-            table = replace(table, valid_for=span)
-    return OpenTable(table, rows, source)
-
-
-def _open(table: Table, data: Any, prefix: str, events: Sequence[str] = ()) -> OpenTable:
-    given = [*table.names.values(), *events]
-    if twice := [name for name in given if given.count(name) > 1]:
-        raise LagcurveError(f"Column {twice[0]!r} is given twice. Give each column one role.")
-    times = [table.names[column] for column in table.times]
-    roles = {name: role for role, name in table.names.items()} | dict.fromkeys(events, "events")
-    if END not in table.names:
-        roles[table.names[START]] = "time"
-    # Spells and events give one named column. The other tables give all of theirs.
-    whole = not table.outputs
-    source = open_for_reshaping(data, roles, [times], whole)
-    position = {name: index for index, name in enumerate(source.schema)}
-    carried = storable_columns(source) if whole else []
-    values = {f"{prefix} {position[name]}": name for name in carried if name not in table.names.values()}
-
-    def column(name: str) -> pl.Expr:
-        value = pl.nth(position[name])
-        return value.fill_nan(None) if source.schema[name].is_float() else value
-
-    rows = source.frame.select(column(name).alias(key) for key, name in (table.names | values).items())
-    # The columns of a file that has only a header have no types, and are read as floats.
-    if rows.collect_schema()[ID] == pl.Float64 and _is_empty(rows):
-        if table.kind == "units":
-            raise no_rows()
-        rows = pl.LazyFrame(schema=dict(rows.collect_schema()) | dict.fromkeys(table.names, pl.Null()))
-    schema = rows.collect_schema()
-    for key in table.times:
-        if schema[key] != pl.Null or table.kind == "units":
-            require_time(table.names[key], roles[table.names[key]], schema[key])
-    for key, name in values.items() if table.kind != "units" else ():
-        if schema[key].is_nested():
-            raise LagcurveError(
-                f"Column {name!r} has type {schema[key]}. Give a reading one plain value a column."
-            )
-    outcomes = table.events + tuple(key for key, name in values.items() if name in events)
-    table = replace(table, schema=schema, outputs=table.outputs | values, events=outcomes)
-    return OpenTable(table, rows, source)
-
-
-def _is_empty(rows: pl.LazyFrame) -> bool:
-    with read_errors_explained():
-        return rows.select(ID).head(1).collect(engine="streaming").is_empty()
-
-
-def no_rows() -> LagcurveError:
-    return LagcurveError("The table has no rows. Check the file, and any filter applied to it.")
+    @property
+    def wanted(self) -> pl.Expr:
+        """Whether a stored row is one of this table's records."""
+        return pl.lit(True) if self.flag is None else pl.col(self.flag)
 
 
 def output_columns(tables: Sequence[Table], *kinds: str) -> dict[str, str]:
@@ -158,8 +79,8 @@ def output_columns(tables: Sequence[Table], *kinds: str) -> dict[str, str]:
     return {key: name for table in tables if table.kind in kinds for key, name in table.outputs.items()}
 
 
-def require_distinct_names(tables: Sequence[Table]) -> None:
-    sources: dict[str, list[str]] = {TIME: ["the periods' own times"]}
+def require_distinct_names(tables: Sequence[Table], has_age: bool) -> None:
+    sources: dict[str, list[str]] = {TIME: ["the periods' own times"]} | ({AGE: ["born"]} if has_age else {})
     sources.setdefault(tables[0].names[ID], []).append("the id")
     for table in tables:
         for name in table.outputs.values():
@@ -171,20 +92,20 @@ def require_distinct_names(tables: Sequence[Table]) -> None:
         )
 
 
-def common_time_type(tables: Sequence[Table], every: Span) -> pl.DataType:
-    """The one type in which all the tables' times are compared."""
+def common_time_type(tables: Sequence[Table], spans: Sequence[Span | None]) -> pl.DataType:
+    """The one type in which all the tables' times are compared, and these lengths of time added to them."""
     units = tables[0]
-    for table in tables:
-        _require_alike_times(units, table)
+    require_alike_times(tables)
     dtype = units.schema[START]
     if isinstance(dtype, pl.Datetime):
         return pl.Datetime("us", dtype.time_zone)
     if not dtype.is_numeric():
         return pl.Date() if dtype == pl.Date else pl.Duration("us")
-    spans = [every, *(table.valid_for for table in tables if table.valid_for)]
-    dtypes = [table.schema[column] for table in tables for column in table.times]
+    lengths = [span.count for span in (*spans, *(table.valid_for for table in tables)) if span]
+    lengths += (table.default_supply or 0 for table in tables)
+    dtypes = [table.schema.get(column, pl.Null()) for table in tables for column in (START, END, SUPPLY)]
     whole = all(each.is_integer() or each == pl.Null for each in dtypes)
-    return pl.Int64() if whole and all(isinstance(span.count, int) for span in spans) else pl.Float64()
+    return pl.Int64() if whole and all(length % 1 == 0 for length in lengths) else pl.Float64()
 
 
 def _time_kind(dtype: pl.DataType) -> str:
@@ -193,14 +114,20 @@ def _time_kind(dtype: pl.DataType) -> str:
     return "numbers" if dtype.is_numeric() else "dates" if dtype == pl.Date else "durations"
 
 
-def _require_alike_times(units: Table, table: Table) -> None:
-    wanted = _time_kind(units.schema[END])
-    for column in table.times:
-        if table.schema[column] != pl.Null and (kind := _time_kind(table.schema[column])) != wanted:
-            raise LagcurveError(
-                f"Times differ in type: {table.names[column]!r} in {table.label} holds {kind}, but "
-                f"{units.names[END]!r} in data holds {wanted}. Convert one of them."
-            )
+def require_alike_times(tables: Sequence[Table]) -> None:
+    """Refuse times of different kinds. Only dates may meet timestamps, and only from another table."""
+    times = [
+        (table, f"{table.names[column]!r} in {table.label} holds {kind}", kind)
+        for table in tables
+        for column in reversed(table.times)
+        if table.schema[column] != pl.Null and (kind := _time_kind(table.schema[column]))
+    ]
+    for place, (table, holds, kind) in enumerate(times):
+        for other, other_holds, other_kind in times[:place]:
+            first, second = sorted((kind, other_kind))
+            may_meet = other is not table and first == "dates" and second.startswith("timestamps")
+            if first != second and not may_meet:
+                raise LagcurveError(f"Times differ in type: {holds}, but {other_holds}. Convert one of them.")
 
 
 def common_id_type(tables: Sequence[Table]) -> pl.DataType:

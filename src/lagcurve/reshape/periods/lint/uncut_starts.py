@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import polars as pl
 
+from lagcurve.reshape.periods.episodes import BEGINS
 from lagcurve.reshape.periods.follow_up import FollowUp
 from lagcurve.reshape.periods.grid import CLOSES, ENTRY, EXIT, FROM, OPENS, TO, UNIT, as_of, same_unit
 from lagcurve.reshape.records.rejected_rows import RowCounts
@@ -50,7 +51,7 @@ def count_misplaced(
     `readings` are the records that covariates are made of. All the frames are sorted by unit and time.
     """
     counts, start, following = RowCounts(), pl.col(FROM), pl.col(_NEXT)
-    episodes = episodes.filter(~same_unit | (start > pl.col(TO).shift(1)))
+    episodes = episodes.filter(~same_unit | (start > pl.col(TO).shift(1))).drop_nulls(BEGINS)
     episodes = episodes.join(follow_up.units.select(UNIT, ENTRY, EXIT), on=UNIT, maintain_order="left")
     episodes = episodes.filter(start >= pl.col(ENTRY), start < pl.col(EXIT))
     if episodes.is_empty():

@@ -1,0 +1,1 @@
+"""Read the result of a query from SQLite, DuckDB or PostgreSQL: in batches, and changing nothing."""

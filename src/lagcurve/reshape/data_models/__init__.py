@@ -1,0 +1,1 @@
+"""Common data models, as ordinary tables and joins."""

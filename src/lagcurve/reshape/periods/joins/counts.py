@@ -1,0 +1,67 @@
+"""Count events or sum their amounts: so far, within a window, or within the period."""
+
+import polars as pl
+
+from lagcurve.reshape.inputs.ticks import needs_rounding
+from lagcurve.reshape.periods import episodes
+from lagcurve.reshape.periods.grid import FROM, UNIT, Grid, same_unit
+from lagcurve.reshape.periods.joins.base import JoinedRecords
+from lagcurve.reshape.periods.moments import Moments, last_row
+from lagcurve.reshape.records.rejected_rows import RowCounts
+from lagcurve.reshape.records.selection import no_level
+from lagcurve.reshape.records.tables import AMOUNT, LEVEL, START, Table
+
+
+class JoinedEvents(JoinedRecords):
+    def __init__(self, records: pl.DataFrame, table: Table, grid: Grid, counts: RowCounts) -> None:
+        order = [UNIT, FROM, START] if needs_rounding(table.schema[START], grid.clock.form) else [UNIT, FROM]
+        if AMOUNT in table.columns:
+            what = f"Of {table.label}, those without an amount add nothing to it"
+            counts.note(records.filter(pl.col(AMOUNT).is_null()), table, what)
+            # In one order, so that sums round alike however the rows came.
+            records = records.sort(*order, AMOUNT)
+        elif LEVEL in table.columns:
+            records = records.sort(*order, LEVEL)
+            tied = pl.all_horizontal(pl.col(each).eq_missing(pl.col(each).shift(1)) for each in order)
+            what = f"Of {table.label}, some have another level at the same time, and the largest is taken"
+            counts.note(records.filter(tied, pl.col(LEVEL) != pl.col(LEVEL).shift(1)), table, what)
+        super().__init__(records, table, grid)
+
+    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
+        if self.table.valid_for is None:
+            return [self._between(at.rows_before_unit(self.records), at)]
+        return [
+            self._between(at.earlier(self.table.valid_for, self.grid.clock).rows_through(self.records), at)
+        ]
+
+    def values_within(self, opens: Moments, closes: Moments) -> list[pl.Series]:
+        return [self._between(opens.rows_through(self.records), closes)]
+
+    def _between(self, first: pl.Series, at: Moments) -> pl.Series:
+        """The count, sum or last level of the records from the row `first` up to each time `at`."""
+        records, (column,) = self.records, self.table.outputs
+        end = at.rows_through(records)
+        if LEVEL in records.columns:
+            level = pl.lit(records[LEVEL].gather(last_row(first, end)))
+            return pl.select(level.fill_null(no_level(self.table.schema[LEVEL])).alias(column)).to_series()
+        if AMOUNT not in records.columns:
+            return (end - first).clip(0).alias(column)
+        # Summed within each unit, so that no other unit's amounts touch its rounding.
+        so_far = pl.col(AMOUNT).fill_null(0).cum_sum().over(UNIT)
+        sums = records.select(through=so_far, before=pl.when(same_unit).then(so_far.shift(1)).otherwise(0))
+        last = last_row(first, end)
+        total = sums["through"].gather(last) - sums["before"].gather(last - (end - 1 - first))
+        return total.fill_null(0).alias(column)
+
+    def episodes(self, column: str) -> pl.DataFrame:
+        """Each event that changes the value starts an episode, which lasts until the next or until its window ends."""
+        table, records, clock = self.table, self.records, self.grid.clock
+        begins = self.grid.time(table, START)
+        (after,) = self.values(Moments(records[UNIT], records[FROM]), [column])
+        records = records.with_columns(after)
+        if table.valid_for is None:
+            return episodes.from_levels(records, table, column, begins)
+        (before,) = self.values(Moments(records[UNIT], records[FROM] - 1), [column])
+        return episodes.from_changes(
+            records, table, after, before, begins, clock.after(begins, table.valid_for)
+        )

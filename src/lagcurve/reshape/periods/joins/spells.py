@@ -1,0 +1,126 @@
+"""Which spell is in force when: days' supply, stockpiling, grace periods, and levels that overlap."""
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Array
+from lagcurve.reshape.periods import episodes
+from lagcurve.reshape.periods.grid import FROM, TO, UNIT, Grid, same_unit
+from lagcurve.reshape.periods.joins.base import JoinedRecords
+from lagcurve.reshape.periods.moments import Moments
+from lagcurve.reshape.records.rejected_rows import RowCounts
+from lagcurve.reshape.records.selection import no_level
+from lagcurve.reshape.records.tables import END, LEVEL, START, SUPPLY, Table
+
+_RUNS_OUT = "runs out"
+"""A spell's end in ticks, before its grace period."""
+_LAST_DAY = 3_000_000
+"""A day beyond the year 9999, and within Polars' calendar."""
+
+
+class JoinedSpells(JoinedRecords):
+    def __init__(self, records: pl.DataFrame, table: Table, grid: Grid, counts: RowCounts) -> None:
+        if LEVEL in table.columns:
+            records = records.sort(UNIT, FROM, LEVEL)
+        super().__init__(with_ends(records, table, grid), table, grid)
+        _count_empty(self.records, table, counts)
+        if LEVEL in table.columns:
+            self._count_overlaps(counts)
+
+    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
+        (column,), records = columns, self.records
+        last = at.row_in_force(records)
+        if LEVEL not in records.columns:
+            covered = records.select(pl.col(TO).cum_max().over(UNIT)).to_series().gather(last)
+            return [(at.ticks < covered).fill_null(False).cast(pl.Int8).alias(column)]
+        level = pl.lit(records[LEVEL].gather(_covering(records, TO, last, at.ticks)))
+        return [pl.select(level.fill_null(no_level(self.table.schema[LEVEL])).alias(column)).to_series()]
+
+    def episodes(self, column: str) -> pl.DataFrame:
+        """The episodes of each level. An older spell that resumes when a later one ends has no start of its own."""
+        table, records, begins = self.table, self.records, self.grid.time(self.table, START)
+        if LEVEL not in records.columns:
+            return episodes.from_spells(records, table, begins)
+        ends = records.with_columns(pl.col(TO).alias(FROM), pl.lit(None, records.schema[START]).alias(START))
+        edges = pl.concat([records.filter(pl.col(TO) > pl.col(FROM)), ends]).sort(
+            UNIT, FROM, START, nulls_last=True
+        )
+        levels = self.values(Moments(edges[UNIT], edges[FROM]), [column])
+        return episodes.from_levels(edges.with_columns(levels), table, column, begins)
+
+    def _count_overlaps(self, counts: RowCounts) -> None:
+        records = self.records.filter(pl.col(_RUNS_OUT) > pl.col(FROM))
+        before = records.select(pl.when(same_unit).then(pl.int_range(pl.len()) - 1)).to_series()
+        replaced = records[LEVEL].gather(_covering(records, _RUNS_OUT, before, records[FROM]))
+        counts.note(
+            records.filter(replaced != records[LEVEL]),
+            self.table,
+            f"Of {self.table.label}, some start while one of another level is in force",
+            "The latest start wins, and at a tie the largest level. To keep both, join each under its own name.",
+        )
+
+
+def with_ends(records: pl.DataFrame, table: Table, grid: Grid) -> pl.DataFrame:
+    """Sorted spells with `TO`, the ticks at which each ends, its grace period included."""
+    clock, end = grid.clock, pl.col(_RUNS_OUT)
+    assert table.valid_for is not None
+    if SUPPLY in table.columns:
+        records = records.with_columns(_end_of_supply(table, grid).alias(_RUNS_OUT))
+    else:
+        records = records.with_columns(grid.time(table, END).alias(_RUNS_OUT))
+    # Bridging only the gaps that a later spell closes would let the future decide who counts as treated.
+    ends = {TO: clock.after(end, table.valid_for), _RUNS_OUT: clock.ticks(end)}
+    return records.with_columns(pl.max_horizontal(value, FROM).alias(name) for name, value in ends.items())
+
+
+def _end_of_supply(table: Table, grid: Grid) -> pl.Expr:
+    """When each dispensing runs out. With stockpiling it is begun once the earlier ones of its level have."""
+    clock, supply = grid.clock, pl.col(SUPPLY).fill_null(0)
+    supply = (
+        pl.when(supply > 0).then(clock.days(supply)).otherwise(clock.days(pl.lit(table.default_supply or 0)))
+    )
+    start = clock.wall(grid.time(table, START)).to_physical()
+    end = start + supply
+    if table.stockpile:
+        so_far = supply.cum_sum()
+        stocked = ((start - (so_far - supply)).cum_max() + so_far).over(UNIT, *{LEVEL} & set(table.columns))
+        end = pl.when(supply > 0).then(stocked).otherwise(start)
+    return clock.from_wall(
+        end if clock.form.is_numeric() else end.clip(upper_bound=clock.days(pl.lit(_LAST_DAY)))
+    )
+
+
+def _count_empty(records: pl.DataFrame, table: Table, counts: RowCounts) -> None:
+    if SUPPLY not in table.columns:
+        counts.note(
+            records.filter(pl.col(TO) == pl.col(FROM)),
+            table,
+            f"Of {table.label}, those of zero length cover nothing",
+            "If an end is the last day included, add one to it, or use a gap of one day.",
+        )
+    elif table.default_supply is None:
+        counts.note(
+            records.filter(pl.col(SUPPLY).fill_null(0) == 0),
+            table,
+            f"Of {table.label}, those whose supply is missing or 0 cover nothing but their gap",
+            "Say what they stand for with default_supply, such as 30, or 0.",
+        )
+
+
+def _covering(spells: pl.DataFrame, end: str, last: pl.Series, times: pl.Series) -> pl.Series:
+    """For each time, the row of the latest spell of its unit, up to the row `last`, that has not ended; or null."""
+    ends, reach = spells[end].to_numpy(), spells.select(pl.col(end).cum_max().over(UNIT)).to_series()
+    covered, needed = (times < reach.gather(last)).fill_null(False), times.to_numpy()
+    rows, outlasting = last.fill_null(0).to_numpy().copy(), _outlasting(ends, reach.to_numpy())
+    ended = np.flatnonzero(covered.to_numpy())
+    while len(ended := ended[ends[rows[ended]] <= needed[ended]]):
+        rows[ended] = outlasting[rows[ended]]
+    return pl.select(pl.when(covered).then(pl.Series(rows))).to_series()
+
+
+def _outlasting(ends: Array, reach: Array) -> Array:
+    """For each spell that ends before the `reach` of its unit's earlier ones, the latest of those to end later."""
+    earlier, sought = np.arange(-1, len(ends) - 1), np.flatnonzero(ends < reach)
+    while len(sought := sought[ends[earlier[sought]] <= ends[sought]]):
+        earlier[sought] = earlier[earlier[sought]]
+    return earlier

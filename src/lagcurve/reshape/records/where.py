@@ -1,0 +1,93 @@
+"""A join's `where`: a rule for the records that count."""
+
+import re
+
+import polars as pl
+
+from lagcurve.errors import LagcurveError
+from lagcurve.expressions import checks
+from lagcurve.expressions.category_levels import Levels
+from lagcurve.expressions.coercion import Interpreter, wide_type
+from lagcurve.expressions.operands import Operand
+from lagcurve.expressions.sql import parse_sql
+from lagcurve.files.columns.names import is_text
+from lagcurve.files.source import Source
+from lagcurve.polars_internals import tree
+from lagcurve.reshape.records.code_lists import CodeList
+
+_WHO = "where"
+_ACROSS_ROWS = "Compute it as a column of the table first."
+
+
+def as_rule(where: object) -> pl.Expr:
+    if not isinstance(where, str | pl.Expr):
+        raise LagcurveError(
+            f"where must be a rule in SQL or Polars, such as \"icd LIKE 'I63%'\", not a {type(where).__name__}."
+        )
+    rule = parse_sql(where) if isinstance(where, str) else where
+    checks.require_named_columns(_WHO, rule)
+    return rule
+
+
+def columns_read(where: object) -> list[str]:
+    return [] if where is None else list(dict.fromkeys(as_rule(where).meta.root_names()))
+
+
+def as_read(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
+    """A column as an `interpreted` rule expects it."""
+    return column.cast(pl.String if is_text(dtype) else wide_type(dtype))
+
+
+def interpreted(where: object, source: Source) -> pl.Expr:
+    """The rule over the columns `as_read`, checked. As in SQL, a record for which it is null does not count."""
+    types = {name: source.schema[name] for name in columns_read(where)}
+    levels = {
+        name: Levels.of(name, dtype, source.column_info.labels.get(name)) for name, dtype in types.items()
+    }
+    interpreter = Interpreter(_WHO, types, levels)
+    with checks.rule_errors_explained(_WHO):
+        rule = interpreter.interpret(as_rule(where))
+        checks.require_row_by_row(_WHO, rule, interpreter.schema, _ACROSS_ROWS)
+        checks.require_condition(_WHO, rule, interpreter.schema)
+        pl.DataFrame(schema=interpreter.schema).clear(1).select(rule)
+    return rule.fill_null(False)
+
+
+def codes_named(where: object, source: Source) -> dict[str, CodeList]:
+    """The codes that the rule looks for in each column, by `=`, `IN` or `LIKE 'x%'`, between its ANDs and ORs."""
+    found: dict[str, list[object]] = {}
+    pending = [as_rule(where)]
+    while pending:
+        operation = tree.take_apart(pending.pop())
+        if operation.name in ("And", "Or"):
+            pending += reversed(operation.inputs)
+        elif codes := _codes(operation, source.schema):
+            found.setdefault(operation.inputs[0].meta.output_name(), []).extend(codes)
+    # Words may also stand for value labels, truths or the numbers of a category, which the interpreter checks.
+    plain = [
+        name
+        for name, dtype in source.schema.items()
+        if name in found
+        and (dtype == pl.String or dtype.is_numeric())
+        and name not in source.column_info.labels
+    ]
+    plain += (
+        name
+        for name, codes in found.items()
+        if source.schema[name] == pl.Categorical and all(isinstance(code, str | re.Pattern) for code in codes)
+    )
+    lists = {name: CodeList(CodeList.of(_WHO, found[name]).entries, wildcards=False) for name in plain}
+    return {name: codes.suited_to(name, source.schema[name]) for name, codes in lists.items()}
+
+
+def _codes(operation: tree.Operation, schema: pl.Schema) -> list[object]:
+    if len(operation.inputs) != 2 or not operation.inputs[0].meta.is_column():
+        return []
+    constants = Operand(operation.inputs[1], schema).constants
+    if operation.name in ("Eq", "IsIn"):
+        return [
+            each for each in constants if type(each) in (str, int) or (type(each) is float and each % 1 < 1)
+        ]
+    if "StartsWith" in tree.nested_parts(operation.outline):
+        return [re.compile(f"^{pl.escape_regex(str(each))}") for each in constants]
+    return []
