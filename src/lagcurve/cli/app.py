@@ -12,7 +12,7 @@ from cyclopts import App, CycloptsError
 import lagcurve as lc
 from lagcurve.cli.commands import check, combine, estimate, lag, periods, run
 from lagcurve.cli.demo import demo
-from lagcurve.errors import LagcurveError, LagcurveWarning
+from lagcurve.errors import LagcurveError, LagcurveWarning, without_password
 from lagcurve.results.text import printable
 
 BAD_INPUT = 2
@@ -34,23 +34,35 @@ for position, command in enumerate(_COMMANDS):
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status. Warnings and errors go to standard error as plain text."""
     arguments = sys.argv[1:] if arguments is None else list(arguments)
+    with_password = [
+        each for each in arguments if re.search(r"://|password\s*=", each) and without_password(each) != each
+    ]
 
     def say(label: str, message: object) -> None:
-        text = printable(str(message))
+        text = str(message)
+        for uri in with_password:
+            text = text.replace(uri, without_password(uri))
+        text = printable(re.sub(r"\w://\S+", lambda found: without_password(found[0]), text))
         # A study file spells an option as Python does.
         if arguments[:1] != ["run"]:
             text = re.sub(_CHOICES, lambda found: f"--{found[1].replace('_', '-')} {found[2]}", text)
         print(f"{label}: {text}", file=sys.stderr)
 
+    def show_warning(message: object, *_: object, **__: object) -> None:
+        for line in str(message).split("\n"):
+            say("Warning", line)
+
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("default", LagcurveWarning)
-        warnings.showwarning = lambda message, *_, **__: say("Warning", message)
+        warnings.showwarning = show_warning
         try:
-            app(arguments, exit_on_error=False)
+            app(arguments, exit_on_error=False, print_error=not with_password)
             sys.stdout.flush()
-        except CycloptsError:
+        except CycloptsError as error:
+            if with_password:
+                say("Error", error)
             return BAD_INPUT
         except BrokenPipeError:
             # The reader has what it wanted, as with `| head`. Python would complain again as it exits.

@@ -8,7 +8,8 @@ import polars as pl
 
 import lagcurve as lc
 from lagcurve.cli.options import NOT_GIVEN, EngineOptions, EstimateOptions, Study, number_or_text, split
-from lagcurve.cli.period_arguments import has_outcome_readings, make_periods, period_events, require_timing
+from lagcurve.cli.periods.arguments import has_outcome_readings, make_periods, period_events, require_timing
+from lagcurve.cli.sources import table_source
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError
 from lagcurve.files.columns.provenance import Provenance
@@ -84,8 +85,9 @@ def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
         options = replace(options, treatment=roles.treatment)
     events, competing = period_events(options), (roles.outcome, str(roles.competing))
     # Which columns a table of readings has is known only once it is open.
-    if roles.outcome in events or not has_outcome_readings(options):
-        require_timing(roles, events)
+    within = events + period_events(options, "total")
+    if roles.outcome in within or not has_outcome_readings(options):
+        require_timing(roles, within)
     if len(set(competing) & set(events)) == 2 and not options.first_of:
         options = replace(options, first_of=competing)
     periods = make_periods(study.data, roles.id, options, study.file, engine)
@@ -103,9 +105,9 @@ def _with_time_named(long: pl.LazyFrame, time: str | None, option: str) -> pl.La
     return long.rename({"time": str(time)})
 
 
-def _reshaped(study: Study, engine: Engine) -> lc.File | pl.LazyFrame:
+def _reshaped(study: Study, engine: Engine) -> lc.File | lc.Query | pl.LazyFrame:
     """The study's file, as it is or after `from_wide` or `bin_times`."""
-    file, options, roles = lc.File(study.data, **asdict(study.file)), study.reshape, study.panel
+    file, options, roles = table_source(study.data, study.file), study.reshape, study.panel
     if options.wide and options.every:
         raise LagcurveError("wide and every do not go together: a wide table is on a grid already. Drop one.")
     if options.wide_times and not options.wide:

@@ -30,7 +30,7 @@ Data = Annotated[
     Parameter(
         name="FILE",
         help="A file, glob or folder: CSV or other delimited text, Parquet, Arrow, JSON Lines, Excel, Stata, SAS "
-        "or SPSS.",
+        "or SPSS. With --database, a table or a SELECT.",
     ),
 ]
 Out = Annotated[
@@ -82,8 +82,9 @@ def run(study: Path, /, *, check: Flag = False, engine: EngineOptions = Study.en
 
     The file has a line data = "wages.csv", then the tables [panel], [policies], [estimate], [output], [file],
     [reshape] and [engine]. Their keys are the flags of estimate, with underscores; [policies] has a line
-    NAME = "RULE" for each policy. A table [periods] has the flags of periods, and splits the data first. Paths
-    start from the file's folder. Engine flags, if any are given, take the place of the whole table [engine].
+    NAME = "RULE" for each policy. A table [periods] has the flags of periods, and splits the data first; [codes]
+    has its code lists. Paths start from the file's folder. Engine flags, if any are given, take the place of the
+    whole table [engine].
 
     Args:
         study: The study file.

@@ -101,6 +101,8 @@ class PanelOptions:
 class FileOptions:
     """
     Args:
+        database: A database's URI, such as duckdb:///claims.duckdb or postgresql://user@host/claims. FILE, and that
+            of each join, is then one of its tables or a SELECT.
         encoding: The text encoding, such as cp1252.
         delimiter: The character between fields, or tab.
         decimal: The decimal mark: a point or a comma.
@@ -112,6 +114,7 @@ class FileOptions:
         numbers: Columns to read as numbers despite leading zeros or value labels.
     """
 
+    database: str | None = None
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
@@ -154,12 +157,21 @@ class PeriodOptions:
         origin: entry numbers each unit's periods from 1; calendar labels shared periods by their start.
         join: A further table; repeat it for each. Write readings=FILE,time=COLUMN and perhaps max_age=90d or
             outcome=true; or spells=FILE,start=COLUMN,end=COLUMN,name=NAME and perhaps gap=30d; or
-            events=FILE,time=COLUMN,name=NAME and perhaps outcome=true. Options for reading it may follow, such as
-            date_format=%d/%m/%Y.
+            events=FILE,time=COLUMN,name=NAME and perhaps window=1y or outcome=true. Any other argument of the join may
+            follow, such as where=RULE, code=COLUMN,codes=CODE or columns.NAME=CODE; and options for reading the file,
+            such as date_format=%d/%m/%Y.
         first_of: Outcomes that compete, with commas. Of those within one period only the earliest is 1.
         treatment: The spells, or other column, whose starts cut the periods; or several with commas.
         follow_up: The most periods that a unit has.
         until: The time at which the study ends, such as 720 or 2020-12-31. A period that it cuts short is dropped.
+        index: The name of a join, or spells or events written as one. A unit's periods begin at its first such record.
+        washout: The index record must have this much follow-up before it, with no such record in it.
+        born: A column of dates or years of birth, which adds the column age.
+        codes: A named code list, such as diabetes=E10*,E11* or statins=statins.csv; repeat it for each. A join takes
+            its name in place of codes.
+        model: FILE is an OMOP database, as a folder or a URI, or a MEDS folder. It gives start, end, events and born.
+            A join then needs only codes: drugs=, conditions=, procedures= or measurements=; or events= or readings=.
+        schema: The schema of an OMOP database that has several.
     """
 
     start: str | None = None
@@ -172,6 +184,12 @@ class PeriodOptions:
     treatment: Items = NOT_GIVEN
     follow_up: int | None = None
     until: str | None = None
+    index: str | None = None
+    washout: str | None = None
+    born: str | None = None
+    codes: Repeated = ()
+    model: Literal["omop", "meds"] | None = None
+    schema: str | None = None
 
 
 @Parameter(name="*", group=ESTIMATION)

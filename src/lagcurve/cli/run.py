@@ -8,7 +8,7 @@ import polars as pl
 import lagcurve as lc
 from lagcurve.cli.arguments import estimate_arguments, make_engine, make_panel
 from lagcurve.cli.options import EngineOptions, FileOptions, OutputOptions, PeriodOptions, Study
-from lagcurve.cli.period_arguments import input_paths, make_periods
+from lagcurve.cli.periods.arguments import input_paths, make_periods
 from lagcurve.cli.policy_parser import make_policies
 from lagcurve.cli.write_files import STANDARD_OUTPUT, TABLES, check_targets, write_table
 from lagcurve.engine.interface import Engine
@@ -53,7 +53,7 @@ def check_study(study: Study) -> None:
     sizes = {"unit": metadata.units, "row": metadata.rows, "time": metadata.schedule.steps}
     print(", ".join(counted(count, noun) for noun, count in sizes.items()), end=".\n\n")
     print(table_text(pl.DataFrame(columns, ["column", "role", "read as"], orient="row")), end="\n\n")
-    for stage, count in enrolment.flow.items():
+    for stage, count in metadata.flow(enrolment.flow).items():
         print(f"{stage}: {count:,}")
     print(table_text(enrolment.follow_up))
     for note in messages.notes:
@@ -61,7 +61,7 @@ def check_study(study: Study) -> None:
 
 
 def write_lagged(study: Study, out: Path) -> None:
-    check_targets([("out", out, TABLES)], [study.data])
+    check_targets([("out", out, TABLES)], input_paths(study.data, study.periods, study.file))
     engine = make_engine(study.engine)
     _write_atomically(make_panel(study, engine).lagged(engine=engine), out)
 
@@ -69,7 +69,7 @@ def write_lagged(study: Study, out: Path) -> None:
 def write_periods(
     data: str, id: str, options: PeriodOptions, file: FileOptions, engine: EngineOptions, out: Path
 ) -> None:
-    check_targets([("out", out, TABLES)], input_paths(data, options))
+    check_targets([("out", out, TABLES)], input_paths(data, options, file))
     _write_atomically(make_periods(data, id, options, file, make_engine(engine)), out)
 
 
@@ -99,7 +99,7 @@ def _open_study(study: Study) -> tuple[Engine, lc.Panel, dict[str, lc.Policy]]:
     from lagcurve.cli.outputs import check_output
 
     output, names = study.output, [name for name, _ in study.policies]
-    inputs = input_paths(study.data, study.periods)
+    inputs = input_paths(study.data, study.periods, study.file)
     check_output(output, inputs, names, study.estimate.method, study.estimate.sensitivity)
     if output.by in study.panel.treatment:
         raise LagcurveError(

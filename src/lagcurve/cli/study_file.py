@@ -3,13 +3,16 @@
 import datetime as dt
 import json
 import tomllib
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, dataclass, fields, replace
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from lagcurve.cli.options import Study
-from lagcurve.cli.period_arguments import KINDS
+from lagcurve.cli.periods.code_lists import list_file
+from lagcurve.cli.periods.joins import KINDS, takes_codes
+from lagcurve.cli.sources import is_in_database
 from lagcurve.errors import LagcurveError, listed, suggestion
+from lagcurve.files.databases.address import Address
 from lagcurve.files.formats.text_encodings import open_text
 
 _LARGEST_BYTES = 1_000_000
@@ -17,6 +20,28 @@ _TABLES = {name: kind for name, kind in get_type_hints(Study).items() if name no
 _KEYS = {table: [field.name for field in fields(kind)] for table, kind in _TABLES.items()}
 _BY_NAME = ("wide", "keep", "learner")
 """The keys that take a table, where their flags take NAME=VALUE."""
+
+
+@dataclass(frozen=True)
+class _Places:
+    """What decides where a study's tables are: its folder, any database, and any data model."""
+
+    folder: Path
+    database: str | None = None
+    model: str | None = None
+
+    def path(self, text: str) -> str:
+        return text if "://" in text else str(self.folder / Path(text).expanduser())
+
+    def uri(self, text: str) -> str:
+        """A database's URI, in which a file's path no longer depends on the working folder."""
+        address = Address.of(text, self.folder.absolute())
+        return (
+            address.target if address.kind == "PostgreSQL" else f"{address.kind.lower()}:///{address.target}"
+        )
+
+    def table(self, text: str) -> str:
+        return text if is_in_database(text, self.database) else self.path(text)
 
 
 def read_study(path: Path) -> Study:
@@ -46,8 +71,8 @@ def _parse(path: Path) -> dict[str, Any]:
 
 
 def _study(document: dict[str, Any], folder: Path) -> Study:
-    _require_known(document, ["data", "policies", *_TABLES], "at the top")
-    for table in ("policies", *_TABLES):
+    _require_known(document, ["data", "policies", "codes", *_TABLES], "at the top")
+    for table in ("policies", "codes", *_TABLES):
         if not isinstance(document.setdefault(table, {}), dict):
             raise LagcurveError(f"{table} must be a table. Start it with a line [{table}].")
     if not isinstance(document.get("data"), str):
@@ -55,8 +80,18 @@ def _study(document: dict[str, Any], folder: Path) -> Study:
             'The data is not named. Add a line such as data = "panel.csv" above the first table.'
         )
     policies = tuple((name, _scalar(f"policies.{name}", rule)) for name, rule in document["policies"].items())
-    options = {table: _options(table, document[table], folder) for table in _TABLES}
-    return Study(str(folder / Path(document["data"]).expanduser()), policies=policies, **options)
+    places, data = _Places(folder, model=document["periods"].get("model")), document["data"]
+    if "database" in document["file"]:
+        document["file"]["database"] = places.uri(_scalar("file.database", document["file"]["database"]))
+        places = replace(places, database=document["file"]["database"])
+    if (
+        document["codes"]
+        and document["periods"].setdefault("codes", document["codes"]) is not document["codes"]
+    ):
+        raise LagcurveError("The code lists are in both [codes] and [periods]. Keep them all in [codes].")
+    options = {table: _options(table, document[table], places) for table in _TABLES}
+    data = places.uri(data) if places.model == "omop" and "://" in data else places.table(data)
+    return Study(data, policies=policies, **options)
 
 
 def _require_known(given: dict[str, Any], known: list[str], where: str) -> None:
@@ -68,7 +103,7 @@ def _require_known(given: dict[str, Any], known: list[str], where: str) -> None:
             )
 
 
-def _options(table: str, given: dict[str, Any], folder: Path) -> Any:
+def _options(table: str, given: dict[str, Any], places: _Places) -> Any:
     kind = _TABLES[table]
     _require_known(given, _KEYS[table], f"in [{table}]")
     if absent := [
@@ -76,13 +111,19 @@ def _options(table: str, given: dict[str, Any], folder: Path) -> Any:
     ]:
         raise LagcurveError(f"[{table}] lacks {listed(absent)}. Add what is missing.")
     hints = get_type_hints(kind)
-    return kind(**{key: _value(f"{table}.{key}", value, hints[key], folder) for key, value in given.items()})
+    return kind(**{key: _value(f"{table}.{key}", value, hints[key], places) for key, value in given.items()})
 
 
-def _value(key: str, value: Any, hint: Any, folder: Path) -> Any:
-    """Convert a TOML value to the option's type, `hint`. Relative paths start from `folder`."""
+def _value(key: str, value: Any, hint: Any, places: _Places) -> Any:
+    """Convert a TOML value to the option's type, `hint`. Relative paths start from the study's folder."""
     if key == "periods.join":
-        return tuple(_join(each, folder) for each in (value if isinstance(value, list) else [value]))
+        return tuple(_join(key, each, places) for each in (value if isinstance(value, list) else [value]))
+    if key == "periods.index" and isinstance(value, dict):
+        return _join(key, value, places)
+    if key == "periods.codes" and isinstance(value, dict):
+        return tuple(_code_list(name, each, places) for name, each in value.items())
+    if key == "periods.model":
+        hint = get_args(hint)[0]
     if get_origin(hint) is tuple:
         if isinstance(value, dict) and key.split(".")[1] in _BY_NAME:
             return tuple(f"{name}={_joined(key, items)}" for name, items in value.items())
@@ -94,12 +135,12 @@ def _value(key: str, value: Any, hint: Any, folder: Path) -> Any:
             raise LagcurveError(f"{key} = {value!r} is not an option. Choose from {listed(get_args(hint))}.")
         return value
     kind = (get_args(hint) or [hint])[0]
-    if key == "engine.workdir" and isinstance(value, str) and "://" not in value:
-        return str(folder / Path(value).expanduser())
+    if key == "engine.workdir" and isinstance(value, str):
+        return places.path(value)
     if kind is str and (not isinstance(value, bool) or key == "estimate.eligible"):
         return _scalar(key, value)
     if kind is Path and isinstance(value, str):
-        return Path(value) if value == "-" else folder / Path(value).expanduser()
+        return Path(value) if value == "-" else places.folder / Path(value).expanduser()
     if kind is float and type(value) is int:
         return float(value)
     if type(value) is not kind:
@@ -110,16 +151,43 @@ def _value(key: str, value: Any, hint: Any, folder: Path) -> Any:
     return value
 
 
-def _join(table: Any, folder: Path) -> str:
+def _join(key: str, table: Any, places: _Places) -> str:
     """Spell a [[periods.join]] table as the text of a `--join` flag."""
     if not isinstance(table, dict):
         raise LagcurveError("periods.join must be tables. Start each with a line [[periods.join]].")
+    if "database" in table:
+        places = replace(places, database=places.uri(_scalar(f"{key}.database", table["database"])))
+        table = table | {"database": places.database}
     items = []
-    for key, value in table.items():
-        for each in value if isinstance(value, list) else [value]:
-            text = _scalar(f"periods.join.{key}", each)
-            items.append(f"{key}={folder / Path(text).expanduser() if key in KINDS else text}")
-    return _joined("periods.join", items)
+    for own, value in table.items():
+        named = (
+            {f"{own}.{name}": each for name, each in value.items()}
+            if isinstance(value, dict)
+            else {own: value}
+        )
+        for name, values in named.items():
+            if values == [] and takes_codes(own, table, places.model):
+                raise LagcurveError(
+                    f"{key}.{name} is an empty list, which would match no record. List some codes."
+                )
+            for each in values if isinstance(values, list) else [values]:
+                text = _scalar(f"{key}.{name}", each)
+                is_table = name in KINDS and not takes_codes(name, table, places.model)
+                items.append(f"{name}={places.table(text) if is_table else text}")
+    return _joined(key, items)
+
+
+def _code_list(name: str, value: Any, places: _Places) -> str:
+    """Spell an entry of [codes] as the text of a `--codes` flag."""
+    key = f"codes.{name}"
+    if isinstance(value, dict):
+        if "file" not in value or not set(value) <= {"file", "column"}:
+            raise LagcurveError(f'{key} must be a list, a path, or {{ file = "list.csv", column = "code" }}.')
+        value = [value["file"], *([f"column={_scalar(key, value['column'])}"] if "column" in value else [])]
+    items = [_scalar(key, item) for item in (value if isinstance(value, list) else [value])]
+    if path := list_file(items):
+        items[0] = places.path(path)
+    return f"{name}={_joined(key, items)}"
 
 
 def _scalar(key: str, value: Any) -> str:

@@ -1,5 +1,6 @@
 """The paper's application, and simulators whose true curves are known."""
 
+from lagcurve.datasets.insurance_claims import Claims, claims
 from lagcurve.datasets.simulation import Simulation
 from lagcurve.datasets.simulators import (
     benchmark,
@@ -11,8 +12,10 @@ from lagcurve.datasets.simulators import (
 from lagcurve.datasets.wages import wagepan
 
 __all__ = [
+    "Claims",
     "Simulation",
     "benchmark",
+    "claims",
     "long_follow_up",
     "nonlinear",
     "sporadic_missingness",

@@ -9,6 +9,7 @@ import polars as pl
 
 from lagcurve.arrays import Array
 from lagcurve.engine.forks import require_threads
+from lagcurve.errors import require_count
 from lagcurve.panel.panel import Panel
 from lagcurve.policies.policy import Policy
 
@@ -28,6 +29,13 @@ class Simulation:
     panel: Panel
     policy: Policy
     truth: pl.DataFrame
+
+
+def generator(n: int, seed: int) -> np.random.Generator:
+    require_threads()
+    require_count("n", n, 1)
+    require_count("seed", seed, 0)
+    return np.random.default_rng(seed)
 
 
 def long_table(periods: Iterable[dict[str, Array]]) -> pl.DataFrame:

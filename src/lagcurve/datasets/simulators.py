@@ -11,7 +11,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy.special import expit, logit, ndtr
 
 from lagcurve.arrays import Array, Floats
-from lagcurve.datasets.simulation import Simulation, long_table, simulation
+from lagcurve.datasets.simulation import Simulation, generator, long_table, simulation
 from lagcurve.errors import LagcurveError, require_count
 from lagcurve.policies.policy import policy, static
 
@@ -26,7 +26,7 @@ def sporadic_missingness(n: int = 1000, alpha: float = 0.5, *, seed: int = 0) ->
     `alpha` is the base probability that an outcome is hidden. The policy lowers a dose of 2 or more by 1.
     """
     _require_probability("alpha", alpha)
-    rng = _generator(n, seed)
+    rng = generator(n, seed)
 
     def periods() -> Periods:
         covariate, dose = rng.choice([1, 2, 3], n, p=[0.5, 0.25, 0.25]), np.zeros(n, np.int64)
@@ -79,7 +79,7 @@ def strong_confounding(n: int = 1000, alpha: float = 1.5, *, seed: int = 0) -> S
     The policy always treats.
     """
     _require_number("alpha", alpha)
-    rng = _generator(n, seed)
+    rng = generator(n, seed)
 
     def periods() -> Periods:
         w, x = rng.standard_normal((2, n))
@@ -109,7 +109,7 @@ def long_follow_up(
     require_count("times", times, 1)
     _require_probability("dropout", dropout)
     _require_number("memory", memory)
-    rng = _generator(n, seed)
+    rng = generator(n, seed)
 
     def periods() -> Periods:
         w, present = rng.standard_normal(n), np.ones(n, bool)
@@ -133,7 +133,7 @@ def benchmark(n: int = 5000, times: int = 12, *, seed: int = 0) -> Simulation:
     The policy always treats. The true curve is simulated, with a standard error below 0.0002.
     """
     require_count("times", times, 1)
-    periods = _benchmark_periods(n, times, _generator(n, seed), always=False)
+    periods = _benchmark_periods(n, times, generator(n, seed), always=False)
     data = long_table(
         {name: values for name, values in period.items() if name != "risk"} for period in periods
     )
@@ -174,7 +174,7 @@ def nonlinear(n: int = 1000, *, seed: int = 0) -> Simulation:
     Confounding is nonlinear and responds to past treatment, the effect grows with time, some outcomes are
     hidden, and units leave because of the outcome just seen.
     """
-    rng = _generator(n, seed)
+    rng = generator(n, seed)
 
     def periods() -> Periods:
         w, group = rng.standard_normal(n), rng.binomial(1, 0.5, n)
@@ -208,12 +208,6 @@ def _nonlinear_truth() -> Iterator[float]:
             2 * ndtr(mean / deviation) - 1
         )
         yield 1.5 * folded + 0.5 * slope + np.exp(-0.5) + 0.2 * time + 0.25 - 0.3 * mean
-
-
-def _generator(n: int, seed: int) -> np.random.Generator:
-    require_count("n", n, 1)
-    require_count("seed", seed, 0)
-    return np.random.default_rng(seed)
 
 
 def _require_number(argument: str, value: object) -> None:

@@ -15,7 +15,7 @@ TRAINING_SHARE = 0.4
 """The share of the working memory that a learner gets."""
 _DEFAULT_SHARE = 0.6
 _STREAMING_BYTES = 500 * MB
-_ROWS_PER_SHARD = 320_000
+ROWS_PER_SHARD = 320_000
 _ROWS_WORTH_A_THREAD = 50_000
 _LONGEST_UNIT = 1_000
 
@@ -37,6 +37,8 @@ class Footprint:
     """The rows of a long unit, which no shard can be smaller than."""
     diagnostic_row_bytes: int = 0
     """The part of `stored_row_bytes` for checks. Learners get the same memory without it, and so the same fits."""
+    shard_rows: int = ROWS_PER_SHARD
+    """The most rows of a shard, if memory allows. Small shards stay in the cache, and large ones need fewer queries."""
 
 
 @dataclass(frozen=True)
@@ -133,7 +135,7 @@ def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool
     if footprint.streams:
         working = min(working, _STREAMING_BYTES)
     in_hand = 0.4 * working / threads - footprint.model_bytes
-    shard_rows = min(in_hand / footprint.working_row_bytes, _ROWS_PER_SHARD)
+    shard_rows = min(in_hand / footprint.working_row_bytes, footprint.shard_rows)
     if shard_rows < min(footprint.unit_rows, footprint.rows):
         needed = (footprint.model_bytes + footprint.unit_rows * footprint.working_row_bytes) * threads / 0.4
         raise LagcurveError(

@@ -12,7 +12,6 @@ from lagcurve.estimators.diagnostics.baseline_table import missingness
 from lagcurve.estimators.pipeline import Estimates
 from lagcurve.estimators.prepare import Request
 from lagcurve.estimators.setup.context import Record
-from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.rules import abridged, policy_label
 from lagcurve.policies.transcript import time_text
@@ -109,7 +108,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         calibrate=settings.calibrates,
         max_weight=None if settings.cap == math.inf else settings.cap,
         eligible=eligibility.text if eligibility else None,
-        flow=flow_of(facts, prepared.enrolment.flow),
+        flow=facts.flow(prepared.enrolment.flow),
         summaries=[summary.name(roles) for summary in estimates.summaries],
         policy_assumptions=_policy_assumptions(estimates),
         omitted=list(scope.omitted),
@@ -180,18 +179,6 @@ def _counts_that_apply(at_risk: pl.DataFrame, metadata: FitMetadata, compared: b
     if not metadata.competing:
         at_risk = at_risk.drop("competing")
     return at_risk if compared else at_risk.drop("comparators", "comparator_events")
-
-
-def flow_of(facts: PanelMetadata, enrolment: dict[str, int]) -> dict[str, int]:
-    """The counts from the units in the data, through any index date, to the rows or time zeros under study."""
-    before = dict(facts.roles.column_info.provenance.attrition)
-    if before and (without := list(before.values())[-1] - facts.units_given):
-        before["Left out, no period after it"] = without
-    if left_out := facts.units_given - facts.units:
-        causes = ["late entry"] * (facts.roles.entry == "drop") + ["weight 0"] * bool(facts.roles.weights)
-        before = before or {"Units in the data": facts.units_given}
-        before[f"Left out, {' or '.join(causes) or 'no rows'}"] = left_out
-    return before | (enrolment or {"Units": facts.units, "Rows": facts.rows}) if before else enrolment
 
 
 def _policy_assumptions(estimates: Estimates) -> list[str]:

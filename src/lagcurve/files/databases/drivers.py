@@ -80,7 +80,7 @@ def from_duckdb(sql: str, path: str) -> Iterator[pl.DataFrame]:
         with connection:
             if [each.type for each in connection.extract_statements(sql)] != [duckdb.StatementType.SELECT]:
                 raise NotOneSelectError
-            yield from frames.stream_batches(connection.execute(sql).to_arrow_reader(frames.STREAM_ROWS))
+            yield from frames.stream_batches(connection.sql(sql).to_arrow_reader(frames.STREAM_ROWS))
 
 
 def from_postgresql(sql: str, uri: str) -> Iterator[pl.DataFrame]:

@@ -87,8 +87,8 @@ def discover(pattern: str, base: Path | None = None) -> FoundFiles:
     if not files:
         raise NoDataError(f"No data file found at {pattern!r}. Check the path.")
     files.sort()
-    table_formats.require_outside_tables(pattern, (file for file in files if _kind(file) == "Parquet"))
-    kind, *others = {_kind(file) for file in files}
+    table_formats.require_outside_tables(pattern, (file for file in files if format_of(file) == "Parquet"))
+    kind, *others = {format_of(file) for file in files}
     if kind is None or others:
         raise LagcurveError(
             f"Cannot read files ending in {listed(sorted({file.suffix for file in files}))} as one table. "
@@ -97,7 +97,8 @@ def discover(pattern: str, base: Path | None = None) -> FoundFiles:
     return FoundFiles(pattern, base, kind, files, _partitions(root, files) if root else {}, root)
 
 
-def _kind(file: Path) -> str | None:
+def format_of(file: Path) -> str | None:
+    """The format that a file's name stands for, if any."""
     if file.suffix.lower() not in _COMPRESSED:
         return FORMATS.get(file.suffix.lower())
     kind = FORMATS.get(Path(file.stem).suffix.lower())
@@ -113,7 +114,7 @@ def _in_folder(folder: Path) -> list[Path]:
     return [
         file
         for file in folder.rglob("*")
-        if _kind(file)
+        if format_of(file)
         and file.is_file()
         and not any(map(_is_hidden, file.relative_to(folder).parts))
         and not _is_staged(file, folder)
@@ -127,7 +128,7 @@ def _matching(pattern: Path, base: Path, root: Path) -> list[Path]:
     return [
         file
         for file in matches
-        if file.is_file() and (_kind(file) or not _is_hidden(file.name)) and not _is_staged(file, root)
+        if file.is_file() and (format_of(file) or not _is_hidden(file.name)) and not _is_staged(file, root)
     ]
 
 

@@ -44,6 +44,9 @@ class Meds:
     def __repr__(self) -> str:
         return f"Meds({str(self._events.folder)!r})"
 
+    def _paths(self) -> list[str]:
+        return [str(self._events.folder)]
+
     def people(self) -> pl.LazyFrame:
         """A row for each subject: `subject_id, start, end, died, born`.
 

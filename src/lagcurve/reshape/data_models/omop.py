@@ -49,6 +49,9 @@ class Omop:
     def __repr__(self) -> str:
         return f"Omop({self._tables.name!r})"
 
+    def _paths(self) -> list[str]:
+        return self._tables.paths
+
     def people(self) -> pl.LazyFrame:
         """A row for each observation period: `person_id, start, end, died, born, sex`.
 

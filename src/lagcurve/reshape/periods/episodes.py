@@ -8,25 +8,27 @@ import polars as pl
 
 from lagcurve.files.columns.names import is_text
 from lagcurve.reshape.inputs.ticks import FARTHEST
-from lagcurve.reshape.periods.grid import FROM, OPENS, TO, UNIT, as_of, is_last, same_unit
-from lagcurve.reshape.records.tables import Table
+from lagcurve.reshape.periods.grid import FROM, OPENS, TO, UNIT, as_of, is_last, running_max, same_unit
+from lagcurve.reshape.records.tables import END, Table
 
 BEGINS = "begins"
 """An episode's start as a time, from which later boundaries are counted; or null if no record starts it."""
-_LEVEL = "level"
+_LEVEL, _COVERED = "level", "covered"
 
 
 def from_spells(spells: pl.DataFrame, table: Table, begins: pl.Expr) -> pl.DataFrame:
     """The treatment episodes of a table of spells. Spells that touch or overlap are one episode."""
-    covered = pl.col(TO).cum_max().over(UNIT)
+    covered, first = pl.col(_COVERED), ~same_unit | (pl.col(FROM) > pl.col(_COVERED).shift(1))
+    # Among spells that start together, the one that messages quote must not depend on the order of the rows.
+    ordered = spells.lazy().sort(UNIT, FROM, TO) if END in table.names else spells.lazy()
     return (
-        spells.lazy()
-        .filter(pl.col(TO) > pl.col(FROM))
-        .sort(UNIT, FROM, TO)
-        .with_columns(episode=(~same_unit | (pl.col(FROM) > covered.shift(1))).cum_sum())
-        .group_by("episode", maintain_order=True)
-        .agg(pl.first(UNIT, FROM, *table.names), pl.max(TO))
-        .select(UNIT, FROM, TO, *table.names, begins.alias(BEGINS))
+        ordered.filter(pl.col(TO) > pl.col(FROM))
+        .with_columns(running_max(pl.col(TO)).alias(_COVERED), begins.alias(BEGINS))
+        .with_columns(first=first)
+        .select(
+            pl.col(UNIT, FROM, *table.names, BEGINS).filter(pl.col("first")),
+            covered.filter(pl.col("first").shift(-1, fill_value=True)).alias(TO),
+        )
         .collect(engine="in-memory")
     )
 

@@ -23,6 +23,7 @@ from lagcurve.reshape.periods.grid import (
     Grid,
     as_of,
     is_last,
+    running_max,
     same_unit,
     unit,
 )
@@ -96,7 +97,7 @@ class FollowUp:
         remedy = "Remove repeated rows, and let each row start at or after the end of the one before."
         if START not in table.names:
             remedy = "Without start every row starts at 0. Name the column of starts, or keep one row for each unit."
-        overlapping = self.spans.filter(same_unit, pl.col(FROM) < pl.col(TO).cum_max().over(UNIT).shift(1))
+        overlapping = self.spans.filter(same_unit, pl.col(FROM) < running_max(pl.col(TO)).shift(1))
         counts.note(overlapping, table, "Rows of data overlap an earlier row of their unit", remedy)
 
     def count_overlong(self, counts: RowCounts) -> None:
@@ -139,7 +140,8 @@ class FollowUp:
 
     def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
         """For each period, these columns of the main table's row that is in force at its time in `at`."""
-        rows = at.row_in_force(self.spans) if self.has_start_stop_rows else at.rows_before_unit(self.spans)
+        spans = Moments.of(self.spans)
+        rows = at.row_in_force(spans) if self.has_start_stop_rows else at.rows_before_unit(spans)
         return self.spans[columns][rows].get_columns()
 
     def count_time_left_out(self, periods: pl.DataFrame, counts: RowCounts) -> None:

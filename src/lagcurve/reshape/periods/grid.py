@@ -75,6 +75,21 @@ class Grid:
         return records if self.until is None else records.filter(pl.col(FROM) <= self.until)
 
 
+def in_order(records: pl.DataFrame, *ties: str) -> pl.DataFrame:
+    """The records sorted by unit and `FROM`, and then by any further columns."""
+    first, last = records.select(pl.min(FROM), last=pl.max(FROM)).row(0)
+    # One key sorts in little more than half the time of two.
+    if not ties and records.height and last - first < 2**31:
+        return records.sort(unit.cast(pl.Int64) * 2**31 + (pl.col(FROM) - first))
+    return records.sort(UNIT, FROM, *ties)
+
+
+def running_max(ticks: pl.Expr) -> pl.Expr:
+    """The greatest of a unit's whole numbers so far, in sorted rows. It is three times as fast as a window by unit."""
+    base = unit.cast(pl.Int128) * pl.lit(2**64, pl.Int128)
+    return ((ticks.cast(pl.Int128) + base).cum_max() - base).cast(pl.Int64)
+
+
 def as_of(
     periods: pl.LazyFrame, records: pl.LazyFrame, at: str = OPENS, forward: bool = False
 ) -> pl.LazyFrame:

@@ -10,7 +10,7 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError
 from lagcurve.reshape.inputs.time_units import Span
 from lagcurve.reshape.periods.follow_up import INDEX_LEVEL, INDEXED, FollowUp
-from lagcurve.reshape.periods.grid import FROM, TO, UNIT, is_last, same_unit, unit
+from lagcurve.reshape.periods.grid import FROM, TO, UNIT, is_last, running_max, same_unit, unit
 from lagcurve.reshape.periods.joins.placement import placed
 from lagcurve.reshape.periods.joins.spells import with_ends
 from lagcurve.reshape.periods.moments import Moments
@@ -45,19 +45,21 @@ class Index:
             latest = records.select(
                 grid.clock.ticks(grid.time(replace(table, early=False), START))
             ).to_series()
-        around = stretches.select(pl.all().gather(Moments(records[UNIT], latest).row_in_force(stretches)))
+        around = stretches.select(
+            pl.all().gather(Moments(records[UNIT], latest).row_in_force(Moments.of(stretches)))
+        )
         if dated:
             # A record of the day on which follow-up starts lies within it, however late that is.
             records, time = (
                 records.with_columns(pl.max_horizontal(FROM, around[FROM])),
                 grid.clock.time(pl.col(FROM)),
             )
-        at = Moments(records[UNIT], records[FROM])
+        at = Moments.of(records)
         step: Any = pl.when((at.ticks >= around[TO]).fill_null(True)).then(_OUTSIDE)
         if self.washout is not None:
             opens = at.earlier(self.washout, grid.clock).ticks
             step = step.when(opens < around[FROM]).then(_TOO_SOON)
-            step = step.when(self._used_until(records, follow_up) > opens).then(_NOT_NEW)
+            step = step.when(self._used_until(records, at, follow_up) > opens).then(_NOT_NEW)
         level = pl.col(LEVEL) if LEVEL in table.columns else pl.lit(None)
         first = (
             records.lazy()
@@ -76,12 +78,12 @@ class Index:
         dates = first.filter(pl.col(_STEP) == _INDEXED)
         return dates.select(ID, UNIT, START, FROM, INDEX_LEVEL, time.alias(INDEXED)), steps
 
-    def _used_until(self, records: pl.DataFrame, follow_up: FollowUp) -> pl.Series:
+    def _used_until(self, records: pl.DataFrame, at: Moments, follow_up: FollowUp) -> pl.Series:
         """For each record, the last time that an earlier one of its unit lies at or lasts until, or null."""
         if self.table.kind == "spells":
             records = with_ends(records, self.table, follow_up.grid)
-        reach = records.select(pl.col(TO if TO in records.columns else FROM).cum_max().over(UNIT)).to_series()
-        return reach.gather(Moments(records[UNIT], records[FROM] - 1).row_in_force(records))
+        reach = records.select(running_max(pl.col(TO if TO in records.columns else FROM))).to_series()
+        return reach.gather(at.just_before.row_in_force(at))
 
     def attrition(self, steps: Counter[int]) -> dict[str, int]:
         """The units in the data, those left out at each step, and those that remain. It is refused if none does."""
@@ -113,7 +115,7 @@ def attrition_warnings(attrition: dict[str, int]) -> list[str]:
 
 
 def _described(attrition: dict[str, int]) -> str:
-    return " ".join(f"{stage}: {count:,}." for stage, count in attrition.items())
+    return " ".join(f"{stage}: {count:,}." for stage, count in attrition.items() if count)
 
 
 def _continuous(follow_up: FollowUp) -> pl.DataFrame:

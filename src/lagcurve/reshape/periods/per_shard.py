@@ -12,14 +12,25 @@ from lagcurve.reshape.inputs.ticks import needs_rounding
 from lagcurve.reshape.periods import age, boundaries, episodes, events
 from lagcurve.reshape.periods.episodes import BEGINS
 from lagcurve.reshape.periods.follow_up import SEEN, FollowUp
-from lagcurve.reshape.periods.grid import CLOSES, EXIT, FROM, NUMBER, OPENS, ORIGIN, UNIT, Grid, unit
+from lagcurve.reshape.periods.grid import (
+    CLOSES,
+    EXIT,
+    FROM,
+    NUMBER,
+    OPENS,
+    ORIGIN,
+    UNIT,
+    Grid,
+    in_order,
+    unit,
+)
 from lagcurve.reshape.periods.index_date import Index
 from lagcurve.reshape.periods.joins.base import JoinedRecords
 from lagcurve.reshape.periods.joins.counts import JoinedEvents
 from lagcurve.reshape.periods.joins.placement import placed
 from lagcurve.reshape.periods.joins.readings import JoinedReadings
 from lagcurve.reshape.periods.joins.spells import JoinedSpells
-from lagcurve.reshape.periods.lint.uncut_starts import UncutStarts, count_misplaced
+from lagcurve.reshape.periods.lint.uncut_starts import Misplacement, UncutStarts
 from lagcurve.reshape.periods.moments import Moments
 from lagcurve.reshape.periods.short_periods import (
     EVENT,
@@ -117,7 +128,7 @@ class PeriodBuilder:
         spells = [each.episodes(key) for key, each in treated.items()]
 
         periods = self._periods(follow_up, spells, all_events)
-        opens, closes = (Moments(periods[UNIT], periods[each]) for each in (OPENS, CLOSES))
+        opens, closes = (Moments.of(periods, each) for each in (OPENS, CLOSES))
         treatments = [each.values(opens, [key])[0] for key, each in treated.items()]
         decided = Moments(
             periods[UNIT], episodes.decision_times(periods, list(zip(treatments, spells, strict=True)))
@@ -238,7 +249,7 @@ class PeriodBuilder:
 def _merged_records(records: list[pl.DataFrame]) -> pl.DataFrame:
     """The units and ticks of several tables' records, sorted."""
     none = pl.DataFrame(schema={UNIT: pl.get_index_type(), FROM: pl.Int64})
-    return pl.concat([none, *(rows.select(UNIT, FROM) for rows in records)]).sort(UNIT, FROM)
+    return in_order(pl.concat([none, *(rows[[UNIT, FROM]] for rows in records)]))
 
 
 def _uncut(
@@ -248,16 +259,14 @@ def _uncut(
     sources: list[_Source] = [each for each in joined if each.table.kind in ("spells", "counts")]
     if follow_up.has_start_stop_rows:
         sources.append(follow_up)
+    if not sources:
+        return UncutStarts()
+    covariates = [each for each in joined if each.table.kind in ("readings", "counts")]
+    check = Misplacement(periods, follow_up, _merged_records([each.records for each in covariates]), outcomes)
     found = {}
     for source in sources:
-        table = source.table
-        readings = [
-            each.records
-            for each in joined
-            if each.table.kind in ("readings", "counts") and each is not source
-        ]
+        table, own = source.table, next((each.times for each in covariates if each is source), None)
         for key in table.values:
             if not table.schema.get(key, pl.Int8()).is_nested():
-                counts = count_misplaced(source.episodes(key), table, periods, follow_up, readings, outcomes)
-                found[table.outputs[key]] = counts
+                found[table.outputs[key]] = check.count(source.episodes(key), table, own)
     return UncutStarts(found)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import polars as pl
 
 from lagcurve.engine.interface import Engine
-from lagcurve.engine.memory_plan import Footprint
+from lagcurve.engine.memory_plan import ROWS_PER_SHARD, Footprint
 from lagcurve.errors import LagcurveError
 from lagcurve.reshape.inputs.ticks import Clock, cast_times, tick_scale
 from lagcurve.reshape.inputs.time_units import MOST_TIMES, Span
@@ -18,6 +18,8 @@ from lagcurve.reshape.records.tables import END, START
 
 _FEWEST_TICKS = 1_000
 _RECORDS_OF_A_UNIT = 100
+_ROWS_WORTH_A_JOIN = 100_000
+"""A join costs about as much for each shard as it does for this many of the shard's rows."""
 _BOOKKEEPING_BYTES = 160
 """The working memory for each row in hand: its unit, ticks and boundaries, and the indices of sorts and joins."""
 
@@ -103,4 +105,9 @@ def footprint(surveys: Sequence[Survey], layout: Layout) -> Footprint:
     widest = sizes[0][1] + sum(max(each.row_bytes - 16, 8 * len(each.tables)) for each in surveys[1:])
     stored = sum(count * width for count, width in sizes) + layout.periods * widest
     unit_rows = min(layout.longest + _RECORDS_OF_A_UNIT, MOST_TIMES)
-    return Footprint(rows, -(-stored // rows), 4 * widest + _BOOKKEEPING_BYTES, unit_rows=unit_rows)
+    # Shards differ in their share of periods, so the rows of one may be wider than the mean.
+    width = min(widest, 2 * -(-stored // rows))
+    shard_rows = max(ROWS_PER_SHARD, _ROWS_WORTH_A_JOIN * sum(len(each.tables) for each in surveys))
+    return Footprint(
+        rows, -(-stored // rows), 4 * width + _BOOKKEEPING_BYTES, unit_rows=unit_rows, shard_rows=shard_rows
+    )

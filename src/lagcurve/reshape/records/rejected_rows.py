@@ -50,13 +50,18 @@ class RowCounts:
         noun: str = "row",
         among: int = 0,
         min_share: float = 0,
+        numbers: pl.Series | None = None,
     ) -> None:
-        """Count `rows` as having the problem `what`, out of `among` checked. They have the table's id and times."""
+        """Count `rows` as having the problem `what`, out of `among` checked. They have the table's id and times.
+
+        With `numbers`, each row stands for that many cases, which may be none.
+        """
         self.checks += 1
         self.rows_checked[self.checks] = among
-        if rows.height:
+        if count := rows.height if numbers is None else int(numbers.sum()):
+            rows = rows if numbers is None else rows.filter(numbers.cast(pl.Boolean))
             problem = RowProblem(self.checks, what, noun, remedy, tuple(table.names.values()), min_share)
-            self.found[problem] = rows.height, first_example(rows, list(table.names))
+            self.found[problem] = count, first_example(rows, list(table.names))
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
         found = dict(self.found)
@@ -76,5 +81,5 @@ class RowCounts:
 
 def first_example(rows: pl.DataFrame, columns: list[str]) -> tuple[Any, ...]:
     """The `columns` of the first row in the order of id and then `columns`."""
-    least = rows.filter(pl.col(ID).eq_missing(pl.col(ID).min()))
-    return least.select(columns).sort(columns).row(0)
+    least = rows.lazy().select(columns).filter(pl.col(ID).eq_missing(pl.col(ID).min()))
+    return least.sort(columns).collect(engine="in-memory").row(0)

@@ -16,6 +16,7 @@ class JoinedRecords(ABC):
 
     def __init__(self, records: pl.DataFrame, table: Table, grid: Grid) -> None:
         self.records, self.table, self.grid = records, table, grid
+        self.times = Moments.of(records)
         self.copies: Counter[str] = Counter()
         """For each column of readings, the number of periods given the same reading as the period before."""
 

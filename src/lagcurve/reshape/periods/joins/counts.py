@@ -29,18 +29,16 @@ class JoinedEvents(JoinedRecords):
 
     def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
         if self.table.valid_for is None:
-            return [self._between(at.rows_before_unit(self.records), at)]
-        return [
-            self._between(at.earlier(self.table.valid_for, self.grid.clock).rows_through(self.records), at)
-        ]
+            return [self._between(at.rows_before_unit(self.times), at)]
+        return [self._between(at.earlier(self.table.valid_for, self.grid.clock).rows_through(self.times), at)]
 
     def values_within(self, opens: Moments, closes: Moments) -> list[pl.Series]:
-        return [self._between(opens.rows_through(self.records), closes)]
+        return [self._between(opens.rows_through(self.times), closes)]
 
     def _between(self, first: pl.Series, at: Moments) -> pl.Series:
         """The count, sum or last level of the records from the row `first` up to each time `at`."""
         records, (column,) = self.records, self.table.outputs
-        end = at.rows_through(records)
+        end = at.rows_through(self.times)
         if LEVEL in records.columns:
             level = pl.lit(records[LEVEL].gather(last_row(first, end)))
             return pl.select(level.fill_null(no_level(self.table.schema[LEVEL])).alias(column)).to_series()
@@ -57,11 +55,11 @@ class JoinedEvents(JoinedRecords):
         """Each event that changes the value starts an episode, which lasts until the next or until its window ends."""
         table, records, clock = self.table, self.records, self.grid.clock
         begins = self.grid.time(table, START)
-        (after,) = self.values(Moments(records[UNIT], records[FROM]), [column])
+        (after,) = self.values(self.times, [column])
         records = records.with_columns(after)
         if table.valid_for is None:
             return episodes.from_levels(records, table, column, begins)
-        (before,) = self.values(Moments(records[UNIT], records[FROM] - 1), [column])
+        (before,) = self.values(self.times.just_before, [column])
         return episodes.from_changes(
             records, table, after, before, begins, clock.after(begins, table.valid_for)
         )

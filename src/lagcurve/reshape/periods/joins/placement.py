@@ -9,7 +9,7 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import listed
 from lagcurve.reshape.inputs.ticks import needs_rounding
 from lagcurve.reshape.periods.follow_up import INCLUDED, FollowUp
-from lagcurve.reshape.periods.grid import EXIT, FROM, TO, UNIT, as_of, unit
+from lagcurve.reshape.periods.grid import EXIT, FROM, TO, UNIT, as_of, in_order, unit
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import ID, START, Table
 from lagcurve.shard_keys import joined_table
@@ -63,17 +63,17 @@ def _until_exit(
         .join(follow_up.known.lazy(), on=ID, how="left")
         .collect(engine="in-memory")
     )
-    records, order = grid.before_the_end(records), [UNIT, FROM]
+    records, ties = grid.before_the_end(records), []
     if needs_rounding(table.schema[START], grid.clock.form):
         records = records.with_columns(_own(table.schema[START]).alias(_OWN))
-        records, order = _rounded_no_further(records, table, follow_up, starts), [UNIT, FROM, _OWN]
+        records, ties = _rounded_no_further(records, table, follow_up, starts), [_OWN]
     shown = Table(table.kind, _label(group), names)
     what = f"Of {shown.label}, those"
     counts.note(records.filter(unit.is_null()), shown, f"{what} of units that are not in data are left out")
     # A unit that has no exit has no follow-up for a record to lie in.
     inside = (pl.col(FROM) <= pl.col(EXIT)).fill_null(False)
     counts.note(records.filter(INCLUDED, ~inside), shown, f"{what} after follow-up are left out")
-    return records.filter(inside).drop(EXIT, INCLUDED).sort(order)
+    return in_order(records.filter(inside).drop(EXIT, INCLUDED), *ties)
 
 
 def _rounded_no_further(

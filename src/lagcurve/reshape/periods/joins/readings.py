@@ -19,15 +19,15 @@ class JoinedReadings(JoinedRecords):
         super().__init__(_without_ties(records, time, table, counts), table, grid)
 
     def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
-        return self._latest(at.rows_before_unit(self.records), at, columns)
+        return self._latest(at.rows_before_unit(self.times), at, columns)
 
     def values_within(self, opens: Moments, closes: Moments) -> list[pl.Series]:
-        return self._latest(opens.rows_through(self.records), closes, self.table.values)
+        return self._latest(opens.rows_through(self.times), closes, self.table.values)
 
     def _latest(self, first: pl.Series, at: Moments, columns: list[str]) -> list[pl.Series]:
         """Each column's last reading by each period's time `at`, in or after the row `first`."""
         records, table = self.records, self.table
-        earliest, last = first.to_numpy(), at.rows_through(records).to_numpy() - 1
+        earliest, last = first.to_numpy(), at.rows_through(self.times).to_numpy() - 1
         # A last row of nulls stands for no reading. It is also row -1.
         none, needed, index = records.height, at.ticks.to_numpy(), pl.get_index_type()
         expiry = pl.repeat(FARTHEST, none)

@@ -5,7 +5,7 @@ import polars as pl
 
 from lagcurve.arrays import Array
 from lagcurve.reshape.periods import episodes
-from lagcurve.reshape.periods.grid import FROM, TO, UNIT, Grid, same_unit
+from lagcurve.reshape.periods.grid import FROM, TO, UNIT, Grid, in_order, running_max, same_unit
 from lagcurve.reshape.periods.joins.base import JoinedRecords
 from lagcurve.reshape.periods.moments import Moments
 from lagcurve.reshape.records.rejected_rows import RowCounts
@@ -21,7 +21,7 @@ _LAST_DAY = 3_000_000
 class JoinedSpells(JoinedRecords):
     def __init__(self, records: pl.DataFrame, table: Table, grid: Grid, counts: RowCounts) -> None:
         if LEVEL in table.columns:
-            records = records.sort(UNIT, FROM, LEVEL)
+            records = in_order(records, LEVEL)
         super().__init__(with_ends(records, table, grid), table, grid)
         _count_empty(self.records, table, counts)
         if LEVEL in table.columns:
@@ -29,9 +29,9 @@ class JoinedSpells(JoinedRecords):
 
     def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
         (column,), records = columns, self.records
-        last = at.row_in_force(records)
+        last = at.row_in_force(self.times)
         if LEVEL not in records.columns:
-            covered = records.select(pl.col(TO).cum_max().over(UNIT)).to_series().gather(last)
+            covered = records.select(running_max(pl.col(TO))).to_series().gather(last)
             return [(at.ticks < covered).fill_null(False).cast(pl.Int8).alias(column)]
         level = pl.lit(records[LEVEL].gather(_covering(records, TO, last, at.ticks)))
         return [pl.select(level.fill_null(no_level(self.table.schema[LEVEL])).alias(column)).to_series()]
@@ -45,7 +45,7 @@ class JoinedSpells(JoinedRecords):
         edges = pl.concat([records.filter(pl.col(TO) > pl.col(FROM)), ends]).sort(
             UNIT, FROM, START, nulls_last=True
         )
-        levels = self.values(Moments(edges[UNIT], edges[FROM]), [column])
+        levels = self.values(Moments.of(edges), [column])
         return episodes.from_levels(edges.with_columns(levels), table, column, begins)
 
     def _count_overlaps(self, counts: RowCounts) -> None:
@@ -65,7 +65,7 @@ def with_ends(records: pl.DataFrame, table: Table, grid: Grid) -> pl.DataFrame:
     clock, end = grid.clock, pl.col(_RUNS_OUT)
     assert table.valid_for is not None
     if SUPPLY in table.columns:
-        records = records.with_columns(_end_of_supply(table, grid).alias(_RUNS_OUT))
+        records = records.with_columns(_end_of_supply(records, table, grid).alias(_RUNS_OUT))
     else:
         records = records.with_columns(grid.time(table, END).alias(_RUNS_OUT))
     # Bridging only the gaps that a later spell closes would let the future decide who counts as treated.
@@ -73,20 +73,40 @@ def with_ends(records: pl.DataFrame, table: Table, grid: Grid) -> pl.DataFrame:
     return records.with_columns(pl.max_horizontal(value, FROM).alias(name) for name, value in ends.items())
 
 
-def _end_of_supply(table: Table, grid: Grid) -> pl.Expr:
+def _end_of_supply(records: pl.DataFrame, table: Table, grid: Grid) -> pl.Series:
     """When each dispensing runs out. With stockpiling it is begun once the earlier ones of its level have."""
-    clock, supply = grid.clock, pl.col(SUPPLY).fill_null(0)
-    supply = (
-        pl.when(supply > 0).then(clock.days(supply)).otherwise(clock.days(pl.lit(table.default_supply or 0)))
+    clock, start, supply, before = grid.clock, pl.col(START), pl.col(SUPPLY), pl.col("before")
+    default, stocks = clock.days(pl.lit(table.default_supply or 0)), [UNIT, *{LEVEL} & set(table.columns)]
+    fills = records.lazy().select(
+        *stocks,
+        clock.wall(grid.time(table, START))
+        .to_physical()
+        .cast(pl.Float64 if clock.form == pl.Float64 else pl.Int64)
+        .alias(START),
+        pl.when(supply > 0).then(clock.days(supply)).otherwise(default).alias(SUPPLY),
     )
-    start = clock.wall(grid.time(table, START)).to_physical()
-    end = start + supply
+    begun = start
     if table.stockpile:
-        so_far = supply.cum_sum()
-        stocked = ((start - (so_far - supply)).cum_max() + so_far).over(UNIT, *{LEVEL} & set(table.columns))
-        end = pl.when(supply > 0).then(stocked).otherwise(start)
-    return clock.from_wall(
-        end if clock.form.is_numeric() else end.clip(upper_bound=clock.days(pl.lit(_LAST_DAY)))
+        if LEVEL in stocks or clock.form == pl.Float64:
+            earlier, latest = (
+                (supply.cum_sum() - supply).over(stocks),
+                (start - before).cum_max().over(stocks),
+            )
+        else:
+            total = supply.cast(pl.Int128).cum_sum() - supply
+            earlier = (total - pl.when(~same_unit).then(total).forward_fill()).cast(pl.Int64)
+            latest = running_max(start - before)
+        fills, begun = (
+            fills.with_columns(before=earlier),
+            pl.when(supply > 0).then(latest + before).otherwise(start),
+        )
+    end = begun + supply
+    end = end if clock.form.is_numeric() else end.clip(upper_bound=clock.days(pl.lit(_LAST_DAY)))
+    return (
+        fills.select(end.alias(END))
+        .select(clock.from_wall(pl.col(END)))
+        .collect(engine="in-memory")
+        .to_series()
     )
 
 
@@ -109,7 +129,7 @@ def _count_empty(records: pl.DataFrame, table: Table, counts: RowCounts) -> None
 
 def _covering(spells: pl.DataFrame, end: str, last: pl.Series, times: pl.Series) -> pl.Series:
     """For each time, the row of the latest spell of its unit, up to the row `last`, that has not ended; or null."""
-    ends, reach = spells[end].to_numpy(), spells.select(pl.col(end).cum_max().over(UNIT)).to_series()
+    ends, reach = spells[end].to_numpy(), spells.select(running_max(pl.col(end))).to_series()
     covered, needed = (times < reach.gather(last)).fill_null(False), times.to_numpy()
     rows, outlasting = last.fill_null(0).to_numpy().copy(), _outlasting(ends, reach.to_numpy())
     ended = np.flatnonzero(covered.to_numpy())

@@ -1,18 +1,18 @@
 """Warn of treatment that starts between two boundaries, when `treatment` has not cut the periods there."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import polars as pl
 
 from lagcurve.reshape.periods.episodes import BEGINS
 from lagcurve.reshape.periods.follow_up import FollowUp
-from lagcurve.reshape.periods.grid import CLOSES, ENTRY, EXIT, FROM, OPENS, TO, UNIT, as_of, same_unit
+from lagcurve.reshape.periods.grid import CLOSES, ENTRY, EXIT, FROM, OPENS, TO, UNIT, is_last, same_unit, unit
+from lagcurve.reshape.periods.moments import Moments
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import Table
 
 _SHARE_THAT_MATTERS = 0.05
-_AT, _NEXT, _END = "at", "next boundary", "end of periods"
+_NEXT, _END = "next boundary", "end of periods"
 
 
 @dataclass(frozen=True)
@@ -38,47 +38,54 @@ class UncutStarts:
         }
 
 
-def count_misplaced(
-    episodes: pl.DataFrame,
-    table: Table,
-    periods: pl.DataFrame,
-    follow_up: FollowUp,
-    readings: Sequence[pl.DataFrame],
-    outcomes: pl.DataFrame,
-) -> RowCounts:
-    """Count the spells, readings and outcomes that are misplaced because episodes start between boundaries.
+class Misplacement:
+    """Counts the spells, readings and outcomes that are misplaced because episodes start between boundaries.
 
     `readings` are the records that covariates are made of. All the frames are sorted by unit and time.
     """
-    counts, start, following = RowCounts(), pl.col(FROM), pl.col(_NEXT)
-    episodes = episodes.filter(~same_unit | (start > pl.col(TO).shift(1))).drop_nulls(BEGINS)
-    episodes = episodes.join(follow_up.units.select(UNIT, ENTRY, EXIT), on=UNIT, maintain_order="left")
-    episodes = episodes.filter(start >= pl.col(ENTRY), start < pl.col(EXIT))
-    if episodes.is_empty():
+
+    def __init__(
+        self, periods: pl.DataFrame, follow_up: FollowUp, readings: pl.DataFrame, outcomes: pl.DataFrame
+    ) -> None:
+        self._opens, self._readings, self._outcomes = (
+            Moments.of(periods, OPENS),
+            Moments.of(readings),
+            Moments.of(outcomes),
+        )
+        ends = periods.filter(is_last).select(UNIT, pl.col(CLOSES).alias(_END))
+        self._units = follow_up.units.select(UNIT, ENTRY, EXIT).join(ends, on=UNIT)
+
+    def count(self, episodes: pl.DataFrame, table: Table, own: Moments | None) -> RowCounts:
+        """The counts for one column's episodes. Its `own` records, if they are among the readings, do not count."""
+        counts, start, following, end = RowCounts(), pl.col(FROM), pl.col(_NEXT), pl.col(_END)
+        starts = (
+            episodes.lazy()
+            .filter(~same_unit | (start > pl.col(TO).shift(1)), pl.col(BEGINS).is_not_null())
+            .join(self._units.lazy(), on=UNIT, maintain_order="left")
+            .filter(start >= pl.col(ENTRY), start < pl.min_horizontal(EXIT, end))
+            .collect(engine="in-memory")
+        )
+        at, opens = Moments.of(starts), self._opens
+        row = at.just_before.rows_through(opens)
+        owner, boundary = (each.gather(row, null_on_oob=True) for each in (opens.units, opens.ticks))
+        starts = starts.with_columns(
+            pl.when(unit == owner).then(boundary).alias(_NEXT),
+            pl.min_horizontal(end, pl.when(~is_last).then(start.shift(-1))),
+        )
+        seen, before_next, until = starts.select(
+            (following < pl.col(TO)).fill_null(False).alias("seen"), pl.min_horizontal(following, end), end
+        )
+
+        def between(records: Moments, ticks: pl.Series) -> pl.Series:
+            return Moments(at.units, ticks).rows_through(records) - at.rows_through(records)
+
+        def note(numbers: pl.Series, what: str, noun: str, among: int) -> None:
+            counts.note(starts, table, what, "", noun, among, _SHARE_THAT_MATTERS, numbers)
+
+        note(~seen, "Spells that touch no period's start vanish", "spell", starts.height)
+        early = between(self._readings, before_next) - (0 if own is None else between(own, before_next))
+        what = "Readings and events between a spell's start and the next boundary pass for its causes"
+        note(early * seen.cast(pl.Int64), what, "record", starts.height)
+        what = "Outcomes between a spell's start and the next boundary count as untreated"
+        note(between(self._outcomes, before_next), what, "event", int(between(self._outcomes, until).sum()))
         return counts
-    boundaries = periods.lazy().select(UNIT, pl.col(OPENS).alias(FROM), pl.col(OPENS).alias(_NEXT))
-    ends = periods.lazy().group_by(UNIT).agg(pl.max(CLOSES).alias(_END))
-    starts = (
-        as_of(episodes.lazy().with_columns((start - 1).alias(_AT)), boundaries, _AT, forward=True)
-        .join(ends, on=UNIT, maintain_order="left")
-        .filter(start < pl.col(_END))
-        .select(UNIT, FROM, TO, _NEXT, _END, *table.names)
-        .collect(engine="in-memory")
-    )
-
-    def after_a_start(records: pl.DataFrame) -> pl.DataFrame:
-        times = records.lazy().select(UNIT, (start - 1).alias(_AT))
-        return as_of(times, starts.lazy(), _AT).filter(pl.col(_AT) < pl.col(_END)).collect(engine="in-memory")
-
-    def note(rows: pl.DataFrame, what: str, noun: str, among: int) -> None:
-        counts.note(rows, table, what, "", noun, among, _SHARE_THAT_MATTERS)
-
-    seen, before_next = (following < pl.col(TO)).fill_null(False), pl.col(_AT) < following
-    note(starts.filter(~seen), "Spells that touch no period's start vanish", "spell", starts.height)
-    early = [after_a_start(each).filter(seen, before_next) for each in readings]
-    what = "Readings and events between a spell's start and the next boundary pass for its causes"
-    note(pl.concat(early) if early else starts.clear(), what, "record", starts.height)
-    later = after_a_start(outcomes)
-    what = "Outcomes between a spell's start and the next boundary count as untreated"
-    note(later.filter(before_next.fill_null(True)), what, "event", later.height)
-    return counts
