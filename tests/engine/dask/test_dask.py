@@ -333,11 +333,14 @@ def test_periods_and_bins_match_the_local_ones(client, files, tmp_path):
     join = [
         lc.Readings(pl.scan_parquet(files).select("id", "l", day=pl.col("time") - 1), time="day"),
         lc.Spells(doses, start="time", end="until", name="on"),
+        lc.Events(files, time="time", where="l > 0", window=2, amount="l", name="recent"),
+        lc.Events(files, time="time", code="a", codes=1, name="doses"),
     ]
+    new_users = {"index": "doses", "washout": 1, "treatment": "on"}
     engine = FiveShards(client, tmp_path)
     for make in (
         partial(lc.bin_times, files, id="id", time="time", every=2),
-        partial(lc.to_periods, people, id="id", end="time", every=2, events="y", join=join, treatment="on"),
+        partial(lc.to_periods, people, id="id", end="time", every=2, events="y", join=join, **new_users),
         partial(lc.to_periods, people, id="id", end="time", every=1, events="y", join=join),
     ):
         here, there = make(), make(engine=engine)

@@ -72,7 +72,7 @@ def first_in_period(
     )
     first = following.select(pl.when(pl.col(FROM) <= pl.col(CLOSES)).then(FROM).alias(column))
     remedy = "Their units count as free of them; remove those units if only a first event matters."
-    placed = count_in_no_period(periods, events, table, column, counts, remedy)
+    placed = _count_in_no_period(periods, events, table, column, counts, remedy)
     again = same_unit & pl.col(CLOSES).eq_missing(pl.col(CLOSES).shift(1))
     counts.note(
         placed.filter(again, pl.col("at") < pl.col(CLOSES)),
@@ -84,7 +84,22 @@ def first_in_period(
     return first.collect(engine="in-memory").to_series()
 
 
-def count_in_no_period(
+def count_outside_totals(
+    periods: pl.DataFrame, events: pl.DataFrame, table: Table, counts: RowCounts
+) -> None:
+    """Count the events that no period's total has. `periods` have the totals."""
+    (column,) = table.outputs
+    placed = _count_in_no_period(periods, events, table, column, counts).filter(pl.col("at") < pl.col(CLOSES))
+    counts.note(
+        placed.join(periods.filter(pl.col(column).is_null()), [UNIT, CLOSES], "semi"),
+        table,
+        f"Events {table.outputs[column]!r} in a period not seen whole are left out, since its total is unknown",
+        "Shorter periods lose fewer.",
+        "event",
+    )
+
+
+def _count_in_no_period(
     periods: pl.DataFrame,
     events: pl.DataFrame,
     table: Table,

@@ -139,8 +139,6 @@ class PeriodBuilder:
                 columns += each.values_within(opens, closes)
             elif covariates := [key for key in each.table.values if key not in treated]:
                 columns += each.values(decided, covariates)
-            if isinstance(each, JoinedRecords) and each.table.kind == "totals":
-                events.count_in_no_period(periods, each.records, each.table, each.table.values[0], counts)
         if BORN in self.units.schema:
             columns.append(
                 age.ages(follow_up.values(opens, [BORN])[0], opens.ticks, self.grid.clock).alias(AGE)
@@ -153,6 +151,10 @@ class PeriodBuilder:
         periods = self._with_outcomes(
             periods.hstack([*firsts, *map(by_key.pop, self.totals)]), ended, treatments
         )
+
+        for each in joined:
+            if each.table.kind == "totals":
+                events.count_outside_totals(periods, each.records, each.table, counts)
 
         self._save(shard, periods, by_key)
         left_out = RowCounts()

@@ -13,10 +13,16 @@ from lagcurve.files.columns.names import is_text
 
 Codes = str | float | re.Pattern[str] | Iterable[Any]
 """One code or several. In text, `*` stands for any characters."""
+_FEW_PREFIXES = 4
+"""Up to this many, testing each prefix is faster than one regular expression."""
 
 
 class Untyped(str):
     """A code from a command line or a CSV file, which cannot say whether it is a number or text."""
+
+
+class Verbatim(str):
+    """A code in which `*` stands for itself, as it does in a rule."""
 
 
 @dataclass(frozen=True)
@@ -35,8 +41,6 @@ class CodeList:
     """Codes to look for in one column."""
 
     entries: tuple[_Entry, ...]
-    wildcards: bool = True
-    """Whether `*` in a code stands for any characters."""
 
     @staticmethod
     def of(argument: str, codes: object) -> "CodeList":
@@ -67,13 +71,13 @@ class CodeList:
                 f"Column {column!r} holds {kinds[0]}, but the list has {kinds[1]}: {counted(len(others), 'code')}, "
                 f"such as {shown(_written(others[0]))}. {remedy}"
             )
-        return CodeList(entries, self.wildcards)
+        return CodeList(entries)
 
     def as_numbers(self) -> "CodeList":
         """The list with its untyped codes as numbers, where nothing is lost by that."""
         plain = re.compile(r"0|-?[1-9][0-9]{0,30}").fullmatch
         entries = (int(each) if isinstance(each, Untyped) and plain(each) else each for each in self.entries)
-        return CodeList(tuple(entries), self.wildcards)
+        return CodeList(tuple(entries))
 
     def matches(self, column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
         """Whether each value of a column is in the list, which must be `suited_to` it. It is never null."""
@@ -85,8 +89,8 @@ class CodeList:
             else:
                 values = pl.Series(numbers, dtype=pl.Float64).cast(dtype if dtype.is_float() else pl.Float64)
             return column.cast(values.dtype).is_in(values.implode()).fill_null(False)
-        text, patterns = column.cast(pl.String), [each for each in self.entries if self._is_pattern(each)]
-        exact = [each for each in self.entries if not self._is_pattern(each)]
+        text, patterns = column.cast(pl.String), [each for each in self.entries if _is_pattern(each)]
+        exact = [each for each in self.entries if not _is_pattern(each)]
         tests = [text.is_in(pl.Series(exact, dtype=pl.String).implode())] if exact else []
         prefixes = [
             each[:-1] for each in patterns if isinstance(each, str) and each.index("*") == len(each) - 1
@@ -102,18 +106,11 @@ class CodeList:
         values = set(seen.cast(pl.String) if is_text(seen.dtype) else seen)
 
         def is_found(entry: _Entry) -> bool:
-            if self._is_pattern(entry) or (not seen.dtype.is_integer() and seen.dtype.is_numeric()):
+            if _is_pattern(entry) or (not seen.dtype.is_integer() and seen.dtype.is_numeric()):
                 return bool(pl.select(CodeList((entry,)).matches(pl.lit(seen), seen.dtype).any()).item())
             return not values.isdisjoint(_members(entry))
 
         return [_written(each) for each in self.entries if not is_found(each)]
-
-    def _is_pattern(self, entry: _Entry) -> bool:
-        return isinstance(entry, re.Pattern) or (self.wildcards and isinstance(entry, str) and "*" in entry)
-
-
-_FEW_PREFIXES = 4
-"""Up to this many, testing each prefix is faster than one regular expression."""
 
 
 def code_lists(argument: str, codes: object) -> dict[Any, CodeList]:
@@ -139,6 +136,12 @@ def _entry(argument: str, code: object) -> _Entry:
             f"{argument} must be codes, as text or numbers, and has {listed([code])}. For a table, pass its column."
         )
     return int(code) if isinstance(code, Integral) else float(code)
+
+
+def _is_pattern(entry: _Entry) -> bool:
+    return isinstance(entry, re.Pattern) or (
+        isinstance(entry, str) and not isinstance(entry, Verbatim) and "*" in entry
+    )
 
 
 def _members(entry: _Entry) -> tuple[Any, ...]:

@@ -8,6 +8,7 @@ import polars as pl
 
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError, counted, listed, shown
+from lagcurve.expressions.checks import rule_errors_explained
 from lagcurve.files.columns.names import is_text
 from lagcurve.reshape.inputs.open_table import row_bytes
 from lagcurve.reshape.records import faults, lint, where
@@ -78,13 +79,25 @@ def survey_records(opened: OpenRecords, ids: pl.DataType, times: pl.DataType, en
             if isinstance(records := selection.join.records, Readings) and records.code:
                 verdicts.append(_has_results(asked, table))
             tables.append(_surveyed(asked, table, selection))
-    asked.run()
+    try:
+        asked.run()
+    except Exception:
+        _blame_rules(opened, asked, engine)
+        raise
     warnings = [text for verdict in verdicts if (text := verdict())]
     if not rows():
         warnings.append(
             f"There are no rows in {opened.label}. If there should be, check the file and any filter."
         )
     return Survey(rows(), size() // max(rows(), 1), [each() for each in tables], warnings)
+
+
+def _blame_rules(opened: OpenRecords, asked: Aggregates, engine: Engine) -> None:
+    """After a failed pass, refuse the joins' rules if the table itself can be read."""
+    if any(selection.join.records.where is not None for selection in opened.selections):
+        engine.query(opened.rows, lambda rows: rows.null_count())
+        with rule_errors_explained(f"In {opened.label}, where"):
+            asked.run()
 
 
 def _unbroken(asked: Aggregates, table: Table, fault: Fault) -> _Verdict:

@@ -1,7 +1,5 @@
 """A join's `where`: a rule for the records that count."""
 
-import re
-
 import polars as pl
 
 from lagcurve.errors import LagcurveError
@@ -13,7 +11,7 @@ from lagcurve.expressions.sql import parse_sql
 from lagcurve.files.columns.names import is_text
 from lagcurve.files.source import Source
 from lagcurve.polars_internals import tree
-from lagcurve.reshape.records.code_lists import CodeList
+from lagcurve.reshape.records.code_lists import CodeList, Verbatim
 
 _WHO = "where"
 _ACROSS_ROWS = "Compute it as a column of the table first."
@@ -63,31 +61,22 @@ def codes_named(where: object, source: Source) -> dict[str, CodeList]:
             pending += reversed(operation.inputs)
         elif codes := _codes(operation, source.schema):
             found.setdefault(operation.inputs[0].meta.output_name(), []).extend(codes)
-    # Words may also stand for value labels, truths or the numbers of a category, which the interpreter checks.
-    plain = [
-        name
-        for name, dtype in source.schema.items()
-        if name in found
-        and (dtype == pl.String or dtype.is_numeric())
-        and name not in source.column_info.labels
-    ]
-    plain += (
-        name
-        for name, codes in found.items()
-        if source.schema[name] == pl.Categorical and all(isinstance(code, str | re.Pattern) for code in codes)
-    )
-    lists = {name: CodeList(CodeList.of(_WHO, found[name]).entries, wildcards=False) for name in plain}
-    return {name: codes.suited_to(name, source.schema[name]) for name, codes in lists.items()}
+    # Words may also stand for value labels, truths or ordered levels, and numbers for a category's levels.
+    lists = {}
+    for name, codes in found.items():
+        dtype, words = source.schema[name], all(isinstance(code, str) for code in codes)
+        plain = dtype == pl.String or (dtype.is_numeric() and name not in source.column_info.labels)
+        if plain or (dtype == pl.Categorical and words):
+            lists[name] = CodeList.of(_WHO, codes).suited_to(name, dtype)
+    return lists
 
 
 def _codes(operation: tree.Operation, schema: pl.Schema) -> list[object]:
     if len(operation.inputs) != 2 or not operation.inputs[0].meta.is_column():
         return []
-    constants = Operand(operation.inputs[1], schema).constants
+    operand = Operand(operation.inputs[1], schema)
     if operation.name in ("Eq", "IsIn"):
-        return [
-            each for each in constants if type(each) in (str, int) or (type(each) is float and each % 1 < 1)
-        ]
+        return [*map(Verbatim, operand.words), *(each for each in operand.constants if type(each) is int)]
     if "StartsWith" in tree.nested_parts(operation.outline):
-        return [re.compile(f"^{pl.escape_regex(str(each))}") for each in constants]
+        return [f"{prefix}*" for prefix in operand.words if "*" not in prefix]
     return []
