@@ -220,9 +220,9 @@ def beyond_memory(folder, people):
             }
 
 
-def in_memory(folder, people, rounds=5):
+def in_memory(folder, people, rounds=7):
     """Rows of time beside DuckDB, from Parquet to a frame. The tools take turns, and must give the same table."""
-    for size in (people // 100, people // 10, people // 4):
+    for size in (people // 100, people // 10):
         write_claims(path := folder / str(size), size)
         for design in DESIGNS:
             tools = [lambda path=path, design=design: by_lagcurve(path, design, lc.Local()).collect()]

@@ -1,6 +1,7 @@
 """Stream a table into shards of whole units."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
@@ -63,11 +64,13 @@ def _slices(rows: pl.DataFrame, unit: str, shards: int) -> list[pl.DataFrame]:
 
 def into_memory(job: Job, shards: int) -> tuple[Shard, ...]:
     """Split all of the job's tables into shards in memory."""
-    place, tables = placement(job, shards), {name: table.collect() for name, table in job.tables.items()}
+    tables = {name: table.collect() for name, table in job.tables.items()}
     if shards == 1:
         return (MemoryShard(tables={name: rows.rechunk() for name, rows in tables.items()}),)
     if list(tables) == [INPUT] and tables[INPUT][job.unit].is_sorted():
         return tuple(MemoryShard(tables={INPUT: rows}) for rows in _slices(tables[INPUT], job.unit, shards))
+    source, *joined = (rows.lazy() for rows in tables.values())
+    place = placement(replace(job, source=source, joined=tuple(map(InputTable, joined))), shards)
     parts = {name: dict(_split(rows, place)) for name, rows in tables.items()}
     return tuple(
         MemoryShard(tables={name: parts[name].get(index, rows.clear()) for name, rows in tables.items()})

@@ -2,11 +2,16 @@
 
 from functools import cached_property
 
+import numpy as np
 import polars as pl
 
+from lagcurve.arrays import Array
 from lagcurve.reshape.inputs.ticks import Clock
 from lagcurve.reshape.inputs.time_units import Span
 from lagcurve.reshape.periods.grid import FROM, UNIT
+
+_WORTH_A_QUERY = 20_000
+"""Polars searches twice as fast as NumPy, but takes as long to start as NumPy does for this many keys."""
 
 
 class Moments:
@@ -29,6 +34,14 @@ class Moments:
         return self.units.cast(pl.Int128) * pl.Series([2**64], dtype=pl.Int128) + self.ticks.cast(pl.Int128)
 
     @cached_property
+    def _short_keys(self) -> Array | None:
+        """The same in half the bits, which are far quicker to make, if the ticks fit in them as those of dates do."""
+        ticks = self.ticks.to_numpy()
+        if np.abs(ticks).max(initial=0) >= 2**30:
+            return None
+        return (self.units.to_numpy().astype(np.int64) << 31) + ticks
+
+    @cached_property
     def just_before(self) -> "Moments":
         return Moments(self.units, self.ticks - 1)
 
@@ -41,7 +54,12 @@ class Moments:
 
     def rows_through(self, records: "Moments") -> pl.Series:
         """The number of records that are of an earlier unit, or of the same one and at or before the time."""
-        return records._keys.search_sorted(self._keys, "right").cast(pl.Int64)
+        own, theirs = self._short_keys, records._short_keys
+        if own is None or theirs is None:
+            return records._keys.search_sorted(self._keys, "right").cast(pl.Int64)
+        if len(own) < _WORTH_A_QUERY:
+            return pl.Series(np.searchsorted(theirs, own, "right"))
+        return pl.Series(theirs).search_sorted(pl.Series(own), "right").cast(pl.Int64)
 
     def rows_before_unit(self, records: "Moments") -> pl.Series:
         """The number of records that are of an earlier unit."""

@@ -59,7 +59,7 @@ class RowCounts:
         self.checks += 1
         self.rows_checked[self.checks] = among
         if count := rows.height if numbers is None else int(numbers.sum()):
-            rows = rows if numbers is None else rows.filter(numbers.cast(pl.Boolean))
+            rows = rows if numbers is None else rows.filter(numbers.to_numpy() > 0)
             problem = RowProblem(self.checks, what, noun, remedy, tuple(table.names.values()), min_share)
             self.found[problem] = count, first_example(rows, list(table.names))
 

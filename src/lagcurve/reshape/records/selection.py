@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -49,7 +50,7 @@ class Join:
             {END: self.records.end} if self.records.end else {}
         )
 
-    @property
+    @cached_property
     def roles(self) -> list[tuple[str, str]]:
         """Each column that the join names, with the argument that names it."""
         arguments = ("time", "start", "end", "supply", "amount", "code", "value", "unit")
@@ -118,6 +119,8 @@ def select(join: Join, source: Source, schema: Mapping[str, pl.DataType], stored
     else:
         _select_one_column(selection, records, base, source, rule)
     among = pl.any_horizontal(table.wanted for table in selection.tables)
+    # A rule with a single code has found it, if it matches at all.
+    named = named if sum(len(codes.entries) for codes in named.values()) > 1 else {}
     selection.sought.extend(
         Sought(join.label, column, codes, among, False) for column, codes in named.items()
     )

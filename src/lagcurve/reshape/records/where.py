@@ -47,7 +47,6 @@ def interpreted(where: object, source: Source) -> pl.Expr:
         rule = interpreter.interpret(as_rule(where))
         checks.require_row_by_row(_WHO, rule, interpreter.schema, _ACROSS_ROWS)
         checks.require_condition(_WHO, rule, interpreter.schema)
-        pl.DataFrame(schema=interpreter.schema).clear(1).select(rule)
     return rule.fill_null(False)
 
 

@@ -56,9 +56,8 @@ class JoinedEvents(JoinedRecords):
         table, records, clock = self.table, self.records, self.grid.clock
         begins = self.grid.time(table, START)
         (after,) = self.values(self.times, [column])
-        records = records.with_columns(after)
         if table.valid_for is None:
-            return episodes.from_levels(records, table, column, begins)
+            return episodes.from_levels(records.with_columns(after), table, column, begins)
         (before,) = self.values(self.times.just_before, [column])
         return episodes.from_changes(
             records, table, after, before, begins, clock.after(begins, table.valid_for)

@@ -69,10 +69,11 @@ def _until_exit(
         records, ties = _rounded_no_further(records, table, follow_up, starts), [_OWN]
     shown = Table(table.kind, _label(group), names)
     what = f"Of {shown.label}, those"
-    counts.note(records.filter(unit.is_null()), shown, f"{what} of units that are not in data are left out")
+    examples = records[[*names, UNIT, FROM, EXIT, INCLUDED]]
+    counts.note(examples.filter(unit.is_null()), shown, f"{what} of units that are not in data are left out")
     # A unit that has no exit has no follow-up for a record to lie in.
     inside = (pl.col(FROM) <= pl.col(EXIT)).fill_null(False)
-    counts.note(records.filter(INCLUDED, ~inside), shown, f"{what} after follow-up are left out")
+    counts.note(examples.filter(INCLUDED, ~inside), shown, f"{what} after follow-up are left out")
     return in_order(records.filter(inside).drop(EXIT, INCLUDED), *ties)
 
 

@@ -12,7 +12,7 @@ from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import Table
 
 _SHARE_THAT_MATTERS = 0.05
-_NEXT, _END = "next boundary", "end of periods"
+_END = "end of periods"
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Misplacement:
 
     def count(self, episodes: pl.DataFrame, table: Table, own: Moments | None) -> RowCounts:
         """The counts for one column's episodes. Its `own` records, if they are among the readings, do not count."""
-        counts, start, following, end = RowCounts(), pl.col(FROM), pl.col(_NEXT), pl.col(_END)
+        counts, start, end = RowCounts(), pl.col(FROM), pl.col(_END)
         starts = (
             episodes.lazy()
             .filter(~same_unit | (start > pl.col(TO).shift(1)), pl.col(BEGINS).is_not_null())
@@ -67,25 +67,24 @@ class Misplacement:
         )
         at, opens = Moments.of(starts), self._opens
         row = at.just_before.rows_through(opens)
-        owner, boundary = (each.gather(row, null_on_oob=True) for each in (opens.units, opens.ticks))
-        starts = starts.with_columns(
-            pl.when(unit == owner).then(boundary).alias(_NEXT),
-            pl.min_horizontal(end, pl.when(~is_last).then(start.shift(-1))),
+        owner, boundary = (pl.lit(each).gather(row, null_on_oob=True) for each in (opens.units, opens.ticks))
+        following = pl.when(unit == owner).then(boundary)
+        end = pl.min_horizontal(end, pl.when(~is_last).then(start.shift(-1)))
+        seen, *limits = starts.select(
+            seen=(following < pl.col(TO)).fill_null(False), next=pl.min_horizontal(following, end), end=end
         )
-        seen, before_next, until = starts.select(
-            (following < pl.col(TO)).fill_null(False).alias("seen"), pl.min_horizontal(following, end), end
-        )
-
-        def between(records: Moments, ticks: pl.Series) -> pl.Series:
-            return Moments(at.units, ticks).rows_through(records) - at.rows_through(records)
+        before_next, until = (Moments(at.units, ticks) for ticks in limits)
 
         def note(numbers: pl.Series, what: str, noun: str, among: int) -> None:
             counts.note(starts, table, what, "", noun, among, _SHARE_THAT_MATTERS, numbers)
 
         note(~seen, "Spells that touch no period's start vanish", "spell", starts.height)
-        early = between(self._readings, before_next) - (0 if own is None else between(own, before_next))
+        early = before_next.rows_through(self._readings) - at.rows_through(self._readings)
+        if own is not None:
+            early -= before_next.rows_through(own) - at.rows_through(own)
         what = "Readings and events between a spell's start and the next boundary pass for its causes"
         note(early * seen.cast(pl.Int64), what, "record", starts.height)
+        earlier, soon, later = (each.rows_through(self._outcomes) for each in (at, before_next, until))
         what = "Outcomes between a spell's start and the next boundary count as untreated"
-        note(between(self._outcomes, before_next), what, "event", int(between(self._outcomes, until).sum()))
+        note(soon - earlier, what, "event", int((later - earlier).sum()))
         return counts
