@@ -25,6 +25,7 @@ nav:
       - data.md
       - files.md
       - periods.md
+      - claims.md
       - policies.md
       - target-trials.md
       - survival.md

@@ -32,8 +32,8 @@ class Panel:
     copy of them.
 
     Args:
-        data: A path, glob or folder, perhaps as a `File` with options; a Polars or pandas frame; or an
-            Arrow table or dataset.
+        data: A path, glob or folder, perhaps as a `File` with options; a `Query`; a Polars or pandas frame; or an
+            Arrow table, dataset or stream, such as a DuckDB relation.
         id: The column that identifies a unit.
         time: The column of times: numbers or dates. A table with one row per unit needs none; its time is 1.
         treatment: The treatment column, or several.
