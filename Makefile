@@ -27,11 +27,11 @@ test-oldest:
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-# The demo imports few of the modules that are installed, so compiling them all would be most of its time.
+# Few of the modules that are installed are imported, so compiling them all would be much of the time.
 .venv/installed-for-demo: pyproject.toml | $(BIN)/pip
 	$(BIN)/python -m pip install --quiet --no-compile --editable ".[datasets]"
 	touch $@
 
 .venv/installed: pyproject.toml | $(BIN)/pip
-	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[dev]"
 	touch $@

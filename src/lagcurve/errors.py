@@ -69,7 +69,12 @@ def listed(values: Iterable[object], most: int = 8) -> str:
 def without_password(uri: str) -> str:
     """A URI as a message may quote it. All is hidden that could be part of a password, however that is escaped."""
     uri = re.sub(r"(?is)((?:password|pwd)\s*=).*", r"\1***", uri)
-    return re.sub(r"(?s)((?://|^)[^:/]*:)(?!//|[/\\]).*@", r"\1***@", uri)
+    return re.sub(r"(?s)(://[^:/]*:|^[^:/]{2,}:(?!//)).*@", r"\1***@", uri)
+
+
+def with_uris_scrubbed(text: str) -> str:
+    """Any text, with each URI in it `without_password`."""
+    return re.sub(r"\w+://\S+", lambda found: without_password(found[0]), text)
 
 
 def suggestion(name: str, known: Collection[str]) -> str:

@@ -78,9 +78,9 @@ def test_flags_mirror_the_arguments():
         (lc.File, options.FileOptions, {"path"}),
         (lc.estimate, options.EstimateOptions, {"panel", "policies", "engine"}),
     ):
-        assert set(inspect.signature(function).parameters) - elsewhere == {
-            field.name for field in fields(group)
-        }
+        # A database takes the place of a file's path.
+        flags = {field.name for field in fields(group)} - {"database"}
+        assert set(inspect.signature(function).parameters) - elsewhere == flags
 
 
 def test_every_output(run):

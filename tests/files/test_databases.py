@@ -107,6 +107,8 @@ def test_streams_and_relations_are_copied_in_batches(monkeypatch):
         "postgresql://ann:x@hunter2@127.0.0.1:1/claims",
         "postgresql://ann:x/hunter2@127.0.0.1:1/claims",
         "postgresql://127.0.0.1:1/claims?password=x&hunter2",
+        "postgresql://127.0.0.1:/hunter2@127.0.0.1:1/claims",
+        "postgresql://127.0.0.1:hunter2/?a=b@127.0.0.1:1/claims",
         "mysql://ann:hunter2@127.0.0.1/claims",
         "host=127.0.0.1 password = hunter2",
         "ann:hunter2@127.0.0.1/claims",

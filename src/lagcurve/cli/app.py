@@ -12,7 +12,7 @@ from cyclopts import App, CycloptsError
 import lagcurve as lc
 from lagcurve.cli.commands import check, combine, estimate, lag, periods, run
 from lagcurve.cli.demo import demo
-from lagcurve.errors import LagcurveError, LagcurveWarning, without_password
+from lagcurve.errors import LagcurveError, LagcurveWarning, with_uris_scrubbed, without_password
 from lagcurve.results.text import printable
 
 BAD_INPUT = 2
@@ -42,7 +42,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         text = str(message)
         for uri in with_password:
             text = text.replace(uri, without_password(uri))
-        text = printable(re.sub(r"\w://\S+", lambda found: without_password(found[0]), text))
+        text = printable(with_uris_scrubbed(text))
         # A study file spells an option as Python does.
         if arguments[:1] != ["run"]:
             text = re.sub(_CHOICES, lambda found: f"--{found[1].replace('_', '-')} {found[2]}", text)

@@ -1,6 +1,7 @@
 """A rule in SQL as a Polars expression, if it reads nothing but the row."""
 
 import re
+from functools import lru_cache
 
 import polars as pl
 
@@ -22,6 +23,8 @@ _COMPARISON = r"[<>!=]+(?!\s*(?:true|false)\b|[<>!=])"
 _SEPARATOR = r",|\b(?:and|or|xor|when|then|else)\b"
 
 
+# Polars takes seconds to parse a long rule, and each is asked for several times.
+@lru_cache(maxsize=256)
 def parse_sql(rule: str) -> pl.Expr:
     """An SQL rule as an expression. It is refused if it could read beyond the row, or has a common slip."""
     if len(rule) > LONGEST_RULE:

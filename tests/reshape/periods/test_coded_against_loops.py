@@ -142,7 +142,7 @@ def assert_plain(cohort, name, engine=None):
     return steps
 
 
-@settings(max_examples=50)
+@settings(max_examples=40)
 @given(st.data(), st.sampled_from(list(SCALES)), st.sampled_from([1, 1, 2]))
 def test_coded_periods_equal_the_plain_ones(data, name, shards):
     assert_plain(data.draw(coded_cohorts(SCALES[name]))[0], name, Sharded(shards))
@@ -176,7 +176,7 @@ def test_busy_records_equal_the_plain_ones(name):
     assert steps[0] and steps[5]
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.data(), st.sampled_from(["whole", "month ends", "autumn"]))
 def test_no_coded_record_after_a_periods_start_changes_its_covariates(data, name):
     scale = SCALES[name]

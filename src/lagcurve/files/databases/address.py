@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Literal
 from urllib.parse import unquote
 
-from lagcurve.errors import LagcurveError, as_path, without_password
+from lagcurve.errors import LagcurveError, as_path, with_uris_scrubbed, without_password
 
 Kind = Literal["SQLite", "DuckDB", "PostgreSQL"]
 
@@ -64,11 +64,11 @@ class Address:
         found = re.findall(r"://[^:/@]*:([^@/]+)@|password=([^&]+)", self.target, re.IGNORECASE)
         secrets = [secret for pair in found for secret in pair if secret]
         # A URI that cannot be parsed is quoted in pieces, which no search would find.
-        if secrets and re.search(r"\bURI\b|percent-encoded|connection option", message):
+        if str(self) != self.target and re.search(r"\bURI\b|percent-encoded|connection option", message):
             return f"the URI is not valid. {_ENCODE.rstrip('.')}"
         for secret in secrets:
             message = message.replace(secret, "***").replace(unquote(secret), "***")
-        return message
+        return with_uris_scrubbed(message)
 
 
 _FORMS = "Write sqlite:///claims.db, duckdb:///claims.duckdb or postgresql://user@host/database."

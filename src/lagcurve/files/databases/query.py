@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass
 
-from lagcurve.errors import LagcurveError
+from lagcurve.errors import LagcurveError, with_uris_scrubbed
 from lagcurve.files.databases.address import Address
 
 
@@ -32,4 +32,4 @@ class Query:
         object.__setattr__(self, "address", Address.of(uri))
 
     def __repr__(self) -> str:
-        return f"Query({self.sql!r}, {str(self.address)!r})"
+        return f"Query({with_uris_scrubbed(self.sql)!r}, {str(self.address)!r})"

@@ -76,6 +76,6 @@ def _codes(operation: tree.Operation, schema: pl.Schema) -> list[object]:
     operand = Operand(operation.inputs[1], schema)
     if operation.name in ("Eq", "IsIn"):
         return [*map(Verbatim, operand.words), *(each for each in operand.constants if type(each) is int)]
-    if "StartsWith" in tree.nested_parts(operation.outline):
+    if operation.expression.meta.eq(operation.inputs[0].str.starts_with(operation.inputs[1])):
         return [f"{prefix}*" for prefix in operand.words if "*" not in prefix]
     return []
