@@ -1,5 +1,6 @@
 """Run one measurement in a fresh process, and watch its memory."""
 
+import argparse
 import json
 import subprocess
 import sys
@@ -58,3 +59,14 @@ def print_table(title, rows):
     print(f"\n{title}\n")
     for cells in (rows[0], ["---"] * len(rows[0]), *(row.values() for row in rows)):
         print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def run_parts(parts, description):
+    """Print the table of each part that the command line names. A part takes a new folder and a number of people."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
+    parser.add_argument("--people", type=int, default=2_000_000, help="the largest size")
+    arguments = parser.parse_args()
+    for name in arguments.parts or parts:
+        with tempfile.TemporaryDirectory() as temporary:
+            print_table(name, list(parts[name](Path(temporary), arguments.people)))

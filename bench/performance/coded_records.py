@@ -1,9 +1,7 @@
 """`to_periods` with 20 joins on coded claims: beyond memory, and beside DuckDB's SQL for the same table."""
 
-import argparse
 import datetime as dt
 import statistics
-import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
@@ -14,7 +12,7 @@ import polars as pl
 from polars.testing import assert_frame_equal
 
 import lagcurve as lc
-from bench.harness.measure import in_fresh_process, print_table, serve, timed
+from bench.harness.measure import in_fresh_process, run_parts, serve, timed
 
 PEOPLE_IN_A_FILE = 100_000
 EVERY, PERIODS, YEAR, GAP, UNTIL = 90, 16, 365, 30, dt.date(2020, 12, 30)
@@ -247,10 +245,4 @@ PARTS = {part.__name__: part for part in (in_memory, beyond_memory)}
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lc.LagcurveWarning)
     serve(measurement)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--people", type=int, default=2_000_000, help="the largest size")
-    arguments = parser.parse_args()
-    for name in arguments.parts or PARTS:
-        with tempfile.TemporaryDirectory() as temporary:
-            print_table(name, list(PARTS[name](Path(temporary), arguments.people)))
+    run_parts(PARTS, __doc__)

@@ -1,8 +1,6 @@
 """`to_periods` and `bin_times`: time and memory on large records, and the natural curve against Kaplan-Meier."""
 
-import argparse
 import statistics
-import tempfile
 import time
 import warnings
 from pathlib import Path
@@ -12,7 +10,7 @@ import polars as pl
 from polars.testing import assert_frame_equal
 
 import lagcurve as lc
-from bench.harness.measure import in_fresh_process, print_table, serve
+from bench.harness.measure import in_fresh_process, run_parts, serve
 
 PEOPLE_IN_A_FILE = 100_000
 READINGS, SPELLS = 15, 2.5
@@ -249,10 +247,4 @@ PARTS = {part.__name__: part for part in (accuracy, shared_ends, in_memory, beyo
 if __name__ == "__main__":
     warnings.simplefilter("ignore", lc.LagcurveWarning)
     serve(measurement)
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--people", type=int, default=2_000_000, help="the largest size")
-    arguments = parser.parse_args()
-    for name in arguments.parts or PARTS:
-        with tempfile.TemporaryDirectory() as temporary:
-            print_table(name, list(PARTS[name](Path(temporary), arguments.people)))
+    run_parts(PARTS, __doc__)

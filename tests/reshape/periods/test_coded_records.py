@@ -154,6 +154,9 @@ WARNED = {
     "missing or 0 cover nothing but their gap: 2 rows": lambda: fills(
         with_row(with_row(FILLS, days=0), days=None)
     ),
+    "several units (1 row in 'g', 1 row in 'kg')": lambda: lc.Readings(
+        LABS[1:].select("id", "day", mass=1.0, unit=pl.Series(["g", "kg"])), time="day"
+    ),
     "pass code='test'": lambda: lc.Readings(LABS, time="day"),
     "pass code='loinc'": lambda: lc.Readings(
         LABS.select("id", "day", loinc="test", x=1.0), time="day", value="x"

@@ -46,7 +46,12 @@ def unit_column(selection: Selection, schema: pl.Schema) -> str | None:
         return getattr(records, "unit", None) or None
     named = {name for name, role in selection.join.roles if role != "where"}
     usual = (name for name, dtype in schema.items() if " ".join(_words(name)) in _UNITS and _is_label(dtype))
-    return next((name for name in usual if name not in named), None) if records.value else None
+    # The id, the time, a result and its unit.
+    return (
+        next((name for name in usual if name not in named), None)
+        if records.value or len(schema) == 4
+        else None
+    )
 
 
 def test_columns(selection: Selection, schema: pl.Schema) -> list[str]:

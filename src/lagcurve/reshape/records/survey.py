@@ -66,6 +66,7 @@ def survey_records(opened: OpenRecords, ids: pl.DataType, times: pl.DataType, en
     rows, size = asked.total(pl.len()), asked.total(row_bytes(stored, opened.stored_columns))
     verdicts, tables = [], []
     for selection in opened.selections:
+        records = selection.join.records
         verdicts += [_matched(asked, opened, selection, table) for table in selection.tables if table.flag]
         verdicts += [_all_found(asked, opened, sought) for sought in selection.sought]
         verdicts += [
@@ -75,8 +76,9 @@ def survey_records(opened: OpenRecords, ids: pl.DataType, times: pl.DataType, en
             rules = faults.of_ids_and_times(table, ids, times) + faults.of_values(table, selection)
             verdicts += [_unbroken(asked, table, fault) for fault in rules]
             if (unit := lint.unit_column(selection, schema)) is not None:
-                verdicts.append(_one_unit(asked, table, unit, schema[unit]))
-            if isinstance(records := selection.join.records, Readings) and records.code:
+                certain = bool(records.value or getattr(records, "unit", None))
+                verdicts.append(_one_unit(asked, table, unit, schema[unit], certain))
+            if isinstance(records, Readings) and records.code:
                 verdicts.append(_has_results(asked, table))
             tables.append(_surveyed(asked, table, selection))
     try:
@@ -168,44 +170,40 @@ def _one_test(asked: Aggregates, selection: Selection, column: str) -> _Verdict:
     return lambda: lint.long_table_warning(table.label, column, tests()) if len(tests()) > 1 else None
 
 
-def _one_unit(asked: Aggregates, table: Table, column: str, dtype: pl.DataType) -> _Verdict:
-    """Refuse results in several units. A missing unit is no other unit, and neither is another letter case."""
-    unit = raw(column)
-    if is_text(dtype):
-        unit = unit.cast(pl.String).str.strip_chars().str.to_lowercase().replace("", None)
-    measured = table.wanted & pl.any_horizontal(table.columns[key].is_not_null() for key in table.outputs)
-    written = asked.distinct(raw(column), measured)
+def _one_unit(asked: Aggregates, table: Table, column: str, dtype: pl.DataType, certain: bool) -> _Verdict:
+    """Refuse results in several units; or warn, unless it is `certain` that the table holds one test's results.
 
-    def verdict() -> None:
-        if (
-            written()
-            .rename(raw(column).meta.output_name())
-            .to_frame()
-            .select(unit.drop_nulls().n_unique())
-            .item()
-            < 2
-        ):
-            return
+    A missing unit is no other unit, and neither is another letter case.
+    """
+    written = unit = raw(column)
+    if is_text(dtype):
+        written = written.cast(pl.String)
+        unit = written.str.strip_chars().str.to_lowercase().replace("", None)
+    results = (table.columns[key] for key, name in table.outputs.items() if certain or name != column)
+    measured = table.wanted & pl.any_horizontal(each.is_not_null() for each in results)
+    seen = asked.distinct(raw(column), measured)
+
+    def verdict() -> str | None:
+        if seen().to_frame(written.meta.output_name()).select(unit.drop_nulls().n_unique()).item() < 2:
+            return None
         counts = asked.query(
-            lambda part: (
-                part.filter(measured)
-                .group_by(unit=unit)
-                .agg(pl.len(), written=raw(column).cast(pl.String).min())
-            )
+            lambda rows: rows.filter(measured).group_by(unit=unit).agg(pl.len(), text=written.min())
         )
-        counts = counts.drop_nulls().group_by("unit").agg(pl.sum("len"), pl.min("written"))
-        (usual, _, _), *_ = rows = counts.sort("len", "unit", descending=[True, False]).rows()
+        counts = counts.drop_nulls().group_by("unit").agg(pl.sum("len"), pl.min("text"))
+        counts = counts.sort("len", "unit", descending=[True, False])
         units = ", ".join(
-            f"{counted(count, 'row')} in {shown(text if is_text(dtype) else own)}"
-            for own, count, text in rows[:5]
+            f"{counted(count, 'row')} in {shown(text)}" for _, count, text in counts.head(5).rows()
         )
         fault = Fault(
-            measured & (unit != usual),
+            measured & (unit != counts["unit"][0]),
             f"Of {table.label}, the results are in several units ({units}), and not in the commonest",
-            "Convert them, or keep one unit with where. If they are the same unit, pass unit=False.",
+            "Convert them, or keep one unit with where. If the units are the same or are none, pass unit=False.",
             {column: raw(column)},
         )
-        raise _refusal(asked, table, fault, sum(count for _, count, _ in rows[1:]))
+        refusal = _refusal(asked, table, fault, int(counts["len"][1:].sum()))
+        if certain:
+            raise refusal
+        return str(refusal)
 
     return verdict
 
