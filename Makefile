@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Modules are compiled as they are first imported. The tests start many processes, which must not each do so again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs test-oldest
 
