@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import polars as pl
 
-from lagcurve.reshape.inputs.ticks import Clock, cast_times
+from lagcurve.reshape.inputs.ticks import Clock, cast_times, needs_rounding
 from lagcurve.reshape.records.tables import END, START, Table
 
 UNIT = "unit"
@@ -46,6 +46,18 @@ class Grid:
     def time(self, table: Table, column: str) -> pl.Expr:
         """A table's column of times, cast to the clock's type."""
         return cast_times(pl.col(column), table.schema[column], self.clock.form, table.early)
+
+    def rounds(self, table: Table) -> bool:
+        """Whether a table has dates where the clock has timestamps, or the reverse."""
+        return needs_rounding(table.schema[START], self.clock.form)
+
+    def rounds_back(self, table: Table) -> bool:
+        """Whether a table's times go to the start of their day."""
+        return table.early and self.rounds(table)
+
+    def time_order(self, table: Table) -> list[str]:
+        """The columns that order a unit's records. Those that were moved to the end of one day still have an order."""
+        return [FROM, START] if self.rounds(table) else [FROM]
 
     def in_ticks(self, table: Table) -> list[pl.Expr]:
         """A table's start and any end in ticks, as `FROM` and `TO`."""

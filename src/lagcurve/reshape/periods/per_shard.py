@@ -8,7 +8,6 @@ from typing import NamedTuple
 import polars as pl
 
 from lagcurve.engine.storage.store import Shard
-from lagcurve.reshape.inputs.ticks import needs_rounding
 from lagcurve.reshape.periods import age, boundaries, episodes, events
 from lagcurve.reshape.periods.episodes import BEGINS
 from lagcurve.reshape.periods.follow_up import SEEN, FollowUp
@@ -25,7 +24,7 @@ from lagcurve.reshape.periods.grid import (
     unit,
 )
 from lagcurve.reshape.periods.index_date import Index
-from lagcurve.reshape.periods.joins.base import JoinedRecords
+from lagcurve.reshape.periods.joins.base import JoinedInstants, JoinedRecords
 from lagcurve.reshape.periods.joins.counts import JoinedEvents
 from lagcurve.reshape.periods.joins.placement import placed
 from lagcurve.reshape.periods.joins.readings import JoinedReadings
@@ -135,7 +134,7 @@ class PeriodBuilder:
         )
         columns = [*treatments, *follow_up.values(opens, [ID])]
         for each in sources:
-            if isinstance(each, JoinedRecords) and each.table.is_outcome and each.table.values:
+            if isinstance(each, JoinedInstants) and each.table.is_outcome and each.table.values:
                 columns += each.values_within(opens, closes)
             elif covariates := [key for key in each.table.values if key not in treated]:
                 columns += each.values(decided, covariates)
@@ -177,12 +176,9 @@ class PeriodBuilder:
             records = placed(shard, tables, follow_up, counts, starts)
             return {table: _JOINS[table.kind](records[table], table, self.grid, counts) for table in tables}
 
-        def moves_back(table: Table) -> bool:
-            return table.early and needs_rounding(table.schema[START], self.grid.clock.form)
-
-        found = joined(list(filter(moves_back, self.joined)), [])
+        found = joined(list(filter(self.grid.rounds_back, self.joined)), [])
         starts = [each.episodes(key) for table, each in found.items() for key in table.outputs]
-        if self.index is not None and dates is not None and moves_back(self.index.table):
+        if self.index is not None and dates is not None and self.grid.rounds_back(self.index.table):
             starts.append(dates)
         found |= joined([table for table in self.joined if table not in found], starts)
         return [found[table] for table in self.joined]

@@ -2,19 +2,17 @@
 
 import polars as pl
 
-from lagcurve.reshape.inputs.ticks import needs_rounding
 from lagcurve.reshape.periods import episodes
-from lagcurve.reshape.periods.grid import FROM, UNIT, Grid, same_unit
-from lagcurve.reshape.periods.joins.base import JoinedRecords
+from lagcurve.reshape.periods.grid import UNIT, Grid, same_unit
+from lagcurve.reshape.periods.joins.base import JoinedInstants
 from lagcurve.reshape.periods.moments import Moments, last_row
 from lagcurve.reshape.records.rejected_rows import RowCounts
-from lagcurve.reshape.records.selection import no_level
 from lagcurve.reshape.records.tables import AMOUNT, LEVEL, START, Table
 
 
-class JoinedEvents(JoinedRecords):
+class JoinedEvents(JoinedInstants):
     def __init__(self, records: pl.DataFrame, table: Table, grid: Grid, counts: RowCounts) -> None:
-        order = [UNIT, FROM, START] if needs_rounding(table.schema[START], grid.clock.form) else [UNIT, FROM]
+        order = [UNIT, *grid.time_order(table)]
         if AMOUNT in table.columns:
             what = f"Of {table.label}, those without an amount add nothing to it"
             counts.note(records.filter(pl.col(AMOUNT).is_null()), table, what)
@@ -29,27 +27,25 @@ class JoinedEvents(JoinedRecords):
 
     def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
         if self.table.valid_for is None:
-            return [self._between(at.rows_before_unit(self.times), at)]
-        return [self._between(at.earlier(self.table.valid_for, self.grid.clock).rows_through(self.times), at)]
+            return super().values(at, columns)
+        return self._between(
+            at.earlier(self.table.valid_for, self.grid.clock).rows_through(self.times), at, columns
+        )
 
-    def values_within(self, opens: Moments, closes: Moments) -> list[pl.Series]:
-        return [self._between(opens.rows_through(self.times), closes)]
-
-    def _between(self, first: pl.Series, at: Moments) -> pl.Series:
+    def _between(self, first: pl.Series, at: Moments, columns: list[str]) -> list[pl.Series]:
         """The count, sum or last level of the records from the row `first` up to each time `at`."""
-        records, (column,) = self.records, self.table.outputs
+        records, (column,) = self.records, columns
         end = at.rows_through(self.times)
         if LEVEL in records.columns:
-            level = pl.lit(records[LEVEL].gather(last_row(first, end)))
-            return pl.select(level.fill_null(no_level(self.table.schema[LEVEL])).alias(column)).to_series()
+            return [self._levels(last_row(first, end), column)]
         if AMOUNT not in records.columns:
-            return (end - first).clip(0).alias(column)
+            return [(end - first).clip(0).alias(column)]
         # Summed within each unit, so that no other unit's amounts touch its rounding.
         so_far = pl.col(AMOUNT).fill_null(0).cum_sum().over(UNIT)
         sums = records.select(through=so_far, before=pl.when(same_unit).then(so_far.shift(1)).otherwise(0))
         last = last_row(first, end)
         total = sums["through"].gather(last) - sums["before"].gather(last - (end - 1 - first))
-        return total.fill_null(0).alias(column)
+        return [total.fill_null(0).alias(column)]
 
     def episodes(self, column: str) -> pl.DataFrame:
         """Each event that changes the value starts an episode, which lasts until the next or until its window ends."""

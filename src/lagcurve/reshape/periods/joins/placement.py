@@ -7,7 +7,6 @@ import polars as pl
 
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import listed
-from lagcurve.reshape.inputs.ticks import needs_rounding
 from lagcurve.reshape.periods.follow_up import INCLUDED, FollowUp
 from lagcurve.reshape.periods.grid import EXIT, FROM, TO, UNIT, as_of, in_order, unit
 from lagcurve.reshape.records.rejected_rows import RowCounts
@@ -31,7 +30,7 @@ def placed(
     """
     sharing: dict[tuple[int, str, bool], list[Table]] = {}
     for table in tables:
-        early = table.early and needs_rounding(table.schema[START], follow_up.grid.clock.form)
+        early = follow_up.grid.rounds_back(table)
         sharing.setdefault((table.stored_in, table.names[START], early), []).append(table)
     found: dict[Table, pl.DataFrame] = {}
     for group in sharing.values():
@@ -64,7 +63,7 @@ def _until_exit(
         .collect(engine="in-memory")
     )
     records, ties = grid.before_the_end(records), []
-    if needs_rounding(table.schema[START], grid.clock.form):
+    if grid.rounds(table):
         records = records.with_columns(_own(table.schema[START]).alias(_OWN))
         records, ties = _rounded_no_further(records, table, follow_up, starts), [_OWN]
     shown = Table(table.kind, _label(group), names)

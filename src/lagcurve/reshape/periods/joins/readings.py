@@ -4,27 +4,23 @@ import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Array
-from lagcurve.reshape.inputs.ticks import FARTHEST, needs_rounding
-from lagcurve.reshape.periods.grid import FROM, UNIT, Grid, same_unit
-from lagcurve.reshape.periods.joins.base import JoinedRecords
+from lagcurve.reshape.inputs.ticks import FARTHEST
+from lagcurve.reshape.periods import episodes
+from lagcurve.reshape.periods.grid import UNIT, Grid, same_unit
+from lagcurve.reshape.periods.joins.base import JoinedInstants
 from lagcurve.reshape.periods.moments import Moments
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import START, Table
 
 
-class JoinedReadings(JoinedRecords):
+class JoinedReadings(JoinedInstants):
     def __init__(self, records: pl.DataFrame, table: Table, grid: Grid, counts: RowCounts) -> None:
-        # Readings that were moved to the end of one day still have an order.
-        time = [FROM, START] if needs_rounding(table.schema[START], grid.clock.form) else [FROM]
-        super().__init__(_without_ties(records, time, table, counts), table, grid)
+        super().__init__(_without_ties(records, grid.time_order(table), table, counts), table, grid)
 
-    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
-        return self._latest(at.rows_before_unit(self.times), at, columns)
+    def episodes(self, column: str) -> pl.DataFrame:
+        return episodes.from_levels(self.records, self.table, column, self.grid.time(self.table, START))
 
-    def values_within(self, opens: Moments, closes: Moments) -> list[pl.Series]:
-        return self._latest(opens.rows_through(self.times), closes, self.table.values)
-
-    def _latest(self, first: pl.Series, at: Moments, columns: list[str]) -> list[pl.Series]:
+    def _between(self, first: pl.Series, at: Moments, columns: list[str]) -> list[pl.Series]:
         """Each column's last reading by each period's time `at`, in or after the row `first`."""
         records, table = self.records, self.table
         earliest, last = first.to_numpy(), at.rows_through(self.times).to_numpy() - 1

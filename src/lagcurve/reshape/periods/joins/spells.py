@@ -9,7 +9,6 @@ from lagcurve.reshape.periods.grid import FROM, TO, UNIT, Grid, in_order, runnin
 from lagcurve.reshape.periods.joins.base import JoinedRecords
 from lagcurve.reshape.periods.moments import Moments
 from lagcurve.reshape.records.rejected_rows import RowCounts
-from lagcurve.reshape.records.selection import no_level
 from lagcurve.reshape.records.tables import END, LEVEL, START, SUPPLY, Table
 
 _RUNS_OUT = "runs out"
@@ -33,8 +32,7 @@ class JoinedSpells(JoinedRecords):
         if LEVEL not in records.columns:
             covered = records.select(running_max(pl.col(TO))).to_series().gather(last)
             return [(at.ticks < covered).fill_null(False).cast(pl.Int8).alias(column)]
-        level = pl.lit(records[LEVEL].gather(_covering(records, TO, last, at.ticks)))
-        return [pl.select(level.fill_null(no_level(self.table.schema[LEVEL])).alias(column)).to_series()]
+        return [self._levels(_covering(records, TO, last, at.ticks), column)]
 
     def episodes(self, column: str) -> pl.DataFrame:
         """The episodes of each level. An older spell that resumes when a later one ends has no start of its own."""
