@@ -103,8 +103,21 @@ ELIGIBLE_IF = "eligible if"
 """Levels × working rows: whether the row is a time zero under that natural treatment, if the rule reads it."""
 RULE_HOLDS = "rule holds"
 """Over `ROWS`, and only until the three above are made from it."""
+TRIAL_STEPS = "trial steps"
+"""The step of each of `TRIALS`."""
 
-# Arms × units, for one context and period, until `estimators.influence_table` makes them columns of a table.
+# By `estimators.setup.tallies`, until the run ends.
+
+TALLIES = "tallies"
+"""A row for each tally: its unit's keys, weight and baseline columns, and its modifiers."""
+TALLY_WEIGHTS = "tally weights"
+TALLY_OF_TRIAL = "tally of trial"
+"""The position in `TALLIES` of each of `TRIALS`."""
+TALLY_OF_ROW = "tally of row"
+"""The same over `ROWS`, where a trial's time zero is found by counting back from any of its rows."""
+
+# Arms × tallies, for one context and period, until `estimators.influence_table` makes them columns of a table. Those
+# of a negative lead are by `estimators.placebo`.
 
 
 def values_name(context: int, lead: int) -> str:
@@ -223,7 +236,7 @@ DiagonalTable = Literal[
     "m",
     # Until the next diagonal is:
     "value",  # a table with a column for each slot
-    "residuals",  # arms × periods × units
+    "residuals",  # arms × periods × tallies
 ]
 
 
@@ -240,6 +253,11 @@ def shared_targets_name(predictions: str) -> str:
 def fluctuation_name(predictions: str) -> str:
     """By `estimators.methods.tmle`: the rows of the equations that target these predictions, and gone with them."""
     return _beneath(predictions, "fluctuation")
+
+
+def placebo_name(lead: int, array: Literal["target", "known", "m"] | None = None) -> str:
+    """By `estimators.placebo`, until that placebo is on record."""
+    return _beneath(CONTEXT, "placebo", lead, array)
 
 
 MarkovArray = Literal["target", "known", "declared", "deeper"]

@@ -93,9 +93,8 @@ def test_a_time_at_which_a_binary_model_has_no_rows():
 def test_units_that_enter_after_the_curve_ends_are_still_counted():
     rows = messy(200, 4, complete=True).filter((pl.col("id") < 150) | (pl.col("time") == 4))
     fit = estimate(panel(rows, entry="keep"), lc.static(1), eligible="time = 1", follow_up=2)
-    flow = fit._description.flow
-    assert fit._description.units == flow["Units"] == fit.influence().collect()["id"].n_unique() == 200
-    assert flow["Units with a time zero"] == 150 and "Units in the data" not in flow
+    assert fit._description.units == fit.influence().collect()["id"].n_unique() == 200
+    assert fit.flow()["units"].to_list() == [200, 150, 150]
 
 
 def test_dose_weights_on_fewer_rows_than_columns_are_not_rounding_error():
@@ -126,7 +125,8 @@ def test_a_time_without_an_estimate_has_no_tipping_point():
 @pytest.mark.parametrize("options", [{}, {"repeats": 2}, {"eligible": True, "follow_up": 2}])
 def test_weighting_has_no_estimate_for_a_subgroup_without_followers(options):
     fit = estimate(nobody_follows(pl.col("site") == "west"), lc.static(1), method="ipw", **options)
-    curves = fit.curves(by="site")
+    with pytest.warns(lc.LagcurveWarning, match="too small for a reliable interval where 'site' is 'west'"):
+        curves = fit.curves(by="site")
     assert curves["estimate"].is_null().to_list() == (curves["site"] == "west").to_list()
 
 

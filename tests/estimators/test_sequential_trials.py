@@ -314,8 +314,8 @@ def test_the_summary_gives_the_flow():
     eligible = data.filter(pl.col("l") > 0)
     kept = eligible.filter(pl.col("time") <= 3)
     summary = estimate(panel(data, **MESSY_ROLES), BOTH, eligible="l > 0", follow_up=3)
-    counts = {"Eligible rows": eligible.height, "no room": eligible.height - kept.height}
-    for words, count in (counts | {"Units with a time zero": kept["id"].n_unique()}).items():
+    counts = {"Eligible": eligible.height, "no room": eligible.height - kept.height}
+    for words, count in (counts | {"Time zeros": kept["id"].n_unique()}).items():
         assert any(words in line and f"{count:,}" in line for line in str(summary).splitlines()), summary
 
 

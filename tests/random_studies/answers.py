@@ -17,17 +17,20 @@ class Asked:
 
     policy: str
     reference: str
-    by: str | None
+    by: list | None
     scale: str
     multiplier: str
 
     @classmethod
     def draw(cls, study, fit):
         dice, baseline = Dice(study.cohort.seed, "questions"), fit._description.baseline
+        by = [column for column in baseline if column in ("site", "sex")][:1]
+        by += [pl.col(name) > 0 for name in fit._description.modifiers if name != "time"][:1]
+        by += ["time"] * ("time" in fit._description.modifiers and not by)
         return cls(
             fit.policies[-1],
             fit.policies[0],
-            next((column for column in baseline if column in ("site", "sex")), None),
+            by or None,
             dice.pick("difference", "ratio", *["odds_ratio"] * fit._description.bounded),
             "rademacher" if study.signs_survive_relabelling and dice.chance(0.8) else "gaussian",
         )
@@ -45,10 +48,19 @@ QUESTIONS = {
     "curves": lambda fit, asked: fit.curves(**asked.bands),
     "curves by subgroup": lambda fit, asked: asked.by and fit.curves(by=asked.by, **asked.bands),
     "contrast": lambda fit, asked: fit.contrast(*asked.pair, scale=asked.scale, **asked.bands),
+    "contrast by subgroup": lambda fit, asked: (
+        asked.by and fit.contrast(*asked.pair, scale=asked.scale, by=asked.by, **asked.bands)
+    ),
+    "placebo": lambda fit, asked: fit.placebo(*asked.pair, **asked.bands),
+    "hazard_ratio": lambda fit, asked: fit.hazard_ratio(*asked.pair, by=asked.by),
+    "rates": lambda fit, asked: fit.rates(),
+    "flow": lambda fit, asked: fit.flow(),
     "average": lambda fit, asked: fit.average(*asked.pair),
     "restricted_mean": lambda fit, asked: fit.restricted_mean(asked.policy),
     "regress": lambda fit, asked: fit.regress(
-        ["w"] * ("w" in fit._description.baseline) + ["policy"] * (len(fit.policies) > 1)
+        ["w"] * ("w" in fit._description.baseline)
+        + ["policy"] * (len(fit.policies) > 1)
+        + [pl.col("m").fill_null(0)] * ("m" in fit._description.modifiers)
     ),
     "sensitivity": lambda fit, asked: fit.sensitivity(*asked.pair, bias=0.1, decay=0.5),
     "tipping_point": lambda fit, asked: fit.tipping_point(*asked.pair),

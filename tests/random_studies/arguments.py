@@ -60,6 +60,13 @@ def _times(dice, study):
     return dice.some(times, least=1) if dice.chance(0.2) else None
 
 
+def _modifiers(dice, study):
+    if not dice.chance(0.5 if study.sequential else 0.1):
+        return None
+    timed = study.sequential and study.given("time") is not None
+    return dice.pick("m", ["m", "w"], *[["l", lc.lag("m", 2)], ["time"]] * timed)
+
+
 def _learner(dice, study):
     """The slow learners serve one kind of model at a time."""
     kind, linear = (
@@ -110,6 +117,9 @@ ESTIMATE = {
     "follow_up": _follow_up,
     "policies": draw_policies,
     "times": _times,
+    "starts": lambda dice, study: "all" if dice.chance(0.45 if study.sequential else 0.01) else "complete",
+    "placebo": lambda dice, study: dice.pick(0, 1, 2, 3) if study.sequential or dice.chance(0.01) else 0,
+    "modifiers": _modifiers,
     "method": _one_of("sdr", "sdr", "gcomp", "tmle", "tmle", "ipw"),
     "weighting": _one_of("product", "product", "marginal"),
     "pool": _one_of(True, True, False),

@@ -4,6 +4,7 @@ import numpy as np
 import polars as pl
 
 from lagcurve.results.report.cohort_tables import endings
+from lagcurve.results.report.small_counts import SmallCounts
 
 
 def _holds(table, *conditions):
@@ -33,9 +34,10 @@ def _check_follow_up(fit, found):
         pl.col("measured") <= at_risk,
         events + competing <= pl.col("measured"),
         leaving <= at_risk,
-        at_risk.shift(-1) == at_risk - leaving,
+        at_risk.shift(-1) <= at_risk - leaving,
+        (at_risk.shift(-1) == at_risk - leaving) | (fit._description.starts == "all"),
     )
-    _holds(endings(fit._contents), pl.col("count") >= 0)
+    _holds(endings(fit._contents, SmallCounts()), pl.col("count") >= 0)
 
 
 def _check_at_risk(fit, found):
@@ -57,24 +59,23 @@ def _check_at_risk(fit, found):
 
 def _check_units(fit, found):
     description, starts = fit._description, found["follow-up"]["at_risk"][0]
-    flow = description.flow
-    assert min(flow.values(), default=0) >= 0, flow
-    assert flow.get("Time zeros", description.units) == starts, (flow, starts)
-    assert flow.get("Units", description.units) == description.units, (flow, description.units)
-    assert flow.get("Units with a time zero", 0) <= min(description.units, starts), flow
-    if "Eligible rows" in flow:
-        left_out = [count for stage, count in flow.items() if stage.startswith("Left out")]
-        assert flow["Eligible rows"] - sum(left_out["Units in the data" in flow :]) == starts, flow
-    if "Units in the data" in flow:
-        given, left_out, *_ = flow.values()
-        assert given - left_out == flow["Units"], flow
+    flow = found["flow"]
+    _holds(flow, pl.col("rows").diff() <= 0, pl.col("units").diff() <= 0, pl.col("units") <= pl.col("rows"))
+    assert flow.filter(step="Under study").row(0)[1:] == (description.rows, description.units), flow
+    assert flow["rows" if description.eligible else "units"][-1] == starts, (flow, starts)
     if not isinstance(found["influence"], str):
         assert found["influence"]["id"].n_unique() == description.units
     baseline = found["baseline"]
-    _holds(baseline, pl.col("known") <= pl.col("rows"), pl.col("count") <= pl.col("known"))
+    _holds(
+        baseline,
+        pl.col("known") <= pl.col("rows"),
+        pl.col("count") <= pl.col("known"),
+        pl.col("units") <= pl.coalesce("count", "known"),
+    )
     groups = dict(baseline.select("group", "rows").unique().iter_rows())
+    groups.pop("comparators", None)
     assert groups.pop(None, starts) == starts and sum(groups.values()) in (0, starts), groups
-    _holds(found["missing values"], pl.col("missing") <= pl.col("rows"))
+    _holds(found["missing values"], pl.col("missing") <= pl.col("rows"), pl.col("rows") == description.rows)
 
 
 def _check_diagnostics(fit, found):

@@ -103,8 +103,13 @@ def _check_answered(study, fit, found):
     excuses |= {
         "markov_check": not study.given("check_markov"),
         "regress": study.method == "gcomp" or has_gaps,
-        "restricted_mean": not study.survival or has_gaps or description.omitted,
+        "restricted_mean": not study.survival
+        or has_gaps
+        or description.omitted
+        or description.starts == "all",
+        "placebo": not study.given("placebo"),
     }
+    excuses |= dict.fromkeys(("hazard_ratio", "rates"), excuses["restricted_mean"])
     refused = {name: each for name, each in found.items() if isinstance(each, str) and not excuses.get(name)}
     assert not refused, refused
     assert all(name in repr(fit) for name in fit.policies)

@@ -108,6 +108,7 @@ def draw_eligibility(dice, study):
         True,
         True,
         "age >= 50",
+        {"older": "age >= 45", "any": True, "untreated": before.fill_null(True)},
         pl.col("m") > -0.5,
         lc.uniform() < 0.6,
         lc.since("m > 0") <= 1,

@@ -49,6 +49,15 @@ ALWAYS = {
         study.given("entry") == "keep" and "eligible" in study.estimate and not study.sequential
     ),
     "eligible needs follow_up": lambda study: study.sequential and study.estimate.get("follow_up", 1) is None,
+    "needs time zeros beyond the first row": lambda study: (
+        not study.sequential and (study.given("placebo") or study.given("starts") == "all")
+    ),
+    "nobody at risk has had the event": lambda study: study.given("placebo") and study.survival,
+    "placebo needs a standard error": lambda study: study.given("placebo") and study.method == "gcomp",
+    "adds up the bias over the periods of one population": lambda study: (
+        study.given("sensitivity") and study.given("starts") == "all"
+    ),
+    "forget what a trial was like": lambda study: study.given("modifiers") and study.marginal,
     "is not built for": _not_built,
     "draws treatment afresh by an odds ratio": lambda study: (
         study.selects_on_treatment and "odds" in study.policy_kinds
@@ -105,6 +114,8 @@ SOMETIMES = {
     "No row is eligible": lambda study: study.sequential and _small(study),
     "No eligible row is an attended visit": lambda study: study.sequential and _decided_seldom(study),
     "No eligible row has room": lambda study: study.sequential and study.given("follow_up") > 1,
+    "is more periods than any time zero has": lambda study: study.given("placebo"),
+    "missed their first visit": lambda study: study.given("modifiers") and not study.sequential,
     "that nobody received": _small,
     "which is not a time of": _small,
     "No outcome is measured": _small,

@@ -1,5 +1,7 @@
 """Convert the command line's options, which are mostly text, to the library's own arguments."""
 
+import json
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, replace
 from typing import Any
@@ -13,6 +15,9 @@ from lagcurve.cli.sources import table_source
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError
 from lagcurve.files.columns.provenance import Provenance
+
+_CRITERION = re.compile(r"""\s*("(?:[^"\\]|\\["\\/bfnrt]|\\u[0-9a-f]{4})*"|[^:'"]+):\s+(.+)""", re.DOTALL)
+"""NAME: RULE. Outside quotes, SQL never has a single colon before a space."""
 
 
 def make_engine(options: EngineOptions) -> Engine:
@@ -41,7 +46,8 @@ def make_panel(study: Study, engine: Engine) -> lc.Panel:
 def estimate_arguments(options: EstimateOptions) -> dict[str, Any]:
     """The keyword arguments of `lc.estimate`, other than the engine."""
     return asdict(options) | {
-        "eligible": True if str(options.eligible).lower() == "true" else options.eligible,
+        "eligible": _eligible(options.eligible),
+        "modifiers": options.modifiers or None,
         "times": tuple(map(number_or_text, options.times)) or None,
         "learner": _learner(options.learner),
         "folds": number_or_text(options.folds),
@@ -52,15 +58,30 @@ def estimate_arguments(options: EstimateOptions) -> dict[str, Any]:
     }
 
 
-def _pairs(option: str, example: str, items: Iterable[str]) -> dict[str, str]:
+def _eligible(items: tuple[str, ...]) -> Any:
+    """One rule, or a dict of criteria. Among several, one without a name is called by its text."""
+    criteria: dict[str, Any] = {}
+    for item in items:
+        named = _CRITERION.fullmatch(item)
+        name, rule = named.groups() if named else (item, item)
+        name, parsed = json.loads(name) if named and name[0] == '"' else name, rule.lower() == "true" or rule
+        if len(items) == 1 and not named:
+            return parsed
+        if name in criteria:
+            raise LagcurveError(f"eligible has two criteria called {name!r}. Give each its own name.")
+        criteria[name] = parsed
+    return criteria or None
+
+
+def pairs(option: str, example: str, items: Iterable[str]) -> dict[str, str]:
     """Parse an option's NAME=VALUE items into a dict."""
-    pairs: dict[str, str] = {}
+    found: dict[str, str] = {}
     for item in items:
         name, equals, value = map(str.strip, item.partition("="))
-        if not equals or name in pairs:
+        if not equals or name in found:
             raise LagcurveError(f"{option} takes each name once, as in {example}, and {item!r} does not fit.")
-        pairs[name] = value
-    return pairs
+        found[name] = value
+    return found
 
 
 def _learner(items: tuple[str, ...]) -> Any:
@@ -72,7 +93,7 @@ def _learner(items: tuple[str, ...]) -> Any:
         return names[0] if len(names) == 1 else names
 
     general = stacked([item for item in items if "=" not in item] or ["auto"])
-    by_kind = _pairs("learner", "outcome=linear", (item for item in items if "=" in item))
+    by_kind = pairs("learner", "outcome=linear", (item for item in items if "=" in item))
     return dict.fromkeys(KINDS, general) | {kind: stacked([names]) for kind, names in by_kind.items()}
 
 
@@ -115,7 +136,7 @@ def _reshaped(study: Study, engine: Engine) -> lc.File | lc.Query | pl.LazyFrame
     if options.keep and not options.every:
         raise LagcurveError("keep has no effect without every. Give the width of a bin, or leave it out.")
     if options.wide:
-        columns = _pairs("wide", "dose=dose1,dose2", options.wide)
+        columns = pairs("wide", "dose=dose1,dose2", options.wide)
         long = lc.from_wide(
             file,
             id=roles.id,
@@ -135,7 +156,7 @@ def _reshaped(study: Study, engine: Engine) -> lc.File | lc.Query | pl.LazyFrame
             roles.outcome if roles.outcome_type == "survival" else None,
         ]
         keep: dict[str, Any] = {name: "max" for name in events if name}
-        keep |= _pairs("keep", "died=max", options.keep)
+        keep |= pairs("keep", "died=max", options.keep)
         return lc.bin_times(
             file, id=roles.id, time=roles.time, every=number_or_text(options.every), keep=keep, engine=engine
         )

@@ -11,6 +11,7 @@ from lagcurve.estimators.prepare import Request, prepare
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.setup.time_zeros import Enrolment
 from lagcurve.learners.registry import choose
+from lagcurve.panel.rows.flow import panel_flow
 from lagcurve.panel.rows.metadata import PanelMetadata
 
 
@@ -24,11 +25,15 @@ def checked(
     """Check the panel and policies as `estimate` would with these `arguments`. Returns its metadata and enrolment."""
     if not policies and arguments["eligible"] is None:
         metadata = panel._facts(panel._roles, engine, messages)
-        return metadata, Enrolment({}, metadata.follow_up())
-    asked = {name: arguments[name] for name in ("seed", "follow_up", "times", "sensitivity")}
+        return metadata, Enrolment(panel_flow(metadata), metadata.follow_up())
+    asked = {
+        name: arguments[name] for name in ("seed", "follow_up", "times", "sensitivity", "starts", "placebo")
+    }
     settings = Settings(
         choose("linear"), method_for(arguments["method"], arguments["weighting"]), folds=1, **asked
     )
-    request = Request.of(panel._roles, panel._schema, policies, arguments["eligible"], settings)
+    request = Request.of(
+        panel._roles, panel._schema, policies, arguments["eligible"], settings, arguments["modifiers"]
+    )
     with ingested(panel, request, engine, messages, resumable=False) as (workspace, metadata):
         return metadata, prepare(workspace.shards, metadata, request, messages).enrolment

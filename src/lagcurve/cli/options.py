@@ -198,9 +198,13 @@ class EstimateOptions:
     """
     Args:
         eligible: An SQL rule. Every row that meets it is a time zero, and time counts the periods since then.
-            It needs follow_up.
+            It needs follow_up. For several criteria repeat it, each as "NAME: RULE".
         follow_up: The number of periods in the curve.
         times: Estimate only these times of the curve, with commas.
+        starts: complete uses the time zeros that have room for all of follow_up; all uses each for the periods that it
+            has room for.
+        placebo: Also estimate this many periods before time zero.
+        modifiers: Columns whose values at time zero by and term may read, with commas. A lag is written x[t-1].
         method: sdr is sequentially doubly robust. gcomp gives no intervals.
         pool: Smooth the models over time, or fit every time by itself.
         learner: auto, linear, smooth, lightgbm or forest; several with commas are stacked. For one kind of model,
@@ -219,9 +223,12 @@ class EstimateOptions:
         progress: Show a progress bar. By default, only on a terminal.
     """
 
-    eligible: str | None = None
+    eligible: Repeated = ()
     follow_up: int | None = None
     times: Items = ()
+    starts: Literal["complete", "all"] = "complete"
+    placebo: int = 0
+    modifiers: Items = ()
     method: Literal[choices("name")] = "sdr"  # type: ignore[valid-type]
     pool: bool = True
     learner: Repeated = ()
@@ -245,6 +252,10 @@ class OutputOptions:
     Args:
         out: Write the curves: .csv, .tsv, .parquet, .arrow or .jsonl; or - for CSV on standard output.
         contrasts: Write each policy's contrast with the reference, likewise.
+        placebos: Write those contrasts for the periods before time zero, likewise. It needs placebo.
+        hazard_ratios: Write each policy's hazard ratio against the reference, likewise.
+        rates: Write each policy's events per period at risk, likewise.
+        flow: Write the rows and units that remain after each criterion, likewise.
         diagnostics: Write the diagnostics, likewise.
         balance: Write the standardised differences before and after weighting, likewise.
         unit_weights: Write each unit's weight under each policy at each time, likewise.
@@ -264,13 +275,19 @@ class OutputOptions:
         reference: The policy to compare with. By default the natural course, or else the first.
         scale: The scale of contrasts.
         level: The coverage of intervals and bands.
-        by: A baseline column. The tables of curves and contrasts, and --plot, then show each of its values.
-        multiplier: The multipliers of the bootstrap behind the bands, in those two tables.
+        by: A baseline column or modifier, or an SQL rule over those; repeat it for several. The tables of estimates,
+            --plot and the report then show each subgroup.
+        end: The last time that hazard ratios and rates cover.
+        title: The report's heading.
+        labels: COLUMN=TEXT, the text that the report shows for a column; repeat it for each.
+        period: The length of one period, such as 14d, which puts real time on the report's axes.
+        min_count: In the report, hide smaller counts, round the others and quote no id.
+        multiplier: The multipliers of the bootstrap behind the bands, in tables of estimates.
         draws: The number of bootstrap draws, likewise.
         bias: Values of unmeasured confounding, with commas: how much higher the outcome of those who took one more
             unit of treatment would have been anyway.
         decay: The share of that bias which is left a period later.
-        term: An SQL rule over time, policy, baseline columns and attributes. Repeat it for each term.
+        term: An SQL rule over time, policy, baseline columns, modifiers and attributes. Repeat it for each term.
         attribute: POLICY.NAME=VALUE, such as half.dose=0.5; repeat it. Only those policies are then regressed.
         link: The regression's link.
         regress_contrasts: Regress each policy's difference from the reference.
@@ -279,6 +296,10 @@ class OutputOptions:
 
     out: Target = None
     contrasts: Target = None
+    placebos: Target = None
+    hazard_ratios: Target = None
+    rates: Target = None
+    flow: Target = None
     diagnostics: Target = None
     balance: Target = None
     unit_weights: Target = None
@@ -298,7 +319,12 @@ class OutputOptions:
     reference: str | None = None
     scale: Literal["difference", "ratio", "odds_ratio"] = "difference"
     level: float = 0.95
-    by: str | None = None
+    by: Repeated = ()
+    end: str | None = None
+    title: str | None = None
+    labels: Repeated = ()
+    period: str | None = None
+    min_count: int | None = None
     multiplier: Literal["rademacher", "gaussian"] = "rademacher"
     draws: int = 1000
     bias: Items = ()

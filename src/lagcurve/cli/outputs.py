@@ -1,7 +1,7 @@
 """The tables, figures and report asked for on the command line: checked before the fit, and written after it."""
 
 import sys
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -10,15 +10,20 @@ from typing import Any
 import polars as pl
 
 import lagcurve as lc
-from lagcurve.cli.options import OutputOptions, number_or_text
+from lagcurve.cli.arguments import pairs
+from lagcurve.cli.options import OutputOptions, Study, number_or_text, split
 from lagcurve.cli.write_files import FIGURES, PAGES, STANDARD_OUTPUT, TABLES, check_targets, write_table
-from lagcurve.errors import LagcurveError, suggestion
+from lagcurve.errors import LagcurveError, listed, suggestion, warn
 from lagcurve.estimators.methods.registry import method_for
 from lagcurve.results.inference.standard_errors import Confidence
+from lagcurve.results.metadata import TIME_ZERO
 from lagcurve.results.post_estimation.contrasts import contrasts, curves
 from lagcurve.results.post_estimation.sensitivity import check_decay, checked_biases
+from lagcurve.results.report.small_counts import require_min_count
+from lagcurve.results.report.wording import period_length
 from lagcurve.results.saving.atomic_write import replacing
 from lagcurve.results.saving.save_load import MANIFEST, require_target
+from lagcurve.results.subgroups.grouping import column_or_rule, names_read
 from lagcurve.results.text import as_text, printable, table_text
 
 _SENSITIVITY = ("bias_contrasts", "tipping_points", "plot_sensitivity")
@@ -26,6 +31,10 @@ _OF_WEIGHTS = ("balance", "unit_weights", "plot_balance", "plot_overlap", "regre
 _TABLES = (
     "out",
     "contrasts",
+    "placebos",
+    "hazard_ratios",
+    "rates",
+    "flow",
     "diagnostics",
     "balance",
     "unit_weights",
@@ -64,7 +73,10 @@ def check_output(
     ):
         if name is not None and name not in policies:
             raise LagcurveError(f"The {role} {name!r} is not a policy. {suggestion(name, policies)}")
-    if targets.keys() & {"contrasts", "plot_contrast", *_SENSITIVITY} and len(policies) < 2:
+    if (
+        targets.keys() & {"contrasts", "placebos", "hazard_ratios", "plot_contrast", *_SENSITIVITY}
+        and len(policies) < 2
+    ):
         raise LagcurveError("A contrast needs two policies. Add another, such as natural.")
     for option in targets:
         if option in _SENSITIVITY and not sensitivity:
@@ -88,11 +100,78 @@ def _check_settings(output: OutputOptions) -> None:
             raise LagcurveError(
                 "bias is for bias_contrasts or plot_sensitivity. Name a file for one of them."
             )
+    if output.end is not None and not (output.hazard_ratios or output.rates):
+        raise LagcurveError("end is for hazard_ratios or rates. Name a file for one of them.")
+    _check_report(output)
     described = output.term or output.attribute or output.regress_contrasts or output.link != "identity"
     if described and not output.regression:
         raise LagcurveError(
             "A regression is described but has nowhere to go. Add --regression with a file, or -."
         )
+
+
+def _check_report(output: OutputOptions) -> None:
+    given = [
+        name for name in ("title", "labels", "period", "min_count") if getattr(output, name) not in (None, ())
+    ]
+    if given and not output.report:
+        raise LagcurveError(f"{given[0]} is for the report. Name a file for it, as in --report report.html.")
+    _labels(output)
+    if output.period is not None:
+        period_length(output.period)
+    if output.min_count is not None:
+        require_min_count(output.min_count)
+        if others := [
+            option for option in (*_targets(output), *["save"] * bool(output.save)) if option != "report"
+        ]:
+            warn(f"min_count protects the report alone. {listed(others)} may hold small counts and ids.")
+
+
+def check_questions(study: Study) -> None:
+    """Refuse, before the fit, the outputs that need other roles or settings than the study has."""
+    output, panel, estimate = study.output, study.panel, study.estimate
+    kept = [
+        *panel.baseline,
+        *estimate.modifiers,
+        *[TIME_ZERO] * ((panel.time or "time") in estimate.modifiers),
+    ]
+    columns = [*kept, *panel.covariates, *panel.treatment]
+    for read in (
+        read for part in _by(output, columns) or () for read in names_read(column_or_rule(part, columns))
+    ):
+        if read in panel.treatment:
+            raise LagcurveError(
+                f"by={read!r} is the treatment, and subgroups must be fixed before it; a baseline copy of it would "
+                f"bias the fit. For the effect on the treated, give eligible a rule that reads the treatment."
+            )
+        if read not in kept:
+            raise LagcurveError(
+                f"by={read!r} must be one of the baseline columns. List it there or, if it varies, in modifiers."
+            )
+    if output.placebos and not estimate.placebo:
+        raise LagcurveError(
+            "placebos needs the number of periods before time zero. Add it, as in --placebo 3."
+        )
+    if (output.hazard_ratios or output.rates) and (
+        panel.outcome_type != "survival" or estimate.starts == "all"
+    ):
+        raise LagcurveError(
+            "Hazard ratios and rates need the time to an event, in one population. Use outcome_type survival and "
+            "starts complete, or contrasts with scale ratio."
+        )
+
+
+def _by(output: OutputOptions, columns: Collection[str]) -> list[str] | None:
+    """The parts of `by`. One that is a list of `columns`, with commas, stands for them all."""
+    parts = (
+        [text] if text in columns or not set(split(text)) <= set(columns) else split(text)
+        for text in output.by
+    )
+    return [part for each in parts for part in each] or None
+
+
+def _labels(output: OutputOptions) -> dict[str, str]:
+    return pairs("labels", "sbp=blood pressure", output.labels)
 
 
 def _targets(output: OutputOptions) -> dict[str, Path]:
@@ -121,9 +200,10 @@ def _attributes(output: OutputOptions) -> dict[str, dict[str, Any]]:
 def write_outputs(fit: "lc.Fit", output: OutputOptions) -> None:
     targets, confidence = _targets(output), Confidence(output.level, output.multiplier, output.draws)
     files = {option: path for option, path in targets.items() if path != STANDARD_OUTPUT}
-    curve_table, contrast_table = curves(fit._contents, confidence, output.by), None
+    groups = fit._subgroups(_by(output, fit._description.kept_columns))
+    curve_table, contrast_table = curves(fit._contents, confidence, groups), None
     if output.contrasts or not output.quiet:
-        contrast_table = contrasts(fit._contents, output.reference, output.scale, confidence, output.by)
+        contrast_table = contrasts(fit._contents, output.reference, output.scale, confidence, groups)
     producers = _producers(fit, output)
     producers.update(out=lambda: curve_table, contrasts=lambda: contrast_table)
     # No file takes its place until all of them are complete.
@@ -153,17 +233,30 @@ def _producers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., 
     """For each output option, a function that makes its table or figure, or writes the report."""
     reference, level, decay = fit._contents.reference(output.reference), output.level, output.decay
     others = [name for name in fit.policies if name != reference]
+    by, end = _by(output, fit._description.kept_columns), output.end and number_or_text(output.end)
+    of_report: dict[str, Any] = {
+        "title": output.title,
+        "labels": _labels(output),
+        "period": output.period,
+        "min_count": output.min_count,
+    }
 
     def of_each(question: Callable[..., pl.DataFrame], **options: Any) -> pl.DataFrame:
-        return pl.concat(question(name, reference, decay=decay, level=level, **options) for name in others)
+        return pl.concat(question(name, reference, level=level, by=by, **options) for name in others)
 
     return {
+        "placebos": partial(
+            of_each, fit.placebo, scale=output.scale, multiplier=output.multiplier, draws=output.draws
+        ),
+        "hazard_ratios": partial(of_each, fit.hazard_ratio, end=end),
+        "rates": partial(fit.rates, end=end, by=by, level=level),
+        "flow": fit.flow,
         "diagnostics": fit.diagnostics,
         "balance": fit.balance,
         "unit_weights": fit.weights,
         "at_risk": fit.at_risk,
-        "bias_contrasts": partial(of_each, fit.sensitivity, bias=_biases(output)),
-        "tipping_points": partial(of_each, fit.tipping_point),
+        "bias_contrasts": partial(of_each, fit.sensitivity, bias=_biases(output), decay=decay),
+        "tipping_points": partial(of_each, fit.tipping_point, decay=decay),
         "regression": lambda: fit.regress(
             output.term,
             policies=_attributes(output) or None,
@@ -171,7 +264,7 @@ def _producers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., 
             link=output.link,
             level=level,
         ),
-        "plot": partial(fit.plot, level=level, by=output.by),
+        "plot": partial(fit.plot, level=level, by=by),
         "plot_contrast": partial(fit.plot_contrast, reference, scale=output.scale, level=level),
         "plot_diagnostics": fit.plot_diagnostics,
         "plot_balance": fit.plot_balance,
@@ -180,7 +273,9 @@ def _producers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., 
         "plot_sensitivity": lambda: fit.plot_sensitivity(
             others[0], reference, bias=_biases(output) or None, decay=decay, level=level
         ),
-        "report": partial(fit.report, reference=reference, scale=output.scale, level=level, decay=decay),
+        "report": partial(
+            fit.report, reference=reference, scale=output.scale, level=level, decay=decay, by=by, **of_report
+        ),
     }
 
 

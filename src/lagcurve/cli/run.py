@@ -13,6 +13,7 @@ from lagcurve.cli.policy_parser import make_policies
 from lagcurve.cli.write_files import STANDARD_OUTPUT, TABLES, check_targets, write_table
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError, Messages, counted
+from lagcurve.panel.rows.flow import flow_lines
 from lagcurve.results.saving.atomic_write import replacing
 from lagcurve.results.text import printable, table_text
 
@@ -53,8 +54,8 @@ def check_study(study: Study) -> None:
     sizes = {"unit": metadata.units, "row": metadata.rows, "time": metadata.schedule.steps}
     print(", ".join(counted(count, noun) for noun, count in sizes.items()), end=".\n\n")
     print(table_text(pl.DataFrame(columns, ["column", "role", "read as"], orient="row")), end="\n\n")
-    for stage, count in metadata.flow(enrolment.flow).items():
-        print(f"{stage}: {count:,}")
+    for line in flow_lines(enrolment.flow) if len(enrolment.flow) > 1 else ():
+        print(printable(line))
     print(table_text(enrolment.follow_up))
     for note in messages.notes:
         print(f"Note: {printable(note)}", file=sys.stderr)
@@ -96,18 +97,12 @@ def combine_fits(folders: tuple[Path, ...], output: OutputOptions) -> None:
 
 def _open_study(study: Study) -> tuple[Engine, lc.Panel, dict[str, lc.Policy]]:
     """Make the study's engine, panel and policies, once the outputs that it asks for are known to be possible."""
-    from lagcurve.cli.outputs import check_output
+    from lagcurve.cli.outputs import check_output, check_questions
 
     output, names = study.output, [name for name, _ in study.policies]
     inputs = input_paths(study.data, study.periods, study.file)
     check_output(output, inputs, names, study.estimate.method, study.estimate.sensitivity)
-    if output.by in study.panel.treatment:
-        raise LagcurveError(
-            f"by={output.by!r} is the treatment, and subgroups must be fixed before it; a baseline copy of it would "
-            f"bias the fit. For the effect on the treated, give eligible a rule that reads the treatment."
-        )
-    if output.by is not None and output.by not in study.panel.baseline:
-        raise LagcurveError(f"by={output.by!r} must be one of the baseline columns. List it there.")
+    check_questions(study)
     engine = make_engine(study.engine)
     panel = make_panel(study, engine)
     return engine, panel, make_policies(study.policies, panel)

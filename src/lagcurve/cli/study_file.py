@@ -122,6 +122,12 @@ def _value(key: str, value: Any, hint: Any, places: _Places) -> Any:
         return _join(key, value, places)
     if key == "periods.codes" and isinstance(value, dict):
         return tuple(_code_list(name, each, places) for name, each in value.items())
+    if key == "estimate.eligible" and isinstance(value, dict) and value:
+        return tuple(f"{json.dumps(name)}: {_scalar(f'{key}.{name}', rule)}" for name, rule in value.items())
+    if key == "output.labels" and isinstance(value, dict):
+        return tuple(f"{name}={_scalar(f'{key}.{name}', text)}" for name, text in value.items())
+    if key == "output.end":
+        return _scalar(key, value)
     if key == "periods.model":
         hint = get_args(hint)[0]
     if get_origin(hint) is tuple:
@@ -137,7 +143,7 @@ def _value(key: str, value: Any, hint: Any, places: _Places) -> Any:
     kind = (get_args(hint) or [hint])[0]
     if key == "engine.workdir" and isinstance(value, str):
         return places.path(value)
-    if kind is str and (not isinstance(value, bool) or key == "estimate.eligible"):
+    if kind is str and not isinstance(value, bool):
         return _scalar(key, value)
     if kind is Path and isinstance(value, str):
         return Path(value) if value == "-" else places.folder / Path(value).expanduser()

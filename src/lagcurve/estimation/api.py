@@ -35,9 +35,12 @@ def estimate(
     panel: Panel,
     policies: Policy | Mapping[str, Policy],
     *,
-    eligible: Rule | Literal[True] | None = None,
+    eligible: Rule | Mapping[str, Rule] | Literal[True] | None = None,
     follow_up: int | None = None,
     times: Iterable[Any] | None = None,
+    starts: Literal["complete", "all"] = "complete",
+    placebo: int = 0,
+    modifiers: Rule | Iterable[Rule] | None = None,
     method: Literal["sdr", "gcomp", "tmle", "ipw"] = "sdr",
     pool: bool = True,
     learner: Any = "auto",
@@ -59,10 +62,15 @@ def estimate(
     Args:
         panel: The data.
         policies: A dict from name to policy, or one policy.
-        eligible: A rule, as in `policy`. Every row that meets it is a time zero, and the curve's `time` counts
-            the periods since then. It needs `follow_up`. By default time zero is each unit's first row.
+        eligible: A rule, as in `policy`, or a dict of named rules that must all hold. Every row that meets it is
+            a time zero, and the curve's `time` counts the periods since then. It needs `follow_up`. By default time
+            zero is each unit's first row.
         follow_up: The number of periods in the curve.
         times: Estimate only these times of the curve.
+        starts: `"complete"` uses the time zeros that have room for all of `follow_up`. `"all"` uses each for the
+            periods that it has room for, so the population changes along the curve.
+        placebo: Also estimate this many periods before time zero, for `Fit.placebo`.
+        modifiers: Columns, or their lags, whose values at time zero `by=` and `Fit.regress` may then read.
         method: `"sdr"` (sequentially doubly robust), `"gcomp"` (no intervals), `"tmle"` or `"ipw"`.
         pool: Smooth the models over time. `False` fits every time by itself.
         learner: `"auto"`, `"linear"`, `"smooth"`, `"lightgbm"`, `"forest"`, a scikit-learn estimator, a list
@@ -105,9 +113,11 @@ def estimate(
         sensitivity,
         calibrate,
         max_weight,
+        starts,
+        _plain(placebo),
     )
     panel = panel._current()
-    request = Request.of(panel._roles, panel._schema, named_policies(policies), eligible, settings)
+    request = Request.of(panel._roles, panel._schema, named_policies(policies), eligible, settings, modifiers)
     engine, messages = checked_engine(engine), Messages()
     settings.learners["outcome" if settings.method.models_outcome else "treatment"].require_libraries()
     with progress_bar(progress) as bar, ingested(panel, request, engine, messages) as (workspace, facts):

@@ -19,6 +19,7 @@ def digest(request: Request, schema: Mapping[str, object]) -> str:
         for choice in settings.learners.values()
         for estimator in choice.estimators
     ]
+    criteria = request.eligibility and request.eligibility.criteria
     # The rows hold codes and text. What those mean is in the labels, the levels and the declared types.
     found = roles.column_info
     meanings = [
@@ -26,7 +27,18 @@ def digest(request: Request, schema: Mapping[str, object]) -> str:
         for name in roles.internal
     ]
     return hashlib.sha256(
-        repr((version("lagcurve"), roles, meanings, rules, settings, estimators)).encode()
+        repr(
+            (
+                version("lagcurve"),
+                roles,
+                meanings,
+                rules,
+                criteria,
+                request.modifiers.reads,
+                settings,
+                estimators,
+            )
+        ).encode()
     ).hexdigest()
 
 

@@ -1,5 +1,6 @@
 """How much memory a run needs for each row."""
 
+import math
 from dataclasses import replace
 
 from lagcurve.engine.memory_plan import Footprint
@@ -30,8 +31,10 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     states = sum(count + selects for count, _ in counts)
     trial_states = states if eligibility is None else periods * sum(at_once for _, at_once in counts)
     candidates = max(choice.candidates for choice in settings.learners.values())
-    inputs_by_owner = [parsed.inputs for parsed in request.parsed_policies] + (
-        [eligibility.inputs] if eligibility else []
+    inputs_by_owner = (
+        [parsed.inputs for parsed in request.parsed_policies]
+        + [request.modifiers]
+        + ([eligibility.inputs] if eligibility else [])
     )
     reads = sum(lag + 1 for each in inputs_by_owner for _, lag in each.reads.values() if lag < size.times)
     recalls = sum(len(each.recalls) for each in inputs_by_owner)
@@ -49,6 +52,13 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     stored += 4 * len(request.parsed_policies)
     values = 8 * len(request.parsed_policies) * (1 + 2 * settings.sensitivity)
     stored += settings.sensitivity * values
+    # With modifiers a time zero may have its own. They are held twice over, and so are the sums of residuals.
+    leads = min(settings.placebo, size.times) + periods * bool(
+        request.modifiers.reads or settings.starts == "all"
+    )
+    per_row = leads if request.modifiers.reads and eligibility is not None else leads / size.times
+    of_tallies = math.ceil(per_row * (8 + 2 * values + 24 * len(request.parsed_policies)))
+    stored, working, values = stored + of_tallies, working + of_tallies, math.ceil(values * max(per_row, 1))
     if settings.repeats > 1:
         stored += 60 + (2 * settings.repeats + 1) * values
         working = max(working, 100 + 2 * (settings.repeats + 3) * values)

@@ -11,11 +11,12 @@ from lagcurve.engine.storage.scratch import Journal
 from lagcurve.errors import LagcurveError, Messages
 from lagcurve.estimators import repeats
 from lagcurve.estimators.diagnostics.balance import record_balance
-from lagcurve.estimators.diagnostics.baseline_table import characteristics
+from lagcurve.estimators.diagnostics.baseline_table import characteristics, missingness
 from lagcurve.estimators.diagnostics.markov_check import check_markov, warning_about_lags
 from lagcurve.estimators.diagnostics.positivity import record_diagnostics
 from lagcurve.estimators.diagnostics.warnings import warning_about
 from lagcurve.estimators.influence_table import assemble, change_column, value_column, weight_column
+from lagcurve.estimators.placebo import estimate_placebos
 from lagcurve.estimators.prepare import Prepared, Request, prepare
 from lagcurve.estimators.screening.columns import screened_columns
 from lagcurve.estimators.screening.history_summaries import choose_summaries
@@ -49,6 +50,9 @@ class Estimates:
     prepared: Prepared
     summaries: tuple[Summary, ...]
     characteristics: list[Record]
+    missingness: list[Record]
+    rows: int
+    """The rows under study, with those that lie beyond the curve."""
 
 
 def run(
@@ -79,7 +83,9 @@ def run(
     records, described = repeats.pool_records(each), characteristics(shards, prepared.facts)
     warning_about(records, prepared.arms, prepared.facts, settings, messages)
     warning_about_lags(records.markov, lags_wanted, facts.roles.lags, messages)
-    return Estimates(workspace.keep(INFLUENCE), records, prepared, summaries, described)
+    return Estimates(
+        workspace.keep(INFLUENCE), records, prepared, summaries, described, missingness(facts), facts.rows
+    )
 
 
 class _Unwarned(Messages):
@@ -133,7 +139,9 @@ def _influence_columns(contexts: list[EstimationContext]) -> dict[str, tuple[str
     facts, settings, columns = contexts[0].facts, contexts[0].settings, dict[str, tuple[str, int] | None]()
     arms = {arm.index: (each, row) for each in contexts for row, arm in enumerate(each.arms)}
     kinds = [(value_column, values_name), *[(weight_column, weights_name)] * settings.method.uses_weights]
-    for (column, array), arm, lead in product(kinds, sorted(arms), facts.scope.leads):
+    for (column, array), arm, lead in product(
+        kinds, sorted(arms), [*facts.scope.leads, *facts.scope.placebos]
+    ):
         columns[column(arm, lead)] = array(arms[arm][0].index, lead), arms[arm][1]
     for context in contexts if settings.sensitivity else ():
         changing = changing_leads(context)
@@ -144,7 +152,8 @@ def _influence_columns(contexts: list[EstimationContext]) -> dict[str, tuple[str
 
 
 def _count_stages(context: EstimationContext) -> int:
-    return 4 + context.settings.estimator.count_stages(context) + max(changing_leads(context), default=-1) + 1
+    stages = context.settings.estimator.count_stages(context) + len(context.facts.scope.placebos)
+    return 4 + stages + max(changing_leads(context), default=-1) + 1
 
 
 def _estimate(context: EstimationContext) -> None:
@@ -155,5 +164,6 @@ def _estimate(context: EstimationContext) -> None:
         context.stage("Diagnostics", record_diagnostics)
         method.estimate(context)
         estimate_changes(context)
+        estimate_placebos(context)
         context.stage("Balance", record_balance)
     context.release()

@@ -10,23 +10,28 @@ from lagcurve.estimators.lint.spacing import warning_about_spacing
 from lagcurve.estimators.methods.registry import METHODS
 from lagcurve.estimators.repeats import seed_of
 from lagcurve.estimators.setup.arms import Arm, apply_policies
+from lagcurve.estimators.setup.earlier_outcomes import with_placebos
 from lagcurve.estimators.setup.folds import register_units
 from lagcurve.estimators.setup.row_order import arrange
 from lagcurve.estimators.setup.settings import Settings
+from lagcurve.estimators.setup.tallies import store_tallies
 from lagcurve.estimators.setup.time_zeros import Enrolment, enrol, with_scope
 from lagcurve.estimators.treatment_change import require_amounts
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.features.design_matrix import Lags, declared_history
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import Roles
-from lagcurve.policies.compile.bind import bind, describe_extra_history, extra_history
+from lagcurve.policies.compile.bind import Reads, bind, describe_extra_history, extra_history, internal_reads
 from lagcurve.policies.compile.derived_columns import with_derived_columns
 from lagcurve.policies.compile.eligibility import WHO, Eligibility
+from lagcurve.policies.compile.modifiers import MODIFIER, read_modifiers
 from lagcurve.policies.compile.parse import ParsedPolicy, parse_policies
 from lagcurve.policies.kinds import PropensityShift
 from lagcurve.policies.lint.eligibility import screen_eligibility
+from lagcurve.policies.lint.modifiers import screen_modifiers
 from lagcurve.policies.lint.run import comment_on_wording, review_policies
 from lagcurve.policies.policy import Policy
+from lagcurve.policies.rule_inputs import RuleInputs
 from lagcurve.policies.rules import policy_label
 
 
@@ -40,6 +45,7 @@ class Request:
     settings: Settings
     schema: pl.Schema
     """The schema of the user's table."""
+    modifiers: RuleInputs
 
     @classmethod
     def of(
@@ -49,6 +55,7 @@ class Request:
         policies: dict[str, Policy],
         eligible: object,
         settings: Settings,
+        modifiers: object = None,
     ) -> "Request":
         eligibility = None if eligible is None else Eligibility.of(eligible, roles, schema)
         if eligibility is None and roles.entry == "keep":
@@ -59,15 +66,23 @@ class Request:
         if eligibility is not None and settings.follow_up is None:
             raise LagcurveError(
                 "eligible needs follow_up, the number of periods for which each time zero is followed. Only rows "
-                "with room for all of them count, so that one population lies behind the whole curve."
+                "with room for all of them count, so that one population lies behind the whole curve, unless "
+                'starts="all".'
+            )
+        _require_time_zeros_for(settings, eligibility, roles)
+        at_time_zero = read_modifiers(modifiers, roles, schema)
+        if at_time_zero.reads and settings.method.is_marginal:
+            raise LagcurveError(
+                'modifiers cannot be combined with weighting="marginal", whose weights forget what a trial was like '
+                "at time zero. Use the default weighting, or add the subgroup to eligible."
             )
         if roles.propensity is not None and settings.calibrate == "auto":
             # Known probabilities give an estimate that needs no model to be right, and calibration would need one.
             settings = replace(settings, calibrate=False)
         folds = settings.folds if isinstance(settings.folds, str) else None
-        also_read = eligibility.inputs.columns if eligibility else ()
+        also_read = at_time_zero.columns.union(eligibility.inputs.columns if eligibility else ())
         parsed_policies, roles = parse_policies(policies, roles, schema, folds, also_read)
-        request = cls(roles, parsed_policies, eligibility, settings, schema)
+        request = cls(roles, parsed_policies, eligibility, settings, schema, at_time_zero)
         for parsed in parsed_policies:
             request._require_supported(parsed)
         return request
@@ -91,6 +106,20 @@ class Request:
                 f"{chosen} is not built for policy {parsed.name!r}, {parsed.policy!r}. Use the default weighting, "
                 f"with method {listed(each.name for each in METHODS if each.supports(parsed.kind))}."
             )
+
+
+def _require_time_zeros_for(settings: Settings, eligibility: Eligibility | None, roles: Roles) -> None:
+    if eligibility is None and (settings.placebo or settings.starts == "all"):
+        given = f"placebo={settings.placebo}" if settings.placebo else 'starts="all"'
+        raise LagcurveError(
+            f"{given} needs time zeros beyond the first row. Say which rows those are with eligible, such as the ones "
+            f"on which treatment starts, and give follow_up."
+        )
+    if settings.placebo and roles.survival:
+        raise LagcurveError(
+            "placebo compares earlier outcomes, and nobody at risk has had the event. Look at balance() instead, or "
+            "estimate the placebos of an outcome that can recur."
+        )
 
 
 @dataclass(frozen=True)
@@ -125,8 +154,11 @@ def prepare(
     policies = [bind(parsed, facts) for parsed in request.parsed_policies]
     layout = arrange(shards, facts, register_units(shards, facts, settings))
     enrolment = enrol(shards, facts, layout, flow)
+    modifiers = internal_reads(request.modifiers, roles)
+    shards.each(store_tallies, facts, modifiers)
+    facts = with_placebos(shards, facts, settings.placebo)
 
-    history = declared_history(facts)
+    history = declared_history(facts) | _comment_on_modifiers(modifiers, facts, messages)
     if eligibility is not None:
         history |= _comment_on_eligibility(eligibility, request.parsed_policies, facts, messages)
     selects = eligibility is not None and eligibility.reads_treatment
@@ -146,6 +178,8 @@ def prepare(
     if eligibility is not None and repeat == 0:
         screen_eligibility(shards, eligibility, policies, facts, messages)
         warning_about_spacing(facts, messages)
+    if repeat == 0:
+        screen_modifiers(shards, modifiers, policies, facts)
     return Prepared(facts, layout, enrolment, history, arms)
 
 
@@ -160,6 +194,27 @@ def _require_decisions_for_entrants(facts: PanelMetadata) -> None:
             f"Treatment {listed(roles.treatment)} never changes within a unit, so it was decided at each unit's "
             f'entry, and entry="keep" cannot say that. Use entry="align", with the time of entry as a baseline column.'
         )
+
+
+def _comment_on_modifiers(modifiers: Reads, facts: PanelMetadata, messages: Messages) -> Lags:
+    """Refuse modifiers that some time zero cannot have, and return what the others add to the history."""
+    if modifiers and not facts.scope.sequential:
+        if lagged := [name for name, (_, lag) in modifiers.items() if lag]:
+            raise LagcurveError(
+                f"Modifier {listed(lagged)} is null at time zero, which is each unit's first row. Let later rows be "
+                f"time zeros, with eligible and follow_up."
+            )
+        if 0 in facts.steps_with("missed"):
+            raise LagcurveError(
+                f"Modifier {listed(modifiers)} is unknown for the units that missed their first visit. Study those "
+                f"who attended it, with eligible and follow_up, or use a baseline column."
+            )
+    if extra := extra_history(modifiers, facts):
+        messages.note(
+            f"{MODIFIER} lies beyond the declared history, so the models also see "
+            f"{describe_extra_history(extra, facts.roles)}. It must all be known at time zero."
+        )
+    return extra
 
 
 def _comment_on_eligibility(

@@ -35,12 +35,12 @@ def shards_of(shards: Shards, repeat: int) -> Shards:
 
 def pool_values(shard: Shard, repeats: int) -> None:
     """Store the averages, and beside them each repeat's own values. The folds decided each table's order."""
-    pooled = shard.table(repeat_table(0)).sort(ID)
+    pooled = shard.table(repeat_table(0)).sort(ID, maintain_order=True)
     values = [name for name in pooled.columns if of_repeat(name, 0) != name]
     totals = {name: np.zeros(pooled.height) for name in [*values, *filter(is_weight_column, pooled.columns)]}
     own = []
     for repeat in range(repeats):
-        table = shard.table(repeat_table(repeat), [ID, *totals]).sort(ID)
+        table = shard.table(repeat_table(repeat), [ID, *totals]).sort(ID, maintain_order=True)
         own += [table[name].alias(of_repeat(name, repeat)) for name in values]
         for name, total in totals.items():
             total += table[name].to_numpy()

@@ -87,7 +87,7 @@ def read_rules(
     def resolved(rule: pl.Expr, on_its_row: bool) -> dict[str, tuple[str, int]]:
         names = rule.meta.root_names()
         return {
-            read: (read, 0) if read in recalls else _resolve(who, read, roles, schema, on_its_row)
+            read: (read, 0) if read in recalls else resolve(who, read, roles, schema, on_its_row)
             for read in names
         }
 
@@ -163,7 +163,7 @@ def _steps_back(who: str, arguments: list[pl.Expr]) -> int:
     return min(steps, _MOST_STEPS)
 
 
-def _resolve(who: str, read: str, roles: Roles, schema: pl.Schema, on_its_row: bool) -> tuple[str, int]:
+def resolve(who: str, read: str, roles: Roles, schema: pl.Schema, on_its_row: bool) -> tuple[str, int]:
     """The column and lag that a name stands for. What is read `on_its_row` must be known before the treatment."""
     if read == UNIFORM:
         return read, 0

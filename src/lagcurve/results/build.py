@@ -8,7 +8,6 @@ from importlib.metadata import version
 import polars as pl
 
 from lagcurve.errors import Messages, shown
-from lagcurve.estimators.diagnostics.baseline_table import missingness
 from lagcurve.estimators.pipeline import Estimates
 from lagcurve.estimators.prepare import Request
 from lagcurve.estimators.setup.context import Record
@@ -56,7 +55,7 @@ _OVERLAP = pl.Schema(
 )
 _CHARACTERISTICS = pl.Schema(
     dict.fromkeys(("group", "column", "level"), pl.String())
-    | dict.fromkeys(("rows", "known", "count"), pl.Int64())
+    | dict.fromkeys(("rows", "known", "count", "units"), pl.Int64())
     | dict.fromkeys(("mean", "deviation"), pl.Float64())
 )
 
@@ -69,7 +68,11 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         policy_label(each.name): [each.policy._text(abridged), each.policy._text(shown)]
         for each in request.parsed_policies
     }
-    baseline = {name: request.schema[name] for name in roles.baseline}
+    kept = {name: name for name in roles.baseline} | {
+        name: column for name, (column, _) in request.modifiers.reads.items()
+    }
+    types = {name: request.schema[column] for name, column in kept.items()}
+    labels = {name: roles.column_info.labels.get(column) for name, column in kept.items()}
     continuous_kind = "mixed" if facts.levels else "continuous"
     metadata = FitMetadata(
         policies={parsed.name: repr(parsed.policy) for parsed in request.parsed_policies},
@@ -99,7 +102,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         min_probability=settings.floor(facts.units),
         weighting=settings.method.weighting,
         units=facts.units,
-        rows=facts.rows,
+        rows=estimates.rows,
         horizons=list(scope.leads),
         notes=messages.notes,
         warnings=messages.warnings,
@@ -108,7 +111,12 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         calibrate=settings.calibrates,
         max_weight=None if settings.cap == math.inf else settings.cap,
         eligible=eligibility.text if eligibility else None,
-        flow=facts.flow(prepared.enrolment.flow),
+        criteria=eligibility.criteria if eligibility else {},
+        attrition=prepared.enrolment.flow,
+        starts=settings.starts,
+        placebos=list(scope.placebos),
+        adjusted_placebos=_adjusted_placebos(estimates),
+        modifiers=list(request.modifiers.reads),
         summaries=[summary.name(roles) for summary in estimates.summaries],
         policy_assumptions=_policy_assumptions(estimates),
         omitted=list(scope.omitted),
@@ -118,9 +126,9 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         abridged=printed | ({WHO: [eligibility.abridged]} if eligibility else {}),
         decision_times=[time_text(time) for time in schedule.times.gather(list(schedule.decisions))],
         orders={
-            name: dtype.categories.to_list() for name, dtype in baseline.items() if isinstance(dtype, pl.Enum)
+            name: dtype.categories.to_list() for name, dtype in types.items() if isinstance(dtype, pl.Enum)
         },
-        labels={name: dict(labels) for name, labels in roles.column_info.labels.items() if name in baseline},
+        labels={name: dict(codes) for name, codes in labels.items() if codes is not None},
     )
     tables = _tables(estimates, metadata, request)
     metadata = metadata.with_floored(tables.diagnostics)
@@ -162,7 +170,7 @@ def _tables(estimates: Estimates, metadata: FitMetadata, request: Request) -> Ta
         averaged([balance.fill_nan(None)]) if metadata.repeats > 1 else balance.fill_nan(None),
         _counts_that_apply(at_risk, metadata, compared),
         pl.DataFrame(estimates.characteristics, _CHARACTERISTICS),
-        pl.DataFrame(missingness(facts)),
+        pl.DataFrame(estimates.missingness),
         pl.DataFrame(records.overlap, _OVERLAP),
     )
 
@@ -179,6 +187,13 @@ def _counts_that_apply(at_risk: pl.DataFrame, metadata: FitMetadata, compared: b
     if not metadata.competing:
         at_risk = at_risk.drop("competing")
     return at_risk if compared else at_risk.drop("comparators", "comparator_events")
+
+
+def _adjusted_placebos(estimates: Estimates) -> dict[str, list[int]]:
+    leads: dict[str, set[int]] = {}
+    for record in estimates.records.placebos:
+        leads.setdefault(record["policy"], set()).add(record["lead"])
+    return {name: sorted(each) for name, each in leads.items()}
 
 
 def _policy_assumptions(estimates: Estimates) -> list[str]:

@@ -1,5 +1,6 @@
 """`Fit`: the result of `estimate`, and the questions that it answers without refitting."""
 
+import datetime as dt
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,13 +13,15 @@ from lagcurve.errors import LagcurveError, counted
 from lagcurve.policies.rules import Rule
 from lagcurve.results.imputations.combine import combined
 from lagcurve.results.inference.fit_data import FitData, Tables
+from lagcurve.results.inference.moments import Subgroup
 from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.metadata import FitMetadata
-from lagcurve.results.post_estimation import contrasts, sensitivity, weights
+from lagcurve.results.post_estimation import contrasts, hazards, sensitivity, weights
 from lagcurve.results.post_estimation.influence_values import influence_values
 from lagcurve.results.post_estimation.msm.api import regress
 from lagcurve.results.report.html import as_html
 from lagcurve.results.saving import save_load
+from lagcurve.results.subgroups.grouping import By, subgroups
 from lagcurve.results.text import as_text
 
 if TYPE_CHECKING:
@@ -45,22 +48,24 @@ class Fit:
         self,
         *,
         level: float = 0.95,
-        by: str | None = None,
+        by: By = None,
         multiplier: Multiplier = "rademacher",
         draws: int = 1000,
     ) -> pl.DataFrame:
         """Each policy's curve, with pointwise intervals and a band that covers the whole curve at once.
 
         Columns: `policy, time, estimate, std_error, conf_low, conf_high, band_low, band_high`. A survival
-        fit adds `measure`, which says that the estimate is a risk.
+        fit adds `measure`, which says that the estimate is a risk; and `starts="all"` adds `time_zeros`, the
+        size of each period's population.
 
         Args:
             level: The coverage of intervals and bands.
-            by: A baseline column; gives the curves of each of its values, and adds the column.
+            by: A baseline column or modifier, a rule over those, or a list or dict of such. It gives the curves of
+                each subgroup, and adds a column for each.
             multiplier: The bootstrap's multipliers.
             draws: The number of bootstrap draws.
         """
-        return contrasts.curves(self._contents, Confidence(level, multiplier, draws), by)
+        return contrasts.curves(self._contents, Confidence(level, multiplier, draws), self._subgroups(by))
 
     def contrast(
         self,
@@ -69,7 +74,7 @@ class Fit:
         *,
         scale: Scale = "difference",
         level: float = 0.95,
-        by: str | None = None,
+        by: By = None,
         multiplier: Multiplier = "rademacher",
         draws: int = 1000,
     ) -> pl.DataFrame:
@@ -77,10 +82,47 @@ class Fit:
 
         Columns are those of `curves`, with `reference`, `p_value`, and `band_p_value`, which is adjusted for
         looking at every time. Ratios are tested and bounded on the log scale; their `std_error` is that of
-        the ratio itself. With few events the limits are exact, and a ratio's may be 0 or infinite.
+        the ratio itself. With few events the limits are exact, and a ratio's may be 0 or infinite. With `by`,
+        `interaction_p_value` tests at each time whether the contrast is the same in all subgroups.
         """
         confidence = Confidence(level, multiplier, draws)
-        return contrasts.contrast(self._contents, policy, reference, scale, confidence, by)
+        return contrasts.contrast(self._contents, policy, reference, scale, confidence, self._subgroups(by))
+
+    def placebo(
+        self,
+        policy: str,
+        reference: str,
+        *,
+        scale: Scale = "difference",
+        level: float = 0.95,
+        by: By = None,
+        multiplier: Multiplier = "rademacher",
+        draws: int = 1000,
+    ) -> pl.DataFrame:
+        """`contrast` for the periods before time zero, whose `time` is 0, -1 and so on. Needs `placebo=`.
+
+        Treatment cannot change those outcomes, so a difference is confounding. `adjusted_for` marks the ones that the
+        history holds, which balance by construction. `time_zeros` counts the starts that have the outcome.
+        """
+        confidence = Confidence(level, multiplier, draws)
+        return contrasts.placebo(self._contents, policy, reference, scale, confidence, self._subgroups(by))
+
+    def hazard_ratio(
+        self, policy: str, reference: str, *, end: Any = None, by: By = None, level: float = 0.95
+    ) -> pl.DataFrame:
+        """For survival, what a Cox model would find in a trial of the two policies, without dropout, up to `end`.
+
+        Columns: `policy, reference, end, estimate, std_error, conf_low, conf_high, p_value, measure`. With a competing
+        event it is Fine and Gray's subdistribution hazard ratio, as `measure` says.
+        """
+        return hazards.hazard_ratio(self._contents, policy, reference, end, level, self._subgroups(by))
+
+    def rates(self, *, end: Any = None, by: By = None, level: float = 0.95) -> pl.DataFrame:
+        """For survival, each policy's events per period at risk, up to `end`. Columns are as in `hazard_ratio`.
+
+        A rate has nothing to test, so `p_value` is null. Time after a competing event counts as at risk.
+        """
+        return hazards.rates(self._contents, end, level, self._subgroups(by))
 
     def average(
         self,
@@ -122,7 +164,7 @@ class Fit:
         Columns: `term, estimate, std_error, conf_low, conf_high, p_value`, with the intercept first.
 
         Args:
-            terms: Rules over `time`, `policy`, baseline columns and attributes; a dict names them.
+            terms: Rules over `time`, `policy`, baseline columns, modifiers and attributes; a dict names them.
             policies: Names, or a dict from name to attributes, such as `{"half": {"dose": 0.5}}`. By default all.
             reference: Regress each policy's difference from this one.
             link: The scale on which the terms add up.
@@ -138,6 +180,7 @@ class Fit:
         bias: float | Iterable[float],
         decay: float = 1.0,
         level: float = 0.95,
+        by: By = None,
     ) -> pl.DataFrame:
         """`contrast`'s differences under unmeasured confounding, with a column `bias`. Needs `sensitivity=True`.
 
@@ -148,18 +191,20 @@ class Fit:
                 treatment would have been anyway. One value, or several.
             decay: The share of the bias that is left a period later.
             level: The coverage of intervals and bands.
+            by: Subgroups, as in `curves`. The bias is the same in each.
         """
-        return sensitivity.sensitivity(self._contents, policy, reference, bias, decay, Confidence(level))
+        confidence, groups = Confidence(level), self._subgroups(by)
+        return sensitivity.sensitivity(self._contents, policy, reference, bias, decay, confidence, groups)
 
     def tipping_point(
-        self, policy: str, reference: str, *, decay: float = 1.0, level: float = 0.95
+        self, policy: str, reference: str, *, decay: float = 1.0, level: float = 0.95, by: By = None
     ) -> pl.DataFrame:
         """At each time, the `bias` of `sensitivity` that would explain the difference away.
 
         `bias_to_zero` brings the `estimate` to 0, and `bias_to_limit` its nearer limit; that is 0 if the interval
         holds 0 already. `slope` is how far the estimate moves for a bias of 1.
         """
-        return sensitivity.tipping_point(self._contents, policy, reference, decay, level)
+        return sensitivity.tipping_point(self._contents, policy, reference, decay, level, self._subgroups(by))
 
     def treatment_change(self, *, level: float = 0.95) -> pl.DataFrame:
         """How much each policy adds to the treatment at each time, on average. Needs `sensitivity=True`."""
@@ -221,25 +266,34 @@ class Fit:
         """
         return weights.unit_weights(self._contents)
 
+    def flow(self) -> pl.DataFrame:
+        """The attrition table: the `rows` and `units` that remain after each `step`, such as a criterion."""
+        schema = {"step": pl.String, "rows": pl.Int64, "units": pl.Int64}
+        return pl.DataFrame(list(map(tuple, self._description.attrition)), schema, orient="row")
+
     def at_risk(self) -> pl.DataFrame:
         """For each policy and time: those `at_risk`, those still `following` it, and their `events` and `lost`."""
         return self._contents.recorded("at_risk")
 
-    def plot(self, *, level: float = 0.95, by: str | None = None) -> "Figure":
+    def plot(self, *, level: float = 0.95, by: By = None) -> "Figure":
         """The curves with their intervals and bands. Risks are steps, with the numbers at risk beneath."""
         from lagcurve.results.plots.curves import plot_curves
 
-        return plot_curves(self._contents, self.curves(level=level, by=by), level, by)
+        groups = self._subgroups(by)
+        return plot_curves(
+            self._contents, contrasts.curves(self._contents, Confidence(level), groups), level, groups
+        )
 
     def plot_contrast(self, reference: str, *, scale: Scale = "difference", level: float = 0.95) -> "Figure":
-        """A panel for each other policy: its curve and the reference's above, their contrast below."""
+        """A panel for each other policy: its curve and the reference's above, their contrast and placebos below."""
         from lagcurve.results.plots.curves import plot_contrasts
 
         if (table := contrasts.contrasts(self._contents, reference, scale, Confidence(level))) is None:
             raise LagcurveError(
                 f"The fit has no policy to compare with {reference!r}. Use plot() for one curve."
             )
-        return plot_contrasts(self._contents, self.curves(level=level), table, scale, level)
+        placebos = contrasts.placebos(self._contents, reference, scale, Confidence(level))
+        return plot_contrasts(self._contents, self.curves(level=level), table, scale, level, placebos)
 
     def plot_sensitivity(
         self,
@@ -291,8 +345,13 @@ class Fit:
         scale: Scale = "difference",
         level: float = 0.95,
         decay: float = 1.0,
+        by: By = None,
+        title: str | None = None,
+        labels: Mapping[str, str] | None = None,
+        period: str | dt.timedelta | None = None,
+        min_count: int | None = None,
     ) -> None:
-        """Write one self-contained HTML page.
+        """Write one self-contained HTML page, which leads with the answer.
 
         Args:
             path: The file to write.
@@ -301,10 +360,16 @@ class Fit:
             scale: The scale of the contrasts.
             level: The coverage of intervals and bands.
             decay: The `decay` of the sensitivity analysis, if the fit has one.
+            by: Subgroups, as in `curves`, which get a section.
+            title: The page's heading.
+            labels: The text to show for some of the columns, by name.
+            period: The length of one period, such as `"14d"`, which puts real time on the axes.
+            min_count: Hide smaller counts and the estimates that rest on them, round the others, and quote no id.
         """
-        from lagcurve.results.report.report import write_report
+        from lagcurve.results.report.report import ReportOptions, write_report
 
-        write_report(path, self._contents, reference, scale, level, decay)
+        options = ReportOptions(reference, scale, level, decay, by, title, labels, period, min_count)
+        write_report(path, self._contents, options)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder that `lc.load` reads. It holds each unit's id, baseline and influence values.
@@ -318,6 +383,9 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return as_html(self._description, self.curves())
+
+    def _subgroups(self, by: By) -> list[Subgroup]:
+        return subgroups(self._contents, by)
 
     @property
     def _contents(self) -> FitData:

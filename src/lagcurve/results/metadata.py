@@ -6,11 +6,17 @@ from dataclasses import dataclass, field, replace
 import polars as pl
 
 from lagcurve.errors import counted, listed
+from lagcurve.estimators.influence_table import STARTS, starts_column
 from lagcurve.estimators.methods.base import Method
 from lagcurve.estimators.methods.registry import method_for
+from lagcurve.estimators.setup.tallies import modifier_column
+from lagcurve.panel.rows.flow import FlowStep
 from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.rules import policy_label
+from lagcurve.policies.transcript import as_written
 
+TIME_ZERO = "time_zero"
+"""A further name for the time column as a modifier, since in results "time" is the period."""
 _MOST_FLOORED_NAMED = 6
 
 
@@ -59,8 +65,17 @@ class FitMetadata:
     """The cap on the cumulative weights: a number, "auto" or None."""
     eligible: str | None = None
     """The text of the eligibility rule, if any. With one, times and `horizons` count periods since time zero."""
-    flow: dict[str, int] = field(default_factory=dict)
-    """The participant flow: the count at each stage from the data to the units or time zeros that are analysed."""
+    criteria: dict[str, str] = field(default_factory=dict)
+    """The text of each criterion of that rule, under its name in the flow."""
+    attrition: list[FlowStep] = field(default_factory=list)
+    """The participant flow, from the data to the units or time zeros that are analysed."""
+    starts: str = "complete"
+    placebos: list[int] = field(default_factory=list)
+    """The negative leads that have an estimate. That of -1 is time 0, the last period before time zero."""
+    adjusted_placebos: dict[str, list[int]] = field(default_factory=dict)
+    """For each policy, those of `placebos` whose outcome its history holds."""
+    modifiers: list[str] = field(default_factory=list)
+    """The columns and lags, other than baseline ones, whose values at time zero the influence table holds."""
     summaries: list[str] = field(default_factory=list)
     """The summaries of the past that joined the history."""
     policy_assumptions: list[str] = field(default_factory=list)
@@ -80,9 +95,9 @@ class FitMetadata:
     decision_times: list[str] = field(default_factory=list)
     """The table's times at which treatment is decided. Empty if they were not recorded."""
     orders: dict[str, list[str]] | None = None
-    """The levels of each ordered baseline column, which the influence table holds as text. None if not known."""
+    """The levels of each ordered one of `kept_columns`, which the influence table holds as text. None if not known."""
     labels: dict[str, dict[str, float]] = field(default_factory=dict)
-    """The code of each value label, for the baseline columns that have those."""
+    """The code of each value label, for the baseline columns and modifiers that have those."""
     floored: dict[str, list[float]] = field(default_factory=dict)
     """For each policy, the share of its weights at the floor: over all times, and at the worst one."""
 
@@ -93,9 +108,35 @@ class FitMetadata:
         return policies | ({} if self.eligible is None else {WHO: self.eligible})
 
     @property
-    def baseline_columns(self) -> dict[str, str]:
-        """The column of the influence table that holds each baseline column, by the user's name."""
-        return {name: f"baseline_{index}" for index, name in enumerate(self.baseline)}
+    def written_policies(self) -> dict[str, str]:
+        return {name: as_written(text) for name, text in self.policies.items()}
+
+    @property
+    def kept_columns(self) -> dict[str, str]:
+        """The column of the influence table that holds each baseline column and modifier, by the user's name."""
+        columns = {name: f"baseline_{index}" for index, name in enumerate(self.baseline)}
+        columns |= {name: modifier_column(index) for index, name in enumerate(self.modifiers)}
+        return ({TIME_ZERO: columns[self.time]} if self.time in self.modifiers else {}) | columns
+
+    @property
+    def splits_units(self) -> bool:
+        """Whether a unit may have several rows in the influence table."""
+        return bool(self.modifiers) and self.eligible is not None
+
+    def counts(self, policies: int, extra: int = 0) -> list[str]:
+        """The column with the number of time zeros for each of the policies' `columns`, and for `extra` further ones.
+
+        There are none if each unit has one time zero.
+        """
+        if self.eligible is None:
+            return []
+        each = [starts_column(lead) if lead < 0 or self.starts == "all" else STARTS for lead in self.horizons]
+        return each * policies + [STARTS] * extra
+
+    @property
+    def never_falls(self) -> bool:
+        """Whether the true curve cannot fall: a cumulative risk, in one population."""
+        return self.survival and self.starts == "complete"
 
     def columns(self, name: Callable[[int, int], str], policies: Iterable[int]) -> list[str]:
         """The influence table's columns `name(policy, horizon)`, for every horizon of one policy after another."""
@@ -146,6 +187,12 @@ class FitMetadata:
             return "periods since time zero"
         return "steps since entry" if self.entry == "align" else self.time
 
+    def when(self, time: object) -> str:
+        """One of the curve's times, as a sentence has it."""
+        if self.eligible is not None:
+            return f"in period {time} after time zero"
+        return f"at step {time} since entry" if self.entry == "align" else f"at {self.time} {time}"
+
     @property
     def question(self) -> str:
         policies = "the policy" if len(self.policies) == 1 else f"each of {len(self.policies)} policies"
@@ -171,7 +218,9 @@ class FitMetadata:
         folds = "no cross-fitting" if self.folds == 1 else f"{self.folds} folds"
         lines = {
             "Data": ", ".join([counted(self.units, "unit"), counted(self.rows, "row"), *design]),
-            "Eligible": self.eligible,
+            "Eligible": self.eligible and as_written(self.eligible),
+            "Starts": "each period averages all that have room for it" if self.starts == "all" else None,
+            "Modifiers": f"{_all(self.modifiers)}, at time zero" if self.modifiers else None,
             "Outcome": f"{self.outcome} ({self.outcome_type}), {self.outcome_timing} the row's treatment",
             "Treatment": f"{', '.join(self.treatment)} ({self.treatment_type})",
             "Censored": None if self.censored is None else f"dropout after a row with 1 in {self.censored}",

@@ -5,6 +5,7 @@ import textwrap
 
 import polars as pl
 
+from lagcurve.panel.rows.flow import flow_lines
 from lagcurve.results.metadata import FitMetadata
 
 _WIDTH = 100
@@ -35,7 +36,8 @@ def cells(table: pl.DataFrame) -> dict[str, list[str]]:
             return f"{value:z.{decimals}f}" if abs(value) < 1e12 else f"{value:.3g}"
         if name.endswith("p_value"):
             return "<0.001" if value < 0.001 else f"{value:.3f}"
-        return f"{value:,.0f}" if 1_000 <= abs(value) < 1e9 else f"{value:.3g}"
+        # A number of four digits may be a year.
+        return f"{value:{',' * (abs(value) >= 10_000)}.0f}" if 1_000 <= abs(value) < 1e9 else f"{value:.3g}"
 
     return {column.name: [cell(column.name, value) for value in column] for column in table}
 
@@ -56,8 +58,8 @@ def table_text(table: pl.DataFrame) -> str:
 
 def sections(metadata: FitMetadata) -> dict[str, list[str]]:
     every = {
-        "Policies": [f"{name}: {policy}" for name, policy in metadata.policies.items()],
-        "Flow": [f"{stage}: {count:,}" for stage, count in metadata.flow.items()],
+        "Policies": [f"{name}: {policy}" for name, policy in metadata.written_policies.items()],
+        "Flow": list(flow_lines(metadata.attrition)) if len(metadata.attrition) > 1 else [],
         "Assumptions": metadata.assumptions(),
         "Notes": metadata.notes,
         "Warnings": metadata.warnings,

@@ -37,6 +37,7 @@ def told(data, rule, policies=NEVER, shards=1, follow_up=2, **roles):
     messages = Messages()
     messages.warn = messages.warnings.append
     arguments = {"method": "sdr", "weighting": "product", "seed": 0, "times": None, "sensitivity": False}
+    arguments |= {"starts": "complete", "placebo": 0, "modifiers": None}
     arguments |= {"eligible": rule, "follow_up": follow_up if rule is not None else None}
     source = panel(data, **{"baseline": "w", "covariates": "l"} | roles)
     checked(source, policies, arguments, Sharded(shards), messages)

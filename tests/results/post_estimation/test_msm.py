@@ -107,7 +107,7 @@ def test_far_origins_cost_no_digits(fit):
         (["w", "time", "2 * w + 1"], {}, r"'2 \* w \+ 1' is collinear with 'w' over"),
         (["site = 'nroth'"], {}, "constant, so collinear with the intercept"),
         (["l"], {}, "'l', which is measured after baseline"),
-        (["a * w"], {}, "'a', which is measured after baseline"),
+        (["a * w"], {}, "'a', which is the treatment"),
         ([lc.lag("y")], {}, "measured after baseline"),
         (["sites"], {}, "Did you mean 'site'"),
         (["gappy"], {}, "null or infinite where gappy is null"),

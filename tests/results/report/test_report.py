@@ -37,7 +37,7 @@ def test_the_page_is_complete_and_self_contained(fit, tmp_path):
     ):
         assert all(f">{text}<" in section(html, title) for text in cells(table)["conf_low"])
     assert "effective_n" in section(html, "Diagnostics")
-    assert re.findall(r'(?:src|href)="([^,"]*)', html) == ["data:image/svg+xml;base64"] * 5
+    assert re.findall(r'(?:src|href)="([^,"]*)', html) == ["data:image/svg+xml;base64"] * 6
     assert "<script" not in html
 
 

@@ -77,7 +77,7 @@ def test_a_loaded_fit_draws_and_reports_alike(other, tmp_path):
 
 def test_the_folder_is_json_and_parquet(folder):
     manifest = json.loads((folder / "lagcurve-fit.json").read_text())
-    assert (manifest["format"], manifest["description"]["seed"], len(manifest["units"])) == (2, 0, 3)
+    assert (manifest["format"], manifest["description"]["seed"], len(manifest["units"])) == (3, 0, 3)
     assert manifest["description"]["versions"]["polars"] == pl.__version__
     assert {path.suffix for path in folder.iterdir()} == {".json", ".parquet"}
 
@@ -91,6 +91,41 @@ def test_format_1_stays_readable():
     assert_frame_equal(loaded.curves(by="site").select(kept), expected.select(kept), rel_tol=1e-9)
     assert set(loaded.markov_check()["role"]) >= {"treatment"}
     assert "static(1)" in str(loaded) and "weights at the floor" in str(loaded)
+
+
+def test_format_2_opens_whole(tmp_path):
+    """Version 0.2.0 saved it, and wrote the expected contrast. Never make either again."""
+    lc.load(FIXTURES / "fit-format-2").save(tmp_path / "again")
+    kept = ["site", "time", "estimate", "std_error"]
+    expected = pl.read_csv(FIXTURES / "fit-format-2-contrast.csv").select(kept)
+    for loaded in map(lc.load, (FIXTURES / "fit-format-2", tmp_path / "again")):
+        assert_frame_equal(
+            loaded.contrast("treated", "natural", by="site").select(kept), expected, rel_tol=1e-9
+        )
+        assert loaded.flow().rows() == [
+            ("Units in the data", None, 200),
+            ("Excluding: weight 0", None, 181),
+            ("Under study", 377, 181),
+            ("Eligible", 310, None),
+            ("Excluding: no room for 2 periods of follow-up", 280, None),
+            ("Time zeros", 280, 167),
+        ]
+    assert loaded.hazard_ratio("treated", "natural", by="w > 0")["interaction_p_value"].is_between(0, 1).all()
+    assert loaded.tipping_point("treated", "natural", by="site").height == 6
+
+
+@pytest.mark.filterwarnings("ignore::lagcurve.LagcurveWarning")
+@pytest.mark.parametrize("number", [1, 2])
+def test_earlier_formats_get_the_whole_report(number, tmp_path):
+    loaded = lc.load(FIXTURES / f"fit-format-{number}")
+    loaded.report(tmp_path / "report.html", by="site", labels={"y": "relapse"}, period="1w", min_count=2)
+    html = (tmp_path / "report.html").read_text("utf-8")
+    assert (
+        "of relapse would be" in html
+        and "after time zero, the" in html
+        and " week" in html
+        and "Under study" in html
+    )
 
 
 def test_a_fit_replaces_a_fit_and_spares_other_files(other, folder, tmp_path):
@@ -145,7 +180,7 @@ DAMAGE = {
     "json has been changed": lambda folder, units: edit(
         folder / save_load.MANIFEST, b'"seed": 0', b'"seed": 1'
     ),
-    "newer lagcurve": lambda folder, units: edit(folder / save_load.MANIFEST, b'"format": 2', b'"format": 3'),
+    "newer lagcurve": lambda folder, units: edit(folder / save_load.MANIFEST, b'"format": 3', b'"format": 4'),
     "is missing": lambda folder, units: units[0].unlink(),
     "cut short": lambda folder, units: units[0].write_bytes(units[0].read_bytes()[:-1]),
     "parquet' has been changed": lambda folder, units: shutil.copy(units[0], units[1]),

@@ -12,30 +12,40 @@ from lagcurve.estimators.setup.context import Record
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.column_stats import ColumnStats, profile
 from lagcurve.panel.schema.roles import OUTCOME
+from lagcurve.panel.schema.within import UNIT
 from lagcurve.shard_keys import ENROLLED, ORDER, RECEIVED, ROWS, TRIALS
 
 _MOST_GROUPS = 5
 _MOST_LEVELS = 20
-_Found = tuple[ColumnStats, Counter[Any]]
-"""One column's statistics in one group, and the count of each level if it is a category."""
+_COMPARATORS = "comparators"
+_Found = tuple[ColumnStats, Counter[Any], Counter[Any]]
+"""One column's statistics in one group, the count of each level if it is a category, and the units behind its figures:
+by level, or under None."""
 
 
 def characteristics(shards: Shards, facts: PanelMetadata) -> list[Record]:
-    """The baseline table: `group, column, level, rows, known`, with a level's `count`, or `mean` and `deviation`."""
+    """The baseline table: `group, column, level, rows, known`, with a level's `count`, or `mean` and `deviation`.
+
+    Where a unit may have several time zeros, `units` says how many lie behind the figure.
+    """
     roles, columns, groups = facts.roles, _columns(facts), _groups(facts)
     if not columns:
         return []
     found: tuple[tuple[_Found, ...], ...] = shards.sum(_summarise, facts, columns, len(groups))
     records = []
-    for group, summaries in zip([None, *groups], found, strict=True):
-        for column, (own, counts), (_, everyone) in zip(columns, summaries, found[0], strict=True):
+    for group, summaries in zip([None, *groups, _COMPARATORS], found, strict=True):
+        for column, (own, counts, units), (_, everyone, _) in zip(columns, summaries, found[0], strict=True):
             whole = facts.profiles[column]
             name = roles.names[column] + _unit(whole.dtype)
             record = {"group": group, "column": name, "rows": own.count + own.nulls, "known": own.count}
+            record |= {"units": units[None]} if len(facts.scope.starts) > 1 else {}
             if not record["rows"]:
                 continue
             if whole.is_category and everyone:
-                records += [record | each for each in _levels(counts, everyone)]
+                records += [
+                    record | each
+                    for each in _levels(counts, everyone, units if "units" in record else counts)
+                ]
             elif whole.is_indicator and not whole.dtype.is_temporal():
                 records.append(record | {"count": round(own.mean * own.count)})
             else:
@@ -48,11 +58,13 @@ def missingness(facts: PanelMetadata) -> list[Record]:
     roles = facts.roles
     by_role = {"outcome": [OUTCOME], "baseline": roles.columns("baseline")}
     by_role |= {"covariate": roles.columns("covariates"), "read by a rule": roles.columns("undeclared")}
+    missing = {column: each.nulls for column, each in facts.profiles.items()}
+    # The outcome's profile is of the table's rows, of which the last may be there for its outcome alone.
+    missing[OUTCOME] = int(facts.counts["unmeasured"].sum())
     return [
-        {"column": roles.names[column], "role": role, "missing": each.nulls, "rows": each.count + each.nulls}
+        {"column": roles.names[column], "role": role, "missing": missing[column], "rows": facts.rows}
         for role, columns in by_role.items()
         for column in columns
-        if (each := facts.profiles[column])
     ]
 
 
@@ -72,26 +84,56 @@ def _groups(facts: PanelMetadata) -> list[str]:
     ]
 
 
-def _levels(counts: Counter[Any], everyone: Counter[Any]) -> Iterator[Record]:
+def _levels(counts: Counter[Any], everyone: Counter[Any], units: Counter[Any]) -> Iterator[Record]:
     shown = sorted(everyone)
     if len(shown) > _MOST_LEVELS:
         shown = sorted(sorted(shown, key=lambda level: -everyone[level])[: _MOST_LEVELS - 1])
     for level in shown:
-        yield {"level": str(level), "count": counts[level]}
-    if rest := len(everyone) - len(shown):
-        yield {"level": f"{rest:,} others", "count": counts.total() - sum(counts[level] for level in shown)}
+        yield {"level": str(level), "count": counts[level], "units": units[level]}
+    if rest := everyone.keys() - set(shown):
+        count, people = (sum(each[level] for level in rest) for each in (counts, units))
+        yield {"level": f"{len(rest):,} others", "count": count, "units": people}
 
 
 def _summarise(
     shard: Shard, facts: PanelMetadata, columns: list[str], groups: int
 ) -> tuple[tuple[_Found, ...], ...]:
-    starts = shard.load(TRIALS)[shard.load(ENROLLED)]
-    rows = shard.table(ROWS, columns)[shard.load(ORDER)[starts]]
-    tables = [rows, *(rows.filter(shard.load(RECEIVED)[starts] == code) for code in range(groups))]
-    return tuple(tuple(_summary(each, facts.profiles[each.name]) for each in table) for table in tables)
+    """For all time zeros, each group of them, and the rows that only stand in for them: what each column has."""
+    trials, enrolled = shard.load(TRIALS), shard.load(ENROLLED)
+    rows, several = (
+        shard.table(ROWS, [UNIT, *columns])[shard.load(ORDER)[trials]],
+        len(facts.scope.starts) > 1,
+    )
+    chosen = [
+        enrolled,
+        *(enrolled & (shard.load(RECEIVED)[trials] == code) for code in range(groups)),
+        ~enrolled,
+    ]
+    return tuple(
+        tuple(
+            (
+                *_summary(table[name], facts.profiles[name]),
+                _units(table, name, facts.profiles[name]) if several else Counter(),
+            )
+            for name in columns
+        )
+        for table in map(rows.filter, chosen)
+    )
 
 
-def _summary(values: pl.Series, whole: ColumnStats) -> _Found:
+def _units(rows: pl.DataFrame, column: str, whole: ColumnStats) -> Counter[Any]:
+    value, units = pl.col(column), pl.col(UNIT).n_unique()
+    if whole.is_category:
+        return Counter(dict(rows.drop_nulls(column).group_by(column).agg(units).iter_rows()))
+    counted = (
+        value.to_physical().cast(pl.Float64) == 1
+        if whole.is_indicator and not whole.dtype.is_temporal()
+        else value.is_not_null()
+    )
+    return Counter({None: rows.select(pl.col(UNIT).filter(counted).n_unique()).item()})
+
+
+def _summary(values: pl.Series, whole: ColumnStats) -> tuple[ColumnStats, Counter[Any]]:
     if not whole.is_category:
         return profile(_readable(values)), Counter()
     counts = Counter(dict(values.drop_nulls().alias("level").value_counts().iter_rows()))

@@ -8,7 +8,8 @@ from lagcurve.arrays import Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext, Record
-from lagcurve.estimators.setup.time_zeros import by_unit, survey_weights
+from lagcurve.estimators.setup.tallies import tallied
+from lagcurve.estimators.setup.time_zeros import survey_weights, weight_of_time_zeros
 from lagcurve.estimators.weights.censoring import FIRST, A, C, D, M
 from lagcurve.estimators.weights.cumulative import CumulativeWeights, Period
 from lagcurve.kernels.cell_sums import squared_totals
@@ -36,7 +37,7 @@ def record_diagnostics(context: EstimationContext) -> None:
     facts, scope, cumulative = context.facts, context.facts.scope, CumulativeWeights.of(context)
     kept = scope.leads if cumulative.weighted else ()
     sums, largest = np.zeros((len(context.arms) + 1, scope.periods, len(_SUMS))), np.zeros(1)
-    enrolled = 0.0
+    enrolled = np.zeros(scope.periods)
     for part, most, weight in context.shards.map(
         _sum_up, context.arms, cumulative, facts, context.index, kept
     ):
@@ -63,10 +64,10 @@ def record_diagnostics(context: EstimationContext) -> None:
             if cumulative.weighted and lead in scope.leads:
                 record |= {"effective_n": float(sizes[position, lead]), "observed_n": float(sizes[-1, lead])}
                 record |= {
-                    "mean_weight": of["total"] / enrolled,
+                    "mean_weight": of["total"] / float(enrolled[lead]),
                     "max_weight": float(largest[position, lead]),
                 }
-                record |= {"observed_mean": float(totals[-1, lead]) / enrolled, "decisions": decisions}
+                record |= {"observed_mean": float(totals[-1, lead] / enrolled[lead]), "decisions": decisions}
             if (arm.policy.name, lead) in imbalances:
                 record["imbalance"] = imbalances[arm.policy.name, lead]
             context.records.diagnostics.append(record)
@@ -92,7 +93,7 @@ def _sum_up(
     facts: PanelMetadata,
     context: int,
     kept: tuple[int, ...],
-) -> tuple[Floats, Floats, float]:
+) -> tuple[Floats, Floats, Floats]:
     given, enrolled, pools = survey_weights(shard), shard.load(ENROLLED), _Pools(shard, facts)
     rarely_seen = (
         _rarely_seen(shard, cumulative) if cumulative.weighted else np.zeros(len(shard.load(NEXT)), bool)
@@ -115,11 +116,11 @@ def _sum_up(
             )
             largest[position, lead] = period.weights.max(initial=0.0)
             if lead in kept:
-                of_units = by_unit(shard, period.weights).clip(-_LARGEST_KEPT, _LARGEST_KEPT)
+                of_units = tallied(shard, period.weights).clip(-_LARGEST_KEPT, _LARGEST_KEPT)
                 weights_at[lead].append(of_units.astype(np.float32))
     for lead, by_arm in weights_at.items():
         shard.save(weights_name(context, lead), np.stack(by_arm))
-    return sums, largest, float(given @ enrolled)
+    return sums, largest, weight_of_time_zeros(shard, cumulative.scope)
 
 
 class _Pools:

@@ -10,11 +10,12 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.loop import Fitted, SequentialRegression
 from lagcurve.estimators.recursion.diagonal import Diagonal, Slot
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.setup.time_zeros import survey_weights
+from lagcurve.estimators.setup.tallies import tallies_of
+from lagcurve.estimators.setup.time_zeros import weight_of_time_zeros
 from lagcurve.estimators.weights.censoring import Flag
 from lagcurve.estimators.weights.links import Link, Weighted
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
-from lagcurve.shard_keys import ENROLLED, OWNER, UNIT_WEIGHTS
+from lagcurve.shard_keys import TALLY_WEIGHTS
 
 MARGINAL_ASSUMPTION = (
     "Marginal weights lean hard on the Markov order: if it is too low they are biased, even when "
@@ -28,19 +29,22 @@ class ForwardWeighted(SequentialRegression):
     stores_weights = True
 
     def correction(self, shard: Shard, diagonal: Diagonal, m: Fitted) -> Floats:
-        """Each unit's weighted residuals, summed over this diagonal and those nearer to the horizon.
+        """Each tally's weighted residuals, summed over this diagonal and those nearer to the horizon.
 
         A row's residual counts towards every period of the curve that lies `lead` after one of the row's own. The
-        stored sums are arms × those periods of the row × units, so the curve's period `lead` is complete here.
+        stored sums are arms × those periods of the row × tallies, so the curve's period `lead` is complete here.
         """
-        units, owner, span = len(shard.load(UNIT_WEIGHTS)), shard.load(OWNER), diagonal.span(shard)
-        sums = np.zeros((diagonal.onward[-1].arm + 1, diagonal.periods[-1] + 1, units))
+        tallies, span = len(shard.load(TALLY_WEIGHTS)), diagonal.span(shard)
+        sums = np.zeros((diagonal.onward[-1].arm + 1, diagonal.periods[-1] + 1, tallies))
         if diagonal.lead:
             sums += shard.load(diagonal.previous("residuals"))[:, 1:]
 
         def add(slot: Slot, flag: Flag, target: Floats, fitted: Floats) -> None:
             periods, (rows, weights) = weighted_rows(shard, diagonal, slot, flag)
-            places, cells = places_among(span, rows), periods.astype(np.int64) * units + owner[rows]
+            places, cells = (
+                places_among(span, rows),
+                periods.astype(np.int64) * tallies + tallies_of(shard, rows, periods),
+            )
             weights, target, fitted = map(frozen, (weights, target[places], fitted[places]))
             add_weighted_residuals(sums[slot.arm].ravel(), weights, target, fitted, cells)
 
@@ -57,18 +61,20 @@ class ForwardWeighted(SequentialRegression):
 
 def record_corrections(context: EstimationContext, diagonal: Diagonal) -> None:
     """Record the mean of the weighted residuals, for the period of the curve that is complete on this diagonal."""
-    sums, time_zeros = context.shards.sum(_sum_corrections, diagonal.name("residuals"))
+    sums, time_zeros = context.shards.sum(_sum_corrections, diagonal)
     for arm, total in zip(context.arms, sums.tolist(), strict=True):
         label = {"policy": arm.policy.name, "step": diagonal.lead}
         context.records.corrections.append(label | {"correction": total / time_zeros})
 
 
-def _sum_corrections(shard: Shard, name: str) -> tuple[Floats, float]:
-    sums = shard.load(name)[:, 0] @ shard.load(UNIT_WEIGHTS)
-    return sums, float(survey_weights(shard) @ shard.load(ENROLLED))
+def _sum_corrections(shard: Shard, diagonal: Diagonal) -> tuple[Floats, float]:
+    sums = shard.load(diagonal.name("residuals"))[:, 0] @ shard.load(TALLY_WEIGHTS)
+    return sums, float(weight_of_time_zeros(shard, diagonal.chain.scope)[diagonal.lead])
 
 
 def weighted_rows(shard: Shard, diagonal: Diagonal, onward: Slot, flag: Flag) -> tuple[Array, Weighted]:
     """The rows that count for an onward slot and have this flag, once for each trial: their periods and weights."""
     wanted = diagonal.periods if onward.period is None else (onward.period - 1,)
-    return diagonal.chain.load(shard, onward.arm, onward.state, Link(flag.label), wanted)
+    periods, (rows, weights) = diagonal.chain.load(shard, onward.arm, onward.state, Link(flag.label), wanted)
+    held = diagonal.holds(shard, rows)
+    return periods[held], Weighted(rows[held], weights[held])

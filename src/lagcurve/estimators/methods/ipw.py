@@ -7,10 +7,11 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.base import Method
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.setup.time_zeros import by_unit, survey_weights
+from lagcurve.estimators.setup.tallies import tallied
+from lagcurve.estimators.setup.time_zeros import survey_weights, time_zeros, weight_of_time_zeros
 from lagcurve.estimators.weights.cumulative import CumulativeWeights
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
-from lagcurve.shard_keys import ENROLLED, OWNER, TRIALS, values_name
+from lagcurve.shard_keys import TALLY_OF_TRIAL, values_name
 
 
 class IPW(Method):
@@ -32,18 +33,18 @@ def _weighted_means(context: EstimationContext) -> None:
     (weights, totals), trials = context.shards.sum(_sums, context.arms, cumulative)
     # With nobody left who followed the policy there is no estimate.
     estimates = np.divide(totals, weights, out=np.full(totals.shape, np.nan), where=weights > 0)
-    mean_weights = np.where(weights > 0, weights / trials, np.nan)
+    mean_weights = np.divide(weights, trials[:, None], out=np.full(totals.shape, np.nan), where=weights > 0)
     context.shards.each(_store_influence, context.index, context.arms, cumulative, estimates, mean_weights)
 
 
-def _sums(shard: Shard, arms: list[Arm], cumulative: CumulativeWeights) -> tuple[Floats, float]:
-    """ΣW and ΣWY for each period and arm, and the weight of all the time zeros."""
+def _sums(shard: Shard, arms: list[Arm], cumulative: CumulativeWeights) -> tuple[Floats, Floats]:
+    """ΣW and ΣWY for each period and arm, and the weight of each period's time zeros."""
     sums, given = np.zeros((2, cumulative.scope.periods, len(arms))), survey_weights(shard)
     for position, arm in enumerate(arms):
         for period in cumulative.follow(shard, position, arm):
             weights = given * period.weights
             sums[:, period.lead, position] = weights.sum(), weights @ period.outcomes
-    return sums, float(given @ shard.load(ENROLLED))
+    return sums, weight_of_time_zeros(shard, cumulative.scope)
 
 
 def _store_influence(
@@ -54,11 +55,12 @@ def _store_influence(
     estimates: Floats,
     means: Floats,
 ) -> None:
-    enrolled, owners = shard.load(ENROLLED), shard.load(OWNER)[shard.load(TRIALS)].astype(np.int64)
+    owners = shard.load(TALLY_OF_TRIAL).astype(np.int64)
     for lead, by_arm in enumerate(
         zip(*(cumulative.follow(shard, *each) for each in enumerate(arms)), strict=True)
     ):
-        values = np.stack([by_unit(shard, estimate * enrolled) for estimate in estimates[lead]])
+        enrolled = time_zeros(shard, cumulative.scope, lead)
+        values = np.stack([tallied(shard, estimate * enrolled) for estimate in estimates[lead]])
         for own, period, estimate, mean in zip(values, by_arm, estimates[lead], means[lead], strict=True):
             weights, fitted = frozen(period.weights / mean), frozen(np.full(len(owners), estimate))
             add_weighted_residuals(own, weights, frozen(period.outcomes), fitted, owners)

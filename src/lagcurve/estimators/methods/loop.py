@@ -20,10 +20,10 @@ from lagcurve.estimators.recursion.outcome_regression import (
     regress_targets,
 )
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.setup.time_zeros import by_unit
+from lagcurve.estimators.setup.tallies import tallied
 from lagcurve.estimators.weights.missed_first_visit import first_visit_missed, restore_first_visit
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
-from lagcurve.shard_keys import DiagonalTable, first_visit_name, values_name
+from lagcurve.shard_keys import TRIALS, DiagonalTable, first_visit_name, values_name
 
 Fitted = dict[Transition, Predictions]
 """The predictions of m on one shard, for the transitions that needed it."""
@@ -109,7 +109,7 @@ class SequentialRegression(Method):
         return transition.action.at_policy(shard, diagonal.span(shard), target, None)
 
     def correction(self, shard: Shard, diagonal: Diagonal, m: Fitted) -> Floats | float:
-        """What each unit's influence value holds beyond the values at its time zeros: arms × units."""
+        """What each tally's influence value holds beyond the values at its time zeros: arms × tallies."""
         return 0.0
 
     def store_tracks(
@@ -129,7 +129,10 @@ class SequentialRegression(Method):
         correction = method.correction(shard, track, m)
         if diagonal.periods[0] == 0:
             by_arm = bookkeeping.at_time_zeros(shard, track).collect(engine="in-memory")
-            shard.save(into, np.stack([by_unit(shard, each.to_numpy()) for each in by_arm]) + correction)
+            among = diagonal.holds(shard, shard.load(TRIALS))
+            shard.save(
+                into, np.stack([tallied(shard, each.to_numpy(), among) for each in by_arm]) + correction
+            )
 
 
 def censoring_corrected(shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:

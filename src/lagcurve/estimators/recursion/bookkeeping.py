@@ -35,8 +35,9 @@ def next_values(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
 
 
 def at_time_zeros(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
-    """A diagonal's values on each of `TRIALS`, with a column for each arm."""
-    places = pl.Series(places_among(diagonal.span(shard), shard.load(TRIALS)))
+    """A diagonal's values on those of `TRIALS` that it holds, with a column for each arm."""
+    trials = shard.load(TRIALS)
+    places = pl.Series(places_among(diagonal.span(shard), trials[diagonal.holds(shard, trials)]))
     return shard.scan(diagonal.name("value")).select(diagonal.at_time_zero).gather(places)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from lagcurve.arrays import Array, Floats, frozen
+from lagcurve.arrays import Array, Flags, Floats, frozen
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.context import EstimationContext
@@ -106,6 +106,12 @@ class Diagonal:
         limit = self.largest_weight
         return frozen(weights if limit == math.inf else weights.clip(-limit, limit))
 
+    def holds(self, shard: Shard, rows: Array) -> Flags | slice:
+        """Which of some trials' rows, at `periods`, are the diagonal's: all, unless some start lacks room."""
+        if self.chain.scope.measured is None:
+            return slice(None)
+        return self.layout.in_strata(shard, self.steps)[rows]
+
     def span(self, shard: Shard) -> slice | Array:
         """The diagonal's rows, among the working rows."""
         return self.layout.rows_in(shard, self.steps)
@@ -116,7 +122,9 @@ def diagonals(context: EstimationContext, facts: PanelMetadata, by_period: bool 
     scope, chain, result = facts.scope, CumulativeWeights.of(context), list[Diagonal]()
     for lead in range(scope.leads[-1] + 1):
         periods = tuple(each - lead for each in scope.leads if each >= lead)
-        steps = tuple(sorted({start + period for start in scope.starts for period in periods}))
+        steps = tuple(
+            sorted({start + period for period in periods for start in scope.starts_with(period + lead)})
+        )
         transitions = dict.fromkeys(
             Transition(Slot(position, state, now), action, Slot(position, following, then))
             for position, arm in enumerate(context.arms)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-from lagcurve.errors import LagcurveError, is_one_of, require_count, require_flag
+from lagcurve.errors import LagcurveError, is_one_of, require_choice, require_count, require_flag
 from lagcurve.learners.registry import LearnerChoice
 from lagcurve.panel.rows.metadata import PanelMetadata
 
@@ -32,6 +32,8 @@ class Settings:
     sensitivity: bool = False
     calibrate: bool | str = "auto"
     max_weight: float | str | None = "auto"
+    starts: str = "complete"
+    placebo: int = 0
 
     def __post_init__(self) -> None:
         for flag in ("pool", "constrain", "check_markov", "sensitivity"):
@@ -45,6 +47,7 @@ class Settings:
             raise LagcurveError(
                 'sensitivity=True needs influence values, which g-computation does not have. Use method="sdr".'
             )
+        self._require_event_study()
         if self.follow_up is not None:
             require_count("follow_up", self.follow_up, 1, ": the number of periods")
         if self.times == ():
@@ -56,6 +59,19 @@ class Settings:
         if self.method.is_marginal:
             self.learners["treatment"].require_regressors(
                 "marginal weights are regressions of earlier weights"
+            )
+
+    def _require_event_study(self) -> None:
+        require_choice("starts", self.starts, ("complete", "all"))
+        require_count("placebo", self.placebo, 0, ": the number of periods before time zero")
+        if self.placebo and not self.method.uses_weights:
+            raise LagcurveError(
+                'placebo needs a standard error, which g-computation does not have. Use method="sdr".'
+            )
+        if self.sensitivity and self.starts == "all":
+            raise LagcurveError(
+                'sensitivity=True adds up the bias over the periods of one population, and with starts="all" each '
+                'period has another. Use starts="complete", with follow_up ending at the period of interest.'
             )
 
     def _require_adjustable(self) -> None:
@@ -133,7 +149,7 @@ class Settings:
         return float(self.min_probability)
 
     def check_learners(self, facts: PanelMetadata) -> None:
-        if self.method.models_outcome and not facts.bounded:
+        if (self.method.models_outcome or self.placebo) and not facts.bounded:
             self.learners["outcome"].require_regressors(f"outcome {facts.roles.outcome!r} is continuous")
         if facts.scope.leads[-1] > 0 and (self.method.models_outcome or self.sensitivity):
             self.learners["outcome"].require_regressors(
@@ -142,7 +158,10 @@ class Settings:
         if facts.roles.weights:
             incomplete = facts.steps_with("unmeasured") or facts.steps_with("lost_measured")
             used = {
-                "outcome": self.method.models_outcome or self.sensitivity or self.check_markov,
+                "outcome": self.method.models_outcome
+                or self.sensitivity
+                or self.check_markov
+                or self.placebo > 0,
                 "treatment": self.method.uses_weights or self.check_markov,
                 "missingness": self.method.uses_weights and bool(incomplete),
             }

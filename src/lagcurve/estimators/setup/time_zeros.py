@@ -1,6 +1,6 @@
 """Which rows are time zeros, and so which steps and periods the curve needs."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,19 +14,30 @@ from lagcurve.estimators.setup.settings import Settings
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.rows import indicators
+from lagcurve.panel.rows.flow import TIME_ZEROS, FlowStep, panel_flow
 from lagcurve.panel.rows.follow_up import MISSED
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.scope import Scope
 from lagcurve.panel.schema.time_index import position_of
-from lagcurve.panel.schema.within import STEP
+from lagcurve.panel.schema.within import STEP, UNIT
 from lagcurve.policies.compile.eligibility import WHO, Eligibility
-from lagcurve.shard_keys import ELIGIBLE_IF, ENROLLED, NEXT, ORDER, OWNER, RULE_HOLDS, TRIALS, UNIT_WEIGHTS
+from lagcurve.shard_keys import (
+    ELIGIBLE_IF,
+    ENROLLED,
+    NEXT,
+    ORDER,
+    OWNER,
+    ROWS,
+    RULE_HOLDS,
+    TRIAL_STEPS,
+    TRIALS,
+    UNIT_WEIGHTS,
+)
 
 
 @dataclass(frozen=True)
 class Enrolment:
-    flow: dict[str, int]
-    """The count at each stage from the panel to the time zeros; empty if those are simply the first rows."""
+    flow: list[FlowStep]
     follow_up: pl.DataFrame
 
 
@@ -36,15 +47,18 @@ def with_scope(
     eligibility: Eligibility | None,
     settings: Settings,
     messages: Messages,
-) -> tuple[PanelMetadata, dict[str, int]]:
+) -> tuple[PanelMetadata, list[FlowStep]]:
     """The panel's metadata, cut to the steps that the curve needs, and the flow so far."""
+    flow = panel_flow(facts)
     if eligibility is not None:
-        scope, flow = _sequential(shards, facts, eligibility, settings, messages)
+        scope, selection = _sequential(shards, facts, eligibility, settings, messages)
+        flow, steps = flow + selection, min(scope.starts[-1] + scope.periods, facts.horizons[-1] + 1)
     elif settings.follow_up is None and settings.times is None:
-        return facts, {}
+        return facts, flow
     else:
-        scope, flow = _from_first_rows(facts, settings), {}
-    return replace(facts, scope=scope, counts=facts.counts[: scope.starts[-1] + scope.periods]), flow
+        scope = _from_first_rows(facts, settings)
+        steps = scope.periods
+    return replace(facts, scope=scope, counts=facts.counts[:steps]), flow
 
 
 def _from_first_rows(facts: PanelMetadata, settings: Settings) -> Scope:
@@ -86,10 +100,10 @@ def _scope(
 
 def _sequential(
     shards: Shards, facts: PanelMetadata, eligibility: Eligibility, settings: Settings, messages: Messages
-) -> tuple[Scope, dict[str, int]]:
+) -> tuple[Scope, list[FlowStep]]:
     assert settings.follow_up is not None
     schedule, periods, measured = facts.schedule, settings.follow_up, set(facts.horizons)
-    undecided, met, attended = shards.sum(_judge, eligibility, facts)
+    (undecided, met, attended), sizes = shards.sum(_judge, eligibility, facts)
     if undecided.any():
         messages.note(
             f"{WHO} is null on {counted(int(undecided.sum()), 'row')}, which are not eligible. A lag is null on a "
@@ -118,49 +132,77 @@ def _sequential(
     times = pl.int_range(1, periods + 1, eager=True)
     asked = _asked(times, settings)
     seen = np.isin(steps[:, None] + np.array(asked), list(measured))
-    # One population must lie behind the whole curve: either starts go, or periods.
-    complete = roomy & seen.all(axis=1)
-    kept = complete if complete.any() else roomy
-    leads = [lead for lead, known in zip(asked, seen[kept].all(axis=0), strict=True) if known]
-    left_out = {
-        "missed visits": (met - attended).sum(),
-        "no treatment is decided": attended[~deciding].sum(),
-        f"no room for {counted(periods, 'period')} of follow-up": attended[deciding & ~roomy].sum(),
-        "nobody is measured in one of their periods": attended[roomy & ~kept].sum(),
+    if settings.starts == "all":
+        kept = deciding & seen.any(axis=1)
+        roomy, known, reach = (
+            deciding & (steps + asked[0] <= facts.horizons[-1]),
+            seen[kept].any(axis=0),
+            asked[0] + 1,
+        )
+    else:
+        # One population must lie behind the whole curve: either starts go, or periods.
+        complete = roomy & seen.all(axis=1)
+        kept = complete if complete.any() else roomy
+        known, reach = seen[kept].all(axis=0), periods
+    scope = _scope(
+        times, asked, np.compress(known, asked).tolist(), tuple(np.flatnonzero(kept).tolist()), True
+    )
+    remaining = {
+        "missed visits": np.ones(facts.steps, bool),
+        "no treatment is decided": deciding,
+        f"no room for {counted(reach, 'period')} of follow-up": roomy,
+        f"nobody is measured in {'any' if settings.starts == 'all' else 'one'} of their periods": kept,
     }
-    flow = {"Units": facts.units, "Rows": facts.rows, "Eligible rows": int(met.sum())}
-    flow |= {f"Left out, {why}": int(count) for why, count in left_out.items() if count}
-    return _scope(times, asked, leads, tuple(np.flatnonzero(kept).tolist()), True), flow
+    flow = [FlowStep(name, *size) for name, size in zip(eligibility.criteria, sizes.tolist(), strict=True)]
+    for why, size in zip(remaining, shards.sum(_count_at, list(remaining.values())).tolist(), strict=True):
+        flow += [FlowStep.excluding(why, *size)] * (size[0] < (flow[-1].rows or 0))
+    flow.append(flow[-1]._replace(step=TIME_ZEROS))
+    return replace(scope, measured=frozenset(measured) if settings.starts == "all" else None), flow
 
 
-def _judge(shard: Shard, eligibility: Eligibility, facts: PanelMetadata) -> Array:
-    """By step, the rows on which the rule is null, those on which it holds, and those of them attended."""
+def _judge(shard: Shard, eligibility: Eligibility, facts: PanelMetadata) -> tuple[Array, Array]:
+    """Count the rows, by step, on which the rule is null, on which it holds, and those of them attended.
+
+    With them come the rows and units that remain after each criterion.
+    """
     rows = read_rows(shard, facts)
     holds, attended = eligibility.evaluate(rows, facts), ~rows[MISSED].to_numpy()
     held = np.stack([each.fill_null(False).to_numpy() for each in holds])
     shard.save(RULE_HOLDS, held & attended)
     counted_rows = (holds[0].is_null().to_numpy(), held[0], held[0] & attended)
-    return np.stack(
-        [np.bincount(rows[STEP].to_numpy()[each], minlength=facts.steps) for each in counted_rows]
-    )
+    by_step = [np.bincount(rows[STEP].to_numpy()[each], minlength=facts.steps) for each in counted_rows]
+    in_turn = eligibility.in_turn(rows, facts) if len(eligibility.criteria) > 1 else holds[:1]
+    return np.stack(by_step), _sizes(rows, (each.fill_null(False).to_numpy() for each in in_turn))
 
 
-def enrol(shards: Shards, facts: PanelMetadata, layout: Layout, flow: dict[str, int]) -> Enrolment:
+def _count_at(shard: Shard, steps: list[Flags]) -> Array:
+    """The eligible rows that were attended, and their units, within each of some sets of steps."""
+    rows = shard.table(ROWS, [UNIT, STEP]).filter(shard.load(RULE_HOLDS)[0])
+    return _sizes(rows, (each[rows[STEP].to_numpy()] for each in steps))
+
+
+def _sizes(rows: pl.DataFrame, chosen: Iterable[Flags]) -> Array:
+    units = (rows[UNIT].to_numpy()[each] for each in chosen)
+    return np.array([[len(each), np.count_nonzero(np.bincount(each))] for each in units])
+
+
+def enrol(shards: Shards, facts: PanelMetadata, layout: Layout, flow: list[FlowStep]) -> Enrolment:
     """Leave `TRIALS` and `ENROLLED` in every shard."""
-    units = shards.sum(_store_trials, facts.scope, layout)
-    if not facts.scope.sequential:
+    scope = facts.scope
+    shards.each(_store_trials, scope, layout)
+    if not scope.sequential:
         return Enrolment(flow, facts.follow_up())
     shards.drop(RULE_HOLDS)
-    names = ("at_risk", "measured", "lost", "events", "competing")
-    counts = pl.DataFrame(shards.sum(_count_follow_up, facts.scope.periods), names, orient="row")
+    names = ("time_zeros", "at_risk", "measured", "lost", "events", "competing")
+    counts = pl.DataFrame(shards.sum(_count_follow_up, scope), names, orient="row")
     table = counts.cast(pl.Int64).with_columns(
-        time=facts.scope.times, events=pl.col("events") if facts.bounded else pl.lit(None, pl.Int64)
+        time=scope.times, events=pl.col("events") if facts.bounded else pl.lit(None, pl.Int64)
     )
-    flow = flow | {"Time zeros": int(counts["at_risk"][0]), "Units with a time zero": units}
-    return Enrolment(flow, table.select(facts.follow_up().columns))
+    time, *others = facts.follow_up().columns
+    return Enrolment(flow, table.select(time, *["time_zeros"] * (scope.measured is not None), *others))
 
 
-def _store_trials(shard: Shard, scope: Scope, layout: Layout) -> int:
+def _store_trials(shard: Shard, scope: Scope, layout: Layout) -> None:
     holds = layout.in_strata(shard, scope.starts)[None]
     if scope.sequential:
         holds = holds & shard.load(RULE_HOLDS)[:, shard.load(ORDER)]
@@ -169,7 +211,29 @@ def _store_trials(shard: Shard, scope: Scope, layout: Layout) -> int:
     trials = np.flatnonzero(holds.any(axis=0))
     shard.save(TRIALS, trials.astype(np.int32))
     shard.save(ENROLLED, holds[0, trials])
-    return int(np.count_nonzero(np.bincount(shard.load(OWNER)[holds[0]])))
+    shard.save(TRIAL_STEPS, layout.strata_of(shard, trials).astype(np.int16))
+
+
+def have_room(shard: Shard, scope: Scope, lead: int) -> Flags:
+    """For each of `TRIALS`, whether it counts in a period of the curve."""
+    if scope.measured is None:
+        return np.ones(len(shard.load(TRIALS)), bool)
+    return np.isin(shard.load(TRIAL_STEPS), scope.starts_with(lead))
+
+
+def time_zeros(shard: Shard, scope: Scope, lead: int) -> Flags:
+    """For each of `TRIALS`, whether it is one of the time zeros that a period's estimate is the mean over."""
+    return (
+        shard.load(ENROLLED)
+        if scope.measured is None
+        else shard.load(ENROLLED) & have_room(shard, scope, lead)
+    )
+
+
+def weight_of_time_zeros(shard: Shard, scope: Scope) -> Floats:
+    """For each period, the sum of the survey weights of its time zeros."""
+    given, leads = survey_weights(shard), range(1 if scope.measured is None else scope.periods)
+    return np.array([given @ time_zeros(shard, scope, lead) for lead in leads]) * np.ones(scope.periods)
 
 
 def trial_rows(shard: Shard, periods: int) -> Iterator[tuple[Array, Array]]:
@@ -183,12 +247,6 @@ def trial_rows(shard: Shard, periods: int) -> Iterator[tuple[Array, Array]]:
         rows = successor[rows]
         going_on = rows >= 0
         trials, rows = trials[going_on], rows[going_on]
-
-
-def by_unit(shard: Shard, values: Array) -> Floats:
-    """The sums over each unit's trials of values that run over `TRIALS`."""
-    owners = shard.load(OWNER).take(shard.load(TRIALS))
-    return np.bincount(owners, values, len(shard.load(UNIT_WEIGHTS))).astype(np.float64)
 
 
 def survey_weights(shard: Shard) -> Floats:
@@ -207,9 +265,9 @@ def fates(shard: Shard) -> tuple[Flags, ...]:
     )
 
 
-def _count_follow_up(shard: Shard, periods: int) -> Array:
-    counted_rows = fates(shard)
-    enrolled = (rows[shard.load(ENROLLED)[trials]] for trials, rows in trial_rows(shard, periods))
-    return np.array(
-        [[len(rows), *(np.count_nonzero(each[rows]) for each in counted_rows)] for rows in enrolled]
-    )
+def _count_follow_up(shard: Shard, scope: Scope) -> Array:
+    counted_rows, counts = fates(shard), []
+    for lead, (trials, rows) in enumerate(trial_rows(shard, scope.periods)):
+        rows, starts = rows[shard.load(ENROLLED)[trials]], np.count_nonzero(time_zeros(shard, scope, lead))
+        counts.append([starts, len(rows), *(np.count_nonzero(each[rows]) for each in counted_rows)])
+    return np.array(counts)

@@ -10,7 +10,7 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.setup.time_zeros import trial_rows
+from lagcurve.estimators.setup.time_zeros import have_room, trial_rows
 from lagcurve.estimators.weights.censoring import FIRST, A, C, D, Flag, M
 from lagcurve.estimators.weights.links import SOURCES, Link, Weighted, load_periods
 from lagcurve.estimators.weights.missed_first_visit import first_visit_missed
@@ -46,7 +46,8 @@ class Period:
     cumulative: Floats
     """ω, up to and including the row's treatment: the states that follow × rows."""
     weights: Floats
-    """The outcome's weight W, for all of `TRIALS`. A trial that an event has ended keeps its last W and outcome."""
+    """The outcome's weight W, for all of `TRIALS`. A trial that an event has ended keeps its last W and outcome, and
+    one without room for the period has 0."""
     outcomes: Floats
 
 
@@ -143,6 +144,8 @@ class CumulativeWeights:
                 onward[following] = onward.get(following, False) | follows
             weights = of_ended.copy()
             weights[trials], outcomes[trials] = measured, response[rows]
+            if self.scope.measured is not None:
+                weights *= have_room(shard, self.scope, lead)
             yield Period(lead, trials, rows, branches, cumulative, weights, outcomes)
 
             last = np.flatnonzero(ended[rows])

@@ -25,7 +25,7 @@ def fit_marginal_weights(context: EstimationContext, period: int) -> None:
     """Store the expectation of the weights that each arm brings into a period, as the "weights" of its work."""
     shards, scope = context.shards, context.facts.scope
     link = CumulativeWeights.of(context).stored_as(Link.RETURNS)
-    steps = tuple(start + period for start in scope.starts)
+    steps = tuple(start + period for start in scope.starts if start + period < context.facts.steps)
     shared = partial(Regression, context.matrix, context.history, strata=steps, skips_gaps=True)
     for position, arm in enumerate(context.arms):
         name = partial(marginal_work_name, position, period)

@@ -92,17 +92,6 @@ class PanelMetadata:
     def steps_with(self, count: str) -> tuple[int, ...]:
         return tuple(self.counts[count].to_numpy().nonzero()[0].tolist())
 
-    def flow(self, enrolment: dict[str, int]) -> dict[str, int]:
-        """The counts from the units in the data, through any index date, to the rows or time zeros under study."""
-        before = dict(self.roles.column_info.provenance.attrition)
-        if before and (without := list(before.values())[-1] - self.units_given):
-            before["Left out, no period after it"] = without
-        if left_out := self.units_given - self.units:
-            causes = ["late entry"] * (self.roles.entry == "drop") + ["weight 0"] * bool(self.roles.weights)
-            before = before or {"Units in the data": self.units_given}
-            before[f"Left out, {' or '.join(causes) or 'no rows'}"] = left_out
-        return before | (enrolment or {"Units": self.units, "Rows": self.rows}) if before else enrolment
-
     def follow_up(self) -> pl.DataFrame:
         return self.counts.select(
             self.schedule.outcome_times[: self.steps].alias("time"),

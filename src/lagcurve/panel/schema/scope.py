@@ -1,6 +1,6 @@
 """Which curve is wanted: from which time zeros, and for which periods after them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import polars as pl
@@ -20,6 +20,11 @@ class Scope:
     """The periods that were not asked for."""
     sequential: bool = False
     """Whether an eligibility rule chose the time zeros, as in sequential trials. If not, they are first rows."""
+    measured: frozenset[int] | None = None
+    """Under `starts="all"`, the steps that have outcomes: a start counts only in the periods that fall on those.
+    With None, every start has room for every period."""
+    placebos: dict[int, tuple[int, ...]] = field(default_factory=dict)
+    """For each period before time zero, as a negative lead, the starts at which some time zero has its outcome."""
 
     @property
     def periods(self) -> int:
@@ -28,4 +33,10 @@ class Scope:
     @cached_property
     def horizons(self) -> tuple[int, ...]:
         """The steps whose outcomes are used."""
-        return tuple(sorted({start + lead for start in self.starts for lead in self.leads}))
+        return tuple(sorted({start + lead for lead in self.leads for start in self.starts_with(lead)}))
+
+    def starts_with(self, lead: int) -> tuple[int, ...]:
+        """The starts that have room for a period."""
+        if self.measured is None:
+            return self.starts
+        return tuple(start for start in self.starts if start + lead in self.measured)

@@ -1,12 +1,16 @@
 """The rule that says which rows are time zeros."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import accumulate
+from operator import and_
 
 import numpy as np
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.expressions.checks import rule_errors_explained
+from lagcurve.panel.rows.flow import ELIGIBLE
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import Roles
 from lagcurve.policies.compile.bind import Reads, internal_reads
@@ -26,19 +30,38 @@ class Eligibility:
     inputs: RuleInputs
     reads_treatment: bool
     """Whether it reads the row's own treatment, so that the question is about the treated, or adopters."""
+    criteria: dict[str, str]
+    """The text of each of `inputs.rules`, under its name in the flow. All of them must hold."""
 
     @classmethod
     def of(cls, rule: object, roles: Roles, schema: pl.Schema) -> "Eligibility":
-        written = pl.lit(True) if rule is True else rule
-        if not isinstance(written, str | pl.Expr):
+        named = isinstance(rule, Mapping)
+        rules = dict(rule) if isinstance(rule, Mapping) else {_RULE: rule}
+        if not rules or not all(isinstance(name, str) and name.strip() for name in rules):
             raise LagcurveError(
-                f"eligible={rule!r} must be a Polars expression or an SQL string, such as 'age >= 50', or True "
-                f"for every row."
+                'eligible must have at least one criterion, each named by text, as in {"adult": "age >= 18"}.'
             )
-        inputs = read_rules(WHO, {_RULE: written}, roles, schema, conditions=True)
+        for name, each in rules.items():
+            if each is not True and not isinstance(each, str | pl.Expr):
+                raise LagcurveError(
+                    f"{f'Criterion {name!r}, {each!r},' if named else f'eligible={each!r}'} must be a Polars "
+                    f"expression or an SQL string, such as 'age >= 50', or True for every row. Several criteria go "
+                    f"in a dict, by name."
+                )
+        written = {name: pl.lit(True) if each is True else each for name, each in rules.items()}
+        inputs = read_rules(WHO, written, roles, schema, conditions=True)
         own = any(lag == 0 and column in roles.treatment for column, lag in inputs.reads.values())
-        text, short = (rule, rule) if isinstance(rule, str) else (describe(rule), abridged(rule))
-        return cls(text, short, inputs, own)
+        whole, short = (
+            {
+                name if named else ELIGIBLE: each if isinstance(each, str) else write(each)
+                for name, each in rules.items()
+            }
+            for write in (describe, abridged)
+        )
+        texts = (
+            "; ".join(f"{name}: " * named + text for name, text in each.items()) for each in (whole, short)
+        )
+        return cls(next(texts), next(texts), inputs, own, whole)
 
     def reads(self, roles: Roles) -> Reads:
         return internal_reads(self.inputs, roles)
@@ -60,5 +83,17 @@ class Eligibility:
                 with_natural(reads, frames[0], facts.combinations[np.full(rows.height, code)])
                 for code in range(facts.combinations.height)
             ]
+        return [self._so_far(frame)[-1] for frame in frames]
+
+    def in_turn(self, rows: pl.DataFrame, facts: PanelMetadata) -> list[pl.Series]:
+        """For each criterion, whether a row meets it and all before it."""
+        reads = self.reads(facts.roles)
+        return self._so_far(inputs_of(reads, rows) if reads else rows)
+
+    def _so_far(self, inputs: pl.DataFrame) -> list[pl.Series]:
         with rule_errors_explained(WHO):
-            return [frame.with_columns(self.inputs.rules[_RULE].alias(WHO))[WHO] for frame in frames]
+            each = (
+                inputs.with_columns(rule.alias(WHO))[WHO].cast(pl.Boolean)
+                for rule in self.inputs.rules.values()
+            )
+            return list(accumulate(each, and_))

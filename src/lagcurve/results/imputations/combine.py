@@ -2,7 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from itertools import chain
+from itertools import chain, pairwise
+from statistics import fmean
 
 import numpy as np
 import polars as pl
@@ -13,6 +14,7 @@ from lagcurve.engine.unit_keys import stable_keys
 from lagcurve.errors import LagcurveError, counted, listed, warn
 from lagcurve.estimators.setup.folds import GROUP
 from lagcurve.kernels.random import Stream, rekey
+from lagcurve.panel.rows.flow import FlowStep
 from lagcurve.panel.schema.roles import ID
 from lagcurve.results.imputations.between_variance import between_variance_note
 from lagcurve.results.imputations.merge_tables import averaged, stacked
@@ -71,7 +73,7 @@ def _unit_digests(units: Shards) -> tuple[int, int, int]:
 
 
 def _digests(shard: Shard) -> tuple[int, int, int]:
-    table = shard.table(INFLUENCE, [ID, GROUP])
+    table = shard.table(INFLUENCE, [ID, GROUP]).unique()
     keys = rekey(stable_keys(table[ID]), 0, Stream.SAMPLE)
     return len(keys), int(keys.sum()), int(rekey(keys ^ table[GROUP].to_numpy(), 0, Stream.SAMPLE).sum())
 
@@ -100,7 +102,6 @@ def _merged_metadata(parts: list[FitMetadata]) -> FitMetadata:
             for text, numbers in said_by.items()
         ]
 
-    stages = dict.fromkeys(chain.from_iterable(part.flow for part in parts))
     first = parts[0]
     floors = dict.fromkeys(f"{part.min_probability:.2g}" for part in parts)
     floor_note = f"The imputations' probabilities have different floors: {', '.join(floors)}."
@@ -111,7 +112,7 @@ def _merged_metadata(parts: list[FitMetadata]) -> FitMetadata:
         first,
         imputations=len(parts),
         rows=round(sum(part.rows for part in parts) / len(parts)),
-        flow={stage: round(sum(part.flow.get(stage, 0) for part in parts) / len(parts)) for stage in stages},
+        attrition=_mean_flow([part.attrition for part in parts]),
         notes=attributed("notes") + notes,
         warnings=attributed("warnings"),
         summaries=every("summaries"),
@@ -120,6 +121,24 @@ def _merged_metadata(parts: list[FitMetadata]) -> FitMetadata:
         orders=first.orders if all(part.orders == first.orders for part in parts) else None,
         labels=first.labels if all(part.labels == first.labels for part in parts) else {},
     )
+
+
+def _mean_flow(flows: list[list[FlowStep]]) -> list[FlowStep]:
+    """The mean of each step's counts. A flow that lacks a step left nobody out there."""
+    order = [step.step for step in max(flows, key=len)]
+    for flow in flows:
+        for before, step in pairwise(flow):
+            if step.step not in order:
+                order.insert(order.index(before.step) + 1 if before.step in order else 0, step.step)
+    latest, steps = [flow[0] for flow in flows], []
+    for name in order:
+        latest = [
+            next((step for step in flow if step.step == name), last)
+            for flow, last in zip(flows, latest, strict=True)
+        ]
+        _, *counts = zip(*latest, strict=True)
+        steps.append(FlowStep(name, *(None if None in each else round(fmean(each)) for each in counts)))
+    return steps
 
 
 def _merged_tables(parts: Sequence[FitData]) -> Tables:

@@ -10,11 +10,11 @@ from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.metadata import FitMetadata
 
 _MAY_DIFFER = {
-    *("seed", "units", "rows", "min_probability", "notes", "warnings", "versions", "flow", "summaries"),
+    *("seed", "units", "rows", "min_probability", "notes", "warnings", "versions", "attrition", "summaries"),
     *("keeps_weights", "sensitivity", "imputations", "scatter", "floored", "orders", "labels"),
-    *("calibrate", "max_weight"),
+    *("calibrate", "max_weight", "adjusted_placebos"),
 }
-_RULES = {"policies", "eligible", "fingerprints", "abridged"}
+_RULES = {"policies", "eligible", "criteria", "fingerprints", "abridged"}
 _TIMES = {"horizons", "omitted", "decision_times"}
 _LONGEST_QUOTE = 200
 

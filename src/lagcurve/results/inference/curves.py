@@ -35,7 +35,7 @@ class Curves:
 
     @property
     def extra_means(self) -> Floats:
-        return self._means.values[self._unconstrained.size :]
+        return self.solutions.values[self._unconstrained.size :]
 
     @cached_property
     def unprojected(self) -> Floats:
@@ -45,11 +45,18 @@ class Curves:
     @cached_property
     def estimates(self) -> Floats:
         """The estimates that are reported: for survival, after the isotonic projection."""
-        if not self.metadata.survival:
+        if not self.metadata.never_falls:
             return self.unprojected
         # G-computation has no variances, but they grow as the rows at risk dwindle.
         variances = self.proportions.variances if self.proportions else 1 / self._diagnostic("at_risk")
         return np.stack(list(map(non_decreasing, self._unconstrained, variances))).clip(0, 1)
+
+    @property
+    def time_zeros(self) -> Floats:
+        """For each horizon, the number of time zeros that its estimate is the mean over."""
+        return np.mean(
+            [means.time_zeros[: len(self.metadata.horizons)] for means in self.solutions.each], axis=0
+        )
 
     @property
     def cluster_count(self) -> int:
@@ -69,11 +76,13 @@ class Curves:
 
     @cached_property
     def _effective_by_unit(self) -> EffectiveSizes:
-        metadata, counts = self.metadata, [each.units for each in self._means.each]
+        metadata, counts = self.metadata, [each.units for each in self.solutions.each]
         if not metadata.keeps_weights:
             share = 1.0 if self.subgroup is None else np.mean(counts) / metadata.units
             return EffectiveSizes.of_sizes(self._diagnostic("effective_n") * share)
-        selection = Selection(metadata.columns(weight_column, self.policies), self.subgroup)
+        selection = Selection(
+            metadata.columns(weight_column, self.policies), self.subgroup, split=metadata.splits_units
+        )
         each = [
             effective_sizes(units, selection, len(self.policies), count, metadata.clustered)
             for units, count in zip(self.replicates.imputations, counts, strict=True)
@@ -139,29 +148,34 @@ class Curves:
 
     def covariance(self, jacobian: Floats, confidence: Confidence = _WITHOUT_BAND) -> Covariance:
         """The covariance of `jacobian` times the means, with the variance between repeats and imputations."""
-        jacobian = np.pad(jacobian, ((0, 0), (0, len(self._selection.columns) - jacobian.shape[1])))
-        clustered = self.metadata.clustered
+        jacobian, clustered = self.padded(jacobian), self.metadata.clustered
         draws = confidence.draws if confidence.multiplier == "rademacher" else 0
 
         def within(units: Shards, means: moments.Means, seed: int) -> Covariance:
-            terms = partial(moments.contributions, self._selection, means, jacobian)
+            terms = partial(moments.contributions, self.selection, means, jacobian)
             return moments.covariance_of_sum(units, terms, len(jacobian), means.units, clustered, draws, seed)
 
-        return self._means.covariance(jacobian, within)
+        return self.solutions.covariance(jacobian, within)
 
     @cached_property
-    def _selection(self) -> Selection:
-        columns = self.metadata.columns(value_column, self.policies)
-        return Selection([*columns, *self.extra_columns], self.subgroup, self.metadata.eligible is not None)
+    def selection(self) -> Selection:
+        metadata = self.metadata
+        columns = [*metadata.columns(value_column, self.policies), *self.extra_columns]
+        counts = metadata.counts(len(self.policies), len(self.extra_columns))
+        return Selection(columns, self.subgroup, counts, metadata.splits_units)
+
+    def padded(self, jacobian: Floats) -> Floats:
+        """A jacobian with a column for each of the means, of which the last may have been left out."""
+        return np.pad(jacobian, ((0, 0), (0, len(self.selection.columns) - jacobian.shape[1])))
 
     @cached_property
-    def _means(self) -> Solutions[moments.Means]:
-        return self.replicates.solve(partial(moments.means, selection=self._selection))
+    def solutions(self) -> Solutions[moments.Means]:
+        return self.replicates.solve(partial(moments.means, selection=self.selection))
 
     @property
     def _unconstrained(self) -> Floats:
         shape = len(self.policies), len(self.metadata.horizons)
-        return self._means.values[: shape[0] * shape[1]].reshape(shape)
+        return self.solutions.values[: shape[0] * shape[1]].reshape(shape)
 
     @cached_property
     def _covariance_of_each(self) -> Covariance:
@@ -175,7 +189,7 @@ class Curves:
     def _uncertainty_from(
         self, covariance: Covariance, jacobian: Floats, confidence: Confidence
     ) -> Uncertainty:
-        magnitudes = np.abs(jacobian) @ np.nan_to_num(np.abs(self._means.values[: jacobian.shape[1]]))
+        magnitudes = np.abs(jacobian) @ np.nan_to_num(np.abs(self.solutions.values[: jacobian.shape[1]]))
         return uncertainty(covariance, magnitudes, confidence, self.metadata.seed)
 
     def _proportions(
@@ -185,7 +199,7 @@ class Curves:
         std_errors = np.where(np.isnan(estimates), np.nan, each.std_errors.reshape(estimates.shape))
         if not self.metadata.clustered:
             return Proportions.of(estimates, std_errors, df, sizes, self.cluster_count, None)
-        units = float(np.mean([means.units for means in self._means.each]))
+        units = float(np.mean([means.units for means in self.solutions.each]))
         among_clusters = (np.minimum(clusters, self.cluster_count) - 1).clip(1)
         return Proportions.of(estimates, std_errors, df, sizes, units, among_clusters)
 

@@ -7,7 +7,7 @@ import numpy as np
 from lagcurve.arrays import Floats
 from lagcurve.results.inference.curves import Curves
 from lagcurve.results.inference.monotone import never_below_earlier
-from lagcurve.results.inference.standard_errors import Confidence, probability_limits
+from lagcurve.results.inference.standard_errors import Confidence, Uncertainty, probability_limits
 
 Columns = dict[str, Floats]
 
@@ -23,6 +23,30 @@ class Shift:
     jacobian: Floats
 
 
+@dataclass(frozen=True)
+class Effect:
+    """A comparison of two policies: its columns, and what a test between subgroups needs."""
+
+    columns: Columns
+    values: Floats
+    """The estimates, on the scale where they are tested."""
+    jacobian: Floats
+    errors: Floats
+    """The standard errors on that scale that the limits imply. With few events they exceed the usual ones."""
+    df: Floats
+
+    @classmethod
+    def of(
+        cls, columns: Columns, values: Floats, jacobian: Floats, uncertainty: Uncertainty, on_log_scale: bool
+    ) -> "Effect":
+        with np.errstate(divide="ignore", invalid="ignore"):
+            low, high = (
+                np.log(each) if on_log_scale else each for each in (columns["conf_low"], columns["conf_high"])
+            )
+            implied = (high - low) / (2 * uncertainty.pointwise)
+        return cls(columns, values, jacobian, np.maximum(implied, uncertainty.std_errors), uncertainty.df)
+
+
 def curve(curves: Curves, confidence: Confidence) -> Columns:
     """One policy's estimates, standard errors, pointwise intervals and simultaneous band, by horizon."""
     (unprojected,), (estimates,), proportions = curves.unprojected, curves.estimates, curves.proportions
@@ -36,13 +60,13 @@ def curve(curves: Curves, confidence: Confidence) -> Columns:
             logit = probability_limits(unprojected, half_width)
             limits = tuple(np.where(proportions.sparse[0], exact, logit))
         columns |= _around(estimates, name, *limits)
-    if curves.metadata.survival:
+    if curves.metadata.never_falls:
         columns |= {name: never_below_earlier(columns[name]) for name in ("band_low", "band_high")}
         columns["conf_low"] = np.maximum(columns["conf_low"], columns["band_low"])
     return columns
 
 
-def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | None = None) -> Columns:
+def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | None = None) -> Effect:
     """The difference, ratio or odds ratio of two policies by horizon, with its limits and p-values."""
     moved, extra = (0.0, []) if shift is None else (shift.amounts, [shift.jacobian])
     reported, unprojected = _transformed(curves.estimates, scale), _transformed(curves.unprojected, scale)
@@ -78,7 +102,8 @@ def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | 
         if scale == "difference":
             exact_p = np.maximum(exact_p, p_values)
         p_values = np.where(comparison.sparse, exact_p, p_values)
-    return columns | {"p_value": p_values[0], "band_p_value": p_values[1]}
+    columns |= {"p_value": p_values[0], "band_p_value": p_values[1]}
+    return Effect.of(columns, deviations, jacobian, uncertainty, scale != "difference")
 
 
 def total(curves: Curves, weights: Floats, offset: float, level: float) -> Columns:

@@ -73,13 +73,13 @@ def ratio_or_zero(top: float | Floats, bottom: Floats) -> Floats:
 
 
 def _totals(shard: Shard, selection: Selection) -> Floats:
-    _, survey_weights, weights = selection.read(shard)
+    _, survey_weights, weights, _ = selection.read(shard)
     return weights @ survey_weights.astype(np.float64)
 
 
 def _shares(selection: Selection, totals: Floats, policies: int, shard: Shard) -> tuple[Keys, Floats]:
     """Each unit's share of its arm (arms × horizons × units), and for two arms also their difference."""
-    keys, survey_weights, weights = selection.read(shard)
+    keys, survey_weights, weights, _ = selection.read(shard)
     shares = weights * survey_weights * ratio_or_zero(1.0, totals)[:, None]
     shares = shares.reshape(policies, len(totals) // policies, len(keys))
     return keys, shares if policies == 1 else np.concatenate([shares, shares[:1] - shares[1:]])

@@ -3,7 +3,7 @@
 import polars as pl
 
 from lagcurve.arrays import Flags, Floats
-from lagcurve.errors import counted, listed, shown
+from lagcurve.errors import counted, listed
 from lagcurve.estimators.diagnostics.warnings import TINY_SAMPLE
 from lagcurve.results.inference.curves import Curves
 
@@ -26,12 +26,12 @@ def warnings_for_fit(each_policy: dict[str, Curves], times: pl.Series) -> list[s
     return [text for name, curves in each_policy.items() for text in _of_arms(curves, [name], times, "")]
 
 
-def warnings_for_question(curves: Curves, names: list[str], times: pl.Series, by: str | None) -> list[str]:
+def warnings_for_question(curves: Curves, names: list[str], times: pl.Series) -> list[str]:
     """Warnings of few clusters that the fit has not given: in a subgroup, or where two policies differ."""
     if not (curves.metadata.clustered and curves.metadata.has_intervals):
         return []
     subgroup = curves.subgroup
-    where = "" if subgroup is None else f" where {by!r} is {shown(subgroup.value[0])}"
+    where = "" if subgroup is None else f" where {subgroup}"
     of_arms = _of_arms(curves, names, times, where)
     if of_arms or len(names) == 1 or curves.cluster_count < _FEW_IN_ALL:
         return of_arms if where else []

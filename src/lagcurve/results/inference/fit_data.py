@@ -58,6 +58,16 @@ class FitData:
         return self.tables.follow_up["time"]
 
     @property
+    def before_time_zero(self) -> "FitData":
+        """The placebos, as a fit whose times are 0, -1 and so on. Its horizons count back from the last of those."""
+        metadata = self.metadata
+        times = pl.int_range(metadata.placebos[0] + 1, 1, eager=True) * self.times[0]
+        tables = replace(self.tables, follow_up=pl.DataFrame({"time": times}))
+        return replace(
+            self, metadata=replace(metadata, horizons=metadata.placebos, omitted=[]), tables=tables
+        )
+
+    @property
     def estimated_times(self) -> pl.Series:
         return self.times.gather(self.metadata.horizons)
 
@@ -84,18 +94,22 @@ class FitData:
     def curves(
         self,
         names: list[str],
-        by: str | None = None,
         subgroup: Subgroup | None = None,
         extra_columns: Sequence[str] = (),
     ) -> Curves:
         """The curves of the named policies, after a warning if they rest on few clusters."""
         curves = self.unchecked_curves(names, subgroup, extra_columns)
-        for text in warnings_for_question(curves, names, self.estimated_times, by):
+        for text in warnings_for_question(curves, names, self.estimated_times):
             warn(text)
         return curves
 
-    def over_time(self, names: dict[str, str], columns: dict[str, Floats]) -> pl.DataFrame:
-        """A table with a row for every time asked for, from `columns` by horizon and the constant labels `names`."""
+    def over_time(
+        self, names: dict[str, str], columns: dict[str, Floats], of: Curves | None = None
+    ) -> pl.DataFrame:
+        """A table with a row for every time asked for, from `columns` by horizon and the constant labels `names`.
+
+        Where the population changes with time, it ends with the `time_zeros` behind the curves that it is `of`.
+        """
         times = self.times
         table = [pl.repeat(name, len(times), eager=True).alias(role) for role, name in names.items()]
         table.append(times)
@@ -103,6 +117,10 @@ class FitData:
             every_time = np.full(len(times), np.nan)
             every_time[self.metadata.horizons] = values
             table.append(pl.Series(name, every_time, nan_to_null=True))
+        if of is not None and (self.metadata.starts == "all" or self.metadata.horizons[0] < 0):
+            counts = np.zeros(len(times), np.int64)
+            counts[self.metadata.horizons] = of.time_zeros.round()
+            table.append(pl.Series("time_zeros", counts))
         return pl.DataFrame(table).filter(~np.isin(np.arange(len(times)), self.metadata.omitted))
 
     def labelled(self, table: pl.DataFrame, measure: str) -> pl.DataFrame:

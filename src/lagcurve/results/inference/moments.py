@@ -1,6 +1,6 @@
 """Streaming reductions of the units' influence values: means, covariances and multiplier sums."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from typing import Any, TypeVar
@@ -11,8 +11,8 @@ import polars as pl
 from lagcurve.arrays import Array, Flags, Floats, Keys
 from lagcurve.engine.shards import Shards, add
 from lagcurve.engine.storage.store import Shard
-from lagcurve.estimators.influence_table import STARTS
-from lagcurve.estimators.setup.folds import GROUP
+from lagcurve.errors import shown
+from lagcurve.estimators.setup.folds import GROUP, KEY
 from lagcurve.kernels.bootstrap import signed_sums
 from lagcurve.kernels.random import Stream, rekey
 from lagcurve.panel.schema.roles import WEIGHT
@@ -25,13 +25,24 @@ UnitTerms = Callable[[Shard], tuple[Keys, Floats]]
 """A function from a shard to its units' cluster keys, and a row of terms for each unit."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Subgroup:
-    column: str
-    value: pl.Series
-    """The value of `column` that the subgroup shares, as a series of length 1. It may be null."""
+    values: dict[str, pl.Series]
+    """What its members share, by name, each as a series of length 1. It may be null."""
+    columns: tuple[str, ...]
+    members: Callable[[pl.DataFrame], pl.Series]
+    """From those `columns` of the influence table, which rows belong to it."""
     needs_followers: bool = False
     """Whether a unit without weight merely repeats everyone's estimate, as under IPW."""
+
+    @property
+    def title(self) -> str:
+        return ", ".join(
+            f"{name}: {'null' if value[0] is None else value[0]}" for name, value in self.values.items()
+        )
+
+    def __str__(self) -> str:
+        return " and ".join(f"{name!r} is {shown(value[0])}" for name, value in self.values.items())
 
 
 @dataclass(frozen=True)
@@ -40,24 +51,31 @@ class Selection:
 
     columns: list[str]
     subgroup: Subgroup | None = None
-    many_starts: bool = False
-    """Whether a unit may have several time zeros, which the column `STARTS` then counts."""
+    counts: Sequence[str] = ()
+    """For each column, the one with the number of time zeros that it sums over; empty if that is always 1."""
+    split: bool = False
+    """Whether a unit may have several rows, which are then summed."""
 
-    def read(self, shard: Shard) -> tuple[Keys, Floats, Floats]:
-        """A shard's cluster keys, survey weights, and values (columns × units)."""
-        table = self._table(shard, [GROUP, WEIGHT, *dict.fromkeys(self.columns)])
+    def read(self, shard: Shard) -> tuple[Keys, Floats, Floats, Floats]:
+        """A shard's cluster keys, survey weights, values (columns × units), and time zeros (that, or 1 × units)."""
+        return self.arrays(self.table(shard))
+
+    def table(self, shard: Shard, *labels: str) -> pl.DataFrame:
+        """A row for each unit, with the selection's columns and these further ones, which are the unit's own."""
+        own, summed = [GROUP, WEIGHT, *labels], list(dict.fromkeys([*self.columns, *self.counts]))
+        grouping = () if self.subgroup is None else self.subgroup.columns
+        table = shard.table(INFLUENCE, [*own, *summed, *grouping, *[KEY] * self.split])
+        if self.subgroup is not None:
+            table = table.filter(self.subgroup.members(table))
+        if self.split:
+            return table.group_by(KEY, maintain_order=True).agg(pl.first(*own), pl.sum(*summed))
+        return table
+
+    def arrays(self, table: pl.DataFrame) -> tuple[Keys, Floats, Floats, Floats]:
         values = np.stack([table[column].to_numpy() for column in self.columns])
-        return table[GROUP].to_numpy(), table[WEIGHT].to_numpy(), values
-
-    def starts(self, shard: Shard) -> Floats | float:
-        """The number of time zeros of each unit that `read` gives."""
-        return self._table(shard, [STARTS])[STARTS].to_numpy() if self.many_starts else 1.0
-
-    def _table(self, shard: Shard, columns: list[str]) -> pl.DataFrame:
-        if self.subgroup is None:
-            return shard.table(INFLUENCE, columns)
-        table = shard.table(INFLUENCE, [*columns, self.subgroup.column])
-        return table.filter(table[self.subgroup.column].eq_missing(self.subgroup.value))
+        counts = self.counts if len(set(self.counts)) > 1 else self.counts[:1]
+        starts = np.stack([table[column].to_numpy() for column in counts] or [np.ones(table.height)])
+        return table[GROUP].to_numpy(), table[WEIGHT].to_numpy(), values, starts
 
 
 @dataclass(frozen=True)
@@ -66,8 +84,9 @@ class Means:
 
     values: Floats
     """The mean of each column; NaN where there is no estimate."""
-    weight: float
-    """The means' denominator: the sum of the survey weights over all time zeros."""
+    weights: Floats
+    """Each mean's denominator: the sum of the survey weights over its time zeros, or 1 if it has none."""
+    time_zeros: Floats
     units: int
 
 
@@ -98,11 +117,11 @@ class Covariance:
 
 
 def means(units: Shards, selection: Selection) -> Means:
-    count, weight, totals = units.sum(_totals, selection)
-    values = totals / weight if weight else np.full(len(totals), np.nan)
+    count, (totals, weights, time_zeros) = units.sum(_totals, selection)
+    values = np.divide(totals, weights, out=np.full(len(totals), np.nan), where=weights > 0)
     if selection.subgroup is not None and selection.subgroup.needs_followers:
         values[_without_followers(units, selection)] = np.nan
-    return Means(values, weight or 1.0, count)
+    return Means(values, np.where(weights > 0, weights, 1.0), time_zeros, count)
 
 
 def _without_followers(units: Shards, selection: Selection) -> Flags:
@@ -114,7 +133,8 @@ def _without_followers(units: Shards, selection: Selection) -> Flags:
 
 
 def _count_departures(shard: Shard, selection: Selection, estimates: Floats) -> Array:
-    values, repeated = selection.read(shard)[2], estimates[:, None] * selection.starts(shard)
+    *_, values, starts = selection.read(shard)
+    repeated = estimates[:, None] * starts
     return np.asarray((np.abs(values - repeated) > 1e-12 * np.abs(repeated)).sum(axis=1))
 
 
@@ -150,13 +170,14 @@ def _of_bucket(
     for shard in units.items:
         keys, values = terms(shard)
         inside = keys % np.uint64(buckets) == bucket
-        parts.append(_sum_by_key(keys[inside], values[inside]))
-    return summarise(*_sum_by_key(*map(np.concatenate, zip(*parts, strict=True))))
+        parts.append(sum_by_key(keys[inside], values[inside]))
+    return summarise(*sum_by_key(*map(np.concatenate, zip(*parts, strict=True))))
 
 
-def _totals(shard: Shard, selection: Selection) -> tuple[int, float, Floats]:
-    _, weights, values = selection.read(shard)
-    return len(weights), float((weights * selection.starts(shard)).sum()), (values * weights).sum(axis=1)
+def _totals(shard: Shard, selection: Selection) -> tuple[int, Floats]:
+    _, weights, values, starts = selection.read(shard)
+    sums = (each.sum(axis=1) for each in (values * weights, starts * weights, starts))
+    return len(weights), np.stack(np.broadcast_arrays(*sums))
 
 
 def _count_clusters(shard: Shard) -> int:
@@ -165,10 +186,10 @@ def _count_clusters(shard: Shard) -> int:
 
 def contributions(selection: Selection, centre: Means, jacobian: Floats, shard: Shard) -> tuple[Keys, Floats]:
     """Cluster keys, and each unit's term in `jacobian` times the means: its centred, weighted influence values."""
-    keys, weights, values = selection.read(shard)
-    values -= centre.values[:, None] * selection.starts(shard)
+    keys, weights, values, starts = selection.read(shard)
+    values -= centre.values[:, None] * starts
     values[np.isnan(centre.values)] = 0.0
-    return keys, (values.T @ jacobian.T) * (weights / centre.weight)[:, None]
+    return keys, (values.T @ (jacobian / centre.weights).T) * weights[:, None]
 
 
 def _reduce(draws: int, seed: int, keys: Keys, totals: Floats) -> tuple[Floats, int, Floats, Floats]:
@@ -179,7 +200,7 @@ def _reduce(draws: int, seed: int, keys: Keys, totals: Floats) -> tuple[Floats, 
     return totals.T @ totals, len(keys), fourth_powers, multiplier_sums
 
 
-def _sum_by_key(keys: Keys, terms: Floats) -> tuple[Keys, Floats]:
+def sum_by_key(keys: Keys, terms: Floats) -> tuple[Keys, Floats]:
     distinct, position = np.unique(keys, return_inverse=True)
     totals = [np.bincount(position, column, len(distinct)) for column in terms.T]
     return distinct, np.stack(totals, axis=1, dtype=np.float64)

@@ -1,6 +1,8 @@
 """The figures of curves and of contrasts."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -9,17 +11,27 @@ from matplotlib.figure import Figure
 
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Subgroup
-from lagcurve.results.inference.subgroups import subgroups
 from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, unreliable_key
 from lagcurve.results.plots.style import GREY, INK, grid, label, legend, look, new_figure, positions, wrapped
 
 _MOST_SHADED = 2
 """The most curves whose intervals are shaded on one pair of axes. More would run together."""
 _MOST_COUNTS = 10
+_PLACEBO: dict[str, Any] = {"color": INK, "marker": "D", "markersize": 3.4, "linestyle": ""}
+_ADJUSTED = {"marker": "x", "markersize": 4.5}
 
 
-def plot_curves(data: FitData, table: pl.DataFrame, level: float, by: str | None = None) -> Figure:
-    return _of_everyone(data, table, level) if by is None else _of_subgroups(data, table, level, by)
+def plot_curves(
+    data: FitData,
+    table: pl.DataFrame,
+    level: float,
+    groups: Sequence[Subgroup] = (),
+    count_text: Callable[[int], str] = "{:,}".format,
+) -> Figure:
+    """`count_text` writes the numbers at risk."""
+    return (
+        _of_subgroups(data, table, level, groups) if groups else _of_everyone(data, table, level, count_text)
+    )
 
 
 def _each_policy(data: FitData, table: pl.DataFrame, subgroup: Subgroup | None = None) -> dict[str, Curve]:
@@ -29,7 +41,9 @@ def _each_policy(data: FitData, table: pl.DataFrame, subgroup: Subgroup | None =
     }
 
 
-def _of_everyone(data: FitData, table: pl.DataFrame, level: float) -> Figure:
+def _of_everyone(
+    data: FitData, table: pl.DataFrame, level: float, count_text: Callable[[int], str]
+) -> Figure:
     """The figure of all policies' curves.
 
     With many policies the large panel has their lines alone, and each has a small one for its limits.
@@ -65,7 +79,7 @@ def _of_everyone(data: FitData, table: pl.DataFrame, level: float) -> Figure:
         if small:
             fit_axis(small, "band", floor)
         if counts:
-            _write_counts(figure.add_subplot(layout[1, :]), main, data, counts)
+            _write_counts(figure.add_subplot(layout[1, :]), main, data, counts, count_text)
         keys = [(key(curve.style), name) for name, curve in curves.items()]
         keys += limit_keys(level, "shade", "dashes") if metadata.has_intervals else []
         legend(figure, keys + unreliable_key(list(curves.values())))
@@ -87,7 +101,13 @@ def _numbers_at_risk(data: FitData) -> dict[str | None, pl.DataFrame]:
     return counts
 
 
-def _write_counts(axes: Axes, main: Axes, data: FitData, counts: dict[str | None, pl.DataFrame]) -> None:
+def _write_counts(
+    axes: Axes,
+    main: Axes,
+    data: FitData,
+    counts: dict[str | None, pl.DataFrame],
+    count_text: Callable[[int], str],
+) -> None:
     names = ["all" if name is None else wrapped(name, 200) for name in counts]
     axes.set_yticks(range(len(counts)), [name if len(name) <= 20 else f"{name[:19]}…" for name in names])
     times = positions(counts[None]["time"])
@@ -98,7 +118,7 @@ def _write_counts(axes: Axes, main: Axes, data: FitData, counts: dict[str | None
         colour = INK if name is None else look(data.metadata, name)["color"]
         axes.get_yticklabels()[row].set(color=colour, fontsize=8)
         for index in shown.tolist():
-            text = f"{table[index, 1]:,}"
+            text = count_text(table[index, 1])
             axes.text(
                 times[index], row, text, color=colour, ha="center", va="center", fontsize=8, in_layout=False
             )
@@ -111,9 +131,8 @@ def _write_counts(axes: Axes, main: Axes, data: FitData, counts: dict[str | None
     axes.grid(False)
 
 
-def _of_subgroups(data: FitData, table: pl.DataFrame, level: float, by: str) -> Figure:
+def _of_subgroups(data: FitData, table: pl.DataFrame, level: float, groups: Sequence[Subgroup]) -> Figure:
     metadata = data.metadata
-    groups = [group for group in subgroups(data, by) if group is not None]
     shaded = len(data.policies) <= _MOST_SHADED
     rows, columns = grid(len(groups), 3)
     with new_figure(max(0.8 + 3.0 * columns, 5.0), 0.9 + 2.7 * rows) as figure:
@@ -121,8 +140,11 @@ def _of_subgroups(data: FitData, table: pl.DataFrame, level: float, by: str) -> 
         for index, group in enumerate(groups):
             axes = figure.add_subplot(rows, columns, index + 1)
             # The methods of a Series would take a name such as "^w$" for a pattern.
-            members = table.get_column(by).alias("group").eq_missing(group.value)
-            curves = _each_policy(data, table.filter(members), group)
+            same = [
+                table.get_column(name).alias("group").eq_missing(value)
+                for name, value in group.values.items()
+            ]
+            curves = _each_policy(data, table.filter(*same), group)
             for place, curve in enumerate(curves.values()):
                 offset = 0.0 if shaded else _offset(curve, (place + 0.5) / len(curves))
                 curve.line(axes, offset)
@@ -133,7 +155,7 @@ def _of_subgroups(data: FitData, table: pl.DataFrame, level: float, by: str) -> 
                     curve.whiskers(axes, offset=offset)
                 panels.append((axes, curve))
             label(axes, metadata, table["time"], "" if index % columns else metadata.quantity)
-            axes.set_title(wrapped(f"{by} = {'null' if group.value[0] is None else group.value[0]}", 36))
+            axes.set_title(wrapped(group.title, 36))
         fit_axis(panels, "band" if shaded else "conf", 0.0 if metadata.survival else None)
         keys = [(key(curve.style), name) for name, curve in curves.items()]
         if metadata.has_intervals:
@@ -152,7 +174,12 @@ def _offset(curve: Curve, place: float) -> float:
 
 
 def plot_contrasts(
-    data: FitData, table: pl.DataFrame, contrasts: pl.DataFrame, scale: str, level: float
+    data: FitData,
+    table: pl.DataFrame,
+    contrasts: pl.DataFrame,
+    scale: str,
+    level: float,
+    placebos: pl.DataFrame | None = None,
 ) -> Figure:
     metadata, curves = data.metadata, _each_policy(data, table)
     reference, panels = contrasts["reference"][0], contrasts.partition_by("policy")
@@ -182,6 +209,10 @@ def plot_contrasts(
             contrast.whiskers(below, np.ones(len(contrast.unreliable), bool))
             contrast.line(below, joined=False)
             bottoms.append((below, contrast))
+            if placebos is not None:
+                bottoms.append(
+                    (below, _draw_placebos(below, placebos.filter(policy=name), contrast, data.times[0]))
+                )
             label(below, metadata, panel["time"], "" if column else scale.replace("_", " "))
             below.tick_params(labelleft=column == 0)
         fit_axis(tops, "conf", 0.0 if metadata.survival else None)
@@ -192,6 +223,22 @@ def plot_contrasts(
         if metadata.has_intervals:
             (whisker, text), (shade, band) = limit_keys(level, "whiskers", "shade")
             keys += [(whisker, text), (shade, f"{text} (above), {band.partition(' ')[2]} (below)")]
+        if placebos is not None:
+            keys.append((key(_PLACEBO), "placebo, before time zero"))
+            keys += [(key(_PLACEBO | _ADJUSTED), "placebo that is adjusted for")] * placebos[
+                "adjusted_for"
+            ].any()
         legend(figure, keys + unreliable_key(list(curves.values())))
         figure.align_ylabels()
     return figure
+
+
+def _draw_placebos(axes: Axes, table: pl.DataFrame, contrast: Curve, period: float) -> Curve:
+    table = table.drop_nulls("estimate")
+    placebo = replace(contrast, table=table, unreliable=np.zeros(table.height, bool), style=_PLACEBO)
+    held = table["adjusted_for"].to_numpy()
+    axes.axvline(period / 2, color=GREY, linewidth=0.8, linestyle="--")
+    placebo.whiskers(axes, ~held)
+    for chosen, style in ((~held, _PLACEBO), (held, _PLACEBO | _ADJUSTED)):
+        axes.plot(placebo.times[chosen], placebo.column("estimate")[chosen], **style)
+    return placebo

@@ -1,6 +1,6 @@
 """The tables of estimates: curves, contrasts, and their summaries over time."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,22 +10,27 @@ from lagcurve.arrays import Floats
 from lagcurve.errors import LagcurveError, listed, require_choice, shown, warn
 from lagcurve.panel.schema.time_index import is_between
 from lagcurve.results.inference import delta_method
-from lagcurve.results.inference.curves import Curves
 from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.moments import Subgroup
 from lagcurve.results.inference.standard_errors import Confidence
-from lagcurve.results.inference.subgroups import subgroups
+from lagcurve.results.subgroups.tables import by_subgroup
 
 
-def curves(data: FitData, confidence: Confidence, by: str | None = None) -> pl.DataFrame:
+def curves(data: FitData, confidence: Confidence, groups: Sequence[Subgroup] = ()) -> pl.DataFrame:
     tables = [
-        _by_subgroup(data, {"policy": name}, by, lambda curves: delta_method.curve(curves, confidence))
+        by_subgroup(data, {"policy": name}, groups, lambda curves: delta_method.curve(curves, confidence))
         for name in data.policies
     ]
     return data.labelled(pl.concat(tables), data.metadata.measure)
 
 
 def contrast(
-    data: FitData, policy: str, reference: str, scale: str, confidence: Confidence, by: str | None = None
+    data: FitData,
+    policy: str,
+    reference: str,
+    scale: str,
+    confidence: Confidence,
+    groups: Sequence[Subgroup] = (),
 ) -> pl.DataFrame:
     metadata = data.metadata
     require_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
@@ -35,7 +40,7 @@ def contrast(
             f'continuous. Use scale="ratio" or "difference".'
         )
     names = {"policy": policy, "reference": reference}
-    table = _by_subgroup(data, names, by, lambda curves: delta_method.contrast(curves, scale, confidence))
+    table = by_subgroup(data, names, groups, lambda curves: delta_method.contrast(curves, scale, confidence))
     measured = pl.col("time").is_in(data.estimated_times.implode())
     undefined = table.filter(pl.col("estimate").is_null() & measured)["time"]
     label = scale.replace("_", " ")
@@ -49,13 +54,42 @@ def contrast(
 
 
 def contrasts(
-    data: FitData, reference: str | None, scale: str, confidence: Confidence, by: str | None = None
+    data: FitData, reference: str | None, scale: str, confidence: Confidence, groups: Sequence[Subgroup] = ()
 ) -> pl.DataFrame | None:
     """The contrast of every other policy with `reference`, in one table; None if the fit has no other."""
     reference = data.reference(reference)
     others = [name for name in data.policies if name != reference]
-    tables = [contrast(data, name, reference, scale, confidence, by) for name in others]
+    tables = [contrast(data, name, reference, scale, confidence, groups) for name in others]
     return pl.concat(tables) if tables else None
+
+
+def placebo(
+    data: FitData,
+    policy: str,
+    reference: str,
+    scale: str,
+    confidence: Confidence,
+    groups: Sequence[Subgroup] = (),
+) -> pl.DataFrame:
+    if not data.metadata.placebos:
+        raise LagcurveError(
+            "This fit has no placebo periods. Pass their number to lc.estimate, as in placebo=3."
+        )
+    earlier = data.before_time_zero
+    table = contrast(earlier, policy, reference, scale, confidence, groups)
+    held = [
+        lead
+        for name in (policy, reference)
+        for lead in data.metadata.adjusted_placebos.get(name, [])
+        if lead in data.metadata.placebos
+    ]
+    return table.with_columns(adjusted_for=pl.col("time").is_in(earlier.times.gather(held).implode()))
+
+
+def placebos(data: FitData, reference: str, scale: str, confidence: Confidence) -> pl.DataFrame | None:
+    """The placebos of every other policy against `reference`, in one table; None if the fit has none."""
+    others = [name for name in data.policies if name != reference and data.metadata.placebos]
+    return pl.concat(placebo(data, name, reference, scale, confidence) for name in others) if others else None
 
 
 def average(
@@ -82,6 +116,11 @@ def restricted_mean(data: FitData, policy: str, reference: str | None, level: fl
             f'restricted_mean needs outcome_type="survival", and {metadata.outcome!r} is '
             f"{metadata.outcome_type}. Use average() for a mean over time."
         )
+    if metadata.starts == "all":
+        raise LagcurveError(
+            'restricted_mean follows one population over time, and with starts="all" each period has another. Use '
+            'starts="complete".'
+        )
     if metadata.omitted:
         raise LagcurveError("restricted_mean needs the risk at every time. Estimate it without times=.")
     if unknown := sorted(set(range(periods - 1)) - set(metadata.horizons)):
@@ -96,22 +135,6 @@ def restricted_mean(data: FitData, policy: str, reference: str | None, level: fl
         weights, offset, measure = -counted, float(periods), "periods at risk"
     table = _total(data, policy, reference, {"periods": [periods]}, weights, offset, level)
     return data.labelled(table, measure if reference is None else f"difference in {measure}")
-
-
-def _by_subgroup(
-    data: FitData, names: dict[str, str], by: str | None, answer: Callable[[Curves], delta_method.Columns]
-) -> pl.DataFrame:
-    tables = []
-    for subgroup in subgroups(data, by):
-        table = data.over_time(names, answer(data.curves(list(names.values()), by, subgroup)))
-        if subgroup is not None:
-            if by in (*table.columns, *["measure"] * data.metadata.survival):
-                raise LagcurveError(
-                    f"by={by!r} is also the name of a column of the result. Rename it in the data."
-                )
-            table.insert_column(len(names), subgroup.value.new_from_index(0, table.height).alias(str(by)))
-        tables.append(table)
-    return pl.concat(tables)
 
 
 def _total(

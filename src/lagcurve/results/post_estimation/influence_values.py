@@ -7,11 +7,10 @@ import polars as pl
 from lagcurve.engine.shard_scan import scan_shards
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
-from lagcurve.estimators.influence_table import STARTS, value_column
+from lagcurve.estimators.influence_table import value_column
 from lagcurve.panel.schema.roles import ID
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Selection, means
-from lagcurve.shard_keys import INFLUENCE
 
 
 def influence_values(data: FitData) -> pl.LazyFrame:
@@ -33,15 +32,22 @@ def _of_imputation(units: Shards, data: FitData) -> pl.LazyFrame:
         for horizon in metadata.horizons
     }
     values = {column: pl.col(column) for column in cells}
-    if metadata.eligible is not None:
-        ratios = means(units, Selection(list(cells), many_starts=True))
+    selection = Selection(list(cells), None, metadata.counts(len(metadata.policies)), metadata.splits_units)
+    if selection.counts:
+        ratios = means(units, selection)
         # The units' weights have a mean of 1.
-        mean_starts = ratios.weight / ratios.units
-        for column, estimate in zip(cells, ratios.values.tolist(), strict=True):
-            values[column] = estimate + (pl.col(column) - estimate * pl.col(STARTS)) / mean_starts
+        each = zip(
+            cells,
+            selection.counts,
+            ratios.values.tolist(),
+            (ratios.weights / ratios.units).tolist(),
+            strict=True,
+        )
+        for column, starts, estimate, mean_starts in each:
+            values[column] = estimate + (pl.col(column) - estimate * pl.col(starts)) / mean_starts
 
     def tables(shard: Shard) -> Iterator[pl.DataFrame]:
-        table = shard.table(INFLUENCE)
+        table = selection.table(shard, ID)
         for column, (name, horizon) in cells.items():
             time = times.new_from_index(horizon, table.height)
             yield table.select(ID, policy=pl.lit(name), time=time, value=values[column].fill_nan(None))

@@ -5,9 +5,9 @@ Among units of one history, those who naturally took one more unit of treatment 
 treatment, its true curve is then θ(h) - bias · Σ decay^(h - s) · c(s), over the steps s up to h.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any
 
@@ -20,20 +20,35 @@ from lagcurve.estimators.influence_table import change_column
 from lagcurve.results.inference import delta_method
 from lagcurve.results.inference.curves import Curves
 from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.moments import Subgroup
 from lagcurve.results.inference.standard_errors import Confidence
+from lagcurve.results.subgroups.tables import by_subgroup
 
 _MOST_BIASES = 1_000
 _LARGEST_BIAS = 1e30
 
 
 def sensitivity(
-    data: FitData, policy: str, reference: str, bias: Any, decay: float, confidence: Confidence
+    data: FitData,
+    policy: str,
+    reference: str,
+    bias: Any,
+    decay: float,
+    confidence: Confidence,
+    groups: Sequence[Subgroup] = (),
 ) -> pl.DataFrame:
     biases = checked_biases(bias)
     model = BiasModel.of(data, policy, reference, decay)
     names = {"policy": policy, "reference": reference}
-    tables = [data.over_time(names, model.contrast(value, confidence)) for value in biases]
+    tables = [
+        model.table(data, names, groups, partial(BiasModel.effect, bias=value, confidence=confidence))
+        for value in biases
+    ]
     for table, value in zip(tables, biases, strict=True):
+        if "bias" in table.columns:
+            raise LagcurveError(
+                "by='bias' is also the name of a column of the result. Name it otherwise, in a dict."
+            )
         table.insert_column(2, pl.repeat(value, table.height, eager=True).alias("bias"))
     if impossible := [value for value in biases if not model.is_possible(value).all()]:
         warn(
@@ -44,9 +59,11 @@ def sensitivity(
     return data.labelled(pl.concat(tables), f"{data.metadata.measure} difference")
 
 
-def tipping_point(data: FitData, policy: str, reference: str, decay: float, level: float) -> pl.DataFrame:
-    columns = BiasModel.of(data, policy, reference, decay).tipping_points(level)
-    table = data.over_time({"policy": policy, "reference": reference}, columns)
+def tipping_point(
+    data: FitData, policy: str, reference: str, decay: float, level: float, groups: Sequence[Subgroup] = ()
+) -> pl.DataFrame:
+    model, names = BiasModel.of(data, policy, reference, decay), {"policy": policy, "reference": reference}
+    table = model.table(data, names, groups, partial(BiasModel.tipping_points, level=level))
     return data.labelled(table, f"{data.metadata.measure} difference")
 
 
@@ -80,6 +97,22 @@ class BiasModel:
         decay_weights = np.where(leads >= 0, float(decay) ** leads.clip(0), 0.0)
         return cls(data.curves(names, extra_columns=_change_columns(data, names)), decay_weights)
 
+    def table(
+        self,
+        data: FitData,
+        names: dict[str, str],
+        groups: Sequence[Subgroup],
+        answer: Callable[["BiasModel"], delta_method.Columns | delta_method.Effect],
+    ) -> pl.DataFrame:
+        """A table over time of this model's answer, or of that of the like model in each subgroup."""
+        return by_subgroup(
+            data,
+            names,
+            groups,
+            lambda curves: answer(replace(self, curves=curves)),
+            everyone=self.curves,
+        )
+
     @cached_property
     def _slopes(self) -> Floats:
         """Policies × horizons: how far each curve moves for one unit of bias."""
@@ -95,6 +128,9 @@ class BiasModel:
         return ~(self.curves.metadata.bounded & ((moved < -1e-9) | (moved > 1 + 1e-9))).any(axis=0)
 
     def contrast(self, bias: float | Floats, confidence: Confidence) -> delta_method.Columns:
+        return self.effect(bias, confidence).columns
+
+    def effect(self, bias: float | Floats, confidence: Confidence) -> delta_method.Effect:
         """The bias-corrected difference with its limits and p-values. `bias` is one number, or one for each horizon."""
         jacobian = np.reshape(bias, (-1, 1)) * np.hstack([-self.decay_weights, self.decay_weights])
         shift = delta_method.Shift(bias * self.slope, jacobian)

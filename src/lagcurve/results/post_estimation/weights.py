@@ -10,8 +10,8 @@ from lagcurve.errors import LagcurveError
 from lagcurve.estimators.influence_table import weight_column
 from lagcurve.panel.schema.roles import ID
 from lagcurve.results.inference.fit_data import FitData
+from lagcurve.results.inference.moments import Selection
 from lagcurve.results.post_estimation.influence_values import mean_over_imputations
-from lagcurve.shard_keys import INFLUENCE
 
 
 def unit_weights(data: FitData) -> pl.LazyFrame:
@@ -19,9 +19,11 @@ def unit_weights(data: FitData) -> pl.LazyFrame:
     if not data.metadata.keeps_weights:
         raise data.not_kept("weights")
     names, horizons, times = data.policies, data.metadata.horizons, data.times
+    columns = data.metadata.columns(weight_column, range(len(names)))
+    selection = Selection(columns, split=data.metadata.splits_units)
 
     def tables(shard: Shard) -> Iterator[pl.DataFrame]:
-        table = shard.table(INFLUENCE, [ID, *data.metadata.columns(weight_column, range(len(names)))])
+        table = selection.table(shard, ID)
         for index, name in enumerate(names):
             for horizon in horizons:
                 time, weight = (

@@ -1,11 +1,14 @@
 """A fit, and its tables, as HTML. Every piece of text is escaped here."""
 
+import re
 from html import escape
 
 import polars as pl
 
 from lagcurve.results.metadata import FitMetadata
 from lagcurve.results.text import cells, curves_caption, sections
+
+_NUMBER = re.compile(r"[-<]?\d|–|reference$|$")
 
 
 def element(tag: str, text: str) -> str:
@@ -26,7 +29,7 @@ def key_value_table(values: dict[str, str]) -> str:
 
 
 def table_html(table: pl.DataFrame) -> str:
-    aligns = ["left" if dtype == pl.String else "right" for dtype in table.dtypes]
+    aligns = ["right" if _has_numbers(column) else "left" for column in table]
 
     def row(tag: str, texts: tuple[str, ...]) -> str:
         pairs = zip(aligns, texts, strict=True)
@@ -35,6 +38,11 @@ def table_html(table: pl.DataFrame) -> str:
 
     body = "".join(row("td", texts) for texts in zip(*cells(table).values(), strict=True))
     return f"<table><thead>{row('th', tuple(table.columns))}</thead><tbody>{body}</tbody></table>"
+
+
+def _has_numbers(column: pl.Series) -> bool:
+    """Whether a column is other than text, or is text that starts as a number does."""
+    return column.dtype != pl.String or all(_NUMBER.match(text or "") for text in column)
 
 
 def as_html(metadata: FitMetadata, curves: pl.DataFrame) -> str:

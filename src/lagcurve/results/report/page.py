@@ -28,6 +28,19 @@ thead th { border-bottom: 1px solid #888 }
 .scroll tbody tr:nth-child(even) { background: #f5f5f5 }
 .warnings { background: #fff6e5; border-left: 4px solid #e69f00; padding: .1rem 1rem; margin-top: 1.5rem }
 .warnings h2 { margin-top: .6rem; border: 0 }
+section:first-of-type > p { font-size: 1.1em }
+.flow { max-width: 46rem; font-size: 13.5px }
+.flow .box, .flow .arrow div { border: 1px solid #555; border-radius: 4px; padding: .35rem .7rem }
+.flow .box { width: 44%; box-sizing: border-box; text-align: center }
+.flow .box strong, .flow code { display: block }
+.flow code { color: #555; font-size: .9em }
+.flow .arrow { position: relative; margin-left: 22%; border-left: 1px solid #555; min-height: 1.2rem; padding: .5rem 0 }
+.flow .arrow::after { content: ""; position: absolute; left: -4.5px; bottom: 1px; width: 7px; height: 7px;
+  border: solid #555; border-width: 0 1px 1px 0; transform: rotate(45deg) }
+.flow .arrow div { position: relative; margin-left: 34%; color: #444 }
+.flow .arrow div::before { content: ""; position: absolute; right: 100%; top: 50%; width: 52%;
+  border-top: 1px solid #555 }
+.flow ul { margin: 0; padding: 0; list-style: none }
 img { display: block; max-width: 100%; margin: .8rem 0 }
 summary { cursor: pointer; color: #0072b2 }
 footer { margin-top: 2.5rem; color: #666; font-size: 13px }
@@ -36,7 +49,7 @@ footer { margin-top: 2.5rem; color: #666; font-size: 13px }
   .scroll { overflow: visible; font-size: 8pt }
   .scroll th, .scroll td { padding-right: .5rem; white-space: normal; overflow-wrap: break-word }
   img { max-height: 23cm; object-fit: contain; object-position: left }
-  img, tr, li, p { break-inside: avoid }
+  img, tr, li, p, .flow { break-inside: avoid }
   h2, h3, summary, section > p { break-after: avoid }
   summary { color: #666; list-style: none }
   details::details-content { content-visibility: visible }

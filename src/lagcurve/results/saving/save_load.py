@@ -10,7 +10,7 @@ import random
 import re
 import time
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +20,15 @@ from lagcurve.engine.forks import require_threads
 from lagcurve.engine.shards import Shards, Threads
 from lagcurve.engine.storage.store import DiskShard, MemoryShard, Shard
 from lagcurve.errors import LagcurveError, as_path
+from lagcurve.panel.rows.flow import ELIGIBLE, FlowStep, migrated
 from lagcurve.results.inference.fit_data import FitData, Tables
 from lagcurve.results.metadata import FitMetadata
 from lagcurve.results.saving.staging import clear_abandoned, is_staged, staged
 from lagcurve.shard_keys import INFLUENCE
 
-FORMAT = 2
-"""The version of the saved format. Version 1 lacks some fields and columns, which then have their defaults."""
+FORMAT = 3
+"""The version of the saved format. Earlier ones lack some fields and columns, which then have their defaults. They
+also have one row for each unit and one count of its time zeros, so their readers would misread this one."""
 MANIFEST = "lagcurve-fit.json"
 IN_MEMORY_BYTES = 64_000_000
 _SWITCHING = "switching"
@@ -143,14 +145,10 @@ def read_fit(path: str | os.PathLike[str]) -> FitData:
         raise _damaged(folder, f"{MANIFEST} cannot be read")
     _require_known_format(folder, manifest)
     content = {key: value for key, value in manifest.items() if key not in ("format", "checksum")}
-    if manifest.get("checksum") != _checksum(content) or manifest.get("format") not in (1, FORMAT):
+    if manifest.get("checksum") != _checksum(content) or manifest.get("format") not in range(1, FORMAT + 1):
         raise _damaged(folder, f"{MANIFEST} has been changed")
     try:
-        # A later version may add to the description without changing the format.
-        known = {field.name for field in fields(FitMetadata)}
-        metadata = FitMetadata(
-            **{key: value for key, value in content["description"].items() if key in known}
-        )
+        metadata = _metadata(content["description"])
         tables = {name: _read(_verified(folder, file)) for name, file in content["tables"].items()}
         if not metadata.floored:
             metadata = metadata.with_floored(tables["diagnostics"])
@@ -163,6 +161,19 @@ def read_fit(path: str | os.PathLike[str]) -> FitData:
         return FitData(metadata, Tables.of(tables), imputations)
     except (KeyError, TypeError, AttributeError, OSError, pl.exceptions.PolarsError) as error:
         raise _damaged(folder, f"it cannot be read ({error!r})") from error
+
+
+def _metadata(description: dict[str, Any]) -> FitMetadata:
+    # A later version may add to the description without changing the format.
+    known = {field.name for field in fields(FitMetadata)}
+    metadata = FitMetadata(**{key: value for key, value in description.items() if key in known})
+    if metadata.attrition:
+        return replace(metadata, attrition=[FlowStep(*step) for step in metadata.attrition])
+    return replace(
+        metadata,
+        attrition=migrated(description.get("flow", {}), metadata.rows, metadata.units),
+        criteria={} if metadata.eligible is None else {ELIGIBLE: metadata.eligible},
+    )
 
 
 def _shards(files: list[Path], room: float) -> tuple[Shard, ...]:

@@ -10,14 +10,13 @@ from lagcurve.arrays import Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, listed, require_choice, warn
 from lagcurve.estimators.influence_table import value_column
-from lagcurve.estimators.setup.folds import GROUP
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Selection
 from lagcurve.results.inference.reliability import unreliable_times
 from lagcurve.results.inference.standard_errors import Confidence, uncertainty
 from lagcurve.results.post_estimation.msm.solver import Projection
 from lagcurve.results.post_estimation.msm.terms import MOST_TERMS, Terms, parse_terms
-from lagcurve.shard_keys import INFLUENCE
+from lagcurve.results.subgroups.rules import kept_types
 
 _LARGEST_MODEL = 5_000_000
 """The limit on cells × terms², since the leverages take a matrix for each cell."""
@@ -32,13 +31,14 @@ def regress(
     attributes = _attributes(data, policies, reference)
     names = attributes["policy"].to_list()
     cells = attributes.join(data.estimated_times.to_frame(), how="cross", maintain_order="left_right")
-    stored = next(data.imputations[0].map(_baseline_types, metadata.baseline_columns))
-    model, centre, scale = _with_levels(data, parse_terms(terms, cells, metadata, stored))
+    model, centre, scale = _with_levels(data, parse_terms(terms, cells, metadata, kept_types(data)))
 
     arms = [*names, *([] if reference is None else [reference] * len(names))]
     columns = metadata.columns(value_column, map(data.position, arms))
-    selection = Selection(columns, None, metadata.eligible is not None)
-    projection = Projection(model, selection, reference is not None, link, metadata.clustered, centre, scale)
+    selection = Selection(columns, None, metadata.counts(len(arms)))
+    # A unit's several rows are summed before the sandwich, as a cluster's are.
+    clustered = metadata.clustered or metadata.splits_units
+    projection = Projection(model, selection, reference is not None, link, clustered, centre, scale)
     clusters = _check_curves(data, names, reference)
 
     solutions = data.replicates.solve(projection.solve)
@@ -103,10 +103,6 @@ def _attribute(key: str, given: list[Mapping[str, Any]]) -> pl.Series:
     # Whole numbers would make SQL's dose / 2 a whole number too.
     numbers = not any(all(isinstance(value, kind) for value in values) for kind in (str, bool))
     return pl.Series(key, list(map(float, values)) if numbers else values)
-
-
-def _baseline_types(shard: Shard, columns: dict[str, str]) -> pl.Schema:
-    return shard.table(INFLUENCE, [GROUP, *columns.values()]).schema
 
 
 def _with_levels(data: FitData, terms: Terms) -> tuple[Terms, Floats, Floats]:

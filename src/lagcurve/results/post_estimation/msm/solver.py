@@ -17,6 +17,7 @@ from lagcurve.engine.shards import Shards, add
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, listed
 from lagcurve.estimators.setup.folds import GROUP
+from lagcurve.panel.schema.roles import WEIGHT
 from lagcurve.results.inference.moments import Covariance, Selection, covariance_of_sum
 from lagcurve.results.post_estimation.msm.terms import Terms
 
@@ -105,12 +106,12 @@ class Projection:
             yield cells, rows, (matrix - self.centre) / self.scale
 
     def _read(self, shard: Shard) -> tuple[pl.DataFrame, Floats, Floats, Floats]:
-        """A shard's cluster keys and baseline columns, survey weights, time zeros K, and values N (cells × units)."""
-        _, weights, values = self.selection.read(shard)
+        """A shard's cluster keys and kept columns, survey weights, and time zeros K and values N (cells × units)."""
+        table = self.terms.read(shard, WEIGHT, *self.selection.columns, *self.selection.counts)
+        _, weights, values, starts = self.selection.arrays(table)
         if self.compared:
             values = values[: len(values) // 2] - values[len(values) // 2 :]
-        starts = self.selection.starts(shard) * np.ones(len(weights))
-        return self.terms.read(shard), weights, starts, values
+        return table, weights, np.broadcast_to(starts[: len(values)], values.shape), values
 
     def _mean(self, linear: Floats) -> tuple[Floats, Floats, Floats]:
         """The inverse link μ at the linear predictor, with its integral and its slope."""
@@ -129,11 +130,11 @@ class Projection:
         for cells, rows, matrix in self._matrices(table):
             linear, flat = matrix @ scaled, matrix.reshape(-1, len(scaled))
             mean, integral, derivative = self._mean(linear)
-            sums, counts = values[cells, rows] * weights[rows], starts[rows] * weights[rows]
+            sums, counts = values[cells, rows] * weights[rows], starts[cells, rows] * weights[rows]
             objective += float((sums * linear - counts * integral).sum())
             score += (sums - counts * mean).ravel() @ flat
             slope += flat.T @ (flat * (counts * derivative).reshape(-1, 1))
-        totals = len(values) * float(weights @ starts), float((values @ weights).sum())
+        totals = float((starts @ weights).sum()), float((values @ weights).sum())
         return len(weights), *totals, objective, score, slope
 
     def _require_independent(self, gram: Floats) -> None:
@@ -189,10 +190,10 @@ class Projection:
             leverage = np.maximum(np.square(matrix @ roots[cells]).sum(axis=2), 1 / groups)
             if (leverage > 1 - 1e-8).any():
                 raise LagcurveError(
-                    f"The terms single out one {'cluster' if self.clustered else 'unit'}, which leaves no standard "
-                    f"error. Merge rare values of {listed(self.terms.baseline.values())}."
+                    f"The terms single out one unit{' or cluster' * self.clustered}, which leaves no standard "
+                    f"error. Merge rare values of {listed(self.terms.kept)}."
                 )
-            residuals = values[cells, rows] - starts[rows] * self._mean(matrix @ solution.scaled)[0]
+            residuals = values[cells, rows] - starts[cells, rows] * self._mean(matrix @ solution.scaled)[0]
             # The usual G / (G - 1) is applied later.
             residuals *= np.sqrt((1 - 1 / groups) / (1 - leverage))
             scores[rows] += np.einsum("cu,cut->ut", residuals, matrix)
@@ -202,6 +203,7 @@ class Projection:
         """Cluster keys, and the absolute weight that each unit's values have in each coefficient."""
         table, weights, starts, _ = self._read(shard)
         sizes = np.zeros((len(weights), len(self.centre)))
-        for _, rows, matrix in self._matrices(table):
-            sizes[rows] += np.abs(matrix @ (self._unscale @ solution.inverse).T).sum(axis=0)
-        return table[GROUP].to_numpy(), sizes * (weights * starts)[:, None] * self.scale
+        for cells, rows, matrix in self._matrices(table):
+            each = np.abs(matrix @ (self._unscale @ solution.inverse).T)
+            sizes[rows] += np.einsum("cu,cut->ut", starts[cells, rows], each)
+        return table[GROUP].to_numpy(), sizes * weights[:, None] * self.scale

@@ -1,4 +1,4 @@
-"""The terms of a regression: rules over time, baseline columns and policies' attributes, as columns of numbers."""
+"""The terms of a regression: rules over time, baseline columns, modifiers and policies' attributes, as numbers."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -9,19 +9,19 @@ import polars as pl
 
 from lagcurve.arrays import Floats
 from lagcurve.engine.storage.store import Shard
-from lagcurve.errors import LagcurveError, listed, shown, suggestion, warn
+from lagcurve.errors import LagcurveError, listed, shown
 from lagcurve.estimators.setup.folds import GROUP
-from lagcurve.expressions.category_levels import Levels
-from lagcurve.expressions.checks import is_row_by_row, require_named_columns, rule_errors_explained
-from lagcurve.expressions.coercion import Interpreter, wide_type
+from lagcurve.estimators.setup.tallies import HAS_TRIALS
+from lagcurve.expressions.checks import require_named_columns
 from lagcurve.files.columns.names import is_text
-from lagcurve.panel.schema.within import split_lag_name
-from lagcurve.polars_internals.expression_text import may_omit
-from lagcurve.policies.rules import as_expression, describe
-from lagcurve.results.metadata import FitMetadata
+from lagcurve.policies.rules import as_expression
+from lagcurve.results.metadata import TIME_ZERO, FitMetadata
+from lagcurve.results.subgroups.rules import evaluated, name_of, understood, why_not_kept
 from lagcurve.shard_keys import INFLUENCE
 
 INTERCEPT = "intercept"
+PERIOD = "period"
+"""A further name for the curve's time."""
 MOST_TERMS = 300
 _VALUES_AT_ONCE = 1_000_000
 
@@ -31,10 +31,12 @@ class Terms:
     rules: dict[str, pl.Expr]
     cells: pl.DataFrame
     """A row for each policy and time, with all that a rule may read of it."""
-    baseline: dict[str, str]
-    """For each baseline column of the influence table that the rules read, the name by which they read it."""
+    kept: dict[str, str]
+    """For each baseline column and modifier that the rules read, its column of the influence table."""
     levels: dict[str, list[str]]
     """For a term that gives text, the levels that get an indicator: all but the first."""
+    at_time_zero: bool
+    """Whether they read a modifier, which a unit without a time zero does not have."""
 
     @property
     def names(self) -> list[str]:
@@ -43,9 +45,11 @@ class Terms:
             names += [f"{name} = {level}" for level in self.levels[name]] if name in self.levels else [name]
         return names
 
-    def read(self, shard: Shard) -> pl.DataFrame:
-        """The cluster keys of a shard's units, and the baseline columns that the terms read."""
-        return shard.table(INFLUENCE, [GROUP, *self.baseline])
+    def read(self, shard: Shard, *others: str) -> pl.DataFrame:
+        """The cluster keys of a shard's tallies, the columns that the terms read, and these others."""
+        columns = dict.fromkeys([GROUP, *self.kept.values(), *others, *[HAS_TRIALS] * self.at_time_zero])
+        table = shard.table(INFLUENCE, list(columns))
+        return table.filter(HAS_TRIALS) if self.at_time_zero else table
 
     def values(self, units: pl.DataFrame) -> Iterator[tuple[slice, slice, list[pl.Series]]]:
         """Yield blocks of cells and units: the two slices, and each rule's values there, a cell at a time."""
@@ -57,7 +61,7 @@ class Terms:
                 cells = slice(first, min(first + across, self.cells.height))
                 cell, row = np.mgrid[cells, rows].reshape(2, -1)
                 # Named last, since the methods of a Series would take a name such as "^w$" for a pattern.
-                read = (units[column].gather(row).alias(name) for column, name in self.baseline.items())
+                read = (units[column].gather(row).alias(name) for name, column in self.kept.items())
                 block = pl.DataFrame([*self.cells[cell], *read])
                 yield cells, rows, [_evaluated(name, rule, block) for name, rule in self.rules.items()]
 
@@ -91,21 +95,23 @@ class Terms:
         return terms
 
 
-def parse_terms(terms: Any, cells: pl.DataFrame, metadata: FitMetadata, stored: pl.Schema) -> Terms:
-    """The user's `terms`, checked and typed. `stored` has the types of the influence table's baseline columns."""
-    rules = _named(terms)
-    columns = metadata.baseline_columns
-    own_clock = metadata.time_label == metadata.time
+def parse_terms(
+    terms: Any, cells: pl.DataFrame, metadata: FitMetadata, kept: dict[str, pl.DataType]
+) -> Terms:
+    """The user's `terms`, checked and typed. `kept` has the types of the baseline columns and modifiers."""
+    rules, columns = _named(terms), metadata.kept_columns
     reads = {read: name for name, rule in rules.items() for read in rule.meta.root_names()}
-    if own_clock and metadata.time in reads and metadata.time not in cells.columns:
-        cells = cells.with_columns(cells["time"].alias(metadata.time))
+    own_clock = metadata.time_label == metadata.time
+    for other in (PERIOD, *[metadata.time] * own_clock):
+        if other in reads and other not in (*cells.columns, *columns):
+            cells = cells.with_columns(cells["time"].alias(other))
     for read, name in reads.items():
         if (read in columns) == (read in cells.columns):
             raise _unreadable(name, read, [*cells.columns, *columns], metadata)
-    types = dict(cells.schema) | {name: stored[columns[name]] for name in reads if name in columns}
-    types |= {name: pl.Enum(order) for name, order in (metadata.orders or {}).items() if name in reads}
-    understood = {name: _understood(name, rule, types, metadata) for name, rule in rules.items()}
-    return Terms(understood, cells, {columns[name]: name for name in reads if name in columns}, {})
+    read_columns = {name: columns[name] for name in reads if name in columns}
+    types = dict(cells.schema) | {name: kept[name] for name in read_columns}
+    parsed = {name: understood(f"Term {name!r}", rule, types, metadata) for name, rule in rules.items()}
+    return Terms(parsed, cells, read_columns, {}, not read_columns.keys() <= set(metadata.baseline))
 
 
 def _named(terms: Any) -> dict[str, pl.Expr]:
@@ -113,7 +119,7 @@ def _named(terms: Any) -> dict[str, pl.Expr]:
         terms = [terms]
     if not isinstance(terms, Iterable):
         raise LagcurveError(f'terms={terms!r} must be a list or dict of rules, such as ["time", "age > 60"].')
-    pairs = terms.items() if isinstance(terms, Mapping) else ((_name_of(rule), rule) for rule in terms)
+    pairs = terms.items() if isinstance(terms, Mapping) else ((name_of(rule), rule) for rule in terms)
     rules: dict[str, pl.Expr] = {}
     for name, rule in pairs:
         if not isinstance(rule, str | pl.Expr):
@@ -128,64 +134,18 @@ def _named(terms: Any) -> dict[str, pl.Expr]:
     return rules
 
 
-def _name_of(rule: object) -> str:
-    if not isinstance(rule, pl.Expr):
-        return str(rule)
-    if rule.meta.is_column() or not rule.meta.undo_aliases().meta.eq(rule):
-        return rule.meta.output_name()
-    return describe(rule) if may_omit(str(rule)) else str(rule)
-
-
 def _unreadable(name: str, read: str, known: list[str], metadata: FitMetadata) -> LagcurveError:
-    later = [*metadata.covariates, *metadata.treatment, metadata.outcome]
-    column, lag = split_lag_name(read)
-    if read in known:
-        cause = (
-            "which is both a baseline column and the policy, the time or an attribute. Rename one of them."
-        )
-    elif lag or column in (*later, metadata.competing, metadata.censored):
-        cause = (
-            "which is measured after baseline, so the policy may change it. Use a baseline column that holds its "
-            "first value, or for a dose an attribute of the policies."
-        )
+    if read == "time" and read in metadata.modifiers:
+        cause = f"is both the period and the time column at time zero. Write {PERIOD} or {TIME_ZERO}."
+    elif read in known:
+        cause = "is both a baseline column or modifier, and the policy, the time or an attribute. Rename one of them."
     else:
-        cause = (
-            f"which is not the time, the policy, an attribute or a baseline column. {suggestion(read, known)} "
-            f"(In SQL, a text value goes in single quotes.)"
-        )
-    return LagcurveError(f"Term {name!r} reads {read!r}, {cause}")
-
-
-def _understood(name: str, rule: pl.Expr, types: dict[str, pl.DataType], metadata: FitMetadata) -> pl.Expr:
-    levels = {read: Levels.of(read, dtype, metadata.labels.get(read)) for read, dtype in types.items()}
-    interpreter = Interpreter(f"Term {name!r}", types, levels)
-    with rule_errors_explained(f"Term {name!r}"):
-        understood = interpreter.interpret(rule)
-        row_by_row = is_row_by_row(understood, interpreter.schema)
-    if interpreter.alphabetical:
-        raise LagcurveError(
-            f"Term {name!r} compares {listed(interpreter.alphabetical)} by order, but the fit has its levels as "
-            f"plain text. List the levels, with IN (...) or is_in, or estimate with the column as a pl.Enum."
-        )
-    if metadata.orders is None and (unknown := interpreter.by_order.keys() & metadata.baseline):
-        warn(
-            f"Term {name!r} is handed {listed(sorted(unknown))} as plain text, since the fit does not record "
-            f"whether its levels had an order. If the term needs one, cast the column to pl.Enum within it."
-        )
-    if not row_by_row:
-        raise LagcurveError(
-            f"Term {name!r} looks across rows (a mean, a rank or the like), so its value would depend on how the "
-            f"units are split. Compute the number first, and write it into the rule."
-        )
-    return understood
+        cause = why_not_kept(read, known, metadata)
+    return LagcurveError(f"Term {name!r} reads {read!r}, which {cause}")
 
 
 def _evaluated(name: str, rule: pl.Expr, block: pl.DataFrame) -> pl.Series:
-    wide = pl.DataFrame([column.cast(wide_type(column.dtype)) for column in block])
-    with rule_errors_explained(f"Term {name!r}"):
-        values = wide.select(term=rule).to_series()
-    if len(values) != block.height:
-        values = values.new_from_index(0, block.height)
+    values = evaluated(f"Term {name!r}", rule, block)
     if is_text(values.dtype):
         values = values.cast(pl.String)
     elif values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null):

@@ -1,0 +1,35 @@
+"""The columns whose values at time zero are kept, for subgroups and regression."""
+
+from collections.abc import Iterable
+
+import polars as pl
+
+from lagcurve.errors import LagcurveError
+from lagcurve.panel.schema.roles import Roles
+from lagcurve.panel.schema.within import lag_name
+from lagcurve.policies.rule_inputs import RuleInputs, resolve
+from lagcurve.policies.rules import UNIFORM
+
+MODIFIER = "A modifier"
+
+
+def read_modifiers(modifiers: object, roles: Roles, schema: pl.Schema) -> RuleInputs:
+    """The column and lag behind each modifier, by its name. Baseline columns are kept anyway, and are left out."""
+    given = [modifiers] if isinstance(modifiers, str) or not isinstance(modifiers, Iterable) else modifiers
+    reads = {}
+    for each in () if modifiers is None else given:
+        name = each.meta.output_name() if isinstance(each, pl.Expr) and each.meta.is_column() else each
+        if not isinstance(name, str) or name == UNIFORM:
+            raise LagcurveError(
+                f"modifiers lists columns, by name or as lc.lag(name), and {str(each)!r} is neither. List the columns "
+                f"that a rule reads, and give the rule itself to by= or regress."
+            )
+        column, lag = resolve(MODIFIER, name, roles, schema, on_its_row=True)
+        if lag == 0 and column in roles.treatment:
+            raise LagcurveError(
+                f"Modifier {column!r} is the treatment, which comes after time zero. Use its previous value, "
+                f"lc.lag({column!r}); or for the effect on the treated, an eligibility rule that reads it."
+            )
+        if lag or column not in roles.baseline:
+            reads[lag_name(column, lag) if lag else column] = column, lag
+    return RuleInputs(reads=reads)
