@@ -68,7 +68,7 @@ def beside_cox(name, people, every, end):
 
 
 def beside_did(path):
-    source = open_source(path)
+    source = open_source(path, {})
     rows = source.frame.collect().with_columns(raised=pl.col("first.treat").is_between(1, pl.col("year")))
     panel = lc.Panel(
         rows,

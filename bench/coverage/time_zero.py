@@ -95,7 +95,7 @@ def micro_randomised(seed, **options):
 
 
 def adoptions(seed, hidden):
-    """1,000 units over 8 periods. Adoption follows the last outcome and, by `hidden`, a lasting trait that is unseen."""
+    """1,000 units over 8 periods. Adoption follows the last outcome and, by `hidden`, an unseen lasting trait."""
     rng, n = np.random.default_rng(seed), 1000
 
     def periods():

@@ -50,6 +50,78 @@ def test_every_check():
     assert len(list(Path().glob("*.svg"))) == 3
 
 
+STUDY = """
+data = "data.csv"
+[panel]
+id = "id"
+time = "time"
+treatment = "a"
+outcome = "y"
+outcome_timing = "after"
+outcome_type = "survival"
+baseline = ["w", "site"]
+covariates = "l"
+[policies]
+natural = "natural"
+always = 1
+[estimate]
+learner = "linear"
+follow_up = 2
+modifiers = ["l"]
+eligible = { 'low: "l"' = "l < 2", all = true }
+[output]
+hazard_ratios = "ratios.parquet"
+rates = "rates.parquet"
+flow = "flow.parquet"
+by = "l > 0"
+end = 1
+report = "report.html"
+title = "Strokes"
+labels = { y = "stroke, first" }
+period = "3mo"
+min_count = 8
+quiet = true
+"""
+
+
+@pytest.mark.filterwarnings("ignore:min_count protects")
+def test_a_protocol_in_a_study_file():
+    rows = messy(500, 3, binary=True, complete=True)
+    rows.write_csv("data.csv")
+    Path("study.toml").write_text(STUDY)
+    assert run("run study.toml") == 0
+    options = {"eligible": {'low: "l"': "l < 2", "all": True}, "follow_up": 2, "modifiers": "l"}
+    policies = {"natural": lc.natural(), "always": lc.static(1)}
+    fit = estimate(panel(rows, outcome_type="survival", **MESSY_ROLES), policies, **options)
+    asked = {"end": 1, "by": "l > 0"}
+    wanted = {
+        "ratios": fit.hazard_ratio("always", "natural", **asked),
+        "rates": fit.rates(**asked),
+        "flow": fit.flow(),
+    }
+    for name, table in wanted.items():
+        assert_frame_equal(pl.read_parquet(f"{name}.parquet"), table)
+    html = Path("report.html").read_text("utf-8")
+    assert all(
+        text in html
+        for text in ("<h1>Strokes<", "stroke, first", "months after time zero", "below 8 are hidden")
+    )
+
+
+@pytest.mark.filterwarnings("ignore:A subgroup is too small")
+def test_an_event_study_by_flags():
+    rows = messy(300, 4).with_columns(sex=pl.col("id") % 2)
+    rows.write_csv("data.csv")
+    flags = "--baseline sex --eligible 'starts: a = 1' --eligible '\"a[t-1]\" = 0' --follow-up 3"
+    flags += " --starts all --placebo 2"
+    assert run(f"{ESTIMATE} {flags} --by site,sex --placebos placebos.parquet") == 0
+    eligible = {"starts": "a = 1", "new": lc.lag("a") == 0}
+    source = panel(rows, baseline=["w", "site", "sex"], covariates="l")
+    fit = estimate(source, POLICIES, eligible=eligible, follow_up=3, starts="all", placebo=2)
+    wanted = pl.concat(fit.placebo(name, "natural", by=["site", "sex"]) for name in ("always", "v1.0"))
+    assert_frame_equal(pl.read_parquet("placebos.parquet"), wanted)
+
+
 def test_combine(capsys):
     for number in (1, 2):
         ROWS.with_columns(pl.col("y") + 0.1 * number * pl.col("w")).write_csv("data.csv")
@@ -68,6 +140,15 @@ def test_combine(capsys):
         ("--sensitivity --bias-contrasts t.csv", "needs the values of bias"),
         ("--sensitivity --bias-contrasts t.csv --bias much", "finite number"),
         ("--sensitivity --bias 1", "Name a file"),
+        ("--by 'l > 0'", "if it varies, in modifiers"),
+        ("--hazard-ratios h.csv", "need the time to an event"),
+        ("--placebos p.csv", "--placebo 3"),
+        ("--end 2", "Name a file"),
+        ("--min-count 8", "is for the report"),
+        ("--report r.html --min-count 0", "at least 2"),
+        ("--report r.html --period fortnight", 'such as "14d"'),
+        ("--report r.html --labels y", "sbp=blood pressure"),
+        ("--follow-up 1 --eligible 'x: l > 0' --eligible 'x: w > 0'", "two criteria called 'x'"),
         ("--decay 2", "between 0"),
         ("--term w", "nowhere to go"),
         ("--regression r.csv --attribute dose=1", "POLICY.NAME=VALUE"),

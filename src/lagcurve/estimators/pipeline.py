@@ -83,9 +83,8 @@ def run(
     records, described = repeats.pool_records(each), characteristics(shards, prepared.facts)
     warning_about(records, prepared.arms, prepared.facts, settings, messages)
     warning_about_lags(records.markov, lags_wanted, facts.roles.lags, messages)
-    return Estimates(
-        workspace.keep(INFLUENCE), records, prepared, summaries, described, missingness(facts), facts.rows
-    )
+    missing = missingness(shards, facts)
+    return Estimates(workspace.keep(INFLUENCE), records, prepared, summaries, described, missing, facts.rows)
 
 
 class _Unwarned(Messages):

@@ -4,11 +4,9 @@ Polars' own text cuts lists short and leaves out arguments such as `closed`. Thi
 value, and nothing else: no aliases, and no order in a list that stands for a set.
 """
 
-import ast
 import datetime as dt
 import hashlib
 import json
-import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 from decimal import Decimal
@@ -45,14 +43,6 @@ def transcript(rule: pl.Expr) -> str | None:
     """The rule's whole text, or None if it calls a Python function that cannot be pickled, and so looked into."""
     term = tree.fold(rule, _visit)
     return None if term is None else term.text
-
-
-def as_written(text: str) -> str:
-    """A recorded policy or rule, nearer to how it was typed: with `lag` and `uniform`, and SQL without escapes."""
-    if sql := re.fullmatch(r"""policy\(('(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")\)(.*)""", text, re.DOTALL):
-        return f"policy({ast.literal_eval(sql[1])}){sql[2]}"
-    text = re.sub(r'\bcol\(("(?:[^"\\]|\\.)*)\[t-(\d+)\]"\)', r'lag(\1", \2)', text)
-    return re.sub(r'(\blag\("(?:[^"\\]|\\.)*"), 1\)', r"\1)", text).replace('col("uniform()")', "uniform()")
 
 
 def fingerprint(parts: Iterable[object]) -> str:

@@ -10,10 +10,10 @@ from lagcurve.estimators.influence_table import STARTS, starts_column
 from lagcurve.estimators.methods.base import Method
 from lagcurve.estimators.methods.registry import method_for
 from lagcurve.estimators.setup.tallies import modifier_column
-from lagcurve.panel.rows.flow import FlowStep
+from lagcurve.panel.rows.flow import ELIGIBLE, FlowStep
 from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.rules import policy_label
-from lagcurve.policies.transcript import as_written
+from lagcurve.results.written_rules import as_written
 
 TIME_ZERO = "time_zero"
 """A further name for the time column as a modifier, since in results "time" is the period."""
@@ -216,9 +216,12 @@ class FitMetadata:
             method.append(f"{self.weighting} weights" + f" ({adjusted})" * bool(adjusted))
             method += [f"probabilities floored at {self.min_probability:.2g}"]
         folds = "no cross-fitting" if self.folds == 1 else f"{self.folds} folds"
+        criteria = (
+            f"{name}: " * (name != ELIGIBLE) + as_written(text) for name, text in self.criteria.items()
+        )
         lines = {
             "Data": ", ".join([counted(self.units, "unit"), counted(self.rows, "row"), *design]),
-            "Eligible": self.eligible and as_written(self.eligible),
+            "Eligible": "; ".join(criteria) or None,
             "Starts": "each period averages all that have room for it" if self.starts == "all" else None,
             "Modifiers": f"{_all(self.modifiers)}, at time zero" if self.modifiers else None,
             "Outcome": f"{self.outcome} ({self.outcome_type}), {self.outcome_timing} the row's treatment",

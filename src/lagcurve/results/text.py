@@ -37,7 +37,7 @@ def cells(table: pl.DataFrame) -> dict[str, list[str]]:
         if name.endswith("p_value"):
             return "<0.001" if value < 0.001 else f"{value:.3f}"
         # A number of four digits may be a year.
-        return f"{value:{',' * (abs(value) >= 10_000)}.0f}" if 1_000 <= abs(value) < 1e9 else f"{value:.3g}"
+        return f"{value:{',' * (abs(value) >= 10_000)}.0f}" if 1_000 <= abs(value) < 1e9 else f"{value:z.3g}"
 
     return {column.name: [cell(column.name, value) for value in column] for column in table}
 

@@ -126,6 +126,23 @@ def test_the_checks_match_the_local_result(client, files, tmp_path):
         assert_frame_equal(here, there, abs_tol=1e-6)
 
 
+def test_an_event_study_with_modifiers_matches_the_local_result(client, files, tmp_path):
+    source, policies = panel(files, **MESSY_ROLES), {"natural": lc.natural(), "never": lc.static(0)}
+    options = {
+        "eligible": {"treated": "a = 1", "low": "l < 2"},
+        "follow_up": 2,
+        "starts": "all",
+        "placebo": 2,
+    }
+
+    def answers(engine):
+        fit = estimate(source, policies, modifiers="l", engine=engine, **options)
+        return fit.flow(), fit.placebo(*policies), fit.contrast(*policies, by="l > 0")
+
+    for here, there in zip(answers(None), answers(FiveShards(client, tmp_path)), strict=True):
+        assert_frame_equal(here, there, abs_tol=1e-6)
+
+
 @pytest.mark.parametrize("learner", ["auto", Ridge()])
 def test_other_learners_train_on_the_workers(client, tmp_path, learner):
     source = panel(DATA, **MESSY_ROLES)

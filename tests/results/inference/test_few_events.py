@@ -179,3 +179,19 @@ def test_among_few_clusters_a_p_value_is_the_level_at_which_the_limits_touch_no_
     fit = fitted(trial(1, 60).with_columns(site=pl.col("id") % 7), cluster="site")
     p_value = fit.contrast(*ARMS, scale="ratio")["p_value"][0]
     assert fit.contrast(*ARMS, scale="ratio", level=1 - p_value)["conf_high"][0] == pytest.approx(1, rel=1e-4)
+
+
+@pytest.mark.parametrize("measured", [1, 2, 3, 4, 5])
+def test_a_ratio_that_only_the_outcome_model_makes_is_not_certain(measured):
+    """In the subgroup both arms weigh the same few units alike. The others there go unmeasured."""
+    rng, unit = np.random.default_rng(0), np.arange(600)
+    w, inside = rng.standard_normal(600), unit < 6
+    a = np.where(unit < measured, 1, rng.binomial(1, 0.5, 600))
+    y = np.where(inside & (unit >= measured), np.nan, rng.binomial(1, 0.3 + 0.3 * a))
+    rows = pl.DataFrame(
+        {"id": unit, "w": w, "inside": inside, "sure": unit < measured, "a": a, "y": y, "p": 0.5}
+    )
+    policies = {"natural": lc.natural(), "more": lc.policy("CASE WHEN sure THEN a ELSE 1 END")}
+    fit = estimate(panel(rows, time=None, baseline=["w", "inside", "sure"], propensity="p"), policies)
+    row = fit.contrast("more", "natural", scale="ratio", by="inside").row(1, named=True)
+    assert row["conf_high"] - row["conf_low"] > 3 * row["std_error"] > 0 and row["p_value"] > 0.01

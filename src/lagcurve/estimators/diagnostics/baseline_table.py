@@ -4,11 +4,14 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.context import Record
+from lagcurve.panel.rows.indicators import RESPONSE
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.column_stats import ColumnStats, profile
 from lagcurve.panel.schema.roles import OUTCOME
@@ -33,7 +36,7 @@ def characteristics(shards: Shards, facts: PanelMetadata) -> list[Record]:
         return []
     found: tuple[tuple[_Found, ...], ...] = shards.sum(_summarise, facts, columns, len(groups))
     records = []
-    for group, summaries in zip([None, *groups, _COMPARATORS], found, strict=True):
+    for group, summaries in zip([None, _COMPARATORS, *groups], found, strict=True):
         for column, (own, counts, units), (_, everyone, _) in zip(columns, summaries, found[0], strict=True):
             whole = facts.profiles[column]
             name = roles.names[column] + _unit(whole.dtype)
@@ -54,18 +57,26 @@ def characteristics(shards: Shards, facts: PanelMetadata) -> list[Record]:
     return records
 
 
-def missingness(facts: PanelMetadata) -> list[Record]:
+def missingness(shards: Shards, facts: PanelMetadata) -> list[Record]:
+    """For each column, on how many of the `rows` under study it is `missing`, and in how many `units`."""
     roles = facts.roles
-    by_role = {"outcome": [OUTCOME], "baseline": roles.columns("baseline")}
-    by_role |= {"covariate": roles.columns("covariates"), "read by a rule": roles.columns("undeclared")}
-    missing = {column: each.nulls for column, each in facts.profiles.items()}
-    # The outcome's profile is of the table's rows, of which the last may be there for its outcome alone.
-    missing[OUTCOME] = int(facts.counts["unmeasured"].sum())
+    role_of = {OUTCOME: "outcome"} | dict.fromkeys(roles.columns("baseline"), "baseline")
+    role_of |= dict.fromkeys(roles.columns("covariates"), "covariate")
+    role_of |= dict.fromkeys(roles.columns("undeclared"), "read by a rule")
+    incomplete = [column for column in role_of if column == OUTCOME or facts.profiles[column].nulls]
+    counts = dict(zip(incomplete, shards.sum(_count_missing, incomplete).tolist(), strict=True))
     return [
-        {"column": roles.names[column], "role": role, "missing": missing[column], "rows": facts.rows}
-        for role, columns in by_role.items()
-        for column in columns
+        {"column": roles.names[column], "role": role, "missing": missing, "rows": facts.rows, "units": units}
+        for column, role in role_of.items()
+        for missing, units in [counts.get(column, (0, 0))]
     ]
+
+
+def _count_missing(shard: Shard, columns: list[str]) -> Array:
+    # With the outcome first, the one that counts is the next row's.
+    rows = shard.table(ROWS, [UNIT, *(RESPONSE if column == OUTCOME else column for column in columns)])
+    units = (rows[UNIT].filter(each.is_null()) for each in rows.drop(UNIT))
+    return np.array([[len(each), each.n_unique()] for each in units])
 
 
 def _columns(facts: PanelMetadata) -> list[str]:
@@ -98,7 +109,7 @@ def _levels(counts: Counter[Any], everyone: Counter[Any], units: Counter[Any]) -
 def _summarise(
     shard: Shard, facts: PanelMetadata, columns: list[str], groups: int
 ) -> tuple[tuple[_Found, ...], ...]:
-    """For all time zeros, each group of them, and the rows that only stand in for them: what each column has."""
+    """For all time zeros, the rows that only stand in for them, and each group of them: what each column has."""
     trials, enrolled = shard.load(TRIALS), shard.load(ENROLLED)
     rows, several = (
         shard.table(ROWS, [UNIT, *columns])[shard.load(ORDER)[trials]],
@@ -106,8 +117,8 @@ def _summarise(
     )
     chosen = [
         enrolled,
-        *(enrolled & (shard.load(RECEIVED)[trials] == code) for code in range(groups)),
         ~enrolled,
+        *(enrolled & (shard.load(RECEIVED)[trials] == code) for code in range(groups)),
     ]
     return tuple(
         tuple(

@@ -18,6 +18,8 @@ from lagcurve.results.inference.rubin import Replicates, Solutions
 from lagcurve.results.inference.standard_errors import Confidence, Uncertainty, uncertainty
 from lagcurve.results.metadata import FitMetadata
 
+_ROUNDING = 1e-12
+"""A probability's standard error below this is 0."""
 _WITHOUT_BAND = Confidence.without_band(0.95)
 
 
@@ -209,7 +211,7 @@ class Curves:
         count = len(overlap)
         first, second = covariance.products.diagonal().reshape(2, count)
         between_arms = covariance.products.diagonal(count)
-        varying = (arms.std_errors > 0).all(axis=0)
+        varying = (arms.std_errors > _ROUNDING).all(axis=0)
         found = np.divide(between_arms, np.sqrt(first * second), out=np.ones(count), where=varying)
         # With few events the correlation found is mostly the outcome model's noise, so the weights' bounds it.
         # It is also too high whenever the few events happen to fall where the arms agree, so up to half is given up.

@@ -10,6 +10,7 @@ from lagcurve.results.inference.monotone import never_below_earlier
 from lagcurve.results.inference.standard_errors import Confidence, Uncertainty, probability_limits
 
 Columns = dict[str, Floats]
+_ALIKE = 0.5
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | 
     estimates, comparison = back(reported[0][0] - reported[0][1] + moved), curves.comparison()
     if comparison is not None and not comparison.sparse.any():
         comparison = None
+    # Exact limits see only the weighted outcomes. Where those are much the same, the outcome model parts the arms.
+    alike = comparison is not None and comparison.weight_divergence < _ALIKE
     std_errors = uncertainty.std_errors * (1.0 if scale == "difference" else estimates)
     columns = {"estimate": estimates, "std_error": std_errors}
     for name, critical, tail in uncertainty.kinds_of_limit():
@@ -89,6 +92,11 @@ def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | 
             exact = comparison.limits(scale, tail)
             if scale == "difference":
                 exact = np.minimum(exact[0] + moved, low), np.maximum(exact[1] + moved, high)
+            else:
+                exact = (
+                    np.where(alike, np.fmin(exact[0], low), exact[0]),
+                    np.where(alike, np.fmax(exact[1], high), exact[1]),
+                )
             low, high = np.where(comparison.sparse, exact, (low, high))
         if scale == "difference" and curves.metadata.bounded:
             low, high = low.clip(-1, 1), high.clip(-1, 1)
@@ -99,8 +107,11 @@ def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | 
     p_values = np.array(uncertainty.p_values(deviations))
     if comparison is not None:
         exact_p = np.minimum(comparison.p_values(scale, moved) * np.array([[1], [len(deviations)]]), 1.0)
-        if scale == "difference":
-            exact_p = np.maximum(exact_p, p_values)
+        exact_p = (
+            np.maximum(exact_p, p_values)
+            if scale == "difference"
+            else np.where(alike, np.fmax(exact_p, p_values), exact_p)
+        )
         p_values = np.where(comparison.sparse, exact_p, p_values)
     columns |= {"p_value": p_values[0], "band_p_value": p_values[1]}
     return Effect.of(columns, deviations, jacobian, uncertainty, scale != "difference")

@@ -56,7 +56,9 @@ def effective_sizes(
         overlap = ratio_or_zero(twice_product, 2 * np.sqrt(squares[0] * squares[1])).clip(0, 1)
         typical_difference = np.sqrt(ratio_or_zero(fourth_powers[2], squares[2]))
         weight_divergence = (2 * typical_difference * sizes.max(axis=0)).clip(0, 1)
-        weight_divergence[sizes.min(axis=0) == 0] = 1.0
+        weight_divergence[weight_divergence < 1e-9] = 0.0
+        # One unit is the whole of both arms, however differently they weigh it.
+        weight_divergence[sizes.min(axis=0) < 1.5] = 1.0
     clusters = np.full((2, *squares.shape), np.inf)
     if clustered:
         terms = partial(_shares_and_squares, shares)

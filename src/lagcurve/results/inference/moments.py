@@ -67,9 +67,14 @@ class Selection:
         table = shard.table(INFLUENCE, [*own, *summed, *grouping, *[KEY] * self.split])
         if self.subgroup is not None:
             table = table.filter(self.subgroup.members(table))
-        if self.split:
-            return table.group_by(KEY, maintain_order=True).agg(pl.first(*own), pl.sum(*summed))
-        return table
+        if not self.split or table.is_empty():
+            return table
+        # A unit's rows are adjacent. Polars would add them up in an order that changes from run to run.
+        firsts = table[KEY].ne_missing(table[KEY].shift()).arg_true().to_numpy()
+        totals = (
+            pl.Series(name, np.add.reduceat(table[name].to_numpy(), firsts, dtype=float)) for name in summed
+        )
+        return table.select(own)[firsts].with_columns(totals)
 
     def arrays(self, table: pl.DataFrame) -> tuple[Keys, Floats, Floats, Floats]:
         values = np.stack([table[column].to_numpy() for column in self.columns])

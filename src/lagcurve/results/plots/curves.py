@@ -138,7 +138,7 @@ def _of_subgroups(data: FitData, table: pl.DataFrame, level: float, groups: Sequ
     with new_figure(max(0.8 + 3.0 * columns, 5.0), 0.9 + 2.7 * rows) as figure:
         panels = []
         for index, group in enumerate(groups):
-            axes = figure.add_subplot(rows, columns, index + 1)
+            axes = figure.add_subplot(rows, columns, index + 1, sharex=figure.axes[0] if index else None)
             # The methods of a Series would take a name such as "^w$" for a pattern.
             same = [
                 table.get_column(name).alias("group").eq_missing(value)

@@ -97,6 +97,11 @@ def label(axes: Axes, metadata: FitMetadata, times: pl.Series, quantity: str) ->
     else:
         whole = bool(np.all(positions(times) % 1 == 0))
         axes.xaxis.set_major_locator(ticker.MaxNLocator("auto", integer=whole, steps=[1, 2, 5, 10]))
+        if whole and (period := np.gcd.reduce(positions(times).clip(-1e15, 1e15).astype(np.int64))) > 2:
+            # Such as every 14 days.
+            axes.xaxis.set_major_locator(
+                ticker.MultipleLocator(period * (np.ptp(positions(times)) // (6 * period) + 1))
+            )
         axes.ticklabel_format(axis="x", useOffset=False)
 
 

@@ -85,7 +85,13 @@ class Answer:
         if unreliable.all():
             return [" The weights are unreliable at every time."]
         later = [" The weights are unreliable at later times."] * bool(unreliable[-1])
-        return later + [" Later periods rest on earlier starts alone."] * (self.data.metadata.starts == "all")
+        if self.data.metadata.starts == "all":
+            sizes = self.data.tables.follow_up.select("time", "time_zeros")
+            own, first = sizes.filter(time=self.time)["time_zeros"].item(), sizes["time_zeros"][0]
+            later += [f" Of the first period's {first:,} time zeros, {own:,} have room for this one."] * (
+                0 < own < first
+            )
+        return later
 
 
 def leading_time(data: FitData) -> Any:

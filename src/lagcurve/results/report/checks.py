@@ -73,7 +73,7 @@ def _missingness(data: FitData, counts: SmallCounts) -> str:
         return section("Missing values", text=_NOT_KEPT)
     text = (
         "A missing covariate is given its last known value and a flag. Unmeasured outcomes are weighted or "
-        "modelled. No row is left out for either."
+        "modelled. No row is left out for either. units counts those with some value missing."
     )
     return section(
         "Missing values", table(counts.written(cohort_tables.missingness(stored, counts))), text=text

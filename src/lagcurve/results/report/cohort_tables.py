@@ -100,6 +100,7 @@ def endings(data: FitData, counts: SmallCounts) -> pl.DataFrame:
 
 
 def missingness(stored: pl.DataFrame, counts: SmallCounts) -> pl.DataFrame:
-    """`stored`, which has `column, role, missing, rows`, with the `share` missing as a percentage."""
+    """`stored`, which has `column, role, missing, rows` and perhaps `units`, with the `share` that is missing."""
     shares = [_share(missing, rows, counts) for missing, rows in stored.select("missing", "rows").iter_rows()]
-    return stored.with_columns(share=pl.Series(shares, dtype=pl.String))
+    table = stored.with_columns(share=pl.Series(shares, dtype=pl.String))
+    return table.select(pl.exclude("units"), pl.col("^units$"))

@@ -157,7 +157,7 @@ class Estimates:
         if (
             effects := contrasts.contrasts(data, self.reference, self.scale, self._confidence, groups)
         ) is not None:
-            answer = replace(self._answer, time=leading_time(data))
+            answer = replace(self._answer, time=_last_in_common(effects, leading_time(data)))
             parts += [self._forest(answer, each, groups) for each in effects.partition_by("policy")]
             parts.append(self._table(effects, groups))
             if (ratios := self._hazard_ratios(answer.time, groups)) is not None:
@@ -221,3 +221,9 @@ class Estimates:
     def _without_slopes(self, tips: pl.DataFrame) -> pl.DataFrame:
         """Under `min_count`, drop the slope: it is the share whose treatment is changed."""
         return tips.drop("slope") if self.counts.least else tips
+
+
+def _last_in_common(effects: pl.DataFrame, latest: object) -> object:
+    """The last time, up to `latest`, at which as many subgroups have an estimate as at any."""
+    known = effects.filter(pl.col("time") <= latest).group_by("time").agg(pl.col("estimate").count())
+    return known.sort("estimate", "time")["time"][-1]

@@ -3,9 +3,9 @@
 from html import escape
 
 from lagcurve.panel.rows.flow import FlowStep, left_out, size_text
-from lagcurve.policies.transcript import as_written
 from lagcurve.results.metadata import FitMetadata
 from lagcurve.results.report.html import element
+from lagcurve.results.written_rules import as_written
 
 
 def flow_diagram(metadata: FitMetadata, rounded: bool) -> str:

@@ -13,11 +13,11 @@ from lagcurve.results.report.wording import column_names, split_name
 
 _COUNTS = (
     *("time_zeros", "at_risk", "measured", "lost", "events", "competing", "following", "comparators"),
-    *("comparator_events", "missing", "rows", "known", "count", "effective_n"),
+    *("comparator_events", "missing", "rows", "known", "count", "units", "effective_n"),
 )
 _SHARES = ("changed", "floored", "outside")
 _RARE_LEVELS = "rarer levels"
-_QUOTE = r"""(?:\bb|(?<![\w=]))['"]"""
+_QUOTE = r""" ?(?:\bb|(?<![\w=]))['"]"""
 _NUMBER = r"(?<![A-Za-z_])\d(?:[\d,.:e+-]*\d)?"
 
 
@@ -89,8 +89,10 @@ class SmallCounts:
         if self.least is None:
             return data
         metadata, names = data.metadata, [*column_names(data), *data.policies]
-        counted = {name: getattr(data.tables, name) for name in ("follow_up", "at_risk", "missingness")}
+        counted = {name: getattr(data.tables, name) for name in ("follow_up", "at_risk")}
         tables = {name: self.table(table) for name, table in counted.items() if table is not None}
+        if (missingness := data.tables.missingness) is not None:
+            tables["missingness"] = self._missingness(missingness)
         if (overlap := data.tables.overlap) is not None:
             each = overlap.group_by(pl.exclude("rows", "imputation"), maintain_order=True).agg(
                 pl.col("rows").sum()
@@ -115,7 +117,6 @@ class SmallCounts:
                 for step, *sizes in metadata.attrition
             ],
             floored={},
-            eligible=metadata.eligible and self._rule(metadata.eligible, data),
             policies=hidden["policies"],
             criteria=hidden["criteria"],
             notes=[self.message(text, names) for text in metadata.notes],
@@ -150,7 +151,7 @@ class SmallCounts:
             return text
         known = "|".join(re.escape(repr(name)[:-1]) + r"(?:\[t-\d+\])?" + repr(name)[-1] for name in names)
         kept, place = [], 0
-        for found in re.finditer(rf"(?P<name>{known})|(?P<cut>,? such as |{_QUOTE})|{_NUMBER}", text):
+        for found in re.finditer(rf"(?P<name> ?(?:{known}))|(?P<cut>,? such as |{_QUOTE})|{_NUMBER}", text):
             kept += [text[place : found.start()], found["name"] or (" …" if found["cut"] else "…")]
             if found["cut"]:
                 return "".join(kept)
@@ -163,6 +164,10 @@ class SmallCounts:
             if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", text):
                 return f"not shown, since it reads {name}"
         return text
+
+    def _missingness(self, stored: pl.DataFrame) -> pl.DataFrame:
+        people = pl.coalesce(pl.col("^units$"), "missing")
+        return self.table(stored.with_columns(self.rounded(pl.col("missing"), people)))
 
     def _characteristics(self, stored: pl.DataFrame) -> pl.DataFrame:
         """The baseline table's figures, with the levels that few have merged, since a level's name may tell who."""
@@ -198,7 +203,7 @@ class SmallCounts:
             (column, "" if level is None else f"={level}"): holds
             for column, level, holds in everyone.select("column", "level", fewer >= self.least).iter_rows()
         }
-        missing = tables.missingness.select("column", pl.col("missing") >= self.least)
+        missing = self._missingness(tables.missingness).select("column", pl.col("missing") > 0)
         enough |= {(column, " is missing"): holds for column, holds in missing.iter_rows()}
 
         def is_shown(name: str) -> bool:

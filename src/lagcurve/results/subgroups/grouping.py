@@ -14,11 +14,12 @@ from lagcurve.estimators.setup.tallies import HAS_TRIALS
 from lagcurve.expressions.checks import require_named_columns
 from lagcurve.files.columns.names import is_text
 from lagcurve.panel.schema.within import split_lag_name
-from lagcurve.policies.rules import Rule, as_expression
+from lagcurve.policies.rules import Rule, as_expression, describe
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Subgroup
 from lagcurve.results.metadata import TIME_ZERO, FitMetadata
 from lagcurve.results.subgroups.rules import evaluated, kept_types, name_of, understood, why_not_kept
+from lagcurve.results.written_rules import as_written
 from lagcurve.shard_keys import INFLUENCE
 
 By = Rule | Iterable[Rule] | Mapping[str, Rule] | None
@@ -108,7 +109,7 @@ def _parsed(data: FitData, by: Any) -> _Grouping:
 def _named(by: Any, metadata: FitMetadata) -> dict[str, pl.Expr | str]:
     """Each part of `by` under its name, as a kept column's name or as a rule that reads only such columns."""
     parts = [by] if isinstance(by, str) or not isinstance(by, Iterable) else by
-    pairs = list(parts.items()) if isinstance(parts, Mapping) else [(name_of(part), part) for part in parts]
+    pairs = list(parts.items()) if isinstance(parts, Mapping) else [(_name(part), part) for part in parts]
     rules: dict[str, pl.Expr | str] = {}
     for name, part in pairs:
         if not isinstance(part, str | pl.Expr):
@@ -120,10 +121,17 @@ def _named(by: Any, metadata: FitMetadata) -> dict[str, pl.Expr | str]:
             raise LagcurveError(
                 f"by has {name!r} twice, or not as text. Give each part once, under its own name."
             )
-        rules[name] = _checked(name_of(part), part, metadata)
+        rules[name] = _checked(_name(part), part, metadata)
     if not rules:
         raise LagcurveError("by is empty. Name a column or a rule, or leave it out.")
     return rules
+
+
+def _name(part: object) -> str:
+    unnamed = (
+        isinstance(part, pl.Expr) and part.meta.undo_aliases().meta.eq(part) and not part.meta.is_column()
+    )
+    return as_written(describe(part)) if unnamed else name_of(part)
 
 
 def column_or_rule(part: Rule, columns: Collection[str]) -> pl.Expr | str:
@@ -131,7 +139,7 @@ def column_or_rule(part: Rule, columns: Collection[str]) -> pl.Expr | str:
     if isinstance(part, str) and (part in columns or part.isidentifier() or split_lag_name(part)[1]):
         return part
     rule = as_expression(part)
-    require_named_columns(f"by={name_of(part)!r}", rule)
+    require_named_columns(f"by={_name(part)!r}", rule)
     return rule.meta.output_name() if rule.meta.is_column() else rule
 
 
