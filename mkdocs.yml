@@ -40,6 +40,7 @@ nav:
       - from-lmtp.md
   - Running it:
       - command-line.md
+      - report.md
       - saved-fits.md
       - large-data.md
   - Evidence:

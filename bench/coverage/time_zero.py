@@ -94,9 +94,9 @@ def micro_randomised(seed, **options):
     return {"slope on context, micro-randomised": (fit.regress(["context"], reference="none")[1], [0.3])}, {}
 
 
-def adoptions(seed, hidden):
-    """1,000 units over 8 periods. Adoption follows the last outcome and, by `hidden`, an unseen lasting trait."""
-    rng, n = np.random.default_rng(seed), 1000
+def adoptions(seed, n, hidden):
+    """Units over 8 periods. Adoption follows the last outcome and, by `hidden`, an unseen lasting trait."""
+    rng = np.random.default_rng(seed)
 
     def periods():
         trait, outcome, treated = rng.standard_normal(n), rng.standard_normal(n), np.zeros(n, bool)
@@ -120,14 +120,20 @@ def event_study(seed, **options):
         "starts": "all",
         "placebo": 4,
     }
-    null, confounded = (lc.estimate(adoptions(seed, hidden), policies, **options) for hidden in (0.0, 0.6))
-    placebos = [fit.placebo(*policies).filter(~pl.col("adjusted_for")) for fit in (null, confounded)]
-    answers = {
-        "placebos, without hidden confounding": (placebos[0], np.zeros(3)),
-        "effects on adopters, all starts": (null.contrast(*policies), 0.3 * np.cumsum(0.5 ** np.arange(3))),
+    worlds = {
+        "without hidden confounding": (1000, 0.0),
+        "with a hidden lasting confounder": (1000, 0.6),
+        "with that confounder and 5,000 units": (5000, 0.6),
     }
-    names = "any placebo, without hidden confounding", "any placebo, with a hidden lasting confounder"
-    return answers, {name: table["band_p_value"].min() for name, table in zip(names, placebos, strict=True)}
+    fits = {name: lc.estimate(adoptions(seed, *world), policies, **options) for name, world in worlds.items()}
+    placebos = {name: fit.placebo(*policies).filter(~pl.col("adjusted_for")) for name, fit in fits.items()}
+    (null, confounded, _), effects = worlds, 0.3 * np.cumsum(0.5 ** np.arange(3))
+    answers = {f"placebos, {null}": (placebos[null], np.zeros(3))}
+    answers |= {
+        f"effects on adopters, {name}": (fits[name].contrast(*policies), effects)
+        for name in (null, confounded)
+    }
+    return answers, {f"any placebo, {name}": table["band_p_value"].min() for name, table in placebos.items()}
 
 
 @dataclass(frozen=True)

@@ -208,6 +208,28 @@ def test_a_placebo_is_the_standardised_difference_of_an_earlier_outcome(method, 
         assert (row["time_zeros"], row["estimate"]) == (len(gaps), pytest.approx(gaps.mean(), abs=1e-9))
 
 
+def least_placebo_p_value(seed, hidden, n=4000):
+    rng = np.random.default_rng(seed)
+
+    def periods():
+        trait, outcome, treated = hidden * rng.standard_normal(n), np.zeros(n), np.zeros(n, bool)
+        for _ in range(5):
+            treated = treated | (outcome + trait + rng.logistic(size=n) > 2.5)
+            outcome = 0.3 * outcome + trait + treated + rng.standard_normal(n)
+            yield {"a": 1 * treated, "y": outcome, "present": np.ones(n, bool)}
+
+    policies = {"adopted": lc.natural(), "not": lc.static(0)}
+    fit = estimate(
+        panel(long_table(periods()), summaries=False), policies, eligible=ADOPTS, follow_up=1, placebo=3
+    )
+    return fit.placebo(*policies)["band_p_value"].min()
+
+
+def test_a_placebo_detects_a_lasting_confounder_that_the_history_lacks():
+    without, confounded = ([least_placebo_p_value(seed, hidden) for seed in range(5)] for hidden in (0, 1))
+    assert np.median(confounded) < 0.05 < np.median(without)
+
+
 def test_placebos_change_no_estimate_and_are_drawn():
     plain, fit = (
         estimate(

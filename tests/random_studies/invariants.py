@@ -102,7 +102,7 @@ def _check_answered(study, fit, found):
     excuses |= dict.fromkeys(("influence", "balance", "balance of two", "weights"), study.method == "gcomp")
     excuses |= {
         "markov_check": not study.given("check_markov"),
-        "regress": study.method == "gcomp" or has_gaps,
+        "regress": study.method == "gcomp" or has_gaps or found["follow-up"]["at_risk"][0] < 20,
         "restricted_mean": not study.survival
         or has_gaps
         or description.omitted

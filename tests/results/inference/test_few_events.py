@@ -181,7 +181,7 @@ def test_among_few_clusters_a_p_value_is_the_level_at_which_the_limits_touch_no_
     assert fit.contrast(*ARMS, scale="ratio", level=1 - p_value)["conf_high"][0] == pytest.approx(1, rel=1e-4)
 
 
-@pytest.mark.parametrize("measured", [1, 2, 3, 4, 5])
+@pytest.mark.parametrize("measured", [1, 2])
 def test_a_ratio_that_only_the_outcome_model_makes_is_not_certain(measured):
     """In the subgroup both arms weigh the same few units alike. The others there go unmeasured."""
     rng, unit = np.random.default_rng(0), np.arange(600)

@@ -68,6 +68,10 @@ def test_a_subgroup_without_events_is_no_evidence_of_interaction():
     assert table["p_value"][0] < 0.001 and table["interaction_p_value"][0] > 0.5
 
 
+def test_effects_that_are_exactly_alike_do_not_differ(fit):
+    np.testing.assert_allclose(fit.contrast("always", "always", by="site")["interaction_p_value"], 1, 1e-6)
+
+
 def test_sensitivity_in_a_subgroup_moves_by_its_own_treatment(fit):
     table = fit.sensitivity("always", "never", bias=[0, 0.2], by="high")
     plain = fit.contrast("always", "never", by="high")

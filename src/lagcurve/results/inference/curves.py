@@ -19,7 +19,7 @@ from lagcurve.results.inference.standard_errors import Confidence, Uncertainty, 
 from lagcurve.results.metadata import FitMetadata
 
 _ROUNDING = 1e-12
-"""A probability's standard error below this is 0."""
+"""A probability, or its standard error, that is below this is 0."""
 _WITHOUT_BAND = Confidence.without_band(0.95)
 
 
@@ -177,7 +177,11 @@ class Curves:
     @property
     def _unconstrained(self) -> Floats:
         shape = len(self.policies), len(self.metadata.horizons)
-        return self.solutions.values[: shape[0] * shape[1]].reshape(shape)
+        values = self.solutions.values[: shape[0] * shape[1]].reshape(shape)
+        if not self.metadata.bounded:
+            return values
+        # What rounding leaves of 0 or 1 must not decide whether there is a ratio.
+        return np.where(np.abs(values - values.round()) < _ROUNDING, values.round() + 0.0, values)
 
     @cached_property
     def _covariance_of_each(self) -> Covariance:

@@ -46,6 +46,13 @@ def interaction_p_values(curves: Sequence[Curves], effects: Sequence[Effect]) ->
     usable = np.isfinite(values) & np.isfinite(errors)
     if usable.any() and not curves[0].metadata.bounded:
         usable &= ~np.array([too_few(each).any(axis=0) for each in curves])
+    # A floor far above rounding, so that estimates without error can be compared.
+    pairs = zip(curves, effects, strict=True)
+    sizes = [
+        np.abs(one.padded(each.jacobian) * np.nan_to_num(one.solutions.values)).sum(axis=1)
+        for one, each in pairs
+    ]
+    errors = np.maximum(errors, 1e-8 * np.max(sizes, axis=0) + 1e-100)
     for start in range(0, len(p_values), size):
         chosen = [
             each for each in range(start, min(start + size, len(p_values))) if usable[:, each].sum() > 1
@@ -94,8 +101,6 @@ def _welch(values: Floats, errors: Floats, df: Floats, products: Floats) -> floa
     scales = np.where(scales > 0, scales, np.inf)
     correlations = products / np.outer(scales, scales)
     np.fill_diagonal(correlations, 1.0)
-    # Some room for rounding, so that estimates without error can be compared.
-    errors = np.maximum(errors, 1e-7 * max(errors.max(), 1e-3 * np.abs(values).max(), 1e-9))
     precision = np.linalg.pinv(correlations, 1e-10, hermitian=True) / np.outer(errors, errors)
     deviations = values - precision.sum(axis=0) @ values / precision.sum()
     shares, count = errors**-2 / (errors**-2).sum(), len(values)
