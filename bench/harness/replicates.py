@@ -82,8 +82,8 @@ def _discard_outdated(cells, pool):
     stored = [(cell, runs[min(runs)]) for cell in cells if (runs := finished(cell))]
     repeated = pool.imap(_replicate, [(cell, old["seed"]) for cell, old in stored])
     for (_, old), (path, new) in zip(stored, repeated, strict=True):
-        both = (np.array([each[column] for column in [*COLUMNS, "truth"]], float) for each in (old, new))
-        if not np.allclose(*both, rtol=0, atol=1e-9, equal_nan=True):
+        both = [np.array([each[column] for column in [*COLUMNS, "truth"]], float) for each in (old, new)]
+        if both[0].shape != both[1].shape or not np.allclose(*both, rtol=0, atol=1e-9, equal_nan=True):
             print(f"Starting {path.stem} afresh: its results have changed.", file=sys.stderr)
             path.unlink()
 

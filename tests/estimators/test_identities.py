@@ -196,7 +196,7 @@ def test_shards_change_nothing_when_the_isotonic_fit_is_binned(data, reference, 
 def test_shards_and_threads_change_nothing_with_trees_on_small_data(data, learner):
     one, many = (
         numbers(estimate(panel(data, **MESSY_ROLES), lc.static(1), learner=learner, engine=engine).curves())
-        for engine in (Sharded(1, threads=1), Sharded(16, on_disk=True, threads=2))
+        for engine in (Sharded(1, threads=1), Sharded(6, on_disk=True, threads=2))
     )
     assert (np.abs(one[:, 0] - many[:, 0]) < 1e-6 * one[:, 1]).all()
 

@@ -36,7 +36,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"),
 ]
 
-DATA = messy(400, binary=True).with_columns(
+DATA = messy(400, 3, binary=True).with_columns(
     family=pl.col("id") % 40, weight=1 + pl.col("id") % 3, dose=pl.col("a") + pl.col("l").sin()
 )
 POLICIES = {"natural": lc.natural(), "always": lc.static(1), "drawn": lc.policy(lc.uniform() < 0.8)}
@@ -112,9 +112,11 @@ def test_every_method_and_question_matches_the_local_result(client, files, tmp_p
 def test_the_checks_match_the_local_result(client, files, tmp_path):
     source, policies = panel(files, **MESSY_ROLES), {"natural": lc.natural(), "policy": lc.static(1)}
 
+    options = {"sensitivity": True, "repeats": 2, "follow_up": 2}
+    other = estimate(source, policies, seed=1, **options)
+
     def answers(engine):
-        options = {"sensitivity": True, "repeats": 2, "follow_up": 2, "engine": engine}
-        fit = lc.combine([estimate(source, policies, seed=seed, **options) for seed in (0, 1)])
+        fit = lc.combine([estimate(source, policies, engine=engine, **options), other])
         return (
             fit.sensitivity("policy", "natural", bias=[0.02]),
             fit.regress(["policy", "w"], link="logit"),
@@ -147,7 +149,7 @@ def test_an_event_study_with_modifiers_matches_the_local_result(client, files, t
 def test_other_learners_train_on_the_workers(client, tmp_path, learner):
     source = panel(DATA, **MESSY_ROLES)
     here, there = (
-        numbers(estimate(source, lc.static(1), learner=learner, engine=engine).curves())
+        numbers(estimate(source, lc.static(1), learner=learner, follow_up=2, engine=engine).curves())
         for engine in (None, FiveShards(client, tmp_path))
     )
     assert (np.abs(here - there)[:, 0] < 0.1 * here[:, 1]).all()

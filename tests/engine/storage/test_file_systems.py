@@ -7,7 +7,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import polars as pl
-import psutil
 import pytest
 from fsspec import AbstractFileSystem
 from fsspec.implementations.dirfs import DirFileSystem
@@ -71,13 +70,14 @@ def test_something_else_as_a_file_system_is_refused():
 @pytest.fixture
 def mapped_files_stay(monkeypatch, tmp_path):
     """As on Windows. It returns what is put off until exit."""
-    if not hasattr(psutil.Process, "memory_maps"):
+    if not (regions := Path("/proc/self/maps")).exists():
         pytest.skip("this system does not list mapped files")
     unlink, replace, at_exit = os.unlink, os.replace, []
 
     def require_unmapped(path, dir_fd=None):
-        paths = (Path(region.path) for region in psutil.Process().memory_maps())
-        mapped = [each.stat().st_ino for each in paths if each.is_relative_to(tmp_path) and each.exists()]
+        lines = (line for line in regions.read_text().splitlines() if str(tmp_path) in line)
+        paths = (Path(line.split(maxsplit=5)[5]) for line in lines)
+        mapped = [each.stat().st_ino for each in paths if each.exists()]
         if os.stat(path, dir_fd=dir_fd).st_ino in mapped:
             raise PermissionError(13, "in use", path)
 

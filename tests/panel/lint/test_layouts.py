@@ -216,7 +216,7 @@ def test_the_effect_on_the_treated_is_as_the_refusal_says():
     data = study(4000, 1).with_columns(y=marker + a * (1 + marker) + noise)
     policies = {"natural": lc.natural(), "none": lc.static(0)}
     fit = estimate(panel(data, baseline="l"), policies)
-    with pytest.raises(lc.LagcurveError, match=r"by='a' is the treatment.*eligible="):
+    with pytest.raises(lc.LagcurveError, match=r"by='a' is the treatment.*give eligible a rule"):
         fit.contrast("natural", "none", by="a")
     treated = estimate(panel(data, baseline="l"), policies, eligible=pl.col("a") == 1, follow_up=1)
     found = treated.contrast("natural", "none")["estimate"][0]
