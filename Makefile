@@ -8,8 +8,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/installed-for-demo
 	$(BIN)/lagcurve demo
 
+# Two processes share two cores, on which idle threads must not spin.
 test: .venv/installed
-	$(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2
 
 lint: .venv/installed
 	$(BIN)/ruff check .

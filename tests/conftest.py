@@ -1,3 +1,5 @@
+import gc
+
 from hypothesis import HealthCheck, settings
 
 settings.register_profile(
@@ -9,3 +11,9 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Searching all that is imported for cycles, again and again, would take a tenth of the run.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)

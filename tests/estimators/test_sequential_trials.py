@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from functools import cache
+from itertools import product
 
 import numpy as np
 import polars as pl
@@ -211,8 +212,11 @@ def g_formula(population, method):
 
 
 @pytest.mark.xdist_group("saturated trials")
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("population", POPULATIONS)
+@pytest.mark.parametrize(
+    ("population", "method"),
+    # From first rows, a test above shows every method to be what it is without `eligible`.
+    [pair for pair in product(POPULATIONS, METHODS) if pair[0] != "first rows" or pair[1] in ("sdr", "tmle")],
+)
 def test_saturated_models_give_the_g_formula_from_every_time_zero(population, method):
     curves = saturated(population, method)
     np.testing.assert_allclose(curves["estimate"], g_formula(population, method), atol=1e-7)

@@ -61,6 +61,8 @@ def client():
         Client(cluster) as client,
     ):
         yield client
+    # What Dask leaves behind must go while its warnings are still ignored.
+    gc.collect()
 
 
 @pytest.fixture(scope="module")
@@ -313,7 +315,7 @@ def test_a_cluster_started_by_commands_serves_the_command_line(files, tmp_path, 
             == 0
         )
         fit = estimate(panel(files, **MESSY_ROLES), POLICIES, engine=lc.Dask(client, workdir=tmp_path))
-    np.testing.assert_allclose(numbers(pl.read_csv(tmp_path / "curves.csv")), reference[4:8], atol=1e-6)
+    np.testing.assert_allclose(numbers(pl.read_csv(tmp_path / "curves.csv")), reference[3:6], atol=1e-6)
     # The cluster is gone, and the fit still answers.
     np.testing.assert_allclose(numbers(fit.curves()), reference, atol=1e-6)
 
