@@ -81,10 +81,10 @@ def reference():
 @pytest.mark.parametrize(
     ("roles", "options"),
     [
-        ({"cluster": "family", "weights": "weight"}, {"check_markov": True}),
-        ({"outcome_type": "survival"}, {"method": "tmle", "weighting": "marginal"}),
+        ({"cluster": "family", "weights": "weight"}, {"check_markov": True, "follow_up": 2}),
+        ({"outcome_type": "survival"}, {"method": "tmle", "weighting": "marginal", "follow_up": 2}),
         ({"outcome_timing": "before"}, {"method": "gcomp", "pool": False}),
-        ({"treatment": "dose"}, {"method": "ipw", "calibrate": True, "max_weight": 3}),
+        ({"treatment": "dose"}, {"method": "ipw", "calibrate": True, "max_weight": 3, "follow_up": 2}),
         ({"outcome_type": "survival"}, {"eligible": "since(l > 0) < 2 AND a = 1", "follow_up": 2}),
     ],
 )

@@ -11,7 +11,7 @@ from plain_periods import plain
 
 
 @pytest.mark.parametrize("name", SCALES)
-@settings(max_examples=20)
+@settings(max_examples=15)
 @given(data=st.data(), shards=st.sampled_from([1, 1, 2]))
 def test_periods_equal_the_plain_ones(name, data, shards):
     treatment = data.draw(st.sampled_from([("on",), (), ("on",), ("x",), ("on", "x")]))

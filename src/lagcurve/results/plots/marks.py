@@ -56,9 +56,9 @@ class Curve:
     def trusted(self, name: str) -> Floats:
         return np.where(self.unreliable, np.nan, self.column(name))
 
-    def path(self, values: Floats) -> tuple[Floats, Floats]:
+    def path(self, values: Floats, offset: float = 0.0) -> tuple[Floats, Floats]:
         if not self.steps:
-            return self.times, values
+            return self.times + offset, values
         ends = np.append(self.times[1:], self.times[-1] + (self.times[-1] - self.times[-2]) / 2)
         return np.stack([self.times, ends], axis=1).ravel(), values.repeat(2)
 
@@ -72,8 +72,8 @@ class Curve:
         if joined:
             if self.unreliable.any():
                 dotted = self.styled(marker="", linewidth=0.9, linestyle=":")
-                axes.plot(*self.path(self.column("estimate")), **dotted)
-            axes.plot(*self.path(self.trusted("estimate")), **self.styled(marker=""))
+                axes.plot(*self.path(self.column("estimate"), offset), **dotted)
+            axes.plot(*self.path(self.trusted("estimate"), offset), **self.styled(marker=""))
         axes.plot(self.times + offset, self.trusted("estimate"), **self.styled(linestyle=""))
         if self.unreliable.any():
             hollow = self.hollow(self.style["marker"] or "o")

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import polars as pl
 
@@ -223,7 +224,7 @@ class Estimates:
         return tips.drop("slope") if self.counts.least else tips
 
 
-def _last_in_common(effects: pl.DataFrame, latest: object) -> object:
+def _last_in_common(effects: pl.DataFrame, latest: Any) -> object:
     """The last time, up to `latest`, at which as many subgroups have an estimate as at any."""
     known = effects.filter(pl.col("time") <= latest).group_by("time").agg(pl.col("estimate").count())
     return known.sort("estimate", "time")["time"][-1]

@@ -49,6 +49,7 @@ footer { margin-top: 2.5rem; color: #666; font-size: 13px }
   .scroll { overflow: visible; font-size: 8pt }
   .scroll th, .scroll td { padding-right: .5rem; white-space: normal; overflow-wrap: break-word }
   img { max-height: 23cm; object-fit: contain; object-position: left }
+  section:first-of-type img { max-height: 14cm }
   img, tr, li, p, .flow { break-inside: avoid }
   h2, h3, summary, section > p { break-after: avoid }
   summary { color: #666; list-style: none }
