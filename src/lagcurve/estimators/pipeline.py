@@ -108,7 +108,7 @@ def _cross_fit(
     settings = replace(settings, seed=repeats.seed_of(settings.seed, repeat))
     by_history: dict[Lags, list[Arm]] = {}
     for arm in prepared.arms:
-        by_history.setdefault(prepared.history | arm.policy.extra_history, []).append(arm)
+        by_history.setdefault(prepared.history_of(arm), []).append(arm)
 
     def make_context(index: int, history: Lags, arms: list[Arm]) -> EstimationContext:
         design = Design(facts, history, summaries)

@@ -11,14 +11,13 @@ from lagcurve.arrays import frozen, places_among
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.setup.earlier_outcomes import earlier_outcome, outcome_lag
+from lagcurve.estimators.setup.earlier_outcomes import earlier_outcome, is_adjusted_for
 from lagcurve.estimators.setup.tallies import tallied
 from lagcurve.estimators.weights.cumulative import CumulativeWeights
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
 from lagcurve.learners.crossfit import CrossFit
 from lagcurve.learners.regression.task import Regression
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.panel.schema.roles import OUTCOME
 from lagcurve.shard_keys import TRIALS, placebo_name, values_name, weights_name
 
 
@@ -31,10 +30,7 @@ def estimate_placebos(context: EstimationContext) -> None:
 
 def _estimate(context: EstimationContext, lead: int) -> None:
     facts, name = context.facts, partial(placebo_name, lead)
-    steps, held = (
-        facts.scope.placebos[lead],
-        (OUTCOME, outcome_lag(facts.roles, lead)) in context.design.history,
-    )
+    steps, held = facts.scope.placebos[lead], is_adjusted_for(context.design.history, facts.roles, lead)
     regression = Regression(
         context.matrix,
         context.treatment_and_history,
@@ -51,8 +47,6 @@ def _estimate(context: EstimationContext, lead: int) -> None:
         model = context.regress("outcome", regression, name("m"), [{"model": f"placebo at time {lead + 1}"}])
     cumulative = CumulativeWeights.of(context)
     context.shards.each(_store_values, context.index, context.arms, cumulative, lead, regression, model)
-    if held:
-        context.records.placebos.extend({"policy": arm.policy.name, "lead": lead} for arm in context.arms)
 
 
 def _store_target(shard: Shard, facts: PanelMetadata, lead: int, regression: Regression) -> None:

@@ -132,6 +132,10 @@ class Prepared:
     """The columns and lags that every model sees."""
     arms: list[Arm]
 
+    def history_of(self, arm: Arm) -> Lags:
+        """The columns and lags that one arm's models see."""
+        return self.history | arm.policy.extra_history
+
 
 def prepare(
     shards: Shards, facts: PanelMetadata, request: Request, messages: Messages, repeat: int = 0

@@ -9,8 +9,9 @@ import polars as pl
 
 from lagcurve.errors import Messages, shown
 from lagcurve.estimators.pipeline import Estimates
-from lagcurve.estimators.prepare import Request
+from lagcurve.estimators.prepare import Prepared, Request
 from lagcurve.estimators.setup.context import Record
+from lagcurve.estimators.setup.earlier_outcomes import is_adjusted_for
 from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.rules import abridged, policy_label
 from lagcurve.policies.transcript import time_text
@@ -115,7 +116,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         attrition=prepared.enrolment.flow,
         starts=settings.starts,
         placebos=list(scope.placebos),
-        adjusted_placebos=_adjusted_placebos(estimates),
+        adjusted_placebos=_adjusted_placebos(prepared),
         modifiers=list(request.modifiers.reads),
         summaries=[summary.name(roles) for summary in estimates.summaries],
         policy_assumptions=_policy_assumptions(estimates),
@@ -189,11 +190,14 @@ def _counts_that_apply(at_risk: pl.DataFrame, metadata: FitMetadata, compared: b
     return at_risk if compared else at_risk.drop("comparators", "comparator_events")
 
 
-def _adjusted_placebos(estimates: Estimates) -> dict[str, list[int]]:
-    leads: dict[str, set[int]] = {}
-    for record in estimates.records.placebos:
-        leads.setdefault(record["policy"], set()).add(record["lead"])
-    return {name: sorted(each) for name, each in leads.items()}
+def _adjusted_placebos(prepared: Prepared) -> dict[str, list[int]]:
+    facts = prepared.facts
+    histories = {arm.policy.name: prepared.history_of(arm) for arm in prepared.arms}
+    return {
+        name: leads
+        for name, history in histories.items()
+        if (leads := [lead for lead in facts.scope.placebos if is_adjusted_for(history, facts.roles, lead)])
+    }
 
 
 def _policy_assumptions(estimates: Estimates) -> list[str]:

@@ -23,7 +23,7 @@ def warning_about_spacing(facts: PanelMetadata, messages: Messages) -> None:
     for lead, reach in zip(scope.leads, reaches, strict=True):
         first = starts[starts + reach < len(calendar)]
         spans = [clock[first + reach] - clock[first] for clock in clocks]
-        if not any(map(_are_even, spans)):
+        if not any(map(are_even, spans)):
             short, long = (int(first[pick(spans[0])]) for pick in (np.argmin, np.argmax))
             messages.warn(
                 f"The times in {roles.time!r} are unevenly spaced, so a period since time zero averages different "
@@ -33,14 +33,15 @@ def warning_about_spacing(facts: PanelMetadata, messages: Messages) -> None:
             )
             return
     window = slice(int(starts[0]), int(starts[0]) + reaches[-1] + 1)
-    if not any(_are_even(np.diff(clock[window])) for clock in clocks):
+    if not any(are_even(np.diff(clock[window])) for clock in clocks):
         messages.note(
             f"The times in {roles.time!r} are unevenly spaced, so the periods since time zero differ in length. "
             f"The first trial runs through {listed(calendar[window], 12)}."
         )
 
 
-def _are_even(spans: Floats) -> bool:
+def are_even(spans: Floats) -> bool:
+    """Whether some lengths of time are alike enough to count as one."""
     return len(spans) < 2 or bool(spans.max() <= _EVEN_WITHIN * spans.min())
 
 

@@ -45,8 +45,6 @@ class Records:
     """What calibration left of the imbalance, by policy, period, link and state."""
     corrections: list[Record] = field(default_factory=list)
     """What the weighted residuals add to the outcome regression's estimate, by policy and period."""
-    placebos: list[Record] = field(default_factory=list)
-    """The policies and negative leads at which the history holds the outcome."""
 
     def extend(self, other: "Records") -> None:
         for name, rows in vars(other).items():

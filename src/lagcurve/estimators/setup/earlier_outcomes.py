@@ -9,20 +9,26 @@ from lagcurve.arrays import Array, Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, counted
+from lagcurve.panel.features.design_matrix import Lags
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import OUTCOME, Roles
 from lagcurve.shard_keys import ENROLLED, ORDER, ROWS, TRIAL_STEPS, TRIALS
 
 
-def outcome_lag(roles: Roles, lead: int) -> int:
+def _outcome_lag(roles: Roles, lead: int) -> int:
     """How many rows before a time zero the outcome of a negative lead is. That of -1 is the last before treatment."""
     return -lead - roles.outcome_first
 
 
+def is_adjusted_for(history: Lags, roles: Roles, lead: int) -> bool:
+    """Whether a history holds the outcome of a negative lead."""
+    return (OUTCOME, _outcome_lag(roles, lead)) in history
+
+
 def earlier_outcome(shard: Shard, roles: Roles, lead: int) -> Floats:
     """For each working row, the outcome at a negative lead from it. NaN if it has none."""
-    outcome = within.lagged(pl.col(OUTCOME).cast(pl.Float64), outcome_lag(roles, lead))
+    outcome = within.lagged(pl.col(OUTCOME).cast(pl.Float64), _outcome_lag(roles, lead))
     return shard.table(ROWS, [within.UNIT, OUTCOME]).select(outcome).to_series().to_numpy()[shard.load(ORDER)]
 
 

@@ -1,6 +1,7 @@
 """A fit in the reader's terms: labels in place of its columns' names, and real time in place of its periods."""
 
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -9,6 +10,7 @@ import numpy as np
 import polars as pl
 
 from lagcurve.errors import LagcurveError, listed, suggestion
+from lagcurve.estimators.lint.spacing import are_even
 from lagcurve.reshape.inputs.time_units import Span, as_span
 from lagcurve.results.inference.fit_data import FitData, Tables
 from lagcurve.results.inference.moments import Subgroup
@@ -19,7 +21,6 @@ _UNITS |= {"mo": "months", "q": "quarters", "y": "years"}
 _ROLES = ("time", "outcome", "competing", "censored", "cluster", "weights", "propensity")
 _LISTED_ROLES = ("treatment", "baseline", "covariates", "modifiers")
 _ENDING = re.compile(r"(\[t-\d+\])?(|=.*| = .*| is missing| \((year|days|hours)\))", re.DOTALL)
-_EVEN_WITHIN = 1.15
 
 
 def column_names(data: FitData) -> list[str]:
@@ -61,7 +62,8 @@ class Labels:
                     f"labels names {name!r}, which the fit has not read. {suggestion(str(name), names)}"
                 )
         texts = {name: given.get(name, name) for name in names if name in given or "[t-" not in name}
-        if shared := [name for name, text in texts.items() if list(texts.values()).count(text) > 1]:
+        uses = Counter(texts.values())
+        if shared := [name for name, text in texts.items() if uses[text] > 1]:
             raise LagcurveError(
                 f"labels would give {listed(shared)} the same text. Give each column its own."
             )
@@ -77,6 +79,8 @@ class Labels:
         )
 
     def applied(self, data: FitData) -> FitData:
+        if all(name == text for name, text in self.texts.items()):
+            return data
         metadata = data.metadata
         roles: dict[str, Any] = {role: self(name) for role in _ROLES if (name := getattr(metadata, role))}
         roles |= {role: list(map(self, getattr(metadata, role))) for role in _LISTED_ROLES}
@@ -122,9 +126,8 @@ def in_real_time(data: FitData, period: Any) -> FitData:
     """The fit with each time replaced by the end of its period, which has the length `period`."""
     if period is None:
         return data
-    span, times = period_length(period), data.times
-    gaps = np.diff(times.to_physical().cast(pl.Float64).to_numpy())
-    if len(gaps) and gaps.max() > _EVEN_WITHIN * gaps.min():
+    span = period_length(period)
+    if not are_even(np.diff(data.times.to_physical().cast(pl.Float64).to_numpy())):
         raise LagcurveError(
             f"period={period!r} needs evenly spaced times, and the curve's are {listed(data.times, 12)}. Leave it out, "
             f"and name their unit with labels."
