@@ -42,9 +42,9 @@ DATA = messy(400, 3, binary=True).with_columns(
 POLICIES = {"natural": lc.natural(), "always": lc.static(1), "drawn": lc.policy(lc.uniform() < 0.8)}
 
 
-class FiveShards(Dask):
+class ThreeShards(Dask):
     def _plan(self, footprint, slots):
-        return replace(super()._plan(footprint, slots), shards=5)
+        return replace(super()._plan(footprint, slots), shards=3)
 
 
 @pytest.fixture(scope="module")
@@ -93,9 +93,9 @@ def test_every_method_and_question_matches_the_local_result(client, files, tmp_p
     source, policies = panel(files, **MESSY_ROLES, **roles), {"natural": lc.natural(), "policy": policy}
     here, there = (
         estimate(source, policies, engine=engine, **options)
-        for engine in (None, FiveShards(client, tmp_path))
+        for engine in (None, ThreeShards(client, tmp_path))
     )
-    assert len(there._units.items) == 5
+    assert len(there._units.items) == 3
     there.save(tmp_path / "saved")
     for ask in (
         lambda fit: numbers(fit.curves(by="site")),
@@ -126,7 +126,7 @@ def test_the_checks_match_the_local_result(client, files, tmp_path):
             fit.at_risk(),
         )
 
-    for here, there in zip(answers(None), answers(FiveShards(client, tmp_path)), strict=True):
+    for here, there in zip(answers(None), answers(ThreeShards(client, tmp_path)), strict=True):
         assert_frame_equal(here, there, abs_tol=1e-6)
 
 
@@ -143,7 +143,7 @@ def test_an_event_study_with_modifiers_matches_the_local_result(client, files, t
         fit = estimate(source, policies, modifiers="l", engine=engine, **options)
         return fit.flow(), fit.placebo(*policies), fit.contrast(*policies, by="l > 0")
 
-    for here, there in zip(answers(None), answers(FiveShards(client, tmp_path)), strict=True):
+    for here, there in zip(answers(None), answers(ThreeShards(client, tmp_path)), strict=True):
         assert_frame_equal(here, there, abs_tol=1e-6)
 
 
@@ -152,17 +152,17 @@ def test_other_learners_train_on_the_workers(client, tmp_path, learner):
     source = panel(DATA, **MESSY_ROLES)
     here, there = (
         numbers(estimate(source, lc.static(1), learner=learner, follow_up=2, engine=engine).curves())
-        for engine in (None, FiveShards(client, tmp_path))
+        for engine in (None, ThreeShards(client, tmp_path))
     )
     assert (np.abs(here - there)[:, 0] < 0.1 * here[:, 1]).all()
 
 
 def test_only_the_result_outlasts_the_run_and_it_goes_with_the_fit(client, files, tmp_path):
-    source, engine = panel(files, **MESSY_ROLES), FiveShards(client, tmp_path)
+    source, engine = panel(files, **MESSY_ROLES), ThreeShards(client, tmp_path)
     assert source.lagged(engine=engine).collect().equals(source.lagged().collect())
     fit = estimate(source, lc.natural(), engine=engine)
     gc.collect()
-    assert [path.name for path in tmp_path.rglob("*.*")] == ["influence.arrow"] * 5
+    assert [path.name for path in tmp_path.rglob("*.*")] == ["influence.arrow"] * 3
     del fit
     gc.collect()
     assert not any(tmp_path.iterdir())
@@ -199,7 +199,7 @@ def test_errors_are_the_local_ones(client, tmp_path):
         (DATA, lc.policy(pl.col("site").cast(int))),
     ):
         messages = []
-        for engine in (None, FiveShards(client, tmp_path)):
+        for engine in (None, ThreeShards(client, tmp_path)):
             with pytest.raises(lc.LagcurveError) as refusal:
                 estimate(panel(data, baseline="site"), policy, engine=engine)
             messages.append(str(refusal.value).partition(" for ")[0])
@@ -229,7 +229,7 @@ def test_a_worker_killed_in_mid_run_costs_only_time(client, files, tmp_path, ref
 
     client.wait_for_workers(2, timeout=60)
     client.run(arm)
-    fit = estimate(panel(files, **MESSY_ROLES), POLICIES, engine=FiveShards(client, tmp_path))
+    fit = estimate(panel(files, **MESSY_ROLES), POLICIES, engine=ThreeShards(client, tmp_path))
     assert (tmp_path / "killed").exists()
     np.testing.assert_allclose(numbers(fit.curves()), reference, atol=1e-6)
 
@@ -358,7 +358,7 @@ def test_periods_and_bins_match_the_local_ones(client, files, tmp_path):
         lc.Events(files, time="time", code="a", codes=1, name="doses"),
     ]
     new_users = {"index": "doses", "washout": 1, "treatment": "on"}
-    engine = FiveShards(client, tmp_path)
+    engine = ThreeShards(client, tmp_path)
     for make in (
         partial(lc.bin_times, files, id="id", time="time", every=2),
         partial(lc.to_periods, people, id="id", end="time", every=2, events="y", join=join, **new_users),
