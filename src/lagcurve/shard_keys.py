@@ -116,23 +116,38 @@ TALLY_OF_TRIAL = "tally of trial"
 TALLY_OF_ROW = "tally of row"
 """The same over `ROWS`, where a trial's time zero is found by counting back from any of its rows."""
 
-# Arms × tallies, for one context and period, until `estimators.influence_table` makes them columns of a table. Those
-# of a negative lead are by `estimators.placebo`.
+# By `estimators.outcomes.batches`, until the run ends.
 
 
-def values_name(context: int, lead: int) -> str:
+def observation_name(
+    observation: int, flags: Literal["measured", "stays", "returns", "may leave", "returned"]
+) -> str:
+    """The flags of some outcomes, where they differ from those of `panel.rows.indicators`."""
+    return _beneath("observation", observation, flags)
+
+
+def batch_name(batch: int, table: Literal["responses", "event-free"]) -> str:
+    """A table with a column for each outcome. "event-free" counts the rows just before that are known to have none."""
+    return _beneath("batch", batch, table)
+
+
+# Curves × tallies, for one context, batch of outcomes and period, until `estimators.influence_table` makes them columns
+# of a table. The curves are the arms, for one outcome after another. A negative lead is by `estimators.placebo`.
+
+
+def values_name(context: int, batch: int, lead: int) -> str:
     """By `estimators.methods`: the influence values."""
-    return f"values.{context}.{lead}"
+    return f"values.{context}.{batch}.{lead}"
 
 
-def weights_name(context: int, lead: int) -> str:
-    """By `estimators.diagnostics.positivity`: the weights W that lead to the period's outcomes."""
-    return f"weights.{context}.{lead}"
+def weights_name(context: int, batch: int, lead: int) -> str:
+    """By `estimators.diagnostics.positivity`: the weights W that lead to the period's outcomes, by arm."""
+    return f"weights.{context}.{batch}.{lead}"
 
 
-def change_name(context: int, lead: int) -> str:
+def change_name(context: int, batch: int, lead: int) -> str:
     """By `estimators.treatment_change`: the influence values of what a policy adds to the treatment."""
-    return f"changes.{context}.{lead}"
+    return f"changes.{context}.{batch}.{lead}"
 
 
 # Until the action's context is done.
@@ -169,9 +184,18 @@ DEEPER_DESIGN = f"{CONTEXT}.deeper design"
 """By `estimators.diagnostics.markov_check`: the design matrix with one more lag."""
 
 
-def flag_name(flag: str, array: Literal["target", "probability", "weight", "floored"]) -> str:
-    """By `estimators.weights.censoring`. The first two go as soon as the others are made from them."""
-    return _beneath(CONTEXT, "flag", flag, array)
+FlagArray = Literal["target", "probability", "weight", "floored"]
+"""The first two go as soon as the others are made from them."""
+
+
+def flag_name(observation: int, flag: str, array: FlagArray) -> str:
+    """By `estimators.weights.censoring`."""
+    return _beneath(CONTEXT, "flag", observation, flag, array)
+
+
+def increments_name(batch: int, part: int | str | None = None) -> str:
+    """By `estimators.methods`: what each lead adds to a running sum. Any tallies of single trials lie here too."""
+    return _beneath(CONTEXT, "increments", batch, part)
 
 
 LEVEL_TARGET = f"{CONTEXT}.level"
@@ -181,10 +205,11 @@ PROPENSITY_UNKNOWN = f"{CONTEXT}.propensity unknown"
 
 
 def first_visit_name(
+    batch: int,
     table: Literal["values", "target", "expected", "weight design", "outcome design"],
 ) -> str:
     """By `estimators.weights.missed_first_visit`. The "values" mean nothing on units that missed the visit."""
-    return _beneath(CONTEXT, "first visit", table)
+    return _beneath(CONTEXT, "first visit", batch, table)
 
 
 DoseArray = Literal[
@@ -205,17 +230,19 @@ def dose_name(action: int, array: DoseArray | None = None) -> str:
 MARGINAL_WORK = f"{CONTEXT}.marginal work"
 
 
-def marginal_work_name(arm: int, period: int, array: str | None = None, state: int | None = None) -> str:
+def marginal_work_name(
+    observation: int, arm: int, period: int, array: str | None = None, state: int | None = None
+) -> str:
     """By `estimators.weights.marginal`, until the next period's weights are stored."""
-    return _beneath(MARGINAL_WORK, arm, period, array, state)
+    return _beneath(MARGINAL_WORK, observation, arm, period, array, state)
 
 
 PERIOD_WEIGHTS = f"{CONTEXT}.period weights"
 
 
-def period_weights_name(arm: int, period: int, state: int, link: str) -> str:
+def period_weights_name(observation: int, arm: int, period: int, state: int, link: str) -> str:
     """By `estimators.weights.stepwise`: the "row" and "weight" of going on in this state, until all are gathered."""
-    return _beneath(PERIOD_WEIGHTS, arm, period, state, link)
+    return _beneath(PERIOD_WEIGHTS, observation, arm, period, state, link)
 
 
 def draft_name(weights: str, round_: int | None = None) -> str:
@@ -223,9 +250,9 @@ def draft_name(weights: str, round_: int | None = None) -> str:
     return _beneath(weights, "draft", round_)
 
 
-def trial_weights_name(arm: int, state: int, link: str) -> str:
+def trial_weights_name(observation: int, arm: int, state: int, link: str) -> str:
     """By `estimators.weights.stepwise`: the tables of `period_weights_name` as one, with a column "period"."""
-    return _beneath(CONTEXT, "trial weights", arm, state, link)
+    return _beneath(CONTEXT, "trial weights", observation, arm, state, link)
 
 
 DiagonalTable = Literal[
@@ -236,13 +263,13 @@ DiagonalTable = Literal[
     "m",
     # Until the next diagonal is:
     "value",  # a table with a column for each slot
-    "residuals",  # arms × periods × tallies
+    "residuals",  # curves × periods × tallies
 ]
 
 
-def diagonal_name(curve: str, lead: int, table: DiagonalTable | None = None) -> str:
+def diagonal_name(curve: str, batch: int, lead: int, table: DiagonalTable | None = None) -> str:
     """By `estimators.methods`, over the rows of the diagonal's span."""
-    return _beneath(CONTEXT, curve, lead, table)
+    return _beneath(CONTEXT, curve, batch, lead, table)
 
 
 def shared_targets_name(predictions: str) -> str:
@@ -255,9 +282,9 @@ def fluctuation_name(predictions: str) -> str:
     return _beneath(predictions, "fluctuation")
 
 
-def placebo_name(lead: int, array: Literal["target", "known", "m"] | None = None) -> str:
+def placebo_name(batch: int, lead: int, array: Literal["target", "known", "m"] | None = None) -> str:
     """By `estimators.placebo`, until that placebo is on record."""
-    return _beneath(CONTEXT, "placebo", lead, array)
+    return _beneath(CONTEXT, "placebo", batch, lead, array)
 
 
 MarkovArray = Literal["target", "known", "declared", "deeper"]

@@ -28,7 +28,7 @@ def _column(table, name):
 def _check_follow_up(fit, found):
     table, at_risk = found["follow-up"], pl.col("at_risk")
     events, competing = _column(table, "events"), _column(table, "competing")
-    leaving = pl.col("lost") + (events + competing) * fit._description.survival
+    leaving = pl.col("lost") + (events + competing) * fit._description.is_risk
     _holds(
         table,
         pl.col("measured") <= at_risk,

@@ -7,9 +7,8 @@ from lagcurve.engine.interface import Engine
 from lagcurve.errors import Messages
 from lagcurve.estimation.api import ingested
 from lagcurve.estimators.methods.registry import method_for
-from lagcurve.estimators.prepare import Request, prepare
+from lagcurve.estimators.prepare import Enrolment, Request, prepare
 from lagcurve.estimators.setup.settings import Settings
-from lagcurve.estimators.setup.time_zeros import Enrolment
 from lagcurve.learners.registry import choose
 from lagcurve.panel.rows.flow import panel_flow
 from lagcurve.panel.rows.metadata import PanelMetadata
@@ -25,7 +24,7 @@ def checked(
     """Check the panel and policies as `estimate` would with these `arguments`. Returns its metadata and enrolment."""
     if not policies and arguments["eligible"] is None:
         metadata = panel._facts(panel._roles, engine, messages)
-        return metadata, Enrolment(panel_flow(metadata), metadata.follow_up())
+        return metadata, Enrolment(panel_flow(metadata), {0: metadata.follow_up()})
     asked = {
         name: arguments[name] for name in ("seed", "follow_up", "times", "sensitivity", "starts", "placebo")
     }

@@ -14,6 +14,7 @@ from lagcurve.cli.write_files import STANDARD_OUTPUT, TABLES, check_targets, wri
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError, Messages, counted
 from lagcurve.panel.rows.flow import flow_lines
+from lagcurve.panel.schema.roles import role_of
 from lagcurve.results.saving.atomic_write import replacing
 from lagcurve.results.text import printable, table_text
 
@@ -42,21 +43,20 @@ def check_study(study: Study) -> None:
 
     columns = []
     for column, name in metadata.roles.names.items():
-        role = column.split("_")[0]
+        role = role_of(column)
         if role == "time" and metadata.roles.timeless:
             continue
-        kind = {
-            "outcome": metadata.outcome_type,
-            "treatment": "discrete" if column in metadata.levels else "continuous",
-        }
-        described = f"{role} ({kind[role]})" if role in kind else role
+        kind = {each.column: each.type for each in metadata.outcomes}.get(column)
+        if role == "treatment":
+            kind = "discrete" if column in metadata.levels else "continuous"
+        described = f"{role} ({kind})" if kind else role
         columns.append((name, described, str(panel._schema[name].base_type())))
     sizes = {"unit": metadata.units, "row": metadata.rows, "time": metadata.schedule.steps}
     print(", ".join(counted(count, noun) for noun, count in sizes.items()), end=".\n\n")
     print(table_text(pl.DataFrame(columns, ["column", "role", "read as"], orient="row")), end="\n\n")
     for line in flow_lines(enrolment.flow) if len(enrolment.flow) > 1 else ():
         print(printable(line))
-    print(table_text(enrolment.follow_up))
+    print(table_text(enrolment.follow_up[0]))
     for note in messages.notes:
         print(f"Note: {printable(note)}", file=sys.stderr)
 

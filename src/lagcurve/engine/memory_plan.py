@@ -35,8 +35,8 @@ class Footprint:
     """Whether the job reads each row only once or twice, and so gains nothing from more memory."""
     unit_rows: int = _LONGEST_UNIT
     """The rows of a long unit, which no shard can be smaller than."""
-    diagnostic_row_bytes: int = 0
-    """The part of `stored_row_bytes` for checks. Learners get the same memory without it, and so the same fits."""
+    optional_row_bytes: int = 0
+    """The part of `stored_row_bytes` for checks and further outcomes. It changes no learner's memory, nor fit."""
     shard_rows: int = ROWS_PER_SHARD
     """The most rows of a shard, if memory allows. Small shards stay in the cache, and large ones need fewer queries."""
 
@@ -147,7 +147,7 @@ def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool
     busy = max(min(threads * machines, footprint.rows // _ROWS_WORTH_A_THREAD), 1)
     shards = math.ceil(shards / busy) * busy
     stored = footprint.rows * footprint.stored_row_bytes
-    essential = stored - footprint.rows * footprint.diagnostic_row_bytes
+    essential = stored - footprint.rows * footprint.optional_row_bytes
     spills = force_disk or essential > 0.25 * working
     training = TRAINING_SHARE * working - (0 if spills else essential / 2)
     on_disk = spills or stored - essential / 2 > 0.125 * working

@@ -4,8 +4,10 @@ import math
 from dataclasses import replace
 
 from lagcurve.engine.memory_plan import Footprint
+from lagcurve.estimators.outcomes.batches import batch_size
 from lagcurve.estimators.prepare import Request
 from lagcurve.panel.rows.size_scan import Size
+from lagcurve.panel.schema.outcomes import SUMMED
 from lagcurve.policies.compile.parse import ParsedPolicy
 
 _STORED_WEIGHT_BYTES = 52
@@ -14,12 +16,17 @@ two of those for each trial that a row is in."""
 
 
 def footprint(size: Size, request: Request) -> Footprint:
-    """What a run needs, and how much of that is for its diagnostic options."""
-    plain = replace(request, settings=replace(request.settings, check_markov=False, sensitivity=False))
-    whole = _at_the_fullest(size, request)
-    return replace(
-        whole, diagnostic_row_bytes=whole.stored_row_bytes - _at_the_fullest(size, plain).stored_row_bytes
+    """What a run needs, and how much of that is for its diagnostic options and further outcomes."""
+    roles, whole = request.roles, _at_the_fullest(size, request)
+    plain = _at_the_fullest(
+        replace(size, row_bytes=size.row_bytes - 8 * len(roles.further_types), incomplete_outcomes=0),
+        replace(
+            request,
+            roles=replace(roles, secondary=(), negative_controls=(), further_types=()),
+            settings=replace(request.settings, check_markov=False, sensitivity=False),
+        ),
     )
+    return replace(whole, optional_row_bytes=whole.stored_row_bytes - plain.stored_row_bytes)
 
 
 def _at_the_fullest(size: Size, request: Request) -> Footprint:
@@ -43,21 +50,32 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     of_states = states * (5 * levels + 20) + settings.estimator.row_bytes(states, trial_states)
     if settings.stores_weights:
         of_states += _STORED_WEIGHT_BYTES * trial_states
-    stacked = 8 * candidates * max(states, levels) * (candidates > 1)
+    further = len(request.roles.outcomes) - 1
+    at_once = max(min(further, batch_size(len(request.parsed_policies))), 1)
+    of_states += (at_once - 1) * settings.estimator.row_bytes(states, trial_states)
+    stacked = 8 * candidates * max(states * at_once, levels) * (candidates > 1)
     stored = size.row_bytes + 100 + 8 * recalls + design + of_states + stacked
     working = 100 + max(
         6 * size.row_bytes, 2 * size.row_bytes + 4 * 4 * width, design + 2 * (of_states + stacked)
     )
     # A unit has an influence value and a weight for each policy and period, so about one for each policy and row.
-    stored += 4 * len(request.parsed_policies)
-    values = 8 * len(request.parsed_policies) * (1 + 2 * settings.sensitivity)
-    stored += settings.sensitivity * values
+    policies = len(request.parsed_policies)
+    values = 8 * policies * (1 + 2 * settings.sensitivity) * (1 + further)
+    stored += 4 * policies + settings.sensitivity * values
+    # A further outcome has its responses, perhaps its own weights for being measured, and its values twice over.
+    own_weights = 12 + 8 * policies + _STORED_WEIGHT_BYTES * trial_states * settings.stores_weights // 2
+    of_further = further * (10 + 16 * policies) + size.incomplete_outcomes * own_weights
+    stored, working = stored + of_further, working + 12 * policies * further
+    if settings.starts == "all" and any(each.type in SUMMED for each in request.roles.outcomes):
+        # Each trial's share of a running sum is kept apart, for every period.
+        of_trials = 8 * periods * policies * at_once * (1 + 2 * settings.stores_weights)
+        stored, working = stored + of_trials, working + of_trials
     # With modifiers a time zero may have its own. They are held twice over, and so are the sums of residuals.
     leads = min(settings.placebo, size.times) + periods * bool(
         request.modifiers.reads or settings.starts == "all"
     )
     per_row = leads if request.modifiers.reads and eligibility is not None else leads / size.times
-    of_tallies = math.ceil(per_row * (8 + 2 * values + 24 * len(request.parsed_policies)))
+    of_tallies = math.ceil(per_row * (8 + 2 * values + 24 * policies * at_once))
     stored, working, values = stored + of_tallies, working + of_tallies, math.ceil(values * max(per_row, 1))
     if settings.repeats > 1:
         stored += 60 + (2 * settings.repeats + 1) * values

@@ -15,13 +15,21 @@ from lagcurve.estimators.diagnostics.baseline_table import characteristics, miss
 from lagcurve.estimators.diagnostics.markov_check import check_markov, warning_about_lags
 from lagcurve.estimators.diagnostics.positivity import record_diagnostics
 from lagcurve.estimators.diagnostics.warnings import warning_about
-from lagcurve.estimators.influence_table import assemble, change_column, value_column, weight_column
+from lagcurve.estimators.influence_table import (
+    assemble,
+    change_column,
+    of_outcome,
+    value_column,
+    weight_column,
+)
+from lagcurve.estimators.outcomes.running_sums import estimate_running_sums
 from lagcurve.estimators.placebo import estimate_placebos
 from lagcurve.estimators.prepare import Prepared, Request, prepare
 from lagcurve.estimators.screening.columns import screened_columns
 from lagcurve.estimators.screening.history_summaries import choose_summaries
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext, Record, Records
+from lagcurve.estimators.setup.observation import Batch
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.treatment_change import changing_leads, estimate_changes
 from lagcurve.learners.regression.matrix import Matrix
@@ -81,7 +89,7 @@ def run(
     if settings.repeats > 1:
         shards.each(repeats.pool_values, settings.repeats)
     records, described = repeats.pool_records(each), characteristics(shards, prepared.facts)
-    warning_about(records, prepared.arms, prepared.facts, settings, messages)
+    warning_about(records, prepared.arms, prepared.batches, settings, messages)
     warning_about_lags(records.markov, lags_wanted, facts.roles.lags, messages)
     missing = missingness(shards, facts)
     return Estimates(workspace.keep(INFLUENCE), records, prepared, summaries, described, missing, facts.rows)
@@ -104,7 +112,7 @@ def _cross_fit(
     repeat: int,
 ) -> Records:
     """Run one repeat of the cross-fitting, and leave its table of influence values in the shards."""
-    facts, layout, records = prepared.facts, prepared.layout, Records()
+    facts, layout, batches, records = prepared.facts, prepared.layout, prepared.batches, Records()
     settings = replace(settings, seed=repeats.seed_of(settings.seed, repeat))
     by_history: dict[Lags, list[Arm]] = {}
     for arm in prepared.arms:
@@ -116,53 +124,70 @@ def _cross_fit(
         matrix = Matrix(DESIGN, layout, screened_columns(shards, design, layout, settings))
         own = shards.scoped(CONTEXT, index)
         return EstimationContext(
-            repeat, index, own, design, matrix, arms, settings, journal, progress, records
+            repeat, index, own, design, matrix, arms, batches[0], settings, journal, progress, records
         )
 
     contexts = [make_context(index, *pair) for index, pair in enumerate(by_history.items())]
     if repeat == 0:
-        progress.expect(settings.repeats * sum(map(_count_stages, contexts)) + settings.check_markov)
+        stages = sum(
+            _count_stages(replace(context, batch=batch)) for context in contexts for batch in batches
+        )
+        progress.expect(settings.repeats * stages + settings.check_markov)
     for context in contexts:
-        _estimate(context)
+        with context.stored_design():
+            for batch in batches:
+                _estimate(replace(context, batch=batch))
+        context.release()
     if settings.check_markov and repeat == 0:
         declared = make_context(len(contexts), declared_history(facts), [])
         declared.stage("Markov check", check_markov)
         declared.release()
     name = repeat_table(repeat) if settings.repeats > 1 else INFLUENCE
-    shards.each(assemble, facts, _influence_columns(contexts), name)
+    columns = {column: at for batch in batches for column, at in _influence_columns(contexts, batch).items()}
+    shards.each(assemble, batches, columns, name)
     return records
 
 
-def _influence_columns(contexts: list[EstimationContext]) -> dict[str, tuple[str, int] | None]:
-    """Where the contexts have left each column of the units' table: in which array, and in which arm's row."""
-    facts, settings, columns = contexts[0].facts, contexts[0].settings, dict[str, tuple[str, int] | None]()
-    arms = {arm.index: (each, row) for each in contexts for row, arm in enumerate(each.arms)}
-    kinds = [(value_column, values_name), *[(weight_column, weights_name)] * settings.method.uses_weights]
-    for (column, array), arm, lead in product(
-        kinds, sorted(arms), [*facts.scope.leads, *facts.scope.placebos]
+def _influence_columns(contexts: list[EstimationContext], batch: Batch) -> dict[str, tuple[str, int] | None]:
+    """Where the contexts have left each of a batch's columns of the units' table: in which array, and which row."""
+    scope, settings, columns = batch.facts.scope, contexts[0].settings, dict[str, tuple[str, int] | None]()
+    arms = sorted((arm.index, each.index, row) for each in contexts for row, arm in enumerate(each.arms))
+    leads = [*scope.reported, *scope.placebos]
+    for (position, outcome), (arm, context, row), lead in product(enumerate(batch.outcomes), arms, leads):
+        curve = position * len(contexts[context].arms) + row
+        columns[of_outcome(value_column(arm, lead), outcome.index)] = (
+            values_name(context, batch.index, lead),
+            curve,
+        )
+    for (arm, context, row), lead in product(
+        arms, leads if settings.method.uses_weights and batch.fits_weights else ()
     ):
-        columns[column(arm, lead)] = array(arms[arm][0].index, lead), arms[arm][1]
-    for context in contexts if settings.sensitivity else ():
-        changing = changing_leads(context)
-        for lead, (row, each) in product(range(facts.scope.leads[-1] + 1), enumerate(context.arms)):
-            stored = change_name(context.index, lead), row
-            columns[change_column(each.index, lead)] = stored if lead in changing else None
+        column = of_outcome(weight_column(arm, lead), batch.observation.first)
+        columns[column] = weights_name(context, batch.index, lead), row
+    for each in contexts if settings.sensitivity else ():
+        changing = changing_leads(replace(each, batch=batch))
+        for (position, outcome), lead, (row, own) in product(
+            enumerate(batch.outcomes), range(scope.leads[-1] + 1), enumerate(each.arms)
+        ):
+            curve = position * batch.responses.are_events * len(each.arms) + row
+            stored = (change_name(each.index, batch.index, lead), curve) if lead in changing else None
+            columns[of_outcome(change_column(own.index, lead), outcome.index)] = stored
     return columns
 
 
 def _count_stages(context: EstimationContext) -> int:
-    stages = context.settings.estimator.count_stages(context) + len(context.facts.scope.placebos)
-    return 4 + stages + max(changing_leads(context), default=-1) + 1
+    scope = context.facts.scope
+    stages = context.settings.estimator.count_stages(context) + scope.summed + len(scope.placebos)
+    return 3 * context.batch.fits_weights + stages + max(changing_leads(context), default=-1) + 2
 
 
 def _estimate(context: EstimationContext) -> None:
     method = context.settings.estimator
-    with context.stored_design():
+    if context.batch.fits_weights:
         context.stage("Dropout and missingness", method.fit_observation_weights)
         context.stage("Treatment", method.fit_treatment_weights)
         context.stage("Diagnostics", record_diagnostics)
-        method.estimate(context)
-        estimate_changes(context)
-        estimate_placebos(context)
-        context.stage("Balance", record_balance)
-    context.release()
+    (estimate_running_sums if context.facts.scope.summed else method.estimate)(context)
+    estimate_changes(context)
+    estimate_placebos(context)
+    context.stage("Balance", record_balance)

@@ -8,17 +8,22 @@ from lagcurve.engine.shards import Shards
 from lagcurve.errors import LagcurveError, Messages, listed
 from lagcurve.estimators.lint.spacing import warning_about_spacing
 from lagcurve.estimators.methods.registry import METHODS
+from lagcurve.estimators.outcomes.batches import plan_batches
+from lagcurve.estimators.outcomes.follow_up import follow_up_tables
+from lagcurve.estimators.outcomes.lint import comment_on_outcomes
 from lagcurve.estimators.repeats import seed_of
 from lagcurve.estimators.setup.arms import Arm, apply_policies
 from lagcurve.estimators.setup.earlier_outcomes import with_placebos
 from lagcurve.estimators.setup.folds import register_units
+from lagcurve.estimators.setup.observation import Batch
 from lagcurve.estimators.setup.row_order import arrange
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.setup.tallies import store_tallies
-from lagcurve.estimators.setup.time_zeros import Enrolment, enrol, with_scope
+from lagcurve.estimators.setup.time_zeros import enrol, with_scope
 from lagcurve.estimators.treatment_change import require_amounts
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.features.design_matrix import Lags, declared_history
+from lagcurve.panel.rows.flow import FlowStep
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.roles import Roles
 from lagcurve.policies.compile.bind import Reads, bind, describe_extra_history, extra_history, internal_reads
@@ -118,8 +123,15 @@ def _require_time_zeros_for(settings: Settings, eligibility: Eligibility | None,
     if settings.placebo and roles.survival:
         raise LagcurveError(
             "placebo compares earlier outcomes, and nobody at risk has had the event. Look at balance() instead, or "
-            "estimate the placebos of an outcome that can recur."
+            'use outcome_type="event" if it can recur.'
         )
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    flow: list[FlowStep]
+    follow_up: dict[int, pl.DataFrame]
+    """Each outcome's counts by period, under its index."""
 
 
 @dataclass(frozen=True)
@@ -131,6 +143,7 @@ class Prepared:
     history: Lags
     """The columns and lags that every model sees."""
     arms: list[Arm]
+    batches: list[Batch]
 
     def history_of(self, arm: Arm) -> Lags:
         """The columns and lags that one arm's models see."""
@@ -154,13 +167,21 @@ def prepare(
     facts = with_derived_columns(
         shards, inputs_by_owner, facts, (request.settings if drawn_in else settings).seed
     )
+    rows = facts.rows
     facts, flow = with_scope(shards, facts, eligibility, settings, messages)
+    comment_on_outcomes(facts, rows, messages)
     policies = [bind(parsed, facts) for parsed in request.parsed_policies]
     layout = arrange(shards, facts, register_units(shards, facts, settings))
-    enrolment = enrol(shards, facts, layout, flow)
+    enrol(shards, facts.scope, layout)
     modifiers = internal_reads(request.modifiers, roles)
     shards.each(store_tallies, facts, modifiers)
     facts = with_placebos(shards, facts, settings.placebo)
+    batches = plan_batches(shards, facts, layout, settings, len(policies), messages)
+    follow_up = {
+        outcome.index: table
+        for batch in batches
+        for outcome, table in zip(batch.outcomes, follow_up_tables(shards, batch), strict=True)
+    }
 
     history = declared_history(facts) | _comment_on_modifiers(modifiers, facts, messages)
     if eligibility is not None:
@@ -184,7 +205,7 @@ def prepare(
         warning_about_spacing(facts, messages)
     if repeat == 0:
         screen_modifiers(shards, modifiers, policies, facts)
-    return Prepared(facts, layout, enrolment, history, arms)
+    return Prepared(facts, layout, Enrolment(flow, follow_up), history, arms, batches)
 
 
 def _require_decisions_for_entrants(facts: PanelMetadata) -> None:

@@ -8,7 +8,7 @@ import polars as pl
 
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard, View, matches
-from lagcurve.estimators.influence_table import is_weight_column, of_repeat
+from lagcurve.estimators.influence_table import kind_of, of_repeat
 from lagcurve.estimators.setup.context import Record, Records
 from lagcurve.panel.schema.roles import ID
 from lagcurve.shard_keys import INFLUENCE, REPEAT_TABLES, ROWS, repeat_scope, repeat_table
@@ -37,7 +37,8 @@ def pool_values(shard: Shard, repeats: int) -> None:
     """Store the averages, and beside them each repeat's own values. The folds decided each table's order."""
     pooled = shard.table(repeat_table(0)).sort(ID, maintain_order=True)
     values = [name for name in pooled.columns if of_repeat(name, 0) != name]
-    totals = {name: np.zeros(pooled.height) for name in [*values, *filter(is_weight_column, pooled.columns)]}
+    weights = [name for name in pooled.columns if kind_of(name) == "weight"]
+    totals = {name: np.zeros(pooled.height) for name in [*values, *weights]}
     own = []
     for repeat in range(repeats):
         table = shard.table(repeat_table(repeat), [ID, *totals]).sort(ID, maintain_order=True)

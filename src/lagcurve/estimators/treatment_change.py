@@ -1,7 +1,7 @@
 """How much each policy adds to the treatment, Z^d - Z, in each period: the curve that sensitivity analysis needs.
 
 It comes from the same recursion as the outcome's. Diagonal 0 is known exactly, and a unit that an event has ended
-adds nothing.
+adds nothing. Nor does a trial after its first event, so each event has its own curve, while other outcomes share one.
 """
 
 from dataclasses import replace
@@ -59,10 +59,11 @@ def estimate_changes(context: EstimationContext) -> None:
     )
     product = AdjustedSDR() if context.settings.adjusts_weights else SDR()
     method = MarginalSDR() if context.settings.method.is_marginal else product
-    for diagonal in diagonals(context, facts):
-        diagonal = replace(
-            diagonal, bounds=(-np.inf, np.inf), constrained=False, curve=_CURVE, after_event=0.0
-        )
+    responses = context.batch.responses
+    responses = responses if responses.are_events else replace(responses, count=1)
+    unbounded = ((-np.inf, np.inf),) * responses.count
+    for diagonal in diagonals(context, facts, responses):
+        diagonal = replace(diagonal, bounds=unbounded, constrained=False, curve=_CURVE, after_event=0.0)
         context.stage(
             f"Treatment change {diagonal.lead + 1}", partial(_fit, method=method, diagonal=diagonal)
         )
@@ -70,7 +71,7 @@ def estimate_changes(context: EstimationContext) -> None:
 
 
 def _fit(context: EstimationContext, method: SequentialRegression, diagonal: Diagonal) -> None:
-    into = change_name(context.index, diagonal.lead)
+    into = change_name(context.index, context.batch.index, diagonal.lead)
     if diagonal.lead:
         method.fit_diagonal(context, diagonal, into)
     else:

@@ -8,7 +8,12 @@ from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards, add
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import Messages
-from lagcurve.panel.lint.outcome_coding import OutcomeCounts, count_endings, count_outcomes
+from lagcurve.panel.lint.outcome_coding import (
+    OutcomeCounts,
+    count_endings,
+    count_outcomes,
+    count_rows_after_events,
+)
 from lagcurve.panel.lint.run import lint_layout
 from lagcurve.panel.lint.treatment_timing import changed
 from lagcurve.panel.rows import follow_up, indicators
@@ -20,7 +25,7 @@ from lagcurve.panel.rows.time_grid import check_grid
 from lagcurve.panel.rows.value_rules import duplicate_check, number, value_checks
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.column_stats import profile
-from lagcurve.panel.schema.roles import ID, OUTCOME, PROPENSITY, TIME, WEIGHT, Roles
+from lagcurve.panel.schema.roles import ID, PROPENSITY, TIME, WEIGHT, Roles
 from lagcurve.panel.schema.time_index import Schedule, make_schedule
 from lagcurve.panel.schema.within import UNIT, is_first, is_last
 from lagcurve.reshape.inputs.time_units import MOST_TIMES
@@ -29,13 +34,14 @@ from lagcurve.shard_keys import DERIVED, INPUT, ROWS, SORTED
 
 @dataclass(frozen=True)
 class _FirstPass:
-    """What sorting the shards finds: failed checks, distinct times and spans, counts of endings, and of units."""
+    """What sorting the shards finds: failed checks, distinct times and spans, and some counts."""
 
     failures: list[FailedCheck]
     times: pl.Series
     spans: pl.DataFrame
     endings: Array
     units: int
+    rows_after_events: int
 
     def __add__(self, other: "_FirstPass") -> "_FirstPass":
         return _FirstPass(
@@ -44,6 +50,7 @@ class _FirstPass:
             pl.concat([self.spans, other.spans]).unique(),
             self.endings + other.endings,
             self.units + other.units,
+            self.rows_after_events + other.rows_after_events,
         )
 
 
@@ -73,7 +80,11 @@ def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: boo
     assert total is not None
     totals, outcomes = total
     missed_visits.tell(int(totals.counts["missed"].sum()), roles, messages)
-    facts = replace(make_metadata(totals, roles, schedule, messages), units_given=first_pass.units)
+    facts = replace(
+        make_metadata(totals, roles, schedule, messages),
+        units_given=first_pass.units,
+        rows_after_events=first_pass.rows_after_events,
+    )
     if not keep_timing:
         lint_layout(shards, facts, outcomes, first_pass.endings, messages)
     return facts
@@ -107,7 +118,10 @@ def _sort(shard: Shard, roles: Roles) -> _FirstPass:
     spans = everything.select(first=pl.col(TIME).filter(is_first), last=pl.col(TIME).filter(is_last))
     spans = spans.with_columns(most_rows=pl.lit(everything[UNIT].unique_counts().max(), pl.Int64))
     distinct, endings = spans.with_columns(varies=varies).unique(), count_endings(everything, roles)
-    return _FirstPass(inspection.failures, everything[TIME].unique(), distinct, endings, spans.height)
+    ignored = count_rows_after_events(everything, roles) if rows.height < everything.height else 0
+    return _FirstPass(
+        inspection.failures, everything[TIME].unique(), distinct, endings, spans.height, ignored
+    )
 
 
 def _settle(
@@ -129,7 +143,8 @@ def _settle(
         inspection.check(rows, [Check(impossible, problem, remedy, pl.col(PROPENSITY))])
 
     described = treatments + roles.columns("baseline", "covariates", "undeclared")
-    profiles = {column: profile(rows[column]) for column in described} | {OUTCOME: profile(settled[OUTCOME])}
+    profiles = {column: profile(rows[column]) for column in described}
+    profiles |= {each.column: profile(settled[each.column]) for each in roles.outcomes}
     if roles.weights:
         profiles[WEIGHT] = profile(rows.select(pl.col(WEIGHT).filter(is_first)).to_series())
     received = rows.lazy().filter(schedule.deciding).select(treatments).unique().collect(engine="in-memory")

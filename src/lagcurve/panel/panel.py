@@ -17,6 +17,7 @@ from lagcurve.errors import LagcurveError, Messages, listed
 from lagcurve.files.columns.names import as_names
 from lagcurve.files.source import Source, open_source, read_errors_explained
 from lagcurve.panel.schema import within
+from lagcurve.panel.schema.outcomes import Further, declared
 from lagcurve.panel.schema.roles import ID, OUTCOME, TIME, Roles, as_times
 from lagcurve.shard_keys import ROWS
 
@@ -44,8 +45,13 @@ class Panel:
         lags: How many past steps matter (the Markov order), or `"all"`.
         summaries: Which summaries of a unit's whole past (running and recent means, and the steps since
             treatment changed) join the history: those that the data ask for (`"auto"`), all, or none.
-        outcome_type: `"continuous"`, `"binary"` or `"survival"` (1 on the event's row). `"auto"` picks
-            between the first two.
+        outcome_type: `"continuous"` or `"binary"`, between which `"auto"` picks; `"survival"`, 1 on the row of an
+            event that ends follow-up; `"event"`, above 0 on rows with an event that does not, for the risk of a
+            first one after time zero; or `"total"`, each period's count or cost, for the sum since time zero.
+        secondary: Further outcomes, which share the rows, history and weights: columns, or a dict from each to its
+            type. By default they have the primary's type, or `"event"` beside a survival outcome. List one under
+            `covariates` too if its earlier values affect treatment or dropout.
+        negative_controls: Likewise, outcomes that treatment cannot affect. They calibrate `Fit.outcomes`.
         treatment_type: `"discrete"` or `"continuous"`. Under `"auto"` a number is discrete if it takes at
             most 20 whole values, or at most 10 values of any kind.
         treatment_times: The times at which treatment is decided. By default all of them, or only the
@@ -74,7 +80,9 @@ class Panel:
         covariates: str | Sequence[str] = (),
         lags: int | Literal["all"] = 1,
         summaries: bool | Literal["auto"] = "auto",
-        outcome_type: Literal["auto", "continuous", "binary", "survival"] = "auto",
+        outcome_type: Literal["auto", "continuous", "binary", "survival", "event", "total"] = "auto",
+        secondary: Further = (),
+        negative_controls: Further = (),
         treatment_type: Literal["auto", "discrete", "continuous"] = "auto",
         treatment_times: Iterable[Any] | None = None,
         competing: str | None = None,
@@ -85,6 +93,8 @@ class Panel:
         gaps: Literal["error", "censor", "carry"] = "error",
         entry: Literal["error", "drop", "align", "keep"] = "error",
     ) -> None:
+        others = declared("secondary", secondary, outcome_type)
+        controls = declared("negative_controls", negative_controls, outcome_type)
         self._roles = Roles(
             id=id,
             time=TIME if time is None else time,
@@ -106,8 +116,11 @@ class Panel:
             propensity=propensity,
             gaps=gaps,
             entry=entry,
+            secondary=tuple(name for name, _ in others),
+            negative_controls=tuple(name for name, _ in controls),
+            further_types=tuple(kind for _, kind in others + controls),
         )
-        self._given = self._roles
+        self._given = self._roles.with_outcomes_in_history()
         self._latest: Panel | None = None
         self._take(open_source(data, self._given.given()))
 
@@ -166,8 +179,8 @@ class Panel:
     def summary(self, *, engine: Engine | None = None) -> pl.DataFrame:
         """Follow-up at each time of the curve: `time, at_risk, measured, lost, events`.
 
-        `lost` counts the units that drop out after that time. `events` counts outcomes of 1, and is null
-        for a continuous outcome. A panel with a competing event also has `competing`.
+        `lost` counts the units that drop out after that time. `events` counts the rows with an event or a 1, and is
+        null for a continuous outcome or a total. A panel with a competing event also has `competing`.
         """
         panel = self._current()
         return panel._facts(panel._roles, engine, Messages()).follow_up()
@@ -193,7 +206,9 @@ class Panel:
         added = [
             ("lag", within.lag_name(roles.names[column], lag), within.lagged(pl.col(column), lag))
             for lag in range(1, depth + 1)
-            for column in (*roles.columns("covariates", "treatment"), OUTCOME)
+            for column in dict.fromkeys(
+                [*roles.columns("covariates", "treatment"), OUTCOME, *roles.outcomes_in_history]
+            )
         ]
         if roles.summaries and roles.summaries != "auto":
             added += [("summary", each.name(roles), each.value(facts)) for each in all_summaries(facts)]

@@ -176,9 +176,8 @@ def resolve(who: str, read: str, roles: Roles, schema: pl.Schema, on_its_row: bo
             f"{who} reads column {column!r}, which the table does not have. {suggestion(column, schema)} "
             f"(In SQL, a text value goes in single quotes.)"
         )
-    after_treatment = (
-        [roles.censored] if roles.outcome_first else [roles.censored, roles.outcome, roles.competing]
-    )
+    outcomes = [roles.competing, *(each.name for each in roles.outcomes)]
+    after_treatment = [roles.censored, *outcomes * (not roles.outcome_first)]
     if on_its_row and lag == 0 and column in after_treatment:
         raise LagcurveError(
             f"{who} reads {column!r} on the same row, which comes after the treatment "

@@ -12,10 +12,11 @@ from lagcurve.engine.shards import Shards
 from lagcurve.errors import LagcurveError, counted
 from lagcurve.policies.rules import Rule
 from lagcurve.results.imputations.combine import combined
-from lagcurve.results.inference.fit_data import FitData, Tables
+from lagcurve.results.inference.fit_data import FitData, FurtherOutcome, Tables
 from lagcurve.results.inference.moments import Subgroup
 from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.metadata import FitMetadata
+from lagcurve.results.outcomes.comparison import compare_outcomes, horizon_of, named_outcome
 from lagcurve.results.post_estimation import contrasts, hazards, sensitivity, weights
 from lagcurve.results.post_estimation.influence_values import influence_values
 from lagcurve.results.post_estimation.msm.api import regress
@@ -32,12 +33,22 @@ Scale = Literal["difference", "ratio", "odds_ratio"]
 
 
 class Fit:
-    """Estimated curves. Tables are Polars frames whose `time` holds the panel's own values."""
+    """Estimated curves. Tables are Polars frames whose `time` holds the panel's own values.
+
+    With several outcomes, all but `outcome` and `outcomes` are about the primary.
+    """
 
     def __init__(self, description: FitMetadata, tables: Tables, *imputations: Shards) -> None:
         self._description = description
         self._tables = tables
         self._imputations = imputations
+        self._further: tuple[FurtherOutcome, ...] = ()
+
+    @classmethod
+    def _of(cls, data: FitData) -> "Fit":
+        fit = cls(data.metadata, data.tables, *data.imputations)
+        fit._further = data.further
+        return fit
 
     @property
     def policies(self) -> list[str]:
@@ -54,8 +65,8 @@ class Fit:
     ) -> pl.DataFrame:
         """Each policy's curve, with pointwise intervals and a band that covers the whole curve at once.
 
-        Columns: `policy, time, estimate, std_error, conf_low, conf_high, band_low, band_high`. A survival
-        fit adds `measure`, which says that the estimate is a risk; and `starts="all"` adds `time_zeros`, the
+        Columns: `policy, time, estimate, std_error, conf_low, conf_high, band_low, band_high`. A risk
+        or a total adds `measure`, which says that it is one; and `starts="all"` adds `time_zeros`, the
         size of each period's population.
 
         Args:
@@ -88,6 +99,29 @@ class Fit:
         confidence = Confidence(level, multiplier, draws)
         return contrasts.contrast(self._contents, policy, reference, scale, confidence, self._subgroups(by))
 
+    def outcome(self, name: str) -> "Fit":
+        """The fit of one outcome: a secondary one, a negative control, or the primary by itself."""
+        return Fit._of(named_outcome(self._contents, name))
+
+    def outcomes(
+        self,
+        policy: str,
+        reference: str,
+        *,
+        time: Any = None,
+        scale: Scale = "difference",
+        level: float = 0.95,
+        multiplier: Multiplier = "rademacher",
+        draws: int = 1000,
+    ) -> pl.DataFrame:
+        """`contrast` at one `time`, by default the last, with a row for each `outcome` and its `role`.
+
+        `joint_p_value` is adjusted for looking at all the rows. With negative controls, `calibrated_low`,
+        `calibrated_high` and `calibrated_p_value` also allow for as much bias as those show.
+        """
+        data, confidence = self._contents, Confidence(level, multiplier, draws)
+        return compare_outcomes(data, policy, reference, horizon_of(data, time), scale, confidence).table
+
     def placebo(
         self,
         policy: str,
@@ -110,7 +144,7 @@ class Fit:
     def hazard_ratio(
         self, policy: str, reference: str, *, end: Any = None, by: By = None, level: float = 0.95
     ) -> pl.DataFrame:
-        """For survival, what a Cox model would find in a trial of the two policies, without dropout, up to `end`.
+        """For a risk, what a Cox model would find in a trial of the two policies, without dropout, up to `end`.
 
         Columns: `policy, reference, end, estimate, std_error, conf_low, conf_high, p_value, measure`. With a competing
         event it is Fine and Gray's subdistribution hazard ratio, as `measure` says.
@@ -118,7 +152,7 @@ class Fit:
         return hazards.hazard_ratio(self._contents, policy, reference, end, level, self._subgroups(by))
 
     def rates(self, *, end: Any = None, by: By = None, level: float = 0.95) -> pl.DataFrame:
-        """For survival, each policy's events per period at risk, up to `end`. Columns are as in `hazard_ratio`.
+        """For a risk, each policy's events per period at risk, up to `end`. Columns are as in `hazard_ratio`.
 
         A rate has nothing to test, so `p_value` is null. Time after a competing event counts as at risk.
         """
@@ -143,7 +177,7 @@ class Fit:
     def restricted_mean(
         self, policy: str, reference: str | None = None, *, level: float = 0.95
     ) -> pl.DataFrame:
-        """For survival, the expected periods at risk: Σ (1 - the risk at the previous time).
+        """For a risk, the expected periods at risk: Σ (1 - the risk at the previous time).
 
         With a competing event it is the periods lost to the event, Σ (the risk at the previous time). The
         column `measure` says which; the others are as in `average`.
@@ -295,6 +329,22 @@ class Fit:
         placebos = contrasts.placebos(self._contents, reference, scale, Confidence(level))
         return plot_contrasts(self._contents, self.curves(level=level), table, scale, level, placebos)
 
+    def plot_outcomes(
+        self,
+        policy: str,
+        reference: str,
+        *,
+        time: Any = None,
+        scale: Scale = "difference",
+        level: float = 0.95,
+    ) -> "Figure":
+        """`outcomes` as a forest plot, above a plot of the negative controls' estimates against their errors."""
+        from lagcurve.results.plots.outcomes import plot_outcomes
+
+        data, horizon = self._contents, horizon_of(self._contents, time)
+        comparison = compare_outcomes(data, policy, reference, horizon, scale, Confidence(level))
+        return plot_outcomes(data.metadata, comparison, data.times[horizon])
+
     def plot_sensitivity(
         self,
         policy: str,
@@ -390,7 +440,7 @@ class Fit:
     @property
     def _contents(self) -> FitData:
         require_threads()
-        return FitData(self._description, self._tables, self._imputations)
+        return FitData(self._description, self._tables, self._imputations, self._further)
 
     @property
     def _units(self) -> Shards:
@@ -399,8 +449,7 @@ class Fit:
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a folder that `Fit.save` wrote. The data is not needed, and nothing in the folder is run."""
-    data = save_load.read_fit(path)
-    return Fit(data.metadata, data.tables, *data.imputations)
+    return Fit._of(save_load.read_fit(path))
 
 
 def combine(fits: Iterable[Fit]) -> Fit:
@@ -413,5 +462,4 @@ def combine(fits: Iterable[Fit]) -> Fit:
         )
     if len(given) < 2:
         raise LagcurveError(f"lc.combine got {counted(len(given), 'fit')}. Give a list of two or more.")
-    data = combined([fit._contents for fit in given])
-    return Fit(data.metadata, data.tables, *data.imputations)
+    return Fit._of(combined([fit._contents for fit in given]))

@@ -1,5 +1,6 @@
 """What was estimated, and under which assumptions."""
 
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 
@@ -11,13 +12,17 @@ from lagcurve.estimators.methods.base import Method
 from lagcurve.estimators.methods.registry import method_for
 from lagcurve.estimators.setup.tallies import modifier_column
 from lagcurve.panel.rows.flow import ELIGIBLE, FlowStep
+from lagcurve.panel.schema.outcomes import BOUNDED, CUMULATIVE, PRIMARY, RISKS
 from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.rules import policy_label
 from lagcurve.results.written_rules import as_written
 
 TIME_ZERO = "time_zero"
 """A further name for the time column as a modifier, since in results "time" is the period."""
+FEWEST_CONTROLS = 5
+"""With fewer usable negative controls there is no calibration."""
 _MOST_FLOORED_NAMED = 6
+_MOST_OUTCOMES_NAMED = 20
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,14 @@ class FitMetadata:
     """The code of each value label, for the baseline columns and modifiers that have those."""
     floored: dict[str, list[float]] = field(default_factory=dict)
     """For each policy, the share of its weights at the floor: over all times, and at the worst one."""
+    role: str = PRIMARY
+    secondary: dict[str, str] = field(default_factory=dict)
+    """The type of each secondary outcome that the fit also holds."""
+    negative_controls: dict[str, str] = field(default_factory=dict)
+    deviation: float = 0.0
+    """The standard deviation of the outcome over all rows; 0 if it was not recorded."""
+    event_size: float | None = None
+    """For a total that is never negative, the amount that counts as one event in exact limits: Σ Y² / Σ Y."""
 
     @property
     def rules(self) -> dict[str, str]:
@@ -136,7 +149,7 @@ class FitMetadata:
     @property
     def never_falls(self) -> bool:
         """Whether the true curve cannot fall: a cumulative risk, in one population."""
-        return self.survival and self.starts == "complete"
+        return self.is_risk and self.starts == "complete"
 
     def columns(self, name: Callable[[int, int], str], policies: Iterable[int]) -> list[str]:
         """The influence table's columns `name(policy, horizon)`, for every horizon of one policy after another."""
@@ -153,11 +166,26 @@ class FitMetadata:
 
     @property
     def bounded(self) -> bool:
-        return self.outcome_type != "continuous"
+        return self.outcome_type in BOUNDED
 
     @property
-    def survival(self) -> bool:
-        return self.outcome_type == "survival"
+    def is_risk(self) -> bool:
+        """Whether the curve is the risk of a first event."""
+        return self.outcome_type in RISKS
+
+    @property
+    def cumulative(self) -> bool:
+        return self.outcome_type in CUMULATIVE
+
+    @property
+    def has_exact_limits(self) -> bool:
+        """Whether the outcome counts events, so that it is never negative and has exact limits where those are few."""
+        return self.bounded or self.event_size is not None
+
+    @property
+    def largest(self) -> float:
+        """The largest value that the curve can have."""
+        return 1.0 if self.bounded else math.inf
 
     @property
     def clustered(self) -> bool:
@@ -173,9 +201,16 @@ class FitMetadata:
 
     @property
     def measure(self) -> str:
-        if self.survival:
+        if self.is_risk:
             return "cumulative incidence" if self.competing else "cumulative risk"
+        if self.cumulative:
+            return "mean total"
         return "probability" if self.bounded else "mean"
+
+    @property
+    def type_name(self) -> str:
+        """The outcome's type, as in "y is continuous"."""
+        return "a total" if self.outcome_type == "total" else self.outcome_type
 
     @property
     def quantity(self) -> str:
@@ -225,6 +260,8 @@ class FitMetadata:
             "Starts": "each period averages all that have room for it" if self.starts == "all" else None,
             "Modifiers": f"{_all(self.modifiers)}, at time zero" if self.modifiers else None,
             "Outcome": f"{self.outcome} ({self.outcome_type}), {self.outcome_timing} the row's treatment",
+            "Secondary": _with_types(self.secondary),
+            "Controls": _with_types(self.negative_controls),
             "Treatment": f"{', '.join(self.treatment)} ({self.treatment_type})",
             "Censored": None if self.censored is None else f"dropout after a row with 1 in {self.censored}",
             "History": f"baseline {_all(self.baseline)}; covariates {_all(self.covariates)}; lags={self.lags}",
@@ -257,6 +294,10 @@ class FitMetadata:
                 f"Markov order: nothing further back than {counted(int(self.lags), 'lag')} matters{beyond}."
             )
         assumptions += self.policy_assumptions
+        if self.negative_controls:
+            assumptions.append(
+                "For calibration: treatment does not affect the negative controls, and they share the others' biases."
+            )
         if self.imputations > 1:
             assumptions.append(
                 "The imputations are proper draws, from a model that holds all that the analysis uses."
@@ -266,6 +307,14 @@ class FitMetadata:
 
 def _all(names: list[str]) -> str:
     return listed(names, len(names)) or "none"
+
+
+def _with_types(outcomes: dict[str, str]) -> str | None:
+    by_type = {kind: [name for name in outcomes if outcomes[name] == kind] for kind in outcomes.values()}
+    return (
+        "; ".join(f"{listed(names, _MOST_OUTCOMES_NAMED)} ({kind})" for kind, names in by_type.items())
+        or None
+    )
 
 
 def _percent(share: float) -> str:

@@ -32,7 +32,7 @@ def cells(table: pl.DataFrame) -> dict[str, list[str]]:
             return "–"
         if not isinstance(value, float) or name in ("time", "start", "end"):
             return printable(str(value))
-        if name in ("estimate", "std_error", *_LIMITS):
+        if name in ("estimate", "std_error", *_LIMITS, "calibrated_low", "calibrated_high"):
             return f"{value:z.{decimals}f}" if abs(value) < 1e12 else f"{value:.3g}"
         if name.endswith("p_value"):
             return "<0.001" if value < 0.001 else f"{value:.3f}"

@@ -13,6 +13,7 @@ from lagcurve.estimators.methods.registry import method_for
 from lagcurve.estimators.recursion import bookkeeping
 from lagcurve.estimators.recursion.diagonal import diagonals
 from lagcurve.estimators.setup.arms import Arm
+from lagcurve.estimators.setup.observation import ObservationFlags, Responses
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.learners.registry import choose
 from lagcurve.learners.regression.matrix import Layout
@@ -32,13 +33,19 @@ def diagonals_of(starts, leads):
     facts = SimpleNamespace(
         scope=scope,
         steps_with=lambda _: (),
-        outcome_range=(0, 1),
+        range_of=lambda _: (0, 1),
+        outcome_type="survival",
         bounded=True,
         treatment_is_continuous=False,
     )
     layout, arms = Layout("rows", starts[-1] + leads[-1] + 1, 1, False, 0), [Arm.natural(scope.periods)] * 2
     settings = Settings(choose("linear"), method_for("sdr"))
-    return diagonals(SimpleNamespace(arms=arms, layout=layout, facts=facts, settings=settings), facts)
+    shared = {"batch": SimpleNamespace(outcomes=[None]), "flags": ObservationFlags()}
+    return diagonals(
+        SimpleNamespace(arms=arms, layout=layout, facts=facts, settings=settings, **shared),
+        facts,
+        Responses(),
+    )
 
 
 @given(some_steps, some_steps)

@@ -7,9 +7,11 @@ import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.outcomes.follow_up import Fates
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.setup.time_zeros import fates, survey_weights
+from lagcurve.estimators.setup.observation import Responses
+from lagcurve.estimators.setup.time_zeros import survey_weights
 from lagcurve.estimators.weights.cumulative import CumulativeWeights, Period
 from lagcurve.kernels.gram import standardised_rows
 from lagcurve.learners.regression.matrix import Matrix
@@ -30,6 +32,7 @@ _EVERYONE, _UNWEIGHTED, _ADJUSTED, _WEIGHTED, _DOSES = range(5)
 class _Plan:
     arms: list[Arm]
     cumulative: CumulativeWeights
+    responses: Responses
     matrix: Matrix
     history: range
     adjusted: bool
@@ -49,25 +52,28 @@ class _Plan:
 
 
 def record_balance(context: EstimationContext) -> None:
+    """Record each outcome's numbers at risk, and with the primary's the balance, which serves all."""
     scope, cumulative = context.facts.scope, replace(CumulativeWeights.of(context), resets_adherence=False)
     leads = range(scope.periods)
     acting = np.array([[arm.acts_in_period(lead, scope.starts) for arm in context.arms] for lead in leads])
     plan = _Plan(
         context.arms,
         cumulative,
+        context.batch.responses,
         context.matrix,
         context.history,
         context.settings.adjusts_weights,
-        acting & cumulative.weighted,
+        acting & (cumulative.weighted and not context.batch.index),
     )
     counts, sums, changes, moments = context.shards.sum(_sum_up, plan)
     names = np.array(context.matrix.names[plan.history.start : plan.history.stop], object)
     for position, arm in enumerate(context.arms):
         for lead in leads:
             label = {"policy": arm.policy.name, "step": lead}
-            context.records.at_risk.append(
-                label | dict(zip(_COUNTS, counts[lead, position].tolist(), strict=True))
-            )
+            for outcome, own in zip(context.batch.outcomes, counts[lead, position].tolist(), strict=True):
+                context.records.at_risk.append(
+                    label | {"outcome": outcome.index} | dict(zip(_COUNTS, own, strict=True))
+                )
             if plan.acting[lead, position]:
                 deviations = _deviations(moments[lead])[plan.history.start : plan.history.stop]
                 varies = deviations > 0
@@ -107,13 +113,20 @@ def _going_with(change: Floats, products: Floats, means: Floats) -> Floats:
 
 def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
     periods, (arms, _, width) = plan.cumulative.scope.periods, plan.shape
-    counts, sums = np.zeros((periods, arms, len(_COUNTS)), np.int64), np.zeros((periods, *plan.shape))
+    counts, sums = (
+        np.zeros((periods, arms, plan.responses.count, len(_COUNTS)), np.int64),
+        np.zeros((periods, *plan.shape)),
+    )
     changes, moments = np.zeros((periods, arms, plan.history.start)), np.zeros((periods, 2, width))
-    given, enrolled, (_, *endings) = survey_weights(shard), shard.load(ENROLLED), fates(shard)
+    given, enrolled, responses = survey_weights(shard), shard.load(ENROLLED), plan.responses
+    fates = [Fates.of(shard, plan.cumulative.flags, responses, each) for each in range(responses.count)]
     for position, arm in enumerate(plan.arms):
         for period in plan.cumulative.follow(shard, position, arm):
             lead, rows, counted = period.lead, period.rows, enrolled[period.trials]
-            counts[lead, position] = _counts(period, counted, *endings)
+            follows = np.logical_or.reduce([branch.follows for branch in period.branches])
+            for outcome, own in enumerate(fates):
+                kept = responses.at_risk(shard, outcome, rows, lead) if responses.are_events else slice(None)
+                counts[lead, position, outcome] = _counts(rows[kept], follows[kept], counted[kept], own)
             if not plan.acting[lead, position]:
                 continue
             weights = _weights(shard, period, plan.adjusted) * given[period.trials]
@@ -131,12 +144,11 @@ def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
     return counts, sums, changes, moments
 
 
-def _counts(period: Period, enrolled: Flags, lost: Flags, events: Flags, competing: Flags) -> Array:
-    """A value for each of `_COUNTS`. `enrolled` runs over the period's rows, and the other flags over all."""
-    follows = np.logical_or.reduce([branch.follows for branch in period.branches])
-    following, comparators = period.rows[follows & enrolled], period.rows[follows & ~enrolled]
-    ended = (np.count_nonzero(each[following]) for each in (lost, events, competing))
-    compared = len(comparators), np.count_nonzero(events[comparators])
+def _counts(rows: Array, follows: Flags, enrolled: Flags, fates: Fates) -> Array:
+    """A value for each of `_COUNTS`, on some rows of one period."""
+    following, comparators = rows[follows & enrolled], rows[follows & ~enrolled]
+    ended = (np.count_nonzero(each[following]) for each in (fates.lost, fates.events, fates.competing))
+    compared = len(comparators), np.count_nonzero(fates.events[comparators])
     return np.array([np.count_nonzero(enrolled), len(following), *ended, *compared])
 
 

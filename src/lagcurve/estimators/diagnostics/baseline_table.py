@@ -11,7 +11,7 @@ from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.context import Record
-from lagcurve.panel.rows.indicators import RESPONSE
+from lagcurve.panel.rows.indicators import response_of
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.column_stats import ColumnStats, profile
 from lagcurve.panel.schema.roles import OUTCOME
@@ -60,10 +60,15 @@ def characteristics(shards: Shards, facts: PanelMetadata) -> list[Record]:
 def missingness(shards: Shards, facts: PanelMetadata) -> list[Record]:
     """For each column, on how many of the `rows` under study it is `missing`, and in how many `units`."""
     roles = facts.roles
-    role_of = {OUTCOME: "outcome"} | dict.fromkeys(roles.columns("baseline"), "baseline")
+    role_of = {each.column: each.role if each.index else "outcome" for each in roles.outcomes}
+    # With the outcome first, the one that counts is the next row's.
+    incomplete = {each.column: response_of(each, roles) for each in roles.outcomes}
+    role_of |= dict.fromkeys(roles.columns("baseline"), "baseline")
     role_of |= dict.fromkeys(roles.columns("covariates"), "covariate")
     role_of |= dict.fromkeys(roles.columns("undeclared"), "read by a rule")
-    incomplete = [column for column in role_of if column == OUTCOME or facts.profiles[column].nulls]
+    incomplete |= {
+        each: pl.col(each) for each in role_of if each not in incomplete and facts.profiles[each].nulls
+    }
     counts = dict(zip(incomplete, shards.sum(_count_missing, incomplete).tolist(), strict=True))
     return [
         {"column": roles.names[column], "role": role, "missing": missing, "rows": facts.rows, "units": units}
@@ -72,10 +77,9 @@ def missingness(shards: Shards, facts: PanelMetadata) -> list[Record]:
     ]
 
 
-def _count_missing(shard: Shard, columns: list[str]) -> Array:
-    # With the outcome first, the one that counts is the next row's.
-    rows = shard.table(ROWS, [UNIT, *(RESPONSE if column == OUTCOME else column for column in columns)])
-    units = (rows[UNIT].filter(each.is_null()) for each in rows.drop(UNIT))
+def _count_missing(shard: Shard, columns: dict[str, pl.Expr]) -> Array:
+    rows = shard.table(ROWS).select(UNIT, **{name: value.is_null() for name, value in columns.items()})
+    units = (rows[UNIT].filter(each) for each in rows.drop(UNIT))
     return np.array([[len(each), each.n_unique()] for each in units])
 
 

@@ -10,10 +10,11 @@ from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext, Record
 from lagcurve.estimators.setup.tallies import tallied
 from lagcurve.estimators.setup.time_zeros import survey_weights, weight_of_time_zeros
-from lagcurve.estimators.weights.censoring import FIRST, A, C, D, M
 from lagcurve.estimators.weights.cumulative import CumulativeWeights, Period
+from lagcurve.estimators.weights.links import Link
 from lagcurve.kernels.cell_sums import squared_totals
 from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema.outcomes import CUMULATIVE
 from lagcurve.shard_keys import ENROLLED, NEXT, OWNER, TRIALS, weights_name
 
 _SUMS = (
@@ -35,16 +36,18 @@ _LARGEST_KEPT = 1e30
 def record_diagnostics(context: EstimationContext) -> None:
     """Record a row of `diagnostics()` for each arm and period, with what the warnings need to tell causes apart."""
     facts, scope, cumulative = context.facts, context.facts.scope, CumulativeWeights.of(context)
-    kept = scope.leads if cumulative.weighted else ()
+    kept = {
+        lead: weights_name(context.index, context.batch.index, lead)
+        for lead in scope.leads
+        if cumulative.weighted
+    }
     sums, largest = np.zeros((len(context.arms) + 1, scope.periods, len(_SUMS))), np.zeros(1)
     enrolled = np.zeros(scope.periods)
-    for part, most, weight in context.shards.map(
-        _sum_up, context.arms, cumulative, facts, context.index, kept
-    ):
+    for part, most, weight in context.shards.map(_sum_up, context.arms, cumulative, facts, kept):
         sums, largest, enrolled = sums + part, np.maximum(largest, most), enrolled + weight
     totals, squares = sums[..., 0], sums[..., 1]
     sizes = np.divide(totals**2, squares, out=np.zeros(totals.shape), where=squares > 0)
-    imbalances = _imbalances(context.earlier.calibration)
+    imbalances = _imbalances(context.earlier.calibration, cumulative)
     for position, arm in enumerate(context.arms):
         decisions = 0
         for lead in range(scope.periods):
@@ -73,11 +76,12 @@ def record_diagnostics(context: EstimationContext) -> None:
             context.records.diagnostics.append(record)
 
 
-def _imbalances(calibration: list[Record]) -> dict[tuple[str, int], float]:
+def _imbalances(calibration: list[Record], cumulative: CumulativeWeights) -> dict[tuple[str, int], float]:
     """By policy and period, the largest standardised difference that calibration has left at any link."""
     sums: dict[tuple[str, int, str], Floats] = defaultdict(lambda: np.zeros(2))
     for record in calibration:
-        if "gap" in record:
+        owner = 0 if cumulative.is_borrowed(Link(record["link"])) else cumulative.flags.owner
+        if "gap" in record and record["observation"] == owner:
             sums[record["policy"], record["step"], record["link"]] += record["gap"], record["goal"]
     largest: dict[tuple[str, int], float] = {}
     for (policy, step, _), (gap, goal) in sums.items():
@@ -91,8 +95,7 @@ def _sum_up(
     arms: list[Arm],
     cumulative: CumulativeWeights,
     facts: PanelMetadata,
-    context: int,
-    kept: tuple[int, ...],
+    kept: dict[int, str],
 ) -> tuple[Floats, Floats, Floats]:
     given, enrolled, pools = survey_weights(shard), shard.load(ENROLLED), _Pools(shard, facts)
     rarely_seen = (
@@ -119,7 +122,7 @@ def _sum_up(
                 of_units = tallied(shard, period.weights).clip(-_LARGEST_KEPT, _LARGEST_KEPT)
                 weights_at[lead].append(of_units.astype(np.float32))
     for lead, by_arm in weights_at.items():
-        shard.save(weights_name(context, lead), np.stack(by_arm))
+        shard.save(kept[lead], np.stack(by_arm))
     return sums, largest, weight_of_time_zeros(shard, cumulative.scope)
 
 
@@ -130,7 +133,7 @@ class _Pools:
     """
 
     def __init__(self, shard: Shard, facts: PanelMetadata) -> None:
-        self.several, self.survival = len(facts.scope.starts) > 1, facts.roles.survival
+        self.several, self.cumulative = len(facts.scope.starts) > 1, facts.outcome_type in CUMULATIVE
         if self.several:
             owners = shard.load(OWNER)[shard.load(TRIALS)]
             self.order = np.argsort(owners, kind="stable")
@@ -140,7 +143,7 @@ class _Pools:
 
     def squares(self, weights: Floats, lead: int) -> float:
         if self.several:
-            opens = self.every_rank % (lead + 1) == 0 if self.survival else self.every_rank == 0
+            opens = self.every_rank % (lead + 1) == 0 if self.cumulative else self.every_rank == 0
             return squared_totals(weights, self.order, self.ranks, opens)
         return float(weights @ weights)
 
@@ -169,9 +172,10 @@ def _counts(shard: Shard, period: Period, enrolled: Flags, rarely_seen: Flags, w
 
 
 def _rarely_seen(shard: Shard, cumulative: CumulativeWeights) -> Flags:
-    floored = M.floored(shard) | C.floored(shard) | D.floored(shard)
+    flags = cumulative.flags
+    floored = flags.measured.floored(shard) | flags.stays.floored(shard) | flags.returns.floored(shard)
     if cumulative.any_missed:
         # A visit that is rarely attended harms the estimate at its own time, which is the next row's.
-        successor = shard.load(NEXT)[A.floored(shard)]
+        successor = shard.load(NEXT)[flags.attends_next.floored(shard)]
         floored[successor[successor >= 0]] = True
-    return floored | FIRST.floored(shard) if cumulative.first_missed else floored
+    return floored | flags.attends_first.floored(shard) if cumulative.first_missed else floored

@@ -1,12 +1,14 @@
 """The warnings that follow from the diagnostics, each with the advice that fits its cause."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 from lagcurve.errors import Messages, listed
 from lagcurve.estimators.methods.registry import METHODS
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import Record, Records
+from lagcurve.estimators.setup.observation import Batch
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.weights.censoring import TIE
 from lagcurve.panel.rows.metadata import PanelMetadata
@@ -43,16 +45,14 @@ def is_unbalanced(mean_weight: float, effective_n: float) -> bool:
 
 
 def warning_about(
-    records: Records, arms: list[Arm], facts: PanelMetadata, settings: Settings, messages: Messages
+    records: Records, arms: list[Arm], batches: list[Batch], settings: Settings, messages: Messages
 ) -> None:
+    facts = batches[0].facts
     for record in records.warnings:
         messages.warn(record["text"])
     for arm in arms:
-        name = arm.policy.name
-        diagnostics = [each for each in records.diagnostics if each["policy"] == name]
-        own = _Diagnosis(diagnostics, facts, settings, arm.policy.kind, bool(records.floors))
-        for text in filter(None, (own.tiny(), own.floored(), own.unbalanced(), own.unlike(), own.outside())):
-            messages.warn(f"Policy {name!r} {text}")
+        for text in _of_arm(records, arm, batches, settings):
+            messages.warn(text)
     if records.floors:
         messages.note(
             f"A treatment, or being observed, is rare among the rows that could have it, so the floor on its "
@@ -70,6 +70,26 @@ def warning_about(
             f"Some models learnt from only {100 * share:.2g}% of the units, so their bias may be large beside "
             f'intervals that reflect all units. Raise the memory budget, or use learner="linear".'
         )
+
+
+def _of_arm(records: Records, arm: Arm, batches: list[Batch], settings: Settings) -> Iterator[str]:
+    """Each kind of warning once: in the primary outcome's words, or else in those of the first that calls for it."""
+    name, found = arm.policy.name, []
+    for batch in batches:
+        whose = name, batch.observation.flags.owner
+        diagnostics = [each for each in records.diagnostics if (each["policy"], each["observation"]) == whose]
+        own = _Diagnosis(diagnostics, batch.facts, settings, arm.policy.kind, bool(records.floors))
+        found.append((own.tiny(), own.floored(), own.unbalanced(), own.unlike(), own.outside()))
+    for texts in zip(*found, strict=True):
+        affected = [
+            outcome.name
+            for batch, text in zip(batches, texts, strict=True)
+            if text
+            for outcome in batch.outcomes
+        ]
+        if affected:
+            subject = "Policy" if texts[0] else f"For outcome {listed(affected)}, policy"
+            yield f"{subject} {name!r} {next(filter(None, texts))}"
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import polars as pl
 from lagcurve.arrays import Floats
 from lagcurve.errors import Messages, listed
 from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema.outcomes import CUMULATIVE
 
 _EVEN_WITHIN = 1.15
 """Periods are evenly spaced if their lengths differ by at most this factor: a month may be 11% longer than another."""
@@ -18,7 +19,7 @@ def warning_about_spacing(facts: PanelMetadata, messages: Messages) -> None:
     if roles.entry == "align":
         starts = np.arange(starts[0], starts[-1] + len(calendar) - len(facts.schedule.times) + 1)
     # An outcome on the next row, or an event up to it, ends its period.
-    reaches = [lead + (roles.outcome_first or roles.survival) for lead in scope.leads]
+    reaches = [lead + (roles.outcome_first or facts.outcome_type in CUMULATIVE) for lead in scope.leads]
     clocks = _clocks(calendar)
     for lead, reach in zip(scope.leads, reaches, strict=True):
         first = starts[starts + reach < len(calendar)]

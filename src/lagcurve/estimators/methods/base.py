@@ -55,7 +55,7 @@ class Method(ABC):
             fit_first_visit(context)
 
     def fit_treatment_weights(self, context: EstimationContext) -> None:
-        if self.uses_weights:
+        if self.uses_weights and not context.batch.index:
             fit_density_ratios(context)
         if context.settings.stores_weights:
             store_cumulative_weights(context)
@@ -66,4 +66,4 @@ class Method(ABC):
 
     @abstractmethod
     def estimate(self, context: EstimationContext) -> None:
-        """Store the units' influence values for each period of the curve, under `values_name`."""
+        """Store the units' influence values for each period of the batch's curves, under `context.values_name`."""

@@ -3,6 +3,9 @@
 Their influence value is φ = mᵈ + Σₖ ωₖ · residualₖ, over the periods k since time zero.
 """
 
+from functools import lru_cache
+from itertools import product
+
 import numpy as np
 
 from lagcurve.arrays import Array, Floats, frozen, places_among
@@ -10,9 +13,9 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.loop import Fitted, SequentialRegression
 from lagcurve.estimators.recursion.diagonal import Diagonal, Slot
 from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.setup.observation import Flag
 from lagcurve.estimators.setup.tallies import tallies_of
 from lagcurve.estimators.setup.time_zeros import weight_of_time_zeros
-from lagcurve.estimators.weights.censoring import Flag
 from lagcurve.estimators.weights.links import Link, Weighted
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
 from lagcurve.shard_keys import TALLY_WEIGHTS
@@ -32,25 +35,34 @@ class ForwardWeighted(SequentialRegression):
         """Each tally's weighted residuals, summed over this diagonal and those nearer to the horizon.
 
         A row's residual counts towards every period of the curve that lies `lead` after one of the row's own. The
-        stored sums are arms × those periods of the row × tallies, so the curve's period `lead` is complete here.
+        stored sums are curves × those periods of the row × tallies, so the curve's period `lead` is complete here.
         """
         tallies, span = len(shard.load(TALLY_WEIGHTS)), diagonal.span(shard)
-        sums = np.zeros((diagonal.onward[-1].arm + 1, diagonal.periods[-1] + 1, tallies))
+        arms = diagonal.onward[-1].arm + 1
+        sums = np.zeros((diagonal.responses.count * arms, diagonal.periods[-1] + 1, tallies))
         if diagonal.lead:
             sums += shard.load(diagonal.previous("residuals"))[:, 1:]
 
-        def add(slot: Slot, flag: Flag, target: Floats, fitted: Floats) -> None:
-            periods, (rows, weights) = weighted_rows(shard, diagonal, slot, flag)
-            places, cells = (
-                places_among(span, rows),
-                periods.astype(np.int64) * tallies + tallies_of(shard, rows, periods),
-            )
-            weights, target, fitted = map(frozen, (weights, target[places], fitted[places]))
-            add_weighted_residuals(sums[slot.arm].ravel(), weights, target, fitted, cells)
+        @lru_cache(maxsize=1)
+        def entries(slot: Slot, flag: Flag) -> tuple[Array, Weighted, Array, Array]:
+            periods, weighted = weighted_rows(shard, diagonal, slot, flag)
+            cells = periods.astype(np.int64) * tallies + tallies_of(shard, weighted.rows, periods)
+            return periods, weighted, places_among(span, weighted.rows), cells
 
-        for slot, fitted in {transition.onward: each.observed for transition, each in m.items()}.items():
-            add(slot, diagonal.seen, shard.load(diagonal.target, diagonal.target_column(slot)), fitted)
-        for slot in diagonal.onward if diagonal.has_leavers else ():
+        def add(slot: Slot, flag: Flag, target: Floats, fitted: Floats) -> None:
+            periods, weighted, places, cells = entries(_for_any_outcome(slot), flag)
+            weights = while_at_risk(shard, diagonal, slot, periods, *weighted)
+            weights, target, fitted = map(frozen, (weights, target[places], fitted[places]))
+            add_weighted_residuals(
+                sums[slot.outcome * arms + slot.arm].ravel(), weights, target, fitted, cells
+            )
+
+        observed = {transition.onward: each.observed for transition, each in m.items()}
+        for slot in sorted(observed, key=_for_any_outcome):
+            add(
+                slot, diagonal.seen, shard.load(diagonal.target, diagonal.target_column(slot)), observed[slot]
+            )
+        for slot in sorted(diagonal.onward, key=_for_any_outcome) if diagonal.has_leavers else ():
             following, q = (
                 shard.load(name, slot.column) for name in (diagonal.name("next"), diagonal.target)
             )
@@ -59,11 +71,18 @@ class ForwardWeighted(SequentialRegression):
         return sums[:, 0]
 
 
+def _for_any_outcome(slot: Slot) -> Slot:
+    """The slot that stands for all those with the same weights."""
+    return slot._replace(outcome=0)
+
+
 def record_corrections(context: EstimationContext, diagonal: Diagonal) -> None:
     """Record the mean of the weighted residuals, for the period of the curve that is complete on this diagonal."""
     sums, time_zeros = context.shards.sum(_sum_corrections, diagonal)
-    for arm, total in zip(context.arms, sums.tolist(), strict=True):
-        label = {"policy": arm.policy.name, "step": diagonal.lead}
+    for (outcome, arm), total in zip(
+        product(context.batch.outcomes, context.arms), sums.tolist(), strict=True
+    ):
+        label = {"outcome": outcome.index, "policy": arm.policy.name, "step": diagonal.lead}
         context.records.corrections.append(label | {"correction": total / time_zeros})
 
 
@@ -78,3 +97,12 @@ def weighted_rows(shard: Shard, diagonal: Diagonal, onward: Slot, flag: Flag) ->
     periods, (rows, weights) = diagonal.chain.load(shard, onward.arm, onward.state, Link(flag.label), wanted)
     held = diagonal.holds(shard, rows)
     return periods[held], Weighted(rows[held], weights[held])
+
+
+def while_at_risk(
+    shard: Shard, diagonal: Diagonal, slot: Slot, periods: Array, rows: Array, weights: Floats
+) -> Floats:
+    """The weights of `weighted_rows`, with 0 once the trial has had the slot's outcome, if that is an event."""
+    if not diagonal.responses.are_events:
+        return weights
+    return weights * diagonal.responses.at_risk(shard, slot.outcome, rows, periods)

@@ -1,17 +1,21 @@
 """Inverse probability weighting: the normalised weighted mean of the outcome in each period."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass
+
 import numpy as np
 
-from lagcurve.arrays import Floats, frozen
+from lagcurve.arrays import Flags, Floats, frozen
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.base import Method
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.setup.observation import Responses
 from lagcurve.estimators.setup.tallies import tallied
-from lagcurve.estimators.setup.time_zeros import survey_weights, time_zeros, weight_of_time_zeros
-from lagcurve.estimators.weights.cumulative import CumulativeWeights
+from lagcurve.estimators.setup.time_zeros import have_room, survey_weights, time_zeros, weight_of_time_zeros
+from lagcurve.estimators.weights.cumulative import CumulativeWeights, Period
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
-from lagcurve.shard_keys import TALLY_OF_TRIAL, values_name
+from lagcurve.shard_keys import TALLY_OF_TRIAL, TRIALS
 
 
 class IPW(Method):
@@ -28,40 +32,88 @@ class IPW(Method):
         context.stage("Weighted means", _weighted_means)
 
 
+@dataclass(frozen=True)
+class _Plan:
+    arms: list[Arm]
+    cumulative: CumulativeWeights
+    responses: Responses
+
+    def periods(self, shard: Shard) -> Iterator[list[tuple[Floats, Floats]]]:
+        """For each period and curve, W and Y on all of `TRIALS`."""
+        trials = len(shard.load(TRIALS))
+        courses = [
+            [
+                _Course(self, position, np.zeros(trials), np.zeros(trials), np.zeros(trials, bool))
+                for _ in self.arms
+            ]
+            for position in range(self.responses.count)
+        ]
+        for by_arm in zip(
+            *(self.cumulative.follow(shard, *each) for each in enumerate(self.arms)), strict=True
+        ):
+            yield [
+                course.at(shard, period)
+                for own in courses
+                for course, period in zip(own, by_arm, strict=True)
+            ]
+
+
+@dataclass(frozen=True)
+class _Course:
+    """One outcome of a shard's trials under one arm, as the periods go by."""
+
+    plan: _Plan
+    position: int
+    outcomes: Floats
+    last_weights: Floats
+    has_had_event: Flags
+
+    def at(self, shard: Shard, period: Period) -> tuple[Floats, Floats]:
+        """W and Y. After its last row a trial keeps its outcome, or adds 0 to a running sum."""
+        scope, responses, outcomes = self.plan.cumulative.scope, self.plan.responses, self.outcomes
+        if scope.summed:
+            outcomes.fill(0.0)
+        outcomes[period.trials] = responses.load(shard, self.position)[period.rows]
+        if not responses.are_events:
+            return period.weights, outcomes
+        outcomes[self.has_had_event] = 0.0
+        np.copyto(self.last_weights, period.weights, where=~self.has_had_event)
+        self.has_had_event[outcomes > 0] = True
+        return self.last_weights * have_room(shard, scope, period.lead), outcomes
+
+
 def _weighted_means(context: EstimationContext) -> None:
-    cumulative = CumulativeWeights.of(context)
-    (weights, totals), trials = context.shards.sum(_sums, context.arms, cumulative)
+    plan = _Plan(context.arms, CumulativeWeights.of(context), context.batch.responses)
+    (weights, totals), trials = context.shards.sum(_sums, plan)
     # With nobody left who followed the policy there is no estimate.
     estimates = np.divide(totals, weights, out=np.full(totals.shape, np.nan), where=weights > 0)
     mean_weights = np.divide(weights, trials[:, None], out=np.full(totals.shape, np.nan), where=weights > 0)
-    context.shards.each(_store_influence, context.index, context.arms, cumulative, estimates, mean_weights)
+    names = {lead: context.values_name(lead) for lead in context.facts.scope.leads}
+    context.shards.each(_store_influence, plan, names, estimates, mean_weights)
 
 
-def _sums(shard: Shard, arms: list[Arm], cumulative: CumulativeWeights) -> tuple[Floats, Floats]:
-    """ΣW and ΣWY for each period and arm, and the weight of each period's time zeros."""
-    sums, given = np.zeros((2, cumulative.scope.periods, len(arms))), survey_weights(shard)
-    for position, arm in enumerate(arms):
-        for period in cumulative.follow(shard, position, arm):
-            weights = given * period.weights
-            sums[:, period.lead, position] = weights.sum(), weights @ period.outcomes
-    return sums, weight_of_time_zeros(shard, cumulative.scope)
+def _sums(shard: Shard, plan: _Plan) -> tuple[Floats, Floats]:
+    """ΣW and ΣWY for each period and curve, and the weight of each period's time zeros."""
+    given = survey_weights(shard)
+    sums = [
+        [(given @ weights, (given * weights) @ outcomes) for weights, outcomes in curves]
+        for curves in plan.periods(shard)
+    ]
+    return np.moveaxis(np.array(sums), 2, 0), weight_of_time_zeros(shard, plan.cumulative.scope)
 
 
 def _store_influence(
-    shard: Shard,
-    context: int,
-    arms: list[Arm],
-    cumulative: CumulativeWeights,
-    estimates: Floats,
-    means: Floats,
+    shard: Shard, plan: _Plan, names: dict[int, str], estimates: Floats, means: Floats
 ) -> None:
     owners = shard.load(TALLY_OF_TRIAL).astype(np.int64)
-    for lead, by_arm in enumerate(
-        zip(*(cumulative.follow(shard, *each) for each in enumerate(arms)), strict=True)
-    ):
-        enrolled = time_zeros(shard, cumulative.scope, lead)
+    for lead, curves in enumerate(plan.periods(shard)):
+        if lead not in names:
+            continue
+        enrolled = time_zeros(shard, plan.cumulative.scope, lead)
         values = np.stack([tallied(shard, estimate * enrolled) for estimate in estimates[lead]])
-        for own, period, estimate, mean in zip(values, by_arm, estimates[lead], means[lead], strict=True):
-            weights, fitted = frozen(period.weights / mean), frozen(np.full(len(owners), estimate))
-            add_weighted_residuals(own, weights, frozen(period.outcomes), fitted, owners)
-        shard.save(values_name(context, lead), values)
+        for own, (weights, outcomes), estimate, mean in zip(
+            values, curves, estimates[lead], means[lead], strict=True
+        ):
+            fitted = frozen(np.full(len(owners), estimate))
+            add_weighted_residuals(own, frozen(weights / mean), frozen(outcomes), fitted, owners)
+        shard.save(names[lead], values)

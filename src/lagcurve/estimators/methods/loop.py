@@ -23,7 +23,7 @@ from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.setup.tallies import tallied
 from lagcurve.estimators.weights.missed_first_visit import first_visit_missed, restore_first_visit
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
-from lagcurve.shard_keys import TRIALS, DiagonalTable, first_visit_name, values_name
+from lagcurve.shard_keys import TRIALS, DiagonalTable, first_visit_name
 
 Fitted = dict[Transition, Predictions]
 """The predictions of m on one shard, for the transitions that needed it."""
@@ -37,9 +37,7 @@ class SequentialRegression(Method):
 
     def estimate(self, context: EstimationContext) -> None:
         for diagonal in self.diagonals(context):
-            fit = partial(
-                self.fit_diagonal, diagonal=diagonal, into=values_name(context.index, diagonal.lead)
-            )
+            fit = partial(self.fit_diagonal, diagonal=diagonal, into=context.values_name(diagonal.lead))
             context.stage(f"Diagonal {diagonal.lead + 1}", fit)
             self.drop_intermediates(context, diagonal)
 
@@ -70,13 +68,13 @@ class SequentialRegression(Method):
 
         # φ = m^d + w · (target - m), summed over a state's actions. Over a unit's time zeros it is the influence value.
         if diagonal.lead == 0 and first_visit_missed(context):
-            shards.each(_store_values, self, diagonal, m, first_visit_name("values"))
+            shards.each(_store_values, self, diagonal, m, first_visit_name(context.batch.index, "values"))
             restore_first_visit(context, list(self.tracks(diagonal))[-1].name("value"), diagonal.at_time_zero)
         else:
             shards.each(_store_values, self, diagonal, m, into)
 
     def diagonals(self, context: EstimationContext) -> list[Diagonal]:
-        return diagonals(context, context.facts)
+        return diagonals(context, context.facts, context.batch.responses)
 
     def tracks(self, diagonal: Diagonal) -> dict[Diagonal, "SequentialRegression"]:
         """The sets of tables that a diagonal's regressions feed, each with the method that fills it.
@@ -91,11 +89,11 @@ class SequentialRegression(Method):
 
     def adjust_q(self, shards: Shards, q: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
         """For each of q's slots, the map that its predictions pass through."""
-        return [Clip(*diagonal.bounds)] * len(q.outputs)
+        return [Clip(*diagonal.bounds[slot.outcome]) for slot in q.outputs]
 
     def adjust_m(self, shards: Shards, m: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
         """For each of m's slots, the map that its predictions pass through."""
-        return [Clip(*diagonal.bounds)] * len(m.outputs)
+        return [Clip(*diagonal.bounds[slot.outcome]) for slot in m.outputs]
 
     def target(self, shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:
         """What m is fitted to where some units leave, from q and the value on the next row."""
@@ -109,7 +107,7 @@ class SequentialRegression(Method):
         return transition.action.at_policy(shard, diagonal.span(shard), target, None)
 
     def correction(self, shard: Shard, diagonal: Diagonal, m: Fitted) -> Floats | float:
-        """What each tally's influence value holds beyond the values at its time zeros: arms × tallies."""
+        """What each tally's influence value holds beyond the values at its time zeros: curves × tallies."""
         return 0.0
 
     def store_tracks(
@@ -128,10 +126,10 @@ class SequentialRegression(Method):
             shard.save(track.name("value"), values)
         correction = method.correction(shard, track, m)
         if diagonal.periods[0] == 0:
-            by_arm = bookkeeping.at_time_zeros(shard, track).collect(engine="in-memory")
+            by_curve = bookkeeping.at_time_zeros(shard, track).collect(engine="in-memory")
             among = diagonal.holds(shard, shard.load(TRIALS))
             shard.save(
-                into, np.stack([tallied(shard, each.to_numpy(), among) for each in by_arm]) + correction
+                into, np.stack([tallied(shard, each.to_numpy(), among) for each in by_curve]) + correction
             )
 
 

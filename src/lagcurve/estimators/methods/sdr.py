@@ -8,7 +8,7 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.forward import MARGINAL_ASSUMPTION, ForwardWeighted, record_corrections
 from lagcurve.estimators.methods.loop import Fitted, SequentialRegression, censoring_corrected
 from lagcurve.estimators.recursion.diagonal import OUTCOME_CURVE, Diagonal, Slot, Transition
-from lagcurve.estimators.recursion.isotonic import Adjustment, Clip, isotonic, unchanged
+from lagcurve.estimators.recursion.isotonic import Adjustment, isotonic, unchanged
 from lagcurve.estimators.recursion.outcome_regression import OutcomeRegression
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
@@ -26,7 +26,7 @@ class _Constrained(SequentialRegression):
             record_corrections(context, list(self.tracks(diagonal))[-1])
 
     def adjust_q(self, shards: Shards, q: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
-        return [Clip(*diagonal.bounds) if diagonal.constrained else unchanged] * len(q.outputs)
+        return super().adjust_q(shards, q, diagonal) if diagonal.constrained else [unchanged] * len(q.outputs)
 
     def adjust_m(self, shards: Shards, m: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
         if diagonal.constrained and diagonal.lead:

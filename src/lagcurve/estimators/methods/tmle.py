@@ -7,7 +7,12 @@ import numpy as np
 from lagcurve.arrays import Array, Floats, places_among
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
-from lagcurve.estimators.methods.forward import MARGINAL_ASSUMPTION, ForwardWeighted, weighted_rows
+from lagcurve.estimators.methods.forward import (
+    MARGINAL_ASSUMPTION,
+    ForwardWeighted,
+    weighted_rows,
+    while_at_risk,
+)
 from lagcurve.estimators.recursion.diagonal import Diagonal, diagonals
 from lagcurve.estimators.recursion.isotonic import Adjustment
 from lagcurve.estimators.recursion.outcome_regression import OutcomeRegression
@@ -30,7 +35,9 @@ class TMLE(ForwardWeighted):
 
     def diagonals(self, context: EstimationContext) -> list[Diagonal]:
         """With many time zeros a row has another weight in each of its trials, so each period is targeted apart."""
-        return diagonals(context, context.facts, by_period=len(context.facts.scope.starts) > 1)
+        return diagonals(
+            context, context.facts, context.batch.responses, by_period=len(context.facts.scope.starts) > 1
+        )
 
     def adjust_q(self, shards: Shards, q: OutcomeRegression, diagonal: Diagonal) -> list[Adjustment]:
         return _fluctuations(shards, q, diagonal, returning=True)
@@ -103,7 +110,10 @@ def _fluctuations(
             own[first_step : first_step + periods] = by_period
         else:
             own[:] = by_period[slot.period - 1]
-    return [Fluctuation(diagonal.bounds, own) for own in by_step]
+    return [
+        Fluctuation(diagonal.bounds[slot.outcome], own)
+        for slot, own in zip(fit.outputs, by_step, strict=True)
+    ]
 
 
 def _store_equations(
@@ -117,11 +127,14 @@ def _store_equations(
     learnt, steps = regression.weights(shard), np.diff(regression.starts(shard))
     for position, (slot, output) in enumerate(fit.outputs.items()):
         own_periods, (rows, weights) = weighted_rows(shard, diagonal, slot, flag)
+        weights = while_at_risk(shard, diagonal, slot, own_periods, rows, weights)
         places = places_among(diagonal.span(shard), rows)
         # Where the target is constant its prediction is exact, and is never shifted.
         weights = weights * learnt[places] * np.repeat(np.isnan(fit.model.constants[output]), steps)[places]
-        odds = _odds(shard.load(fit.model.name)[output, places], diagonal.bounds)
-        target = _share(shard.load(table, diagonal.target_column(slot))[places], diagonal.bounds)
+        odds = _odds(shard.load(fit.model.name)[output, places], diagonal.bounds[slot.outcome])
+        target = _share(
+            shard.load(table, diagonal.target_column(slot))[places], diagonal.bounds[slot.outcome]
+        )
         parts.append((position * periods + own_periods, odds, weights, target))
     equations, odds, weights, targets = map(np.concatenate, zip(*parts, strict=True))
     shard.save(name, {"equation": equations, "odds": odds, "weight": weights})

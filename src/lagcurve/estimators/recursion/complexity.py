@@ -12,17 +12,19 @@ _SPACING = 3
 
 @dataclass(frozen=True)
 class RegressionChain:
-    """The regressions that fit one array, for one state of one policy, on successive diagonals."""
+    """The regressions that fit one array, for one outcome and one state of one policy, on successive diagonals."""
 
     array: str
+    outcome: int
     policy: str
     state: int
 
     def complexity(self, context: EstimationContext, diagonal: Diagonal) -> Complexity:
         """How complex this diagonal's candidates may be: what the chain's last regression needed."""
         if not _is_power(diagonal.lead):
+            series = repr(self)
             for record in reversed(context.earlier.complexities):
-                if record["series"] == repr(self):
+                if record["series"] == series:
                     return Complexity(record["needed"])
         return Complexity.BOOSTED
 

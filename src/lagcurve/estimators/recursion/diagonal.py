@@ -1,4 +1,4 @@
-"""A diagonal: the rows that lie `lead` steps before a horizon, as a table with a column for each state of each arm."""
+"""A diagonal: the rows that lie `lead` steps before a horizon, as a table with a column for each curve's states."""
 
 import math
 from dataclasses import dataclass
@@ -9,19 +9,22 @@ from lagcurve.arrays import Array, Flags, Floats, frozen
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.setup.observation import Flag, Responses
 from lagcurve.estimators.weights.calibration import automatic_cap
-from lagcurve.estimators.weights.censoring import C, D, Flag, M, last_return
+from lagcurve.estimators.weights.censoring import last_return
 from lagcurve.estimators.weights.cumulative import CumulativeWeights
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.shard_keys import VALUES, DiagonalTable, diagonal_name
+from lagcurve.shard_keys import DiagonalTable, diagonal_name
 
 OUTCOME_CURVE = "outcome"
 
 
 class Slot(NamedTuple):
-    """One column of a diagonal: the value of one state of one arm."""
+    """One column of a diagonal: the value of one state of one arm, for one outcome."""
 
+    outcome: int
+    """The outcome's position in its batch."""
     arm: int
     """The arm's position in its context."""
     state: int
@@ -30,9 +33,8 @@ class Slot(NamedTuple):
 
     @property
     def column(self) -> str:
-        return f"arm {self.arm}, state {self.state}" + (
-            "" if self.period is None else f", period {self.period}"
-        )
+        period = "" if self.period is None else f", period {self.period}"
+        return f"outcome {self.outcome}, arm {self.arm}, state {self.state}{period}"
 
 
 class Transition(NamedTuple):
@@ -59,21 +61,22 @@ class Diagonal:
     all_seen: bool
     """Whether the flag `seen` is 1 on every row."""
     transitions: tuple[Transition, ...]
-    bounds: tuple[float, float]
-    """The range of the curve's values."""
+    responses: Responses
+    bounds: tuple[tuple[float, float], ...]
+    """For each outcome, the range of the curve's values."""
     constrained: bool
     """Whether SDR's isotonic step applies."""
     chain: CumulativeWeights
     largest_weight: float
     """The limit on a weight in a pseudo-outcome."""
+    after_event: float
+    """The curve's value for a unit that survival's event has ended."""
     curve: str = OUTCOME_CURVE
-    after_event: float = 1.0
-    """The curve's value for a unit that the event has ended."""
 
     @property
     def seen(self) -> Flag:
         """The flag for a row's having a target: M on diagonal 0, and C after that."""
-        return C if self.lead else M
+        return self.chain.flags.stays if self.lead else self.chain.flags.measured
 
     @cached_property
     def onward(self) -> list[Slot]:
@@ -82,15 +85,15 @@ class Diagonal:
 
     @property
     def at_time_zero(self) -> tuple[str, ...]:
-        """The column of each arm's first state."""
+        """The column of each arm's first state, for one outcome after another."""
         slots = {slot for slot, _, _ in self.transitions if slot.state == 0 and not slot.period}
         return tuple(slot.column for slot in sorted(slots))
 
     def name(self, table: DiagonalTable) -> str:
-        return diagonal_name(self.curve, self.lead, table)
+        return diagonal_name(self.curve, self.responses.batch, self.lead, table)
 
     def previous(self, table: DiagonalTable | None = None) -> str:
-        return diagonal_name(self.curve, self.lead - 1, table)
+        return diagonal_name(self.curve, self.responses.batch, self.lead - 1, table)
 
     @property
     def target(self) -> str:
@@ -98,8 +101,8 @@ class Diagonal:
         return self.name("target" if self.has_leavers else "next")
 
     def target_column(self, onward: Slot) -> str:
-        """A slot's column in the tables "next" and "target". On diagonal 0 the outcome serves them all."""
-        return onward.column if self.lead else VALUES
+        """A slot's column in the tables "next" and "target". On diagonal 0 an outcome serves all its slots."""
+        return onward.column if self.lead else self.responses.column(onward.outcome)
 
     def limited(self, weights: Floats) -> Floats:
         """These weights, as a pseudo-outcome has them."""
@@ -117,8 +120,10 @@ class Diagonal:
         return self.layout.rows_in(shard, self.steps)
 
 
-def diagonals(context: EstimationContext, facts: PanelMetadata, by_period: bool = False) -> list[Diagonal]:
-    """The diagonals that a curve needs, from its outcomes back. With `by_period`, each period has its own slots."""
+def diagonals(
+    context: EstimationContext, facts: PanelMetadata, responses: Responses, by_period: bool = False
+) -> list[Diagonal]:
+    """The diagonals that some curves need, from the outcomes back. With `by_period`, each period has its own slots."""
     scope, chain, result = facts.scope, CumulativeWeights.of(context), list[Diagonal]()
     for lead in range(scope.leads[-1] + 1):
         periods = tuple(each - lead for each in scope.leads if each >= lead)
@@ -126,14 +131,17 @@ def diagonals(context: EstimationContext, facts: PanelMetadata, by_period: bool 
             sorted({start + period for period in periods for start in scope.starts_with(period + lead)})
         )
         transitions = dict.fromkeys(
-            Transition(Slot(position, state, now), action, Slot(position, following, then))
+            Transition(Slot(outcome, position, state, now), action, Slot(outcome, position, following, then))
+            for outcome in range(responses.count)
             for position, arm in enumerate(context.arms)
             for period in periods
             for now, then in [(period, period + 1) if by_period else (None, None)]
             for state, action, following in arm.branches(period)
         )
         unseen = set(facts.steps_with("lost_unmeasured" if lead else "unmeasured"))
-        returning, leavers = last_return(facts) if lead == 1 else (D, set(facts.steps_with("lost_measured")))
+        returning, leavers = last_return(facts, chain.flags)
+        if lead != 1:
+            returning, leavers = chain.flags.returns, set(facts.steps_with("lost_measured"))
         diagonal = Diagonal(
             lead,
             periods,
@@ -144,10 +152,12 @@ def diagonals(context: EstimationContext, facts: PanelMetadata, by_period: bool 
             lead > 0 and not leavers.isdisjoint(steps),
             unseen.isdisjoint(steps),
             tuple(transitions),
-            facts.outcome_range,
+            responses,
+            tuple(map(facts.range_of, context.batch.outcomes)),
             context.settings.constrain and facts.bounded,
             chain,
             _largest_weight(context),
+            float(facts.outcome_type == "survival"),
         )
         result.append(diagonal)
     return result

@@ -13,7 +13,7 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.recursion.complexity import RegressionChain
 from lagcurve.estimators.recursion.diagonal import Diagonal, Slot, Transition
 from lagcurve.estimators.recursion.isotonic import Adjustment
-from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.setup.context import EstimationContext, Record
 from lagcurve.learners.crossfit import CrossFit
 from lagcurve.learners.regression.task import Regression
 from lagcurve.shard_keys import DiagonalTable, shared_targets_name
@@ -92,23 +92,26 @@ def _regress(
     slots: list[Slot],
 ) -> OutcomeRegression:
     regression, name = replace(regression, skips_gaps=True), diagonal.name(table)
+    outcomes = context.batch.outcomes
     if diagonal.lead == 0:
-        model = context.regress("outcome", regression, name, [{"model": label, "diagonal": 0}])
-        return OutcomeRegression(model, dict.fromkeys(slots, 0))
+        regression = replace(regression, outputs=tuple(map(diagonal.responses.column, range(len(outcomes)))))
+        labels: list[Record] = [{"model": label, "diagonal": 0, "outcome": each.index} for each in outcomes]
+        model = context.regress("outcome", regression, name, labels)
+        return OutcomeRegression(model, {slot: slot.outcome for slot in slots})
     # A state's periods differ only by their targeting, so under pooling they share a regression of their mean.
     groups = [
-        list(group) for _, group in groupby(slots, lambda slot: slot[:2] if context.settings.pool else slot)
+        list(group) for _, group in groupby(slots, lambda slot: slot[:3] if context.settings.pool else slot)
     ]
     regression = replace(regression, outputs=tuple(group[0].column for group in groups))
     if len(groups) < len(slots):
         context.shards.each(_store_means, regression.target, groups, shared_targets_name(name))
         regression = replace(regression, target=shared_targets_name(name))
     chains, labels = [], []
-    for arm, state in ((context.arms[first.arm], first.state) for first, *_ in groups):
-        chains.append(RegressionChain(f"{diagonal.curve}.{table}", arm.policy.name, state))
-        labels.append(
-            {"model": arm.labelled(label, state), "diagonal": diagonal.lead, "policy": arm.policy.name}
-        )
+    for first, *_ in groups:
+        arm, outcome = context.arms[first.arm], outcomes[first.outcome].index
+        chains.append(RegressionChain(f"{diagonal.curve}.{table}", outcome, arm.policy.name, first.state))
+        whose = {"policy": arm.policy.name, "outcome": outcome}
+        labels.append({"model": arm.labelled(label, first.state), "diagonal": diagonal.lead, **whose})
     complexities = tuple(each.complexity(context, diagonal) for each in chains)
     model = context.regress("outcome", regression, name, labels, complexities)
     context.records.complexities.extend(map(RegressionChain.record, chains, model.needed))

@@ -12,6 +12,7 @@ from lagcurve.engine.storage.scratch import Journal
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.arms import Arm
+from lagcurve.estimators.setup.observation import Batch, ObservationFlags
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.learners.crossfit import CrossFit, cross_fit
 from lagcurve.learners.regression.complexity import Complexity
@@ -20,15 +21,20 @@ from lagcurve.learners.regression.task import Regression
 from lagcurve.panel.features.design_matrix import Design
 from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema.outcomes import Outcome
 from lagcurve.panel.schema.within import STEP
-from lagcurve.shard_keys import CONTEXT, ORDER, action_name
+from lagcurve.shard_keys import CONTEXT, ORDER, action_name, increments_name, values_name
 
 Record = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Records:
-    """Rows for the fit's tables. They hold only what JSON can, so that a resumed run finds them again."""
+    """Rows for the fit's tables. They hold only what JSON can, so that a resumed run finds them again.
+
+    Each has the index of the "observation" that it was made for, and one that is about a single outcome also has the
+    index of that "outcome".
+    """
 
     learners: list[Record] = field(default_factory=list)
     diagnostics: list[Record] = field(default_factory=list)
@@ -50,6 +56,27 @@ class Records:
         for name, rows in vars(other).items():
             getattr(self, name).extend(rows)
 
+    def about(self, outcome: Outcome, batch: Batch) -> "Records":
+        """The records behind one outcome's tables: its own, its observation's, and those that all outcomes share."""
+        flags = batch.observation.flags
+        refitted = {flag.label for flag in vars(flags).values() if flag.owner}
+
+        def applies(record: Record) -> bool:
+            if "outcome" in record:
+                return bool(record["outcome"] == outcome.index)
+            return record["observation"] == flags.owner or (
+                not record["observation"] and record["model"] not in refitted
+            )
+
+        return replace(
+            self,
+            diagnostics=[each for each in self.diagnostics if each["observation"] == flags.owner],
+            **{
+                name: list(filter(applies, getattr(self, name)))
+                for name in ("learners", "at_risk", "corrections")
+            },
+        )
+
 
 @dataclass(frozen=True)
 class EstimationContext:
@@ -63,6 +90,8 @@ class EstimationContext:
     design: Design
     matrix: Matrix
     arms: list[Arm]
+    batch: Batch
+    """The outcomes that are in hand."""
     settings: Settings
     journal: Journal
     progress: Progress
@@ -72,7 +101,18 @@ class EstimationContext:
 
     @property
     def facts(self) -> PanelMetadata:
-        return self.design.facts
+        """The panel's metadata, with the type, counts and scope of the batch's outcomes."""
+        return self.batch.facts
+
+    @property
+    def flags(self) -> ObservationFlags:
+        return self.batch.observation.flags
+
+    def values_name(self, lead: int) -> str:
+        """Where a method stores a period's influence values: those of the curve, or of what the period adds to it."""
+        if self.facts.scope.summed:
+            return increments_name(self.batch.index, lead)
+        return values_name(self.index, self.batch.index, lead)
 
     @property
     def actions(self) -> list[AppliedAction]:
@@ -112,8 +152,10 @@ class EstimationContext:
         def recorded() -> dict[str, list[Record]]:
             fresh = replace(self, records=Records(), earlier=self.records)
             work(fresh)
-            return vars(fresh.records)
+            own = {"observation": self.flags.owner}
+            return {name: [each | own for each in rows] for name, rows in vars(fresh.records).items()}
 
+        label = self.batch.titled(label)
         self.progress.begin(label)
         self.records.extend(Records(**self.journal.once(f"{self.repeat}.{self.index}: {label}", recorded)))
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from lagcurve.errors import LagcurveError, is_one_of, require_choice, require_count, require_flag
 from lagcurve.learners.registry import LearnerChoice
 from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema.outcomes import BOUNDED
 
 if TYPE_CHECKING:
     from lagcurve.estimators.methods.base import Method
@@ -149,21 +150,24 @@ class Settings:
         return float(self.min_probability)
 
     def check_learners(self, facts: PanelMetadata) -> None:
-        if (self.method.models_outcome or self.placebo) and not facts.bounded:
-            self.learners["outcome"].require_regressors(f"outcome {facts.roles.outcome!r} is continuous")
+        for outcome in facts.outcomes:
+            if (self.method.models_outcome or self.placebo) and outcome.type not in BOUNDED:
+                kind = "a total" if outcome.type == "total" else outcome.type
+                self.learners["outcome"].require_regressors(f"outcome {outcome.name!r} is {kind}")
         if facts.scope.leads[-1] > 0 and (self.method.models_outcome or self.sensitivity):
             self.learners["outcome"].require_regressors(
                 "it is also fitted to the predictions for later times"
             )
         if facts.roles.weights:
-            incomplete = facts.steps_with("unmeasured") or facts.steps_with("lost_measured")
+            incomplete = bool(facts.steps_with("unmeasured") or facts.steps_with("lost_measured"))
+            incomplete = incomplete or any(facts.profiles[each.column].nulls for each in facts.outcomes[1:])
             used = {
                 "outcome": self.method.models_outcome
                 or self.sensitivity
                 or self.check_markov
                 or self.placebo > 0,
                 "treatment": self.method.uses_weights or self.check_markov,
-                "missingness": self.method.uses_weights and bool(incomplete),
+                "missingness": self.method.uses_weights and incomplete,
             }
             for kind, choice in self.learners.items():
                 if used[kind]:

@@ -1,7 +1,7 @@
 """Which rows are time zeros, and so which steps and periods the curve needs."""
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -13,10 +13,10 @@ from lagcurve.errors import LagcurveError, Messages, counted, listed, shown
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.ingest import read_rows
-from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.flow import TIME_ZEROS, FlowStep, panel_flow
 from lagcurve.panel.rows.follow_up import MISSED
 from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema.outcomes import SUMMED, Outcome
 from lagcurve.panel.schema.scope import Scope
 from lagcurve.panel.schema.time_index import position_of
 from lagcurve.panel.schema.within import STEP, UNIT
@@ -35,12 +35,6 @@ from lagcurve.shard_keys import (
 )
 
 
-@dataclass(frozen=True)
-class Enrolment:
-    flow: list[FlowStep]
-    follow_up: pl.DataFrame
-
-
 def with_scope(
     shards: Shards,
     facts: PanelMetadata,
@@ -53,7 +47,7 @@ def with_scope(
     if eligibility is not None:
         scope, selection = _sequential(shards, facts, eligibility, settings, messages)
         flow, steps = flow + selection, min(scope.starts[-1] + scope.periods, facts.horizons[-1] + 1)
-    elif settings.follow_up is None and settings.times is None:
+    elif settings.follow_up is None and settings.times is None and facts.outcome_type not in SUMMED:
         return facts, flow
     else:
         scope = _from_first_rows(facts, settings)
@@ -69,7 +63,26 @@ def _from_first_rows(facts: PanelMetadata, settings: Settings) -> Scope:
             f"{counted(len(times), 'time')}. Shorten it, or leave it out."
         )
     asked = _asked(times[: settings.follow_up], settings)
-    return _scope(times, asked, [lead for lead in asked if lead in facts.horizons], (0,), False)
+    (known,) = _are_measured(np.zeros(1, int), asked, facts.horizons, facts.outcomes[0])
+    return _scope(times, asked, known, (0,), False, facts.outcomes[0])
+
+
+def scope_of_further(facts: PanelMetadata, outcome: Outcome, steps: list[int]) -> Scope:
+    """The primary outcome's time zeros, with the periods in which a further one, measured at `steps`, has a mean."""
+    scope, measured = facts.scope, frozenset(step for step in steps if step <= facts.horizons[-1])
+    asked = [lead for lead in range(scope.leads[-1] + 1) if lead not in scope.omitted]
+    seen = _are_measured(np.array(scope.starts), asked, measured, outcome)
+    known = np.asarray(seen.all(axis=0) if scope.measured is None else seen.any(axis=0))
+    own = _scope(scope.times, asked, known, scope.starts, scope.sequential, outcome)
+    return replace(
+        scope, leads=own.leads, summed=own.summed, measured=None if scope.measured is None else measured
+    )
+
+
+def _are_measured(starts: Array, asked: list[int], measured: Collection[int], outcome: Outcome) -> Flags:
+    """Starts × asked periods: whether someone has the outcome there and, for a running sum, in every period before."""
+    seen = np.isin(starts[:, None] + np.arange(asked[-1] + 1), list(measured))
+    return (np.logical_and.accumulate(seen, axis=1) if outcome.type in SUMMED else seen)[:, asked]
 
 
 def _asked(times: pl.Series, settings: Settings) -> list[int]:
@@ -86,16 +99,24 @@ def _asked(times: pl.Series, settings: Settings) -> list[int]:
 
 
 def _scope(
-    times: pl.Series, asked: list[int], leads: list[int], starts: tuple[int, ...], sequential: bool
+    times: pl.Series,
+    asked: list[int],
+    known: Flags,
+    starts: tuple[int, ...],
+    sequential: bool,
+    outcome: Outcome,
 ) -> Scope:
+    leads, summed = np.compress(known, asked).tolist(), outcome.type in SUMMED
     if not leads:
-        why = " after every time zero" if sequential else ""
+        why = f" for {outcome.name!r}" * bool(outcome.index) + " after every time zero" * sequential
+        why += " in all the periods that add up to its value" * summed
         raise LagcurveError(
             f"No outcome is measured{why} at time {listed(times.gather(asked))} of the curve. Choose times= and "
             f"follow_up= to suit the times at which it is."
         )
     omitted = tuple(sorted(set(range(asked[-1])) - set(asked)))
-    return Scope(times[: asked[-1] + 1], tuple(leads), starts, omitted, sequential)
+    needed = range(leads[-1] + 1) if summed else leads
+    return Scope(times[: asked[-1] + 1], tuple(needed), starts, omitted, sequential, summed=summed)
 
 
 def _sequential(
@@ -131,7 +152,7 @@ def _sequential(
         )
     times = pl.int_range(1, periods + 1, eager=True)
     asked = _asked(times, settings)
-    seen = np.isin(steps[:, None] + np.array(asked), list(measured))
+    seen = _are_measured(steps, asked, measured, facts.outcomes[0])
     if settings.starts == "all":
         kept = deciding & seen.any(axis=1)
         roomy, known, reach = (
@@ -144,9 +165,7 @@ def _sequential(
         complete = roomy & seen.all(axis=1)
         kept = complete if complete.any() else roomy
         known, reach = seen[kept].all(axis=0), periods
-    scope = _scope(
-        times, asked, np.compress(known, asked).tolist(), tuple(np.flatnonzero(kept).tolist()), True
-    )
+    scope = _scope(times, asked, known, tuple(np.flatnonzero(kept).tolist()), True, facts.outcomes[0])
     remaining = {
         "missed visits": np.ones(facts.steps, bool),
         "no treatment is decided": deciding,
@@ -186,20 +205,11 @@ def _sizes(rows: pl.DataFrame, chosen: Iterable[Flags]) -> Array:
     return np.array([[len(each), np.count_nonzero(np.bincount(each))] for each in units])
 
 
-def enrol(shards: Shards, facts: PanelMetadata, layout: Layout, flow: list[FlowStep]) -> Enrolment:
+def enrol(shards: Shards, scope: Scope, layout: Layout) -> None:
     """Leave `TRIALS` and `ENROLLED` in every shard."""
-    scope = facts.scope
     shards.each(_store_trials, scope, layout)
-    if not scope.sequential:
-        return Enrolment(flow, facts.follow_up())
-    shards.drop(RULE_HOLDS)
-    names = ("time_zeros", "at_risk", "measured", "lost", "events", "competing")
-    counts = pl.DataFrame(shards.sum(_count_follow_up, scope), names, orient="row")
-    table = counts.cast(pl.Int64).with_columns(
-        time=scope.times, events=pl.col("events") if facts.bounded else pl.lit(None, pl.Int64)
-    )
-    time, *others = facts.follow_up().columns
-    return Enrolment(flow, table.select(time, *["time_zeros"] * (scope.measured is not None), *others))
+    if scope.sequential:
+        shards.drop(RULE_HOLDS)
 
 
 def _store_trials(shard: Shard, scope: Scope, layout: Layout) -> None:
@@ -252,22 +262,3 @@ def trial_rows(shard: Shard, periods: int) -> Iterator[tuple[Array, Array]]:
 def survey_weights(shard: Shard) -> Floats:
     """The survey weight of each of `TRIALS`."""
     return shard.load(UNIT_WEIGHTS)[shard.load(OWNER)[shard.load(TRIALS)]]
-
-
-def fates(shard: Shard) -> tuple[Flags, ...]:
-    """The working rows that are measured, that are lost afterwards, that have the event, and a competing one."""
-    event = shard.load(indicators.EVENT)
-    return (
-        shard.load(indicators.MEASURED),
-        ~(shard.load(indicators.STAYS) & shard.load(indicators.RETURNS)),
-        shard.load(indicators.RESPONSE) == 1,
-        shard.load(indicators.ENDED) & ~event,
-    )
-
-
-def _count_follow_up(shard: Shard, scope: Scope) -> Array:
-    counted_rows, counts = fates(shard), []
-    for lead, (trials, rows) in enumerate(trial_rows(shard, scope.periods)):
-        rows, starts = rows[shard.load(ENROLLED)[trials]], np.count_nonzero(time_zeros(shard, scope, lead))
-        counts.append([starts, len(rows), *(np.count_nonzero(each[rows]) for each in counted_rows)])
-    return np.array(counts)

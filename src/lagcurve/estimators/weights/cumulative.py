@@ -10,8 +10,8 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
+from lagcurve.estimators.setup.observation import Flag, ObservationFlags
 from lagcurve.estimators.setup.time_zeros import have_room, trial_rows
-from lagcurve.estimators.weights.censoring import FIRST, A, C, D, Flag, M
 from lagcurve.estimators.weights.links import SOURCES, Link, Weighted, load_periods
 from lagcurve.estimators.weights.missed_first_visit import first_visit_missed
 from lagcurve.kernels.weighted_sums import cumulative_weights
@@ -46,9 +46,8 @@ class Period:
     cumulative: Floats
     """ω, up to and including the row's treatment: the states that follow × rows."""
     weights: Floats
-    """The outcome's weight W, for all of `TRIALS`. A trial that an event has ended keeps its last W and outcome, and
-    one without room for the period has 0."""
-    outcomes: Floats
+    """The outcome's weight W, for all of `TRIALS`. A trial that an event has ended keeps its last W, and one without
+    room for the period has 0."""
 
 
 @dataclass(frozen=True)
@@ -56,6 +55,7 @@ class CumulativeWeights:
     """The weights of a context's trials. They come a period at a time, so that no trial needs a copy of its rows."""
 
     scope: Scope
+    flags: ObservationFlags
     links: tuple[Link, ...]
     """The links at which some row loses its weight, or could."""
     first_missed: bool
@@ -80,6 +80,7 @@ class CumulativeWeights:
         }
         return cls(
             facts.scope,
+            context.flags,
             (Link.TREATED, *(link for link, count in losses.items() if facts.steps_with(count))),
             first_visit_missed(context),
             method.uses_weights,
@@ -94,6 +95,10 @@ class CumulativeWeights:
         """Whether some visit is missed."""
         return Link.AT_HORIZON in self.links
 
+    def is_borrowed(self, link: Link) -> bool:
+        """Whether a link's stored weights are those of the primary outcome."""
+        return self.flags.borrows_dropout and link in (Link.TREATED, Link.STAYS, Link.RETURNS)
+
     def stored_as(self, link: Link) -> Link:
         """The link whose stored weights serve for this one: itself or, if it changes nothing, an earlier one."""
         if link in self.links:
@@ -104,7 +109,9 @@ class CumulativeWeights:
         self, shard: Shard, arm: int, state: int, link: Link, periods: tuple[int, ...]
     ) -> tuple[Array, Weighted]:
         """The stored weights of some periods, for the arm at this position in its context, with each one's period."""
-        return load_periods(shard, trial_weights_name(arm, state, self.stored_as(link)), periods)
+        link = self.stored_as(link)
+        owner = 0 if self.is_borrowed(link) else self.flags.owner
+        return load_periods(shard, trial_weights_name(owner, arm, state, link), periods)
 
     def of_observation(self, shard: Shard) -> Iterator[Period]:
         """Follow the trials with treatment left alone, which shows what dropout and missingness cost by themselves."""
@@ -113,13 +120,13 @@ class CumulativeWeights:
 
     def follow(self, shard: Shard, position: int, arm: Arm, first: Flags | None = None) -> Iterator[Period]:
         """Each period of the trials under an arm: all of `TRIALS`, or those flagged as `first`."""
-        response, ended = shard.load(indicators.RESPONSE), shard.load(indicators.ENDED)
+        flags, ended = self.flags, shard.load(indicators.ENDED)
         reach = {0: np.ones(len(shard.load(TRIALS)), bool) if first is None else first}
         arriving = attending = reach[0][None].astype(np.float64)
         if self.first_missed:
-            attending = arriving * self._weight(shard, FIRST, shard.load(TRIALS))
+            attending = arriving * self._weight(shard, flags.attends_first, shard.load(TRIALS))
         resets = self.resets_adherence and len(arm.states) == 1
-        of_ended, outcomes = np.zeros((2, len(reach[0])))
+        of_ended = np.zeros(len(reach[0]))
         for lead, (trials, rows) in enumerate(trial_rows(shard, self.scope.periods)):
             ratios, goes_on = self._ratios(shard, arm, lead, rows), shard.load(NEXT)[rows] >= 0
             if self.stored:
@@ -133,8 +140,8 @@ class CumulativeWeights:
                 at_horizon = cumulative
                 if self.any_missed:
                     at_horizon = self._carried(shard, arm, lead, rows, attending, ratios)[0]
-                    attending = self._carried(shard, arm, lead, rows, arriving, ratios, A)[1]
-                measured = at_horizon.sum(axis=0) * self._weight(shard, M, rows)
+                    attending = self._carried(shard, arm, lead, rows, arriving, ratios, flags.attends_next)[1]
+                measured = at_horizon.sum(axis=0) * self._weight(shard, flags.measured, rows)
 
             branches, onward = [], dict[int, Flags]()
             for (state, action, following), ratio in zip(arm.branches(lead), ratios, strict=True):
@@ -143,10 +150,10 @@ class CumulativeWeights:
                 branches.append(Branch(action, reach[state], own, ratio, follows))
                 onward[following] = onward.get(following, False) | follows
             weights = of_ended.copy()
-            weights[trials], outcomes[trials] = measured, response[rows]
+            weights[trials] = measured
             if self.scope.measured is not None:
                 weights *= have_room(shard, self.scope, lead)
-            yield Period(lead, trials, rows, branches, cumulative, weights, outcomes)
+            yield Period(lead, trials, rows, branches, cumulative, weights)
 
             last = np.flatnonzero(ended[rows])
             if self.stored:
@@ -156,7 +163,7 @@ class CumulativeWeights:
                     else 0.0
                 )
             else:
-                stayed = cumulative[:, last].sum(axis=0) * self._weight(shard, C, rows[last])
+                stayed = cumulative[:, last].sum(axis=0) * self._weight(shard, flags.stays, rows[last])
             of_ended[trials[last]] = stayed
             arriving, reach = passed_on, {state: each[goes_on] for state, each in onward.items()}
 
@@ -182,12 +189,14 @@ class CumulativeWeights:
         rows: Array,
         arriving: Floats,
         ratios: Floats,
-        returning: Flag = D,
+        returning: Flag | None = None,
     ) -> tuple[Floats, Floats]:
         """ω on a period's rows, and the weight that it brings to their successors, each by the state that follows."""
         before, after = arm.states_by_period[period : period + 2]
         branches = np.array([(before.index(state), after.index(to)) for state, _, to in arm.branches(period)])
-        staying = self._weight(shard, C, rows) * self._weight(shard, returning, rows)
+        staying = self._weight(shard, self.flags.stays, rows) * self._weight(
+            shard, returning or self.flags.returns, rows
+        )
         return cumulative_weights(frozen(arriving), ratios, branches, staying, shard.load(NEXT)[rows] >= 0)
 
     def _weight(self, shard: Shard, flag: Flag, rows: Array) -> Floats:

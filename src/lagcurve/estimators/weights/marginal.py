@@ -23,41 +23,45 @@ _Fits = dict[int, tuple[Regression, str]]
 
 def fit_marginal_weights(context: EstimationContext, period: int) -> None:
     """Store the expectation of the weights that each arm brings into a period, as the "weights" of its work."""
-    shards, scope = context.shards, context.facts.scope
+    shards, scope, owner = context.shards, context.facts.scope, context.flags.owner
     link = CumulativeWeights.of(context).stored_as(Link.RETURNS)
     steps = tuple(start + period for start in scope.starts if start + period < context.facts.steps)
     shared = partial(Regression, context.matrix, context.history, strata=steps, skips_gaps=True)
     for position, arm in enumerate(context.arms):
-        name = partial(marginal_work_name, position, period)
+        name = partial(marginal_work_name, owner, position, period)
         fits = {
             state: (shared(name("target", state), subset=name("followed", state)), name("fitted", state))
             for state in arm.states_by_period[period]
         }
-        shards.each(_store_targets, position, arm, period, link, fits)
+        shards.each(_store_targets, owner, position, arm, period, link, fits)
         for state, (regression, fitted) in fits.items():
             label = {"model": arm.labelled("marginal weight", state), "policy": arm.policy.name}
             context.regress("treatment", regression, fitted, [label | {"step": period}])
         wanted, predicted = shards.sum(_totals, fits).T
         factors = np.divide(wanted, predicted, out=np.zeros(len(fits)), where=predicted > 0)
-        shards.each(_store_weights, position, period, fits, factors)
-        shards.drop(marginal_work_name(position, period - 1))
+        shards.each(_store_weights, owner, position, period, fits, factors)
+        shards.drop(marginal_work_name(owner, position, period - 1))
 
 
-def _store_targets(shard: Shard, position: int, arm: Arm, period: int, link: Link, fits: _Fits) -> None:
+def _store_targets(
+    shard: Shard, owner: int, position: int, arm: Arm, period: int, link: Link, fits: _Fits
+) -> None:
     """Store the weight that each trial brings into the period, and flag those whose last row has r ≠ 0.
 
     Testing the weight itself instead would never let a unit count again.
     """
     successor, last = shard.load(NEXT), period - 1
-    before = shard.load(marginal_work_name(position, last, "rows") if last else TRIALS)
+    before = shard.load(marginal_work_name(owner, position, last, "rows") if last else TRIALS)
     before = before[successor[before] >= 0]
     rows = successor[before]
-    shard.save(marginal_work_name(position, period, "rows"), rows)
+    shard.save(marginal_work_name(owner, position, period, "rows"), rows)
     for state, (regression, _) in fits.items():
         span, followed = regression.span(shard), np.zeros(len(successor), bool)
         for action in (action for _, action, to in arm.branches(last) if to == state):
             followed[rows] |= action.ratio(shard, before) != 0
-        brought = Weighted.load(shard, period_weights_name(position, last, state, link)).passed_on(shard)
+        brought = Weighted.load(shard, period_weights_name(owner, position, last, state, link)).passed_on(
+            shard
+        )
         target = np.zeros(row_count(span))
         target[places_among(span, brought.rows)] = brought.weights
         shard.save(regression.target, target)
@@ -74,9 +78,11 @@ def _totals(shard: Shard, fits: _Fits) -> Floats:
     )
 
 
-def _store_weights(shard: Shard, position: int, period: int, fits: _Fits, factors: Floats) -> None:
+def _store_weights(
+    shard: Shard, owner: int, position: int, period: int, fits: _Fits, factors: Floats
+) -> None:
     for (state, (regression, fitted)), factor in zip(fits.items(), factors, strict=True):
         span = regression.span(shard)
         predicted = Weighted(row_numbers(span), factor * shard.load(fitted)[0].clip(0.0))
         followers = predicted.times(shard.load(str(regression.subset))[span])
-        followers.save(shard, marginal_work_name(position, period, "weights", state))
+        followers.save(shard, marginal_work_name(owner, position, period, "weights", state))

@@ -8,11 +8,12 @@ import numpy as np
 from lagcurve.arrays import Array, frozen
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.context import EstimationContext
-from lagcurve.estimators.weights.censoring import FIRST, FlagModel, fit_flag
+from lagcurve.estimators.setup.observation import Flag
+from lagcurve.estimators.weights.censoring import FlagModel, fit_flag
 from lagcurve.kernels.weighted_sums import add_weighted_residuals
 from lagcurve.learners.regression.matrix import Matrix
 from lagcurve.learners.regression.task import Regression
-from lagcurve.shard_keys import ATTENDED, first_visit_name, values_name
+from lagcurve.shard_keys import ATTENDED, first_visit_name
 
 
 def first_visit_missed(context: EstimationContext) -> bool:
@@ -24,28 +25,35 @@ def first_visit_missed(context: EstimationContext) -> bool:
 def fit_first_visit(context: EstimationContext) -> None:
     """Store the weight for attending the first visit, if some unit misses it."""
     if first_visit_missed(context):
-        with _known_beforehand(context, first_visit_name("weight design")) as matrix:
-            fit_flag(context, FlagModel(FIRST, (0,), range(len(matrix.columns))), matrix)
+        with _known_beforehand(context, first_visit_name(context.batch.index, "weight design")) as matrix:
+            fit_flag(
+                context, FlagModel(context.flags.attends_first, (0,), range(len(matrix.columns))), matrix
+            )
 
 
 def restore_first_visit(context: EstimationContext, values: str, columns: tuple[str, ...]) -> None:
     """Make the first period's influence value q + R / g_R · (value - q), where q regresses it among those who attended.
 
     `values` is the stored diagonal, which lacks the residuals that forward weights add, and `columns` are those of
-    the arms' first states.
+    the curves' first states.
     """
     context.settings.learners["outcome"].require_regressors("it also stands in for missed first visits")
+    batch = context.batch.index
     labels = [
-        {"model": "outcome of absentees", "diagonal": 0, "policy": arm.policy.name} for arm in context.arms
+        {"model": "outcome of absentees", "diagonal": 0, "policy": arm.policy.name, "outcome": outcome.index}
+        for outcome in context.batch.outcomes
+        for arm in context.arms
     ]
-    with _known_beforehand(context, first_visit_name("outcome design")) as matrix:
+    with _known_beforehand(context, first_visit_name(batch, "outcome design")) as matrix:
         every = range(len(matrix.columns))
-        regression = Regression(matrix, every, first_visit_name("target"), (0,), ATTENDED, outputs=columns)
+        regression = Regression(
+            matrix, every, first_visit_name(batch, "target"), (0,), ATTENDED, outputs=columns
+        )
         context.shards.each(_store_target, values, regression)
-        context.regress("outcome", regression, first_visit_name("expected"), labels)
-    weighted = context.settings.method.uses_weights
+        context.regress("outcome", regression, first_visit_name(batch, "expected"), labels)
+    flag = context.flags.attends_first if context.settings.method.uses_weights else None
     cap = np.inf if isinstance(context.settings.cap, str) else context.settings.cap
-    context.shards.each(_store_influence, regression, values_name(context.index, 0), weighted, cap)
+    context.shards.each(_store_influence, regression, batch, context.values_name(0), flag, cap)
 
 
 def _known_beforehand(context: EstimationContext, name: str) -> AbstractContextManager[Matrix]:
@@ -70,12 +78,14 @@ def _store_target(shard: Shard, values: str, regression: Regression) -> None:
     )
 
 
-def _store_influence(shard: Shard, regression: Regression, name: str, weighted: bool, cap: float) -> None:
-    expected, targets = shard.load(first_visit_name("expected")), regression.targets(shard)
+def _store_influence(
+    shard: Shard, regression: Regression, batch: int, name: str, flag: Flag | None, cap: float
+) -> None:
+    expected, targets = shard.load(first_visit_name(batch, "expected")), regression.targets(shard)
     weight = frozen(
-        (FIRST.weight(shard).clip(max=cap) if weighted else shard.load(ATTENDED))[regression.span(shard)]
+        (flag.weight(shard).clip(max=cap) if flag else shard.load(ATTENDED))[regression.span(shard)]
     )
-    values = expected + (shard.load(first_visit_name("values")) - np.stack(targets))
+    values = expected + (shard.load(first_visit_name(batch, "values")) - np.stack(targets))
     for own, target, fitted in zip(values, targets, expected, strict=True):
         add_weighted_residuals(own, weight, target, fitted, None)
     shard.save(name, values)

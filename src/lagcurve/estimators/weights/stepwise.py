@@ -20,7 +20,7 @@ from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.weights.balancing_basis import BalancingBasis
 from lagcurve.estimators.weights.calibration import Draft, adjust
-from lagcurve.estimators.weights.censoring import FIRST, FlagModel, flag_models
+from lagcurve.estimators.weights.censoring import FlagModel, flag_models
 from lagcurve.estimators.weights.cumulative import CumulativeWeights
 from lagcurve.estimators.weights.links import SOURCES, Link, Weighted, save_periods
 from lagcurve.estimators.weights.marginal import fit_marginal_weights
@@ -59,11 +59,15 @@ class _Linked(Draft):
 
     @property
     def name(self) -> str:
-        return period_weights_name(self.position, self.period, self.state, self.link)
+        return period_weights_name(self.chain.flags.owner, self.position, self.period, self.state, self.link)
 
     def _earlier(self, shard: Shard, period: int, state: int) -> Weighted:
         link = self.chain.stored_as(SOURCES[self.link])
-        return Weighted.load(shard, period_weights_name(self.position, period, state, link))
+        if self.chain.is_borrowed(link):
+            return self.chain.load(shard, self.position, state, link, (period,))[1]
+        return Weighted.load(
+            shard, period_weights_name(self.chain.flags.owner, self.position, period, state, link)
+        )
 
 
 @dataclass(frozen=True)
@@ -124,12 +128,18 @@ class _Treated(_Linked):
             return self._earlier(shard, self.period - 1, state).passed_on(shard)
         trials = shard.load(TRIALS)
         everyone = Weighted(trials, np.ones(len(trials)))
-        return everyone.times(FIRST.weight(shard)[trials]) if self._for_first_visit else everyone
+        return (
+            everyone.times(self.chain.flags.attends_first.weight(shard)[trials])
+            if self._for_first_visit
+            else everyone
+        )
 
     def _marginal(self, shard: Shard, state: int) -> Weighted:
         if self.period > self.chain.scope.leads[-1]:
             return Weighted(np.zeros(0, np.int32), np.zeros(0))
-        return Weighted.load(shard, marginal_work_name(self.position, self.period, "weights", state))
+        return Weighted.load(
+            shard, marginal_work_name(self.chain.flags.owner, self.position, self.period, "weights", state)
+        )
 
 
 @dataclass(frozen=True)
@@ -161,14 +171,15 @@ class _Observed(_Linked):
 
 
 def store_cumulative_weights(context: EstimationContext) -> None:
-    """Store each arm's weights after every link, under `trial_weights_name`."""
+    """Store each arm's weights after every link that is not borrowed, under `trial_weights_name`."""
     shards, settings, chain = context.shards, context.settings, CumulativeWeights.of(context)
     basis_on = cache(partial(BalancingBasis.of, context))
     time_zeros, models = shards.sum(_count_time_zeros), flag_models(context)
+    links = [link for link in chain.links if not chain.is_borrowed(link)]
     for period in range(chain.scope.periods):
-        if chain.marginal and 0 < period <= chain.scope.leads[-1]:
+        if chain.marginal and Link.TREATED in links and 0 < period <= chain.scope.leads[-1]:
             fit_marginal_weights(context, period)
-        for link in chain.links:
+        for link in links:
             model = models.get(link)
             drafts = list(_drafts(context, chain, period, link, model))
             adjusted = [each for each in drafts if settings.adjusts_weights and each.is_estimated]
@@ -183,7 +194,7 @@ def store_cumulative_weights(context: EstimationContext) -> None:
             for draft, found in zip(adjusted, adjust(context, adjusted, basis, time_zeros), strict=True):
                 label = {"policy": draft.arm.policy.name, "step": period, "link": str(link)}
                 context.records.calibration.append(label | found)
-    shards.each(_gather_periods, context.arms, chain)
+    shards.each(_gather_periods, context.arms, chain.flags.owner, links)
     shards.drop(PERIOD_WEIGHTS, MARGINAL_WORK)
 
 
@@ -233,14 +244,14 @@ def _store_starts(shard: Shard, drafts: list[_Linked]) -> None:
         draft.start(shard).save(shard, draft.name)
 
 
-def _gather_periods(shard: Shard, arms: list[Arm], chain: CumulativeWeights) -> None:
+def _gather_periods(shard: Shard, arms: list[Arm], owner: int, links: list[Link]) -> None:
     for position, arm in enumerate(arms):
         states = arm.states_by_period[1:]
         for state in set().union(*states):
-            for link in chain.links:
+            for link in links:
                 by_period = {
-                    period: Weighted.load(shard, period_weights_name(position, period, state, link))
+                    period: Weighted.load(shard, period_weights_name(owner, position, period, state, link))
                     for period, possible in enumerate(states)
                     if state in possible
                 }
-                save_periods(shard, trial_weights_name(position, state, link), by_period)
+                save_periods(shard, trial_weights_name(owner, position, state, link), by_period)

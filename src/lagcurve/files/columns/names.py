@@ -12,6 +12,7 @@ Purpose = Literal["id", "label", "time", "number", "treatment", "any"]
 
 _PURPOSES: dict[str, Purpose] = {"id": "id", "cluster": "label", "time": "time", "treatment": "treatment"}
 _PURPOSES |= dict.fromkeys(("outcome", "competing", "censored", "weights", "propensity", "events"), "number")
+_PURPOSES |= dict.fromkeys(("secondary", "negative_controls"), "number")
 _PURPOSES |= dict.fromkeys(("start", "end", "born"), "time")
 _PURPOSES |= dict.fromkeys(("supply", "amount"), "number")
 _PURPOSES["code"] = "label"

@@ -13,8 +13,9 @@ from lagcurve.learners.regression.rows import FOLD, STRATUM, Rows
 from lagcurve.learners.regression.task import Regression
 
 _CELL_CACHE_BYTES = 16 * 10**6
-_KEPT = 4
-"""How many Gram matrices are cached: a diagonal alternates two regressions, each with and without a basis."""
+_KEPT = 8
+"""How many Gram matrices are cached. A diagonal alternates two regressions, each with and without a basis, and those
+must outlast the models of the next outcomes' missingness and first diagonal."""
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from lagcurve.panel.schema.roles import OUTCOME, Roles
 NOISE = "noise"
 """The column of uniform random draws ε, for stochastic policies."""
 _INDICATOR_SCALE = 0.5
+_AN_EVENT = ColumnStats(pl.Float64(), 1, 0, low=0.0, high=1.0)
 _RECALL = "\N{STOPWATCH}"
 
 Lags = frozenset[tuple[str, int]]
@@ -72,9 +73,8 @@ def declared_history(facts: PanelMetadata) -> Lags:
     # The lags of a treatment that never changes would only repeat it.
     if facts.schedule.treatment_varies or len(facts.schedule.decisions) > 1:
         spans |= dict.fromkeys(roles.columns("treatment"), range(1, depth + 1))
-    # Whoever is still at risk has had no event.
-    if not roles.survival:
-        spans[OUTCOME] = range(depth + 1) if roles.outcome_first else range(1, max(depth, 1) + 1)
+    earlier = range(depth + 1) if roles.outcome_first else range(1, max(depth, 1) + 1)
+    spans |= dict.fromkeys(roles.outcomes_in_history, earlier)
     return frozenset((column, lag) for column, lags in spans.items() for lag in lags)
 
 
@@ -143,10 +143,21 @@ class Design:
 
     @cached_property
     def _response(self) -> list[Feature]:
+        """The outcomes that follow the row's treatment, on which leaving afterwards may depend."""
+        roles, profiles = self.facts.roles, self.facts.profiles
         unmeasured = self._if_visits_missed(pl.col(RESPONSE).is_null(), f"{self._outcome_name} is missing")
-        if self.facts.roles.survival or not (unmeasured or self.facts.steps_with("lost_measured")):
+        if not (unmeasured or self.facts.steps_with("lost_measured")):
             return []
-        return [_numeric(pl.col(RESPONSE), self.facts.profiles[OUTCOME]).of(self._outcome_name), *unmeasured]
+        further = [
+            feature.of(roles.names[column])
+            for column in roles.outcomes_in_history
+            if column != OUTCOME
+            for feature in self._encode(column)
+        ]
+        if roles.survival:
+            return further
+        profile = _AN_EVENT if roles.outcome_type == "event" else profiles[OUTCOME]
+        return [_numeric(pl.col(RESPONSE), profile).of(self._outcome_name), *unmeasured, *further]
 
     @property
     def _outcome_name(self) -> str:

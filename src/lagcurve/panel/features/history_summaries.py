@@ -70,7 +70,7 @@ def varying_columns(facts: PanelMetadata) -> list[str]:
     columns = [
         *roles.columns("covariates"),
         *(roles.columns("treatment") if schedule.treatment_varies else ()),
-        *(() if roles.survival else (OUTCOME,)),
+        *roles.outcomes_in_history,
     ]
     return [column for column in columns if facts.profiles[column].count]
 

@@ -8,9 +8,11 @@ import polars as pl
 from lagcurve.arrays import Array
 from lagcurve.errors import counted
 from lagcurve.panel.lint.carried_forward import SuccessiveChanges, warning_about_carrying
+from lagcurve.panel.rows.follow_up import is_one
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.rows.value_rules import number
 from lagcurve.panel.schema import within
+from lagcurve.panel.schema.outcomes import SUMMED
 from lagcurve.panel.schema.roles import CENSORED, COMPETING, OUTCOME, Roles
 from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, UNIT
@@ -81,7 +83,8 @@ def warnings_about_outcomes(counts: OutcomeCounts, facts: PanelMetadata) -> list
         counts, repeating=counts.repeating_later, varying=counts.varying_later, jumps=counts.jumps_later
     )
     repeated = _looks_copied(counts, facts, "") or _looks_copied(later, facts, " after the first time")
-    repeated = repeated or warning_about_carrying(counts.repeats, facts)
+    if facts.outcome_type not in SUMMED:
+        repeated = repeated or warning_about_carrying(counts.repeats, facts)
     return list(filter(None, (repeated, _looks_like_event(counts, facts))))
 
 
@@ -116,18 +119,27 @@ def _looks_like_event(counts: OutcomeCounts, facts: PanelMetadata) -> str | None
         return None
     codes = np.flatnonzero(final).tolist()
     recode = "Recode it as 1 for the event and 0 otherwise, give any other event as competing=, and use"
+    is_not = "may not be" if facts.outcome_type == "event" else "is not"
     if codes == [1] and profile.is_indicator:
         recode = "Use"
     return (
         f"Outcome {facts.roles.outcome!r} looks like an event: a {' or '.join(map(str, codes))} ends a unit's "
-        f"follow-up, as it does early for {counted(events, 'unit')}. They count as dropouts, so the curve is not "
+        f"follow-up, as it does early for {counted(events, 'unit')}. They count as dropouts, so the curve {is_not} "
         f'the risk of the event. {recode} outcome_type="survival".'
     )
 
 
 def ending_columns(roles: Roles) -> list[str]:
     """The 0/1 columns whose 1 ends a unit's follow-up."""
-    return roles.present(*((OUTCOME, COMPETING, CENSORED) if roles.survival else (CENSORED,)))
+    return roles.present(*((OUTCOME, COMPETING, CENSORED) if roles.survival else (COMPETING, CENSORED)))
+
+
+def count_rows_after_events(rows: pl.DataFrame, roles: Roles) -> int:
+    """The rows on which follow-up visibly goes on after survival's event: they have an outcome of 0."""
+    if not roles.survival:
+        return 0
+    after = within.earlier(is_one(roles, OUTCOME)) & ~within.earlier(is_one(roles, COMPETING, CENSORED))
+    return int(rows.select((after & (number(OUTCOME) == 0)).sum()).item())
 
 
 def count_endings(rows: pl.DataFrame, roles: Roles) -> Array:

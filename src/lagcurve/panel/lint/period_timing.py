@@ -7,14 +7,15 @@ from lagcurve.panel.schema.roles import Roles
 def warnings_about_timing(roles: Roles) -> list[str]:
     known = roles.column_info.provenance
     warnings = [known.uncut[name] for name in roles.treatment if name in known.uncut]
-    if roles.outcome_first and roles.outcome in known.within:
+    outcomes = [each.name for each in roles.outcomes]
+    if roles.outcome_first and (later := [name for name in outcomes if name in known.within]):
         warnings.append(
-            f"Outcome {roles.outcome!r} lies within its period, after that period's treatment, but "
+            f"Outcome {listed(later)} lies within its period, after that period's treatment, but "
             f'outcome_timing="before" adjusts the treatment for it. Use outcome_timing="after".'
         )
-    if not roles.outcome_first and roles.outcome in known.at_start:
+    if not roles.outcome_first and (earlier := [name for name in outcomes if name in known.at_start]):
         warnings.append(
-            f"Outcome {roles.outcome!r} has its value at each period's start, before that period's treatment, but "
+            f"Outcome {listed(earlier)} has its value at each period's start, before that period's treatment, but "
             f'outcome_timing="after" takes it for the result. Join it with outcome=True, or use "before".'
         )
     if early := [name for name in (*roles.baseline, *roles.covariates) if name in known.within]:

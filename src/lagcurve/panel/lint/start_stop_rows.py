@@ -24,7 +24,7 @@ def intervals_recognised(
     if roles.timeless:
         yield
         return
-    taken = (roles.outcome, *roles.treatment)
+    taken = (*(each.name for each in roles.outcomes), *roles.treatment)
     try:
         yield
     except OffGridError as error:

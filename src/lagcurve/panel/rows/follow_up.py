@@ -1,5 +1,7 @@
 """Settle where each unit's follow-up starts and ends: entry, events, padding and gaps."""
 
+from collections.abc import Sequence
+
 import polars as pl
 
 from lagcurve.panel.rows.row_checks import Check, Inspection, OffGridError, Severity
@@ -21,8 +23,8 @@ def is_one(roles: Roles, *columns: str) -> pl.Expr:
 
 
 def has_ended(roles: Roles) -> pl.Expr:
-    """Whether the row has the event or a competing one."""
-    return is_one(roles, OUTCOME, COMPETING) if roles.survival else is_one(roles)
+    """Whether the row has survival's event, or a competing one."""
+    return is_one(roles, OUTCOME, COMPETING) if roles.survival else is_one(roles, COMPETING)
 
 
 def any_value(columns: list[str]) -> pl.Expr:
@@ -45,10 +47,14 @@ def treatment_changes(roles: Roles) -> pl.Expr:
 
 
 def cut_after_end(rows: pl.DataFrame, roles: Roles, inspection: Inspection) -> pl.DataFrame:
-    if not (roles.survival or roles.censored):
+    if not (roles.survival or roles.competing or roles.censored):
         return rows
     beyond = within.earlier(has_ended(roles) | is_one(roles, CENSORED))
-    ending = "event or censoring" if roles.survival else "censoring"
+    ending = (
+        "event or censoring"
+        if roles.survival
+        else "competing event or " * bool(roles.competing) + "censoring"
+    )
     return without(rows, beyond, f"Rows after a unit's {ending} are ignored", inspection)
 
 
@@ -104,8 +110,9 @@ def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Ins
             "Remove those units, or remove the rows before their entry and set entry=.",
         )
     ]
-    if roles.outcome_first and roles.survival:
-        problem = f"Column {roles.outcome!r} records an event before any treatment, on a unit's first row"
+    if roles.outcome_first and (roles.survival or roles.competing):
+        name = roles.outcome if roles.survival else roles.competing
+        problem = f"Column {name!r} records an event before any treatment, on a unit's first row"
         remedy = (
             'Remove those units, or use outcome_timing="after" if the event followed the row\'s treatment.'
         )
@@ -114,10 +121,15 @@ def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Ins
     return rows
 
 
-def _no_event(rows: pl.DataFrame, proved: pl.Expr) -> pl.DataFrame:
-    zero = pl.lit(0).cast(rows.schema[OUTCOME])
-    filled = pl.when(proved).then(pl.col(OUTCOME).fill_null(zero)).otherwise(OUTCOME)
-    return rows.with_columns(filled.alias(OUTCOME))
+def _no_event(rows: pl.DataFrame, proved: pl.Expr, columns: Sequence[str] = (OUTCOME,)) -> pl.DataFrame:
+    return rows.with_columns(
+        pl.when(proved)
+        .then(pl.col(column).fill_null(pl.lit(0).cast(rows.schema[column])))
+        .otherwise(column)
+        .alias(column)
+        for column in columns
+        if rows[column].has_nulls()
+    )
 
 
 def _padding(roles: Roles, schedule: Schedule) -> pl.Expr:
@@ -136,6 +148,13 @@ def _trim_padding(
     if roles.survival and roles.censored:
         # The row that records censoring may be empty otherwise, and still shows survival until then.
         rows = _no_event(rows, within.later(is_one(roles, CENSORED)) & ~lacks_treatment(roles, schedule))
+    if further := [each.column for each in roles.outcomes[1:]]:
+        problem = (
+            f"Further outcomes are left out on trailing rows with no {roles.outcome!r}, covariate or decision"
+        )
+        remedy = "Follow-up ends with the primary outcome. Make the one that is followed longest the primary."
+        left_out = _padding(roles, schedule) & any_value(further)
+        inspection.check(rows, [Check(left_out, problem, remedy, severity="warning")])
     problem = "Trailing rows with no outcome, covariate or decision count as dropout"
     return without(rows, _padding(roles, schedule), problem, inspection)
 
@@ -193,6 +212,7 @@ def _complete(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: 
     """Fill in what a unit's other rows imply: no event before the last, fixed columns, and carried treatment."""
     if roles.survival:
         rows = _no_event(rows, ~is_last | is_one(roles, COMPETING))
+    rows = _no_event(rows, has_ended(roles), [each.column for each in roles.outcomes if each.type == "event"])
     treatments = roles.columns("treatment")
     if roles.treatment_times is not None:
         undecided = ~schedule.deciding & (step < schedule.steps)

@@ -5,7 +5,8 @@ import polars as pl
 from lagcurve.panel.rows.follow_up import MISSED, any_value, has_ended, lacks_treatment
 from lagcurve.panel.rows.value_rules import number
 from lagcurve.panel.schema import within
-from lagcurve.panel.schema.roles import OUTCOME, Roles
+from lagcurve.panel.schema.outcomes import Outcome
+from lagcurve.panel.schema.roles import Roles
 from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, is_first, is_last, step
 
@@ -21,14 +22,33 @@ rows."""
 RETURNS = "returns"
 """D: false if the unit drops out after the row's outcome, so on a last row that `MAY_LEAVE` before the final step."""
 EVENT = "event"
+"""Whether the outcome that follows the row's treatment is survival's event."""
 ENDED = "ended"
-"""Whether the outcome that follows the row's treatment is the event, or a competing one."""
+"""Whether the outcome that follows the row's treatment is that event, or a competing one."""
 CHANGES_NEXT = "changes_next"
 """With the outcome first: treatment differs on the table's next row, which may be kept only for its outcome."""
 
 
+def value_of(outcome: Outcome) -> pl.Expr:
+    """An outcome on its own row, as a number. An event's is 1 wherever its column is above 0."""
+    value = number(outcome.column)
+    return (value > 0).cast(pl.Float64) if outcome.type == "event" else value
+
+
+def response_of(outcome: Outcome, roles: Roles) -> pl.Expr:
+    """On canonical rows, the value of any of the outcomes that follows the row's treatment."""
+    if not outcome.index:
+        return pl.col(RESPONSE)
+    return pl.col(_next_value(outcome)) if roles.outcome_first else value_of(outcome)
+
+
+def _next_value(outcome: Outcome) -> str:
+    return f"{RESPONSE} {outcome.index}"
+
+
 def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFrame:
-    response, ended = number(OUTCOME), has_ended(roles)
+    primary, *further = roles.outcomes
+    response, ended = value_of(primary), has_ended(roles)
     frame = rows.lazy()
     if roles.outcome_first:
         nothing_new = ~schedule.deciding & ~any_value(roles.columns("covariates")) & ~is_first
@@ -38,7 +58,9 @@ def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFr
         differs = (within.following(value) != value for value in map(pl.col, roles.columns("treatment")))
         frame = frame.with_columns(pl.any_horizontal(differs).fill_null(False).alias(CHANGES_NEXT))
         frame = frame.with_columns(
-            within.following(response).alias(RESPONSE), within.following(ended).fill_null(False).alias(ENDED)
+            within.following(response).alias(RESPONSE),
+            within.following(ended).fill_null(False).alias(ENDED),
+            *(within.following(value_of(each)).alias(_next_value(each)) for each in further),
         ).filter(~outcome_only)
     else:
         frame = frame.with_columns(response.alias(RESPONSE), ended.alias(ENDED))
@@ -47,10 +69,10 @@ def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFr
     may_leave = measured & ~pl.col(ENDED)
     return frame.with_columns(
         measured.alias(MEASURED),
-        (measured | ~leaves).alias(STAYS),
+        (measured | ~leaves | pl.col(ENDED)).alias(STAYS),
         may_leave.alias(MAY_LEAVE),
         (~(may_leave & leaves)).alias(RETURNS),
-        (pl.col(ENDED) & pl.col(RESPONSE).eq_missing(1.0)).alias(EVENT),
+        (pl.col(ENDED) & pl.col(RESPONSE).eq_missing(1.0) & roles.survival).alias(EVENT),
     ).collect(engine="in-memory")
 
 

@@ -1,6 +1,7 @@
 """Everything that is known of the whole panel once its rows are checked."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import polars as pl
 
@@ -8,7 +9,8 @@ from lagcurve.errors import LagcurveError, Messages, counted, listed
 from lagcurve.panel.rows.size_scan import FEW_VALUES, FEW_WHOLE_VALUES, MOST_TREATMENTS, too_many_levels
 from lagcurve.panel.rows.value_rules import largest_number
 from lagcurve.panel.schema.column_stats import MOST_LEVELS, ColumnStats
-from lagcurve.panel.schema.roles import OUTCOME, WEIGHT, Roles
+from lagcurve.panel.schema.outcomes import BOUNDED, Outcome
+from lagcurve.panel.schema.roles import WEIGHT, Roles
 from lagcurve.panel.schema.scope import Scope
 from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP
@@ -57,6 +59,13 @@ class PanelMetadata:
     """Whether the shards hold `shard_keys.DERIVED`, the further columns that rules ask for."""
     units_given: int = 0
     """The number of units in the data, before late entrants and units of weight 0 were left out."""
+    rows_after_events: int = 0
+    """The rows that follow survival's event with an outcome of 0, and so show that follow-up went on."""
+
+    @cached_property
+    def outcomes(self) -> tuple[Outcome, ...]:
+        """The panel's outcomes, each with the type that its values have settled."""
+        return tuple(_settled(each, self.profiles) for each in self.roles.outcomes)
 
     @property
     def steps(self) -> int:
@@ -78,16 +87,19 @@ class PanelMetadata:
 
     @property
     def bounded(self) -> bool:
-        return self.outcome_type != "continuous"
+        return self.outcome_type in BOUNDED
 
     @property
     def binary_treatment(self) -> bool:
         first, *others = self.roles.columns("treatment")
         return not others and first in self.levels and self.profiles[first].is_indicator
 
-    @property
-    def outcome_range(self) -> tuple[float, float]:
-        return (0.0, 1.0) if self.bounded else (self.profiles[OUTCOME].low, self.profiles[OUTCOME].high)
+    def range_of(self, outcome: Outcome) -> tuple[float, float]:
+        """The range of an outcome in one period. A total's holds 0, which is its value after a competing event."""
+        if outcome.type in BOUNDED:
+            return 0.0, 1.0
+        low, high = self.profiles[outcome.column].low, self.profiles[outcome.column].high
+        return (min(low, 0.0), max(high, 0.0)) if outcome.type == "total" else (low, high)
 
     def steps_with(self, count: str) -> tuple[int, ...]:
         return tuple(self.counts[count].to_numpy().nonzero()[0].tolist())
@@ -118,9 +130,7 @@ def make_metadata(totals: PanelTotals, roles: Roles, schedule: Schedule, message
     _check_magnitudes(totals.profiles, roles)
     _check_covariates(totals.profiles, roles, units, rows, messages)
 
-    outcome_type = roles.outcome_type
-    if outcome_type == "auto":
-        outcome_type = "binary" if totals.profiles[OUTCOME].is_indicator else "continuous"
+    outcome_type = _settled(roles.outcomes[0], totals.profiles).type
     levels = {
         column: pl.Series(sorted(values), dtype=totals.profiles[column].dtype)
         for column, values in totals.values.items()
@@ -142,6 +152,12 @@ def make_metadata(totals: PanelTotals, roles: Roles, schedule: Schedule, message
             f"{listed(roles.treatment)} is not. Recode it, or leave the probabilities to be estimated."
         )
     return facts
+
+
+def _settled(outcome: Outcome, profiles: dict[str, ColumnStats]) -> Outcome:
+    if outcome.type != "auto":
+        return outcome
+    return replace(outcome, type="binary" if profiles[outcome.column].is_indicator else "continuous")
 
 
 def _with_numbered_levels(profiles: dict[str, ColumnStats], roles: Roles) -> dict[str, ColumnStats]:

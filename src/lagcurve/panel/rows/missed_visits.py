@@ -19,7 +19,7 @@ from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, is_first, step
 from lagcurve.shard_keys import SORTED
 
-_SELDOM_MEASURED = 0.05
+SELDOM_MEASURED = 0.05
 """A stale covariate marks a missed visit if outcomes are measured there at below this share of the rate on other
 rows. At higher rates the model of missing outcomes has rows enough to learn from."""
 _LEAST_REPEATS = 5
@@ -55,7 +55,7 @@ class MissedVisits:
         """`rows`, from `follow_up.settle`, with `MISSED` set; and if `mostly_final`, without trailing missed visits."""
         evidence = [sign.stale & step.is_in(steps) for sign, steps in self.signs]
         absent = pl.any_horizontal(pl.col(MISSED) if MISSED in rows else pl.lit(False), *evidence)
-        rows = rows.with_columns((absent & ~_measured).alias(MISSED))
+        rows = rows.with_columns((absent & ~_measured & ~follow_up.has_ended(roles)).alias(MISSED))
         if self.mostly_final:
             trailing = ~within.from_here(is_first | ~pl.col(MISSED))
             problem = "Missed visits after a unit's last attended one count as dropout"
@@ -94,7 +94,7 @@ def find_missed_visits(shards: Shards, roles: Roles, schedule: Schedule) -> Miss
             final=pl.col("final").filter(early).sum(),
             varied=pl.col("low").min() < pl.col("high").max(),
         )
-        .filter(pl.col("stale_measured") < _SELDOM_MEASURED * pl.col("expected"))
+        .filter(pl.col("stale_measured") < SELDOM_MEASURED * pl.col("expected"))
         .sort("sign")
     )
     kept = [

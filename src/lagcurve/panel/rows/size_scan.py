@@ -34,19 +34,27 @@ class Size:
     treatment_width: int
     has_dose: bool
     """Whether a treatment may be continuous."""
+    incomplete_outcomes: int = 0
+    """How many of the further outcomes have nulls."""
 
 
 def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
     schema = source.collect_schema()
     treatments, baseline = roles.columns("treatment"), roles.columns("baseline")
-    varying = [*roles.columns("covariates", "undeclared"), OUTCOME]
+    varying = list(
+        dict.fromkeys([*roles.columns("covariates", "undeclared"), OUTCOME, *roles.outcomes_in_history])
+    )
     texts = [column for column, dtype in schema.items() if dtype == pl.String]
     categorical = [column for column in (*baseline, *varying) if column in texts] + treatments
+    further = [each.column for each in roles.outcomes[1:]]
     unusable_time = pl.col(TIME).is_infinite() if schema[TIME].is_float() else pl.lit(False)
     sums = [
         pl.len().alias("rows"),
         unusable_time.sum().alias("infinite"),
-        *(pl.col(column).null_count().alias(f"nulls {column}") for column in (ID, TIME, *baseline, *varying)),
+        *(
+            pl.col(column).null_count().alias(f"nulls {column}")
+            for column in dict.fromkeys([ID, TIME, *baseline, *varying, *further])
+        ),
         *(
             pl.col(column).cast(pl.Float64, strict=False).count().alias(f"numbers {column}")
             for column in texts
@@ -93,7 +101,10 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
     has_dose = roles.treatment_type == "continuous" or any(
         found[column] > FEW_VALUES for column in treatments
     )
-    return Size(found["rows"], found[TIME], row_bytes, total, sum(map(width, treatments)), has_dose)
+    incomplete = sum(bool(found[f"nulls {column}"]) for column in further)
+    return Size(
+        found["rows"], found[TIME], row_bytes, total, sum(map(width, treatments)), has_dose, incomplete
+    )
 
 
 def _add_up(engine: Engine, source: pl.LazyFrame, sums: list[pl.Expr], columns: list[str]) -> dict[str, int]:

@@ -3,6 +3,7 @@
 import polars as pl
 
 from lagcurve.panel.rows.row_checks import Check
+from lagcurve.panel.schema.outcomes import ROLE_OF_ARGUMENT
 from lagcurve.panel.schema.roles import (
     CENSORED,
     CLUSTER,
@@ -13,6 +14,7 @@ from lagcurve.panel.schema.roles import (
     TIME,
     WEIGHT,
     Roles,
+    role_of,
 )
 from lagcurve.panel.schema.within import at_first, is_first, lagged
 
@@ -23,7 +25,7 @@ def number(column: str) -> pl.Expr:
 
 def largest_number(column: str) -> float:
     """The largest magnitude allowed: double precision must hold an outcome's fourth power, and others' squares."""
-    return 1e70 if column == OUTCOME else 1e140
+    return 1e70 if role_of(column) in (OUTCOME, *ROLE_OF_ARGUMENT) else 1e140
 
 
 def duplicate_check(roles: Roles) -> Check:
@@ -58,10 +60,19 @@ def value_checks(roles: Roles, schema: pl.Schema) -> list[Check]:
         indicators[OUTCOME] = "A survival outcome is 1 on the event's row; give other events as competing=."
     elif roles.outcome_type == "binary":
         indicators[OUTCOME] = 'Recode it, or use outcome_type="continuous".'
+    for outcome in roles.outcomes:
+        if outcome.index and outcome.type == "binary":
+            indicators[outcome.column] = (
+                f'Recode it, or give it another type, as in {{{outcome.name!r}: "continuous"}}.'
+            )
+        if outcome.type == "event":
+            problem = f"Column {outcome.name!r} is an event, but has negative values"
+            remedy = "It is above 0 on a row with the event, 0 on one without, and null if that is unknown."
+            checks.append(Check(number(outcome.column) < 0, problem, remedy, pl.col(outcome.column)))
     for column, remedy in indicators.items():
         problem = f"Column {roles.names[column]!r} must be 0, 1 or null, but has other values"
         checks.append(Check(~number(column).is_in([0.0, 1.0]), problem, remedy, pl.col(column)))
-    if roles.competing:
+    if roles.competing and roles.survival:
         both = (number(OUTCOME) == 1) & (number(COMPETING) == 1)
         problem = f"Columns {roles.outcome!r} and {roles.competing!r} record both events at once"
         checks.append(Check(both, problem, "Keep the event that came first."))

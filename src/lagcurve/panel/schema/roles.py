@@ -14,6 +14,7 @@ import polars as pl
 from lagcurve.errors import LagcurveError, is_one_of, require_choice, require_count
 from lagcurve.files.columns.column_info import ColumnInfo
 from lagcurve.files.columns.names import is_text, no_such_column, require_name
+from lagcurve.panel.schema.outcomes import PRIMARY, ROLE_OF_ARGUMENT, Outcome, require_values_after_ending
 
 ID, TIME, OUTCOME = "id", "time", "outcome"
 COMPETING, CENSORED = "competing", "censored"
@@ -28,7 +29,9 @@ _MAY_SHARE_A_COLUMN = [
     {PROPENSITY, "covariates"},
     {FOLD, "baseline"},
     {FOLD, CLUSTER},
+    *({role, "covariates"} for role in ROLE_OF_ARGUMENT),
 ]
+_OUTCOME_ROLES = {OUTCOME, *ROLE_OF_ARGUMENT}
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,12 @@ class Roles:
     summaries: bool | Literal["auto"] = "auto"
     timeless: bool = False
     """Whether `time` names a column that was added, to a table with one row per unit."""
+    secondary: tuple[str, ...] = ()
+    negative_controls: tuple[str, ...] = ()
+    further_types: tuple[str, ...] = ()
+    """The type of each of `secondary`, and then of `negative_controls`."""
+    in_history: tuple[str, ...] = ()
+    """The further outcomes whose past the history holds, as it holds the primary's."""
     folds: str | None = None
     undeclared: tuple[str, ...] = ()
     column_info: ColumnInfo = field(default_factory=ColumnInfo, compare=False, repr=False)
@@ -69,7 +78,36 @@ class Roles:
         for role in (OUTCOME, COMPETING, CENSORED, CLUSTER, WEIGHT, PROPENSITY, FOLD):
             if getattr(self, role) is not None:
                 names[role] = getattr(self, role)
+        for role in ROLE_OF_ARGUMENT:
+            names |= dict(zip(self.columns(role), getattr(self, role), strict=True))
         return names
+
+    @cached_property
+    def outcomes(self) -> tuple[Outcome, ...]:
+        """The primary outcome and then the further ones, with their types as declared."""
+        further = zip(self.columns(*ROLE_OF_ARGUMENT), self.further_types, strict=True)
+        return Outcome(0, OUTCOME, self.outcome, PRIMARY, self.outcome_type), *(
+            Outcome(index, column, self.names[column], ROLE_OF_ARGUMENT[role_of(column)], kind)
+            for index, (column, kind) in enumerate(further, 1)
+        )
+
+    @property
+    def outcomes_in_history(self) -> list[str]:
+        """The columns of the outcomes whose past the models see. Under survival, those at risk have had no event."""
+        further = [each.column for each in self.outcomes if each.name in self.in_history]
+        return [OUTCOME] * (not self.survival) + further
+
+    def with_outcomes_in_history(self) -> "Roles":
+        """A copy in which a covariate that is also an outcome, and follows the treatment, gives only its past."""
+        further = (*self.secondary, *self.negative_controls)
+        both = (
+            ()
+            if is_one_of(self.outcome_timing, ["before"])
+            else tuple(name for name in self.covariates if name in further)
+        )
+        return replace(
+            self, in_history=both, covariates=tuple(name for name in self.covariates if name not in both)
+        )
 
     @cached_property
     def internal(self) -> dict[str, str]:
@@ -108,7 +146,7 @@ class Roles:
 
     def reading(self, names: Iterable[str], folds: str | None) -> "Roles":
         """A copy that also has the columns `names`, which policies read, and a column of folds."""
-        declared = {*self.baseline, *self.covariates, *self.treatment, self.outcome}
+        declared = {*self.baseline, *self.covariates, *self.treatment, self.outcome, *self.in_history}
         if self.entry != "align":
             declared.add(self.time)
         folds = folds and self.column_info.column(folds)
@@ -121,13 +159,13 @@ class Roles:
         for column, name in self.names.items():
             if column == TIME and self.timeless:
                 continue
-            roles.setdefault(require_name(column.split("_")[0], name), column.split("_")[0])
+            roles.setdefault(require_name(role_of(column), name), role_of(column))
         return roles
 
     def check(self, schema: pl.Schema) -> None:
         roles_of: dict[str, list[str]] = {}
         for column, name in self.names.items():
-            role = column.split("_")[0]
+            role = role_of(column)
             if name not in schema:
                 raise no_such_column(name, role, schema)
             self.column_info.require_usable([name])
@@ -135,14 +173,21 @@ class Roles:
             if role == "undeclared":
                 continue
             for other in roles_of.setdefault(name, []):
+                twice = f"twice in {role}" if role == other else f"two roles, {other} and {role}"
+                if {role, other} <= _OUTCOME_ROLES:
+                    raise LagcurveError(
+                        f"Column {name!r} is listed twice among the outcomes: it is given {twice}. List it once; "
+                        f"to study it as two types, copy the column."
+                    )
                 if {role, other} not in _MAY_SHARE_A_COLUMN:
-                    twice = f"twice in {role}" if role == other else f"two roles, {other} and {role}"
                     raise LagcurveError(f"Column {name!r} is given {twice}. Give each column one role.")
             roles_of[name].append(role)
 
     def _check_options(self) -> None:
         require_choice("outcome_timing", self.outcome_timing, ("after", "before"))
-        require_choice("outcome_type", self.outcome_type, ("auto", "continuous", "binary", "survival"))
+        require_choice(
+            "outcome_type", self.outcome_type, ("auto", "continuous", "binary", "survival", "event", "total")
+        )
         require_choice("treatment_type", self.treatment_type, ("auto", "discrete", "continuous"))
         require_choice("gaps", self.gaps, ("error", "censor", "carry"))
         require_choice("entry", self.entry, ("error", "drop", "align", "keep"))
@@ -159,14 +204,7 @@ class Roles:
             )
         if self.treatment_times == ():
             raise LagcurveError("treatment_times is empty. List when treatment is decided, or leave it out.")
-        if self.competing is not None and not self.survival:
-            raise LagcurveError(
-                f'competing={self.competing!r} needs outcome_type="survival": after a competing event such '
-                f"as death, any other outcome has no value. Either study the risk of an event, with "
-                f'outcome_type="survival"; or code a composite outcome that gives those rows a value, such '
-                f"as the worst score; or pass the column as censored, to ask what the mean would be if the "
-                f"competing event could be prevented."
-            )
+        require_values_after_ending(self.outcomes, self.competing)
 
     def select(self, frame: pl.LazyFrame) -> pl.LazyFrame:
         """The columns in use, under their internal names, with NaN as null and categories as text."""
@@ -176,6 +214,11 @@ class Roles:
             _normalised(pl.nth(position[name]), schema[name]).alias(column)
             for column, name in self.names.items()
         )
+
+
+def role_of(column: str) -> str:
+    """The argument of `Panel` that gave an internal column, such as "baseline" for `baseline_0`."""
+    return column.rstrip("0123456789").removesuffix("_")
 
 
 def as_times(times: Any) -> tuple[Any, ...]:
@@ -195,7 +238,7 @@ def _check_type(role: str, name: str, dtype: pl.DataType) -> None:
     number = dtype.is_numeric() or dtype == pl.Null
     if role == TIME:
         allowed, wanted = number or dtype.is_temporal(), "numbers or dates, since text has no order in time"
-    elif role in (OUTCOME, COMPETING, CENSORED, WEIGHT, PROPENSITY):
+    elif role in (*_OUTCOME_ROLES, COMPETING, CENSORED, WEIGHT, PROPENSITY):
         allowed, wanted = number or dtype == pl.Boolean, "numbers or booleans"
     elif role == "treatment":
         allowed, wanted = number or dtype == pl.Boolean or is_text(dtype), "numbers, booleans or text"

@@ -25,10 +25,17 @@ class Scope:
     With None, every start has room for every period."""
     placebos: dict[int, tuple[int, ...]] = field(default_factory=dict)
     """For each period before time zero, as a negative lead, the starts at which some time zero has its outcome."""
+    summed: bool = False
+    """Whether the curve is a running sum. `leads` then has every period up to the last, asked for or not."""
 
     @property
     def periods(self) -> int:
         return len(self.times)
+
+    @property
+    def reported(self) -> tuple[int, ...]:
+        """Those of `leads` that were asked for."""
+        return tuple(lead for lead in self.leads if lead not in self.omitted)
 
     @cached_property
     def horizons(self) -> tuple[int, ...]:
@@ -39,4 +46,7 @@ class Scope:
         """The starts that have room for a period."""
         if self.measured is None:
             return self.starts
-        return tuple(start for start in self.starts if start + lead in self.measured)
+        needed = range(lead + 1) if self.summed else (lead,)
+        return tuple(
+            start for start in self.starts if self.measured.issuperset(start + each for each in needed)
+        )

@@ -1,5 +1,6 @@
 """The summary's note on the variance between imputations, and between repeats of the cross-fitting."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -9,7 +10,16 @@ from lagcurve.results.inference.fit_data import FitData
 _MOST_COMPARED = 10
 
 
-def between_variance_note(data: FitData) -> str:
+def with_scatter(data: FitData) -> FitData:
+    """The fit with that note in each outcome's metadata."""
+    first, *others = (
+        replace(each, scatter=_note(data.outcome(index))) for index, each in enumerate(data.descriptions)
+    )
+    further = (replace(each, metadata=own) for each, own in zip(data.further, others, strict=True))
+    return replace(data, metadata=first, further=tuple(further))
+
+
+def _note(data: FitData) -> str:
     """A note of the largest variance between imputations and repeats, over all times, curves and differences."""
     metadata, names = data.metadata, data.policies
     pairs = list(combinations(names, 2))

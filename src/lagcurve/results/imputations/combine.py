@@ -16,10 +16,10 @@ from lagcurve.estimators.setup.folds import GROUP
 from lagcurve.kernels.random import Stream, rekey
 from lagcurve.panel.rows.flow import FlowStep
 from lagcurve.panel.schema.roles import ID
-from lagcurve.results.imputations.between_variance import between_variance_note
+from lagcurve.results.imputations.between_variance import with_scatter
 from lagcurve.results.imputations.merge_tables import averaged, stacked
 from lagcurve.results.imputations.same_question import require_same_question
-from lagcurve.results.inference.fit_data import FitData, Tables
+from lagcurve.results.inference.fit_data import FitData, FurtherOutcome, Tables
 from lagcurve.results.metadata import FitMetadata
 from lagcurve.shard_keys import INFLUENCE
 
@@ -34,18 +34,27 @@ def combined(parts: Sequence[FitData]) -> FitData:
     warnings = require_same_question(parts)
     _require_same_units(parts)
 
-    imputations, tables = tuple(part.imputations[0] for part in parts), _merged_tables(parts)
-    metadata = _merged_metadata([part.metadata for part in parts]).with_floored(tables.diagnostics)
-    data = FitData(metadata, tables, imputations)
     if pair := _identical_pair(parts):
         warnings.append(
             f"Fits {pair[0]} and {pair[1]} have the very same estimates, so the intervals allow too little for "
             f"the imputing. Check that each fit is to an imputation of its own."
         )
+    further = []
+    for index, own in enumerate(zip(*(part.further for part in parts), strict=True), 1):
+        copies = [part.outcome(index) for part in parts]
+        require_same_question(copies)
+        further.append(FurtherOutcome(*_merged(copies, warnings), tuple(each.weights_of[0] for each in own)))
     for text in warnings:
         warn(text)
-    metadata = replace(metadata, warnings=metadata.warnings + warnings, scatter=between_variance_note(data))
-    return replace(data, metadata=metadata)
+    return with_scatter(
+        FitData(*_merged(parts, warnings), tuple(part.imputations[0] for part in parts), tuple(further))
+    )
+
+
+def _merged(parts: Sequence[FitData], warnings: list[str]) -> tuple[FitMetadata, Tables]:
+    tables = _merged_tables(parts)
+    metadata = _merged_metadata([part.metadata for part in parts]).with_floored(tables.diagnostics)
+    return replace(metadata, warnings=metadata.warnings + warnings), tables
 
 
 def _require_same_units(parts: Sequence[FitData]) -> None:
@@ -102,7 +111,7 @@ def _merged_metadata(parts: list[FitMetadata]) -> FitMetadata:
             for text, numbers in said_by.items()
         ]
 
-    first = parts[0]
+    first, sizes = parts[0], [part.event_size for part in parts]
     floors = dict.fromkeys(f"{part.min_probability:.2g}" for part in parts)
     floor_note = f"The imputations' probabilities have different floors: {', '.join(floors)}."
     notes = [floor_note] * (len(floors) > 1)
@@ -115,6 +124,8 @@ def _merged_metadata(parts: list[FitMetadata]) -> FitMetadata:
         attrition=_mean_flow([part.attrition for part in parts]),
         notes=attributed("notes") + notes,
         warnings=attributed("warnings"),
+        deviation=fmean(part.deviation for part in parts),
+        event_size=None if None in sizes else fmean(filter(None, sizes)),
         summaries=every("summaries"),
         keeps_weights=all(part.keeps_weights for part in parts),
         sensitivity=all(part.sensitivity for part in parts),

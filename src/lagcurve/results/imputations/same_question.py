@@ -12,7 +12,7 @@ from lagcurve.results.metadata import FitMetadata
 _MAY_DIFFER = {
     *("seed", "units", "rows", "min_probability", "notes", "warnings", "versions", "attrition", "summaries"),
     *("keeps_weights", "sensitivity", "imputations", "scatter", "floored", "orders", "labels"),
-    *("calibrate", "max_weight", "adjusted_placebos"),
+    *("calibrate", "max_weight", "adjusted_placebos", "deviation", "event_size", "role"),
 }
 _RULES = {"policies", "eligible", "criteria", "fingerprints", "abridged"}
 _TIMES = {"horizons", "omitted", "decision_times"}
@@ -50,6 +50,9 @@ def _difference(one: FitData, other: FitData) -> str | None:
     ours, theirs = one.metadata, other.metadata
     if list(ours.policies) != list(theirs.policies):
         return f"their policies, or the order of those: {listed(ours.policies)} against {listed(theirs.policies)}"
+    names = [[each.outcome for each in part.descriptions] for part in (one, other)]
+    if names[0][1:] != names[1][1:]:
+        return f"their outcomes, or the order of those: {listed(names[0])} against {listed(names[1])}"
     if (ours.eligible is None) != (theirs.eligible is None):
         return f"eligible: {_beside(ours.eligible or 'none', theirs.eligible or 'none')}"
     for position, who in enumerate(ours.rules):

@@ -11,7 +11,7 @@ from lagcurve.engine.shards import Shards
 from lagcurve.estimators.influence_table import value_column, weight_column
 from lagcurve.results.inference import moments
 from lagcurve.results.inference.effective_size import EffectiveSizes, effective_sizes, ratio_or_zero
-from lagcurve.results.inference.few_events import Comparison, Proportions, are_few
+from lagcurve.results.inference.few_events import Comparison, Proportions, Totals, are_few
 from lagcurve.results.inference.moments import Covariance, Selection, Subgroup
 from lagcurve.results.inference.monotone import non_decreasing
 from lagcurve.results.inference.rubin import Replicates, Solutions
@@ -42,7 +42,11 @@ class Curves:
     @cached_property
     def unprojected(self) -> Floats:
         """The estimates before a survival curve is made monotone. Limits and p-values are built on these."""
-        return self._unconstrained.clip(0, 1) if self.metadata.bounded else self._unconstrained
+        return (
+            self._unconstrained.clip(0, self.metadata.largest)
+            if self.metadata.has_exact_limits
+            else self._unconstrained
+        )
 
     @cached_property
     def estimates(self) -> Floats:
@@ -69,7 +73,7 @@ class Curves:
     def effective(self) -> EffectiveSizes:
         """The effective sample sizes and effective numbers of clusters behind each estimate."""
         metadata, found = self.metadata, self._effective_by_unit
-        if metadata.eligible is None or not metadata.survival:
+        if metadata.eligible is None or not metadata.cumulative:
             return found
         # An event is in only some of its unit's trials, which the diagnostics allow for and units' weights cannot.
         everyone = found if self.subgroup is None else replace(self, subgroup=None)._effective_by_unit
@@ -93,8 +97,8 @@ class Curves:
 
     @cached_property
     def proportions(self) -> Proportions | None:
-        """The estimates as binomial proportions, for exact limits. None for a continuous outcome or g-computation."""
-        if not (self.metadata.bounded and self.metadata.has_intervals):
+        """The estimates as proportions or counts, for exact limits. None for a continuous outcome or g-computation."""
+        if not (self.metadata.has_exact_limits and self.metadata.has_intervals):
             return None
         clusters = self.effective.variance_clusters[: len(self.policies)]
         each = self._uncertainty_from(self._covariance_of_each, np.eye(self.unprojected.size), _WITHOUT_BAND)
@@ -115,9 +119,8 @@ class Curves:
         if (each := self.proportions) is None:
             return None
         used, effective = weights > 0, self.effective
-        pooled = np.max if self.metadata.survival else np.sum
-        shares = self.unprojected, 1 - self.unprojected
-        counts = [pooled((share * each.sizes)[:, used], axis=1) for share in shares]
+        pooled = np.max if self.metadata.cumulative else np.sum
+        counts = [pooled(count[:, used], axis=1) for count in each.counts(self.unprojected, each.sizes)]
         sparse = are_few(*counts)[:, None]
         if not sparse.any():
             return None
@@ -125,7 +128,7 @@ class Curves:
         covariance = self.covariance(jacobian)
         sizes = 1 / (weights[used] / effective.sizes[:, used].clip(1e-300)).sum(axis=1, keepdims=True)
         arms = self._proportions(
-            (self.estimates[:, used] @ weights[used]).clip(0, 1)[:, None],
+            (self.estimates[:, used] @ weights[used]).clip(0, self.metadata.largest)[:, None],
             self._uncertainty_from(covariance, jacobian, _WITHOUT_BAND),
             sizes,
             effective.variance_clusters[: len(sizes), used].min(axis=1, keepdims=True),
@@ -178,6 +181,8 @@ class Curves:
     def _unconstrained(self) -> Floats:
         shape = len(self.policies), len(self.metadata.horizons)
         values = self.solutions.values[: shape[0] * shape[1]].reshape(shape)
+        if (size := self.metadata.event_size) is not None:
+            return np.where(np.abs(values) < _ROUNDING * size, 0.0, values)
         if not self.metadata.bounded:
             return values
         # What rounding leaves of 0 or 1 must not decide whether there is a ratio.
@@ -203,11 +208,15 @@ class Curves:
     ) -> Proportions:
         df = each.among(clusters.ravel()).df.reshape(estimates.shape)
         std_errors = np.where(np.isnan(estimates), np.nan, each.std_errors.reshape(estimates.shape))
+        kind, sizes = (
+            Proportions if self.metadata.bounded else Totals,
+            sizes / (self.metadata.event_size or 1.0),
+        )
         if not self.metadata.clustered:
-            return Proportions.of(estimates, std_errors, df, sizes, self.cluster_count, None)
+            return kind.of(estimates, std_errors, df, sizes, self.cluster_count, None)
         units = float(np.mean([means.units for means in self.solutions.each]))
         among_clusters = (np.minimum(clusters, self.cluster_count) - 1).clip(1)
-        return Proportions.of(estimates, std_errors, df, sizes, units, among_clusters)
+        return kind.of(estimates, std_errors, df, sizes, units, among_clusters)
 
     def _compared(
         self, arms: Proportions, covariance: Covariance, overlap: Floats, weight_divergence: Floats

@@ -7,7 +7,7 @@ import numpy as np
 from lagcurve.arrays import Floats
 from lagcurve.results.inference.curves import Curves
 from lagcurve.results.inference.monotone import never_below_earlier
-from lagcurve.results.inference.standard_errors import Confidence, Uncertainty, probability_limits
+from lagcurve.results.inference.standard_errors import Confidence, Uncertainty
 
 Columns = dict[str, Floats]
 _ALIKE = 0.5
@@ -58,8 +58,9 @@ def curve(curves: Curves, confidence: Confidence) -> Columns:
         limits = (unprojected - half_width, unprojected + half_width)
         if proportions is not None:
             exact = np.concatenate(proportions.limits(tail))
-            logit = probability_limits(unprojected, half_width)
-            limits = tuple(np.where(proportions.sparse[0], exact, logit))
+            limits = tuple(
+                np.where(proportions.sparse[0], exact, proportions.usual_limits(unprojected, half_width))
+            )
         columns |= _around(estimates, name, *limits)
     if curves.metadata.never_falls:
         columns |= {name: never_below_earlier(columns[name]) for name in ("band_low", "band_high")}
@@ -130,14 +131,15 @@ def total(curves: Curves, weights: Floats, offset: float, level: float) -> Colum
     columns, half_width = uncertainty.wald_columns(estimate), uncertainty.pointwise * uncertainty.std_errors
     low, high = columns["conf_low"], columns["conf_high"]
     p_value = uncertainty.p_values(estimate)[0] if compared else np.full(1, np.nan)
-    if curves.metadata.bounded and (width := weights.sum()):
+    if (each := curves.proportions) is not None and (width := weights.sum()):
         arms, comparison = curves.averaged(weights / width) or (None, None)
         if comparison is not None:
             ends = width * np.array(comparison.limits("difference", (1 - level) / 2))
             low, high = np.minimum(low, ends.min()), np.maximum(high, ends.max())
             p_value = np.maximum(p_value, comparison.p_values("difference"))
         elif not compared:
-            shares = probability_limits(((estimate - offset) / width).clip(0, 1), half_width / abs(width))
+            mean = ((estimate - offset) / width).clip(0, curves.metadata.largest)
+            shares = each.usual_limits(mean, half_width / abs(width))
             if arms is not None:
                 shares = arms.limits((1 - level) / 2)
             low, high = np.sort(offset + width * np.reshape(shares, (2, 1)), axis=0)

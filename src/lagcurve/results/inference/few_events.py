@@ -2,6 +2,7 @@
 
 An arm gets Clopper and Pearson's interval on its effective sample, as Korn and Graubard do for surveys. Two arms'
 limits are combined by recovering variances from them: Newcombe's method, and Donner and Zou's for ratios (MOVER).
+A total gets the like limits of a Poisson count.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from lagcurve.arrays import Flags, Floats
-from lagcurve.results.inference.standard_errors import probability_limits
+from lagcurve.results.inference.standard_errors import probability_limits, total_limits
 
 _FEW_EVENTS, _FEW_RARE_EVENTS = 5.5, 9.5
 """Event counts below which limits are exact. They lie between whole numbers, so that rounding cannot decide. The
@@ -58,13 +59,28 @@ class Proportions:
     ) -> "Proportions":
         """Proportions with `sizes`, the weights' effective samples, capped at p (1 - p) / variance."""
         # An estimate that noise has put next to 0 says nothing of the design effect.
-        rarer = np.fmin(np.fmax(np.minimum(estimates, 1 - estimates), std_errors), 0.5)
+        spread = cls._variance_of_one(estimates, std_errors)
         # Independent units lose the variance's n / (n - 1), so that a plain proportion keeps its whole sample.
         variances = std_errors**2 * ((units - 1) / units if cluster_df is None else 1.0)
-        by_variance = np.divide(rarer * (1 - rarer), variances, out=sizes.copy(), where=variances > 0)
+        by_variance = np.divide(spread, variances, out=sizes.copy(), where=variances > 0)
         sizes = np.minimum(sizes, by_variance)
-        sparse = are_few(estimates * sizes, (1 - estimates) * sizes) & ~np.isnan(std_errors)
+        sparse = are_few(*cls.counts(estimates, sizes)) & ~np.isnan(std_errors)
         return cls(estimates, std_errors, df, sizes.clip(_SMALLEST_SAMPLE), sparse, units, cluster_df)
+
+    @staticmethod
+    def _variance_of_one(estimates: Floats, std_errors: Floats) -> Floats:
+        rarer = np.fmin(np.fmax(np.minimum(estimates, 1 - estimates), std_errors), 0.5)
+        return rarer * (1 - rarer)
+
+    @staticmethod
+    def counts(estimates: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+        """The effective numbers of events and of non-events."""
+        return estimates * sizes, (1 - estimates) * sizes
+
+    @staticmethod
+    def usual_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
+        """The limits where events are many."""
+        return probability_limits(estimates, half_widths)
 
     def _sizes_at(self, tail: float | Floats) -> Floats:
         """`sizes`, cut as Korn and Graubard do for a design effect from few clusters. The cut grows with the level."""
@@ -81,16 +97,44 @@ class Proportions:
         return np.fmax(self.std_errors**2, self.sparse * shrunk * (1 - shrunk) / self.sizes)
 
     def limits(self, tail: float | Floats) -> tuple[Floats, Floats]:
-        """Clopper-Pearson limits with probability `tail` beyond each; unless sparse, no narrower than logit limits."""
+        """Exact limits with probability `tail` beyond each; unless sparse, no narrower than the usual ones."""
+        low, high = self._exact_limits(tail)
+        usual = self.usual_limits(self.estimates, -special.stdtrit(self.df, tail) * self.std_errors)
+        wider = np.minimum(low, usual[0]), np.maximum(high, usual[1])
+        return np.where(self.sparse, low, wider[0]), np.where(self.sparse, high, wider[1])
+
+    def _exact_limits(self, tail: float | Floats) -> tuple[Floats, Floats]:
         shares, sizes = np.stack([self.estimates, 1 - self.estimates]), self._sizes_at(tail)
         counts = (shares * sizes).clip(_SMALLEST_SAMPLE)
         least = special.betaincinv(counts, counts[::-1] + 1, tail)
         least = np.where(shares * self.sizes > _ONE_EVENT, least, 0.0)
         low = np.fmin(np.nan_to_num(least[0]), self.estimates)
-        high = np.fmax(np.nan_to_num(1 - least[1], nan=1), self.estimates)
-        usual = probability_limits(self.estimates, -special.stdtrit(self.df, tail) * self.std_errors)
-        wider = np.minimum(low, usual[0]), np.maximum(high, usual[1])
-        return np.where(self.sparse, low, wider[0]), np.where(self.sparse, high, wider[1])
+        return low, np.fmax(np.nan_to_num(1 - least[1], nan=1), self.estimates)
+
+
+class Totals(Proportions):
+    """Mean totals as Poisson counts over `sizes`, which are effective samples over the size of one event.
+
+    The limits are gamma quantiles, as Fay and Feuer's are for weighted sums of counts.
+    """
+
+    @staticmethod
+    def _variance_of_one(estimates: Floats, std_errors: Floats) -> Floats:
+        return np.fmax(estimates, std_errors)
+
+    @staticmethod
+    def counts(estimates: Floats, sizes: Floats) -> tuple[Floats, Floats]:
+        return estimates * sizes, np.full(estimates.shape, np.inf)
+
+    @staticmethod
+    def usual_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
+        return total_limits(estimates, half_widths)
+
+    def _exact_limits(self, tail: float | Floats) -> tuple[Floats, Floats]:
+        sizes = self._sizes_at(tail)
+        counts = (self.estimates * sizes).clip(_SMALLEST_SAMPLE)
+        low = np.where(self.estimates * self.sizes > _ONE_EVENT, special.gammaincinv(counts, tail), 0.0)
+        return low / sizes, special.gammainccinv(counts + 1, tail) / sizes
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from lagcurve.errors import LagcurveError, suggestion, warn
 from lagcurve.results.inference.curves import Curves
 from lagcurve.results.inference.few_clusters import warnings_for_question
 from lagcurve.results.inference.moments import Subgroup
+from lagcurve.results.inference.one_outcome import one_outcome
 from lagcurve.results.inference.rubin import Replicates
 from lagcurve.results.metadata import FitMetadata
 
@@ -37,6 +38,16 @@ class Tables:
 
 
 @dataclass(frozen=True)
+class FurtherOutcome:
+    """A secondary outcome or negative control. Its influence values are further columns of the primary's table."""
+
+    metadata: FitMetadata
+    tables: Tables
+    weights_of: tuple[int, ...]
+    """For each imputation, the index of the outcome whose columns hold its weights."""
+
+
+@dataclass(frozen=True)
 class FitData:
     """All that a `Fit` holds, in the form that the functions behind its methods take."""
 
@@ -44,6 +55,27 @@ class FitData:
     tables: Tables
     imputations: tuple[Shards, ...]
     """The table of the units' influence values for each imputation; just one without imputation."""
+    further: tuple[FurtherOutcome, ...] = ()
+
+    @property
+    def descriptions(self) -> list[FitMetadata]:
+        """The metadata of each outcome, with the primary's first."""
+        return [self.metadata, *(each.metadata for each in self.further)]
+
+    def outcome(self, index: int) -> "FitData":
+        """One of the outcomes, as a fit that has no other."""
+        if not self.further:
+            return self
+        alone = replace(self.metadata, secondary={}, negative_controls={})
+        own = (
+            self.further[index - 1]
+            if index
+            else FurtherOutcome(alone, self.tables, (0,) * len(self.imputations))
+        )
+        each = zip(self.imputations, own.weights_of, strict=True)
+        return FitData(
+            own.metadata, own.tables, tuple(one_outcome(units, index, owner) for units, owner in each)
+        )
 
     @property
     def replicates(self) -> Replicates:
@@ -63,9 +95,11 @@ class FitData:
         metadata = self.metadata
         times = pl.int_range(metadata.placebos[0] + 1, 1, eager=True) * self.times[0]
         tables = replace(self.tables, follow_up=pl.DataFrame({"time": times}))
-        return replace(
-            self, metadata=replace(metadata, horizons=metadata.placebos, omitted=[]), tables=tables
+        of_one_period = {"event": "binary", "total": "continuous"}.get(
+            metadata.outcome_type, metadata.outcome_type
         )
+        metadata = replace(metadata, horizons=metadata.placebos, omitted=[], outcome_type=of_one_period)
+        return replace(self, metadata=metadata, tables=tables)
 
     @property
     def estimated_times(self) -> pl.Series:
@@ -124,7 +158,7 @@ class FitData:
         return pl.DataFrame(table).filter(~np.isin(np.arange(len(times)), self.metadata.omitted))
 
     def labelled(self, table: pl.DataFrame, measure: str) -> pl.DataFrame:
-        return table.with_columns(measure=pl.lit(measure)) if self.metadata.survival else table
+        return table.with_columns(measure=pl.lit(measure)) if self.metadata.cumulative else table
 
     def require_influence(self, question: str, needed: str = "influence values") -> None:
         if not self.metadata.has_intervals:

@@ -33,7 +33,8 @@ def unreliable_times(data: FitData, policy: str, subgroup: Subgroup | None = Non
 def warnings_of_disagreement(data: FitData) -> list[str]:
     """A warning for each policy whose weighted outcomes contradict the outcome regression."""
     texts = []
-    for name in data.policies:
+    # An event's regressions take in those who have had it already, so they are not expected to agree.
+    for name in data.policies if data.metadata.outcome_type != "event" else ():
         own = data.tables.diagnostics.filter(pl.col("policy") == name)
         corrections = own["correction"].gather(data.metadata.horizons).fill_null(0.0).to_numpy()
         if not corrections.any():

@@ -113,17 +113,20 @@ def uncertainty(covariance: Covariance, magnitudes: Floats, confidence: Confiden
     """
     scales = np.sqrt(covariance.products.diagonal())
     scales[scales <= 1e-14 * magnitudes] = 0.0
-    if confidence.multiplier == "gaussian":
-        divisors = np.where(scales > 0, scales, np.inf)
-        values, vectors = np.linalg.eigh(covariance.products / np.outer(divisors, divisors))
-        root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
-        sums = np.random.default_rng(seed).standard_normal((confidence.draws, len(scales))) @ root * scales
-    else:
-        sums = covariance.multiplier_sums
-    clusters = covariance.clusters
+    sums, clusters = multiplier_sums(covariance, scales, confidence, seed), covariance.clusters
     correction = np.sqrt(clusters / (clusters - 1)) if clusters > 1 else np.nan
     maxima = standardised_maxima(np.ascontiguousarray(sums), scales) if len(sums) else np.zeros(1)
     return Uncertainty(scales * correction, *_satterthwaite_df(covariance, scales), maxima, confidence.level)
+
+
+def multiplier_sums(covariance: Covariance, scales: Floats, confidence: Confidence, seed: int) -> Floats:
+    """The bootstrap's draws of the estimates' errors (draws × estimates), whose standard deviations are `scales`."""
+    if confidence.multiplier != "gaussian":
+        return covariance.multiplier_sums
+    divisors = np.where(scales > 0, scales, np.inf)
+    values, vectors = np.linalg.eigh(covariance.products / np.outer(divisors, divisors))
+    root = (vectors * np.sqrt(values.clip(0.0))) @ vectors.T
+    return np.random.default_rng(seed).standard_normal((confidence.draws, len(scales))) @ root * scales
 
 
 def _satterthwaite_df(covariance: Covariance, scales: Floats) -> tuple[Floats, float]:
@@ -152,6 +155,16 @@ def _pooled_df(df: Floats, shares: Floats, part: BetweenVariance) -> Floats:
     within = df * (df + 1) / (df + 3) * rest if part.imputed else df / rest**2
     pooled = 1 / (1 / within + shares**2 / part.df)
     return np.clip(pooled, 1.0, df)
+
+
+def total_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:
+    """Confidence limits of means that cannot be negative, from Wald half-widths: on the log scale, unless at 0."""
+    relative = np.divide(half_widths, estimates, out=np.zeros(np.shape(estimates)), where=estimates > 0).clip(
+        max=700
+    )
+    furthest = estimates + np.where(estimates > 0, _FURTHEST_LOGIT_LIMIT, 1.0) * half_widths
+    high = np.where(estimates > 0, np.minimum(estimates * np.exp(relative), furthest), furthest)
+    return estimates * np.exp(-relative), high
 
 
 def probability_limits(estimates: Floats, half_widths: Floats) -> tuple[Floats, Floats]:

@@ -74,7 +74,7 @@ def _of_everyone(
                 small.append((axes, curve))
             curve.interval(axes)
             curve.band(axes)
-        floor = 0.0 if metadata.survival else None
+        floor = 0.0 if metadata.is_risk else None
         fit_axis([(main, curve) for curve in curves.values()], "conf" if apart else "band", floor)
         if small:
             fit_axis(small, "band", floor)
@@ -88,7 +88,7 @@ def _of_everyone(
 
 def _numbers_at_risk(data: FitData) -> dict[str | None, pl.DataFrame]:
     """A survival fit's tables of time and count: all at risk, under None, and each policy's followers if fewer."""
-    if not data.metadata.survival:
+    if not data.metadata.is_risk:
         return {}
     if (table := data.tables.at_risk) is None:
         return {None: data.tables.follow_up.select("time", "at_risk")}
@@ -156,7 +156,7 @@ def _of_subgroups(data: FitData, table: pl.DataFrame, level: float, groups: Sequ
                 panels.append((axes, curve))
             label(axes, metadata, table["time"], "" if index % columns else metadata.quantity)
             axes.set_title(wrapped(group.title, 36))
-        fit_axis(panels, "band" if shaded else "conf", 0.0 if metadata.survival else None)
+        fit_axis(panels, "band" if shaded else "conf", 0.0 if metadata.is_risk else None)
         keys = [(key(curve.style), name) for name, curve in curves.items()]
         if metadata.has_intervals:
             keys += limit_keys(level, "shade", "dashes") if shaded else limit_keys(level, "whiskers", None)
@@ -215,7 +215,7 @@ def plot_contrasts(
                 )
             label(below, metadata, panel["time"], "" if column else scale.replace("_", " "))
             below.tick_params(labelleft=column == 0)
-        fit_axis(tops, "conf", 0.0 if metadata.survival else None)
+        fit_axis(tops, "conf", 0.0 if metadata.is_risk else None)
         fit_axis(bottoms, "band", null)
         keys = [
             (key(curve.style), name) for name, curve in curves.items() if len(panels) < 4 or name == reference

@@ -38,7 +38,7 @@ class Curve:
         unreliable = np.any([unreliable_times(data, name, subgroup) for name in names], axis=0)
         table = table.filter(pl.col("estimate").is_not_null())
         # A step would claim that the risk stays level over the times that were left out.
-        steps = metadata.survival and len(names) == 1 and 1 < table.height == len(data.times)
+        steps = metadata.is_risk and len(names) == 1 and 1 < table.height == len(data.times)
         unreliable = table["time"].is_in(data.estimated_times.filter(unreliable).implode()).to_numpy()
         return cls(table, unreliable, look(metadata, names[0], table.height), steps)
 

@@ -13,6 +13,7 @@ from lagcurve.results.inference import delta_method
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Subgroup
 from lagcurve.results.inference.standard_errors import Confidence
+from lagcurve.results.metadata import FitMetadata
 from lagcurve.results.subgroups.tables import by_subgroup
 
 
@@ -33,12 +34,7 @@ def contrast(
     groups: Sequence[Subgroup] = (),
 ) -> pl.DataFrame:
     metadata = data.metadata
-    require_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
-    if scale == "odds_ratio" and not metadata.bounded:
-        raise LagcurveError(
-            f"An odds ratio needs a binary or survival outcome, and {metadata.outcome!r} is "
-            f'continuous. Use scale="ratio" or "difference".'
-        )
+    require_scale(metadata, scale)
     names = {"policy": policy, "reference": reference}
     table = by_subgroup(data, names, groups, lambda curves: delta_method.contrast(curves, scale, confidence))
     measured = pl.col("time").is_in(data.estimated_times.implode())
@@ -51,6 +47,15 @@ def contrast(
             f'it needs both estimates {needs}. Read its limits, if it has any, or use scale="difference" there.'
         )
     return data.labelled(table, f"{metadata.measure} {label}")
+
+
+def require_scale(metadata: FitMetadata, scale: str) -> None:
+    require_choice("scale", scale, ("difference", "ratio", "odds_ratio"))
+    if scale == "odds_ratio" and not metadata.bounded:
+        raise LagcurveError(
+            f"An odds ratio needs a binary or survival outcome, or an event, and {metadata.outcome!r} is "
+            f'{metadata.type_name}. Use scale="ratio" or "difference".'
+        )
 
 
 def contrasts(
@@ -111,10 +116,10 @@ def average(
 
 def restricted_mean(data: FitData, policy: str, reference: str | None, level: float) -> pl.DataFrame:
     metadata, periods = data.metadata, len(data.times)
-    if not metadata.survival:
+    if not metadata.is_risk:
         raise LagcurveError(
-            f'restricted_mean needs outcome_type="survival", and {metadata.outcome!r} is '
-            f"{metadata.outcome_type}. Use average() for a mean over time."
+            f'restricted_mean needs outcome_type="survival" or "event", and {metadata.outcome!r} is '
+            f"{metadata.type_name}. Use average() for a mean over time."
         )
     if metadata.starts == "all":
         raise LagcurveError(

@@ -57,10 +57,10 @@ def rates(data: FitData, end: Any, level: float, groups: Sequence[Subgroup] = ()
 def why_no_hazards(data: FitData, periods: int) -> str | None:
     """What keeps the first `periods` of the curves from giving hazards: the rest of a refusal, after its subject."""
     metadata = data.metadata
-    if not metadata.survival:
+    if not metadata.is_risk:
         return (
-            f"needs the time to an event, and {metadata.outcome!r} is {metadata.outcome_type}. Use "
-            f'outcome_type="survival" for an event that ends follow-up, or else contrast(scale="ratio").'
+            f"needs the time to an event, and {metadata.outcome!r} is {metadata.type_name}. Use "
+            f'outcome_type="survival" or "event" for a first event, or else contrast(scale="ratio").'
         )
     if metadata.starts == "all":
         return 'follows one population over time, and with starts="all" each period has another. Use starts="complete".'

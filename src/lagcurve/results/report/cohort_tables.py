@@ -81,7 +81,7 @@ def _moments(row: _Row, counts: SmallCounts) -> tuple[float, float] | None:
 def endings(data: FitData, counts: SmallCounts) -> pl.DataFrame:
     """The count and share of units, or under `eligible` of time zeros, by the reason that follow-up ended."""
     metadata, follow_up = data.metadata, data.tables.follow_up
-    reasons = {f"event ({metadata.outcome})": "events"} if metadata.survival else {}
+    reasons = {f"event ({metadata.outcome})": "events"} if metadata.is_risk else {}
     reasons |= {f"competing event ({metadata.competing})": "competing"} if metadata.competing else {}
     reasons["lost to follow-up"] = "lost"
     totals = [int(follow_up[column].sum()) for column in reasons.values()]

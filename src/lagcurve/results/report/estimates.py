@@ -50,22 +50,27 @@ class Estimates:
         )
 
     @property
+    def time(self) -> Any:
+        """The time of the answer."""
+        return self._answer.time
+
+    @property
     def _confidence(self) -> Confidence:
         return Confidence(self.level)
 
     @property
-    def _others(self) -> list[str]:
+    def others(self) -> list[str]:
         return [name for name in self.data.policies if name != self.reference]
 
     def _has_hazards(self, time: object) -> bool:
         return hazards.why_no_hazards(self.whole, self.whole.times.to_list().index(time) + 1) is None
 
     def _hazard_ratios(self, time: object, groups: Sequence[Subgroup] = ()) -> pl.DataFrame | None:
-        if not (self._others and self._has_hazards(time)):
+        if not (self.others and self._has_hazards(time)):
             return None
         return pl.concat(
             hazards.hazard_ratio(self.whole, name, self.reference, time, self.level, groups)
-            for name in self._others
+            for name in self.others
         )
 
     @cached_property
@@ -184,7 +189,7 @@ class Estimates:
     def sensitivity(self, groups: Sequence[Subgroup], of_groups: FitData | None) -> str:
         data, reference, decay, level = self.data, self.reference, self.decay, self.level
         metadata, title = data.metadata, "Sensitivity to unmeasured confounding"
-        if not self._others:
+        if not self.others:
             return ""
         if not metadata.sensitivity:
             text = "Not estimated. lc.estimate does that with sensitivity=True."
@@ -197,7 +202,7 @@ class Estimates:
             f"period later. bias_to_zero would explain the whole difference from {reference!r}, and bias_to_limit "
             f"would bring its interval to 0. Neither covers dropout."
         )
-        tips = {name: sensitivity.tipping_point(data, name, reference, decay, level) for name in self._others}
+        tips = {name: sensitivity.tipping_point(data, name, reference, decay, level) for name in self.others}
         drawn = [name for name, each in tips.items() if each["bias_to_zero"].is_not_null().any()]
         figures = [
             image(plot_sensitivity(data, name, reference, None, decay, None, level), f"Sensitivity of {name}")

@@ -11,6 +11,7 @@ from lagcurve.results.post_estimation.sensitivity import check_decay
 from lagcurve.results.report import checks
 from lagcurve.results.report.estimates import Estimates
 from lagcurve.results.report.html import bullets, element, key_value_table
+from lagcurve.results.report.outcomes import outcomes_section
 from lagcurve.results.report.page import page, section
 from lagcurve.results.report.small_counts import SmallCounts
 from lagcurve.results.report.thin_times import releasable
@@ -98,5 +99,9 @@ def _results(
         return section("The answer", text=_WITHHELD), []
     of_groups = releasable(fit, counts.least, overall, groups) if groups else None
     estimates = Estimates(overall, shown, reference, options.scale, options.level, options.decay, counts)
-    later = [estimates.subgroups(groups, of_groups), estimates.sensitivity(groups, of_groups)]
+    later = [
+        outcomes_section(fit, estimates, labels),
+        estimates.subgroups(groups, of_groups),
+        estimates.sensitivity(groups, of_groups),
+    ]
     return estimates.answer(), [*estimates.details(), *later]

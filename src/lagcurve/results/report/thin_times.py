@@ -18,8 +18,8 @@ def releasable(
 ) -> FitData | None:
     """`shown`, with only the times at which `least` units, events and non-events lie behind every estimate of `fit`.
 
-    All policies and `groups` keep the same times, so that none follows from the others. A risk must also have risen
-    by that many events since the time before. None if no time is left.
+    All policies and `groups` keep the same times, so that none follows from the others. A risk or a total must also
+    have risen by that many events since the time before. None if no time is left.
     """
     if least is None:
         return shown
@@ -29,6 +29,11 @@ def releasable(
     placebos = metadata.placebos and _shown(fit.before_time_zero, least, groups, metadata.placebos)
     omitted = sorted(set(range(len(fit.times))) - set(horizons))
     return replace(shown, metadata=replace(metadata, horizons=horizons, omitted=omitted, placebos=placebos))
+
+
+def is_releasable(data: FitData, least: int | None, horizon: int) -> bool:
+    """Whether the estimates at one time may be shown, if no other time's are."""
+    return least is None or horizon not in data.metadata.horizons or bool(_shown(data, least, (), [horizon]))
 
 
 def _shown(data: FitData, least: int, groups: Sequence[Subgroup], among: list[int]) -> list[int]:
@@ -41,14 +46,17 @@ def _shown(data: FitData, least: int, groups: Sequence[Subgroup], among: list[in
         ],
     )
     sizes, estimates = np.stack(pairs, axis=1)
-    fewest = np.minimum(estimates, 1 - estimates) * sizes if metadata.bounded else sizes
+    # A total counts in events of a typical size. One that may be negative has none, and rests on its units.
+    shares = estimates / (metadata.event_size or 1.0)
+    rarer = np.minimum(shares, 1 - shares if metadata.bounded else 1.0)
+    fewest = rarer * sizes if metadata.has_exact_limits else sizes
     events = _events(data) if metadata.bounded and not groups else np.zeros((0, len(metadata.horizons)))
     enough = (np.vstack([fewest, events]) >= least - _ROUNDING).all(axis=0)
     places: list[int] = []
     for place in np.flatnonzero(enough & np.isin(metadata.horizons, among))[::-1].tolist():
-        if metadata.survival and places:
+        if metadata.cumulative and metadata.has_exact_limits and places:
             later = places[-1]
-            since = (estimates[:, later] - estimates[:, place]) * sizes[:, [place, later]].min(axis=1)
+            since = (shares[:, later] - shares[:, place]) * sizes[:, [place, later]].min(axis=1)
             if np.append(since, events[:, later] - events[:, place]).min() < least - _ROUNDING:
                 continue
         places.append(place)
@@ -67,7 +75,7 @@ def _sample(data: FitData, policy: str, group: Subgroup | None) -> tuple[Floats,
 
 
 def _events(data: FitData) -> Floats:
-    """The events that were seen, among everyone and each policy's followers, by horizon. For survival, those so far."""
+    """The events that were seen, among everyone and each policy's followers, by horizon. For a risk, those so far."""
     if data.metadata.horizons[0] < 0:
         return np.zeros((0, len(data.metadata.horizons)))
     tables = [
@@ -78,4 +86,4 @@ def _events(data: FitData) -> Floats:
         [each.select(pl.sum_horizontal(pl.col("^(comparator_)?events$"))).to_series() for each in tables],
         float,
     )
-    return (counts.cumsum(axis=1) if data.metadata.survival else counts)[:, data.metadata.horizons]
+    return (counts.cumsum(axis=1) if data.metadata.cumulative else counts)[:, data.metadata.horizons]

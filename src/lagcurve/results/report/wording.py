@@ -20,6 +20,7 @@ _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks
 _UNITS |= {"mo": "months", "q": "quarters", "y": "years"}
 _ROLES = ("time", "outcome", "competing", "censored", "cluster", "weights", "propensity")
 _LISTED_ROLES = ("treatment", "baseline", "covariates", "modifiers")
+_OUTCOME_ROLES = ("secondary", "negative_controls")
 _ENDING = re.compile(r"(\[t-\d+\])?(|=.*| = .*| is missing| \((year|days|hours)\))", re.DOTALL)
 
 
@@ -27,6 +28,7 @@ def column_names(data: FitData) -> list[str]:
     """The user's names for all the columns that the fit has read."""
     metadata, missingness = data.metadata, data.tables.missingness
     names = [metadata.id, *(getattr(metadata, role) for role in _ROLES)]
+    names += [name for role in _OUTCOME_ROLES for name in getattr(metadata, role)]
     names += [name for role in _LISTED_ROLES for name in getattr(metadata, role)]
     return list(
         dict.fromkeys(filter(None, [*names, *([] if missingness is None else missingness["column"])]))
@@ -84,6 +86,10 @@ class Labels:
         metadata = data.metadata
         roles: dict[str, Any] = {role: self(name) for role in _ROLES if (name := getattr(metadata, role))}
         roles |= {role: list(map(self, getattr(metadata, role))) for role in _LISTED_ROLES}
+        roles |= {
+            role: {self(name): kind for name, kind in getattr(metadata, role).items()}
+            for role in _OUTCOME_ROLES
+        }
         tables = {name: table for name, table in vars(data.tables).items() if table is not None}
         for name, table in tables.items():
             if "column" in table.columns:

@@ -21,7 +21,7 @@ from lagcurve.engine.shards import Shards, Threads
 from lagcurve.engine.storage.store import DiskShard, MemoryShard, Shard
 from lagcurve.errors import LagcurveError, as_path
 from lagcurve.panel.rows.flow import ELIGIBLE, FlowStep, migrated
-from lagcurve.results.inference.fit_data import FitData, Tables
+from lagcurve.results.inference.fit_data import FitData, FurtherOutcome, Tables
 from lagcurve.results.metadata import FitMetadata
 from lagcurve.results.saving.staging import clear_abandoned, is_staged, staged
 from lagcurve.shard_keys import INFLUENCE
@@ -103,16 +103,38 @@ def _write_contents(staging: Path, data: FitData) -> None:
         [_write(staging, "units", shard.table(INFLUENCE)) for shard in units.items]
         for units in data.imputations
     )
-    tables = vars(data.tables)
-    content = {
-        "description": asdict(data.metadata),
-        "tables": {name: _write(staging, name, table) for name, table in tables.items() if table is not None},
+    description = asdict(data.metadata)
+    files = {
+        name: _write(staging, name, table) for name, table in vars(data.tables).items() if table is not None
+    }
+    content: dict[str, Any] = {
+        "description": description,
+        "tables": files,
         "units": first,
         "further_imputations": others,
     }
+    # A further outcome records only what it does not share with the primary.
+    content["further_outcomes"] = [
+        {
+            "description": {
+                key: value for key, value in asdict(each.metadata).items() if value != description[key]
+            },
+            "tables": {
+                name: _write(staging, name, table)
+                for name, table in vars(each.tables).items()
+                if table is not None and not _is_same(table, getattr(data.tables, name))
+            },
+            "weights_of": each.weights_of,
+        }
+        for each in data.further
+    ]
     manifest = {"format": FORMAT, **content, "checksum": _checksum(content)}
     (staging / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", "utf-8")
     _flush(staging / MANIFEST)
+
+
+def _is_same(table: pl.DataFrame, other: pl.DataFrame) -> bool:
+    return table.schema == other.schema and table.equals(other)
 
 
 def _wait_for_turn(staging: Path) -> None:
@@ -149,7 +171,15 @@ def read_fit(path: str | os.PathLike[str]) -> FitData:
         raise _damaged(folder, f"{MANIFEST} has been changed")
     try:
         metadata = _metadata(content["description"])
-        tables = {name: _read(_verified(folder, file)) for name, file in content["tables"].items()}
+        tables = _read_tables(folder, content["tables"])
+        further = tuple(
+            FurtherOutcome(
+                _metadata(content["description"] | each["description"]),
+                Tables.of(tables | _read_tables(folder, each["tables"])),
+                tuple(each["weights_of"]),
+            )
+            for each in content.get("further_outcomes", ())
+        )
         if not metadata.floored:
             metadata = metadata.with_floored(tables["diagnostics"])
         unit_files = [
@@ -158,9 +188,13 @@ def read_fit(path: str | os.PathLike[str]) -> FitData:
         ]
         room, threads = IN_MEMORY_BYTES / len(unit_files), Threads(pl.thread_pool_size())
         imputations = tuple(Shards(_shards(files, room), threads) for files in unit_files)
-        return FitData(metadata, Tables.of(tables), imputations)
+        return FitData(metadata, Tables.of(tables), imputations, further)
     except (KeyError, TypeError, AttributeError, OSError, pl.exceptions.PolarsError) as error:
         raise _damaged(folder, f"it cannot be read ({error!r})") from error
+
+
+def _read_tables(folder: Path, files: dict[str, str]) -> dict[str, pl.DataFrame]:
+    return {name: _read(_verified(folder, file)) for name, file in files.items()}
 
 
 def _metadata(description: dict[str, Any]) -> FitMetadata:

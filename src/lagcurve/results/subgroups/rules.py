@@ -42,7 +42,8 @@ def why_not_kept(read: str, known: list[str], metadata: FitMetadata) -> str:
     column, lag = split_lag_name(read)
     after = [
         metadata.censored,
-        *[metadata.outcome, metadata.competing] * (metadata.outcome_timing == "after"),
+        *[metadata.outcome, metadata.competing, *metadata.secondary, *metadata.negative_controls]
+        * (metadata.outcome_timing == "after"),
     ]
     if not lag and column in metadata.treatment:
         return (

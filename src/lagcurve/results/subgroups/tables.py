@@ -45,7 +45,7 @@ def by_subgroup(
         for place, (name, value) in enumerate(
             own.subgroup.values.items() if own.subgroup else (), len(names)
         ):
-            if name in (*table.columns, *["measure"] * data.metadata.survival):
+            if name in (*table.columns, *["measure"] * data.metadata.cumulative):
                 raise LagcurveError(
                     f"by={name!r} is also the name of a column of the result. Give it another, as in "
                     f"by={{'group': {name!r}}}."

@@ -60,7 +60,8 @@ def _check_link(data: FitData, link: str, reference: str | None) -> None:
     require_choice("link", link, ("identity", "logit", "log"))
     if link == "logit" and not data.metadata.bounded:
         raise LagcurveError(
-            f'link="logit" needs a binary or survival outcome, and {data.metadata.outcome!r} is continuous. '
+            f'link="logit" needs a binary or survival outcome, or an event, and {data.metadata.outcome!r} is '
+            f"{data.metadata.type_name}. "
             f'Use "identity" or "log".'
         )
     if link != "identity" and reference is not None:

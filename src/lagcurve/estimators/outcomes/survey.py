@@ -1,0 +1,96 @@
+"""What the rows show of each outcome: where it is unmeasured, which others are so on the same rows, and its course."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import polars as pl
+
+from lagcurve.arrays import Array, Flags
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.store import Shard
+from lagcurve.learners.regression.matrix import Layout
+from lagcurve.panel.rows import indicators
+from lagcurve.panel.rows.follow_up import MISSED
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.schema.outcomes import SUMMED, Outcome
+from lagcurve.panel.schema.roles import Roles
+from lagcurve.panel.schema.within import UNIT
+from lagcurve.shard_keys import NEXT, ORDER, ROWS
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Counts for one outcome. The arrays run over the steps."""
+
+    alike: int
+    """The index of the first outcome that is null on the very same rows."""
+    null: Array
+    null_at_missed_visits: Array
+    null_before_next_row: Array
+    null_at_ending: Array
+    """The nulls on rows with survival's event or a competing one."""
+    positive: int
+    """For an event or a total, the rows on which it is above 0."""
+    units_with_positive: int
+    zeros: int
+    """The rows on which it is 0, without those that end their unit, where a null counts as 0."""
+    followed: int
+    """Those of the `positive` rows whose unit has a value on its next row."""
+    falls: int
+    """Those of the `followed` rows whose next value is lower."""
+
+
+def surveys(shards: Shards, facts: PanelMetadata, layout: Layout, with_past: bool) -> list[Survey]:
+    """A survey of each of the panel's outcomes. `with_past` says that their values before time zero are used too."""
+    differ, by_step, courses = shards.sum(_survey, facts, layout, with_past)
+    each = zip((differ == 0).argmax(axis=1).tolist(), by_step, courses.tolist(), strict=True)
+    return [Survey(alike, *counts, *course) for alike, counts, course in each]
+
+
+def count_by_step(shard: Shard, layout: Layout, flags: Flags) -> Array:
+    """How many of the working rows at each step are flagged."""
+    return np.diff(np.searchsorted(np.flatnonzero(flags), layout.starts(shard)))
+
+
+def _survey(
+    shard: Shard, facts: PanelMetadata, layout: Layout, with_past: bool
+) -> tuple[Array, Array, Array]:
+    rows, order, count = shard.table(ROWS), shard.load(ORDER), len(facts.outcomes)
+    among = rows[MISSED].to_numpy()[order], shard.load(NEXT) >= 0, shard.load(indicators.ENDED)
+    by_step, courses = (
+        np.zeros((count, 1 + len(among), layout.strata), np.int64),
+        np.zeros((count, 5), np.int64),
+    )
+    patterns, kinds = dict[tuple[bytes, ...], int](), np.zeros(count, np.int64)
+    for outcome in facts.outcomes:
+        nulls = [indicators.response_of(outcome, facts.roles), *[pl.col(outcome.column)] * with_past]
+        flags = [rows.select(each.is_null()).to_series() for each in nulls]
+        found = [each.to_numpy()[order] if each.any() else np.zeros(len(order), bool) for each in flags]
+        kinds[outcome.index] = patterns.setdefault(
+            tuple(np.packbits(each).tobytes() for each in found), outcome.index
+        )
+        if found[0].any():
+            by_step[outcome.index] = [
+                count_by_step(shard, layout, found[0] & each) for each in (True, *among)
+            ]
+        if outcome.type in SUMMED:
+            courses[outcome.index] = _course(rows, outcome, facts.roles)
+    return (kinds[:, None] != kinds).astype(np.int64), by_step, courses
+
+
+def _course(rows: pl.DataFrame, outcome: Outcome, roles: Roles) -> list[int]:
+    units, values = rows[UNIT].to_numpy(), rows[outcome.column].cast(pl.Float64).to_numpy()
+    positive = np.flatnonzero(values > 0)
+    inner = positive[positive < len(values) - 1]
+    followed = inner[(units[inner + 1] == units[inner]) & ~np.isnan(values[inner + 1])]
+    zeros = rows.select(
+        ((indicators.response_of(outcome, roles) == 0) & ~pl.col(indicators.ENDED)).sum()
+    ).item()
+    having = np.count_nonzero(np.diff(units[positive].astype(np.int64), prepend=-1))
+    return [
+        len(positive),
+        int(having),
+        zeros,
+        len(followed),
+        int(np.count_nonzero(values[followed + 1] < values[followed])),
+    ]

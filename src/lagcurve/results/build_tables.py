@@ -1,0 +1,105 @@
+"""One outcome's small tables, from the estimators' records."""
+
+import polars as pl
+
+from lagcurve.estimators.pipeline import Estimates
+from lagcurve.estimators.prepare import Request
+from lagcurve.estimators.setup.context import Record
+from lagcurve.estimators.setup.observation import Batch
+from lagcurve.panel.schema.outcomes import Outcome
+from lagcurve.results.imputations.merge_tables import averaged
+from lagcurve.results.inference.fit_data import Tables
+from lagcurve.results.metadata import FitMetadata
+
+_SHARES = dict.fromkeys(
+    ("changed", "effective_n", "max_weight", "floored", "mean_weight", "outside"), pl.Float64()
+)
+_DIAGNOSTICS = pl.Schema(
+    {"policy": pl.String(), "step": pl.Int64(), **_SHARES, "at_risk": pl.Int64(), "imbalance": pl.Float64()}
+)
+_CORRECTIONS = pl.Schema({"policy": pl.String(), "step": pl.Int64(), "correction": pl.Float64()})
+_LEARNERS = pl.Schema(
+    {"model": pl.String(), "policy": pl.String(), "diagonal": pl.Int64(), "step": pl.Int64()}
+    | {"candidate": pl.String()}
+    | dict.fromkeys(("loss", "weight", "share_trained"), pl.Float64())
+)
+_MARKOV = pl.Schema(
+    {"column": pl.String(), "role": pl.String()}
+    | dict.fromkeys(("loss", "loss_with_one_more_lag", "gain", "p_value"), pl.Float64())
+    | {"more_lags": pl.Boolean()}
+)
+_AT_RISK = pl.Schema(
+    {"policy": pl.String()}
+    | dict.fromkeys(("step", "at_risk", "following", "events", "competing", "lost"), pl.Int64())
+    | dict.fromkeys(("comparators", "comparator_events"), pl.Int64())
+)
+_BALANCE = pl.Schema(
+    {"policy": pl.String(), "step": pl.Int64(), "column": pl.List(pl.String)}
+    | dict.fromkeys(("before", "after", "uncalibrated"), pl.List(pl.Float64))
+)
+_OVERLAP = pl.Schema(
+    {"level": pl.String(), "at_time_zero": pl.Boolean(), "received": pl.Boolean()}
+    | {"low": pl.Float64(), "high": pl.Float64(), "rows": pl.Int64()}
+)
+_CHARACTERISTICS = pl.Schema(
+    dict.fromkeys(("group", "column", "level"), pl.String())
+    | dict.fromkeys(("rows", "known", "count", "units"), pl.Int64())
+    | dict.fromkeys(("mean", "deviation"), pl.Float64())
+)
+
+
+def tables_of(
+    estimates: Estimates, metadata: FitMetadata, request: Request, batch: Batch, outcome: Outcome
+) -> Tables:
+    settings = request.settings
+    compared = request.eligibility is not None and request.eligibility.reads_treatment
+    records, facts, names = estimates.records.about(outcome, batch), batch.facts, list(metadata.policies)
+
+    def by_policy(records: list[Record], schema: pl.Schema) -> pl.DataFrame:
+        ordered = sorted(records, key=lambda record: names.index(record["policy"]))
+        return _with_times(ordered, schema, facts.scope.times)
+
+    corrections = averaged([by_policy(records.corrections, _CORRECTIONS)])
+    if facts.scope.summed:
+        # Where each period has its own population, the earlier periods' corrections are those of another.
+        summed = pl.col("correction").cum_sum().over("policy")
+        corrections = corrections.with_columns(pl.when(facts.scope.measured is None).then(summed))
+    at_risk = averaged([by_policy(records.at_risk, _AT_RISK)])
+    lists = (name for name, dtype in _BALANCE.items() if dtype == pl.List)
+    balance = by_policy(records.balance, _BALANCE).explode(*lists).drop_nulls("column")
+    diagnostics = by_policy(records.diagnostics, _DIAGNOSTICS)
+    if metadata.calibrate:
+        diagnostics = diagnostics.join(corrections, ["policy", "time"], "left", maintain_order="left")
+    else:
+        diagnostics, balance = diagnostics.drop("imbalance"), balance.drop("uncalibrated")
+    learners = pl.Schema(_LEARNERS | ({"repeat": pl.Int64()} if metadata.repeats > 1 else {}))
+    return Tables(
+        estimates.prepared.enrolment.follow_up[outcome.index],
+        diagnostics,
+        _with_times(records.learners, learners, facts.schedule.times),
+        pl.DataFrame(records.markov, _MARKOV) if settings.check_markov else None,
+        averaged([balance.fill_nan(None)]) if metadata.repeats > 1 else balance.fill_nan(None),
+        _counts_that_apply(at_risk, metadata, compared),
+        pl.DataFrame(estimates.characteristics, _CHARACTERISTICS),
+        pl.DataFrame(estimates.missingness),
+        pl.DataFrame(records.overlap, _OVERLAP),
+    )
+
+
+def _counts_that_apply(at_risk: pl.DataFrame, metadata: FitMetadata, compared: bool) -> pl.DataFrame:
+    """`at_risk` without the counts that do not apply to this fit.
+
+    There are comparators (`compared`) only if a row's own treatment decides whether it is eligible.
+    """
+    if not metadata.bounded:
+        at_risk = at_risk.with_columns(
+            events=pl.lit(None, pl.Int64), comparator_events=pl.lit(None, pl.Int64)
+        )
+    if not metadata.competing:
+        at_risk = at_risk.drop("competing")
+    return at_risk if compared else at_risk.drop("comparators", "comparator_events")
+
+
+def _with_times(records: list[Record], schema: pl.Schema, times: pl.Series) -> pl.DataFrame:
+    table = pl.DataFrame(records, schema)
+    return table.with_columns(step=times.gather(table["step"])).rename({"step": "time"})
