@@ -51,8 +51,14 @@ def test_moments_and_grams():
 def test_logistic_derivatives_at_any_odds(size):
     coefficients, target = size * COEFFICIENTS[:, 0], special.expit(SCORE)
     sees, variances = ~np.eye(FOLDS, dtype=bool), np.zeros((FOLDS, ROWS))
-    given = (frozen(target), frozen(WEIGHTS), coefficients, frozen(sees, bool), variances)
-    losses, gradients = glm.logistic_derivatives(*PLACE, *given)
+    given = (
+        frozen([0 * target, target]),
+        np.ones(FOLDS, int),
+        frozen(WEIGHTS),
+        coefficients,
+        frozen(sees, bool),
+    )
+    losses, gradients = glm.logistic_derivatives(*PLACE, *given, variances, np.arange(FOLDS))
     scores, weights = coefficients @ DESIGN.T, sees @ BY_FOLD
     chances = special.expit(scores)
     np.testing.assert_allclose(losses, (weights * (np.logaddexp(0, scores) - target * scores)).sum(1), 1e-11)

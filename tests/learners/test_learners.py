@@ -72,7 +72,7 @@ def test_a_fold_and_the_rows_left_out_never_reach_their_own_model(learner):
 @pytest.mark.parametrize("pool", [True, False])
 def test_replacing_a_column_predicts_as_if_it_had_been_so(learner, pool):
     _, model, shard = fit(learner, SCORE, pool=pool)
-    replaced = model.predict_replaced(shard, [(0, np.full((ROWS, 1), 0.5, np.float32))])[0]
+    replaced = model.predict_replaced(shard, [0], np.full((ROWS, 1), 0.5, np.float32))[0]
     assert np.abs(replaced - (SCORE - X[:, 0] + 0.5)).mean() < (0.15 if learner == "lightgbm" else 0.01)
 
 

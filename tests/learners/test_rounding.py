@@ -1,5 +1,7 @@
 """The last digits of a sum depend on the shards, so nothing may be decided by them."""
 
+from dataclasses import replace
+
 import numpy as np
 from helpers import MESSY_ROLES, estimate, messy, panel
 
@@ -30,8 +32,10 @@ def test_a_logistic_fit_recovers_from_a_wild_start(monkeypatch):
         fit = estimate(panel(messy(300, 2, complete=True), **MESSY_ROLES), lc.static(1), learner="smooth")
         return fit.learners().filter(model="treatment")["loss"].item()
 
-    def from_afar(training, output, penalty, start, *rest):
-        return newton(training, output, penalty, 1e6 * start, *rest)
+    def from_afar(training, starts, *rest):
+        return newton(
+            training, [replace(each, coefficients=1e6 * each.coefficients) for each in starts], *rest
+        )
 
     wanted = treatment_loss()
     monkeypatch.setattr(smooth, "newton", from_afar)

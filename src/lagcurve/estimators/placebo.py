@@ -96,9 +96,7 @@ def _store_values(
             for action in (branch.action for branch in first.branches):
                 replaced = None
                 if own is not None and action.acts_in(regression.strata):
-                    (replaced,) = own.predict_replaced(
-                        shard, [(output, shard.load(action.name("treatment")))]
-                    )
+                    (replaced,) = own.predict_replaced(shard, [output], shard.load(action.name("treatment")))
                     replaced = own.pinned(shard, output, replaced)[places]
                 phi += action.at_policy(shard, rows, fitted, replaced)
             add_weighted_residuals(phi, weight, frozen(target[places]), frozen(fitted), None)

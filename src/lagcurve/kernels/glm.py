@@ -98,14 +98,17 @@ def logistic_derivatives(
     runs: Array,
     recipe: Recipe,
     targets: Floats,
+    outputs: Array,
     weights: Floats,
     coefficients: Floats,
     sees: Flags,
     variances: Floats,
+    variance_rows: Array,
 ) -> tuple[Floats, Floats]:
     """Each model's negative log-likelihood and its gradient, on the folds that it `sees`.
 
-    `variances` (models × rows), unless empty, receives the weights of those rows in the Hessians.
+    `outputs` has each model's row of `targets`. Unless it is negative, `variance_rows` has its row of `variances`,
+    which receives the rows' weights in its Hessian.
     """
     values, places = workspace(recipe)
     losses, gradients = np.zeros(len(sees)), np.zeros(coefficients.shape)
@@ -119,12 +122,13 @@ def logistic_derivatives(
             evaluate(x[start:stop], first_column, recipe, values, places)
             for model in range(len(sees)):
                 if sees[model, runs[run, 3]]:
-                    held, variance = (
-                        score[: stop - start],
-                        variances[model, start:stop] if len(variances) else spare,
+                    held, kept = score[: stop - start], variance_rows[model]
+                    variance, target = (
+                        variances[kept, start:stop] if kept >= 0 else spare,
+                        targets[outputs[model], start:stop],
                     )
                     _score(values, recipe.products, slopes[model], held)
-                    losses[model] += _to_residuals(held, targets[start:stop], weights[start:stop], variance)
+                    losses[model] += _to_residuals(held, target, weights[start:stop], variance)
                     _add_sums(values, recipe.products, held, totals[model])
         for model in range(len(sees)):
             _move_to_columns(recipe, runs[run, 2], totals[model], gradients[model])

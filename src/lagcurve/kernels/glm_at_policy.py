@@ -1,8 +1,9 @@
-"""Rows whose first columns a policy replaces. `runs` are as in `passes`."""
+"""Rows whose first columns a policy replaces. `runs` are as in `glm`."""
 
 import numpy as np
 
 from lagcurve.arrays import Array, Floats
+from lagcurve.kernels.basis import TILE
 from lagcurve.kernels.jit import kernel
 
 
@@ -10,14 +11,19 @@ from lagcurve.kernels.jit import kernel
 def add_changes(
     x: Array, first_column: int, runs: Array, leading: Array, slopes: Floats, into: Floats
 ) -> None:
-    """Add to a linear model's predictions what the replacement changes, by `slopes` (folds × columns)."""
+    """Add to `into` (outputs × rows) what the replacement changes, by `slopes` (outputs × folds × columns)."""
+    changes = np.empty(TILE)
     for run in range(len(runs)):
-        rows = slice(runs[run, 0], runs[run, 1])
-        old, new, predictions = x[rows], leading[rows], into[rows]
-        for column in range(leading.shape[1]):
-            slope, source = slopes[runs[run, 3], column], first_column + column
-            for row in range(len(predictions)):
-                predictions[row] += slope * (np.float64(new[row, column]) - np.float64(old[row, source]))
+        for start in range(runs[run, 0], runs[run, 1], TILE):
+            rows = slice(start, min(start + TILE, runs[run, 1]))
+            old, new = x[rows], leading[rows]
+            for column in range(leading.shape[1]):
+                for row in range(len(new)):
+                    changes[row] = np.float64(new[row, column]) - np.float64(old[row, first_column + column])
+                for output in range(len(into)):
+                    slope, predictions = slopes[output, runs[run, 3], column], into[output, rows]
+                    for row in range(len(predictions)):
+                        predictions[row] += slope * changes[row]
 
 
 @kernel

@@ -60,19 +60,21 @@ class FittedStack:
             for start, stop, _, _ in rows.runs[rows.runs[:, FOLD] == fold]:
                 into[:, position, start:stop] = self.means[outputs[position], fold]
 
-    def predict_at(self, rows: Rows, output: int, leading: Array, predictions: Floats) -> None:
-        """Turn the rows' predictions into those that they get with `leading` for their first columns."""
-        slopes = [predictor.slopes(output) for predictor in self.predictors]
+    def predict_at(self, rows: Rows, outputs: list[int], leading: Array, predictions: Floats) -> None:
+        """Turn the predictions (outputs × rows) into those that the rows get with `leading` for their first columns."""
+        weights, varying = self.weights[outputs], ~self.trivial[outputs]
+        slopes = [predictor.slopes(outputs) for predictor in self.predictors]
         if all(each is not None for each in slopes):
-            varying, leading = rows.in_folds(~self.trivial[output]), frozen(leading, np.float32)
-            for weight, each in zip(self.weights[output], slopes, strict=True):
+            for shares, each in zip(weights.T, slopes, strict=True):
                 if each is not None and each.size:
-                    add_changes(*varying.place, leading, frozen(weight * each), predictions)
+                    scaled = frozen(each * (shares[:, None] * varying)[..., None])
+                    add_changes(*rows.place, frozen(leading, np.float32), scaled, predictions)
             return
         changed, moved = rows.changed_by(leading)
-        candidates = np.zeros((self.size, 1, len(changed)))
-        self.predict(moved, [output], candidates, self.weights[output] > 0)
-        predictions[changed] = self.weights[output] @ candidates[:, 0]
+        candidates = np.zeros((self.size, len(outputs), len(changed)))
+        self.predict(moved, outputs, candidates, np.asarray((weights > 0).any(axis=0)))
+        for position, (own, shares) in enumerate(zip(predictions, weights, strict=True)):
+            own[changed] = shares @ candidates[:, position]
 
     def stacked(self, errors: Floats) -> "FittedStack":
         """This stack, with the weights that suit each output's cross-products of errors."""
@@ -128,14 +130,14 @@ class CrossFit:
         """The number of candidates in the largest stack. A learner may offer more for one group than another."""
         return max(group.size for group in self.groups)
 
-    def predict_replaced(self, shard: Shard, replacements: Sequence[tuple[int, Array]]) -> Floats:
-        """For each pair of an output and new leading columns (all the shard's rows), the predictions."""
-        span, observed = self.regression.span(shard), shard.load(self.name)
-        predictions = observed[[output for output, _ in replacements]]
-        for group in self.groups if replacements else ():
-            rows = self.regression.rows(shard, group.strata)
-            for row, (output, leading) in zip(predictions, replacements, strict=True):
-                group.predict_at(rows, output, taken(leading, span), row)
+    def predict_replaced(self, shard: Shard, outputs: list[int], leading: Array) -> Floats:
+        """Some outputs' predictions, with new leading columns, which are given for all the shard's rows."""
+        predictions, leading = (
+            shard.load(self.name).take(outputs, axis=0),
+            taken(leading, self.regression.span(shard)),
+        )
+        for group in self.groups:
+            group.predict_at(self.regression.rows(shard, group.strata), outputs, leading, predictions)
         return predictions
 
     def pinned(self, shard: Shard, output: int, predictions: Floats) -> Floats:

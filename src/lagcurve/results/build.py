@@ -16,11 +16,11 @@ from lagcurve.panel.schema.outcomes import ROLE_OF_ARGUMENT, Outcome
 from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.rules import abridged, policy_label
 from lagcurve.policies.transcript import time_text
-from lagcurve.results.build_tables import tables_of
+from lagcurve.results.build_tables import shared_tables, tables_of
 from lagcurve.results.fit import Fit
 from lagcurve.results.imputations.between_variance import with_scatter
 from lagcurve.results.inference.few_clusters import warnings_for_fit
-from lagcurve.results.inference.fit_data import FitData, FurtherOutcome
+from lagcurve.results.inference.fit_data import FitData, FurtherOutcome, Tables
 from lagcurve.results.inference.reliability import warnings_of_disagreement
 from lagcurve.results.metadata import FEWEST_CONTROLS, FitMetadata
 
@@ -99,8 +99,9 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         messages.note(
             f"Calibration needs at least {FEWEST_CONTROLS} negative controls, so outcomes() will list these without it."
         )
+    tables = shared_tables(estimates, metadata, request)
     each = {
-        outcome.index: _of_outcome(metadata, estimates, request, batch, outcome)
+        outcome.index: _of_outcome(metadata, tables, estimates, request, batch, outcome)
         for batch in prepared.batches
         for outcome in batch.outcomes
     }
@@ -127,9 +128,14 @@ def _warn_of_unreliable(data: FitData, messages: Messages) -> None:
 
 
 def _of_outcome(
-    shared: FitMetadata, estimates: Estimates, request: Request, batch: Batch, outcome: Outcome
+    shared: FitMetadata,
+    tables: Tables,
+    estimates: Estimates,
+    request: Request,
+    batch: Batch,
+    outcome: Outcome,
 ) -> FurtherOutcome:
-    """One outcome's metadata and tables."""
+    """One outcome's metadata and tables, from those that all share. Its lists of messages remain the run's own."""
     roles, scope, profile = batch.facts.roles, batch.facts.scope, batch.facts.profiles[outcome.column]
     endings = [roles.outcome if roles.survival and outcome.index else None, roles.competing]
     event_size = None
@@ -147,7 +153,7 @@ def _of_outcome(
         deviation=profile.deviation,
         event_size=event_size,
     )
-    tables = tables_of(estimates, metadata, request, batch, outcome)
+    tables = tables_of(tables, estimates, metadata, request, batch, outcome)
     return FurtherOutcome(metadata.with_floored(tables.diagnostics), tables, (batch.observation.first,))
 
 

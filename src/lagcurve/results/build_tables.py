@@ -1,4 +1,6 @@
-"""One outcome's small tables, from the estimators' records."""
+"""A fit's small tables, from the estimators' records."""
+
+from dataclasses import replace
 
 import polars as pl
 
@@ -48,42 +50,63 @@ _CHARACTERISTICS = pl.Schema(
 )
 
 
-def tables_of(
-    estimates: Estimates, metadata: FitMetadata, request: Request, batch: Batch, outcome: Outcome
-) -> Tables:
-    settings = request.settings
-    compared = request.eligibility is not None and request.eligibility.reads_treatment
-    records, facts, names = estimates.records.about(outcome, batch), batch.facts, list(metadata.policies)
-
-    def by_policy(records: list[Record], schema: pl.Schema) -> pl.DataFrame:
-        ordered = sorted(records, key=lambda record: names.index(record["policy"]))
-        return _with_times(ordered, schema, facts.scope.times)
-
-    corrections = averaged([by_policy(records.corrections, _CORRECTIONS)])
-    if facts.scope.summed:
-        # Where each period has its own population, the earlier periods' corrections are those of another.
-        summed = pl.col("correction").cum_sum().over("policy")
-        corrections = corrections.with_columns(pl.when(facts.scope.measured is None).then(summed))
-    at_risk = averaged([by_policy(records.at_risk, _AT_RISK)])
+def shared_tables(estimates: Estimates, metadata: FitMetadata, request: Request) -> Tables:
+    """The tables that all outcomes share. The others are empty."""
+    records, times = estimates.records, estimates.prepared.facts.scope.times
     lists = (name for name, dtype in _BALANCE.items() if dtype == pl.List)
-    balance = by_policy(records.balance, _BALANCE).explode(*lists).drop_nulls("column")
-    diagnostics = by_policy(records.diagnostics, _DIAGNOSTICS)
-    if metadata.calibrate:
-        diagnostics = diagnostics.join(corrections, ["policy", "time"], "left", maintain_order="left")
-    else:
-        diagnostics, balance = diagnostics.drop("imbalance"), balance.drop("uncalibrated")
-    learners = pl.Schema(_LEARNERS | ({"repeat": pl.Int64()} if metadata.repeats > 1 else {}))
+    balance = _by_policy(records.balance, _BALANCE, times, metadata).explode(*lists).drop_nulls("column")
     return Tables(
-        estimates.prepared.enrolment.follow_up[outcome.index],
-        diagnostics,
-        _with_times(records.learners, learners, facts.schedule.times),
-        pl.DataFrame(records.markov, _MARKOV) if settings.check_markov else None,
-        averaged([balance.fill_nan(None)]) if metadata.repeats > 1 else balance.fill_nan(None),
-        _counts_that_apply(at_risk, metadata, compared),
-        pl.DataFrame(estimates.characteristics, _CHARACTERISTICS),
-        pl.DataFrame(estimates.missingness),
-        pl.DataFrame(records.overlap, _OVERLAP),
+        *[pl.DataFrame()] * 3,
+        markov_check=pl.DataFrame(records.markov, _MARKOV) if request.settings.check_markov else None,
+        balance=_over_repeats(
+            balance.drop(["uncalibrated"] * (not metadata.calibrate)).fill_nan(None), metadata
+        ),
+        characteristics=pl.DataFrame(estimates.characteristics, _CHARACTERISTICS),
+        missingness=pl.DataFrame(estimates.missingness),
+        overlap=pl.DataFrame(records.overlap, _OVERLAP),
     )
+
+
+def tables_of(
+    shared: Tables,
+    estimates: Estimates,
+    metadata: FitMetadata,
+    request: Request,
+    batch: Batch,
+    outcome: Outcome,
+) -> Tables:
+    compared = request.eligibility is not None and request.eligibility.reads_treatment
+    records, scope = estimates.records.about(outcome, batch), batch.facts.scope
+    diagnostics = _by_policy(records.diagnostics, _DIAGNOSTICS, scope.times, metadata)
+    if metadata.calibrate:
+        corrections = _over_repeats(
+            _by_policy(records.corrections, _CORRECTIONS, scope.times, metadata), metadata
+        )
+        if scope.summed:
+            # Where each period has its own population, the earlier periods' corrections are those of another.
+            summed = pl.col("correction").cum_sum().over("policy")
+            corrections = corrections.with_columns(pl.when(scope.measured is None).then(summed))
+        diagnostics = diagnostics.join(corrections, ["policy", "time"], "left", maintain_order="left")
+    at_risk = _over_repeats(_by_policy(records.at_risk, _AT_RISK, scope.times, metadata), metadata)
+    learners = pl.Schema(_LEARNERS | ({"repeat": pl.Int64()} if metadata.repeats > 1 else {}))
+    return replace(
+        shared,
+        follow_up=estimates.prepared.enrolment.follow_up[outcome.index],
+        diagnostics=diagnostics if metadata.calibrate else diagnostics.drop("imbalance"),
+        learners=_with_times(records.learners, learners, batch.facts.schedule.times),
+        at_risk=_counts_that_apply(at_risk, metadata, compared),
+    )
+
+
+def _by_policy(
+    records: list[Record], schema: pl.Schema, times: pl.Series, metadata: FitMetadata
+) -> pl.DataFrame:
+    names = list(metadata.policies)
+    return _with_times(sorted(records, key=lambda record: names.index(record["policy"])), schema, times)
+
+
+def _over_repeats(table: pl.DataFrame, metadata: FitMetadata) -> pl.DataFrame:
+    return averaged([table]) if metadata.repeats > 1 else table
 
 
 def _counts_that_apply(at_risk: pl.DataFrame, metadata: FitMetadata, compared: bool) -> pl.DataFrame:

@@ -6,16 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
-from lagcurve.arrays import Array, Flags
+from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, Messages
 from lagcurve.estimators.outcomes.lint import comment_on_outcome
 from lagcurve.estimators.outcomes.survey import Survey, count_by_step, surveys
 from lagcurve.estimators.setup.earlier_outcomes import starts_with_past
-from lagcurve.estimators.setup.observation import Batch, Observation, ObservationFlags, Responses
+from lagcurve.estimators.setup.observation import Batch, Observation, ObservationFlags
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.setup.time_zeros import scope_of_further
+from lagcurve.kernels.counts import event_free_rows
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.metadata import PanelMetadata
@@ -24,8 +25,8 @@ from lagcurve.panel.schema.outcomes import CUMULATIVE, Outcome
 from lagcurve.panel.schema.scope import Scope
 from lagcurve.shard_keys import ATTENDED, MAY_MISS, NEXT, ORDER, ROWS, batch_name, observation_name
 
-_CURVES_AT_ONCE = 8
-"""A batch has about this many curves of an outcome and a policy. More would need memory, and save no time."""
+_CURVES_AT_ONCE = 16
+"""A batch has at most this many curves of an outcome and a policy. More would need memory, and save no time."""
 
 
 def batch_size(policies: int) -> int:
@@ -86,11 +87,11 @@ def plan_batches(
             # Survival and events may share their weights, and yet only the events' curves are running sums.
             scope = replace(own.scope, summed=alike[0][1].scope.summed)
             observation = Observation(replace(own, scope=scope), flags, first.index)
-            for start in range(0, len(alike), size):
-                outcomes = tuple(outcome for outcome, _ in alike[start : start + size])
+            for part in np.array_split(np.arange(len(alike)), -(-len(alike) // size)):
+                outcomes = tuple(alike[place][0] for place in part)
                 batches.append(Batch(len(batches), outcomes, observation))
     for batch in batches:
-        shards.each(_store_responses, batch, layout)
+        shards.each(_store_responses, batch)
     return batches
 
 
@@ -189,7 +190,7 @@ def _store_flags(
     return np.stack([count_by_step(shard, layout, each) for each in counted])
 
 
-def _store_responses(shard: Shard, batch: Batch, layout: Layout) -> None:
+def _store_responses(shard: Shard, batch: Batch) -> None:
     responses, flags = batch.responses, batch.observation.flags
     columns = [responses.column(position) for position in range(responses.count)]
     if batch.index:
@@ -200,17 +201,10 @@ def _store_responses(shard: Shard, batch: Batch, layout: Layout) -> None:
             responses.table, table.select(pl.when(measured).then(name).otherwise(0.0) for name in columns)
         )
     if responses.are_events:
-        goes_on = shard.load(flags.stays.column) & shard.load(flags.returns.column) & (shard.load(NEXT) >= 0)
+        successors = shard.load(NEXT)
+        goes_on = shard.load(flags.stays.column) & shard.load(flags.returns.column) & (successors >= 0)
         free = (
-            _event_free(shard, layout, responses, position, goes_on) for position in range(responses.count)
+            event_free_rows(responses.load(shard, each), goes_on, successors)
+            for each in range(responses.count)
         )
         shard.save(batch_name(batch.index, "event-free"), dict(zip(columns, free, strict=True)))
-
-
-def _event_free(shard: Shard, layout: Layout, responses: Responses, position: int, goes_on: Flags) -> Array:
-    """For each working row, how many of its unit's rows just before it are known to have no event."""
-    successor, rows = shard.load(NEXT), np.flatnonzero(goes_on & (responses.load(shard, position) == 0))
-    free = np.zeros(len(successor), np.int16)
-    for of_step in np.split(rows, np.searchsorted(rows, layout.starts(shard)[1:-1])):
-        free[successor[of_step]] = free[of_step] + 1
-    return free

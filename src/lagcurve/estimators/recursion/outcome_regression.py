@@ -51,9 +51,11 @@ class OutcomeRegression:
             for each in diagonal.transitions
             if each.onward in self.outputs
         }
-        acting = [key for key in dict.fromkeys(keys.values()) if key[1].acts_in(diagonal.steps)]
-        treatments = [(output, shard.load(action.name("treatment"))) for output, action in acting]
-        replaced = dict(zip(acting, self.model.predict_replaced(shard, treatments), strict=True))
+        replaced = {}
+        for action in dict.fromkeys(action for _, action in keys.values() if action.acts_in(diagonal.steps)):
+            outputs = sorted({output for output, own in keys.values() if own is action})
+            each = self.model.predict_replaced(shard, outputs, shard.load(action.name("treatment")))
+            replaced |= {(output, action): own for output, own in zip(outputs, each, strict=True)}
         observed = {slot: self.adjusted(shard, slot) for slot in self.outputs}
         span = diagonal.span(shard)
         result = {}

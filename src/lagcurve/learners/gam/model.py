@@ -12,7 +12,7 @@ from lagcurve.learners.gam.penalties import Sums, solve
 from lagcurve.learners.glm.gram import Grams, fold_grams, grams_of, moments, moments_of
 from lagcurve.learners.glm.intercepts import Intercepts, stratum_penalty
 from lagcurve.learners.glm.linear import Linear, LinearModel, expit
-from lagcurve.learners.glm.newton import newton
+from lagcurve.learners.glm.newton import Models, newton
 from lagcurve.learners.regression.expansion import Expansion
 from lagcurve.learners.regression.interface import FittedLearner, Training
 from lagcurve.learners.regression.row_sample import sample_rows
@@ -113,9 +113,8 @@ def _logistic(training: Training, basis: Basis, output: int, pilot: LinearModel)
     penalty[:, width:, width:] = stratum_penalty(len(training.strata), between)
     hessians = Grams(grams.products[:, used[:, None], used], grams.sums[..., used], grams.weights).dense()
     on_used = expanded(training, basis.expansion.only(used))
-    coefficients[:, kept] = newton(
-        on_used, output, penalty, coefficients[:, kept], sees, hessians, _CLOSE_ENOUGH
-    )[0]
+    start = Models(output, coefficients[:, kept], sees, hessians)
+    coefficients[:, kept] = newton(on_used, [start], penalty, _CLOSE_ENOUGH)[0].coefficients
     return coefficients
 
 

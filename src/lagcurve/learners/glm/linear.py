@@ -12,13 +12,14 @@ from lagcurve.arrays import Floats, frozen
 from lagcurve.kernels.glm import plane_scores, scores
 from lagcurve.learners.glm.gram import Grams, fold_grams, moments, own_coefficients
 from lagcurve.learners.glm.intercepts import Intercepts, stratum_penalty
-from lagcurve.learners.glm.newton import CONVERGED, ROUGH, newton
+from lagcurve.learners.glm.newton import CONVERGED, ROUGH, Models, newton
 from lagcurve.learners.regression.complexity import Complexity
 from lagcurve.learners.regression.expansion import Expansion
 from lagcurve.learners.regression.interface import FittedLearner, Training
 from lagcurve.learners.regression.rows import START, STOP, Rows
 
 _LOGISTIC_STRATUM_PENALTY = 0.1
+_ROWS_AT_FULL_PRECISION = 10_000
 
 
 def expit(score: Floats) -> Floats:
@@ -71,9 +72,9 @@ class LinearModel(FittedLearner):
     def complexities(self, output: int) -> tuple[Complexity, ...]:
         return (self.complexity,)
 
-    def slopes(self, output: int) -> Floats | None:
+    def slopes(self, outputs: list[int]) -> Floats | None:
         plane = self.is_plane and not self.logistic
-        return self.coefficients[:, output, : len(self.expansion)] if plane else None
+        return self.coefficients[:, outputs, : len(self.expansion)].transpose(1, 0, 2) if plane else None
 
 
 @dataclass(frozen=True)
@@ -98,8 +99,7 @@ class Linear:
         penalty = mean_scores.T @ stratum_penalty(len(means), between) @ mean_scores
         penalty[np.diag_indices(len(on_columns))] += on_columns
         whole = grams.pooled(np.ones((1, training.folds), bool)).dense()
-        fits = [_logistic(training, output, whole, penalty, self.tolerance) for output in training.outputs]
-        return LinearModel.fitted("linear", training, np.stack(fits, axis=1))
+        return LinearModel.fitted("linear", training, _logistic(training, whole, penalty, self.tolerance))
 
 
 def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) -> Floats:
@@ -119,15 +119,24 @@ def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) 
     return coefficients
 
 
-def _logistic(training: Training, output: int, gram: Floats, penalty: Floats, tolerance: float) -> Floats:
-    """Each fold's logistic coefficients. A rough fit to all folds together starts them, and lends them a Hessian."""
-    mean = np.clip(training.means[output].mean(), 1e-6, 1 - 1e-6)
-    start = np.zeros((1, len(penalty)))
-    start[:, len(training.regression.columns) :] = np.log(mean / (1 - mean))
-    everything, at_start = np.ones((1, training.folds), bool), mean * (1 - mean) * gram
-    rough, hessian = newton(training, output, penalty, start, everything, at_start, ROUGH)
+def _logistic(training: Training, gram: Floats, penalty: Floats, tolerance: float) -> Floats:
+    """Folds × outputs × coefficients. A rough fit to all folds together starts them, and lends them a Hessian."""
+    everything, starts = np.ones((1, training.folds), bool), []
+    for output, mean in enumerate(training.means.mean(axis=1).clip(1e-6, 1 - 1e-6)):
+        start = np.zeros((1, len(penalty)))
+        start[:, len(training.regression.columns) :] = np.log(mean / (1 - mean))
+        starts.append(Models(output, start, everything, mean * (1 - mean) * gram))
     weights = training.summary.weights[0, training.strata].sum(axis=0)
-    hessians = hessian * (training.learns_from @ weights / (weights.sum() or 1.0))[:, None, None]
-    sees = training.learns_from & ~training.trivial[output][:, None]
-    starts = rough.repeat(training.folds, axis=0)
-    return newton(training, output, penalty, starts, sees, hessians, tolerance)[0]
+    shares = (training.learns_from @ weights / (weights.sum() or 1.0))[:, None, None]
+    by_fold = [
+        Models(
+            rough.output,
+            rough.coefficients.repeat(training.folds, axis=0),
+            training.learns_from & ~training.trivial[rough.output][:, None],
+            None if rough.hessians is None else rough.hessians * shares,
+        )
+        for rough in newton(training, starts, penalty, ROUGH)
+    ]
+    # Standard errors shrink as the rows grow many, and the predictions need be no more exact than they were.
+    tolerance = max(tolerance, CONVERGED * training.rows / _ROWS_AT_FULL_PRECISION)
+    return np.stack([each.coefficients for each in newton(training, by_fold, penalty, tolerance)], axis=1)

@@ -157,8 +157,8 @@ class FittedLearner(ABC):
     def predict(self, rows: Rows, outputs: Sequence[int], into: Floats) -> None:
         """Fill in candidates × outputs × rows, each row by the models that did not see its fold."""
 
-    def slopes(self, output: int) -> Floats | None:
-        """The gradient of the only candidate (folds × columns), if it is the same everywhere."""
+    def slopes(self, outputs: list[int]) -> Floats | None:
+        """The gradient of the only candidate (outputs × folds × columns), if it is the same everywhere."""
         return None
 
 
