@@ -1,8 +1,5 @@
 """Coverage of subgroups at time zero, hazard ratios, rates, all starts and placebos; and the power of a placebo."""
 
-import argparse
-import time
-from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
@@ -12,9 +9,7 @@ from scipy.special import expit
 
 import lagcurve as lc
 from bench.generators.trial_cohort import POLICIES, ROLES, UNTREATED, Cohort, untreated
-from bench.harness.measure import print_table
-from bench.harness.paths import RESULTS
-from bench.harness.replicates import COLUMNS, Summary, finished, plus_minus, run
+from bench.harness.questions import run_designs
 from lagcurve.datasets.simulation import long_table
 
 COHORT, FOLLOW_UP, ARMS = Cohort(times=8), 4, ("sustained", "never")
@@ -136,61 +131,5 @@ def event_study(seed, **options):
     return answers, {f"any placebo, {name}": table["band_p_value"].min() for name, table in placebos.items()}
 
 
-@dataclass(frozen=True)
-class Design:
-    study: object
-    replicates: int
-
-    @property
-    def path(self):
-        return RESULTS / f"time-zero-{self.study.__name__}.jsonl"
-
-    def replicate(self, seed):
-        started = time.process_time()
-        answers, tests = self.study(seed, engine=lc.Local(threads=1))
-        tables = pl.concat((table for table, _ in answers.values()), how="diagonal_relaxed")
-        columns = {
-            name: tables.get_column(name, default=pl.Series([None] * tables.height)).to_list()
-            for name in COLUMNS
-        }
-        sizes = {name: table.height for name, (table, _) in answers.items()}
-        truth = np.concatenate([each for _, each in answers.values()]).tolist()
-        return columns | {
-            "seconds": time.process_time() - started,
-            "truth": truth,
-            "sizes": sizes,
-            "tests": tests,
-        }
-
-
-def coverage_rows(cell):
-    first = 0
-    for name, size in finished(cell)[0]["sizes"].items():
-        summary, first = Summary(cell, slice(first, first + size)), first + size
-        yield {
-            "question": name,
-            "coverage": plus_minus(summary.coverage),
-            "bias / SD": f"{(summary.errors.mean(axis=0) / summary.errors.std(axis=0)).mean():z.2f}",
-            "SE / SD": f"{summary.error_ratio:.2f}",
-        }
-
-
-def test_rows(cell):
-    runs = list(finished(cell).values())
-    for name in runs[0]["tests"]:
-        yield {
-            "test": name,
-            "rejects, %": f"{100 * np.mean([run['tests'][name] < 0.05 for run in runs]):.1f}",
-        }
-
-
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=300)
-    parser.add_argument("--workers", type=int)
-    given = parser.parse_args()
-    cells = [Design(study, given.replicates) for study in (trials, micro_randomised, event_study)]
-    run(cells, given.workers)
-    done = min(len(finished(cell)) for cell in cells)
-    print_table(f"Coverage, {done} replicates", [row for cell in cells for row in coverage_rows(cell)])
-    print_table("Tests at the 5% level", [row for cell in cells for row in test_rows(cell)])
+    run_designs("time-zero", (trials, micro_randomised, event_study), __doc__)

@@ -11,6 +11,7 @@ import lagcurve as lc
 from bench.generators.panels import ROLES
 from bench.harness.measure import print_table, timed
 
+TURNS = 3
 HISTORY = {"baseline": ["w1", "w2", "w3"], "covariates": ["l1", "l2", "l3", "l4"]}
 
 
@@ -47,8 +48,11 @@ if __name__ == "__main__":
     for learner in given.learners:
         for kind in given.types:
             seconds(rows, names[:3], kind, learner)
-            together = seconds(rows, names, kind, learner)
-            apart = sum(seconds(rows, [name], kind, learner) for name in names)
+            together, apart = 0.0, 0.0
+            # In turns, so that a machine whose speed drifts treats both alike.
+            for turn in range(TURNS):
+                together += seconds(rows, names, kind, learner) / TURNS
+                apart += sum(seconds(rows, [name], kind, learner) for name in names[turn::TURNS])
             times = {
                 "one run, s": f"{together:.1f}",
                 "50 fits, s": f"{apart:.1f}",

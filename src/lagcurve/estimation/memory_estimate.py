@@ -62,9 +62,9 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     policies = len(request.parsed_policies)
     values = 8 * policies * (1 + 2 * settings.sensitivity) * (1 + further)
     stored += 4 * policies + settings.sensitivity * values
-    # A further outcome has its responses, perhaps its own weights for being measured, and its values twice over.
+    # A further outcome has its responses, perhaps its own weights for being measured, and its influence values.
     own_weights = 12 + 8 * policies + _STORED_WEIGHT_BYTES * trial_states * settings.stores_weights // 2
-    of_further = further * (10 + 16 * policies) + size.incomplete_outcomes * own_weights
+    of_further = further * (10 + 8 * policies) + size.incomplete_outcomes * own_weights
     stored, working = stored + of_further, working + 12 * policies * further
     if settings.starts == "all" and any(each.type in SUMMED for each in request.roles.outcomes):
         # Each trial's share of a running sum is kept apart, for every period.

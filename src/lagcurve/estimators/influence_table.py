@@ -70,7 +70,7 @@ def assemble(
         for lead, trials in _time_zeros(shard, batch):
             own = pl.Series(tallied(shard, trials))
             counts += [own.alias(of_outcome(starts_column(lead), each.index)) for each in batch.outcomes]
-    values = (shard.load(at[0])[at[1]].copy() if at else np.zeros(table.height) for at in columns.values())
+    values = (shard.load(at[0])[at[1]] if at else np.zeros(table.height) for at in columns.values())
     shard.save_table(name, table.hstack([*counts, *map(pl.Series, columns, values)]))
 
 

@@ -56,7 +56,9 @@ def shared_tables(estimates: Estimates, metadata: FitMetadata, request: Request)
     lists = (name for name, dtype in _BALANCE.items() if dtype == pl.List)
     balance = _by_policy(records.balance, _BALANCE, times, metadata).explode(*lists).drop_nulls("column")
     return Tables(
-        *[pl.DataFrame()] * 3,
+        follow_up=pl.DataFrame(),
+        diagnostics=pl.DataFrame(),
+        learners=pl.DataFrame(),
         markov_check=pl.DataFrame(records.markov, _MARKOV) if request.settings.check_markov else None,
         balance=_over_repeats(
             balance.drop(["uncalibrated"] * (not metadata.calibrate)).fill_nan(None), metadata

@@ -25,7 +25,7 @@ from lagcurve.panel.schema.outcomes import CUMULATIVE, Outcome
 from lagcurve.panel.schema.scope import Scope
 from lagcurve.shard_keys import ATTENDED, MAY_MISS, NEXT, ORDER, ROWS, batch_name, observation_name
 
-_CURVES_AT_ONCE = 16
+_CURVES_AT_ONCE = 12
 """A batch has at most this many curves of an outcome and a policy. More would need memory, and save no time."""
 
 

@@ -13,6 +13,7 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.recursion.complexity import RegressionChain
 from lagcurve.estimators.recursion.diagonal import Diagonal, Slot, Transition
 from lagcurve.estimators.recursion.isotonic import Adjustment
+from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.context import EstimationContext, Record
 from lagcurve.learners.crossfit import CrossFit
 from lagcurve.learners.regression.task import Regression
@@ -51,7 +52,7 @@ class OutcomeRegression:
             for each in diagonal.transitions
             if each.onward in self.outputs
         }
-        replaced = {}
+        replaced: dict[tuple[int, AppliedAction], Floats] = {}
         for action in dict.fromkeys(action for _, action in keys.values() if action.acts_in(diagonal.steps)):
             outputs = sorted({output for output, own in keys.values() if own is action})
             each = self.model.predict_replaced(shard, outputs, shard.load(action.name("treatment")))

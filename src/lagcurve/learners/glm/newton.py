@@ -58,7 +58,7 @@ def _search(start: Models, penalty: Floats, tolerance: float) -> Generator[Model
     """Yield each point whose derivatives are wanted, and return the last."""
     coefficients, hessians, idle = start.coefficients, start.hessians, ~start.sees.any(axis=1)
     step: Array = np.zeros_like(coefficients)
-    last_loss = last_decrement = np.full(len(idle), np.inf)
+    last_loss = last_decrement = np.full(len(coefficients), np.inf)
     refresh = False
     for _ in range(_MOST_ITERATIONS):
         loss, gradient, fresh = yield replace(
@@ -111,9 +111,10 @@ def _derivatives(shard: Shard, training: Training, wanted: list[Models]) -> tupl
     spread[:, own] = np.concatenate([each.coefficients for each in worked])
     variances, places = np.empty((curved.sum(), len(rows))), np.where(curved, curved.cumsum() - 1, -1)
     targets = training.only([each.output for each in wanted]).targets(shard)
-    given = targets, owners, regression.weights(shard), spread, frozen(sees, bool)
+    x, first_column, runs = rows.place
+    recipe, weights = regression.expansion.recipe, regression.weights(shard)
     losses, gradients = logistic_derivatives(
-        *rows.place, regression.expansion.recipe, *given, variances, places
+        x, first_column, runs, recipe, targets, owners, weights, spread, frozen(sees, bool), variances, places
     )
 
     found = []
@@ -121,8 +122,10 @@ def _derivatives(shard: Shard, training: Training, wanted: list[Models]) -> tupl
         chosen = owners == position
         loss, gradient = losses[chosen], gradients[chosen][:, own]
         hessians = Grams.zeros(int(curved[chosen].sum()), len(training.strata), regression.width)
-        for model, weights in enumerate(variances[place] for place in places[chosen & curved]):
-            by_fold = grams_of(rows.in_folds(models.sees[model]), regression, training.strata, weights)
+        for model, place in enumerate(places[chosen & curved]):
+            by_fold = grams_of(
+                rows.in_folds(models.sees[model]), regression, training.strata, variances[place]
+            )
             for total, part in zip(vars(hessians).values(), vars(by_fold).values(), strict=True):
                 total[model] = part.sum(axis=0)
         found.append(
