@@ -1,6 +1,7 @@
 """The new-user study of `eunomia.toml` on OHDSI's Eunomia database: from its files, and from each database engine.
 
-The known risks are those of a Kaplan-Meier estimator weighted by the propensity score, at 126 days.
+The known risks are those of a Kaplan-Meier estimator weighted by the propensity score, at 126 days. Few of its
+negative controls happen that soon, so it is also run over ten years, which gives enough of them for calibration.
 """
 
 import argparse
@@ -43,17 +44,30 @@ def in_postgresql(tables, uri):
             cursor.execute(f"DROP SCHEMA {schema} CASCADE")
 
 
-def studied(folder, data, schema=None):
-    """Run the study file with only its `data` changed. Returns the seconds, the curves and the numbers at risk."""
+def studied(folder, data, schema=None, study=STUDY):
+    """Run a study file with only its `data` changed. Returns the seconds, and its three tables."""
     folder.mkdir()
-    text = STUDY.replace('data = "eunomia"', f"data = '{data}'")
+    text = study.replace('data = "eunomia"', f"data = '{data}'")
     (folder / "study.toml").write_text(
         text.replace("[periods]\n", f"[periods]\nschema = '{schema}'\n") if schema else text
     )
     command = [Path(sys.executable).with_name("lagcurve"), "run", folder / "study.toml"]
     seconds, _ = timed(lambda: subprocess.run(command, check=True, stdout=subprocess.DEVNULL))
     assert "celecoxib" in (folder / "report.html").read_text()
-    return seconds, pl.read_csv(folder / "curves.csv"), pl.read_csv(folder / "at-risk.csv")
+    return seconds, *(pl.read_csv(folder / f"{name}.csv") for name in ("curves", "at-risk", "outcomes"))
+
+
+def of_outcomes(follow_up, table):
+    bleed, controls = table.row(0, named=True), table.filter(role="negative control")
+    calibrated = bleed["calibrated_low"] and "{calibrated_low:.2f} to {calibrated_high:.2f}".format(**bleed)
+    return {
+        "follow-up": follow_up,
+        "bleeding": "{estimate:.2f} ({conf_low:.2f} to {conf_high:.2f})".format(**bleed),
+        "calibrated": calibrated or "none",
+        "controls": controls.height,
+        "used in calibration": controls["calibrated_p_value"].count(),
+        "with p below 0.05": (controls["p_value"] < 0.05).sum(),
+    }
 
 
 if __name__ == "__main__":
@@ -67,11 +81,13 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         work = Path(temporary)
         runs = {"files": studied(work / "files", arguments.folder.absolute())}
+        years = STUDY.replace('"21d"', '"1y"').replace("follow_up = 6", "follow_up = 10")
+        *_, in_ten_years = studied(work / "years", arguments.folder.absolute(), study=years)
         runs["DuckDB"] = studied(work / "duckdb", in_duckdb(tables, work / "eunomia.duckdb"))
         if arguments.postgresql:
             with in_postgresql(tables, arguments.postgresql) as schema:
                 runs["PostgreSQL"] = studied(work / "postgresql", arguments.postgresql, schema)
-    _, curves, at_risk = runs["files"]
+    _, curves, at_risk, outcomes = runs["files"]
     rows = [
         {
             "drug": drug,
@@ -85,12 +101,13 @@ if __name__ == "__main__":
         for drug, (users, risk) in KNOWN.items()
     ]
     print_table("Gastrointestinal bleeding by day 126", rows)
+    print_table("Risk ratios", [of_outcomes("126 days", outcomes), of_outcomes("10 years", in_ten_years)])
     rows = [
         {
             "from": name,
             "seconds": f"{seconds:.1f}",
-            "every number equals that from the files": own.equals(curves),
+            "every number equals that from the files": own.equals(curves) and others.equals(outcomes),
         }
-        for name, (seconds, own, _) in runs.items()
+        for name, (seconds, own, _, others) in runs.items()
     ]
     print_table("Sources", rows)

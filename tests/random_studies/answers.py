@@ -3,7 +3,7 @@
 import io
 import warnings
 from contextlib import contextmanager, redirect_stderr
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 
 import polars as pl
 
@@ -50,6 +50,9 @@ QUESTIONS = {
     "contrast": lambda fit, asked: fit.contrast(*asked.pair, scale=asked.scale, **asked.bands),
     "contrast by subgroup": lambda fit, asked: (
         asked.by and fit.contrast(*asked.pair, scale=asked.scale, by=asked.by, **asked.bands)
+    ),
+    "outcomes": lambda fit, asked: fit.outcomes(
+        *asked.pair, scale=asked.scale.removeprefix("odds_"), **asked.bands
     ),
     "placebo": lambda fit, asked: fit.placebo(*asked.pair, **asked.bands),
     "hazard_ratio": lambda fit, asked: fit.hazard_ratio(*asked.pair, by=asked.by),
@@ -111,7 +114,20 @@ def fit_or_refusal(study, rows, folder):
 
 
 def answers(fit, asked):
-    """A table for each question, or the message with which it is refused."""
+    """A table for each question, or the message with which it is refused.
+
+    The first further outcome is asked them all too, under keys that start with "further".
+    """
+    found = _answers(fit, asked)
+    if further := fit._contents.descriptions[1:]:
+        own = _answers(
+            fit.outcome(further[0].outcome), replace(asked, scale=asked.scale.removeprefix("odds_"))
+        )
+        found |= {f"further {name}": each for name, each in own.items()}
+    return found
+
+
+def _answers(fit, asked):
     found = {}
     for name, question in QUESTIONS.items():
         try:

@@ -6,7 +6,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import lagcurve as lc
-from random_studies.cohorts import BASELINE, BINARY, COVARIATES, DOSES, SEVERAL
+from random_studies.cohorts import BASELINE, BINARY, CONTROLS, COVARIATES, DOSES, SEVERAL
 from random_studies.policies import draw_eligibility, draw_policies
 
 _LOGISTIC = make_pipeline(StandardScaler(), LogisticRegression(solver="newton-cholesky", tol=1e-10))
@@ -21,8 +21,33 @@ def _sometimes(value, probability):
 
 
 def _outcome_type(dice, study):
-    kinds = {"survival": ["survival"], "binary": ["binary", "continuous"], "rare": ["binary"]}
-    return dice.pick(*kinds.get(study.cohort.outcome, ["continuous"]), *["auto"] * 2 * (not study.survival))
+    kinds = {
+        "survival": ["survival", "survival", "event"],
+        "binary": ["binary", "continuous", "auto", "event", "total"],
+        "rare": ["binary", "auto", "event", "total"],
+        "count": ["continuous", "auto", "event", "event", "total", "total"],
+    }
+    return dice.pick(*kinds.get(study.cohort.outcome, ["continuous", "auto", "auto", "total"]))
+
+
+def _secondary(dice, study):
+    types = {
+        "fall": dice.pick("event", "total"),
+        "cost": "total",
+        "mood": "auto",
+        "never": dice.pick("event", "binary"),
+    }
+    if dice.chance(0.6):
+        return ()
+    return "never" if dice.chance(0.1) else {name: types[name] for name in dice.some(list(types), least=1)}
+
+
+def _negative_controls(dice, study):
+    return (
+        dict.fromkeys(CONTROLS[: dice.pick(1, 5, 5)], dice.pick("event", "total", "auto"))
+        if dice.chance(0.1)
+        else ()
+    )
 
 
 def _treatment_type(dice, study):
@@ -92,12 +117,14 @@ PANEL = {
     "outcome": _one_of("y"),
     "outcome_timing": lambda dice, study: "before" if dice.chance(0.3) else "after",
     "baseline": lambda dice, study: dice.pick("w", ["w", "site"], dice.some(BASELINE), dice.some(BASELINE)),
-    "covariates": lambda dice, study: dice.pick(
-        "l", ["l", "m"], dice.some(COVARIATES), dice.some(COVARIATES)
-    ),
     "lags": _one_of(1, 1, 1, 0, 0, 2, "all"),
     "summaries": _one_of("auto", "auto", True, False),
     "outcome_type": _outcome_type,
+    "secondary": _secondary,
+    "negative_controls": _negative_controls,
+    "covariates": lambda dice, study: dice.pick(
+        "l", ["l", "m", *list(study.further)[:1]], dice.some(COVARIATES), dice.some(COVARIATES)
+    ),
     "treatment_type": _treatment_type,
     "competing": lambda dice, study: "rival" if dice.chance(0.4) else None,
     "censored": _sometimes("lost", 0.25),

@@ -21,6 +21,7 @@ DOSES = ("dose", "heaped dose")
 SEVERAL = ("two binary", "binary and dose")
 TREATMENTS = (*BINARY, "binary", "binary", "levels", "text", *DOSES, *SEVERAL)
 BASELINE = ("w", "site", "born", "sex", "country")
+CONTROLS = tuple(f"control {number}" for number in range(5))
 COVARIATES = ("l", "m", "stage", "age")
 
 
@@ -139,9 +140,22 @@ class Cohort:
                 "y": np.where(hidden, np.nan, outcome),
                 "rival": happens(0.06) & (outcome == 0) & ~(first & outcome_first),
                 "lost": leaves,
+                **self._further(step, score, missed),
             }
             yield pl.DataFrame(columns).filter(present & (entry <= step) & ~skipped)
             present = present & ~leaves
+
+    def _further(self, step, score, missed):
+        """The further outcomes. They have dice of their own, and so move no other column."""
+        rng = Dice(self.seed, f"further {step}").rng
+        hidden = missed | (rng.random(self.units) < 0.2 * self.hidden_outcomes)
+        counts = {name: rng.poisson(np.exp(0.2 * score - 0.6)) for name in CONTROLS}
+        return counts | {
+            "fall": np.where(hidden, np.nan, rng.poisson(np.exp(0.3 * score - 1.5))),
+            "cost": np.where(missed, np.nan, rng.gamma(0.5, 100 * np.exp(0.1 * score))),
+            "mood": np.where(hidden, np.nan, score + rng.standard_normal(self.units)),
+            "never": np.zeros(self.units, bool),
+        }
 
     def _amount(self, rng, chance, before):
         treated = 1.0 * (rng.random(self.units) < chance)

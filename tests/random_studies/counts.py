@@ -28,11 +28,11 @@ def _column(table, name):
 def _check_follow_up(fit, found):
     table, at_risk = found["follow-up"], pl.col("at_risk")
     events, competing = _column(table, "events"), _column(table, "competing")
-    leaving = pl.col("lost") + (events + competing) * fit._description.is_risk
+    leaving = pl.col("lost") + events * fit._description.is_risk + competing
     _holds(
         table,
         pl.col("measured") <= at_risk,
-        events + competing <= pl.col("measured"),
+        events + competing * fit._description.is_risk <= pl.col("measured"),
         leaving <= at_risk,
         at_risk.shift(-1) <= at_risk - leaving,
         (at_risk.shift(-1) == at_risk - leaving) | (fit._description.starts == "all"),
@@ -54,7 +54,9 @@ def _check_at_risk(fit, found):
         _column(table, "comparator_events") <= _column(table, "comparators"),
         (pl.col("policy") != "natural") | (following == pl.col("at_risk")),
     )
-    assert found["diagnostics"]["at_risk"].to_list() == table["at_risk"].to_list()
+    # The weights, which all outcomes share, go on after an event that does not end the unit.
+    weighted, counted = found["diagnostics"]["at_risk"], table["at_risk"]
+    assert (weighted >= counted if fit._description.outcome_type == "event" else weighted == counted).all()
 
 
 def _check_units(fit, found):

@@ -18,7 +18,15 @@ from random_studies.dice import Dice
 
 _TOLERANCE = 1e-6
 """Relative and absolute. Sums taken in another order differ in their last digits, and models read single precision."""
-_OF_DIAGNOSTICS = ("markov_check", "sensitivity", "tipping_point", "treatment_change", "description")
+_ADDED_TO = (
+    "markov_check",
+    "sensitivity",
+    "tipping_point",
+    "treatment_change",
+    "description",
+    "outcomes",
+    "missing values",
+)
 _BANDS = ("band_low", "band_high", "band_p_value")
 
 
@@ -77,13 +85,22 @@ def check(study):
         assert not refusals.due(study), f"not refused: {refusals.due(study)}"
         asked = Asked.draw(study, fit)
         found = answers(fit, asked)
-        _check_answered(study, fit, found)
-        check_counts(fit, found)
+        for own, answered in _by_outcome(fit, found):
+            _check_answered(study, own, answered)
+            check_counts(own, answered)
         fit.save(folder / "fit")
         _assert_same("once saved", found, answers(lc.load(folder / "fit"), asked), tolerance=1e-12)
         _check_diagnostic_options(study, rows, folder, asked, found)
         _check_presentations(study, rows, folder, asked, found)
     return "fit"
+
+
+def _by_outcome(fit, found):
+    yield fit, {name: each for name, each in found.items() if not name.startswith("further")}
+    if further := {
+        name.removeprefix("further "): each for name, each in found.items() if name.startswith("further")
+    }:
+        yield fit.outcome(further["description"]["outcome"]), further
 
 
 def _check_refusal(study, rows, folder, message):
@@ -103,11 +120,11 @@ def _check_answered(study, fit, found):
     excuses |= {
         "markov_check": not study.given("check_markov"),
         "regress": study.method == "gcomp" or has_gaps or found["follow-up"]["at_risk"][0] < 20,
-        "restricted_mean": not study.survival
+        "restricted_mean": not description.is_risk
         or has_gaps
         or description.omitted
         or description.starts == "all",
-        "placebo": not study.given("placebo"),
+        "placebo": not description.placebos,
     }
     excuses |= dict.fromkeys(("hazard_ratio", "rates"), excuses["restricted_mean"])
     refused = {name: each for name, each in found.items() if isinstance(each, str) and not excuses.get(name)}
@@ -116,8 +133,12 @@ def _check_answered(study, fit, found):
 
 
 def _check_diagnostic_options(study, rows, folder, asked, found):
-    """Switch every diagnostic option that the study allows to be switched."""
-    other = study
+    """Switch every diagnostic option that the study allows to be switched, and drop the further outcomes."""
+    other = (
+        study
+        if set(study.further) & set(study.given("covariates"))
+        else study.giving(secondary=(), negative_controls=())
+    )
     for name in DIAGNOSTIC:
         switched = other.giving(**{name: study.given(name) is not True})
         other = other if refusals.due(switched) else switched
@@ -131,10 +152,10 @@ def _check_diagnostic_options(study, rows, folder, asked, found):
 
 
 def _without_diagnostics(found):
-    learners = found["learners"].filter(~pl.col("model").str.starts_with("treatment change"))
-    return {name: each for name, each in found.items() if name not in _OF_DIAGNOSTICS} | {
-        "learners": learners
+    kept = {
+        name: each for name, each in found.items() if name not in _ADDED_TO and not name.startswith("further")
     }
+    return kept | {"learners": found["learners"].filter(~pl.col("model").str.starts_with("treatment change"))}
 
 
 def _check_presentations(study, rows, folder, asked, found):
@@ -162,16 +183,18 @@ def _without_ids(found, labels, new_signs):
     Where new ids bring new bootstrap signs, questions ask for Gaussian multipliers, which `sensitivity` lacks.
     """
     found = dict(found)
-    for name in ("influence", "weights"):
-        if not isinstance(values := found[name], str):
+    for name, answer in found.items():
+        question = name.removeprefix("further ")
+        if question in ("influence", "weights") and not isinstance(answer, str):
             numbers = pl.col("id").replace_strict(labels, pl.Series(np.arange(len(labels))))
-            found[name] = values.with_columns(numbers).sort("id", "policy", "time")
-    found["description"] = found["description"] | {
-        kind: [re.sub(r"such as id .*?\.( |$)", "", text) for text in found["description"][kind]]
-        for kind in ("notes", "warnings")
-    }
-    if new_signs and isinstance(found["sensitivity"], pl.DataFrame):
-        found["sensitivity"] = found["sensitivity"].drop(_BANDS)
+            found[name] = answer.with_columns(numbers).sort("id", "policy", "time")
+        if question == "description":
+            found[name] = answer | {
+                kind: [re.sub(r"such as id .*?\.( |$)", "", text) for text in answer[kind]]
+                for kind in ("notes", "warnings")
+            }
+        if question == "sensitivity" and new_signs and isinstance(answer, pl.DataFrame):
+            found[name] = answer.drop(_BANDS)
     return found
 
 
@@ -186,7 +209,14 @@ def _assert_same(change, found, again, tolerance):
 
 def _difference(one, other, tolerance):
     if isinstance(one, dict):
-        return "; ".join(f"{key}: {one[key]} != {other[key]}" for key in one if one[key] != other[key])
+        close = {
+            key
+            for key, each in one.items()
+            if isinstance(each, float) and np.isclose(each, other[key], tolerance, 0)
+        }
+        return "; ".join(
+            f"{key}: {one[key]} != {other[key]}" for key in one if one[key] != other[key] and key not in close
+        )
     if not (isinstance(one, pl.DataFrame) and isinstance(other, pl.DataFrame)):
         return "" if type(one) is type(other) and one == other else f"{one!s:.200} != {other!s:.200}"
     if (one.schema, one.height) != (other.schema, other.height):

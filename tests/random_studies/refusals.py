@@ -8,6 +8,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 from random_studies.cohorts import BINARY, DOSES, SEVERAL
 
+CUMULATIVE = ("survival", "event", "total")
 MANUAL = Path(__file__).parents[2] / "docs" / "combinations.md"
 
 
@@ -44,7 +45,12 @@ def _decided_seldom(study):
 ALWAYS = {
     "but no time column is given": lambda study: study.outcome_first and study.given("time") is None,
     "has one time only": lambda study: study.outcome_first and study.cohort.steps == 1,
-    'needs outcome_type="survival"': lambda study: study.given("competing") and not study.survival,
+    'needs outcome_type="survival"': lambda study: (
+        study.given("competing") and study.given("outcome_type") not in CUMULATIVE
+    ),
+    "and so has no value once": lambda study: (
+        (study.survival or study.given("competing")) and not set(study.further.values()) <= set(CUMULATIVE)
+    ),
     'entry="keep" needs eligible=': lambda study: (
         study.given("entry") == "keep" and "eligible" in study.estimate and not study.sequential
     ),
@@ -115,6 +121,9 @@ SOMETIMES = {
     "No eligible row is an attended visit": lambda study: study.sequential and _decided_seldom(study),
     "No eligible row has room": lambda study: study.sequential and study.given("follow_up") > 1,
     "is more periods than any time zero has": lambda study: study.given("placebo"),
+    "is unknown from the start": lambda study: (
+        "event" in (study.given("outcome_type"), *study.further.values()) and not study.sequential
+    ),
     "missed their first visit": lambda study: study.given("modifiers") and not study.sequential,
     "that nobody received": _small,
     "which is not a time of": _small,

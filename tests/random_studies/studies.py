@@ -60,7 +60,15 @@ class Study:
 
     @property
     def survival(self):
-        return self.cohort.outcome == "survival"
+        return self.given("outcome_type") == "survival"
+
+    @property
+    def further(self):
+        """The type of each further outcome, as it is declared."""
+        default, found = "event" if self.survival else self.given("outcome_type"), {}
+        for given in map(self.given, ("secondary", "negative_controls")):
+            found |= {given: default} if isinstance(given, str) else dict(given)
+        return found
 
     @property
     def outcome_first(self):

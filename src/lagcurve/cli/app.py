@@ -48,9 +48,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             text = re.sub(_CHOICES, lambda found: f"--{found[1].replace('_', '-')} {found[2]}", text)
         print(f"{label}: {text}", file=sys.stderr)
 
+    said: set[str] = set()
+
     def show_warning(message: object, *_: object, **__: object) -> None:
-        for line in str(message).split("\n"):
+        # Several outputs may ask the same question.
+        for line in () if str(message) in said else str(message).split("\n"):
             say("Warning", line)
+        said.add(str(message))
 
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")

@@ -2,19 +2,28 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Any, get_args
 
 import polars as pl
 
 import lagcurve as lc
-from lagcurve.cli.options import NOT_GIVEN, EngineOptions, EstimateOptions, Study, number_or_text, split
+from lagcurve.cli.options import (
+    NOT_GIVEN,
+    EngineOptions,
+    EstimateOptions,
+    PanelOptions,
+    Study,
+    number_or_text,
+    split,
+)
 from lagcurve.cli.periods.arguments import has_outcome_readings, make_periods, period_events, require_timing
 from lagcurve.cli.sources import table_source
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError
 from lagcurve.files.columns.provenance import Provenance
+from lagcurve.panel.schema.outcomes import CUMULATIVE, ROLE_OF_ARGUMENT, SUMMED, FurtherType, declared
 
 _CRITERION = re.compile(r"""\s*("(?:[^"\\]|\\["\\/bfnrt]|\\u[0-9a-f]{4})*"|[^:'"]+):\s+(.+)""", re.DOTALL)
 """NAME: RULE. Outside quotes, SQL never has a single colon before a space."""
@@ -37,10 +46,33 @@ def make_panel(study: Study, engine: Engine) -> lc.Panel:
     options["lags"] = number_or_text(study.panel.lags)
     options["summaries"] = {"true": True, "false": False}.get(study.panel.summaries, "auto")
     options["treatment_times"] = [number_or_text(time) for time in study.panel.treatment_times] or None
+    options |= {role: further_outcomes(options[role]) for role in ROLE_OF_ARGUMENT}
     periods = study.periods != Study.periods
     if (periods or study.reshape.wide) and study.panel.time is None:
         options["time"] = "time"
     return lc.Panel(_periods(study, engine) if periods else _reshaped(study, engine), **options)
+
+
+def further_outcomes(items: Sequence[str]) -> dict[str, Any]:
+    """Each NAME or NAME=TYPE, as a dict from the name to its type or None."""
+    outcomes: dict[str, Any] = {}
+    for item in items:
+        name, _, kind = map(str.strip, item.rpartition("="))
+        # A column's own name may hold the sign.
+        name, given = (name, kind) if name and kind in (*get_args(FurtherType), "survival") else (item, None)
+        if name in outcomes:
+            raise LagcurveError(f"Column {name!r} is listed twice among the outcomes. List it once.")
+        outcomes[name] = given
+    return outcomes
+
+
+def outcome_types(panel: PanelOptions) -> dict[str, str]:
+    """The type of each outcome, as it is declared."""
+    further = (
+        declared(role, further_outcomes(getattr(panel, role)), panel.outcome_type)
+        for role in ROLE_OF_ARGUMENT
+    )
+    return {panel.outcome: panel.outcome_type} | {name: kind for each in further for name, kind in each}
 
 
 def estimate_arguments(options: EstimateOptions) -> dict[str, Any]:
@@ -109,7 +141,8 @@ def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
     within = events + period_events(options, "total")
     if roles.outcome in within or not has_outcome_readings(options):
         require_timing(roles, within)
-    if len(set(competing) & set(events)) == 2 and not options.first_of:
+    # An event that does not end follow-up leaves the death that follows it in the same period.
+    if len(set(competing) & set(events)) == 2 and not options.first_of and roles.outcome_type not in SUMMED:
         options = replace(options, first_of=competing)
     periods = make_periods(study.data, roles.id, options, study.file, engine)
     provenance = Provenance.of(periods)
@@ -150,12 +183,9 @@ def _reshaped(study: Study, engine: Engine) -> lc.File | lc.Query | pl.LazyFrame
                 "every puts the times into bins, but no time column is given. Name it as time."
             )
         # The last value in a bin would lose an event that is followed by a 0.
-        events = [
-            roles.competing,
-            roles.censored,
-            roles.outcome if roles.outcome_type == "survival" else None,
-        ]
-        keep: dict[str, Any] = {name: "max" for name in events if name}
+        keep: dict[str, Any] = {name: "max" for name in (roles.competing, roles.censored) if name}
+        cumulative = {name: kind for name, kind in outcome_types(roles).items() if kind in CUMULATIVE}
+        keep |= {name: "sum" if kind == "total" else "max" for name, kind in cumulative.items()}
         keep |= pairs("keep", "died=max", options.keep)
         return lc.bin_times(
             file, id=roles.id, time=roles.time, every=number_or_text(options.every), keep=keep, engine=engine

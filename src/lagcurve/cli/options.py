@@ -62,7 +62,11 @@ class PanelOptions:
         lags: How many past steps matter (the Markov order), or all.
         summaries: Whether summaries of a unit's whole past join the history: auto where the data ask for
             them, true for all, false for none.
-        outcome_type: A survival outcome is 1 on the event's row. auto picks continuous or binary.
+        outcome_type: auto picks continuous or binary. survival is 1 on the row of an event that ends follow-up; event
+            is above 0 on rows with one that does not; total is a count or cost to add up.
+        secondary: Further outcomes, with commas. Each has the primary's type, or event beside survival, unless it is
+            written as cost=total.
+        negative_controls: Likewise, outcomes that treatment cannot affect.
         treatment_type: auto takes a number with few values to be discrete.
         treatment_times: The times at which treatment is decided, with commas.
         competing: A 0/1 column that marks a competing event.
@@ -84,7 +88,9 @@ class PanelOptions:
     covariates: Items = ()
     lags: str = "1"
     summaries: Literal["auto", "true", "false"] = "auto"
-    outcome_type: Literal["auto", "continuous", "binary", "survival"] = "auto"
+    outcome_type: Literal["auto", "continuous", "binary", "survival", "event", "total"] = "auto"
+    secondary: Items = ()
+    negative_controls: Items = ()
     treatment_type: Literal["auto", "discrete", "continuous"] = "auto"
     treatment_times: Items = ()
     competing: str | None = None
@@ -252,6 +258,7 @@ class OutputOptions:
     Args:
         out: Write the curves: .csv, .tsv, .parquet, .arrow or .jsonl; or - for CSV on standard output.
         contrasts: Write each policy's contrast with the reference, likewise.
+        outcomes: Write those contrasts at one time for every outcome, with adjusted and calibrated p-values, likewise.
         placebos: Write those contrasts for the periods before time zero, likewise. It needs placebo.
         hazard_ratios: Write each policy's hazard ratio against the reference, likewise.
         rates: Write each policy's events per period at risk, likewise.
@@ -265,6 +272,7 @@ class OutputOptions:
         regression: Write the coefficients of a regression of the curves on each term, likewise.
         plot: Draw the curves: .png, .pdf or .svg.
         plot_contrast: Draw the contrasts, likewise.
+        plot_outcomes: Draw the first contrast for every outcome, likewise.
         plot_diagnostics: Draw the diagnostics, likewise.
         plot_balance: Draw the balance, likewise.
         plot_overlap: Draw the chance of each treatment by the treatment received, likewise.
@@ -277,7 +285,7 @@ class OutputOptions:
         level: The coverage of intervals and bands.
         by: A baseline column or modifier, or an SQL rule over those; repeat it for several. The tables of estimates,
             --plot and the report then show each subgroup.
-        end: The last time that hazard ratios and rates cover.
+        end: The last time that hazard ratios and rates cover, and the time of outcomes.
         title: The report's heading.
         labels: COLUMN=TEXT, the text that the report shows for a column; repeat it for each.
         period: The length of one period, such as 14d, which puts real time on the report's axes.
@@ -296,6 +304,7 @@ class OutputOptions:
 
     out: Target = None
     contrasts: Target = None
+    outcomes: Target = None
     placebos: Target = None
     hazard_ratios: Target = None
     rates: Target = None
@@ -309,6 +318,7 @@ class OutputOptions:
     regression: Target = None
     plot: Path | None = None
     plot_contrast: Path | None = None
+    plot_outcomes: Path | None = None
     plot_diagnostics: Path | None = None
     plot_balance: Path | None = None
     plot_overlap: Path | None = None

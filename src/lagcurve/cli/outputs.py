@@ -15,6 +15,7 @@ from lagcurve.cli.options import OutputOptions, Study, number_or_text, split
 from lagcurve.cli.write_files import FIGURES, PAGES, STANDARD_OUTPUT, TABLES, check_targets, write_table
 from lagcurve.errors import LagcurveError, listed, suggestion, warn
 from lagcurve.estimators.methods.registry import method_for
+from lagcurve.panel.schema.outcomes import RISKS
 from lagcurve.results.inference.standard_errors import Confidence
 from lagcurve.results.metadata import TIME_ZERO
 from lagcurve.results.post_estimation.contrasts import contrasts, curves
@@ -27,10 +28,13 @@ from lagcurve.results.subgroups.grouping import column_or_rule, names_read
 from lagcurve.results.text import as_text, printable, table_text
 
 _SENSITIVITY = ("bias_contrasts", "tipping_points", "plot_sensitivity")
+_OF_OUTCOMES = ("outcomes", "plot_outcomes")
 _OF_WEIGHTS = ("balance", "unit_weights", "plot_balance", "plot_overlap", "regression")
+_UNPRINTED = ("reference", "std_error", "band_low", "band_high", "band_p_value", "measure")
 _TABLES = (
     "out",
     "contrasts",
+    "outcomes",
     "placebos",
     "hazard_ratios",
     "rates",
@@ -45,6 +49,7 @@ _TABLES = (
 _FIGURES = (
     "plot",
     "plot_contrast",
+    "plot_outcomes",
     "plot_diagnostics",
     "plot_balance",
     "plot_overlap",
@@ -74,7 +79,8 @@ def check_output(
         if name is not None and name not in policies:
             raise LagcurveError(f"The {role} {name!r} is not a policy. {suggestion(name, policies)}")
     if (
-        targets.keys() & {"contrasts", "placebos", "hazard_ratios", "plot_contrast", *_SENSITIVITY}
+        targets.keys()
+        & {"contrasts", "placebos", "hazard_ratios", "plot_contrast", *_OF_OUTCOMES, *_SENSITIVITY}
         and len(policies) < 2
     ):
         raise LagcurveError("A contrast needs two policies. Add another, such as natural.")
@@ -100,8 +106,8 @@ def _check_settings(output: OutputOptions) -> None:
             raise LagcurveError(
                 "bias is for bias_contrasts or plot_sensitivity. Name a file for one of them."
             )
-    if output.end is not None and not (output.hazard_ratios or output.rates):
-        raise LagcurveError("end is for hazard_ratios or rates. Name a file for one of them.")
+    if output.end is not None and not _targets(output).keys() & {"hazard_ratios", "rates", *_OF_OUTCOMES}:
+        raise LagcurveError("end is for hazard_ratios, rates or outcomes. Name a file for one of them.")
     _check_report(output)
     described = output.term or output.attribute or output.regress_contrasts or output.link != "identity"
     if described and not output.regression:
@@ -153,11 +159,11 @@ def check_questions(study: Study) -> None:
             "placebos needs the number of periods before time zero. Add it, as in --placebo 3."
         )
     if (output.hazard_ratios or output.rates) and (
-        panel.outcome_type != "survival" or estimate.starts == "all"
+        panel.outcome_type not in RISKS or estimate.starts == "all"
     ):
         raise LagcurveError(
-            "Hazard ratios and rates need the time to an event, in one population. Use outcome_type survival and "
-            "starts complete, or contrasts with scale ratio."
+            "Hazard ratios and rates need the time to an event, in one population. Use outcome_type survival or "
+            "event, and starts complete, or contrasts with scale ratio."
         )
 
 
@@ -204,8 +210,14 @@ def write_outputs(fit: "lc.Fit", output: OutputOptions) -> None:
     curve_table, contrast_table = curves(fit._contents, confidence, groups), None
     if output.contrasts or not output.quiet:
         contrast_table = contrasts(fit._contents, output.reference, output.scale, confidence, groups)
+    # An odds ratio that only the primary outcome has is no reason to refuse its summary.
+    comparable = output.scale != "odds_ratio" or all(each.bounded for each in fit._contents.descriptions)
+    summarised = contrast_table is not None and not output.quiet and bool(fit._further) and comparable
+    outcome_table = _outcomes(fit, output) if output.outcomes or summarised else None
     producers = _producers(fit, output)
-    producers.update(out=lambda: curve_table, contrasts=lambda: contrast_table)
+    producers.update(
+        out=lambda: curve_table, contrasts=lambda: contrast_table, outcomes=lambda: outcome_table
+    )
     # No file takes its place until all of them are complete.
     with ExitStack() as stack:
         printed = [producers[option]() for option in targets.keys() - files.keys()]
@@ -224,7 +236,7 @@ def write_outputs(fit: "lc.Fit", output: OutputOptions) -> None:
         write_table(table.lazy(), STANDARD_OUTPUT)
     if not output.quiet:
         if not printed:
-            _print_summary(fit, curve_table, contrast_table, output)
+            _print_summary(fit, curve_table, contrast_table, outcome_table, output)
         for path in (*files.values(), *filter(None, [output.save])):
             print(f"Wrote {printable(str(path))}", file=sys.stderr)
 
@@ -266,6 +278,9 @@ def _producers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., 
         ),
         "plot": partial(fit.plot, level=level, by=by),
         "plot_contrast": partial(fit.plot_contrast, reference, scale=output.scale, level=level),
+        "plot_outcomes": lambda: fit.plot_outcomes(
+            others[0], reference, time=end, scale=output.scale, level=level
+        ),
         "plot_diagnostics": fit.plot_diagnostics,
         "plot_balance": fit.plot_balance,
         "plot_overlap": fit.plot_overlap,
@@ -279,13 +294,29 @@ def _producers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., 
     }
 
 
+def _outcomes(fit: "lc.Fit", output: OutputOptions) -> pl.DataFrame:
+    reference, time = fit._contents.reference(output.reference), output.end and number_or_text(output.end)
+    options: dict[str, Any] = {
+        name: getattr(output, name) for name in ("scale", "level", "multiplier", "draws")
+    }
+    return pl.concat(
+        fit.outcomes(name, reference, time=time, **options) for name in fit.policies if name != reference
+    )
+
+
 def _print_summary(
-    fit: "lc.Fit", curve_table: pl.DataFrame, contrast_table: pl.DataFrame | None, output: OutputOptions
+    fit: "lc.Fit",
+    curve_table: pl.DataFrame,
+    contrast_table: pl.DataFrame | None,
+    outcome_table: pl.DataFrame | None,
+    output: OutputOptions,
 ) -> None:
     print(as_text(fit._description, curve_table, output.level))
     if contrast_table is not None:
         reference = contrast_table["reference"][0]
         print(f"\nThe {output.scale.replace('_', ' ')} of each policy against {reference!r}")
         print(table_text(contrast_table.drop("reference", "measure", strict=False)))
+    if outcome_table is not None:
+        print(f"\nEvery outcome\n{table_text(outcome_table.drop(_UNPRINTED, strict=False))}")
     if fit._tables.markov_check is not None:
         print(f"\nWhether one more lag would help\n{table_text(fit.markov_check())}")

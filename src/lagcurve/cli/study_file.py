@@ -18,7 +18,7 @@ from lagcurve.files.formats.text_encodings import open_text
 _LARGEST_BYTES = 1_000_000
 _TABLES = {name: kind for name, kind in get_type_hints(Study).items() if name not in ("data", "policies")}
 _KEYS = {table: [field.name for field in fields(kind)] for table, kind in _TABLES.items()}
-_BY_NAME = ("wide", "keep", "learner")
+_BY_NAME = ("wide", "keep", "learner", "secondary", "negative_controls")
 """The keys that take a table, where their flags take NAME=VALUE."""
 
 

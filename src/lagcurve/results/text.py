@@ -20,6 +20,10 @@ def printable(text: str) -> str:
 
 def cells(table: pl.DataFrame) -> dict[str, list[str]]:
     """Each column as text. Estimates and limits share their decimals, chosen to show the typical error."""
+    if "joint_p_value" in table.columns and table.height > 1:
+        # Each outcome has a scale of its own.
+        rows = list(map(cells, table.iter_slices(1)))
+        return {name: [row[name][0] for row in rows] for name in table.columns}
     decimals = 3
     if "estimate" in table.columns:
         std_errors = table.get_column("std_error", default=pl.Series(dtype=pl.Float64))

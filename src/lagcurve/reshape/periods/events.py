@@ -80,6 +80,7 @@ def first_in_period(
         f"Events {table.outputs[column]!r} that follow another within one period add nothing to its 1",
         'That is right for the risk of a first event; for recurrent ones, use shorter periods, or outcome="total".',
         "event",
+        outcome=table.outputs[column],
     )
     return first.collect(engine="in-memory").to_series()
 
@@ -96,6 +97,7 @@ def count_outside_totals(
         f"Events {table.outputs[column]!r} in a period not seen whole are left out, since its total is unknown",
         "Shorter periods lose fewer.",
         "event",
+        outcome=table.outputs[column],
     )
 
 
@@ -119,6 +121,7 @@ def _count_in_no_period(
         f"Events {table.outputs[column]!r} that lie in no period, as those at or before entry do, are left out",
         remedy,
         "event",
+        outcome=table.outputs[column],
     )
     return placed
 

@@ -10,6 +10,7 @@ from lagcurve.errors import counted, shown
 from lagcurve.reshape.records.tables import ID, Table
 
 _FEWEST_THAT_MATTER = 5
+_MANY_ALIKE = 3
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,16 @@ class RowProblem:
     """The user's names for the columns that the example row shows."""
     min_share: float = 0
     """If above 0, it is reported only for several rows, and at least this share of those that were checked."""
+    outcome: str | None = None
+    """The outcome that `what` names. Where many have the same problem, one message tells of them all."""
+
+    @property
+    def kind(self) -> tuple[str, object]:
+        return (
+            (self.what, self.rank)
+            if self.outcome is None
+            else (self.what.replace(repr(self.outcome), ""), self.remedy)
+        )
 
     def message(self, count: int, example: tuple[Any, ...]) -> str:
         values = ", ".join(f"{name} {shown(value)}" for name, value in zip(self.names, example, strict=True))
@@ -51,6 +62,7 @@ class RowCounts:
         among: int = 0,
         min_share: float = 0,
         numbers: pl.Series | None = None,
+        outcome: str | None = None,
     ) -> None:
         """Count `rows` as having the problem `what`, out of `among` checked. They have the table's id and times.
 
@@ -60,7 +72,9 @@ class RowCounts:
         self.rows_checked[self.checks] = among
         if count := rows.height if numbers is None else int(numbers.sum()):
             rows = rows if numbers is None else rows.filter(numbers.to_numpy() > 0)
-            problem = RowProblem(self.checks, what, noun, remedy, tuple(table.names.values()), min_share)
+            problem = RowProblem(
+                self.checks, what, noun, remedy, tuple(table.names.values()), min_share, outcome
+            )
             self.found[problem] = count, first_example(rows, list(table.names))
 
     def __add__(self, other: "RowCounts") -> "RowCounts":
@@ -71,12 +85,20 @@ class RowCounts:
         return RowCounts(found, self.checks, self.rows_checked + other.rows_checked)
 
     def messages(self) -> list[str]:
-        return [
-            problem.message(count, example)
-            for problem, (count, example) in sorted(self.found.items(), key=lambda each: each[0].rank)
-            if not problem.min_share
-            or count >= max(_FEWEST_THAT_MATTER, problem.min_share * self.rows_checked[problem.rank])
-        ]
+        kinds: dict[object, list[RowProblem]] = {}
+        for problem in sorted(self.found, key=lambda each: each.rank):
+            least = max(_FEWEST_THAT_MATTER, problem.min_share * self.rows_checked[problem.rank])
+            if not problem.min_share or self.found[problem][0] >= least:
+                kinds.setdefault(problem.kind, []).append(problem)
+        messages = []
+        for first, *others in kinds.values():
+            text = first.message(*self.found[first])
+            if len(others) < _MANY_ALIKE:
+                messages += [text, *(each.message(*self.found[each]) for each in others)]
+            else:
+                counts = ", ".join(f"{each.outcome!r} ({self.found[each][0]:,})" for each in others)
+                messages.append(f"{text} The same holds for {counts}.")
+        return messages
 
 
 def first_example(rows: pl.DataFrame, columns: list[str]) -> tuple[Any, ...]:
