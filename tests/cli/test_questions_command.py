@@ -160,3 +160,46 @@ def test_refused_before_anything_is_fitted(flags, message, capsys, monkeypatch):
     monkeypatch.delattr("lagcurve.estimation.api.run")
     assert run(f"{ESTIMATE} {flags}") == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("as_flags", [True, False])
+def test_further_outcomes(as_flags, capsys):
+    rows = ROWS.with_columns(
+        cost=pl.col("l").abs(), **{"fell=1": pl.col("l") > 0.5, "cold": pl.col("w") * pl.col("l") > 0}
+    )
+    rows.write_csv("data.csv")
+    if as_flags:
+        further = "--secondary cost=total,fell=1 --negative-controls cold=event --end 1"
+        assert (
+            run(
+                f"{ESTIMATE.removesuffix('--quiet')} {further} --outcomes all.parquet --plot-outcomes all.svg"
+            )
+            == 0
+        )
+    else:
+        study = f"""{STUDY.partition("outcome_timing")[0]}outcome_timing = "after"
+        baseline = ["w", "site"]
+        covariates = "l"
+        secondary = ["cost=total", "fell=1"]
+        negative_controls = {{ cold = "event" }}
+        [policies]
+        natural = "natural"
+        always = 1
+        "v1.0" = 0
+        [estimate]
+        learner = "linear"
+        [output]
+        end = 1
+        outcomes = "all.parquet"
+        plot_outcomes = "all.svg"
+        """
+        Path("study.toml").write_text(study)
+        assert run("run study.toml") == 0
+    roles = {"secondary": {"cost": "total", "fell=1": None}, "negative_controls": {"cold": "event"}}
+    fit = estimate(panel(rows, **MESSY_ROLES, **roles), POLICIES)
+    with pytest.warns(lc.LagcurveWarning, match="no calibration"):
+        wanted = pl.concat(fit.outcomes(name, "natural", time=1) for name in ("always", "v1.0"))
+    assert_frame_equal(pl.read_parquet("all.parquet"), wanted)
+    printed = capsys.readouterr()
+    assert "Every outcome" in printed.out and printed.err.count("no calibration for 'y'") == 1
+    assert Path("all.svg").exists()

@@ -269,6 +269,7 @@ def test_the_same_analysis_cannot_run_twice_in_one_workdir(tmp_path):
         {},
         {"method": "tmle", "weighting": "marginal", "check_markov": True},
         {"method": "tmle", "weighting": "marginal", "eligible": True, "follow_up": 3},
+        {"calibrate": True, "eligible": True, "follow_up": 2, "starts": "all", "placebo": 1},
     ],
 )
 def test_no_name_is_saved_twice_so_any_task_may_be_repeated(options, monkeypatch):
@@ -283,7 +284,11 @@ def test_no_name_is_saved_twice_so_any_task_may_be_repeated(options, monkeypatch
         "down": lc.shift(-0.1),
         "drawn": lc.policy(pl.col("l") + lc.uniform() / 9),
     }
-    estimate(panel(DATA, treatment="l"), policies, engine=Sharded(1), **options)
+    rows = DATA.with_columns(
+        again="y", cost=pl.col("w").abs(), fell=pl.when(pl.col("l") < 1).then(pl.col("l") < 0)
+    )
+    further = {"again": "binary", "cost": "total", "fell": "event"}
+    estimate(panel(rows, treatment="l", secondary=further), policies, engine=Sharded(1), **options)
     assert len(saved) == len(set(saved)) > 50
 
 

@@ -138,7 +138,9 @@ class Cohort:
                 "a": self._recorded(amount),
                 "b": second,
                 "y": np.where(hidden, np.nan, outcome),
-                "rival": happens(0.06) & (outcome == 0) & ~(first & outcome_first),
+                "rival": pl.Series(happens(0.06) & (outcome == 0) & ~(first & outcome_first)).set(
+                    pl.Series(missed), None
+                ),
                 "lost": leaves,
                 **self._further(step, score, missed),
             }

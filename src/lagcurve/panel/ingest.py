@@ -25,7 +25,7 @@ from lagcurve.panel.rows.time_grid import check_grid
 from lagcurve.panel.rows.value_rules import duplicate_check, number, value_checks
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.column_stats import profile
-from lagcurve.panel.schema.roles import ID, PROPENSITY, TIME, WEIGHT, Roles
+from lagcurve.panel.schema.roles import COMPETING, ID, OUTCOME, PROPENSITY, TIME, WEIGHT, Roles
 from lagcurve.panel.schema.time_index import Schedule, make_schedule
 from lagcurve.panel.schema.within import UNIT, is_first, is_last
 from lagcurve.reshape.inputs.time_units import MOST_TIMES
@@ -42,6 +42,7 @@ class _FirstPass:
     endings: Array
     units: int
     rows_after_events: int
+    marks_unknown_endings: bool
 
     def __add__(self, other: "_FirstPass") -> "_FirstPass":
         return _FirstPass(
@@ -51,6 +52,7 @@ class _FirstPass:
             self.endings + other.endings,
             self.units + other.units,
             self.rows_after_events + other.rows_after_events,
+            self.marks_unknown_endings or other.marks_unknown_endings,
         )
 
 
@@ -65,6 +67,7 @@ def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: boo
     if len(first_pass.times) > MOST_TIMES:
         raise too_many_times(roles, len(first_pass.times))
     shards.drop(INPUT)
+    roles = replace(roles, records_survivors=first_pass.marks_unknown_endings)
     check_grid(roles, first_pass.times.sort(), first_pass.spans, messages)
     schedule = make_schedule(roles, first_pass.times.sort(), first_pass.spans)
 
@@ -119,8 +122,10 @@ def _sort(shard: Shard, roles: Roles) -> _FirstPass:
     spans = spans.with_columns(most_rows=pl.lit(everything[UNIT].unique_counts().max(), pl.Int64))
     distinct, endings = spans.with_columns(varies=varies).unique(), count_endings(everything, roles)
     ignored = count_rows_after_events(everything, roles) if rows.height < everything.height else 0
+    is_total = roles.outcome_type == "total" and roles.competing is not None
+    unknown = is_total and (rows[OUTCOME].is_null() & rows[COMPETING].is_null()).any()
     return _FirstPass(
-        inspection.failures, everything[TIME].unique(), distinct, endings, spans.height, ignored
+        inspection.failures, everything[TIME].unique(), distinct, endings, spans.height, ignored, unknown
     )
 
 

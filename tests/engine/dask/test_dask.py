@@ -130,8 +130,12 @@ def test_the_checks_match_the_local_result(client, files, tmp_path):
         assert_frame_equal(here, there, abs_tol=1e-6)
 
 
-def test_an_event_study_with_modifiers_matches_the_local_result(client, files, tmp_path):
-    source, policies = panel(files, **MESSY_ROLES), {"natural": lc.natural(), "never": lc.static(0)}
+def test_an_event_study_with_modifiers_and_further_outcomes_matches_the_local_result(client, files, tmp_path):
+    further = {"secondary": {"dose": "total"}, "negative_controls": {"weight": "event"}}
+    source, policies = (
+        panel(files, **MESSY_ROLES, **further),
+        {"natural": lc.natural(), "never": lc.static(0)},
+    )
     options = {
         "eligible": {"treated": "a = 1", "low": "l < 2"},
         "follow_up": 2,
@@ -141,7 +145,9 @@ def test_an_event_study_with_modifiers_matches_the_local_result(client, files, t
 
     def answers(engine):
         fit = estimate(source, policies, modifiers="l", engine=engine, **options)
-        return fit.flow(), fit.placebo(*policies), fit.contrast(*policies, by="l > 0")
+        with pytest.warns(lc.LagcurveWarning, match="no calibration"):
+            outcomes = fit.outcomes(*policies)
+        return fit.flow(), fit.placebo(*policies), fit.contrast(*policies, by="l > 0"), outcomes
 
     for here, there in zip(answers(None), answers(ThreeShards(client, tmp_path)), strict=True):
         assert_frame_equal(here, there, abs_tol=1e-6)

@@ -268,3 +268,26 @@ def test_a_negative_event_is_refused_and_a_negative_cost_is_not():
     ):
         estimate(panel(rows, outcome_type="event"), BOTH)
     assert estimate(panel(rows, outcome_type="total"), BOTH).curves()["conf_low"].is_finite().all()
+
+
+def test_totals_and_events_from_dated_records_allow_for_loss_within_a_period():
+    rng, n = np.random.default_rng(0), 40_000
+    death, loss = rng.exponential([[5], [5]], (2, n))
+    owners = np.repeat(np.arange(n), rng.poisson(2, n))
+    times, end = rng.uniform(0, 4, len(owners)), np.minimum(np.minimum(death, loss), 4)
+    people = pl.DataFrame({"id": np.arange(n), "end": end, "died": death <= end, "a": np.arange(n) % 2})
+    records = pl.DataFrame({"id": owners, "day": times}).filter(times <= end[owners])
+    join = [
+        lc.Events(records, time="day", name=name, outcome=kind)
+        for name, kind in (("y", "total"), ("any", True))
+    ]
+    with pytest.warns(lc.LagcurveWarning, match="not seen whole"):
+        rows = lc.to_periods(people, id="id", end="end", every=1, events="died", join=join)
+    fit = estimate(
+        panel(rows, outcome_type="total", secondary={"any": "event"}, competing="died"), lc.natural()
+    )
+    # Events come at a rate of 0.5, and deaths at 0.2. Taking every unit with a null total for lost gives 4% less.
+    np.testing.assert_allclose(fit.curves()["estimate"][-1], 0.5 * (1 - np.exp(-0.8)) / 0.2, rtol=0.02)
+    np.testing.assert_allclose(
+        fit.outcome("any").curves()["estimate"][-1], (1 - np.exp(-2.8)) / 1.4, rtol=0.02
+    )

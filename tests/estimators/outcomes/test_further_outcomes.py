@@ -1,13 +1,20 @@
 """Secondary outcomes and negative controls: they leave the primary alone, and each is what it would be by itself."""
 
+import shutil
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
 from helpers import MESSY_ROLES, Sharded, assert_near_truth, estimate, messy, numbers, panel
+from polars.testing import assert_frame_equal
 from scipy.special import expit
 
 import lagcurve as lc
 from lagcurve.datasets.simulation import long_table
+from lagcurve.engine.memory_plan import make_plan
+from lagcurve.engine.progress import Progress
+from lagcurve.estimators.methods.loop import SequentialRegression
 from lagcurve.estimators.outcomes import batches
 
 BOTH = {"always": lc.static(1), "never": lc.static(0)}
@@ -209,3 +216,56 @@ def test_a_rule_cannot_read_a_further_outcome_before_it_happens():
     with pytest.raises(lc.LagcurveError, match="reads 'flag' on the same row"):
         estimate(source, lc.policy(pl.col("flag").cast(pl.Int64)))
     assert estimate(source, lc.policy(lc.lag("flag").fill_null(False).cast(pl.Int64))).curves().height == 5
+
+
+@pytest.mark.parametrize("fatal", ["Treatment, batch 3", "Diagonal 2, batch 4", "Balance, batch 4"])
+def test_a_killed_run_resumes_among_the_further_outcomes(fatal, tmp_path, monkeypatch):
+    source = panel(ROWS, **MESSY_ROLES, secondary={name: TYPES[name] for name in ("score", "fall", "cost")})
+    options, begun, begin = TRIALS | {"starts": "all", "calibrate": True}, [], Progress.begin
+    expected = estimate(source, BOTH, engine=Sharded(2), **options)
+
+    def copying(progress, label):
+        """The scratch files as a run that was killed at this stage would leave them."""
+        if label.startswith(fatal):
+            shutil.copytree(tmp_path / "first", tmp_path / "second")
+        begin(progress, label)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Progress, "begin", copying)
+        estimate(source, BOTH, engine=Sharded(2, workdir=tmp_path / "first"), **options)
+    fit_diagonal = SequentialRegression.fit_diagonal
+    monkeypatch.setattr(
+        SequentialRegression,
+        "fit_diagonal",
+        lambda method, context, **rest: (
+            begun.append(context.batch.index) or fit_diagonal(method, context, **rest)
+        ),
+    )
+    resumed = estimate(source, BOTH, engine=Sharded(2, workdir=tmp_path / "second"), **options)
+    assert begun == {"T": [2, 2, 2, 3, 3, 3], "D": [3, 3], "B": []}[fatal[0]]
+    assert_frame_equal(resumed.outcomes(*BOTH), expected.outcomes(*BOTH))
+    assert_frame_equal(*(each.outcome("cost").diagnostics() for each in (resumed, expected)), abs_tol=1e-10)
+
+
+def test_the_progress_bar_counts_every_batchs_stages(monkeypatch):
+    expected, begun = [], []
+    monkeypatch.setattr(Progress, "expect", lambda _, stages: expected.append(stages))
+    monkeypatch.setattr(Progress, "begin", lambda _, label: begun.append(label))
+    estimate(panel(ROWS, secondary=TYPES), BOTH, sensitivity=True, placebo=1, **TRIALS)
+    stages = [label for label in begun if label not in ("Reading the panel", "Done")]
+    assert expected == [len(set(stages))] == [len(stages)]
+
+
+def test_further_outcomes_take_memory_from_the_shards_and_none_from_the_learners():
+    plans = []
+
+    class Recording(lc.Local):
+        def _plan(self, footprint):
+            plans.append(make_plan(replace(footprint, rows=10**6), 4 * 10**9, 2, False))
+            return super()._plan(footprint)
+
+    rows = ROWS.with_columns(**{f"c{number}": "fall" for number in range(40)})
+    for controls in ((), {f"c{number}": "event" for number in range(40)}):
+        estimate(panel(rows, negative_controls=controls), lc.natural(), engine=Recording(), follow_up=1)
+    alone, together = plans
+    assert together.on_disk and not alone.on_disk and together.training_bytes == alone.training_bytes

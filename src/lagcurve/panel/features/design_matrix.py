@@ -148,6 +148,9 @@ class Design:
         unmeasured = self._if_visits_missed(pl.col(RESPONSE).is_null(), f"{self._outcome_name} is missing")
         if not (unmeasured or self.facts.steps_with("lost_measured")):
             return []
+        if roles.records_survivors:
+            # Those who leave do so within the period, so its outcomes would only tell that they are unknown.
+            return unmeasured
         further = [
             feature.of(roles.names[column])
             for column in roles.outcomes_in_history

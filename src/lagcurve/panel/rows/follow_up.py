@@ -27,6 +27,11 @@ def has_ended(roles: Roles) -> pl.Expr:
     return is_one(roles, OUTCOME, COMPETING) if roles.survival else is_one(roles, COMPETING)
 
 
+def has_survived(roles: Roles) -> pl.Expr:
+    """Whether the competing column shows that the unit outlived the row's period, whatever is known of its total."""
+    return number(COMPETING).eq_missing(0.0) if roles.records_survivors else pl.repeat(False, pl.len())
+
+
 def any_value(columns: list[str]) -> pl.Expr:
     tests = [pl.col(column).is_not_null() for column in columns]
     return pl.any_horizontal(tests) if tests else pl.repeat(False, pl.len())
@@ -138,6 +143,7 @@ def _padding(roles: Roles, schedule: Schedule) -> pl.Expr:
         | any_value([OUTCOME, *roles.columns("covariates")])
         | (schedule.deciding & any_value(roles.columns("treatment")))
         | is_one(roles, COMPETING)
+        | has_survived(roles)
     )
     return ~within.from_here(informative)
 

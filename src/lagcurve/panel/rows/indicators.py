@@ -2,7 +2,7 @@
 
 import polars as pl
 
-from lagcurve.panel.rows.follow_up import MISSED, any_value, has_ended, lacks_treatment
+from lagcurve.panel.rows.follow_up import MISSED, any_value, has_ended, has_survived, lacks_treatment
 from lagcurve.panel.rows.value_rules import number
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.outcomes import Outcome
@@ -17,8 +17,8 @@ MEASURED = "measured"
 STAYS = "stays"
 """C: false if the unit drops out before that outcome, so on a last row with a null outcome before the final step."""
 MAY_LEAVE = "may_leave"
-"""Whether the unit could drop out after the row's outcome: it is measured, and no event. D is modelled on these
-rows."""
+"""Whether the unit could drop out after the row's outcome: it is measured, or known to have been survived, and
+no event. D is modelled on these rows."""
 RETURNS = "returns"
 """D: false if the unit drops out after the row's outcome, so on a last row that `MAY_LEAVE` before the final step."""
 EVENT = "event"
@@ -27,6 +27,7 @@ ENDED = "ended"
 """Whether the outcome that follows the row's treatment is that event, or a competing one."""
 CHANGES_NEXT = "changes_next"
 """With the outcome first: treatment differs on the table's next row, which may be kept only for its outcome."""
+_SURVIVED = "survived"
 
 
 def value_of(outcome: Outcome) -> pl.Expr:
@@ -49,7 +50,7 @@ def _next_value(outcome: Outcome) -> str:
 def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFrame:
     primary, *further = roles.outcomes
     response, ended = value_of(primary), has_ended(roles)
-    frame = rows.lazy()
+    frame = rows.lazy().with_columns(has_survived(roles).alias(_SURVIVED))
     if roles.outcome_first:
         nothing_new = ~schedule.deciding & ~any_value(roles.columns("covariates")) & ~is_first
         outcome_only = is_last & (
@@ -60,20 +61,26 @@ def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFr
         frame = frame.with_columns(
             within.following(response).alias(RESPONSE),
             within.following(ended).fill_null(False).alias(ENDED),
+            within.following(pl.col(_SURVIVED)).fill_null(False),
             *(within.following(value_of(each)).alias(_next_value(each)) for each in further),
         ).filter(~outcome_only)
     else:
         frame = frame.with_columns(response.alias(RESPONSE), ended.alias(ENDED))
     measured = pl.col(RESPONSE).is_not_null()
     leaves = is_last & (step < schedule.steps - 1)
-    may_leave = measured & ~pl.col(ENDED)
-    return frame.with_columns(
-        measured.alias(MEASURED),
-        (measured | ~leaves | pl.col(ENDED)).alias(STAYS),
-        may_leave.alias(MAY_LEAVE),
-        (~(may_leave & leaves)).alias(RETURNS),
-        (pl.col(ENDED) & pl.col(RESPONSE).eq_missing(1.0) & roles.survival).alias(EVENT),
-    ).collect(engine="in-memory")
+    seen_out = measured | pl.col(_SURVIVED) | pl.col(ENDED)
+    may_leave = seen_out & ~pl.col(ENDED)
+    return (
+        frame.with_columns(
+            measured.alias(MEASURED),
+            (seen_out | ~leaves).alias(STAYS),
+            may_leave.alias(MAY_LEAVE),
+            (~(may_leave & leaves)).alias(RETURNS),
+            (pl.col(ENDED) & pl.col(RESPONSE).eq_missing(1.0) & roles.survival).alias(EVENT),
+        )
+        .drop(_SURVIVED)
+        .collect(engine="in-memory")
+    )
 
 
 def count_by_step(rows: pl.DataFrame, changed: pl.Expr) -> pl.DataFrame:

@@ -65,6 +65,9 @@ class Roles:
     """The type of each of `secondary`, and then of `negative_controls`."""
     in_history: tuple[str, ...] = ()
     """The further outcomes whose past the history holds, as it holds the primary's."""
+    records_survivors: bool = False
+    """For a total, whether the competing column is null where it is unknown, so that a 0 beside a null total shows
+    that the unit outlived the period. The rows decide it."""
     folds: str | None = None
     undeclared: tuple[str, ...] = ()
     column_info: ColumnInfo = field(default_factory=ColumnInfo, compare=False, repr=False)

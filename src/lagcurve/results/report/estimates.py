@@ -102,11 +102,11 @@ class Estimates:
         )
         return image(figure, f"Each policy against {self.reference!r}")
 
-    def answer(self) -> str:
+    def answer(self, caveat: str) -> str:
         """The head of the page. An event study leads with its contrasts, and any other with its curves."""
         figure = self._curves_figure() if self._placebos is None else self._contrasts_figure()
         return section(
-            "The answer", element("p", self._answer.sentence()), table(self._answer.table()), figure
+            "The answer", element("p", self._answer.sentence() + caveat), table(self._answer.table()), figure
         )
 
     def details(self) -> list[str]:

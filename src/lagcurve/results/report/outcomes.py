@@ -16,10 +16,10 @@ from lagcurve.results.text import cells
 _MOST_FIGURES = 4
 
 
-def outcomes_section(fit: FitData, estimates: Estimates, labels: Labels) -> str:
-    """Each policy against the reference at the time of the answer. `fit` has the exact counts."""
+def outcomes_section(fit: FitData, estimates: Estimates, labels: Labels) -> tuple[str, str]:
+    """What calibration adds to the answer, and the section, for the time of that answer. `fit` has the exact counts."""
     if not (fit.further and estimates.others):
-        return ""
+        return "", ""
     metadata, time, least = estimates.data.metadata, estimates.time, estimates.counts.least
     horizon = estimates.whole.times.to_list().index(time)
     scale = estimates.scale
@@ -30,7 +30,7 @@ def outcomes_section(fit: FitData, estimates: Estimates, labels: Labels) -> str:
         for index, each in enumerate(fit.descriptions)
         if not index or is_releasable(fit.outcome(index), least, horizon)
     }
-    parts = []
+    parts, calibrated = [], []
     for number, policy in enumerate(estimates.others):
         comparison = compare_outcomes(
             fit, policy, estimates.reference, horizon, scale, Confidence(estimates.level)
@@ -39,7 +39,9 @@ def outcomes_section(fit: FitData, estimates: Estimates, labels: Labels) -> str:
         parts += [element("h3", title)] * (len(estimates.others) > 1)
         if number < _MOST_FIGURES:
             parts.append(image(plot_outcomes(metadata, comparison, time, names), f"All outcomes: {title}"))
-        parts.append(table(_written(comparison, names)))
+        parts.append(table(written := _written(comparison, names)))
+        if p_value := written["calibrated p-value"][0]:
+            calibrated.append(f"{p_value} for {policy!r}")
     text = f"The {scale.replace('_', ' ')} in each outcome, {metadata.when(time)}."
     if metadata.has_intervals:
         text += f" The adjusted p-value allows for looking at all {len(fit.descriptions):,}."
@@ -52,7 +54,8 @@ def outcomes_section(fit: FitData, estimates: Estimates, labels: Labels) -> str:
         labels(each.outcome) for index, each in enumerate(fit.descriptions) if index not in names
     ]:
         text += f" Not shown, since too few units or events lie behind them: {', '.join(withheld)}."
-    return section("All outcomes", *parts, text=text)
+    caveat = f" Calibrated by the negative controls, the p-value is {', '.join(calibrated[:_MOST_FIGURES])}."
+    return caveat * bool(calibrated), section("All outcomes", *parts, text=text)
 
 
 def _written(comparison: OutcomeComparison, names: dict[int, str]) -> pl.DataFrame:

@@ -99,9 +99,10 @@ def _results(
         return section("The answer", text=_WITHHELD), []
     of_groups = releasable(fit, counts.least, overall, groups) if groups else None
     estimates = Estimates(overall, shown, reference, options.scale, options.level, options.decay, counts)
+    caveat, outcomes = outcomes_section(fit, estimates, labels)
     later = [
-        outcomes_section(fit, estimates, labels),
+        outcomes,
         estimates.subgroups(groups, of_groups),
         estimates.sensitivity(groups, of_groups),
     ]
-    return estimates.answer(), [*estimates.details(), *later]
+    return estimates.answer(caveat), [*estimates.details(), *later]
