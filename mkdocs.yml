@@ -29,6 +29,7 @@ nav:
       - policies.md
       - target-trials.md
       - survival.md
+      - outcomes.md
       - clusters-and-subgroups.md
       - long-follow-up.md
       - assumptions.md

@@ -6,7 +6,14 @@ import numpy as np
 import polars as pl
 
 import lagcurve as lc
-from bench.generators.recurrent_cohort import ROLES, null_outcomes_table, recurrent_table, recurrent_truth
+from bench.generators.recurrent_cohort import (
+    ROLES,
+    null_outcomes_table,
+    recurrent_table,
+    recurrent_truth,
+    risk_with_effect,
+    risks_with_effect,
+)
 from bench.harness.questions import run_designs
 
 ARMS = {"sustained": lc.static(1), "never": lc.static(0)}
@@ -73,6 +80,11 @@ def family(seed, **options):
     return {"20 outcomes without an effect": (tables["difference"], np.zeros(20))}, tests
 
 
+def _plain_and_calibrated(label, table, truth):
+    calibrated = table.with_columns(conf_low=pl.col("calibrated_low"), conf_high=pl.col("calibrated_high"))
+    return {f"{label}, plain": (table, truth), f"{label}, calibrated": (calibrated, truth)}
+
+
 def controls(seed, **options):
     """Three outcomes and 30 negative controls, with and without a hidden confounder that they all share."""
     answers = {}
@@ -81,13 +93,25 @@ def controls(seed, **options):
         fit = _null_outcomes(rows, seed, (16, 4, 28), **options)
         for scale, null in (("difference", 0.0), ("ratio", 1.0)):
             table = fit.outcomes(*ARMS, scale=scale).head(3)
-            calibrated = table.with_columns(
-                conf_low=pl.col("calibrated_low"), conf_high=pl.col("calibrated_high")
-            )
-            for name, each in (("plain", table), ("calibrated", calibrated)):
-                answers[f"{world}, {scale}, {name}"] = each, np.full(3, null)
+            answers |= _plain_and_calibrated(f"{world}, {scale}", table, np.full(3, null))
+    return answers, {}
+
+
+def controls_beside_an_effect(seed, **options):
+    """An outcome that treatment does affect, from first rows, with 30 controls or with only 5."""
+    rng, rows = np.random.default_rng([seed, 1]), null_outcomes_table(6000, 3, 30, seed, 0.8, shared=0.1)
+    loading, columns = rng.normal(0.5, 0.15), {each.name: each.to_numpy() for each in rows}
+    rows = rows.with_columns(y=rng.random(rows.height) < risk_with_effect(columns, columns["a"], loading))
+    (treated, untreated), answers = risks_with_effect(loading, 3), {}
+    for spacing in (1, 6):
+        names = [f"e{index}" for index in range(0, 30, spacing)]
+        panel = lc.Panel(rows, outcome="y", outcome_type="event", negative_controls=names, **ROLES)
+        fit = lc.estimate(panel, ARMS, learner="linear", seed=seed, **options)
+        for scale, truth in (("difference", treated - untreated), ("ratio", treated / untreated)):
+            table = fit.outcomes(*ARMS, scale=scale).head(1)
+            answers |= _plain_and_calibrated(f"an effect, {len(names)} controls, {scale}", table, [truth])
     return answers, {}
 
 
 if __name__ == "__main__":
-    run_designs("outcomes", (trials, other_methods, family, controls), __doc__)
+    run_designs("outcomes", (trials, other_methods, family, controls, controls_beside_an_effect), __doc__)

@@ -108,13 +108,35 @@ def null_outcomes_table(n, times, outcomes, seed, confounding=0.0, rates=(0.02, 
                 (outcomes, n)
             )
             risks = expit(bases + 0.3 * row["marker"] + 0.2 * row["age"] + loadings * trait)
-            died = rng.random(n) < expit(-4 + 0.3 * row["age"])
+            died = rng.random(n) < _death(row)
             events = {f"e{index}": 1 * each for index, each in enumerate(ndtr(latent) < risks)}
             yield (
                 {name: row[name] for name in ("age", "marker", "a")}
                 | events
-                | {"died": died, "present": present}
+                | {"trait": trait, "died": died, "present": present}
             )
             present = present & ~died & ~_dropout(rng, row)
 
     return long_table(periods())
+
+
+def _death(row):
+    return expit(-4 + 0.3 * row["age"])
+
+
+def risk_with_effect(row, treated, loading):
+    """A further event for `null_outcomes_table`, whose odds treatment lowers by two fifths."""
+    return expit(
+        -2.6 + 0.3 * row["marker"] + 0.2 * row["age"] + loading * row["trait"] + np.log(0.6) * treated
+    )
+
+
+def risks_with_effect(loading, periods, n=200_000):
+    """Its true risk over the first periods, if all are treated and if none is."""
+    rng = np.random.default_rng(2**40)
+    row, free, risks = _first_state(rng, n) | {"trait": rng.standard_normal(n)}, 1.0, 0.0
+    for _ in range(periods):
+        row = _before_treatment(rng, row)
+        hazards = risk_with_effect(row, np.array([[1], [0]]), loading)
+        risks, free = risks + (free * hazards).mean(axis=1), free * (1 - hazards) * (1 - _death(row))
+    return risks

@@ -218,7 +218,7 @@ class EstimateOptions:
         folds: The number of cross-fitting folds (1 for none), or a column of fold labels.
         repeats: Cross-fit this many times, on different folds, and average.
         seed: Decides all randomness.
-        constrain: Apply the isotonic step to binary and survival outcomes.
+        constrain: Apply the isotonic step to binary outcomes and risks.
         min_probability: The floor for probabilities in a denominator; 0 for none.
         calibrate: Adjust the cumulative weights until they balance the history. auto does with the learners auto and
             smooth; false is the paper's estimator.

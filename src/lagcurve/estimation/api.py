@@ -78,7 +78,7 @@ def estimate(
         folds: The number of cross-fitting folds (1 for none), or a column of fold labels.
         repeats: Cross-fit this many times, on different folds, and average. The seed then matters less.
         seed: Decides all randomness.
-        constrain: Apply SDR's isotonic step to binary and survival outcomes.
+        constrain: Apply SDR's isotonic step to binary outcomes and risks.
         min_probability: The floor for probabilities in a denominator; 0 for none.
         calibrate: Adjust the cumulative weights, period by period, until they balance the history. `"auto"` does
             with the learners `"auto"` and `"smooth"`, unless the panel has a known `propensity`. `False` is the

@@ -252,7 +252,6 @@ def test_survival_that_ignores_many_rows_under_eligible_names_event():
         ("total", pl.when(~pl.col("died")).then("y"), {}, "survivors stand in"),
         ("total", pl.when(pl.col("time") != 3).then("y"), {}, "no estimates from time 3 on"),
         ("event", pl.col("y"), {"method": "gcomp"}, "Events recur, and g-computation"),
-        ("event", pl.col("y"), {"weighting": "marginal"}, "Events recur, and marginal"),
     ],
 )
 def test_a_layout_that_would_mislead_draws_a_warning(kind, change, options, words):

@@ -94,16 +94,15 @@ def comment_on_outcome(
 def _warn_of_recurrence(
     outcome: Outcome, survey: Survey, facts: PanelMetadata, settings: Settings, messages: Messages
 ) -> None:
-    method, roles = settings.method, facts.roles
+    roles = facts.roles
     recurs = survey.positive - survey.units_with_positive >= max(
         _MANY_REPEATS * survey.positive, _FEWEST_ROWS
     )
     is_held = roles.lags == "all" and (
         not outcome.index or outcome.name in (*roles.in_history, *roles.covariates)
     )
-    if outcome.type == "event" and recurs and not is_held and (method.is_marginal or not method.uses_weights):
+    if outcome.type == "event" and recurs and not is_held and not settings.method.uses_weights:
         messages.warn(
-            f"Events recur, and {'marginal weights rely' if method.is_marginal else 'g-computation relies'} on the "
-            f"history to say who has them again. If some units are prone to them for other reasons, the risk of a "
-            f"first event is too high. The default method and weighting do not need that."
+            "Events recur, and g-computation relies on the history to say who has them again. If some units are prone "
+            'to them for other reasons, the risk of a first event is too high. method="sdr" does not need that.'
         )
