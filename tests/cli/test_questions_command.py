@@ -9,6 +9,8 @@ from polars.testing import assert_frame_equal
 
 import lagcurve as lc
 from lagcurve.cli import main
+from lagcurve.cli.arguments import make_panel
+from lagcurve.cli.study_file import read_study
 
 ROWS = messy(200, 2)
 ESTIMATE = (
@@ -203,3 +205,37 @@ def test_further_outcomes(as_flags, capsys):
     printed = capsys.readouterr()
     assert "Every outcome" in printed.out and printed.err.count("no calibration for 'y'") == 1
     assert Path("all.svg").exists()
+
+
+def test_bins_keep_an_event_and_add_up_a_total():
+    rows = pl.DataFrame(
+        {"id": [1, 1, 1, 2], "time": [0, 1, 2, 0], "a": 1, "y": [1, 0, 0, 0], "cost": [5, 7, 9, 4]}
+    )
+    rows.write_csv("visits.csv")
+    roles = "--id id --time time --treatment a --outcome y --outcome-timing after --outcome-type event"
+    assert run(f"lag visits.csv {roles} --secondary cost=total --every 2 --out bins.parquet") == 0
+    assert pl.read_parquet("bins.parquet")["y", "cost"].rows() == [(1, 12), (0, 9), (0, 4)]
+
+
+@pytest.mark.parametrize(("kind", "died"), [("survival", 0), ("event", 1)])
+def test_a_death_after_an_event_in_one_period_counts_unless_the_event_ends_follow_up(kind, died):
+    pl.DataFrame({"id": [1, 2], "end": [8, 10], "died": [1, 0], "a": [0, 1]}).write_csv("people.csv")
+    pl.DataFrame({"id": [1], "day": [3]}).write_csv("falls.csv")
+    Path("study.toml").write_text(
+        f"""data = "people.csv"
+        [periods]
+        end = "end"
+        every = 10
+        events = "died"
+        join = [{{ events = "falls.csv", time = "day", name = "y", outcome = true }}]
+        [panel]
+        id = "id"
+        treatment = "a"
+        outcome = "y"
+        outcome_timing = "after"
+        outcome_type = "{kind}"
+        competing = "died"
+        """
+    )
+    rows = make_panel(read_study(Path("study.toml")), lc.Local()).lagged().collect()
+    assert rows.filter(id=1)["y", "died"].rows() == [(1, died)]

@@ -269,3 +269,49 @@ def test_further_outcomes_take_memory_from_the_shards_and_none_from_the_learners
         estimate(panel(rows, negative_controls=controls), lc.natural(), engine=Recording(), follow_up=1)
     alone, together = plans
     assert together.on_disk and not alone.on_disk and together.training_bytes == alone.training_bytes
+
+
+def test_missed_visits_are_the_primarys_and_hide_only_the_outcomes_that_are_null_there():
+    rng, n = np.random.default_rng(0), 20_000
+
+    def periods():
+        marker, missed = 1 + rng.standard_normal(n), np.zeros(n, bool)
+        for _ in range(3):
+            marker = 0.6 * marker + 0.8 * rng.standard_normal(n)
+            values = {name: marker + rng.standard_normal(n) for name in ("y", "score", "registry")}
+            hidden = {
+                name: np.where(missed, np.nan, values.get(name, marker)) for name in ("l", "y", "score")
+            }
+            yield {"a": rng.binomial(1, 0.5, n)} | values | hidden
+            missed = (rng.random(n) < expit(-2 + marker)) & ~missed
+
+    rows, outcomes = long_table(periods()), {"y", "score", "registry"}
+    right, wrong = (
+        estimate(panel(rows, outcome=name, secondary=outcomes - {name}, covariates="l"), lc.natural())
+        for name in ("y", "registry")
+    )
+    for name in outcomes:
+        assert_near_truth(right.outcome(name).curves(), 0.6 ** np.arange(1, 4), largest_error=0.02)
+    assert "make this the primary" not in str(right._description.warnings)
+    assert sum("is missing wherever 'l' is" in text for text in wrong._description.warnings) == 2
+
+
+def test_many_joined_outcomes_share_one_warning_and_a_carried_one_has_its_own():
+    people = pl.DataFrame({"id": range(60), "end": 40, "a": [0, 1] * 30})
+    records = pl.DataFrame(
+        {"id": [*range(60)] * 2, "day": [0] * 60 + [*range(1, 31)] * 2, "score": np.arange(120.0)}
+    )
+    join = [
+        lc.Events(records.head(120 - number), time="day", name=f"e{number}", outcome=True)
+        for number in range(5)
+    ]
+    with pytest.warns(lc.LagcurveWarning) as caught:
+        rows = lc.to_periods(
+            people, id="id", end="end", every=10, join=[*join, lc.Readings(records, time="day")]
+        )
+    (line,) = str(caught.pop().message).splitlines()
+    assert "'e0' that lie in no period" in line and line.endswith(
+        "'e1' (60), 'e2' (60), 'e3' (60), 'e4' (60)."
+    )
+    said = str(estimate(panel(rows, outcome="e0", secondary=["e1", "score"]), BOTH)._description.warnings)
+    assert "'score' is carried forward" in said and "'score' has its value at each period's start" in said

@@ -212,6 +212,17 @@ def test_the_figure_draws_every_outcome_and_the_controls_against_their_errors(fi
     assert [len(line.get_xdata()) for line in controls.lines[-2:]] == [12, 2]
 
 
+@pytest.mark.parametrize("method", ["sdr", "gcomp"])
+def test_the_forests_axis_holds_every_ratio_that_says_something(method):
+    own = fitted(ROWS, ["c0", "none"], (), method=method)
+    with listening():
+        (low, high), ratios = (
+            own.plot_outcomes(*BOTH, scale="ratio").axes[0].get_xlim(),
+            own.outcomes(*BOTH, scale="ratio"),
+        )
+    assert 0.8 < low < 1 < ratios["estimate"].max() < high < 3
+
+
 def text_of(path):
     page = path.read_text()
     figures = (base64.b64decode(each).decode() for each in re.findall(r"base64,([^\"]+)", page))

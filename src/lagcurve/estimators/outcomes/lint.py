@@ -56,6 +56,11 @@ def comment_on_outcome(
             f"Outcome {name!r} is measured after the last {facts.roles.outcome!r} that is used, and has no estimates "
             f"there. Make the outcome that is followed longest the primary."
         )
+    if survey.hidden_with and outcome.index:
+        messages.warn(
+            f"Outcome {name!r} is missing wherever {listed(survey.hidden_with)} is, as at a missed visit, so no "
+            f"row can stand in for those. Missed visits are recognised by the primary outcome: make this the primary."
+        )
     if outcome.type not in SUMMED:
         return
     if scope.leads[-1] < scope.periods - 1 and measured[scope.horizons[-1] + 1 :].any():

@@ -1,6 +1,7 @@
 """What the rows show of each outcome: where it is unmeasured, which others are so on the same rows, and its course."""
 
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 import polars as pl
@@ -12,10 +13,13 @@ from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.follow_up import MISSED
 from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.rows.missed_visits import SELDOM_MEASURED
 from lagcurve.panel.schema.outcomes import SUMMED, Outcome
 from lagcurve.panel.schema.roles import Roles
 from lagcurve.panel.schema.within import UNIT
 from lagcurve.shard_keys import NEXT, ORDER, ROWS
+
+_LEAST_EXPECTED = 20
 
 
 @dataclass(frozen=True)
@@ -29,6 +33,8 @@ class Survey:
     null_before_next_row: Array
     null_at_ending: Array
     """The nulls on rows with survival's event or a competing one."""
+    hidden_with: tuple[str, ...]
+    """The covariates on whose nulls it is hardly ever measured, at visits that are not known to be missed."""
     positive: int
     """For an event or a total, the rows on which it is above 0."""
     units_with_positive: int
@@ -42,9 +48,22 @@ class Survey:
 
 def surveys(shards: Shards, facts: PanelMetadata, layout: Layout, with_past: bool) -> list[Survey]:
     """A survey of each of the panel's outcomes. `with_past` says that their values before time zero are used too."""
-    differ, by_step, courses = shards.sum(_survey, facts, layout, with_past)
-    each = zip((differ == 0).argmax(axis=1).tolist(), by_step, courses.tolist(), strict=True)
-    return [Survey(alike, *counts, *course) for alike, counts, course in each]
+    roles, rows = facts.roles, facts.counts["at_risk"].to_numpy()
+    gappy = [
+        each for each in roles.columns("covariates") if facts.profiles[each].nulls and not roles.outcome_first
+    ]
+    differ, by_step, stale, courses = shards.sum(_survey, facts, layout, gappy, with_past)
+    found = []
+    for alike, counts, course in zip(
+        (differ == 0).argmax(axis=1).tolist(), by_step, courses.tolist(), strict=True
+    ):
+        (null, at_missed, before_next, at_ending), null_if_stale = counts[:4], counts[4:]
+        measured = stale - null_if_stale
+        expected = (stale * (rows - null - measured) / np.maximum(rows - stale, 1)).sum(axis=1)
+        hidden = (expected >= _LEAST_EXPECTED) & (measured.sum(axis=1) < SELDOM_MEASURED * expected)
+        names = tuple(roles.names[each] for each in compress(gappy, hidden))
+        found.append(Survey(alike, null, at_missed, before_next, at_ending, names, *course))
+    return found
 
 
 def count_by_step(shard: Shard, layout: Layout, flags: Flags) -> Array:
@@ -53,10 +72,11 @@ def count_by_step(shard: Shard, layout: Layout, flags: Flags) -> Array:
 
 
 def _survey(
-    shard: Shard, facts: PanelMetadata, layout: Layout, with_past: bool
-) -> tuple[Array, Array, Array]:
+    shard: Shard, facts: PanelMetadata, layout: Layout, gappy: list[str], with_past: bool
+) -> tuple[Array, Array, Array, Array]:
     rows, order, count = shard.table(ROWS), shard.load(ORDER), len(facts.outcomes)
-    among = rows[MISSED].to_numpy()[order], shard.load(NEXT) >= 0, shard.load(indicators.ENDED)
+    stale = [(rows[each].is_null() & ~rows[MISSED]).to_numpy()[order] for each in gappy]
+    among = [rows[MISSED].to_numpy()[order], shard.load(NEXT) >= 0, shard.load(indicators.ENDED), *stale]
     by_step, courses = (
         np.zeros((count, 1 + len(among), layout.strata), np.int64),
         np.zeros((count, 5), np.int64),
@@ -75,7 +95,10 @@ def _survey(
             ]
         if outcome.type in SUMMED:
             courses[outcome.index] = _course(rows, outcome, facts.roles)
-    return (kinds[:, None] != kinds).astype(np.int64), by_step, courses
+    stale_by_step = np.array([count_by_step(shard, layout, each) for each in stale]).reshape(
+        -1, layout.strata
+    )
+    return (kinds[:, None] != kinds).astype(np.int64), by_step, stale_by_step, courses
 
 
 def _course(rows: pl.DataFrame, outcome: Outcome, roles: Roles) -> list[int]:

@@ -69,6 +69,11 @@ def _from_first_rows(facts: PanelMetadata, settings: Settings) -> Scope:
 
 def scope_of_further(facts: PanelMetadata, outcome: Outcome, steps: list[int]) -> Scope:
     """The primary outcome's time zeros, with the periods in which a further one, measured at `steps`, has a mean."""
+    if not steps:
+        raise LagcurveError(
+            f"No outcome is measured for {outcome.name!r}: it is null after every treatment. Put 0 where nothing "
+            f"happened, or leave it out."
+        )
     scope, measured = facts.scope, frozenset(step for step in steps if step <= facts.horizons[-1])
     asked = [lead for lead in range(scope.leads[-1] + 1) if lead not in scope.omitted]
     seen = _are_measured(np.array(scope.starts), asked, measured, outcome)
@@ -109,11 +114,14 @@ def _scope(
     leads, summed = np.compress(known, asked).tolist(), outcome.type in SUMMED
     if not leads:
         why = f" for {outcome.name!r}" * bool(outcome.index) + " after every time zero" * sequential
-        why += " in all the periods that add up to its value" * summed
-        raise LagcurveError(
-            f"No outcome is measured{why} at time {listed(times.gather(asked))} of the curve. Choose times= and "
-            f"follow_up= to suit the times at which it is."
-        )
+        remedy = "Choose times= and follow_up= to suit the times at which it is."
+        if summed:
+            why, remedy = (
+                f"{why} in every period",
+                "A sum needs them all: put 0 where nothing happened.",
+            )
+        when = f"{'until' if summed else 'at'} time {listed(times.gather(asked))}"
+        raise LagcurveError(f"No outcome is measured{why} {when} of the curve. {remedy}")
     omitted = tuple(sorted(set(range(asked[-1])) - set(asked)))
     needed = range(leads[-1] + 1) if summed else leads
     return Scope(times[: asked[-1] + 1], tuple(needed), starts, omitted, sequential, summed=summed)

@@ -7,7 +7,7 @@ import numpy as np
 from lagcurve.arrays import Array, Floats
 from lagcurve.errors import counted
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.panel.schema.roles import OUTCOME
+from lagcurve.panel.schema.outcomes import Outcome
 
 _BUCKETS = 1021
 _FEWEST_COPIES = 5
@@ -47,8 +47,11 @@ def _bucketed(values: Floats) -> Array:
     return np.bincount(((values.view(np.int64) + (1 << 40)) >> 41) % _BUCKETS, minlength=_BUCKETS)
 
 
-def warning_about_carrying(repeats: SuccessiveChanges, facts: PanelMetadata) -> str | None:
-    name, measured = facts.roles.outcome, facts.profiles[OUTCOME].count
+def warning_about_carrying(
+    outcome: Outcome, repeats: SuccessiveChanges | None, facts: PanelMetadata
+) -> str | None:
+    """A warning if `to_periods` has carried an outcome forward, or any `repeats` of it suggest so."""
+    name, measured = outcome.name, facts.profiles[outcome.column].count
     harm = "Stale copies count as measurements, so the curve lags behind and its intervals are too narrow."
     remedy = 'Join it with lc.Readings(..., outcome=True), and use outcome_timing="after"'
     copies = facts.roles.column_info.provenance.carried.get(name)
@@ -57,7 +60,7 @@ def warning_about_carrying(repeats: SuccessiveChanges, facts: PanelMetadata) -> 
             f"Outcome {name!r} is carried forward by lc.Readings: it repeats the reading of the period before on "
             f"{counted(copies, 'row')}. {harm} {remedy}; or set a max_age below the length of a period."
         )
-    if copies is None and repeats.beyond_rounding:
+    if copies is None and repeats is not None and repeats.beyond_rounding:
         return (
             f"Outcome {name!r} looks carried forward: it repeats its last value exactly on "
             f"{counted(int(repeats.unchanged.sum()), 'row')}, far more than rounding explains. {harm} {remedy}; or "

@@ -84,8 +84,9 @@ def warnings_about_outcomes(counts: OutcomeCounts, facts: PanelMetadata) -> list
     )
     repeated = _looks_copied(counts, facts, "") or _looks_copied(later, facts, " after the first time")
     if facts.outcome_type not in SUMMED:
-        repeated = repeated or warning_about_carrying(counts.repeats, facts)
-    return list(filter(None, (repeated, _looks_like_event(counts, facts))))
+        repeated = repeated or warning_about_carrying(facts.outcomes[0], counts.repeats, facts)
+    carried = (warning_about_carrying(each, None, facts) for each in facts.outcomes[1:])
+    return list(filter(None, (repeated, _looks_like_event(counts, facts), *carried)))
 
 
 def _looks_copied(counts: OutcomeCounts, facts: PanelMetadata, when: str) -> str | None:

@@ -67,11 +67,12 @@ def compare_outcomes(
     if undefined := [
         each.metadata.outcome for each in effects if each.columns and each.row["estimate"].has_nulls()
     ]:
+        needs = {"difference": "an estimate", "ratio": "an estimate above 0"}.get(
+            scale, "one strictly between 0 and 1"
+        )
         warn(
-            f"The {label} of {policy!r} to {reference!r} is null for {listed(undefined)}, for want of events or of "
-            f"units under one of them. Read its limits, if it has any"
-            + ', or use scale="difference"' * (scale != "difference")
-            + "."
+            f"The {label} of {policy!r} to {reference!r} is null for {listed(undefined)}: it needs {needs} under "
+            f"each. Read its limits, if it has any, or that outcome's curves."
         )
     correlation, draws = _dependence(data, effects, confidence)
     columns, found = {"joint_p_value": step_down(table["p_value"].to_numpy(), draws)}, list[Calibration]()

@@ -48,9 +48,9 @@ def effect_of(
     metadata = own.metadata
     curves = (own.unchecked_curves if index else own.curves)(list(names.values()))
     effect = delta_method.contrast(curves, scale, confidence)
-    row = own.over_time(names, effect.columns, curves).filter(
-        pl.col("time") == own.times[horizon : horizon + 1].first()
-    )
+    row = own.over_time(names, effect.columns, curves)[
+        horizon - sum(each < horizon for each in metadata.omitted)
+    ]
     if horizon not in metadata.horizons:
         return OutcomeEffect(metadata, row)
     place = metadata.horizons.index(horizon)

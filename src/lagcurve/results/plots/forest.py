@@ -41,7 +41,7 @@ def draw_forest(
     limits = [f"{kind}_{side}" for kind in ("conf", *further) for side in ("low", "high")]
     values = table.select("estimate", *limits).cast(pl.Float64).to_numpy().T
     # A ratio whose limits reach 0 or infinity may itself lie anywhere.
-    telling = values[:, (values[1] > 0) & np.isfinite(values[2])] if logarithmic else values
+    telling = values[:, ~((values[1] <= 0) | np.isinf(values[2]))] if logarithmic else values
     shown = np.append(telling[np.isfinite(telling)], null)
     shown = np.log(shown.clip(1e-3, 1e3)) if logarithmic else shown
     extent = np.array([shown.min(), shown.max()]) + np.array([-0.08, 0.08]) * (np.ptp(shown) or 1.0)
