@@ -1,4 +1,4 @@
-"""Counts along a unit's rows, for outcomes whose events end a trial but not the unit."""
+"""Counts of the rows at risk, where an event may end a trial but not its unit."""
 
 import numpy as np
 
@@ -14,3 +14,13 @@ def event_free_rows(events: Floats, goes_on: Flags, successors: Array) -> Array:
         if goes_on[row]:
             free[successors[row]] = (free[row] + 1) * (events[row] == 0.0)
     return free
+
+
+@kernel
+def count_kinds(rows: Array, groups: Array, kinds: Array, event_free: Array | None, period: int) -> Array:
+    """Some rows by their `groups` (up to 4) and `kinds` (up to 16), without any that had an event within `period`."""
+    counts = np.zeros((4, 16), np.int64)
+    for place in range(len(rows)):
+        row = np.uint64(rows[place])
+        counts[groups[place], kinds[row]] += 1 if event_free is None else event_free[row] >= period
+    return counts

@@ -313,5 +313,7 @@ def test_many_joined_outcomes_share_one_warning_and_a_carried_one_has_its_own():
     assert "'e0' that lie in no period" in line and line.endswith(
         "'e1' (60), 'e2' (60), 'e3' (60), 'e4' (60)."
     )
-    said = str(estimate(panel(rows, outcome="e0", secondary=["e1", "score"]), BOTH)._description.warnings)
+    said = " ".join(
+        estimate(panel(rows, outcome="e0", secondary=["e1", "score"]), BOTH)._description.warnings
+    )
     assert "'score' is carried forward" in said and "'score' has its value at each period's start" in said

@@ -123,10 +123,7 @@ def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
     for position, arm in enumerate(plan.arms):
         for period in plan.cumulative.follow(shard, position, arm):
             lead, rows, counted = period.lead, period.rows, enrolled[period.trials]
-            follows = np.logical_or.reduce([branch.follows for branch in period.branches])
-            for outcome, own in enumerate(fates):
-                kept = responses.at_risk(shard, outcome, rows, lead) if responses.are_events else slice(None)
-                counts[lead, position, outcome] = _counts(rows[kept], follows[kept], counted[kept], own)
+            counts[lead, position] = list(_counts(period, counted, fates))
             if not plan.acting[lead, position]:
                 continue
             weights = _weights(shard, period, plan.adjusted) * given[period.trials]
@@ -144,12 +141,16 @@ def _sum_up(shard: Shard, plan: _Plan) -> tuple[Array, Floats, Floats, Floats]:
     return counts, sums, changes, moments
 
 
-def _counts(rows: Array, follows: Flags, enrolled: Flags, fates: Fates) -> Array:
-    """A value for each of `_COUNTS`, on some rows of one period."""
-    following, comparators = rows[follows & enrolled], rows[follows & ~enrolled]
-    ended = (np.count_nonzero(each[following]) for each in (fates.lost, fates.events, fates.competing))
-    compared = len(comparators), np.count_nonzero(fates.events[comparators])
-    return np.array([np.count_nonzero(enrolled), len(following), *ended, *compared])
+def _counts(period: Period, enrolled: Flags, fates: list[Fates]) -> Iterator[Array]:
+    """For each outcome, a value for each of `_COUNTS`. `enrolled` runs over the period's rows."""
+    follows = np.logical_or.reduce([branch.follows for branch in period.branches])
+    groups = enrolled.view(np.uint8) + 2 * follows.view(np.uint8)
+    for each in fates:
+        _, strayed, comparators, following = each.counted(period.rows, groups, period.lead)
+        at_risk, _, lost, events, competing = following
+        yield np.array(
+            [strayed[0] + at_risk, at_risk, lost, events, competing, comparators[0], comparators[3]]
+        )
 
 
 def _weights(shard: Shard, period: Period, adjusted: bool) -> Floats:

@@ -105,4 +105,4 @@ def while_at_risk(
     """The weights of `weighted_rows`, with 0 once the trial has had the slot's outcome, if that is an event."""
     if not diagonal.responses.are_events:
         return weights
-    return weights * diagonal.responses.at_risk(shard, slot.outcome, rows, periods)
+    return weights * (diagonal.responses.event_free(shard, slot.outcome)[rows] >= periods)

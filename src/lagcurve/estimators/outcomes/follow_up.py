@@ -1,30 +1,34 @@
 """Counts by period, for each outcome, of the trials at risk and of what becomes of them."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 import polars as pl
 
-from lagcurve.arrays import Array, Flags
+from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.observation import Batch, ObservationFlags, Responses
 from lagcurve.estimators.setup.time_zeros import time_zeros, trial_rows
+from lagcurve.kernels.counts import count_kinds
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.schema.scope import Scope
 from lagcurve.shard_keys import ENROLLED
 
 _COUNTS = ("time_zeros", "at_risk", "measured", "lost", "events", "competing")
+_COUNTED = np.column_stack([np.ones(16, np.int64), np.arange(16)[:, None] >> np.arange(4) & 1])
+"""For each kind of row, which counts it enters."""
 
 
 @dataclass(frozen=True)
 class Fates:
-    """Which working rows are measured, are lost afterwards, have the event, and have a competing one."""
+    """What becomes of each working row, for one outcome."""
 
-    measured: Flags
-    lost: Flags
-    events: Flags
-    competing: Flags
+    kinds: Array
+    """A bit each for being measured, being lost afterwards, having the event, and having a competing one."""
+    event_free: Array | None
+    """For an event, how many rows just before are known to have none."""
 
     @classmethod
     def of(cls, shard: Shard, flags: ObservationFlags, responses: Responses, position: int) -> "Fates":
@@ -34,7 +38,13 @@ class Fates:
             lost, ended = lost & ~events, ended & ~events
         elif not responses.batch:
             ended = ended & ~shard.load(indicators.EVENT)
-        return cls(shard.load(flags.measured.column), lost, events, ended)
+        bits = (each.view(np.uint8) for each in (shard.load(flags.measured.column), lost, events, ended))
+        kinds = reduce(np.add, (each * np.uint8(2**place) for place, each in enumerate(bits)))
+        return cls(kinds, responses.event_free(shard, position) if responses.are_events else None)
+
+    def counted(self, rows: Array, groups: Array, period: int) -> Array:
+        """A period's rows by their `groups` 0 to 3: those at risk, measured, lost, with the event, and competing."""
+        return count_kinds(rows, groups, self.kinds, self.event_free, period) @ _COUNTED
 
 
 def follow_up_tables(shards: Shards, batch: Batch) -> list[pl.DataFrame]:
@@ -57,10 +67,8 @@ def follow_up_tables(shards: Shards, batch: Batch) -> list[pl.DataFrame]:
 def _count(shard: Shard, scope: Scope, flags: ObservationFlags, responses: Responses) -> Array:
     counts = np.zeros((responses.count, scope.periods, len(_COUNTS)), np.int64)
     fates = [Fates.of(shard, flags, responses, position) for position in range(responses.count)]
-    for lead, (trials, every) in enumerate(trial_rows(shard, scope.periods)):
-        every, starts = every[shard.load(ENROLLED)[trials]], np.count_nonzero(time_zeros(shard, scope, lead))
-        for position, own in enumerate(fates):
-            rows = every[responses.at_risk(shard, position, every, lead)] if responses.are_events else every
-            fated = (np.count_nonzero(each[rows]) for each in vars(own).values())
-            counts[position, lead] = np.array([starts, len(rows), *fated])
+    for lead, (trials, rows) in enumerate(trial_rows(shard, scope.periods)):
+        enrolled = shard.load(ENROLLED)[trials].view(np.uint8)
+        counts[:, lead, 0] = np.count_nonzero(time_zeros(shard, scope, lead))
+        counts[:, lead, 1:] = [each.counted(rows, enrolled, lead)[1] for each in fates]
     return counts

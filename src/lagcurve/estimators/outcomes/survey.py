@@ -39,7 +39,7 @@ class Survey:
     """For an event or a total, the rows on which it is above 0."""
     units_with_positive: int
     zeros: int
-    """The rows on which it is 0, without those that end their unit, where a null counts as 0."""
+    """If it has nulls, the rows on which it is 0, without those that end their unit, where a null counts as 0."""
     followed: int
     """Those of the `positive` rows whose unit has a value on its next row."""
     falls: int
@@ -94,26 +94,24 @@ def _survey(
                 count_by_step(shard, layout, found[0] & each) for each in (True, *among)
             ]
         if outcome.type in SUMMED:
-            courses[outcome.index] = _course(rows, outcome, facts.roles)
+            courses[outcome.index] = _course(
+                rows, outcome, facts.roles, facts.profiles[outcome.column].nulls > 0
+            )
     stale_by_step = np.array([count_by_step(shard, layout, each) for each in stale]).reshape(
         -1, layout.strata
     )
     return (kinds[:, None] != kinds).astype(np.int64), by_step, stale_by_step, courses
 
 
-def _course(rows: pl.DataFrame, outcome: Outcome, roles: Roles) -> list[int]:
-    units, values = rows[UNIT].to_numpy(), rows[outcome.column].cast(pl.Float64).to_numpy()
-    positive = np.flatnonzero(values > 0)
+def _course(rows: pl.DataFrame, outcome: Outcome, roles: Roles, has_nulls: bool) -> list[int]:
+    """The last fields of `Survey`."""
+    units, values = rows[UNIT].to_numpy(), rows[outcome.column]
+    values = values if values.dtype.is_numeric() else values.cast(pl.Int8)
+    positive = (values > 0).arg_true().to_numpy().astype(np.int64)
     inner = positive[positive < len(values) - 1]
-    followed = inner[(units[inner + 1] == units[inner]) & ~np.isnan(values[inner + 1])]
-    zeros = rows.select(
-        ((indicators.response_of(outcome, roles) == 0) & ~pl.col(indicators.ENDED)).sum()
-    ).item()
+    inner = inner[units[inner + 1] == units[inner]]
+    falls = values.gather(inner + 1) < values.gather(inner)
+    is_zero = (indicators.response_of(outcome, roles) == 0) & ~pl.col(indicators.ENDED)
+    zeros = rows.select(is_zero.sum()).item() if has_nulls else 0
     having = np.count_nonzero(np.diff(units[positive].astype(np.int64), prepend=-1))
-    return [
-        len(positive),
-        int(having),
-        zeros,
-        len(followed),
-        int(np.count_nonzero(values[followed + 1] < values[followed])),
-    ]
+    return [len(positive), int(having), zeros, falls.count(), int(falls.sum())]

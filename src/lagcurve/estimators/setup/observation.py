@@ -101,9 +101,9 @@ class Responses:
     def load(self, shard: Shard, position: int) -> Floats:
         return shard.load(self.table, self.column(position))
 
-    def at_risk(self, shard: Shard, position: int, rows: Array, periods: Array | int) -> Flags:
-        """For events: whether the trials that have these rows at these periods are known to have had none before."""
-        return shard.load(batch_name(self.batch, "event-free"), self.column(position))[rows] >= periods
+    def event_free(self, shard: Shard, position: int) -> Array:
+        """For events: how many rows just before each are known to have none. A trial is at risk up to that period."""
+        return shard.load(batch_name(self.batch, "event-free"), self.column(position))
 
 
 @dataclass(frozen=True)
