@@ -55,8 +55,10 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     of_states += (at_once - 1) * settings.estimator.row_bytes(states, trial_states)
     stacked = 8 * candidates * max(states * at_once, levels) * (candidates > 1)
     stored = size.row_bytes + 100 + 8 * recalls + design + of_states + stacked
+    # Further outcomes are only carried along while the rows are settled, and are copied less often than the rest.
+    settling, assembling = 6 * size.row_bytes - 2 * 8 * further, 12 * len(request.parsed_policies) * further
     working = 100 + max(
-        6 * size.row_bytes, 2 * size.row_bytes + 4 * 4 * width, design + 2 * (of_states + stacked)
+        settling, 2 * size.row_bytes + 4 * 4 * width, design + 2 * (of_states + stacked), assembling
     )
     # A unit has an influence value and a weight for each policy and period, so about one for each policy and row.
     policies = len(request.parsed_policies)
@@ -65,7 +67,7 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     # A further outcome has its responses, perhaps its own weights for being measured, and its influence values.
     own_weights = 12 + 8 * policies + _STORED_WEIGHT_BYTES * trial_states * settings.stores_weights // 2
     of_further = further * (10 + 8 * policies) + size.incomplete_outcomes * own_weights
-    stored, working = stored + of_further, working + 12 * policies * further
+    stored += of_further
     if settings.starts == "all" and any(each.type in SUMMED for each in request.roles.outcomes):
         # Each trial's share of a running sum is kept apart, for every period.
         of_trials = 8 * periods * policies * at_once * (1 + 2 * settings.stores_weights)
