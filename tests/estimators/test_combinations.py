@@ -60,6 +60,8 @@ def test_every_argument_is_drawn_with_each_of_its_choices(function, draws, studi
     for name, parameter in parameters.items():
         drawn = {repr(study.given(name)) for study in studies}
         assert drawn - {repr(DEFAULTS[name])}, f"{name} is always at its default"
+        mappings = [study.given(name) for study in studies if isinstance(study.given(name), dict)]
+        drawn |= {value for mapping in mappings for value in map(repr, mapping.values())}
         assert drawn >= set(map(repr, choices(parameter.annotation))), name
     assert set(DIAGNOSTIC) <= set(ESTIMATE)
 

@@ -34,7 +34,7 @@ def _secondary(dice, study):
     types = {
         "fall": dice.pick("event", "total"),
         "cost": "total",
-        "mood": "auto",
+        "mood": dice.pick("auto", "continuous"),
         "never": dice.pick("event", "binary"),
     }
     if dice.chance(0.6):
@@ -43,11 +43,10 @@ def _secondary(dice, study):
 
 
 def _negative_controls(dice, study):
-    return (
-        dict.fromkeys(CONTROLS[: dice.pick(1, 5, 5)], dice.pick("event", "total", "auto"))
-        if dice.chance(0.1)
-        else ()
-    )
+    if not dice.chance(0.1):
+        return ()
+    counts = dict.fromkeys(CONTROLS[: dice.pick(1, 5, 5)], dice.pick("event", "total", "auto", "continuous"))
+    return counts | dice.pick({}, {"rash": "binary"})
 
 
 def _treatment_type(dice, study):

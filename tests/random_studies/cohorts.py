@@ -157,6 +157,7 @@ class Cohort:
             "cost": np.where(missed, np.nan, rng.gamma(0.5, 100 * np.exp(0.1 * score))),
             "mood": np.where(hidden, np.nan, score + rng.standard_normal(self.units)),
             "never": np.zeros(self.units, bool),
+            "rash": rng.random(self.units) < 0.3,
         }
 
     def _amount(self, rng, chance, before):

@@ -48,7 +48,7 @@ def test_every_file_of_a_run_is_arrow(monkeypatch):
     monkeypatch.setattr(DiskShard, "drop", looking)
     estimate(panel(messy(), **MESSY_ROLES), {"a": lc.static(1), "b": lc.natural()}, engine=Sharded(1, True))
     assert pa.types.is_fixed_size_list(tables["context.0.design"].types[0])
-    assert tables["context.0.outcome.1.value"].names == ["arm 0, state 0", "arm 1, state 0"]
+    assert tables["context.0.outcome.0.1.value"].names == [f"outcome 0, arm {arm}, state 0" for arm in (0, 1)]
 
 
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
