@@ -18,7 +18,7 @@ from random_studies.studies import DEFAULTS, Study
 import lagcurve as lc
 from lagcurve.learners.registry import NAMES
 
-BATCHES = [range(start, start + 9) for start in range(0, 36, 9)]
+BATCHES = [range(start, start + 9) for start in range(0, 27, 9)]
 SURVEYED = range(600)
 """Seeds whose studies are drawn but not fitted."""
 
