@@ -12,7 +12,7 @@ from lagcurve.estimators.methods.base import Method
 from lagcurve.estimators.methods.registry import method_for
 from lagcurve.estimators.setup.tallies import modifier_column
 from lagcurve.panel.rows.flow import ELIGIBLE, FlowStep
-from lagcurve.panel.schema.outcomes import BOUNDED, CUMULATIVE, PRIMARY, RISKS
+from lagcurve.panel.schema.outcomes import BOUNDED, CUMULATIVE, PRIMARY, RISKS, type_name
 from lagcurve.policies.compile.eligibility import WHO
 from lagcurve.policies.rules import policy_label
 from lagcurve.results.written_rules import as_written
@@ -210,7 +210,7 @@ class FitMetadata:
     @property
     def type_name(self) -> str:
         """The outcome's type, as in "y is continuous"."""
-        return "a total" if self.outcome_type == "total" else self.outcome_type
+        return type_name(self.outcome_type)
 
     @property
     def quantity(self) -> str:

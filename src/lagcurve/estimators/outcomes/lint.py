@@ -5,6 +5,7 @@ from lagcurve.estimators.outcomes.survey import Survey
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.outcomes import SUMMED, Outcome
+from lagcurve.panel.schema.roles import Roles
 from lagcurve.panel.schema.scope import Scope
 
 _MANY_IGNORED = 0.05
@@ -26,9 +27,7 @@ def comment_on_outcomes(facts: PanelMetadata, rows: int, messages: Messages) -> 
         )
     if len(roles.outcomes) == 1:
         return
-    if unseen := [
-        each.name for each in roles.outcomes[1:] if each.name not in (*roles.in_history, *roles.covariates)
-    ]:
+    if unseen := [each.name for each in roles.outcomes if not _has_past_in_history(each, roles)]:
         messages.note(
             f"All outcomes share one history, which lacks the past of {listed(unseen)}. If such an outcome affects "
             f"later treatment or dropout, list it under covariates too."
@@ -96,6 +95,10 @@ def comment_on_outcome(
     _warn_of_recurrence(outcome, survey, facts, settings, messages)
 
 
+def _has_past_in_history(outcome: Outcome, roles: Roles) -> bool:
+    return not outcome.index or outcome.name in (*roles.in_history, *roles.covariates)
+
+
 def _warn_of_recurrence(
     outcome: Outcome, survey: Survey, facts: PanelMetadata, settings: Settings, messages: Messages
 ) -> None:
@@ -103,9 +106,7 @@ def _warn_of_recurrence(
     recurs = survey.positive - survey.units_with_positive >= max(
         _MANY_REPEATS * survey.positive, _FEWEST_ROWS
     )
-    is_held = roles.lags == "all" and (
-        not outcome.index or outcome.name in (*roles.in_history, *roles.covariates)
-    )
+    is_held = roles.lags == "all" and _has_past_in_history(outcome, roles)
     if outcome.type == "event" and recurs and not is_held and not settings.method.uses_weights:
         messages.warn(
             "Events recur, and g-computation relies on the history to say who has them again. If some units are prone "

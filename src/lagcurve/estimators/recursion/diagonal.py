@@ -139,8 +139,9 @@ def diagonals(
             for state, action, following in arm.branches(period)
         )
         unseen = set(facts.steps_with("lost_unmeasured" if lead else "unmeasured"))
-        returning, leavers = last_return(facts, chain.flags)
-        if lead != 1:
+        if lead == 1:
+            returning, leavers = last_return(facts, chain.flags)
+        else:
             returning, leavers = chain.flags.returns, set(facts.steps_with("lost_measured"))
         diagonal = Diagonal(
             lead,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from lagcurve.errors import LagcurveError, is_one_of, require_choice, require_count, require_flag
 from lagcurve.learners.registry import LearnerChoice
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.panel.schema.outcomes import BOUNDED
+from lagcurve.panel.schema.outcomes import BOUNDED, type_name
 
 if TYPE_CHECKING:
     from lagcurve.estimators.methods.base import Method
@@ -152,8 +152,9 @@ class Settings:
     def check_learners(self, facts: PanelMetadata) -> None:
         for outcome in facts.outcomes:
             if (self.method.models_outcome or self.placebo) and outcome.type not in BOUNDED:
-                kind = "a total" if outcome.type == "total" else outcome.type
-                self.learners["outcome"].require_regressors(f"outcome {outcome.name!r} is {kind}")
+                self.learners["outcome"].require_regressors(
+                    f"outcome {outcome.name!r} is {type_name(outcome.type)}"
+                )
         if facts.scope.leads[-1] > 0 and (self.method.models_outcome or self.sensitivity):
             self.learners["outcome"].require_regressors(
                 "it is also fitted to the predictions for later times"

@@ -137,6 +137,6 @@ def _logistic(training: Training, gram: Floats, penalty: Floats, tolerance: floa
         )
         for rough in newton(training, starts, penalty, ROUGH)
     ]
-    # Standard errors shrink as the rows grow many, and the predictions need be no more exact than they were.
+    # The tolerance is on a sum over the rows, so scaling it keeps each prediction as exact at any size.
     tolerance = max(tolerance, CONVERGED * training.rows / _ROWS_AT_FULL_PRECISION)
     return np.stack([each.coefficients for each in newton(training, by_fold, penalty, tolerance)], axis=1)

@@ -3,13 +3,13 @@
 import polars as pl
 
 from lagcurve.panel.rows.row_checks import Check
-from lagcurve.panel.schema.outcomes import ROLE_OF_ARGUMENT
 from lagcurve.panel.schema.roles import (
     CENSORED,
     CLUSTER,
     COMPETING,
     FOLD,
     OUTCOME,
+    OUTCOME_ROLES,
     PROPENSITY,
     TIME,
     WEIGHT,
@@ -25,7 +25,7 @@ def number(column: str) -> pl.Expr:
 
 def largest_number(column: str) -> float:
     """The largest magnitude allowed: double precision must hold an outcome's fourth power, and others' squares."""
-    return 1e70 if role_of(column) in (OUTCOME, *ROLE_OF_ARGUMENT) else 1e140
+    return 1e70 if role_of(column) in OUTCOME_ROLES else 1e140
 
 
 def duplicate_check(roles: Roles) -> Check:

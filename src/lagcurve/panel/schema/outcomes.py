@@ -32,6 +32,11 @@ class Outcome:
     type: str
 
 
+def type_name(outcome_type: str) -> str:
+    """A type as in "y is continuous"."""
+    return "a total" if outcome_type == "total" else outcome_type
+
+
 def declared(argument: str, given: Further | None, primary_type: str) -> list[tuple[str, str]]:
     """The name and type of each outcome in `secondary` or `negative_controls`."""
     pairs = (

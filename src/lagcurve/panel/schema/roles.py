@@ -31,7 +31,7 @@ _MAY_SHARE_A_COLUMN = [
     {FOLD, CLUSTER},
     *({role, "covariates"} for role in ROLE_OF_ARGUMENT),
 ]
-_OUTCOME_ROLES = {OUTCOME, *ROLE_OF_ARGUMENT}
+OUTCOME_ROLES = {OUTCOME, *ROLE_OF_ARGUMENT}
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class Roles:
                 continue
             for other in roles_of.setdefault(name, []):
                 twice = f"twice in {role}" if role == other else f"two roles, {other} and {role}"
-                if {role, other} <= _OUTCOME_ROLES:
+                if {role, other} <= OUTCOME_ROLES:
                     raise LagcurveError(
                         f"Column {name!r} is listed twice among the outcomes: it is given {twice}. List it once; "
                         f"to study it as two types, copy the column."
@@ -241,7 +241,7 @@ def _check_type(role: str, name: str, dtype: pl.DataType) -> None:
     number = dtype.is_numeric() or dtype == pl.Null
     if role == TIME:
         allowed, wanted = number or dtype.is_temporal(), "numbers or dates, since text has no order in time"
-    elif role in (*_OUTCOME_ROLES, COMPETING, CENSORED, WEIGHT, PROPENSITY):
+    elif role in (*OUTCOME_ROLES, COMPETING, CENSORED, WEIGHT, PROPENSITY):
         allowed, wanted = number or dtype == pl.Boolean, "numbers or booleans"
     elif role == "treatment":
         allowed, wanted = number or dtype == pl.Boolean or is_text(dtype), "numbers, booleans or text"

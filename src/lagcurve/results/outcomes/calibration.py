@@ -120,10 +120,12 @@ def _left_out(
             + f", beside {len(unusable):,} with {why}" * bool(unusable)
             + ". Add controls, or choose commoner ones."
         ]
-    uncalibrated = [index for index in family if index not in (*given, *members)]
-    return [
-        f"Calibration leaves out {len(unusable):,} of {counted(len(given), 'negative control')}, which have {why}: "
-        f"{named(unusable)}."
-    ] * bool(unusable) + [f"There are no calibrated limits for {named(uncalibrated)}, with {why}."] * bool(
-        uncalibrated
-    )
+    warnings = []
+    if unusable:
+        warnings.append(
+            f"Calibration leaves out {len(unusable):,} of {counted(len(given), 'negative control')}, which have "
+            f"{why}: {named(unusable)}."
+        )
+    if uncalibrated := [index for index in family if index not in (*given, *members)]:
+        warnings.append(f"There are no calibrated limits for {named(uncalibrated)}, with {why}.")
+    return warnings

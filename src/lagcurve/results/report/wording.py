@@ -11,6 +11,7 @@ import polars as pl
 
 from lagcurve.errors import LagcurveError, listed, suggestion
 from lagcurve.estimators.lint.spacing import are_even
+from lagcurve.panel.schema.outcomes import ROLE_OF_ARGUMENT
 from lagcurve.reshape.inputs.time_units import Span, as_span
 from lagcurve.results.inference.fit_data import FitData, Tables
 from lagcurve.results.inference.moments import Subgroup
@@ -20,7 +21,6 @@ _UNITS = {"s": "seconds", "m": "minutes", "h": "hours", "d": "days", "w": "weeks
 _UNITS |= {"mo": "months", "q": "quarters", "y": "years"}
 _ROLES = ("time", "outcome", "competing", "censored", "cluster", "weights", "propensity")
 _LISTED_ROLES = ("treatment", "baseline", "covariates", "modifiers")
-_OUTCOME_ROLES = ("secondary", "negative_controls")
 _ENDING = re.compile(r"(\[t-\d+\])?(|=.*| = .*| is missing| \((year|days|hours)\))", re.DOTALL)
 
 
@@ -28,7 +28,7 @@ def column_names(data: FitData) -> list[str]:
     """The user's names for all the columns that the fit has read."""
     metadata, missingness = data.metadata, data.tables.missingness
     names = [metadata.id, *(getattr(metadata, role) for role in _ROLES)]
-    names += [name for role in _OUTCOME_ROLES for name in getattr(metadata, role)]
+    names += [name for role in ROLE_OF_ARGUMENT for name in getattr(metadata, role)]
     names += [name for role in _LISTED_ROLES for name in getattr(metadata, role)]
     return list(
         dict.fromkeys(filter(None, [*names, *([] if missingness is None else missingness["column"])]))
@@ -88,7 +88,7 @@ class Labels:
         roles |= {role: list(map(self, getattr(metadata, role))) for role in _LISTED_ROLES}
         roles |= {
             role: {self(name): kind for name, kind in getattr(metadata, role).items()}
-            for role in _OUTCOME_ROLES
+            for role in ROLE_OF_ARGUMENT
         }
         tables = {name: table for name, table in vars(data.tables).items() if table is not None}
         for name, table in tables.items():
