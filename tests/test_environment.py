@@ -18,6 +18,7 @@ import lagcurve as lc
 from lagcurve.cli import main
 from lagcurve.engine.storage import scratch, store
 from lagcurve.estimation import api
+from lagcurve.kernels.compilation.jit import kernel
 from lagcurve.learners import registry
 
 SOURCE = panel(messy(40, 1, complete=True))
@@ -56,7 +57,7 @@ def test_a_kernel_outlives_a_full_or_damaged_cache(tmp_path, monkeypatch):
 
     def compiled(amount):
         path = tmp_path / "adding.py"
-        code = f"from lagcurve.kernels.jit import kernel\n@kernel\ndef add(x):\n    return x + {amount}\n"
+        code = f"from {kernel.__module__} import kernel\n@kernel\ndef add(x: int):\n    return x + {amount}\n"
         if not path.exists() or path.read_text() != code:
             path.write_text(code)
         spec = importlib.util.spec_from_file_location("adding", path)
@@ -75,7 +76,7 @@ def test_a_kernel_outlives_a_full_or_damaged_cache(tmp_path, monkeypatch):
     index.write_bytes(b"")
     assert compiled(20)(1) == 21
     again = compiled(20)
-    assert again(1) == 21 and again.stats.cache_hits
+    assert again(1) == 21 and again.compile().stats.cache_hits
 
 
 @pytest.mark.parametrize("code", [errno.EDQUOT, errno.EFBIG, errno.EROFS])

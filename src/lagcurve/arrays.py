@@ -13,7 +13,7 @@ Flags = NDArray[np.bool_]
 
 
 def frozen(array: Array, dtype: type = np.float64) -> Array:
-    """The array, contiguous and read-only as stored arrays are, so that a kernel is compiled for one kind of input."""
+    """The array, contiguous and read-only as stored arrays are."""
     view: Array = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view

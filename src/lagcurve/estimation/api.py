@@ -12,6 +12,7 @@ from lagcurve.engine.local import checked_engine
 from lagcurve.engine.progress import progress_bar
 from lagcurve.errors import LagcurveError, Messages, is_one_of
 from lagcurve.estimation.fingerprint import digest
+from lagcurve.estimation.first_call import start_compiling
 from lagcurve.estimation.memory_estimate import footprint
 from lagcurve.estimators.methods.registry import method_for
 from lagcurve.estimators.pipeline import run
@@ -119,6 +120,7 @@ def estimate(
     panel = panel._current()
     request = Request.of(panel._roles, panel._schema, named_policies(policies), eligible, settings, modifiers)
     engine, messages = checked_engine(engine), Messages()
+    start_compiling(settings, engine)
     settings.learners["outcome" if settings.method.models_outcome else "treatment"].require_libraries()
     with progress_bar(progress) as bar, ingested(panel, request, engine, messages) as (workspace, facts):
         estimates = run(workspace, facts, request, messages, bar)

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from lagcurve.arrays import frozen, places_among
+from lagcurve.arrays import places_among
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
@@ -86,7 +86,7 @@ def _store_values(
         places_among(span, rows),
         [next(cumulative.follow(shard, *each)) for each in enumerate(arms)],
     )
-    weights, values = [frozen(first.cumulative.sum(axis=0)[known]) for first in firsts], []
+    weights, values = [first.cumulative.sum(axis=0)[known] for first in firsts], []
     for column, target in zip(regression.outputs, regression.targets(shard), strict=True):
         own = model if model is not None and column in model.regression.outputs else None
         output = 0 if own is None else own.regression.outputs.index(column)
@@ -99,7 +99,7 @@ def _store_values(
                     (replaced,) = own.predict_replaced(shard, [output], shard.load(action.name("treatment")))
                     replaced = own.pinned(shard, output, replaced)[places]
                 phi += action.at_policy(shard, rows, fitted, replaced)
-            add_weighted_residuals(phi, weight, frozen(target[places]), frozen(fitted), None)
+            add_weighted_residuals(phi, weight, target[places], fitted, None)
             values.append(tallied(shard, phi, known))
     shard.save(into[0], np.stack(values))
     shard.save(into[1], np.stack([tallied(shard, weight, known).astype(np.float32) for weight in weights]))

@@ -4,18 +4,19 @@ A column is one or two factors, each a simple function of a stored column, times
 stratum. A tile lies within one stratum, so columns that differ only in that number share all their arithmetic.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
 from lagcurve.arrays import Array, Floats
-from lagcurve.kernels.jit import kernel
+from lagcurve.kernels.compilation.jit import Form, IndexTable, Indices, Out, Table, subroutine
 
 PLAIN, BOUNDED, EXCESS, CURVE, BY_STRATUM = range(5)
 """The kinds of factor: a column as it is, within bounds, its part beyond them, a table over knots or strata."""
 TILE = 256
 """How many rows are evaluated at once, so that their factors stay in the processor's cache."""
 ALONE = -1
+Places = Out[Annotated[Array, Form(np.uint64)]]
 
 
 class Recipe(NamedTuple):
@@ -24,26 +25,25 @@ class Recipe(NamedTuple):
     The first four arrays run over the factors. Those of one source are neighbours, and its curves share their knots.
     """
 
-    kinds: Array
-    sources: Array
-    knots: Floats
+    kinds: Indices
+    sources: Indices
+    knots: Table
     """Each curve's knots, padded with infinity to one more than a power of two."""
-    tables: Floats
+    tables: Table
     """Each factor's numbers. A bounded one has its low, high, centre and reciprocal scale; an excess adds bounds."""
-    products: Array
+    products: IndexTable
     """Pairs of factors. The second may be `ALONE`."""
-    columns: Array
+    columns: IndexTable
     """For each of the model's columns, its product and its row of `by_stratum`."""
-    by_stratum: Floats
+    by_stratum: Table
 
 
-@kernel
 def workspace(recipe: Recipe) -> tuple[Floats, Array]:
     """The buffers of `evaluate`: a row for each factor and two to work in, and the places among knots."""
     return np.empty((len(recipe.kinds) + 2, TILE)), np.empty(TILE, np.uint64)
 
 
-@kernel
+@subroutine
 def evaluate(x: Array, first_column: int, recipe: Recipe, values: Floats, places: Array) -> None:
     """The factors on at most a tile of rows."""
     kinds, sources, knots, tables = recipe.kinds, recipe.sources, recipe.knots, recipe.tables
@@ -84,7 +84,7 @@ def evaluate(x: Array, first_column: int, recipe: Recipe, values: Floats, places
                 values[factor, row] = beyond * per_unit
 
 
-@kernel
+@subroutine
 def _locate(values: Floats, knots: Floats, places: Array, fractions: Floats) -> None:
     """The last knot at or below each value, and how far the value lies towards the next."""
     for row in range(len(values)):
@@ -98,19 +98,3 @@ def _locate(values: Floats, knots: Floats, places: Array, fractions: Floats) -> 
     for row in range(len(values)):
         left = knots[places[row]]
         fractions[row] = max(values[row] - left, 0.0) / (knots[places[row] + np.uint64(1)] - left)
-
-
-@kernel
-def expand(x: Array, first_column: int, runs: Array, recipe: Recipe, result: Floats) -> None:
-    """Fill `result` (columns × rows). Each of `runs` is a first row, the row after its last, and their stratum."""
-    values, places = workspace(recipe)
-    for run in range(len(runs)):
-        for start in range(runs[run, 0], runs[run, 1], TILE):
-            stop = min(start + TILE, runs[run, 1])
-            evaluate(x[start:stop], first_column, recipe, values, places)
-            for column in range(len(recipe.columns)):
-                product, into = recipe.columns[column, 0], result[column, start:stop]
-                left, right = recipe.products[product, 0], recipe.products[product, 1]
-                scale = recipe.by_stratum[recipe.columns[column, 1], runs[run, 2]]
-                for row in range(len(into)):
-                    into[row] = scale * values[left, row] * (1.0 if right == ALONE else values[right, row])

@@ -1,27 +1,65 @@
-"""One-pass summaries of consecutive runs of rows."""
+"""One-pass sums and counts over runs of rows."""
+
+from typing import Annotated
 
 import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats
-from lagcurve.kernels.jit import kernel, summing_kernel
+from lagcurve.kernels.compilation.jit import (
+    Bytes,
+    Form,
+    IndexTable,
+    Indices,
+    Mask,
+    Out,
+    RowNumbers,
+    Table,
+    Vector,
+    kernel,
+    summing_kernel,
+)
 
-_INFINITY, _MINUS_INFINITY = np.array([np.inf, -np.inf]).view(np.int64).tolist()
 _ALL_BUT_SIGN = 2**63 - 1
+_INFINITY = int(np.array(np.inf).view(np.int64))
+_Counts = Annotated[Array, Form(np.int16)]
 
 
-@kernel
 def summarise_cells(values: Floats, weights: Floats, bounds: Array) -> Floats:
     """Count, Σw, Σwx, minimum and maximum (5 × cells) of the rows with positive weight in each cell."""
-    summary = np.empty((5, len(bounds) - 1))
-    for cell in range(len(bounds) - 1):
-        rows = slice(bounds[cell], bounds[cell + 1])
-        summary[0, cell], summary[1, cell], summary[2, cell] = _sums(values[rows], weights[rows])
-        summary[3, cell], summary[4, cell] = _extremes(values[rows].view(np.int64), weights[rows])
+    summary, values = np.empty((5, len(bounds) - 1)), np.ascontiguousarray(values, np.float64)
+    extremes = summary[3:].view(np.int64)
+    fill_summary(values, values.view(np.int64), weights, bounds, summary[:3], extremes)
+    extremes[extremes < 0] ^= _ALL_BUT_SIGN
     return summary
 
 
+@summing_kernel
+def fill_summary(
+    values: Vector,
+    bits: Indices,
+    weights: Vector,
+    bounds: Indices,
+    sums: Out[Table],
+    extremes: Out[IndexTable],
+) -> None:
+    """Extremes are compared as integers of the same order, which vectorises. Negative numbers' bits run backwards."""
+    for cell in range(len(bounds) - 1):
+        count = weight = total = 0.0
+        low, high = _INFINITY, ~_INFINITY
+        for row in range(np.uint64(bounds[cell]), np.uint64(bounds[cell + 1])):
+            own, value = weights[row], values[row]
+            ordered = bits[row] ^ (bits[row] >> 63 & _ALL_BUT_SIGN)
+            count += own > 0.0
+            weight += own
+            total += own * value if own > 0.0 else 0.0
+            low = min(low, ordered if own > 0.0 else _INFINITY)
+            high = max(high, ordered if own > 0.0 else ~_INFINITY)
+        sums[0, cell], sums[1, cell], sums[2, cell] = count, weight, total
+        extremes[0, cell], extremes[1, cell] = low, high
+
+
 @kernel
-def squared_totals(values: Floats, order: Array, ranks: Array, opens: Flags) -> float:
+def squared_totals(values: Vector, order: Indices, ranks: Indices, opens: Mask) -> float:
     """Σ total², over the runs of `values[order]` that begin wherever `opens[ranks]` holds."""
     squares = total = 0.0
     for place in range(len(order)):
@@ -31,29 +69,31 @@ def squared_totals(values: Floats, order: Array, ranks: Array, opens: Flags) -> 
     return squares + total * total
 
 
-@summing_kernel
-def _sums(values: Floats, weights: Floats) -> tuple[float, float, float]:
-    count = weight = total = 0.0
-    for row in range(len(values)):
-        own, value = weights[row], values[row]
-        count += own > 0.0
-        weight += own
-        total += own * value if own > 0.0 else 0.0
-    return count, weight, total
+def event_free_rows(events: Floats, goes_on: Flags, successors: Array) -> Array:
+    """For each row, how many of those just before it go on without an event. A row precedes its successor."""
+    free = np.zeros(len(events), np.int16)
+    _count_event_free(events, goes_on, successors, free)
+    return free
 
 
 @kernel
-def _extremes(bits: Array, weights: Floats) -> tuple[float, float]:
-    """The least and greatest value with weight, compared as integers of the same order, which vectorises."""
-    low, high = _INFINITY, _in_order(_MINUS_INFINITY)
-    for row in range(len(bits)):
-        ordered, used = _in_order(bits[row]), weights[row] > 0.0
-        low = min(low, ordered if used else _INFINITY)
-        high = max(high, ordered if used else _in_order(_MINUS_INFINITY))
-    return np.int64(_in_order(low)).view(np.float64), np.int64(_in_order(high)).view(np.float64)
+def _count_event_free(events: Vector, goes_on: Mask, successors: RowNumbers, free: Out[_Counts]) -> None:
+    for row in range(len(events)):
+        if goes_on[row]:
+            free[successors[row]] = (free[row] + 1) * (events[row] == 0.0)
+
+
+def count_kinds(rows: Array, groups: Array, kinds: Array, event_free: Array | None, period: int) -> Array:
+    """Some rows by their `groups` (up to 4) and `kinds` (up to 16), without any that had an event within `period`."""
+    counts = np.zeros((4, 16), np.int64)
+    add_to_counts(rows, groups, kinds, np.zeros(0) if event_free is None else event_free, period, counts)
+    return counts
 
 
 @kernel
-def _in_order(bits: int) -> int:
-    """A float's bits as an integer of the same order, and back. The bits of negative numbers run backwards."""
-    return bits ^ _ALL_BUT_SIGN if bits < 0 else bits
+def add_to_counts(
+    rows: RowNumbers, groups: Bytes, kinds: Bytes, event_free: _Counts, period: int, counts: Out[IndexTable]
+) -> None:
+    for place in range(len(rows)):
+        row = np.uint32(rows[place])
+        counts[groups[place], kinds[row]] += len(event_free) == 0 or event_free[row] >= period

@@ -1,12 +1,13 @@
 """Forward selection of terms by the marginal likelihood, on a Gram matrix."""
 
+import math
+
 import numpy as np
 
 from lagcurve.arrays import Array, Floats
-from lagcurve.kernels.jit import kernel
+from lagcurve.kernels.compilation.jit import Indices, Out, Table, Vector, kernel, subroutine
 
 
-@kernel
 def admit(
     gram: Floats, explained: Floats, scores: Floats, bounds: Array, prices: Floats, noise: float, most: int
 ) -> Floats:
@@ -17,26 +18,36 @@ def admit(
     what the model so far accounts for. Term t has the columns from `bounds[t]` to `bounds[t + 1]`. Up to
     `most` columns join.
     """
-    size, known = len(scores), len(explained)
-    factors = np.zeros((known + most, size))
-    sizes, scores = np.empty(size), scores.copy()
-    for column in range(size):
-        sizes[column] = gram[column, column]
-    for row in range(known):
-        for column in range(size):
-            factors[row, column] = explained[row, column]
-            sizes[column] -= explained[row, column] ** 2
-    variances = np.zeros(len(prices))
+    factors, variances = np.empty((len(explained) + most, len(scores))), np.zeros(len(prices))
+    factors[: len(explained)] = explained
+    sizes = gram.diagonal() - np.einsum("ij,ij->j", explained, explained)
+    admit_in_turn(gram, len(explained), bounds, prices, noise, factors, sizes, scores.copy(), variances)
+    return variances
+
+
+@kernel
+def admit_in_turn(
+    gram: Table,
+    known: int,
+    bounds: Indices,
+    prices: Vector,
+    noise: float,
+    factors: Out[Table],
+    sizes: Out[Vector],
+    scores: Out[Vector],
+    variances: Out[Vector],
+) -> None:
+    size = len(scores)
     while True:
         best, best_gain, best_variance = -1, 0.0, 0.0
         for term in range(len(prices)):
             first, stop = bounds[term], bounds[term + 1]
             if variances[term] == 0.0 and prices[term] < np.inf and known + stop - first <= len(factors):
-                gain, variance = _gain(sizes[first:stop], scores[first:stop], noise)
+                gain, variance = _gain(sizes, scores, first, stop, noise)
                 if gain - prices[term] > best_gain:
                     best, best_gain, best_variance = term, gain - prices[term], variance
         if best < 0:
-            return variances
+            return
         variances[best] = best_variance
         for joining in range(bounds[best], bounds[best + 1]):
             factor = factors[known]
@@ -46,28 +57,28 @@ def admit(
                 overlap = factors[row, joining]
                 for column in range(size):
                     factor[column] -= overlap * factors[row, column]
-            root = np.sqrt(max(sizes[joining], 0.0) + 1.0 / best_variance)
+            root = math.sqrt(max(sizes[joining], 0.0) + 1.0 / best_variance)
             score = scores[joining] / root
             for column in range(size):
                 factor[column] /= root
-                sizes[column] -= factor[column] ** 2
+                sizes[column] -= factor[column] * factor[column]
                 scores[column] -= factor[column] * score
             known += 1
 
 
-@kernel
-def _gain(sizes: Floats, scores: Floats, noise: float) -> tuple[float, float]:
+@subroutine
+def _gain(sizes: Floats, scores: Floats, first: int, stop: int, noise: float) -> tuple[float, float]:
     """What a term's joining gains, and its prior variance. Its columns are taken as orthogonal, as one alone is."""
     excess = squares = 0.0
-    for column in range(len(sizes)):
+    for column in range(first, stop):
         if sizes[column] > 1e-6:
-            excess += scores[column] ** 2 / noise - sizes[column]
-            squares += sizes[column] ** 2
+            excess += scores[column] * scores[column] / noise - sizes[column]
+            squares += sizes[column] * sizes[column]
     if excess <= 0.0:
         return 0.0, 0.0
     variance, gain = excess / squares, 0.0
-    for column in range(len(sizes)):
+    for column in range(first, stop):
         if sizes[column] > 1e-6:
             spread = 1.0 + variance * sizes[column]
-            gain += scores[column] ** 2 * variance / (noise * spread) - np.log(spread)
+            gain += scores[column] * scores[column] * variance / (noise * spread) - math.log(spread)
     return gain, variance

@@ -5,12 +5,24 @@ laid out as the recipe's columns, then an intercept for every stratum.
 """
 
 from math import factorial
+from typing import Annotated
 
 import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats
-from lagcurve.kernels.basis import ALONE, TILE, Recipe, evaluate, workspace
-from lagcurve.kernels.jit import summing_kernel
+from lagcurve.kernels.basis import ALONE, TILE, Places, Recipe, evaluate, workspace
+from lagcurve.kernels.compilation.jit import (
+    Form,
+    IndexTable,
+    Indices,
+    Out,
+    Stored,
+    Table,
+    Tables,
+    Vector,
+    summing_kernel,
+    summing_subroutine,
+)
 
 _EXP = tuple(1 / factorial(power) for power in range(13, -1, -1))
 _ATANH = tuple(1 / power for power in range(27, 0, -2))
@@ -18,13 +30,26 @@ _SUREST = 40.0
 """Beyond these log odds a probability is 0 or 1, to within rounding."""
 
 
-@summing_kernel
 def scores(
     x: Array, first_column: int, runs: Array, recipe: Recipe, coefficients: Floats, into: Floats
 ) -> None:
     """Fill `into` (outputs × rows), by `coefficients` (folds × outputs × coefficients) of each row's fold."""
-    values, places = workspace(recipe)
-    slopes, score = np.empty((len(into), len(recipe.products) + 1)), np.empty(TILE)
+    slopes = np.empty((len(into), len(recipe.products) + 1))
+    fill_scores(x, first_column, runs, recipe, *workspace(recipe), coefficients, slopes, into)
+
+
+@summing_kernel
+def fill_scores(
+    x: Stored,
+    first_column: int,
+    runs: IndexTable,
+    recipe: Recipe,
+    values: Out[Table],
+    places: Places,
+    coefficients: Tables,
+    slopes: Out[Table],
+    into: Out[Table],
+) -> None:
     for run in range(len(runs)):
         for output in range(len(into)):
             _in_stratum(recipe, runs[run, 2], coefficients[runs[run, 3], output], slopes[output])
@@ -32,15 +57,12 @@ def scores(
             stop = min(start + TILE, runs[run, 1])
             evaluate(x[start:stop], first_column, recipe, values, places)
             for output in range(len(into)):
-                _score(values, recipe.products, slopes[output], score[: stop - start])
-                stored = into[output, start:stop]
-                for row in range(len(stored)):
-                    stored[row] = score[row]
+                _score(values, recipe.products, slopes[output], into[output, start:stop])
 
 
 @summing_kernel
 def plane_scores(
-    x: Array, first_column: int, runs: Array, width: int, coefficients: Floats, into: Floats
+    x: Stored, first_column: int, runs: IndexTable, width: int, coefficients: Tables, into: Out[Table]
 ) -> None:
     """`scores` of the first `width` stored columns. These need no tiles, whose transposing is half of its time."""
     for run in range(len(runs)):
@@ -59,7 +81,6 @@ def plane_scores(
                 into_first[row], into_second[row] = a, b
 
 
-@summing_kernel
 def moments(
     x: Array,
     first_column: int,
@@ -72,8 +93,26 @@ def moments(
     squares: Floats,
 ) -> None:
     """Add X'Wy to `sums` (folds × targets × coefficients) and y'Wy to `squares`, with y less its centre."""
-    values, places = workspace(recipe)
-    totals, weighted = np.zeros((len(targets), len(recipe.products) + 1)), np.empty(TILE)
+    buffers = *workspace(recipe), np.zeros((len(targets), len(recipe.products) + 1)), np.empty(TILE)
+    add_moments(x, first_column, runs, recipe, *buffers, targets, centres, weights, sums, squares)
+
+
+@summing_kernel
+def add_moments(
+    x: Stored,
+    first_column: int,
+    runs: IndexTable,
+    recipe: Recipe,
+    values: Out[Table],
+    places: Places,
+    totals: Out[Table],
+    weighted: Out[Vector],
+    targets: Table,
+    centres: Vector,
+    weights: Vector,
+    sums: Out[Tables],
+    squares: Out[Table],
+) -> None:
     for run in range(len(runs)):
         for start in range(runs[run, 0], runs[run, 1], TILE):
             stop = min(start + TILE, runs[run, 1])
@@ -91,7 +130,6 @@ def moments(
             _move_to_columns(recipe, runs[run, 2], totals[output], sums[runs[run, 3], output])
 
 
-@summing_kernel
 def logistic_derivatives(
     x: Array,
     first_column: int,
@@ -110,10 +148,35 @@ def logistic_derivatives(
     `outputs` has each model's row of `targets`. Unless it is negative, `variance_rows` has its row of `variances`,
     which receives the rows' weights in its Hessian.
     """
-    values, places = workspace(recipe)
     losses, gradients = np.zeros(len(sees)), np.zeros(coefficients.shape)
-    slopes = np.empty((len(sees), len(recipe.products) + 1))
-    totals, score, spare = np.zeros(slopes.shape), np.empty(TILE), np.empty(TILE)
+    buffers = *workspace(recipe), *np.zeros((2, len(sees), len(recipe.products) + 1)), *np.empty((2, TILE))
+    given = targets, outputs, weights, coefficients, sees, variance_rows
+    add_derivatives(x, first_column, runs, recipe, *buffers, *given, variances, losses, gradients)
+    return losses, gradients
+
+
+@summing_kernel
+def add_derivatives(
+    x: Stored,
+    first_column: int,
+    runs: IndexTable,
+    recipe: Recipe,
+    values: Out[Table],
+    places: Places,
+    slopes: Out[Table],
+    totals: Out[Table],
+    score: Out[Vector],
+    spare: Out[Vector],
+    targets: Table,
+    outputs: Indices,
+    weights: Vector,
+    coefficients: Table,
+    sees: Annotated[Flags, Form(np.bool_, 2)],
+    variance_rows: Indices,
+    variances: Out[Table],
+    losses: Out[Vector],
+    gradients: Out[Table],
+) -> None:
     for run in range(len(runs)):
         for model in range(len(sees)):
             _in_stratum(recipe, runs[run, 2], coefficients[model], slopes[model])
@@ -132,10 +195,9 @@ def logistic_derivatives(
                     _add_sums(values, recipe.products, held, totals[model])
         for model in range(len(sees)):
             _move_to_columns(recipe, runs[run, 2], totals[model], gradients[model])
-    return losses, gradients
 
 
-@summing_kernel
+@summing_subroutine
 def _to_residuals(scores: Floats, targets: Floats, weights: Floats, variances: Floats) -> float:
     """Replace log odds by weighted residuals, and return the loss.
 
@@ -160,7 +222,7 @@ def _to_residuals(scores: Floats, targets: Floats, weights: Floats, variances: F
     return loss
 
 
-@summing_kernel
+@summing_subroutine
 def _in_stratum(recipe: Recipe, stratum: int, coefficients: Floats, slopes: Floats) -> None:
     """The slope on each product, and then the intercept."""
     columns = recipe.columns
@@ -171,7 +233,7 @@ def _in_stratum(recipe: Recipe, stratum: int, coefficients: Floats, slopes: Floa
     slopes[-1] = coefficients[len(columns) + stratum]
 
 
-@summing_kernel
+@summing_subroutine
 def _move_to_columns(recipe: Recipe, stratum: int, totals: Floats, sums: Floats) -> None:
     """Add one stratum's totals, of each product and then of 1, to the columns' sums, and clear them."""
     columns = recipe.columns
@@ -182,7 +244,7 @@ def _move_to_columns(recipe: Recipe, stratum: int, totals: Floats, sums: Floats)
         totals[product] = 0.0
 
 
-@summing_kernel
+@summing_subroutine
 def _score(values: Floats, products: Array, slopes: Floats, score: Floats) -> None:
     intercept = slopes[-1]
     for row in range(len(score)):
@@ -199,7 +261,7 @@ def _score(values: Floats, products: Array, slopes: Floats, score: Floats) -> No
                 score[row] += slope * values[left, row] * values[right, row]
 
 
-@summing_kernel
+@summing_subroutine
 def _add_sums(values: Floats, products: Array, weights: Floats, totals: Floats) -> None:
     for product in range(len(products)):
         left, right, total = products[product, 0], products[product, 1], 0.0

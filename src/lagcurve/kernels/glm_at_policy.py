@@ -2,34 +2,36 @@
 
 import numpy as np
 
-from lagcurve.arrays import Array, Floats
+from lagcurve.arrays import Array
 from lagcurve.kernels.basis import TILE
-from lagcurve.kernels.jit import kernel
+from lagcurve.kernels.compilation.jit import IndexTable, Indices, Out, Stored, Table, Tables, kernel
 
 
 @kernel
 def add_changes(
-    x: Array, first_column: int, runs: Array, leading: Array, slopes: Floats, into: Floats
+    x: Stored, first_column: int, runs: IndexTable, leading: Stored, slopes: Tables, into: Out[Table]
 ) -> None:
     """Add to `into` (outputs × rows) what the replacement changes, by `slopes` (outputs × folds × columns)."""
-    changes = np.empty(TILE)
     for run in range(len(runs)):
         for start in range(runs[run, 0], runs[run, 1], TILE):
-            rows = slice(start, min(start + TILE, runs[run, 1]))
-            old, new = x[rows], leading[rows]
             for column in range(leading.shape[1]):
-                for row in range(len(new)):
-                    changes[row] = np.float64(new[row, column]) - np.float64(old[row, first_column + column])
                 for output in range(len(into)):
-                    slope, predictions = slopes[output, runs[run, 3], column], into[output, rows]
-                    for row in range(len(predictions)):
-                        predictions[row] += slope * changes[row]
+                    slope, source = slopes[output, runs[run, 3], column], np.uint64(first_column + column)
+                    for row in range(np.uint64(start), np.uint64(min(start + TILE, runs[run, 1]))):
+                        into[output, row] += slope * (
+                            np.float64(leading[row, column]) - np.float64(x[row, source])
+                        )
+
+
+def changed_rows(x: Array, first_column: int, runs: Array, leading: Array) -> Array:
+    """The rows of the runs that the replacement changes."""
+    found = np.empty(len(x) + 1, np.int64)
+    return found[: find_changed(x, first_column, runs, leading, found)]
 
 
 @kernel
-def changed_rows(x: Array, first_column: int, runs: Array, leading: Array) -> Array:
-    """The rows of the runs that the replacement changes."""
-    found, count = np.empty(len(x) + 1, np.int64), 0
+def find_changed(x: Stored, first_column: int, runs: IndexTable, leading: Stored, found: Out[Indices]) -> int:
+    count = 0
     for run in range(len(runs)):
         for row in range(runs[run, 0], runs[run, 1]):
             differs = False
@@ -37,4 +39,4 @@ def changed_rows(x: Array, first_column: int, runs: Array, leading: Array) -> Ar
                 differs |= leading[row, column] != x[row, first_column + column]
             found[count] = row
             count += differs
-    return found[:count]
+    return count

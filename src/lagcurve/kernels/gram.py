@@ -1,28 +1,59 @@
 """Sums of cross-products over runs of rows: of a model's columns, and of candidates' errors."""
 
+import math
+
 import numpy as np
 
 from lagcurve.arrays import Array, Floats
-from lagcurve.kernels.basis import ALONE, TILE, Recipe, evaluate, workspace
-from lagcurve.kernels.jit import kernel, summing_kernel
+from lagcurve.kernels.basis import ALONE, TILE, Places, Recipe, evaluate, workspace
+from lagcurve.kernels.compilation.jit import (
+    IndexTable,
+    Indices,
+    Out,
+    Stored,
+    Table,
+    Tables,
+    Vector,
+    kernel,
+    summing_kernel,
+    summing_subroutine,
+)
 
 
-@summing_kernel
 def grams(
     x: Array, first_column: int, runs: Array, recipe: Recipe, weights: Floats, slots: Array, into: Floats
 ) -> Floats:
     """Add each run's X'WX to the lower triangle of its slot in `into`, and return its X'w and then Σw."""
-    values, places = workspace(recipe)
+    size, width = (len(recipe.products) + 3) // 3 * 3, len(recipe.columns)
+    buffers = *workspace(recipe), np.zeros((size, TILE)), np.zeros((size, size)), np.empty(width)
+    sums = np.zeros((len(runs), width + 1))
+    add_grams(x, first_column, runs, recipe, *buffers, weights, slots, into, sums)
+    return sums
+
+
+@summing_kernel
+def add_grams(
+    x: Stored,
+    first_column: int,
+    runs: IndexTable,
+    recipe: Recipe,
+    values: Out[Table],
+    places: Places,
+    tile: Out[Table],
+    gram: Out[Table],
+    scales: Out[Vector],
+    weights: Vector,
+    slots: Indices,
+    into: Out[Tables],
+    sums: Out[Table],
+) -> None:
     products, columns, one = recipe.products, recipe.columns, len(recipe.products)
-    size = _padded(one + 1)
-    tile, gram, scales = np.zeros((size, TILE)), np.zeros((size, size)), np.empty(len(columns))
-    sums = np.zeros((len(runs), len(columns) + 1))
     for run in range(len(runs)):
         for start in range(runs[run, 0], runs[run, 1], TILE):
             weight = weights[start : min(start + TILE, runs[run, 1])]
             evaluate(x[start : start + len(weight)], first_column, recipe, values, places)
             for row in range(len(weight)):
-                tile[one, row] = np.sqrt(weight[row])
+                tile[one, row] = math.sqrt(weight[row])
             for product in range(one):
                 left, right = products[product, 0], products[product, 1]
                 for row in range(len(weight)):
@@ -37,39 +68,35 @@ def grams(
                 theirs = columns[earlier, 0]
                 total[column, earlier] += scale * scales[earlier] * gram[max(own, theirs), min(own, theirs)]
         sums[run, -1] = gram[one, one]
-        gram.fill(0.0)
-    return sums
+        for product in range(len(gram)):
+            for earlier in range(len(gram)):
+                gram[product, earlier] = 0.0
 
 
-@summing_kernel
 def error_products(candidates: Floats, output: int, target: Floats, weights: Floats, runs: Array) -> Floats:
     """The weighted cross-products of the errors that `candidates` (candidates × outputs × rows) make."""
-    count = len(candidates)
-    errors, weighted, products = np.empty((count, TILE)), np.empty(TILE), np.zeros((count, count))
-    for run in range(len(runs)):
-        for start in range(runs[run, 0], runs[run, 1], TILE):
-            stop = min(start + TILE, runs[run, 1])
-            truth, weight = target[start:stop], weights[start:stop]
-            for own in range(count):
-                predicted = candidates[own, output, start:stop]
-                for row in range(len(truth)):
-                    error = predicted[row] - truth[row]
-                    errors[own, row], weighted[row] = error, error * weight[row]
-                for earlier in range(own + 1):
-                    total = 0.0
-                    for row in range(len(truth)):
-                        total += weighted[row] * errors[earlier, row]
-                    products[own, earlier] += total
-                    products[earlier, own] = products[own, earlier]
+    products = np.zeros((len(candidates), len(candidates)))
+    add_error_products(candidates, output, target, weights, runs, products)
     return products
 
 
 @summing_kernel
-def _padded(size: int) -> int:
-    return (size + 2) // 3 * 3
+def add_error_products(
+    candidates: Tables, output: int, target: Vector, weights: Vector, runs: IndexTable, products: Out[Table]
+) -> None:
+    for run in range(len(runs)):
+        for start in range(runs[run, 0], runs[run, 1], TILE):
+            for own in range(len(candidates)):
+                for earlier in range(own + 1):
+                    total = 0.0
+                    for row in range(np.uint64(start), np.uint64(min(start + TILE, runs[run, 1]))):
+                        error = candidates[own, output, row] - target[row]
+                        total += error * weights[row] * (candidates[earlier, output, row] - target[row])
+                    products[own, earlier] += total
+                    products[earlier, own] = products[own, earlier]
 
 
-@summing_kernel
+@summing_subroutine
 def _add_products(tile: Floats, rows: int, gram: Floats) -> None:
     """Add a tile's cross-products to the lower triangle, three by three, as nine sums just fit the registers."""
     for i in range(0, len(tile), 3):
@@ -81,18 +108,22 @@ def _add_products(tile: Floats, rows: int, gram: Floats) -> None:
                 s00, s01, s02 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2
                 s10, s11, s12 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2
                 s20, s21, s22 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2
-            for down, sums in enumerate(((s00, s01, s02), (s10, s11, s12), (s20, s21, s22))):
-                for across, total in enumerate(sums):
-                    gram[i + down, j + across] += total
+            sums = (s00, s01, s02, s10, s11, s12, s20, s21, s22)
+            for place in range(9):
+                gram[i + place // 3, j + place % 3] += sums[place]
+
+
+def standardised_rows(x: Array, rows: Array, centres: Floats, scales: Floats) -> Floats:
+    """These rows of the first columns of `x`, centred and scaled, and then a column of 1."""
+    result = np.empty((len(rows), len(centres) + 1))
+    standardise(x, rows, centres, 1.0 / scales, result)
+    return result
 
 
 @kernel
-def standardised_rows(x: Array, rows: Array, centres: Floats, scales: Floats) -> Floats:
-    """These rows of the first columns of `x`, centred and scaled, and then a column of 1."""
-    result, per_unit = np.empty((len(rows), len(centres) + 1)), 1.0 / scales
+def standardise(x: Stored, rows: Indices, centres: Vector, per_unit: Vector, into: Out[Table]) -> None:
     for place in range(len(rows)):
-        source, into = x[rows[place]], result[place]
+        row = rows[place]
         for column in range(len(centres)):
-            into[column] = (source[column] - centres[column]) * per_unit[column]
-        into[-1] = 1.0
-    return result
+            into[place, column] = (x[row, column] - centres[column]) * per_unit[column]
+        into[place, -1] = 1.0

@@ -3,15 +3,21 @@
 import numpy as np
 
 from lagcurve.arrays import Floats
-from lagcurve.kernels.jit import kernel
+from lagcurve.kernels.compilation.jit import Indices, Out, Table, Vector, kernel
+
+
+def pava(values: Floats, weights: Floats) -> Floats:
+    """The non-decreasing sequence nearest to `values` in weighted least squares. Weights are positive."""
+    means, stops = np.empty(len(values)), np.empty(len(values), np.int64)
+    pools = _pool(values, weights, means, np.empty(len(values)), stops)
+    return means[:pools].repeat(np.diff(stops[:pools], prepend=0))
 
 
 @kernel
-def pava(values: Floats, weights: Floats) -> Floats:
-    """The non-decreasing sequence nearest to `values` in weighted least squares. Weights are positive."""
-    means = np.empty(len(values))
-    totals = np.empty(len(values))
-    stops = np.empty(len(values), np.int64)
+def _pool(
+    values: Vector, weights: Vector, means: Out[Vector], totals: Out[Vector], stops: Out[Indices]
+) -> int:
+    """Fill in each pool's mean, its weight and the row after its last, and return their number."""
     pools = 0
     for row in range(len(values)):
         mean, total = values[row], weights[row]
@@ -22,37 +28,42 @@ def pava(values: Floats, weights: Floats) -> Floats:
             total = merged
         means[pools], totals[pools], stops[pools] = mean, total, row + 1
         pools += 1
-    fitted = np.empty(len(values))
-    start = 0
-    for pool in range(pools):
-        for row in range(start, stops[pool]):
-            fitted[row] = means[pool]
-        start = stops[pool]
-    return fitted
+    return pools
 
 
-@kernel
 def bin_sums(x: Floats, y: Floats, weights: Floats, low: float, high: float, bins: int) -> Floats:
     """Sums of w, wx and wy (bins × 3) in equal bins of x. The outer bins take whatever lies beyond."""
     sums = np.zeros((bins, 3))
-    per_unit = bins / (high - low)
-    for row in range(len(x)):
-        place = np.uint32(min(max((x[row] - low) * per_unit, 0.0), bins - 1.0))
-        sums[place, 0] += weights[row]
-        sums[place, 1] += weights[row] * x[row]
-        sums[place, 2] += weights[row] * y[row]
+    _add_to_bins(x, y, weights, low, bins / (high - low), sums)
     return sums
 
 
 @kernel
+def _add_to_bins(
+    x: Vector, y: Vector, weights: Vector, low: float, per_unit: float, sums: Out[Table]
+) -> None:
+    for row in range(len(x)):
+        place = np.uint32(min(max((x[row] - low) * per_unit, 0.0), len(sums) - 1.0))
+        sums[place, 0] += weights[row]
+        sums[place, 1] += weights[row] * x[row]
+        sums[place, 2] += weights[row] * y[row]
+
+
 def interpolate_evenly(x: Floats, low: float, high: float, heights: Floats) -> Floats:
     """Linear interpolation between `heights` at evenly spaced points from `low` to `high`, flat outside."""
-    result, last = np.empty(len(x)), len(heights) - 1
-    rises, per_unit = np.append(heights[1:] - heights[:-1], 0.0), last / (high - low)
+    result, rises = np.empty(len(x)), np.append(heights[1:] - heights[:-1], 0.0)
+    _interpolate(x, low, (len(heights) - 1) / (high - low), heights, rises, result)
+    return result
+
+
+@kernel
+def _interpolate(
+    x: Vector, low: float, per_unit: float, heights: Vector, rises: Vector, result: Out[Vector]
+) -> None:
+    last = len(heights) - 1
     # Two loops and unsigned places: the first then uses vector instructions, and the second checks no sign.
     for row in range(len(x)):
         result[row] = min(max((x[row] - low) * per_unit, 0.0), float(last))
     for row in range(len(x)):
         left = min(np.uint32(result[row]), np.uint32(last))
         result[row] = heights[left] + (result[row] - left) * rises[left]
-    return result

@@ -4,11 +4,11 @@ The mixer is the SplitMix64 finaliser (Steele, Lea and Flood), and text is diges
 """
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
 from lagcurve.arrays import Array, Floats, Keys
-from lagcurve.kernels.jit import kernel
 
 INCREMENT = np.uint64(0x9E3779B97F4A7C15)
 
@@ -22,40 +22,31 @@ class Stream(IntEnum):
     SIGNS = 4
 
 
-@kernel
-def mix(state: np.uint64) -> np.uint64:
+def mix(state: Any) -> Any:
+    """Scramble one key, or each of an array of them."""
     state = (state ^ (state >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     state = (state ^ (state >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return state ^ (state >> np.uint64(31))
 
 
-@kernel
 def hash_texts(data: Array, offsets: Array) -> Keys:
     """One key for each text in an Arrow string buffer."""
-    keys = np.empty(len(offsets) - 1, np.uint64)
-    for text in range(len(keys)):
-        state = np.uint64(0xCBF29CE484222325)
-        for position in range(offsets[text], offsets[text + 1]):
-            state = (state ^ np.uint64(data[position])) * np.uint64(0x100000001B3)
-        keys[text] = mix(state)
-    return keys
-
-
-@kernel
-def _mix_each(keys: Keys, salt: np.uint64) -> Keys:
-    mixed = np.empty(len(keys), np.uint64)
-    for row in range(len(keys)):
-        mixed[row] = mix(keys[row] + salt)
-    return mixed
+    keys, lengths = np.full(len(offsets) - 1, 0xCBF29CE484222325, np.uint64), np.diff(offsets)
+    unfinished = np.arange(len(keys))
+    for position in range(lengths.max(initial=0)):
+        unfinished = unfinished[lengths[unfinished] > position]
+        keys[unfinished] = (keys[unfinished] ^ data[offsets[unfinished] + position]) * np.uint64(
+            0x100000001B3
+        )
+    return np.asarray(mix(keys))
 
 
 def rekey(keys: Keys, seed: int, stream: Stream) -> Keys:
     """New keys, independent across seeds and streams."""
-    salt = (seed * 256 + stream) * int(INCREMENT) % 2**64
-    return _mix_each(keys, np.uint64(salt))
+    return np.asarray(mix(keys + np.uint64((seed * 256 + stream) * int(INCREMENT) % 2**64)))
 
 
 def uniforms(keys: Keys, counters: Array) -> Floats:
     """One draw from [0, 1) for each pair of key and counter."""
-    bits = _mix_each(keys + counters.astype(np.uint64) * INCREMENT, INCREMENT)
+    bits: Keys = mix(keys + counters.astype(np.uint64) * INCREMENT + INCREMENT)
     return (bits >> np.uint64(11)) * 2.0**-53

@@ -3,13 +3,12 @@
 import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats
-from lagcurve.kernels.jit import kernel
+from lagcurve.kernels.compilation.jit import IndexTable, Indices, Mask, Out, Table, Vector, kernel
 
 LARGEST_WEIGHT = 1e100
 """Products stop here, so that their squares stay finite. The diagnostics warn long before."""
 
 
-@kernel
 def cumulative_weights(
     arriving: Floats, ratios: Floats, branches: Array, staying: Floats, goes_on: Flags
 ) -> tuple[Floats, Floats]:
@@ -21,6 +20,21 @@ def cumulative_weights(
     """
     states, trials = branches[:, 1].max() + 1, len(staying)
     weights, onward = np.zeros((states, trials)), np.empty((states, np.count_nonzero(goes_on)))
+    carry(arriving, ratios, branches, staying, goes_on, weights, onward)
+    return weights, onward
+
+
+@kernel
+def carry(
+    arriving: Table,
+    ratios: Table,
+    branches: IndexTable,
+    staying: Vector,
+    goes_on: Mask,
+    weights: Out[Table],
+    onward: Out[Table],
+) -> None:
+    states, trials = weights.shape
     for branch in range(len(branches)):
         source, destination = branches[branch, 0], branches[branch, 1]
         for trial in range(trials):
@@ -31,10 +45,8 @@ def cumulative_weights(
             if goes_on[trial]:
                 onward[state, kept] = min(weights[state, trial] * staying[trial], LARGEST_WEIGHT)
                 kept += 1
-    return weights, onward
 
 
-@kernel
 def add_weighted_residuals(
     totals: Floats, weights: Floats, targets: Floats, fitted: Floats, cells: Array | None
 ) -> None:
@@ -42,8 +54,15 @@ def add_weighted_residuals(
 
     A total that equals the fitted value becomes the target to the last bit where the weight is 1.
     """
+    add_residuals(totals, weights, targets, fitted, np.zeros(0, np.int64) if cells is None else cells)
+
+
+@kernel
+def add_residuals(
+    totals: Out[Vector], weights: Vector, targets: Vector, fitted: Vector, cells: Indices
+) -> None:
     for row in range(len(weights)):
-        cell = row if cells is None else cells[row]
+        cell = cells[row] if len(cells) else row
         if weights[row] == 1.0:
             totals[cell] = targets[row] + (totals[cell] - fitted[row])
         else:

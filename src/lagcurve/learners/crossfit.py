@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats, frozen, taken
+from lagcurve.arrays import Array, Flags, Floats, taken
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.kernels.cell_sums import summarise_cells
@@ -67,8 +67,8 @@ class FittedStack:
         if all(each is not None for each in slopes):
             for shares, each in zip(weights.T, slopes, strict=True):
                 if each is not None and each.size:
-                    scaled = frozen(each * (shares[:, None] * varying)[..., None])
-                    add_changes(*rows.place, frozen(leading, np.float32), scaled, predictions)
+                    scaled = each * (shares[:, None] * varying)[..., None]
+                    add_changes(*rows.place, leading, scaled, predictions)
             return
         changed, moved = rows.changed_by(leading)
         candidates = np.zeros((self.size, len(outputs), len(changed)))

@@ -8,7 +8,7 @@ from itertools import product
 
 import numpy as np
 
-from lagcurve.arrays import Array, Floats, frozen, places_among
+from lagcurve.arrays import Array, Floats, places_among
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.loop import Fitted, SequentialRegression
 from lagcurve.estimators.recursion.diagonal import Diagonal, Slot
@@ -52,9 +52,8 @@ class ForwardWeighted(SequentialRegression):
         def add(slot: Slot, flag: Flag, target: Floats, fitted: Floats) -> None:
             periods, weighted, places, cells = entries(_for_any_outcome(slot), flag)
             weights = while_at_risk(shard, diagonal, slot, periods, *weighted)
-            weights, target, fitted = map(frozen, (weights, target[places], fitted[places]))
             add_weighted_residuals(
-                sums[slot.outcome * arms + slot.arm].ravel(), weights, target, fitted, cells
+                sums[slot.outcome * arms + slot.arm].ravel(), weights, target[places], fitted[places], cells
             )
 
         observed = {transition.onward: each.observed for transition, each in m.items()}

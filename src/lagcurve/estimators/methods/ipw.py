@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagcurve.arrays import Flags, Floats, frozen
+from lagcurve.arrays import Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.base import Method
 from lagcurve.estimators.setup.arms import Arm
@@ -114,6 +114,6 @@ def _store_influence(
         for own, (weights, outcomes), estimate, mean in zip(
             values, curves, estimates[lead], means[lead], strict=True
         ):
-            fitted = frozen(np.full(len(owners), estimate))
-            add_weighted_residuals(own, frozen(weights / mean), frozen(outcomes), fitted, owners)
+            fitted = np.full(len(owners), estimate)
+            add_weighted_residuals(own, weights / mean, outcomes, fitted, owners)
         shard.save(names[lead], values)

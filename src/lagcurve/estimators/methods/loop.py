@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from lagcurve.arrays import Floats, frozen
+from lagcurve.arrays import Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.base import Method
@@ -136,7 +136,7 @@ class SequentialRegression(Method):
 def censoring_corrected(shard: Shard, diagonal: Diagonal, q: Floats, following: Floats) -> Floats:
     """q + D / g_D · (next - q), which is exactly the next value where nobody leaves."""
     corrected, returning = q.copy(), diagonal.limited(diagonal.returning.weight(shard)[diagonal.span(shard)])
-    add_weighted_residuals(corrected, returning, following, frozen(q), None)
+    add_weighted_residuals(corrected, returning, following, q, None)
     return corrected
 
 

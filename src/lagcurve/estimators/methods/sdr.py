@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from lagcurve.arrays import Floats, frozen
+from lagcurve.arrays import Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.methods.forward import MARGINAL_ASSUMPTION, ForwardWeighted, record_corrections
@@ -67,7 +67,7 @@ class SDR(_Constrained):
         weights = action.ratio(shard, span)
         if not diagonal.all_seen:
             weights = weights * diagonal.seen.weight(shard)[span]
-        add_weighted_residuals(phi, diagonal.limited(weights), target, frozen(m[transition].observed), None)
+        add_weighted_residuals(phi, diagonal.limited(weights), target, m[transition].observed, None)
         return phi
 
 

@@ -16,7 +16,7 @@ from lagcurve.estimators.setup.earlier_outcomes import starts_with_past
 from lagcurve.estimators.setup.observation import Batch, Observation, ObservationFlags
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.setup.time_zeros import scope_of_further
-from lagcurve.kernels.counts import event_free_rows
+from lagcurve.kernels.cell_sums import event_free_rows
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.metadata import PanelMetadata

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from lagcurve.arrays import Array, Flags, Floats, frozen
+from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.context import EstimationContext
@@ -107,7 +107,7 @@ class Diagonal:
     def limited(self, weights: Floats) -> Floats:
         """These weights, as a pseudo-outcome has them."""
         limit = self.largest_weight
-        return frozen(weights if limit == math.inf else weights.clip(-limit, limit))
+        return weights if limit == math.inf else weights.clip(-limit, limit)
 
     def holds(self, shard: Shard, rows: Array) -> Flags | slice:
         """Which of some trials' rows, at `periods`, are the diagonal's: all, unless some start lacks room."""

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagcurve.arrays import Array, Floats, frozen, ones
+from lagcurve.arrays import Array, Floats, ones
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.weights.links import Weighted
@@ -60,7 +60,7 @@ class BalancingBasis:
         """Σ weight · f f'."""
         rows, weights = self._rows(shard, weighted.rows), self._surveyed(shard, weighted)
         result, steps = Grams.zeros(1, self.matrix.layout.strata, len(self.expansion)), rows.runs[:, STRATUM]
-        slots = frozen(np.zeros(len(steps)), np.int64)
+        slots = np.zeros(len(steps), np.int64)
         sums = gram.grams(*rows.place, self.expansion.recipe, weights, slots, result.products)
         result.products[0] += np.tril(result.products[0], -1).T
         result.sums[0, steps], result.weights[0, steps] = sums[:, :-1], sums[:, -1]
@@ -70,14 +70,14 @@ class BalancingBasis:
         """Σ weight · f, at the rows' own treatments or at these."""
         rows, weights = self._rows(shard, weighted.rows, treatments), self._surveyed(shard, weighted)
         sums = np.zeros((1, 1, len(self.expansion) + self.matrix.layout.strata))
-        target, centre = frozen(ones(len(weights))[None]), frozen(np.zeros(1))
+        target, centre = ones(len(weights))[None], np.zeros(1)
         glm.moments(*rows.place, self.expansion.recipe, target, centre, weights, sums, np.zeros((1, 1)))
         return sums[0, 0]
 
     def scores(self, shard: Shard, rows: Array, tilt: Floats) -> Floats:
         """f'β on each row."""
         into = np.zeros((1, len(rows)))
-        glm.scores(*self._rows(shard, rows).place, self.expansion.recipe, frozen(tilt[None, None]), into)
+        glm.scores(*self._rows(shard, rows).place, self.expansion.recipe, tilt[None, None], into)
         return into[0]
 
     def solve(self, grams: Grams | None, gap: Floats, squares: float) -> tuple[Floats | None, float]:
@@ -97,7 +97,7 @@ class BalancingBasis:
         return tilt, float(np.abs(penalty[: self.lines] @ tilt[used]).max())
 
     def _surveyed(self, shard: Shard, weighted: Weighted) -> Floats:
-        return frozen(weighted.weights * self.matrix.layout.weights(shard, weighted.rows))
+        return weighted.weights * self.matrix.layout.weights(shard, weighted.rows)
 
     def _rows(self, shard: Shard, rows: Array, treatments: Array | None = None) -> Rows:
         x = self.matrix.load(shard).take(rows, axis=0)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats, frozen, ones
+from lagcurve.arrays import Array, Flags, Floats, ones
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.arms import Arm
@@ -197,7 +197,7 @@ class CumulativeWeights:
         staying = self._weight(shard, self.flags.stays, rows) * self._weight(
             shard, returning or self.flags.returns, rows
         )
-        return cumulative_weights(frozen(arriving), ratios, branches, staying, shard.load(NEXT)[rows] >= 0)
+        return cumulative_weights(arriving, ratios, branches, staying, shard.load(NEXT)[rows] >= 0)
 
     def _weight(self, shard: Shard, flag: Flag, rows: Array) -> Floats:
         return flag.weight(shard)[rows] if self.weighted else ones(len(rows))

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lagcurve.arrays import Array, frozen
+from lagcurve.arrays import Array
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.setup.observation import Flag
@@ -82,9 +82,7 @@ def _store_influence(
     shard: Shard, regression: Regression, batch: int, name: str, flag: Flag | None, cap: float
 ) -> None:
     expected, targets = shard.load(first_visit_name(batch, "expected")), regression.targets(shard)
-    weight = frozen(
-        (flag.weight(shard).clip(max=cap) if flag else shard.load(ATTENDED))[regression.span(shard)]
-    )
+    weight = (flag.weight(shard).clip(max=cap) if flag else shard.load(ATTENDED))[regression.span(shard)]
     values = expected + (shard.load(first_visit_name(batch, "values")) - np.stack(targets))
     for own, target, fitted in zip(values, targets, expected, strict=True):
         add_weighted_residuals(own, weight, target, fitted, None)

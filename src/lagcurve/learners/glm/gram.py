@@ -5,7 +5,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats, frozen
+from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.kernels import glm, gram
 from lagcurve.learners.regression.interface import Training
@@ -67,7 +67,7 @@ def _fill(
     grams: Grams, rows: Rows, regression: Regression, weights: Floats, slots: Array, places: Array
 ) -> None:
     recipe = regression.expansion.recipe
-    sums = gram.grams(*rows.place, recipe, frozen(weights), frozen(slots, np.int64), grams.products)
+    sums = gram.grams(*rows.place, recipe, weights, slots, grams.products)
     grams.sums[slots, places], grams.weights[slots, places] = sums[:, :-1], sums[:, -1]
     grams.products[:] += np.tril(grams.products, -1).transpose(0, 2, 1)
 
@@ -84,8 +84,7 @@ def moments_of(
     regression = training.regression
     sums = np.zeros((training.folds, len(targets), regression.width + regression.layout.strata))
     squares = np.zeros(sums.shape[:2])
-    given = frozen(targets), frozen(centres), frozen(weights)
-    glm.moments(*rows.place, regression.expansion.recipe, *given, sums, squares)
+    glm.moments(*rows.place, regression.expansion.recipe, targets, centres, weights, sums, squares)
     return sums[..., own_coefficients(training)], squares
 
 

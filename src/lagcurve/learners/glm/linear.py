@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagcurve.arrays import Floats, frozen
+from lagcurve.arrays import Floats
 from lagcurve.kernels.glm import plane_scores, scores
 from lagcurve.learners.glm.gram import Grams, fold_grams, moments, own_coefficients
 from lagcurve.learners.glm.intercepts import Intercepts, stratum_penalty
@@ -57,7 +57,7 @@ class LinearModel(FittedLearner):
     def score(self, rows: Rows, outputs: Sequence[int], into: Floats | None = None) -> Floats:
         """The linear predictor as outputs × rows, before any link function."""
         into = np.zeros((len(outputs), len(rows))) if into is None else into
-        coefficients = frozen(self.coefficients[:, outputs])
+        coefficients = self.coefficients[:, outputs]
         if self.is_plane:
             plane_scores(*rows.place, len(self.expansion), coefficients, into)
         else:

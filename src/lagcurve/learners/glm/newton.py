@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats, frozen
+from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.kernels.glm import logistic_derivatives
 from lagcurve.learners.glm.gram import Grams, grams_of, own_coefficients
@@ -114,7 +114,7 @@ def _derivatives(shard: Shard, training: Training, wanted: list[Models]) -> tupl
     x, first_column, runs = rows.place
     recipe, weights = regression.expansion.recipe, regression.weights(shard)
     losses, gradients = logistic_derivatives(
-        x, first_column, runs, recipe, targets, owners, weights, spread, frozen(sees, bool), variances, places
+        x, first_column, runs, recipe, targets, owners, weights, spread, sees, variances, places
     )
 
     found = []

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from lagcurve.arrays import Array, Floats, frozen
-from lagcurve.kernels.basis import ALONE, PLAIN, Recipe, expand
+from lagcurve.kernels.basis import ALONE, PLAIN, Recipe
+from lagcurve.kernels.glm import scores
 from lagcurve.learners.regression.rows import Rows
 
 
@@ -28,7 +29,8 @@ class Expansion:
     def __call__(self, x: Array, strata: Array) -> Floats:
         """The model's columns on these rows, as rows × columns."""
         result = np.empty((len(self), len(x)))
-        expand(*Rows.of(x, strata).place, self.recipe, result)
+        each_alone = np.eye(len(self), len(self) + self.recipe.by_stratum.shape[1])
+        scores(*Rows.of(x, strata).place, self.recipe, each_alone[None], result)
         return result.T
 
     def only(self, columns: Array) -> "Expansion":

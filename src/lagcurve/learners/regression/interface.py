@@ -8,7 +8,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from lagcurve.arrays import Flags, Floats, frozen
+from lagcurve.arrays import Flags, Floats
 from lagcurve.engine.shards import Result, Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.learners.regression.complexity import Complexity
@@ -121,7 +121,7 @@ class Training:
     def targets(self, shard: Shard) -> Floats:
         """The targets, as outputs × the rows of the span."""
         targets = self.regression.targets(shard)
-        return frozen(np.stack(targets) if len(targets) > 1 else targets[0][None])
+        return np.stack(targets) if len(targets) > 1 else targets[0][None]
 
     def place(self, shard: Shard) -> Rows:
         return self.regression.rows(shard, self.strata)

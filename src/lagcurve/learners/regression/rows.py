@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats, frozen
+from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.kernels.glm_at_policy import changed_rows
 
 START, STOP, STRATUM, FOLD = range(4)
@@ -20,7 +20,7 @@ class Rows:
     """Some runs of a stored matrix's rows. Targets, weights and predictions run over all of `stored` even so."""
 
     stored: Array
-    """The matrix: single precision, contiguous and read-only."""
+    """The matrix: single precision and contiguous."""
     columns: range
     runs: Array
     """For each run: its first row, the row after its last, their stratum, and the fold whose model predicts them."""
@@ -31,7 +31,7 @@ class Rows:
         runs = np.full((len(starts), 4), fold, np.int64)
         runs[:, START], runs[:, STRATUM] = starts, strata[starts]
         runs[:, STOP] = starts + np.diff(starts, append=len(x))
-        return cls(frozen(x, np.float32), range(x.shape[1]), runs)
+        return cls(np.ascontiguousarray(x, np.float32), range(x.shape[1]), runs)
 
     def __len__(self) -> int:
         return len(self.stored)
@@ -51,11 +51,11 @@ class Rows:
 
     def changed_by(self, leading: Array) -> tuple[Array, "Rows"]:
         """Which rows differ in their first columns from `leading`, and a copy of those that has these instead."""
-        changed = changed_rows(*self.place, frozen(leading, np.float32))
+        changed = changed_rows(*self.place, leading)
         stored, runs = self.stored.take(changed, axis=0), self.runs.copy()
         stored[:, self.columns.start : self.columns.start + leading.shape[1]] = leading.take(changed, axis=0)
         runs[:, :STRATUM] = np.searchsorted(changed, runs[:, :STRATUM])
-        return changed, Rows(frozen(stored, np.float32), self.columns, runs[runs[:, START] < runs[:, STOP]])
+        return changed, Rows(stored, self.columns, runs[runs[:, START] < runs[:, STOP]])
 
     def blocks(self, width: int = 1) -> Iterator["Block"]:
         """Copies of the rows, a fold at a time, with room for at least `width` columns."""

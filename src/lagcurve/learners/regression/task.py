@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lagcurve.arrays import Array, Floats, frozen, taken
+from lagcurve.arrays import Array, Floats, taken
 from lagcurve.engine.storage.store import Shard
 from lagcurve.learners.regression.expansion import Expansion, as_stored
 from lagcurve.learners.regression.matrix import Layout, Matrix
@@ -72,7 +72,7 @@ class Regression:
                 weights *= self.layout.weights(shard, span)
         if len(self.strata) < len(self._spanned):
             weights = weights * self.layout.in_strata(shard, self.strata)[span]
-        return frozen(weights)
+        return weights
 
     def targets(self, shard: Shard) -> list[Floats]:
         return [shard.load(self.target, column) for column in self.outputs]
@@ -85,5 +85,5 @@ class Regression:
         bounds, folds = self.cells(shard), self.layout.folds
         cells = (np.array(strata, np.int64)[:, None] * folds + np.arange(folds)).ravel()
         runs = np.column_stack([bounds[cells], bounds[cells + 1], *divmod(cells, folds)])
-        stored = frozen(taken(self.matrix.load(shard), self.span(shard)), np.float32)
+        stored = taken(self.matrix.load(shard), self.span(shard))
         return Rows(stored, self.columns, runs[runs[:, START] < runs[:, STOP]])

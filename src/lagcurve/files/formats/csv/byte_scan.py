@@ -4,7 +4,7 @@ import numpy as np
 
 from lagcurve.arrays import Array
 from lagcurve.files.type_inference.cell_shapes import Shape
-from lagcurve.kernels.jit import kernel
+from lagcurve.kernels.compilation.jit import Bytes, Out, kernel, subroutine
 
 _LF, _CR, _SPACE, _QUOTE, _PLUS, _MINUS, _POINT, _ZERO, _NINE, _A, _N, _E, _SMALL_E, _DELETE = (
     b'\n\r "+-.09ANEe\x7f'
@@ -18,7 +18,7 @@ _ONE = np.uint64(1)
 
 
 @kernel
-def scan_lines(data: Array, delimiter: int, shapes: Array) -> bool:
+def scan_lines(data: Bytes, delimiter: int, shapes: Out[Bytes]) -> bool:
     """Add each cell's shape to its column's. `data` ends with a line feed, at which every loop stops.
 
     False unless each line has all its fields, plainly quoted, and is not blank.
@@ -45,14 +45,14 @@ def scan_lines(data: Array, delimiter: int, shapes: Array) -> bool:
     return True
 
 
-@kernel
+@subroutine
 def _after_digits(data: Array, at: np.uint64) -> np.uint64:
     while _ZERO <= data[at] <= _NINE:
         at += _ONE
     return at
 
 
-@kernel
+@subroutine
 def _number(data: Array, start: np.uint64) -> tuple[np.uint64, int]:
     """The end and the shape of a plain number that begins at `start`. For anything else, `start` and `EMPTY`."""
     first = start + np.uint64(data[start] == _MINUS)
@@ -78,7 +78,7 @@ def _number(data: Array, start: np.uint64) -> tuple[np.uint64, int]:
     return at, shape | _LONG if digits > _DIGITS_OF_A_FLOAT else shape
 
 
-@kernel
+@subroutine
 def _text(data: Array, start: np.uint64, delimiter: int) -> tuple[np.uint64, int, bool]:
     """For a cell that is no plain number: its end, its shape (0 for an open quote), and if it is surely not blank."""
     quoted = data[start] == _QUOTE

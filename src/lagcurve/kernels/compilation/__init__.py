@@ -1,0 +1,1 @@
+"""How kernels are compiled, kept on disk, and made ready while the data is read."""
