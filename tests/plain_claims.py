@@ -117,7 +117,7 @@ class CodedCohort(Cohort):
         return [(max(start, index[0]), end, x) for start, end, x in spans if end > index[0]]
 
     def further_columns(self, unit, spans, opens, decided, closes, exit):
-        """Drug, dose, recent, cost, kind and total."""
+        """Drug, dose, recent, cost, kind, total and seen."""
         levels = [
             self.level_at(name, unit, opens if name in self.treatment else decided)
             for name in ("drug", "dose")
@@ -133,4 +133,11 @@ class CodedCohort(Cohort):
         died = exit in self.event_times(unit)["died"] and exit <= closes
         whole = died or seen(spans, opens, min(closes, exit)) == closes - opens
         total = sum(cost or 0 for time, _, cost in claims if opens < time <= min(closes, exit))
-        return *levels, count, cost, kind, total if whole else None
+        return (
+            *levels,
+            count,
+            cost,
+            kind,
+            total if whole else None,
+            sorted({code for _, code, _ in recent} - {"A2"}),
+        )

@@ -15,7 +15,7 @@ from lagcurve.reshape.data_models.meds import Meds
 from lagcurve.reshape.data_models.omop import Omop
 from lagcurve.reshape.from_wide import from_wide
 from lagcurve.reshape.periods.api import to_periods
-from lagcurve.reshape.records.declarations import Events, Readings, Spells
+from lagcurve.reshape.records.declarations import Codes, Events, Readings, Spells
 
 if TYPE_CHECKING:
     from lagcurve import datasets
@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from lagcurve.results.fit import Fit, combine, load
 
 __all__ = [
+    "Codes",
     "Dask",
     "Events",
     "File",

@@ -116,6 +116,17 @@ TALLY_OF_TRIAL = "tally of trial"
 TALLY_OF_ROW = "tally of row"
 """The same over `ROWS`, where a trial's time zero is found by counting back from any of its rows."""
 
+# By `estimators.wide`, until the run ends, if the panel has codes or is wide.
+
+REDUCED = "reduced"
+"""Over `ROWS`: the columns that the learners get in place of those that were screened."""
+
+
+def wide_name(array: Literal["dense", "offsets", "columns", "targets", "target weights"]) -> str:
+    """The parts of a `SparseMatrix`; and, only until `REDUCED` is on record, what was regressed on it."""
+    return _beneath("wide", array)
+
+
 # By `estimators.outcomes.batches`, until the run ends.
 
 

@@ -6,9 +6,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import lagcurve as lc
-from random_studies.cohorts import BASELINE, BINARY, CONTROLS, COVARIATES, DOSES, SEVERAL
+from random_studies.cohorts import BASELINE, BINARY, CONTROLS, COVARIATES, DOSES, SEVERAL, WIDE
 from random_studies.policies import draw_eligibility, draw_policies
 
+WIDE_SHARE = 0.1
 _LOGISTIC = make_pipeline(StandardScaler(), LogisticRegression(solver="newton-cholesky", tol=1e-10))
 
 
@@ -18,6 +19,16 @@ def _one_of(*options):
 
 def _sometimes(value, probability):
     return lambda dice, study: value if dice.chance(probability) else None
+
+
+def _perhaps_wide(role, draw):
+    def with_wide(dice, study):
+        plain = draw(dice, study)
+        if not dice.chance(WIDE_SHARE):
+            return plain
+        return [*([plain] if isinstance(plain, str) else plain), *dice.some(WIDE[role], 0.7, least=1)]
+
+    return with_wide
 
 
 def _outcome_type(dice, study):
@@ -115,14 +126,20 @@ PANEL = {
     "treatment": lambda dice, study: ["a", "b"] if study.cohort.treatment in SEVERAL else "a",
     "outcome": _one_of("y"),
     "outcome_timing": lambda dice, study: "before" if dice.chance(0.3) else "after",
-    "baseline": lambda dice, study: dice.pick("w", ["w", "site"], dice.some(BASELINE), dice.some(BASELINE)),
+    "baseline": _perhaps_wide(
+        "baseline",
+        lambda dice, study: dice.pick("w", ["w", "site"], dice.some(BASELINE), dice.some(BASELINE)),
+    ),
     "lags": _one_of(1, 1, 1, 0, 0, 2, "all"),
     "summaries": _one_of("auto", "auto", True, False),
     "outcome_type": _outcome_type,
     "secondary": _secondary,
     "negative_controls": _negative_controls,
-    "covariates": lambda dice, study: dice.pick(
-        "l", ["l", "m", *list(study.further)[:1]], dice.some(COVARIATES), dice.some(COVARIATES)
+    "covariates": _perhaps_wide(
+        "covariates",
+        lambda dice, study: dice.pick(
+            "l", ["l", "m", *list(study.further)[:1]], dice.some(COVARIATES), dice.some(COVARIATES)
+        ),
     ),
     "treatment_type": _treatment_type,
     "competing": lambda dice, study: "rival" if dice.chance(0.4) else None,

@@ -23,6 +23,8 @@ TREATMENTS = (*BINARY, "binary", "binary", "levels", "text", *DOSES, *SEVERAL)
 BASELINE = ("w", "site", "born", "sex", "country")
 CONTROLS = tuple(f"control {number}" for number in range(5))
 COVARIATES = ("l", "m", "stage", "age")
+WIDE = {"baseline": ("history", "district"), "covariates": ("codes", "ward")}
+"""Lists of codes, and categories that are screened if the cohort is large enough for their many levels."""
 
 
 @dataclass(frozen=True)
@@ -143,6 +145,7 @@ class Cohort:
                 ),
                 "lost": leaves,
                 **self._further(step, score, missed),
+                **self._wide(step, level, w, missed),
             }
             yield pl.DataFrame(columns).filter(present & (entry <= step) & ~skipped)
             present = present & ~leaves
@@ -158,6 +161,24 @@ class Cohort:
             "mood": np.where(hidden, np.nan, score + rng.standard_normal(self.units)),
             "never": np.zeros(self.units, bool),
             "rash": rng.random(self.units) < 0.3,
+        }
+
+    def _wide(self, step, level, w, missed):
+        """The columns of `WIDE`, of which some codes tell of the confounders. They too have dice of their own."""
+        count, fixed, rng = self.units, Dice(self.seed, "wide").rng, Dice(self.seed, f"wide {step}").rng
+        ever, now = fixed.random((count, 12)) < 0.2, rng.random((count, 40)) < 0.05
+        ever[:, 0], now[:, 0] = w > 0.5, level > 0.5
+        return {
+            "history": pl.Series([np.flatnonzero(each).tolist() for each in ever], dtype=pl.List(pl.Int32)),
+            "district": [f"d{each}" for each in fixed.integers(count // 3, size=count)],
+            "codes": pl.Series(
+                [
+                    None if gone else [f"C{code}" for code in np.flatnonzero(each)]
+                    for each, gone in zip(now, missed, strict=True)
+                ],
+                dtype=pl.List(pl.String),
+            ),
+            "ward": [f"w{each}" for each in rng.integers(min(count // 5, 60), size=count)],
         }
 
     def _amount(self, rng, chance, before):

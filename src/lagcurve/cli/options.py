@@ -163,9 +163,10 @@ class PeriodOptions:
         origin: entry numbers each unit's periods from 1; calendar labels shared periods by their start.
         join: A further table; repeat it for each. Write readings=FILE,time=COLUMN and perhaps max_age=90d or
             outcome=true; or spells=FILE,start=COLUMN,end=COLUMN,name=NAME and perhaps gap=30d; or
-            events=FILE,time=COLUMN,name=NAME and perhaps window=1y or outcome=true. Any other argument of the join may
-            follow, such as where=RULE, code=COLUMN,codes=CODE or columns.NAME=CODE; and options for reading the file,
-            such as date_format=%d/%m/%Y.
+            events=FILE,time=COLUMN,name=NAME and perhaps window=1y or outcome=true; or, to list every code seen,
+            all_codes=FILE,time=COLUMN,code=COLUMN,name=NAME and perhaps window=1y or exclude=CODE. Any other argument
+            of the join may follow, such as where=RULE, code=COLUMN,codes=CODE or columns.NAME=CODE; and options for
+            reading the file, such as date_format=%d/%m/%Y.
         first_of: Outcomes that compete, with commas. Of those within one period only the earliest is 1.
         treatment: The spells, or other column, whose starts cut the periods; or several with commas.
         follow_up: The most periods that a unit has.

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from lagcurve.cli.options import Study
 from lagcurve.cli.periods.code_lists import list_file
-from lagcurve.cli.periods.joins import KINDS, takes_codes
+from lagcurve.cli.periods.joins import KINDS, is_in_model, takes_codes
 from lagcurve.cli.sources import is_in_database
 from lagcurve.errors import LagcurveError, listed, suggestion
 from lagcurve.files.databases.address import Address
@@ -178,7 +178,7 @@ def _join(key: str, table: Any, places: _Places) -> str:
                 )
             for each in values if isinstance(values, list) else [values]:
                 text = _scalar(f"{key}.{name}", each)
-                is_table = name in KINDS and not takes_codes(name, table, places.model)
+                is_table = name in KINDS and not is_in_model(name, table, places.model)
                 items.append(f"{name}={places.table(text) if is_table else text}")
     return _joined(key, items)
 

@@ -71,6 +71,10 @@ def _without_formulas(table: pl.LazyFrame) -> pl.LazyFrame:
         column = pl.nth(index)
         if is_text(dtype):
             column = _escape_formula(column.cast(pl.String))
+        elif dtype == pl.List:
+            raise LagcurveError(
+                f"Column {name!r} holds lists, which CSV cannot. Write a .parquet or .arrow file."
+            )
         elif dtype == pl.Duration:
             column = column.dt.to_string("iso")
         columns.append(column.alias(name))

@@ -32,6 +32,8 @@ from lagcurve.estimators.setup.context import EstimationContext, Record, Records
 from lagcurve.estimators.setup.observation import Batch
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.treatment_change import changing_leads, estimate_changes
+from lagcurve.estimators.wide.messages import comment_on_screening
+from lagcurve.estimators.wide.reduction import Reduction, reduce_wide
 from lagcurve.learners.regression.matrix import Matrix
 from lagcurve.learners.thread_limits import sharing_threads
 from lagcurve.panel.features.design_matrix import Design, Lags, declared_history
@@ -75,14 +77,21 @@ def run(
         )
     require_width(len(Design(prepared.facts, declared_history(prepared.facts)).features))
     with sharing_threads(settings.learners.values()):
-        summaries, lags_wanted = choose_summaries(shards, prepared.facts, prepared.layout, messages)
+        reduction = _reduced(shards, prepared, workspace.journal, progress, 0)
+        if reduction is not None:
+            comment_on_screening(reduction, messages)
+        reduced = reduction.columns if reduction else ()
+        summaries, lags_wanted = choose_summaries(shards, prepared.facts, prepared.layout, reduced, messages)
         cross_fit = partial(_cross_fit, settings, summaries, workspace.journal, progress)
 
         def again(repeat: int) -> dict[str, list[Record]]:
             own = repeats.shards_of(shards, repeat)
-            return vars(cross_fit(own, prepare(own, facts, request, _Unwarned(), repeat), repeat))
+            afresh = prepare(own, facts, request, _Unwarned(), repeat)
+            return vars(
+                cross_fit(own, afresh, _reduced(own, afresh, workspace.journal, progress, repeat), repeat)
+            )
 
-        each = [cross_fit(shards, prepared, 0)]
+        each = [cross_fit(shards, prepared, reduction, 0)]
         for repeat in range(1, settings.repeats):
             each.append(Records(**workspace.journal.once(f"Repeat {repeat}", partial(again, repeat))))
             shards.drop(repeat_scope(repeat))
@@ -102,6 +111,14 @@ class _Unwarned(Messages):
         pass
 
 
+def _reduced(
+    shards: Shards, prepared: Prepared, journal: Journal, progress: Progress, repeat: int
+) -> Reduction | None:
+    if not prepared.facts.is_wide:
+        return None
+    return reduce_wide(shards, prepared.facts, prepared.layout, journal, repeat)
+
+
 def _cross_fit(
     settings: Settings,
     summaries: tuple[Summary, ...],
@@ -109,6 +126,7 @@ def _cross_fit(
     progress: Progress,
     shards: Shards,
     prepared: Prepared,
+    reduction: Reduction | None,
     repeat: int,
 ) -> Records:
     """Run one repeat of the cross-fitting, and leave its table of influence values in the shards."""
@@ -119,7 +137,7 @@ def _cross_fit(
         by_history.setdefault(prepared.history_of(arm), []).append(arm)
 
     def make_context(index: int, history: Lags, arms: list[Arm]) -> EstimationContext:
-        design = Design(facts, history, summaries)
+        design = Design(facts, history, summaries, reduction.columns if reduction else ())
         require_width(len(design.features))
         matrix = Matrix(DESIGN, layout, screened_columns(shards, design, layout, settings))
         own = shards.scoped(CONTEXT, index)
@@ -136,7 +154,7 @@ def _cross_fit(
     for context in contexts:
         with context.stored_design():
             for batch in batches:
-                _estimate(replace(context, batch=batch))
+                _estimate(replace(context, batch=batch), reduction)
         context.release()
     if settings.check_markov and repeat == 0:
         declared = make_context(len(contexts), declared_history(facts), [])
@@ -181,7 +199,7 @@ def _count_stages(context: EstimationContext) -> int:
     return 3 * context.batch.fits_weights + stages + max(changing_leads(context), default=-1) + 2
 
 
-def _estimate(context: EstimationContext) -> None:
+def _estimate(context: EstimationContext, reduction: Reduction | None) -> None:
     method = context.settings.estimator
     if context.batch.fits_weights:
         context.stage("Dropout and missingness", method.fit_observation_weights)
@@ -190,4 +208,4 @@ def _estimate(context: EstimationContext) -> None:
     (estimate_running_sums if context.facts.scope.summed else method.estimate)(context)
     estimate_changes(context)
     estimate_placebos(context)
-    context.stage("Balance", record_balance)
+    context.stage("Balance", partial(record_balance, wide=reduction.wide if reduction else None))

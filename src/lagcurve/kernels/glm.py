@@ -149,7 +149,8 @@ def logistic_derivatives(
     which receives the rows' weights in its Hessian.
     """
     losses, gradients = np.zeros(len(sees)), np.zeros(coefficients.shape)
-    buffers = *workspace(recipe), *np.zeros((2, len(sees), len(recipe.products) + 1)), *np.empty((2, TILE))
+    slopes, totals = np.zeros((2, len(sees), len(recipe.products) + 1))
+    buffers = *workspace(recipe), slopes, totals, np.empty(TILE), np.empty(TILE)
     given = targets, outputs, weights, coefficients, sees, variance_rows
     add_derivatives(x, first_column, runs, recipe, *buffers, *given, variances, losses, gradients)
     return losses, gradients

@@ -96,6 +96,11 @@ def read_rules(
     reads |= {name: (name, 0) for name in recalls}
     every = {name: read for each in recalls.values() for name, read in each.reads.items()} | reads
     types = {read: schema.get(column, pl.Float64()) for read, (column, _) in every.items()}
+    if lists := [column for read, (column, _) in every.items() if types[read] == pl.List]:
+        raise LagcurveError(
+            f"{who} reads {lists[0]!r}, which holds lists. What a rule reads must be in every model as it is, so "
+            f"make a column for the codes that it needs, as lc.Events does, and read that."
+        )
     levels = {
         read: Levels.of(column, types[read], roles.column_info.labels.get(column))
         for read, (column, _) in every.items()

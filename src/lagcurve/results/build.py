@@ -83,6 +83,12 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
         starts=settings.starts,
         modifiers=list(request.modifiers.reads),
         summaries=[summary.name(roles) for summary in estimates.summaries],
+        codes=[roles.names[column] for column in facts.lists_of_codes],
+        screened=[
+            name
+            for column, name in roles.names.items()
+            if column in facts.set_aside or column in facts.lists_of_codes
+        ],
         policy_assumptions=_policy_assumptions(estimates),
         omitted=list(scope.omitted),
         repeats=settings.repeats,

@@ -83,6 +83,10 @@ class FitMetadata:
     """The columns and lags, other than baseline ones, whose values at time zero the influence table holds."""
     summaries: list[str] = field(default_factory=list)
     """The summaries of the past that joined the history."""
+    codes: list[str] = field(default_factory=list)
+    """The baseline columns and covariates that are lists of codes."""
+    screened: list[str] = field(default_factory=list)
+    """The columns that the models saw only through the screen for wide tables, lists of codes included."""
     policy_assumptions: list[str] = field(default_factory=list)
     omitted: list[int] = field(default_factory=list)
     """The steps that `times` left out of the curve."""
@@ -127,7 +131,9 @@ class FitMetadata:
     @property
     def kept_columns(self) -> dict[str, str]:
         """The column of the influence table that holds each baseline column and modifier, by the user's name."""
-        columns = {name: f"baseline_{index}" for index, name in enumerate(self.baseline)}
+        columns = {
+            name: f"baseline_{index}" for index, name in enumerate(self.baseline) if name not in self.codes
+        }
         columns |= {name: modifier_column(index) for index, name in enumerate(self.modifiers)}
         return ({TIME_ZERO: columns[self.time]} if self.time in self.modifiers else {}) | columns
 
@@ -254,6 +260,7 @@ class FitMetadata:
         criteria = (
             f"{name}: " * (name != ELIGIBLE) + as_written(text) for name, text in self.criteria.items()
         )
+        baseline, covariates = map(self._named, (self.baseline, self.covariates))
         lines = {
             "Data": ", ".join([counted(self.units, "unit"), counted(self.rows, "row"), *design]),
             "Eligible": "; ".join(criteria) or None,
@@ -264,13 +271,23 @@ class FitMetadata:
             "Controls": _with_types(self.negative_controls),
             "Treatment": f"{', '.join(self.treatment)} ({self.treatment_type})",
             "Censored": None if self.censored is None else f"dropout after a row with 1 in {self.censored}",
-            "History": f"baseline {_all(self.baseline)}; covariates {_all(self.covariates)}; lags={self.lags}",
+            "History": f"baseline {baseline}; covariates {covariates}; lags={self.lags}",
             "Method": ", ".join(method),
             "Floor": self._at_the_floor() if self.floored else None,
             "Learner": f"{learners.pop() if len(learners) == 1 else by_kind}, {folds}, seed {self.seed}",
             "Pooled": self.scatter or None,
         }
         return {label: text for label, text in lines.items() if text is not None}
+
+    def _named(self, columns: list[str]) -> str:
+        """The columns' names, of which only a few if they were screened."""
+        screened = set(self.screened)
+        plain, few = ([name for name in columns if (name in screened) == wanted] for wanted in (False, True))
+        return (
+            ", and screened ".join([_all(plain), listed(few, 4)]).removeprefix("none, and ")
+            if few
+            else _all(plain)
+        )
 
     def _at_the_floor(self) -> str:
         reached = sorted((item for item in self.floored.items() if item[1][1]), key=lambda item: -item[1][0])

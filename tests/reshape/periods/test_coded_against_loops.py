@@ -34,6 +34,7 @@ COLUMNS = [
     "cost",
     "kind",
     "total",
+    "seen",
 ]
 TREATMENTS = [("drug",), (), ("drug",), ("dose",), ("drug", "on")]
 
@@ -99,6 +100,7 @@ def coded_periods(cohort, scale, engine=None):
         lc.Events(claims, **common, code="code", codes=["A1", "B"], amount="cost", name="cost"),
         lc.Events(named, **common, where=pl.col("code") != "X", value="level", name="kind"),
         lc.Events(claims, time="at", amount="cost", outcome="total", name="total"),
+        lc.Codes(claims, **common, code="code", name="seen", where="id < 99", exclude="A2"),
         lc.Readings(
             tests,
             **{"time": "at", "id": "id", "code": "variable", "value": "value", "unit": False},
@@ -207,7 +209,7 @@ def test_every_argument_is_among_those_drawn(monkeypatch):
 
         return call
 
-    for name in ("to_periods", "Readings", "Spells", "Events"):
+    for name in ("to_periods", "Readings", "Spells", "Events", "Codes"):
         expected[name] = set(inspect.signature(getattr(lc, name)).parameters)
         monkeypatch.setattr(lc, name, watched(name, getattr(lc, name)))
     coded_periods(coded_crowd(SCALES["whole"], 0, index="kind"), SCALES["whole"])

@@ -1,4 +1,4 @@
-"""The text of a `--join` or `--index`, and the `Readings`, `Spells` or `Events` that it declares."""
+"""The text of a `--join` or `--index`, and the `Readings`, `Spells`, `Events` or `Codes` that it declares."""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
@@ -8,10 +8,12 @@ import lagcurve as lc
 from lagcurve.cli.options import FileOptions, number_or_text, split
 from lagcurve.cli.periods.code_lists import resolved
 from lagcurve.cli.sources import is_in_database, table_source
-from lagcurve.errors import LagcurveError, listed, suggestion
+from lagcurve.errors import LagcurveError, listed, require_choice, suggestion
 from lagcurve.reshape.records.declarations import Records, flattened
 
-KINDS = {"readings": lc.Readings, "spells": lc.Spells, "events": lc.Events}
+_ALL = "all_codes"
+"""Under a data model, and without a time, this key names a kind of record in place of a table."""
+KINDS = {"readings": lc.Readings, "spells": lc.Spells, "events": lc.Events, _ALL: lc.Codes}
 """The keys that name a table, and what each makes of it."""
 _OF_MODELS = {
     "omop": {
@@ -25,13 +27,18 @@ _OF_MODELS = {
 """The keys that take codes in place of a table. Each is a method of its data model."""
 _FILE_KEYS = [field.name for field in fields(FileOptions)]
 _LISTS = ("missing", "text", "numbers")
-_CODES = ("codes", "columns")
+_CODES = ("codes", "columns", "exclude")
 _EXAMPLE = "readings=labs.csv,time=day"
 
 
 def takes_codes(key: str, keys: Mapping[str, Any], model: str | None) -> bool:
     """Whether one of a join's keys has codes. Under MEDS, events and readings name a table only if it has a time."""
     return key in _CODES or (key in _OF_MODELS.get(str(model), ()) and not (key in KINDS and "time" in keys))
+
+
+def is_in_model(kind: str, keys: Mapping[str, Any], model: str | None) -> bool:
+    """Whether a join of this kind takes its records from the data model, and names no table."""
+    return takes_codes(kind, keys, model) or (kind == _ALL and model is not None and "time" not in keys)
 
 
 @dataclass(frozen=True)
@@ -54,13 +61,13 @@ class JoinText:
             raise LagcurveError(
                 f"Each join names one file, under one of {listed(KINDS)}, as in {_EXAMPLE}.{omop * (model != 'meds')}"
             )
-        (kind,), in_model = kinds, takes_codes(kinds[0], given, model)
+        (kind,), in_model = kinds, is_in_model(kinds[0], given, model)
         source, own = given.pop(kind), {field.name: field.default for field in fields(known[kind])[1:]}
         who, allowed = f"The join of {kind if in_model else source}", [*own, *_FILE_KEYS]
         if in_model:
-            allowed = [key for key in own if key not in ("id", "code", *_CODES)] + ["descendants"] * (
-                model == "omop"
-            )
+            allowed = [key for key in own if key not in ("id", "code", "codes", "columns")] + [
+                "descendants"
+            ] * (model == "omop")
             allowed += ["name"]
         if unknown := [key for key in given if key not in allowed]:
             raise LagcurveError(f"{who} has an unknown key {unknown[0]!r}. {suggestion(unknown[0], allowed)}")
@@ -102,6 +109,12 @@ class JoinText:
         arguments = {
             key: codes(value, levels) if key in _CODES else value for key, value in self.arguments.items()
         }
+        if self.reading is None and self.kind == _ALL:
+            if isinstance(model, lc.Omop):
+                return [model.codes(self.source, **arguments)]
+            assert isinstance(model, lc.Meds)
+            require_choice(_ALL, self.source, ("events",))
+            return [model.codes(**arguments)]
         if self.reading is None:
             return list(flattened(getattr(model, self.kind)(codes(self.source, levels), **arguments)))
         return [self.records(self.table(main), **arguments)]

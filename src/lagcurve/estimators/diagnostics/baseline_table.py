@@ -156,6 +156,8 @@ def _summary(values: pl.Series, whole: ColumnStats) -> tuple[ColumnStats, Counte
 
 
 def _readable(values: pl.Series) -> pl.Series:
+    if values.dtype == pl.List:
+        return values.list.len()
     if values.dtype in (pl.Date, pl.Datetime):
         return values.dt.year() + (values.dt.ordinal_day() - 0.5) / 365.25
     if values.dtype == pl.Duration:
@@ -165,5 +167,5 @@ def _readable(values: pl.Series) -> pl.Series:
 
 def _unit(dtype: pl.DataType) -> str:
     if not dtype.is_temporal():
-        return ""
+        return " (number of codes)" if dtype == pl.List else ""
     return " (days)" if dtype == pl.Duration else " (hours)" if dtype == pl.Time else " (year)"

@@ -8,8 +8,8 @@ from scipy import special
 from lagcurve.arrays import Floats
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import Messages, listed
+from lagcurve.estimators.screening.sample import learner_columns
 from lagcurve.estimators.setup.context import EstimationContext, Record
-from lagcurve.estimators.setup.screening_sample import learner_columns
 from lagcurve.learners.crossfit import cross_fit
 from lagcurve.learners.regression.matrix import Layout, Matrix
 from lagcurve.learners.regression.task import Regression
@@ -60,7 +60,7 @@ def check_markov(short: EstimationContext) -> None:
         for column in roles.columns("treatment")
     ]
     questions.append(_Question(OUTCOME, "outcome", tuple(step for step in steps if step in facts.horizons)))
-    questions += [_Question(column, "covariate", steps[:-1]) for column in roles.columns("covariates")]
+    questions += [_Question(column, "covariate", steps[:-1]) for column in facts.plain_columns("covariates")]
     with short.stored_design(), long.stored_design():
         records = [record for each in questions if each.steps and (record := _answer(short, long, each))]
     for record in records:

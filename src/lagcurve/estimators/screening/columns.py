@@ -7,9 +7,9 @@ import numpy as np
 from lagcurve.engine.shards import Shards
 from lagcurve.estimators.screening.interactions import find_interactions
 from lagcurve.estimators.screening.residuals import Residuals
+from lagcurve.estimators.screening.sample import ScreeningSample, draw_screening_sample, learner_columns
 from lagcurve.estimators.screening.thresholds import distinct, find_thresholds
 from lagcurve.estimators.screening.variable_importance import importances
-from lagcurve.estimators.setup.screening_sample import ScreeningSample, draw_screening_sample, learner_columns
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.learners.regression.matrix import Column, Layout, Threshold
 from lagcurve.panel.features.design_matrix import Design

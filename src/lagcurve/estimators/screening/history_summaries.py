@@ -15,17 +15,17 @@ from scipy import special
 from lagcurve.arrays import Array, Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.errors import Messages, listed
-from lagcurve.estimators.screening.variable_importance import importances
-from lagcurve.estimators.setup.screening_sample import (
+from lagcurve.estimators.screening.sample import (
     ScreeningSample,
     Target,
     draw_screening_sample,
     learner_columns,
     within_steps,
 )
+from lagcurve.estimators.screening.variable_importance import importances
 from lagcurve.learners.gam.basis import make_basis
 from lagcurve.learners.regression.matrix import Layout
-from lagcurve.panel.features.design_matrix import Design, Feature, declared_history
+from lagcurve.panel.features.design_matrix import Design, Feature, Reduced, declared_history
 from lagcurve.panel.features.history_summaries import Summary, all_summaries
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.rows.size_scan import MOST_JOINING
@@ -54,13 +54,13 @@ class _Candidate:
 
 
 def choose_summaries(
-    shards: Shards, facts: PanelMetadata, layout: Layout, messages: Messages
+    shards: Shards, facts: PanelMetadata, layout: Layout, reduced: tuple[Reduced, ...], messages: Messages
 ) -> tuple[tuple[Summary, ...], list[str]]:
     """The summaries that join the history, and the columns of which a further lag would help even so."""
     roles, offered = facts.roles, all_summaries(facts)
     if not roles.summaries:
         return (), []
-    design = Design(facts, declared_history(facts), () if roles.summaries == "auto" else offered)
+    design = Design(facts, declared_history(facts), () if roles.summaries == "auto" else offered, reduced)
     reach = max((lag for _, lag in design.history), default=0)
     candidates = list(_candidates(design, offered)) if reach + 1 < facts.steps else []
     helpful: list[_Candidate] = []

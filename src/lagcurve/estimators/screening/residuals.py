@@ -3,7 +3,7 @@
 import numpy as np
 
 from lagcurve.arrays import Floats
-from lagcurve.estimators.setup.screening_sample import ScreeningSample, Target, within_steps
+from lagcurve.estimators.screening.sample import ScreeningSample, Target, within_steps
 
 CRITICAL = 12.0
 """The squared statistic that a term needs. The best of a column's cuts exceeds it by chance about once in 50."""

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lagcurve.arrays import Floats
-from lagcurve.estimators.setup.screening_sample import ScreeningSample, within_steps
+from lagcurve.estimators.screening.sample import ScreeningSample, within_steps
 
 _HALF_RANK = 6
 """The variable with this many before it has half the importance of the first."""

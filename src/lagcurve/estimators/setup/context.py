@@ -5,13 +5,12 @@ from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from lagcurve.arrays import Array
 from lagcurve.engine.progress import Progress
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.scratch import Journal
-from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.actions import AppliedAction
 from lagcurve.estimators.setup.arms import Arm
+from lagcurve.estimators.setup.design_rows import design_matrix
 from lagcurve.estimators.setup.observation import Batch, ObservationFlags
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.learners.crossfit import CrossFit, cross_fit
@@ -19,11 +18,9 @@ from lagcurve.learners.regression.complexity import Complexity
 from lagcurve.learners.regression.matrix import Layout, Matrix
 from lagcurve.learners.regression.task import Regression
 from lagcurve.panel.features.design_matrix import Design
-from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.outcomes import Outcome
-from lagcurve.panel.schema.within import STEP
-from lagcurve.shard_keys import CONTEXT, ORDER, action_name, increments_name, values_name
+from lagcurve.shard_keys import CONTEXT, action_name, increments_name, values_name
 
 Record = dict[str, Any]
 
@@ -140,7 +137,7 @@ class EstimationContext:
 
     def stored_design(self) -> AbstractContextManager[Matrix]:
         """Keep the design matrix in the shards while a block runs."""
-        return self.matrix.stored(self.shards, _design_matrix, self.design)
+        return self.matrix.stored(self.shards, design_matrix, self.design)
 
     def release(self) -> None:
         """Drop all that the context and its actions have stored."""
@@ -195,11 +192,3 @@ class EstimationContext:
                 }
             )
         return model
-
-
-def _design_matrix(shard: Shard, design: Design) -> Array:
-    rows, order = read_rows(shard, design.facts), shard.load(ORDER)
-    if len(order) < rows.height:
-        needed = rows[STEP] < design.facts.steps
-        rows, order = rows.filter(needed), needed.cum_sum().to_numpy()[order] - 1
-    return design.matrix(rows, order)

@@ -15,7 +15,7 @@ from lagcurve.errors import LagcurveError, counted, shown
 from lagcurve.estimators.setup.settings import Settings, require_few_folds
 from lagcurve.kernels.random import Stream, rekey
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.panel.schema.roles import CLUSTER, FOLD, ID, WEIGHT, Roles
+from lagcurve.panel.schema.roles import CLUSTER, FOLD, ID, WEIGHT
 from lagcurve.panel.schema.within import is_first
 from lagcurve.shard_keys import REGISTER, ROWS
 
@@ -46,7 +46,7 @@ class Folds:
 def register_units(shards: Shards, facts: PanelMetadata, settings: Settings) -> Folds:
     """Leave `REGISTER` in every shard, and decide the folds."""
     roles = facts.roles
-    keys, labels = reduce(_merge, shards.map(_register, roles, settings.seed))
+    keys, labels = reduce(_merge, shards.map(_register, facts, settings.seed))
     if isinstance(settings.folds, str):
         assert labels is not None
         return _given_folds(shards, facts, labels, settings.seed)
@@ -66,8 +66,9 @@ def register_units(shards: Shards, facts: PanelMetadata, settings: Settings) -> 
     return Folds(count, settings.seed, cuts=cuts)
 
 
-def _register(shard: Shard, roles: Roles, seed: int) -> tuple[Keys, pl.Series | None]:
-    columns = [ID, *roles.present(CLUSTER, WEIGHT, FOLD), *roles.columns("baseline")]
+def _register(shard: Shard, facts: PanelMetadata, seed: int) -> tuple[Keys, pl.Series | None]:
+    roles = facts.roles
+    columns = [ID, *roles.present(CLUSTER, WEIGHT, FOLD), *facts.kept_baseline]
     units = shard.table(ROWS).lazy().filter(is_first).select(columns).collect(engine="in-memory")
     keys = stable_keys(units[ID])
     groups = stable_keys(units[CLUSTER]) if roles.cluster else keys

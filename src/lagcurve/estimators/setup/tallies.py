@@ -38,9 +38,7 @@ def store_tallies(shard: Shard, facts: PanelMetadata, modifiers: Reads) -> None:
     """Store the table `TALLIES`, in the order of the units, and each trial's place in it."""
     trials, order = shard.load(TRIALS), shard.load(ORDER)
     places = shard.load(OWNER)[trials]
-    table = shard.table(
-        UNITS, [ID, GROUP, WEIGHT, *facts.roles.columns("baseline"), *[KEY] * bool(modifiers)]
-    )
+    table = shard.table(UNITS, [ID, GROUP, WEIGHT, *facts.kept_baseline, *[KEY] * bool(modifiers)])
     if modifiers:
         values = (
             within.lagged(pl.col(column), lag).alias(modifier_column(index))

@@ -60,7 +60,9 @@ def _known_beforehand(context: EstimationContext, name: str) -> AbstractContextM
     """The design matrix's columns for the treatment and the baseline, stored as a matrix of their own."""
     design = context.design
     baseline = {(column, 0) for column in context.facts.roles.columns("baseline")}
-    names = {feature.name for feature in replace(design, history=frozenset(baseline), summaries=()).features}
+    reduced = tuple(each if each and each.is_baseline else None for each in design.reduced)
+    fixed = replace(design, history=design.history & baseline, summaries=(), reduced=reduced)
+    names = {feature.name for feature in fixed.features}
     # The flag for a missed visit closes the history.
     columns = [index for index in range(context.history.stop - 1) if design.features[index].name in names]
     kept = tuple(context.matrix.columns[index] for index in columns)

@@ -10,6 +10,7 @@ import numpy as np
 
 from lagcurve.arrays import Floats
 from lagcurve.kernels.glm import plane_scores, scores
+from lagcurve.learners.glm.chosen_penalties import chosen_penalties, has_many_columns
 from lagcurve.learners.glm.gram import Grams, fold_grams, moments, own_coefficients
 from lagcurve.learners.glm.intercepts import Intercepts, stratum_penalty
 from lagcurve.learners.glm.newton import CONVERGED, ROUGH, Models, newton
@@ -80,7 +81,8 @@ class LinearModel(FittedLearner):
 @dataclass(frozen=True)
 class Linear:
     penalty: float = 1.0
-    """The ridge penalty on each squared coefficient, with columns in units of their scale."""
+    """The ridge penalty on each squared coefficient, with columns in units of their scale. Where they are many for the
+    rows, it is the least that the data may choose."""
     tolerance: float = CONVERGED
 
     def fit(self, training: Training) -> list[FittedLearner]:
@@ -89,6 +91,8 @@ class Linear:
     def model(self, training: Training) -> LinearModel:
         regression, grams = training.regression, fold_grams(training)
         on_columns = self.penalty * regression.matrix.scales[regression.columns] ** 2
+        if has_many_columns(training):
+            on_columns = chosen_penalties(training, grams, on_columns)
         # The strata's mean scores shrink towards each other. Shrinking the bare intercepts instead would make
         # the fit depend on where a column's zero lies.
         means = grams.sums.sum(axis=0) / np.maximum(grams.weights.sum(axis=0), 1e-300)[:, None]
@@ -97,15 +101,28 @@ class Linear:
         between = max(_LOGISTIC_STRATUM_PENALTY, regression.least_stratum_penalty)
         mean_scores = np.hstack([means, np.eye(len(means))])
         penalty = mean_scores.T @ stratum_penalty(len(means), between) @ mean_scores
-        penalty[np.diag_indices(len(on_columns))] += on_columns
         whole = grams.pooled(np.ones((1, training.folds), bool)).dense()
-        return LinearModel.fitted("linear", training, _logistic(training, whole, penalty, self.tolerance))
+        together = [(training, on_columns)]
+        if on_columns.ndim > 1:
+            together = [(training.only([output]), on_columns[:, output]) for output in training.outputs]
+        fits = (
+            _logistic(own, whole, penalty + _diagonal(each, len(penalty)), self.tolerance)
+            for own, each in together
+        )
+        return LinearModel.fitted("linear", training, np.hstack(list(fits)))
+
+
+def _diagonal(on_columns: Floats, size: int) -> Floats:
+    """The penalty matrix of the columns alone: one, or one for each fold."""
+    matrices, each = np.zeros((*on_columns.shape[:-1], size, size)), np.arange(on_columns.shape[-1])
+    matrices[..., each, each] = on_columns
+    return matrices
 
 
 def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) -> Floats:
     """Ridge coefficients, solved with each column less its stratum's mean, where the intercepts are the mean scores."""
     # Centring the targets keeps the penalty on the common intercept harmless at any scale.
-    centres, width, sees = training.means.mean(axis=1), len(on_columns), training.learns_from
+    centres, width, sees = training.means.mean(axis=1), on_columns.shape[-1], training.learns_from
     products = np.tensordot(1.0 * sees, moments(training, centres)[0], 1)
     products[..., :width] -= products[..., width:] @ means
     grams = grams.pooled(sees)
@@ -113,7 +130,14 @@ def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) 
     intercepts = Intercepts(
         Grams(grams.products - grams.sums.mT @ means - means.T @ sums, sums, grams.weights)
     )
-    slopes = np.linalg.solve(intercepts.gram + np.diag(on_columns), intercepts.removed(products)[0].mT).mT
+    columns = intercepts.removed(products)[0]
+    if on_columns.ndim == 1:
+        slopes = np.linalg.solve(intercepts.gram + np.diag(on_columns), columns.mT).mT
+    else:
+        systems = (intercepts.gram + _diagonal(each, width) for each in on_columns.transpose(1, 0, 2))
+        slopes = np.hstack(
+            [np.linalg.solve(each, columns[:, [output]].mT).mT for output, each in enumerate(systems)]
+        )
     coefficients = intercepts.restored(products, slopes)
     coefficients[..., width:] += centres[:, None] - slopes @ means.T
     return coefficients
@@ -123,7 +147,7 @@ def _logistic(training: Training, gram: Floats, penalty: Floats, tolerance: floa
     """Folds × outputs × coefficients. A rough fit to all folds together starts them, and lends them a Hessian."""
     everything, starts = np.ones((1, training.folds), bool), []
     for output, mean in enumerate(training.means.mean(axis=1).clip(1e-6, 1 - 1e-6)):
-        start = np.zeros((1, len(penalty)))
+        start = np.zeros((1, penalty.shape[-1]))
         start[:, len(training.regression.columns) :] = np.log(mean / (1 - mean))
         starts.append(Models(output, start, everything, mean * (1 - mean) * gram))
     weights = training.summary.weights[0, training.strata].sum(axis=0)
@@ -135,7 +159,7 @@ def _logistic(training: Training, gram: Floats, penalty: Floats, tolerance: floa
             training.learns_from & ~training.trivial[rough.output][:, None],
             None if rough.hessians is None else rough.hessians * shares,
         )
-        for rough in newton(training, starts, penalty, ROUGH)
+        for rough in newton(training, starts, penalty if penalty.ndim == 2 else penalty.min(axis=0), ROUGH)
     ]
     # The tolerance is on a sum over the rows, so scaling it keeps each prediction as exact at any size.
     tolerance = max(tolerance, CONVERGED * training.rows / _ROWS_AT_FULL_PRECISION)

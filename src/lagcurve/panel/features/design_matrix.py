@@ -57,6 +57,8 @@ class Feature:
     """The name of the column and lag. Only a category's levels share one."""
     first_step: int = 0
     name: str = ""
+    source: str = ""
+    """The internal column that it encodes, if it is a lag of one."""
 
     def of(self, name: str, lag: int = 0) -> "Feature":
         """A copy named after the user's column `name`, at this lag."""
@@ -65,7 +67,22 @@ class Feature:
         return replace(self, name=stem + self.suffix, variable=variable, first_step=lag)
 
 
-def declared_history(facts: PanelMetadata) -> Lags:
+@dataclass(frozen=True)
+class Reduced:
+    """One of the columns that stand for a wide panel's screened ones. They are in units of an indicator."""
+
+    name: str
+    lag: int
+    is_baseline: bool
+    is_score: bool = False
+
+
+def reduced_column(index: int) -> str:
+    return f"reduced_{index}"
+
+
+def declared_history(facts: PanelMetadata, also: Iterable[str] = ()) -> Lags:
+    """The columns and lags that every model sees. Of those that were set aside, it has only the ones in `also`."""
     roles = facts.roles
     depth = roles.depth(facts.steps)
     spans = dict.fromkeys(roles.columns("baseline"), range(1))
@@ -75,7 +92,8 @@ def declared_history(facts: PanelMetadata) -> Lags:
         spans |= dict.fromkeys(roles.columns("treatment"), range(1, depth + 1))
     earlier = range(depth + 1) if roles.outcome_first else range(1, max(depth, 1) + 1)
     spans |= dict.fromkeys(roles.outcomes_in_history, earlier)
-    return frozenset((column, lag) for column, lags in spans.items() for lag in lags)
+    left_out = facts.set_aside.difference(also)
+    return frozenset((column, lag) for column in spans.keys() - left_out for lag in spans[column])
 
 
 @dataclass(frozen=True)
@@ -83,12 +101,18 @@ class Design:
     facts: PanelMetadata
     history: Lags
     summaries: tuple[Summary, ...] = ()
+    reduced: tuple[Reduced | None, ...] = ()
+    """What each column of the table `REDUCED` is, or None if it is not wanted."""
 
     @cached_property
     def treatment(self) -> list[Feature]:
         roles = self.facts.roles
         columns = roles.columns("treatment")
-        return [feature.of(roles.names[column]) for column in columns for feature in self._encode(column)]
+        return [
+            replace(feature, source=column).of(roles.names[column])
+            for column in columns
+            for feature in self._encode(column)
+        ]
 
     @property
     def treatment_unit(self) -> float:
@@ -104,17 +128,32 @@ class Design:
     @cached_property
     def _past(self) -> list[Feature]:
         """The history's features: lags of the encoded columns, summaries, and flags for entry and missed visits."""
+        depths: dict[str, list[int]] = {}
+        for column, lag in sorted(self.history):
+            depths.setdefault(column, []).append(lag)
         lags = [
             replace(
-                feature, value=within.lagged(pl.col(f"{column} {index}"), lag).fill_null(feature.centre)
+                feature,
+                value=within.lagged(pl.col(f"{column} {index}"), lag).fill_null(feature.centre),
+                source=column,
             ).of(shown_name(column, self.facts.roles), lag)
             for column, features in self._encoded.items()
-            for lag in sorted(lag for lagged, lag in self.history if lagged == column)
+            for lag in depths[column]
             for index, feature in enumerate(features)
         ]
         summaries = [self.summarised(each, each.value(self.facts)) for each in self.summaries]
         missed = self._if_visits_missed(pl.col(MISSED), "visit is missed")
-        return [*lags, *summaries, *self._recent_entry, *missed]
+        reduced = [
+            replace(
+                Feature(pl.col(reduced_column(index)), _INDICATOR_SCALE, source=reduced_column(index)).of(
+                    each.name
+                ),
+                first_step=each.lag,
+            )
+            for index, each in enumerate(self.reduced)
+            if each is not None
+        ]
+        return [*lags, *summaries, *reduced, *self._recent_entry, *missed]
 
     @property
     def _recent_entry(self) -> list[Feature]:
@@ -168,10 +207,18 @@ class Design:
         return f"{roles.outcome}[t+1]" if roles.outcome_first else roles.outcome
 
     @property
+    def kept_columns(self) -> list[int]:
+        """The columns that are a screened one as it is, on the folds that keep it."""
+        kept = {
+            reduced_column(index) for index, each in enumerate(self.reduced) if each and not each.is_score
+        }
+        return [index for index, each in enumerate(self.features) if each.source in kept]
+
+    @property
     def history_columns(self) -> range:
         return range(len(self.treatment), len(self.treatment) + len(self._past))
 
-    @property
+    @cached_property
     def features(self) -> list[Feature]:
         return [*self.treatment, *self._past, *self._response]
 
@@ -213,6 +260,10 @@ class Design:
             return []
         known = within.carried(value) if profile.nulls else value
         missing = [Feature(value.is_null(), _INDICATOR_SCALE, suffix=" is missing")] if profile.nulls else []
+        if profile.is_list:
+            usual = math.log1p(profile.mean)
+            count = within.carried(value.list.len()) if profile.nulls else value.list.len()
+            return [Feature(count.log1p().fill_null(usual), _INDICATOR_SCALE, usual, "[count]"), *missing]
         if profile.is_category:
             return _categories(known, sorted(profile.levels)) + missing
         return [_numeric(known, profile), *missing]

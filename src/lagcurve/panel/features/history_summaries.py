@@ -68,7 +68,7 @@ def varying_columns(facts: PanelMetadata) -> list[str]:
     """The time-varying columns that have values, whose history can therefore be summarised."""
     roles, schedule = facts.roles, facts.schedule
     columns = [
-        *roles.columns("covariates"),
+        *facts.plain_columns("covariates"),
         *(roles.columns("treatment") if schedule.treatment_varies else ()),
         *roles.outcomes_in_history,
     ]

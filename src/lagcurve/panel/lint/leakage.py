@@ -29,7 +29,8 @@ def sampling_for(facts: PanelMetadata, treatment: str) -> Sampling | None:
     It samples at the first decision, the first change of treatment, and the steps with the most changes.
     """
     roles, changes = facts.roles, facts.counts["changes"]
-    columns = tuple(roles.columns("baseline", "covariates"))
+    # The screen finds the codes and sparse columns that give treatment away.
+    columns = tuple(each for each in roles.columns("baseline", "covariates") if not facts.is_sparse(each))
     first, *later = facts.schedule.decisions or (None,)
     if not columns or first is None:
         return None

@@ -8,7 +8,8 @@ import polars as pl
 from lagcurve.errors import LagcurveError, Messages, counted, listed
 from lagcurve.panel.rows.size_scan import FEW_VALUES, FEW_WHOLE_VALUES, MOST_TREATMENTS, too_many_levels
 from lagcurve.panel.rows.value_rules import largest_number
-from lagcurve.panel.schema.column_stats import MOST_LEVELS, ColumnStats
+from lagcurve.panel.rows.wide_tables import set_aside
+from lagcurve.panel.schema.column_stats import MOST_CODES, MOST_LEVELS, ColumnStats
 from lagcurve.panel.schema.outcomes import BOUNDED, Outcome
 from lagcurve.panel.schema.roles import WEIGHT, Roles
 from lagcurve.panel.schema.scope import Scope
@@ -61,6 +62,31 @@ class PanelMetadata:
     """The number of units in the data, before late entrants and units of weight 0 were left out."""
     rows_after_events: int = 0
     """The rows that follow survival's event with an outcome of 0, and so show that follow-up went on."""
+    set_aside: frozenset[str] = frozenset()
+    """The columns of a wide table that reach the learners only through the screen."""
+
+    @cached_property
+    def lists_of_codes(self) -> list[str]:
+        return [each for each in self.roles.columns("baseline", "covariates") if self.profiles[each].is_list]
+
+    @property
+    def kept_baseline(self) -> list[str]:
+        """The baseline columns that a fit keeps for each unit, to form subgroups by: all but lists of codes."""
+        return [each for each in self.roles.columns("baseline") if not self.profiles[each].is_list]
+
+    @property
+    def is_wide(self) -> bool:
+        return bool(self.set_aside or self.lists_of_codes)
+
+    def is_sparse(self, column: str) -> bool:
+        """Whether a column is screened as indicators: of its codes, its levels or itself."""
+        profile = self.profiles[column]
+        return profile.is_list or (column in self.set_aside and (profile.is_category or profile.is_indicator))
+
+    def plain_columns(self, *roles: str) -> list[str]:
+        """The columns with these roles that the learners get as they are."""
+        columns = self.roles.columns(*roles)
+        return [each for each in columns if each not in self.set_aside and not self.profiles[each].is_list]
 
     @cached_property
     def outcomes(self) -> tuple[Outcome, ...]:
@@ -145,7 +171,18 @@ def make_metadata(totals: PanelTotals, roles: Roles, schedule: Schedule, message
         )
     profiles = _with_numbered_levels(totals.profiles, roles)
     scope = Scope(schedule.outcome_times, tuple((counts["measured"] > 0).arg_true()))
-    facts = PanelMetadata(roles, schedule, profiles, counts, outcome_type, levels, combinations, scope, units)
+    facts = PanelMetadata(
+        roles,
+        schedule,
+        profiles,
+        counts,
+        outcome_type,
+        levels,
+        combinations,
+        scope,
+        units,
+        set_aside=set_aside(profiles, roles, schedule.steps),
+    )
     if roles.propensity and not facts.binary_treatment:
         raise LagcurveError(
             f"propensity={roles.propensity!r} needs one binary treatment, coded 0/1 or as booleans, and "
@@ -200,6 +237,11 @@ def _check_covariates(
             profile, name = profiles[column], roles.names[column]
             if len(profile.levels) > min(max(_LEVELS_ALWAYS_ALLOWED, among / 2), MOST_LEVELS):
                 raise too_many_levels(name, len(profile.levels), among, noun, min(profile.levels))
+            if len(profile.codes) > MOST_CODES:
+                raise LagcurveError(
+                    f"Column {name!r} has more than {MOST_CODES:,} different codes, too many to learn from. Group "
+                    f"them, as by their first characters."
+                )
             if role == "undeclared":
                 continue
             if profile.count == 0:

@@ -8,6 +8,7 @@ from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError, counted, shown
 from lagcurve.panel.rows.numbers_as_text import refuse_words_among_numbers
 from lagcurve.panel.rows.row_checks import OffGridError
+from lagcurve.panel.rows.wide_tables import MOST_DENSE, MOST_INDICATORS, MOST_KEPT, MOST_RARE
 from lagcurve.panel.schema.column_stats import MOST_LEVELS
 from lagcurve.panel.schema.roles import ID, OUTCOME, TIME, Roles
 from lagcurve.reshape.inputs.time_units import MOST_TIMES
@@ -19,6 +20,9 @@ FEW_WHOLE_VALUES = 20
 FEW_VALUES = 10
 MOST_JOINING = 12
 """The most history summaries that `summaries="auto"` may add."""
+_BYTES_OF_A_CODE = 20
+_REDUCED_COLUMNS = 2 * MOST_KEPT
+"""About how many columns the screen leaves at most, as the folds do not all keep the same."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,10 @@ class Size:
     """Whether a treatment may be continuous."""
     incomplete_outcomes: int = 0
     """How many of the further outcomes have nulls."""
+    screened: int = 0
+    """At most how many columns are screened, and so are not among those of `width`."""
+    screened_values: int = 0
+    """At most how many values a row has in those."""
 
 
 def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
@@ -46,6 +54,7 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
     )
     texts = [column for column, dtype in schema.items() if dtype == pl.String]
     categorical = [column for column in (*baseline, *varying) if column in texts] + treatments
+    lists = [column for column in (*baseline, *varying) if schema[column] == pl.List]
     further = [each.column for each in roles.outcomes[1:]]
     unusable_time = pl.col(TIME).is_infinite() if schema[TIME].is_float() else pl.lit(False)
     sums = [
@@ -61,6 +70,7 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
         ),
         *(pl.col(column).count().alias(f"values {column}") for column in texts),
         *(pl.col(column).str.len_bytes().cast(pl.Int64).sum().alias(f"bytes {column}") for column in texts),
+        *(pl.col(column).list.len().cast(pl.Int64).sum().alias(f"codes {column}") for column in lists),
     ]
     found = _add_up(engine, source, sums, [TIME, *categorical])
     if found["rows"] == 0:
@@ -97,13 +107,32 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
         offered = 2 * per_step + len(treatments)
         lagged += min(offered, MOST_JOINING) if roles.summaries == "auto" else offered
     total = lagged + sum(map(width, baseline)) + 1
+    copies = dict.fromkeys(baseline, 1) | dict.fromkeys(
+        roles.columns("covariates"), roles.depth(found[TIME]) + 1
+    )
+    codes = {column: -(-found[f"codes {column}"] // found["rows"]) for column in lists}
+    row_bytes += _BYTES_OF_A_CODE * sum(codes.values())
+    screened = screened_values = 0
+    if lists or sum(width(column) * min(count, 2) for column, count in copies.items()) > MOST_RARE:
+        given = sum(width(column) * count for column, count in copies.items())
+        total += min(given, MOST_DENSE * max(max(copies.values()) // 2, 1)) - given + _REDUCED_COLUMNS
+        screened = given + MOST_INDICATORS * len(lists)
+        screened_values = sum((2 + codes.get(column, 0)) * count for column, count in copies.items())
     require_width(total, slack=1.2)
     has_dose = roles.treatment_type == "continuous" or any(
         found[column] > FEW_VALUES for column in treatments
     )
     incomplete = sum(bool(found[f"nulls {column}"]) for column in further)
     return Size(
-        found["rows"], found[TIME], row_bytes, total, sum(map(width, treatments)), has_dose, incomplete
+        found["rows"],
+        found[TIME],
+        row_bytes,
+        total,
+        sum(map(width, treatments)),
+        has_dose,
+        incomplete,
+        screened,
+        screened_values,
     )
 
 

@@ -1,12 +1,14 @@
 """What is known of each column's values, merged over shards."""
 
 import math
-from dataclasses import dataclass
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import polars as pl
 
 MOST_LEVELS = 10_000
+MOST_CODES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,12 @@ class ColumnStats:
     squares: float = 0.0
     """The sum of squared deviations from the mean."""
     whole: bool = True
+    codes: Counter[Any] = field(default_factory=Counter)
+    """For lists, how often each code occurs, cut off above `MOST_CODES`. The numbers above are then their lengths."""
+
+    @property
+    def is_list(self) -> bool:
+        return self.dtype == pl.List
 
     @property
     def is_text(self) -> bool:
@@ -33,7 +41,7 @@ class ColumnStats:
 
     @property
     def is_indicator(self) -> bool:
-        return not self.is_text and self.whole and self.low >= 0 and self.high <= 1
+        return not (self.is_text or self.is_list) and self.whole and self.low >= 0 and self.high <= 1
 
     @property
     def deviation(self) -> float:
@@ -52,6 +60,7 @@ class ColumnStats:
             self.mean + share * gap,
             self.squares + other.squares + gap * gap * self.count * share,
             self.whole and other.whole,
+            self.codes if len(self.codes) > MOST_CODES else self.codes + other.codes,
         )
 
 
@@ -60,6 +69,11 @@ def as_number(value: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 def profile(values: pl.Series) -> ColumnStats:
+    if values.dtype == pl.List:
+        counts = values.explode().drop_nulls().alias("code").value_counts().head(MOST_CODES + 1)
+        return replace(
+            profile(values.list.len()), dtype=values.dtype, codes=Counter(dict(counts.iter_rows()))
+        )
     present = values.drop_nulls()
     if values.dtype == pl.String or present.is_empty():
         levels = frozenset(present.unique().head(MOST_LEVELS + 1))

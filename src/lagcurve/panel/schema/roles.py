@@ -234,6 +234,8 @@ def _normalised(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
         return column.fill_nan(None)
     if is_text(dtype):
         return column.cast(pl.String)
+    if isinstance(dtype, pl.List) and not dtype.inner.is_integer():
+        return column.cast(pl.List(pl.String))
     return column.cast(pl.Float64) if dtype == pl.Null else column
 
 
@@ -245,6 +247,12 @@ def _check_type(role: str, name: str, dtype: pl.DataType) -> None:
         allowed, wanted = number or dtype == pl.Boolean, "numbers or booleans"
     elif role == "treatment":
         allowed, wanted = number or dtype == pl.Boolean or is_text(dtype), "numbers, booleans or text"
+    elif role in ("baseline", "covariates") and isinstance(dtype, pl.List):
+        inner = dtype.inner
+        allowed = (
+            inner.is_integer() or inner == pl.Null or (isinstance(inner, pl.DataType) and is_text(inner))
+        )
+        wanted = "a list of codes, which are text or whole numbers"
     else:
         opaque = dtype == pl.Binary and role not in (ID, CLUSTER)
         allowed = not (dtype.is_nested() or dtype.is_object() or opaque)

@@ -123,6 +123,7 @@ def extra_history(reads: Reads, facts: PanelMetadata) -> Lags:
     for column, lag in reads.values():
         # The step, the current treatment and the baseline are in every model already.
         if column == TIME or column in roles.columns("baseline"):
+            wanted |= {(column, 0)} if column in facts.set_aside else set()
             continue
         if lag == 0 and column not in roles.columns("treatment"):
             wanted.add((column, 0))

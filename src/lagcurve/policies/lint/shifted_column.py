@@ -40,8 +40,10 @@ def review_shifted_columns(
 ) -> None:
     """Refuse a policy that reads a column surely computed from the row's own treatment, and warn of a likely one."""
     roles = facts.roles
-    history = [*roles.columns("baseline"), *roles.columns("covariates")]
     read = dict.fromkeys(column for column, lag in policy.reads.values() if lag == 0)
+    history = [
+        each for each in roles.columns("baseline", "covariates") if each in read or not facts.is_sparse(each)
+    ]
     undeclared = [
         column for column in roles.columns("undeclared") if column in read and column != roles.clock
     ]

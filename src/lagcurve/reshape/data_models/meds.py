@@ -15,7 +15,7 @@ from lagcurve.errors import LagcurveError, as_path, counted, listed, shown, warn
 from lagcurve.files.source import Source, open_source
 from lagcurve.reshape.data_models import by_name
 from lagcurve.reshape.inputs.open_table import DerivedTable
-from lagcurve.reshape.records.declarations import Events, Readings
+from lagcurve.reshape.records.declarations import Codes, Events, Readings
 
 _ID, _TIME, _CODE = "subject_id", "time", "code"
 _BIRTH, _DEATH = "MEDS_BIRTH", "MEDS_DEATH"
@@ -98,6 +98,11 @@ class Meds:
         return Readings(
             self._events, id=_ID, code=_CODE, columns=by_name.columns(codes, name, "reading"), **given
         )
+
+    def codes(self, *, name: str = "codes", **options: Any) -> Codes:
+        """`Codes` of every event. A static fact is older than any `window`."""
+        given: dict[str, Any] = {"time": _TIME, "code": _CODE} | options
+        return Codes(self._events, id=_ID, name=name, **given)
 
 
 class _Events(DerivedTable):

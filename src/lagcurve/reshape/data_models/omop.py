@@ -10,7 +10,7 @@ from typing import Any
 import polars as pl
 
 from lagcurve.engine import batched_scan
-from lagcurve.errors import LagcurveError, counted, listed, require_flag, warn
+from lagcurve.errors import LagcurveError, counted, listed, require_choice, require_flag, warn
 from lagcurve.files.databases.address import Address
 from lagcurve.files.source import Source
 from lagcurve.reshape.data_models import by_name
@@ -18,11 +18,18 @@ from lagcurve.reshape.data_models.omop_people import people_of
 from lagcurve.reshape.data_models.omop_tables import OmopTables
 from lagcurve.reshape.inputs.open_table import DerivedTable
 from lagcurve.reshape.records.code_lists import CodeGroup, CodeList
-from lagcurve.reshape.records.declarations import Events, Readings, Spells
+from lagcurve.reshape.records.declarations import Codes, Events, Readings, Spells
 
 _ID = "person_id"
 _START, _LAST_DAY, _SUPPLY = "drug_exposure_start_date", "drug_exposure_end_date", "days_supply"
 _END, _UNIT = "drug_exposure_end_date + 1", "unit_concept_id"
+_DOMAINS = {
+    "conditions": ("condition_occurrence", "condition_start_date"),
+    "drugs": ("drug_exposure", _START),
+    "procedures": ("procedure_occurrence", "procedure_date"),
+    "measurements": ("measurement", "measurement_date"),
+}
+"""The table of each kind of record, and its column of times."""
 
 
 class Omop:
@@ -89,6 +96,28 @@ class Omop:
         columns = self._expanded(by_name.columns(concepts, name, "measurement"), descendants, records)
         options = {"time": "measurement_date", "value": "value_as_number", "unit": _UNIT} | options
         return Readings(records, id=_ID, code=records.code, columns=columns, **options)
+
+    def codes(
+        self,
+        domain: str,
+        *,
+        name: str | None = None,
+        exclude: Any = None,
+        descendants: bool = True,
+        **options: Any,
+    ) -> Codes:
+        """`Codes` of every concept in the `"conditions"`, `"drugs"`, `"procedures"` or `"measurements"`.
+
+        `exclude` has the concepts to leave out, with their descendants, such as the treatments that are compared.
+        """
+        require_choice("domain", domain, tuple(_DOMAINS))
+        table, time = _DOMAINS[domain]
+        records = self._table(table, domain.removesuffix("s"))
+        if exclude is not None:
+            exclude = self._expanded(CodeList.of("exclude", exclude).entries, descendants, records)
+        records.wants_all = True
+        given: dict[str, Any] = {"time": time, "code": records.code} | options
+        return Codes(records, id=_ID, name=domain if name is None else name, exclude=exclude, **given)
 
     def _joins(
         self,
@@ -158,11 +187,14 @@ class _Records(DerivedTable):
     def __init__(self, tables: OmopTables, table: str, code: str) -> None:
         self._tables, self._table, self.code = tables, table, code
         self.concepts: set[int] = set()
+        self.wants_all = False
 
     def open(self, columns: Collection[str]) -> Source:
         required = [name for name in columns if name not in (_END, _UNIT)]
         optional = [_START, _LAST_DAY, _SUPPLY] * (_END in columns) + [_UNIT] * (_UNIT in columns)
-        source = self._tables.open(self._table, required, optional, (self.code, self.concepts))
+        source = self._tables.open(
+            self._table, required, optional, None if self.wants_all else (self.code, self.concepts)
+        )
         frame = source.frame
         if _END in columns:
             # The specification's own fallbacks for an end date: the days' supply, and then a single day.

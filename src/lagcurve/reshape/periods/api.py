@@ -68,7 +68,7 @@ def to_periods(
         start: The column of times at which rows start. By default 0.
         events: The 0/1 columns that say how a row ends. A unit whose last row has no 1 is lost.
         origin: `"entry"` numbers each unit's periods 1, 2, ... `"calendar"` labels shared periods by their start.
-        join: Any number of `Readings`, `Spells` and `Events`.
+        join: Any number of `Readings`, `Spells`, `Events` and `Codes`.
         first_of: Outcomes that compete. Of those within one period only the earliest is 1, and at a tie the
             one listed first.
         treatment: The `Spells`, or other column of the periods, that is the treatment; or several. A unit's
@@ -188,7 +188,7 @@ def _provenance(
     }
     return Provenance(
         frozenset(within),
-        frozenset(names("readings", "spells", "counts").values()),
+        frozenset(names("readings", "spells", "counts", "codes").values()),
         {name: found.copies[key] for key, name in names("readings", "outcome readings").items()},
         uncut,
         attrition,

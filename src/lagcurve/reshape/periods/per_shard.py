@@ -25,6 +25,7 @@ from lagcurve.reshape.periods.grid import (
 )
 from lagcurve.reshape.periods.index_date import Index
 from lagcurve.reshape.periods.joins.base import JoinedInstants, JoinedRecords
+from lagcurve.reshape.periods.joins.codes import JoinedCodes
 from lagcurve.reshape.periods.joins.counts import JoinedEvents
 from lagcurve.reshape.periods.joins.placement import placed
 from lagcurve.reshape.periods.joins.readings import JoinedReadings
@@ -48,6 +49,7 @@ _Source = FollowUp | JoinedRecords
 """A table that gives columns to the periods."""
 _JOINS: dict[str, Callable[[pl.DataFrame, Table, Grid, RowCounts], JoinedRecords]] = {
     "spells": JoinedSpells,
+    "codes": JoinedCodes,
     **dict.fromkeys(("readings", "outcome readings"), JoinedReadings),
     **dict.fromkeys(("counts", "outcomes", "totals"), JoinedEvents),
 }
@@ -259,7 +261,7 @@ def _uncut(
         sources.append(follow_up)
     if not sources:
         return UncutStarts()
-    covariates = [each for each in joined if each.table.kind in ("readings", "counts")]
+    covariates = [each for each in joined if each.table.kind in ("readings", "counts", "codes")]
     check = Misplacement(periods, follow_up, _merged_records([each.records for each in covariates]), outcomes)
     found = {}
     for source in sources:

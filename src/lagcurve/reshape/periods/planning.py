@@ -22,6 +22,7 @@ _ROWS_WORTH_A_JOIN = 100_000
 """A join costs about as much for each shard as it does for this many of the shard's rows."""
 _BOOKKEEPING_BYTES = 160
 """The working memory for each row in hand: its unit, ticks and boundaries, and the indices of sorts and joins."""
+_LISTED_BYTES = 20
 
 
 class Layout(NamedTuple):
@@ -95,6 +96,17 @@ def _literal(time: pl.Series, form: pl.DataType) -> pl.Expr:
     return cast_times(pl.lit(time).first(), time.dtype, form, early=True)
 
 
+def _codes_listed(surveys: Sequence[Survey], layout: Layout) -> int:
+    """About how many codes the periods' lists have at most: each record's, in every period that it can reach."""
+    clock, total = layout.grid.clock, 0
+    usual = min(2 * -(-layout.periods // surveys[0].rows), layout.longest)
+    for each in (each for survey in surveys for each in survey.tables if each.table.kind == "codes"):
+        window = each.table.valid_for
+        reach = usual if window is None else math.ceil(clock.length(window) / clock.length(clock.every))
+        total += each.records * min(reach, usual)
+    return total
+
+
 def footprint(surveys: Sequence[Survey], layout: Layout) -> Footprint:
     """The memory that the job needs, from the main table's survey and then the others'.
 
@@ -103,6 +115,7 @@ def footprint(surveys: Sequence[Survey], layout: Layout) -> Footprint:
     sizes = [(each.rows, each.row_bytes) for each in surveys]
     rows = sum(count for count, _ in sizes) + layout.periods
     widest = sizes[0][1] + sum(max(each.row_bytes - 16, 8 * len(each.tables)) for each in surveys[1:])
+    widest += _LISTED_BYTES * _codes_listed(surveys, layout) // max(layout.periods, 1)
     stored = sum(count * width for count, width in sizes) + layout.periods * widest
     unit_rows = min(layout.longest + _RECORDS_OF_A_UNIT, MOST_TIMES)
     # Shards differ in their share of periods, so the rows of one may be wider than the mean.

@@ -11,7 +11,7 @@ import polars as pl
 from lagcurve.errors import LagcurveError, counted, listed, shown
 from lagcurve.files.columns.names import is_text
 
-Codes = str | float | re.Pattern[str] | Iterable[Any]
+GivenCodes = str | float | re.Pattern[str] | Iterable[Any]
 """One code or several. In text, `*` stands for any characters."""
 _FEW_PREFIXES = 4
 """Up to this many, testing each prefix is faster than one regular expression."""

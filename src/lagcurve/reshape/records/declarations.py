@@ -11,7 +11,7 @@ import polars as pl
 from lagcurve.errors import LagcurveError, is_one_of, require_flag
 from lagcurve.files.columns.names import require_name
 from lagcurve.reshape.inputs.time_units import Length
-from lagcurve.reshape.records.code_lists import CodeList, Codes, code_lists
+from lagcurve.reshape.records.code_lists import CodeList, GivenCodes, code_lists
 from lagcurve.reshape.records.where import as_rule
 
 
@@ -43,7 +43,7 @@ class Readings:
     id: str | None = None
     code: str | None = None
     value: str | None = None
-    columns: Mapping[str, Codes] | None = field(default=None, repr=False)
+    columns: Mapping[str, GivenCodes] | None = field(default=None, repr=False)
     unit: str | Literal[False] | None = None
 
     def __post_init__(self) -> None:
@@ -99,7 +99,7 @@ class Spells:
     default_supply: float | None = None
     value: str | Literal[False] | None = None
     code: str | None = None
-    codes: Codes | Mapping[Any, Codes] | None = field(default=None, repr=False)
+    codes: GivenCodes | Mapping[Any, GivenCodes] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_columns(self, ["start", "name"], ["end", "id", "supply", "code"], ["value"])
@@ -149,7 +149,7 @@ class Events:
     amount: str | Literal[False] | None = None
     value: str | None = None
     code: str | None = None
-    codes: Codes | Mapping[Any, Codes] | None = field(default=None, repr=False)
+    codes: GivenCodes | Mapping[Any, GivenCodes] | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         _check_columns(self, ["time", "name"], ["id", "value", "code"], ["amount"])
@@ -170,7 +170,40 @@ class Events:
             )
 
 
-Records = Readings | Spells | Events
+@dataclass(frozen=True, eq=False)
+class Codes:
+    """Coded records, such as all diagnoses. A period gets the list of the codes that lie at or before its start.
+
+    `Panel` takes that column as a covariate or at baseline, and adjusts for every code in it.
+
+    Args:
+        data: Anything that `Panel` takes. A table that several joins share is read once.
+        time: The column of times.
+        code: The column of codes, which are text or whole numbers.
+        name: The name of the new column.
+        window: List only those of this latest length of time. One that is exactly so old does not count.
+        where: A rule, in SQL or Polars, for the records that count.
+        id: The column that identifies a unit, if it has another name than in the units' table.
+        exclude: Codes to leave out, such as the treatment's own. In text, `*` stands for any characters.
+    """
+
+    data: Any = field(repr=False)
+    _: KW_ONLY
+    time: str
+    code: str
+    name: str
+    window: Length | None = None
+    where: str | pl.Expr | None = None
+    id: str | None = None
+    exclude: GivenCodes | None = field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        _check_columns(self, ["time", "code", "name"], ["id"], [])
+        if self.exclude is not None:
+            _set(self, "exclude", CodeList.of("exclude", self.exclude).entries)
+
+
+Records = Readings | Spells | Events | Codes
 
 
 def has_levels(records: Spells | Events) -> bool:
@@ -186,8 +219,8 @@ def flattened(join: object) -> Iterator[Records]:
         yield join
     else:
         raise LagcurveError(
-            f"join takes a list of lc.Readings, lc.Spells and lc.Events, not a {type(join).__name__}. Wrap "
-            f"each table in one of those."
+            f"join takes a list of lc.Readings, lc.Spells, lc.Events and lc.Codes, not a {type(join).__name__}. "
+            f"Wrap each table in one of those."
         )
 
 

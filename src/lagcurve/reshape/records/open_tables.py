@@ -18,7 +18,7 @@ from lagcurve.files.source import Source, read_errors_explained
 from lagcurve.reshape.inputs.open_table import open_for_reshaping, storable_columns
 from lagcurve.reshape.inputs.time_units import as_span, require_time
 from lagcurve.reshape.records import lint, where
-from lagcurve.reshape.records.declarations import Events, Readings, Records, Spells
+from lagcurve.reshape.records.declarations import Readings, Records, Spells
 from lagcurve.reshape.records.selection import PRIVATE, Join, Selection, raw, select
 from lagcurve.reshape.records.tables import BORN, END, ID, START, Table, require_alike_times
 
@@ -194,7 +194,7 @@ def _selected_from(source: Source, joins: Sequence[Join], number: int, units: Ta
 
 def _with_validity(table: Table, records: Records, units: Table) -> Table:
     argument = (
-        "gap" if isinstance(records, Spells) else "window" if isinstance(records, Events) else "max_age"
+        "gap" if isinstance(records, Spells) else "max_age" if isinstance(records, Readings) else "window"
     )
     if (length := getattr(records, argument)) is None and argument != "gap":
         return table

@@ -34,6 +34,10 @@ def treatments(names: Iterable[str], tables: Sequence[Table], times: pl.DataType
                 f"treatment names {name!r}, which is an outcome of the periods. Name the spells, or the column, "
                 f"that says who is treated."
             )
+        if table.kind == "codes":
+            raise LagcurveError(
+                f"treatment names {name!r}, which is a list of codes. Join the treatment with lc.Spells."
+            )
         if table.schema.get(key, pl.Int8()).is_nested():
             raise LagcurveError(
                 f"Treatment {name!r} has type {table.schema[key]}. Give it one plain value a row."

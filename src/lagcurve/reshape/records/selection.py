@@ -14,8 +14,8 @@ from lagcurve.reshape.inputs.open_table import storable_columns
 from lagcurve.reshape.inputs.time_units import require_time
 from lagcurve.reshape.records import where
 from lagcurve.reshape.records.code_lists import CodeList
-from lagcurve.reshape.records.declarations import Events, Readings, Records, Spells
-from lagcurve.reshape.records.tables import AMOUNT, END, ID, LEVEL, START, SUPPLY, Table
+from lagcurve.reshape.records.declarations import Codes, Events, Readings, Records, Spells
+from lagcurve.reshape.records.tables import AMOUNT, CODE, END, ID, LEVEL, START, SUPPLY, Table
 
 PRIVATE = "lagcurve: "
 """How the names of stored columns begin. Those that a rule reads keep the user's names beside them."""
@@ -39,7 +39,7 @@ class Join:
     def label(self) -> str:
         if isinstance(self.records, Readings):
             return f"the readings in join[{self.number}]"
-        return f"the {'spells' if isinstance(self.records, Spells) else 'events'} of {self.records.name!r}"
+        return f"the {type(self.records).__name__.lower()} of {self.records.name!r}"
 
     @property
     def names(self) -> dict[str, str]:
@@ -65,7 +65,8 @@ class Join:
 
     @property
     def is_filtered(self) -> bool:
-        return self.records.where is not None or self.records.code is not None
+        by_code = self.records.exclude if isinstance(self.records, Codes) else self.records.code
+        return self.records.where is not None or by_code is not None
 
     @property
     def takes_all_columns(self) -> bool:
@@ -116,6 +117,8 @@ def select(join: Join, source: Source, schema: Mapping[str, pl.DataType], stored
     rule = [] if records.where is None else [where.interpreted(records.where, source)]
     if isinstance(records, Readings):
         _select_readings(selection, records, base, source, rule)
+    elif isinstance(records, Codes):
+        _select_codes(selection, records, base, source, rule)
     else:
         _select_one_column(selection, records, base, source, rule)
     among = pl.any_horizontal(table.wanted for table in selection.tables)
@@ -153,6 +156,24 @@ def _select_readings(
         selection.tables.append(
             _flagged(selection, _with_columns(table, source, {own: names[0]}), own, [*rule, matches])
         )
+
+
+def _select_codes(
+    selection: Selection, records: Codes, base: Table, source: Source, rule: list[pl.Expr]
+) -> None:
+    key, code, dtype = f"join {selection.join.number}", raw(records.code), source.schema[records.code]
+    if not (dtype.is_integer() or is_text(dtype) or base.schema[START] == pl.Null):
+        raise LagcurveError(
+            f"Column {records.code!r} (code) has type {dtype}. Convert it to text or whole numbers."
+        )
+    listed_as = dtype if dtype.is_integer() else pl.String()
+    table = replace(base, kind="codes", outputs={key: records.name}).with_column(
+        CODE, code.cast(listed_as), listed_as
+    )
+    if records.exclude is not None:
+        excluded = CodeList.of("exclude", records.exclude).suited_to(records.code, dtype)
+        rule = [*rule, ~excluded.matches(code, dtype).fill_null(False)]
+    selection.tables.append(_flagged(selection, table, key, rule))
 
 
 def _select_one_column(

@@ -13,7 +13,7 @@ from lagcurve.files.columns.names import is_text
 from lagcurve.reshape.inputs.open_table import row_bytes
 from lagcurve.reshape.records import faults, lint, where
 from lagcurve.reshape.records.aggregates import Aggregates
-from lagcurve.reshape.records.declarations import Readings
+from lagcurve.reshape.records.declarations import Codes, Readings
 from lagcurve.reshape.records.faults import Fault
 from lagcurve.reshape.records.open_tables import OpenRecords, OpenUnits
 from lagcurve.reshape.records.rejected_rows import RowProblem, first_example
@@ -76,7 +76,7 @@ def survey_records(opened: OpenRecords, ids: pl.DataType, times: pl.DataType, en
             rules = faults.of_ids_and_times(table, ids, times) + faults.of_values(table, selection)
             verdicts += [_unbroken(asked, table, fault) for fault in rules]
             if (unit := lint.unit_column(selection, schema)) is not None:
-                certain = bool(records.value or getattr(records, "unit", None))
+                certain = isinstance(records, Readings) and bool(records.value or records.unit)
                 verdicts.append(_one_unit(asked, table, unit, schema[unit], certain))
             if isinstance(records, Readings) and records.code:
                 verdicts.append(_has_results(asked, table))
@@ -126,8 +126,10 @@ def _matched(asked: Aggregates, opened: OpenRecords, selection: Selection, table
 
     def verdict() -> None:
         if not count():
-            given = ["its codes"] * bool(records.code) + ["its where"] * (records.where is not None)
-            columns = [records.code] if records.code else where.columns_read(records.where)
+            lists = records.exclude is not None if isinstance(records, Codes) else bool(records.code)
+            given = ["what exclude leaves" if isinstance(records, Codes) else "its codes"] * lists
+            given += ["its where"] * (records.where is not None)
+            columns = [str(records.code)] if lists else where.columns_read(records.where)
             raise _no_match(opened, table.label, " and ".join(given), columns[:1])
 
     return verdict

@@ -14,6 +14,8 @@ ID, START, END = "id", "start", "end"
 """The working names of a table's id and times. A record with a single time has it as `START`."""
 SUPPLY, AMOUNT, LEVEL = "supply", "amount", "level"
 """The working names of a record's days' supply, of what is summed, and of its level or dose."""
+CODE = "code"
+"""The working name of the code of a record that is listed."""
 BORN = "born"
 """The working name of the main table's column of births."""
 TIME, AGE = "time", "age"
@@ -24,7 +26,7 @@ TIME, AGE = "time", "age"
 class Table:
     """The units' table, or the records of one join. Of a long table of tests, each test is a table of its own."""
 
-    kind: Literal["units", "readings", "outcome readings", "spells", "counts", "outcomes", "totals"]
+    kind: Literal["units", "readings", "outcome readings", "spells", "counts", "outcomes", "totals", "codes"]
     label: str
     """What messages call the table."""
     names: dict[str, str]

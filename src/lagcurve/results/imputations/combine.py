@@ -127,6 +127,7 @@ def _merged_metadata(parts: list[FitMetadata]) -> FitMetadata:
         deviation=fmean(part.deviation for part in parts),
         event_size=None if None in sizes else fmean(filter(None, sizes)),
         summaries=every("summaries"),
+        screened=every("screened"),
         keeps_weights=all(part.keeps_weights for part in parts),
         sensitivity=all(part.sensitivity for part in parts),
         orders=first.orders if all(part.orders == first.orders for part in parts) else None,

@@ -12,7 +12,7 @@ from lagcurve.results.metadata import FitMetadata
 _MAY_DIFFER = {
     *("seed", "units", "rows", "min_probability", "notes", "warnings", "versions", "attrition", "summaries"),
     *("keeps_weights", "sensitivity", "imputations", "scatter", "floored", "orders", "labels"),
-    *("calibrate", "max_weight", "adjusted_placebos", "deviation", "event_size", "role"),
+    *("calibrate", "max_weight", "adjusted_placebos", "deviation", "event_size", "role", "screened"),
 }
 _RULES = {"policies", "eligible", "criteria", "fingerprints", "abridged"}
 _TIMES = {"horizons", "omitted", "decision_times"}

@@ -2,18 +2,19 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.setup.design_rows import design_matrix, design_rows
 from lagcurve.learners.regression.matrix import Column, Layout
 from lagcurve.learners.regression.row_sample import Places, canonical_order, locate, sampling_share
 from lagcurve.panel.features.design_matrix import Design, Feature, as_block
-from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.rows import indicators
-from lagcurve.shard_keys import AGE, ORDER
+from lagcurve.shard_keys import AGE, ORDER, OWNER
 
 _ROWS = 40_000
 _MOST_TREATMENT_TARGETS = 8
@@ -35,6 +36,11 @@ class Target:
     rows: Flags
     columns: range
     """The design matrix's columns that it is modelled on."""
+    role: Literal["treatment", "outcome", "observation"]
+    name: str
+    is_binary: bool
+    is_modelled: bool
+    """Whether the panel has rows to model it on, as this sample may not."""
 
 
 @dataclass(frozen=True)
@@ -47,17 +53,28 @@ class ScreeningSample:
     units: Array
     stored: dict[str, Array]
 
+    @classmethod
+    def without_rows(cls, design: Design) -> "ScreeningSample":
+        x, none = np.zeros((0, len(design.features))), np.zeros(0, bool)
+        return cls(design, x, x[:, :0], none, none, dict.fromkeys(_STORED, none))
+
     def targets(self) -> Iterator[Target]:
         facts, history = self.design.facts, self.design.history_columns
         deciding = np.isin(self.steps, facts.schedule.decisions)
-        for column in range(min(history.start, _MOST_TREATMENT_TARGETS)):
-            yield Target(self.x[:, column], deciding, history)
-        before_outcome = range(history.stop)
-        yield Target(self.stored[indicators.RESPONSE], self.stored[indicators.MEASURED], before_outcome)
-        for flag, zeros in ((indicators.MEASURED, "unmeasured"), (indicators.STAYS, "lost_unmeasured")):
-            yield Target(self.stored[flag], np.isin(self.steps, facts.steps_with(zeros)), before_outcome)
-        may_leave = self.stored[indicators.MAY_LEAVE] & np.isin(self.steps, facts.steps_with("lost_measured"))
-        yield Target(self.stored[indicators.RETURNS], may_leave, range(self.x.shape[1]))
+        for column, feature in enumerate(self.design.treatment[:_MOST_TREATMENT_TARGETS]):
+            is_binary = bool(feature.suffix) or facts.profiles[feature.source].is_indicator
+            yield Target(self.x[:, column], deciding, history, "treatment", feature.name, is_binary, True)
+        before_outcome, stored = range(history.stop), self.stored
+        outcome = stored[indicators.RESPONSE], stored[indicators.MEASURED], before_outcome
+        yield Target(*outcome, "outcome", facts.roles.outcome, facts.bounded, True)
+        for flag, zeros, among, columns in (
+            (indicators.MEASURED, "unmeasured", True, before_outcome),
+            (indicators.STAYS, "lost_unmeasured", True, before_outcome),
+            (indicators.RETURNS, "lost_measured", stored[indicators.MAY_LEAVE], range(self.x.shape[1])),
+        ):
+            steps = facts.steps_with(zeros)
+            rows = np.isin(self.steps, steps) & among
+            yield Target(stored[flag], rows, columns, "observation", flag, True, bool(steps))
 
 
 def draw_screening_sample(
@@ -74,12 +91,20 @@ def draw_screening_sample(
     return ScreeningSample(design, x, further, steps, units, dict(zip(_STORED, stored, strict=True)))
 
 
+def whole_shard(shard: Shard, design: Design, layout: Layout) -> ScreeningSample:
+    """All of one shard's working rows, in place of a sample."""
+    x, stored = design_matrix(shard, design), {name: shard.load(name) for name in _STORED}
+    return ScreeningSample(
+        design, x, x[:, :0], layout.strata_of(shard, np.arange(len(x))), shard.load(OWNER), stored
+    )
+
+
 def _take(
     shard: Shard, design: Design, layout: Layout, extra: list[Feature], share: float
 ) -> tuple[Places, list[Array]]:
     working = np.flatnonzero(layout.sampled(shard, share))
     positions, order = np.unique(shard.load(ORDER)[working], return_inverse=True)
-    rows = read_rows(shard, design.facts)[positions]
+    rows = design_rows(shard, design)[positions]
     further = as_block(rows.lazy(), extra)[order] if extra else np.zeros((len(order), 0), np.float32)
     stored = (shard.load(name)[working] for name in _STORED)
     return locate(shard, layout, working), [design.matrix(rows, order), further, *stored]

@@ -1,0 +1,105 @@
+"""Reduce the screened columns to those that matter most, and for each target a score of all the others.
+
+Each fold's rows get both from models of the other folds, so nothing that saw a row's outcome shapes its features. A
+column that only some folds' models chose is therefore blank on the other folds' rows, and counts in their scores.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.engine.shards import Shards
+from lagcurve.engine.storage.scratch import Journal
+from lagcurve.engine.storage.store import Shard
+from lagcurve.estimators.wide.checks import confounding_left, giveaways
+from lagcurve.estimators.wide.wide_design import WideDesign
+from lagcurve.learners.regression.matrix import Layout
+from lagcurve.learners.sparse.likelihood import folds_of
+from lagcurve.learners.sparse.matrix import SparseMatrix
+from lagcurve.learners.sparse.model import SURE, SparseFit, fit_sparse
+from lagcurve.panel.features.design_matrix import Reduced, reduced_column
+from lagcurve.panel.rows.metadata import PanelMetadata
+from lagcurve.panel.rows.wide_tables import MOST_KEPT
+from lagcurve.panel.schema.within import STEP
+from lagcurve.shard_keys import ORDER, REDUCED, ROWS, wide_name
+
+_LEAST_EVIDENCE = 8.0
+"""The squared statistic, summed over the targets, with which a column may be kept as it is."""
+_ROWS_PER_KEPT = 50
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """What became of a wide panel's screened columns."""
+
+    wide: WideDesign
+    columns: tuple[Reduced, ...]
+    """What the learners get in their place: first the kept columns, the most important first, and then the scores."""
+    giveaways: list[int]
+    """The positions, among the wide design's columns, of the indicators that give the treatment away."""
+    confounding_left: float
+    """About how far shrinkage biases the effect of one decision, in its standard errors."""
+
+
+def reduce_wide(
+    shards: Shards, facts: PanelMetadata, layout: Layout, journal: Journal, repeat: int
+) -> Reduction:
+    """Store the table `REDUCED`, and the sparse matrix that it was made from."""
+    wide = WideDesign.of(shards, facts, layout)
+    found = journal.once(f"{repeat}: Screening", partial(_reduce, shards, wide))
+    shards.drop(wide_name("targets"), wide_name("target weights"))
+    baseline = set(facts.roles.columns("baseline"))
+    kept = (
+        Reduced(wide.names[each], wide.sources[each][1], wide.sources[each][0] in baseline)
+        for each in found["kept"]
+    )
+    all_fixed = all(wide.sources[each][0] in baseline for each in np.flatnonzero(wide.groups != SURE))
+    scores = (Reduced(f"{name}[score]", 0, all_fixed, is_score=True) for name in found["targets"])
+    return Reduction(wide, (*kept, *scores), found["giveaways"], found["confounding left"])
+
+
+def _reduce(shards: Shards, wide: WideDesign) -> dict[str, Any]:
+    names, targets = wide.store(shards)
+    fit = fit_sparse(shards, wide.matrix, targets, wide.groups)
+    outcome = int(targets.partners[0])
+    chosen, kept = _chosen(fit, outcome, min(MOST_KEPT, wide.layout.rows // _ROWS_PER_KEPT))
+    in_scores = fit.coefficients * (~chosen & (wide.groups != SURE)[:, None])[:, None]
+    in_scores[wide.matrix.indicator_columns.stop :] -= np.tensordot(fit.shares, in_scores, 1)
+    shards.each(_store_reduced, wide.matrix, in_scores, kept, chosen[kept])
+    amiss = {
+        "giveaways": giveaways(fit, wide, outcome),
+        "confounding left": confounding_left(fit, wide, outcome),
+    }
+    return {"targets": names, "kept": kept.tolist(), **amiss}
+
+
+def _chosen(fit: SparseFit, outcome: int, most: int) -> tuple[Flags, Array]:
+    """Which columns each fold keeps (columns × folds), and those that any does, the most important first.
+
+    Those come first that matter both to the outcome and to treatment or dropout, for only they confound.
+    """
+    total = fit.evidence.sum(axis=1)
+    both = np.sqrt(fit.evidence[:, outcome] * (total - fit.evidence[:, outcome]).clip(0.0))
+    # Rounded, so that columns which say the same keep their order.
+    importance = np.round(np.log1p(both + 0.05 * total), 4) * (total > _LEAST_EVIDENCE)
+    chosen = np.zeros(total.shape, bool)
+    np.put_along_axis(chosen, np.argsort(-importance, axis=0, kind="stable")[:most], True, axis=0)
+    chosen &= importance > 0
+    kept = np.flatnonzero(chosen.any(axis=1))
+    return chosen, kept[np.argsort(-importance[kept].sum(axis=1).round(4), kind="stable")]
+
+
+def _store_reduced(shard: Shard, matrix: SparseMatrix, in_scores: Floats, kept: Array, shown: Flags) -> None:
+    """`shown` says on which folds' rows each of the `kept` columns is, as columns × folds."""
+    order, folds = shard.load(ORDER), folds_of(shard, matrix)
+    height = shard.table(ROWS, [STEP]).height
+    table = np.zeros((len(kept) + in_scores.shape[1], height), np.float32)
+    table[: len(kept), order] = matrix.columns(shard, kept).T * shown[:, folds]
+    for fold in range(in_scores.shape[2]):
+        rows, coefficients = np.flatnonzero(folds == fold), np.ascontiguousarray(in_scores[..., fold])
+        for part, block in matrix.blocks(shard, rows):
+            table[len(kept) :, order[rows[part]]] = block.scores(coefficients).T
+    shard.save(REDUCED, {reduced_column(index): values for index, values in enumerate(table)})

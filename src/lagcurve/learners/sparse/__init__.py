@@ -1,0 +1,1 @@
+"""Penalised regressions on thousands of indicators, by sums over the shards and without a Gram matrix."""
