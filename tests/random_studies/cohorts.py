@@ -170,7 +170,7 @@ class Cohort:
         ever[:, 0], now[:, 0] = w > 0.5, level > 0.5
         return {
             "history": pl.Series([np.flatnonzero(each).tolist() for each in ever], dtype=pl.List(pl.Int32)),
-            "district": [f"d{each}" for each in fixed.integers(count // 3, size=count)],
+            "district": [f"d{each}" for each in fixed.integers(self._levels(130), size=count)],
             "codes": pl.Series(
                 [
                     None if gone else [f"C{code}" for code in np.flatnonzero(each)]
@@ -178,8 +178,12 @@ class Cohort:
                 ],
                 dtype=pl.List(pl.String),
             ),
-            "ward": [f"w{each}" for each in rng.integers(min(count // 5, 60), size=count)],
+            "ward": [f"w{each}" for each in rng.integers(self._levels(55), size=count)],
         }
+
+    def _levels(self, many):
+        """So many levels, unless too few units would be left for them."""
+        return many if self.units >= 400 and self.late_share < 0.2 else 4
 
     def _amount(self, rng, chance, before):
         treated = 1.0 * (rng.random(self.units) < chance)

@@ -8,7 +8,7 @@ import polars as pl
 import lagcurve as lc
 from random_studies import refusals
 from random_studies.arguments import ESTIMATE, PANEL
-from random_studies.cohorts import Cohort
+from random_studies.cohorts import WIDE, Cohort
 from random_studies.dice import Dice
 
 DEFAULTS = {
@@ -122,6 +122,9 @@ class Study:
     def draws_by_id(self):
         """Whether folds, a rule's uniform numbers or a forest's resamples are drawn from the units' ids."""
         random_folds = self.given("folds") not in (1, "part") and not self.given("cluster")
+        wide = {*self.given("baseline"), *self.given("covariates")} & {*WIDE["baseline"], *WIDE["covariates"]}
+        # Even without cross-fitting the screen has folds.
+        random_folds |= bool(wide) and self.given("folds") == 1
         rules = f"{self.policies} {self.given('eligible')}"
         return random_folds or "uniform()" in rules or "forest" in self.learners()
 

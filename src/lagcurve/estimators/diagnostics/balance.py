@@ -17,7 +17,6 @@ from lagcurve.estimators.wide.wide_design import WideDesign
 from lagcurve.kernels.gram import standardised_rows
 from lagcurve.learners.regression.matrix import Matrix
 from lagcurve.learners.sparse.matrix import SparseMatrix
-from lagcurve.learners.sparse.model import SURE
 from lagcurve.shard_keys import ENROLLED
 
 _COUNTS = ("at_risk", "following", "lost", "events", "competing", "comparators", "comparator_events")
@@ -132,7 +131,7 @@ def _worst_screened(
 ) -> dict[tuple[int, int], tuple[list[str], Floats]]:
     """For each period and arm, the names and gaps of the screened columns that any of the arms balances worst."""
     known = {each.name for each in replace(context.design, reduced=()).features}
-    screened = [each for each in np.flatnonzero(wide.groups != SURE) if wide.names[each] not in known]
+    screened = [each for each in np.flatnonzero(wide.screened) if wide.names[each] not in known]
     by_lead: dict[int, dict[int, Array]] = {}
     varying: dict[int, Flags] = {}
     # An arm at a time, since a shard's sums have a number for every code in every period.

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lagcurve.estimators.wide.wide_design import WideDesign
-from lagcurve.learners.sparse.model import SURE, SparseFit
+from lagcurve.learners.sparse.model import SparseFit
 
 _GIVES_AWAY = 3.5
 """An indicator gives the treatment away if it moves the log odds so far, or a dose by half as many deviations."""
@@ -24,7 +24,7 @@ def confounding_left(fit: SparseFit, wide: WideDesign, treatments: int) -> float
     That is the covariance of what the treatment's model and the outcome's have each missed of the columns' effects.
     Their errors of estimation are independent, so each column's product of the two gradients estimates its share.
     """
-    screened, intercepts = wide.groups != SURE, slice(wide.matrix.indicator_columns.stop, None)
+    screened, intercepts = wide.screened, slice(wide.matrix.indicator_columns.stop, None)
     gradient, totals = fit.gradient[screened], fit.information[intercepts].sum(axis=0)
     decisions = sum(step < wide.layout.strata for step in wide.design.facts.schedule.decisions)
     worst = 0.0

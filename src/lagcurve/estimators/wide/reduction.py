@@ -19,7 +19,7 @@ from lagcurve.estimators.wide.wide_design import WideDesign
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.learners.sparse.likelihood import folds_of
 from lagcurve.learners.sparse.matrix import SparseMatrix
-from lagcurve.learners.sparse.model import SURE, SparseFit, fit_sparse
+from lagcurve.learners.sparse.model import SparseFit, fit_sparse
 from lagcurve.panel.features.design_matrix import Reduced, reduced_column
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.rows.wide_tables import MOST_KEPT
@@ -56,17 +56,17 @@ def reduce_wide(
         Reduced(wide.names[each], wide.sources[each][1], wide.sources[each][0] in baseline)
         for each in found["kept"]
     )
-    all_fixed = all(wide.sources[each][0] in baseline for each in np.flatnonzero(wide.groups != SURE))
+    all_fixed = all(wide.sources[each][0] in baseline for each in np.flatnonzero(wide.screened))
     scores = (Reduced(f"{name}[score]", 0, all_fixed, is_score=True) for name in found["targets"])
     return Reduction(wide, (*kept, *scores), found["giveaways"], found["confounding left"])
 
 
 def _reduce(shards: Shards, wide: WideDesign) -> dict[str, Any]:
     names, targets = wide.store(shards)
-    fit = fit_sparse(shards, wide.matrix, targets, wide.groups)
+    fit = fit_sparse(shards, wide.matrix, targets, wide.screened)
     outcome = int(targets.partners[0])
     chosen, kept = _chosen(fit, outcome, min(MOST_KEPT, wide.layout.rows // _ROWS_PER_KEPT))
-    in_scores = fit.coefficients * (~chosen & (wide.groups != SURE)[:, None])[:, None]
+    in_scores = fit.coefficients * (~chosen & wide.screened[:, None])[:, None]
     in_scores[wide.matrix.indicator_columns.stop :] -= np.tensordot(fit.shares, in_scores, 1)
     shards.each(_store_reduced, wide.matrix, in_scores, kept, chosen[kept])
     amiss = {

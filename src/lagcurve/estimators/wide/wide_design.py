@@ -5,19 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from lagcurve.arrays import Array, Floats
+from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.screening.sample import ScreeningSample, draw_screening_sample, whole_shard
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.learners.sparse.matrix import SparseMatrix
-from lagcurve.learners.sparse.model import SURE, Targets
+from lagcurve.learners.sparse.model import Targets
 from lagcurve.panel.features.design_matrix import Design, Feature, declared_history
 from lagcurve.panel.features.indicator_matrix import IndicatorDesign
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.shard_keys import ORDER, ROWS, wide_name
 
-_BASELINE, _VARYING = range(2)
 _FEWEST_SAMPLED = 20
 
 
@@ -99,12 +98,11 @@ class WideDesign:
         ]
 
     @cached_property
-    def groups(self) -> Array:
-        """For each of the matrix's columns: `SURE`, or if it is screened, whether it is fixed within a unit."""
-        baseline, groups = set(self.design.facts.roles.columns("baseline")), np.full(len(self.matrix), SURE)
-        for index in (*self._numbers, *range(len(self.design.features), len(self.names))):
-            groups[index] = _BASELINE if self.sources[index][0] in baseline else _VARYING
-        return groups
+    def screened(self) -> Flags:
+        """Which of the matrix's columns are screened. The others are in every model anyway."""
+        screened = np.zeros(len(self.matrix), bool)
+        screened[self._numbers] = screened[len(self.design.features) : len(self.names)] = True
+        return screened
 
     def store(self, shards: Shards) -> tuple[list[str], Targets]:
         """Store the matrix and the targets. Returns the targets, and the name of each."""

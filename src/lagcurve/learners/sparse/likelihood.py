@@ -74,10 +74,6 @@ class Likelihood:
         shares = self.shares[:, None]
         return point, (diagonal * (1 - 2 * shares) + shares**2 * self._over_all_rows(diagonal)).clip(0.0)
 
-    def signed_gradient(self, shards: Shards, coefficients: Floats) -> Floats:
-        """The gradient with a random sign for each unit, whose square estimates its variance though rows are alike."""
-        return self._centred(shards.sum(_signed_gradient, self, self.uncentred(coefficients)))
-
     def uncentred(self, coefficients: Floats) -> Floats:
         """Coefficients that give the stored indicators the scores which these give the centred ones."""
         result = coefficients.copy()
@@ -161,11 +157,3 @@ def _derivatives(
         if curved:
             block.add_sums(np.ascontiguousarray(variances), diagonal, 2, with_indicators)
     return loss, gradient, diagonal
-
-
-def _signed_gradient(shard: Shard, likelihood: Likelihood, coefficients: Floats) -> Floats:
-    keys, gradient = shard.load(likelihood.matrix.layout.array("key")), np.zeros(coefficients.shape)
-    signs = np.where(keys & np.uint64(2**32), 1.0, -1.0)
-    for part, block, _, residuals, _ in likelihood.residuals(shard, coefficients, with_indicators=False):
-        block.add_sums(residuals * signs[part, None], gradient)
-    return gradient

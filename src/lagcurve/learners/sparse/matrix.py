@@ -36,6 +36,14 @@ class SparseMatrix:
         shard.save(wide_name("offsets"), indicators.indptr.astype(np.int64))
         shard.save(wide_name("columns"), indicators.indices.astype(np.int32, copy=False))
 
+    def load(self, shard: Shard) -> tuple[Array, Any]:
+        """A shard's dense columns and its indicators, as they were saved."""
+        from scipy import sparse
+
+        dense, offsets, columns = _parts(shard)
+        ones = np.ones(len(columns), np.float32), columns, offsets.astype(np.int32)
+        return dense, sparse.csr_array(ones, (len(dense), self.indicators))
+
     def columns(self, shard: Shard, wanted: Array) -> Array:
         """Some of the dense columns and indicators, as rows × columns."""
         dense, offsets, columns = _parts(shard)
