@@ -31,7 +31,8 @@ def to_probabilities(rows: Rows, scores: Floats) -> None:
     """Turn log odds into probabilities in place, from the first of these rows to the last, and on any between."""
     if len(rows.runs):
         within = scores[..., rows.runs[0, START] : rows.runs[-1, STOP]]
-        np.exp(np.negative(np.maximum(within, -700.0, out=within), out=within), out=within)
+        # Not `np.negative`: in NumPy 2.4 it misreads values that lie 64 bytes apart, if it writes to such too.
+        np.exp(np.multiply(np.maximum(within, -700.0, out=within), -1.0, out=within), out=within)
         within += 1.0
         np.reciprocal(within, out=within)
 

@@ -11,8 +11,19 @@ from matplotlib.figure import Figure
 
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Subgroup
-from lagcurve.results.plots.marks import Curve, fit_axis, key, limit_keys, unreliable_key
-from lagcurve.results.plots.style import GREY, INK, grid, label, legend, look, new_figure, positions, wrapped
+from lagcurve.results.plots.marks import Curve, backdrop, fit_axis, key, limit_keys, unreliable_key
+from lagcurve.results.plots.style import (
+    GREY,
+    INK,
+    grid,
+    label,
+    legend,
+    look,
+    new_figure,
+    positions,
+    same_times,
+    wrapped,
+)
 
 _MOST_SHADED = 2
 """The most curves whose intervals are shaded on one pair of axes. More would run together."""
@@ -57,19 +68,17 @@ def _of_everyone(
         layout = figure.add_gridspec(len(heights), columns, height_ratios=heights)
         main = figure.add_subplot(layout[0, :])
         label(main, metadata, table["time"], metadata.quantity)
-        small = []
+        small, in_grey = [], backdrop(curves.values())
         for index, (name, curve) in enumerate(curves.items()):
             curve.line(main)
             axes = main
             if apart:
                 row, column = divmod(index, columns)
                 axes = figure.add_subplot(layout[len(heights) - rows + row, column])
-                for other in curves.values():
-                    other.backdrop(axes)
+                in_grey(axes)
                 curve.line(axes)
                 axes.set_title(wrapped(name, 90 // columns), color=curve.colour, fontweight="bold")
-                label(axes, metadata, table["time"], "")
-                axes.set_xlabel("")
+                label(axes, metadata, table["time"], "", names_time=False)
                 axes.tick_params(labelleft=column == 0, labelsize=8)
                 small.append((axes, curve))
             curve.interval(axes)
@@ -191,15 +200,14 @@ def plot_contrasts(
         for index, panel in enumerate(panels):
             row, column = divmod(index, columns)
             name = panel["policy"][0]
-            above = figure.add_subplot(layout[3 * row, column], sharex=figure.axes[0] if index else None)
-            below = figure.add_subplot(layout[3 * row + 1, column], sharex=above)
+            above = figure.add_subplot(layout[3 * row, column])
+            below = figure.add_subplot(layout[3 * row + 1, column])
             for curve in (curves[reference], curves[name]):
                 curve.line(above)
                 curve.interval(above)
                 tops.append((above, curve))
             above.set_title(wrapped(name, 30 if columns > 2 else 45), fontweight="bold")
-            label(above, metadata, panel["time"], "" if column else metadata.quantity)
-            above.set_xlabel("")
+            label(above, metadata, panel["time"], "" if column else metadata.quantity, names_time=False)
             above.tick_params(labelbottom=False, labelleft=column == 0)
 
             contrast = Curve.of(data, panel, [name, reference])
@@ -213,8 +221,15 @@ def plot_contrasts(
                 bottoms.append(
                     (below, _draw_placebos(below, placebos.filter(policy=name), contrast, data.times[0]))
                 )
-            label(below, metadata, panel["time"], "" if column else scale.replace("_", " "))
+            label(
+                below,
+                metadata,
+                panel["time"],
+                "" if column else scale.replace("_", " "),
+                index + columns >= len(panels),
+            )
             below.tick_params(labelleft=column == 0)
+        same_times(figure.axes)
         fit_axis(tops, "conf", 0.0 if metadata.is_risk else None)
         fit_axis(bottoms, "band", null)
         keys = [
@@ -229,7 +244,7 @@ def plot_contrasts(
                 "adjusted_for"
             ].any()
         legend(figure, keys + unreliable_key(list(curves.values())))
-        figure.align_ylabels()
+        figure.align_ylabels([axes for axes in figure.axes if axes.get_ylabel()])
     return figure
 
 

@@ -7,7 +7,19 @@ from matplotlib.figure import Figure
 from lagcurve.errors import LagcurveError
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.plots.marks import key
-from lagcurve.results.plots.style import GREY, INK, grid, label, legend, look, new_figure, positions, wrapped
+from lagcurve.results.plots.style import (
+    GREY,
+    GRID,
+    INK,
+    grid,
+    label,
+    legend,
+    look,
+    name_axes,
+    new_figure,
+    positions,
+    wrapped,
+)
 
 _MOST_COLUMNS = 30
 _BALANCED = 0.1
@@ -100,11 +112,14 @@ def plot_balance(data: FitData, table: pl.DataFrame) -> Figure:
             if len(beyond := places[worst > extent]):
                 arrows = {"color": colour, "alpha": 0.5, "markersize": 3.5, "clip_on": False}
                 axes.plot([extent] * len(beyond), beyond, ">", **arrows)
-            labels = [] if index % columns else [wrapped(name, 40) for name in names]
-            axes.set_yticks(range(len(names)), labels)
+            # The panels beside the first have their lines as one collection, which is far quicker than ticks.
+            labelled = [] if index % columns else names
+            axes.set_yticks(range(len(labelled)), [wrapped(name, 40) for name in labelled])
+            if not labelled:
+                axes.hlines(range(len(names)), -extent, extent, color=GRID, linewidth=0.6, zorder=0)
             axes.set(xlim=(-0.03 * extent, extent), ylim=(len(names) - 0.4, -0.6))
             axes.set_title(wrapped(panel["policy"][0] + against, 30), fontweight="bold")
-            axes.set_xlabel("absolute standardised difference")
+            name_axes(axes, "absolute standardised difference" * (index + columns >= len(panels)), "")
         if ranked.height > len(names):
             figure.suptitle(f"The {len(names)} least balanced of {ranked.height:,} columns", fontsize=9.5)
         dot = {"marker": "o", "markersize": 4.5, "linestyle": ""}

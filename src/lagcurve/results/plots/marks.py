@@ -1,6 +1,6 @@
 """Drawing one curve on one pair of axes. Unreliable times are hollow, and do not set the axis's range."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,9 +80,6 @@ class Curve:
             times, estimates = self.times[self.unreliable], self.column("estimate")[self.unreliable]
             axes.plot(times + offset, estimates, **hollow)
 
-    def backdrop(self, axes: Axes) -> None:
-        axes.plot(*self.path(self.trusted("estimate")), color="#c4c4c4", linewidth=0.8, zorder=1)
-
     def shade(self, axes: Axes, kind: str, alpha: float = 0.18) -> None:
         limits = (self.trusted(f"{kind}_{side}").clip(None, self._ceiling) for side in ("low", "high"))
         (times, low), (_, high) = map(self.path, limits)
@@ -104,14 +101,22 @@ class Curve:
             where = np.arange(count)[::-1] % max(-(-count // _MOST_WHISKERS), 1) == 0
         low, high = (self.column(side).clip(-1e100, self._ceiling) for side in ("conf_low", "conf_high"))
         for chosen, alpha in ((where & ~self.unreliable, 1.0), (where & self.unreliable, 0.3)):
-            times = self.times[chosen] + offset
-            axes.vlines(times, low[chosen], high[chosen], color=self.colour, linewidth=1.0, alpha=alpha)
+            if chosen.any():
+                times = self.times[chosen] + offset
+                axes.vlines(times, low[chosen], high[chosen], color=self.colour, linewidth=1.0, alpha=alpha)
 
     @property
     def _ceiling(self) -> float:
         """A height beyond any axis, at which limits are cut off: a ratio on few events may have no upper limit."""
         values = self.table.select("estimate", "conf_high", "band_high").cast(pl.Float64).to_numpy()
         return 100 * float(np.abs(values[np.isfinite(values)]).max(initial=1.0))
+
+
+def backdrop(curves: Iterable[Curve]) -> Callable[[Axes], object]:
+    """A function that draws all the curves in grey. They are one line with gaps, since many panels each get them."""
+    paths = (curve.path(curve.trusted("estimate")) for curve in curves)
+    times, values = np.hstack([np.pad(path, ((0, 0), (0, 1)), constant_values=np.nan) for path in paths])
+    return lambda axes: axes.plot(times, values, color="#c4c4c4", linewidth=0.8, zorder=1)
 
 
 def fit_axis(panels: Sequence[tuple[Axes, Curve]], kind: str, including: float | None = None) -> None:

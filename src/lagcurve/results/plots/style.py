@@ -21,18 +21,19 @@ from lagcurve.results.text import printable
 # Okabe and Ito's colours, which stay distinct under colour blindness; markers do the same in greyscale.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#7F3C8D", "#8C6D31", "#222222")
 _MARKERS = "os^Dv<>P"
-INK, GREY = "#333333", "#888888"
+INK, GREY, GRID = "#333333", "#888888", "#e6e6e6"
 _MOST_MARKED_TIMES = 30
 _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.titlesize": 9.5,
+    "axes.titley": 1.0,
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.linewidth": 0.7,
     "axes.grid": True,
     "axes.grid.axis": "y",
     "axes.axisbelow": True,
-    "grid.color": "#e6e6e6",
+    "grid.color": GRID,
     "grid.linewidth": 0.6,
     "legend.frameon": False,
     "text.usetex": False,
@@ -86,10 +87,19 @@ def positions(times: pl.Series) -> Floats:
     return times.cast(pl.Float64).to_numpy()
 
 
-def label(axes: Axes, metadata: FitMetadata, times: pl.Series, quantity: str) -> None:
+def name_axes(axes: Axes, across: str, up: str) -> None:
+    """An empty name gets a fixed place, since Matplotlib would measure every tick to place it, at each drawing."""
+    for axis, text in ((axes.xaxis, across), (axes.yaxis, up)):
+        axis.set_label_text(text)
+        if not text:
+            axis.set_label_coords(0.5, 0.5)
+
+
+def label(
+    axes: Axes, metadata: FitMetadata, times: pl.Series, quantity: str, names_time: bool = True
+) -> None:
     unit = " (days)" if times.dtype == pl.Duration else " (hours)" if times.dtype == pl.Time else ""
-    axes.set_xlabel(wrapped(metadata.time_label + unit, 40))
-    axes.set_ylabel(wrapped(quantity, 30))
+    name_axes(axes, wrapped(metadata.time_label + unit, 40) * names_time, wrapped(quantity, 30))
     if times.dtype in (pl.Date, pl.Datetime):
         locator = dates.AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
         axes.xaxis.set_major_locator(locator)
@@ -103,6 +113,13 @@ def label(axes: Axes, metadata: FitMetadata, times: pl.Series, quantity: str) ->
                 ticker.MultipleLocator(period * (np.ptp(positions(times)) // (6 * period) + 1))
             )
         axes.ticklabel_format(axis="x", useOffset=False)
+
+
+def same_times(panels: Sequence[Axes]) -> None:
+    """Give the panels one range of times. Sharing their axes would cost with the square of their number."""
+    limits = np.array([axes.get_xlim() for axes in panels])
+    for axes in panels:
+        axes.set_xlim(limits.min(), limits.max())
 
 
 def legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
