@@ -22,9 +22,9 @@ def _in_order_of_use(settings: Settings) -> Iterator[Callable[..., Any]]:
     }
     yield cell_sums.fill_summary
     if not names.isdisjoint(("auto", "linear", "smooth")):
-        yield from (gram.add_grams, glm.add_derivatives, glm.plane_scores, glm.add_moments)
+        yield from (gram.add_grams, glm.add_derivatives, glm.plane_scores, glm.plane_moments)
     if not names.isdisjoint(("auto", "smooth")):
-        yield forward_selection.admit_in_turn
+        yield from (glm.add_moments, forward_selection.admit_in_turn)
     yield from (gram.add_error_products, weighted_sums.carry, cell_sums.add_to_counts)
     if settings.method.uses_weights:
         yield from (

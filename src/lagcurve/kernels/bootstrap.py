@@ -5,10 +5,11 @@ from typing import Annotated
 import numpy as np
 
 from lagcurve.arrays import Floats, Keys
-from lagcurve.kernels.compilation.jit import Form, Out, Table, Vector, kernel, subroutine
+from lagcurve.kernels.compilation.jit import Form, Out, Table, Tables, Vector, kernel, subroutine
 from lagcurve.kernels.random import INCREMENT, mix
 
-_UNITS_AT_ONCE = 8
+_BYTE, _LOWEST_BITS = np.uint64(255), np.uint64(0x0101010101010101)
+_KeyTable = Annotated[Keys, Form(np.uint64, 2)]
 _Keys = Annotated[Keys, Form(np.uint64)]
 _mix = subroutine(mix)
 
@@ -19,38 +20,46 @@ def signed_sums(keys: Keys, values: Floats, draws: int) -> Floats:
     A unit's signs are the bits of its key's stream. Eight units have only 256 patterns of signs, so
     their sums are tabulated once and each draw costs one look-up for all eight.
     """
-    sums, table = (np.zeros((rows, values.shape[1])) for rows in (-(-draws // 64) * 64, 2**_UNITS_AT_ONCE))
-    add_signed(keys, values, table, np.empty(_UNITS_AT_ONCE, np.uint64), sums)
+    sums, tables = np.zeros((-(-draws // 64) * 64, values.shape[1])), np.zeros((4, 256, values.shape[1]))
+    add_signed(keys, values, tables, np.empty((4, 8), np.uint64), sums)
     return sums[:draws]
 
 
 @kernel
-def add_signed(keys: _Keys, values: Table, table: Out[Table], bits: Out[_Keys], sums: Out[Table]) -> None:
+def add_signed(
+    keys: _Keys, values: Table, tables: Out[Tables], patterns: Out[_KeyTable], sums: Out[Table]
+) -> None:
+    """Four tables at a time, so that `sums` is passed over once for 32 units."""
     units, times = values.shape
-    for first in range(0, units, _UNITS_AT_ONCE):
-        count = min(_UNITS_AT_ONCE, units - first)
+    for first in range(0, units, 32):
         for time in range(times):
-            table[0, time] = 0.0
-        for unit in range(count):
-            half = 1 << unit
-            for pattern in range(half):
-                for time in range(times):
-                    table[half + pattern, time] = table[pattern, time] + values[first + unit, time]
-                    table[pattern, time] -= values[first + unit, time]
+            for table in range(4):
+                tables[table, 0, time] = 0.0
+        for place in range(32):
+            table, half = place // 8, 1 << place % 8
+            for time in range(times):
+                value = values[first + place, time] if first + place < units else 0.0
+                for pattern in range(half):
+                    tables[table, half + pattern, time] = tables[table, pattern, time] + value
+                    tables[table, pattern, time] -= value
         for word in range(len(sums) // 64):
-            for unit in range(count):
-                bits[unit] = _mix(keys[first + unit] + np.uint64(word + 1) * INCREMENT)
-            for bit in range(8):
-                # Byte b of `patterns` holds the eight units' signs for draw 8b + bit of this word.
-                patterns = np.uint64(0)
-                for unit in range(count):
-                    lowest = (bits[unit] >> np.uint64(bit)) & np.uint64(0x0101010101010101)
-                    patterns |= lowest << np.uint64(unit)
-                for byte in range(8):
-                    chosen = (patterns >> np.uint64(8 * byte)) & np.uint64(255)
-                    draw = word * 64 + 8 * byte + bit
-                    for time in range(times):
-                        sums[draw, time] += table[chosen, time]
+            # Byte b of `patterns[table, bit]` holds that table's eight signs for draw 8b + bit of this word.
+            for place in range(32):
+                patterns[place // 8, place % 8] = 0
+            for place in range(min(32, units - first)):
+                signs = _mix(keys[first + place] + np.uint64(word + 1) * INCREMENT)
+                for bit in range(8):
+                    patterns[place // 8, bit] |= ((signs >> np.uint64(bit)) & _LOWEST_BITS) << np.uint64(
+                        place % 8
+                    )
+            for draw in range(64):
+                shift, bit, row = np.uint64(draw // 8 * 8), draw % 8, np.uint64(word * 64 + draw)
+                a, b = (patterns[0, bit] >> shift) & _BYTE, (patterns[1, bit] >> shift) & _BYTE
+                c, d = (patterns[2, bit] >> shift) & _BYTE, (patterns[3, bit] >> shift) & _BYTE
+                for time in range(times):
+                    sums[row, time] += (tables[0, a, time] + tables[1, b, time]) + (
+                        tables[2, c, time] + tables[3, d, time]
+                    )
 
 
 def standardised_maxima(sums: Floats, scales: Floats) -> Floats:

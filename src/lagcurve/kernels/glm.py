@@ -81,6 +81,37 @@ def plane_scores(
                 into_first[row], into_second[row] = a, b
 
 
+@summing_kernel
+def plane_moments(
+    x: Stored,
+    first_column: int,
+    runs: IndexTable,
+    width: int,
+    target: Vector,
+    centre: float,
+    weights: Vector,
+    sums: Out[Table],
+    squares: Out[Vector],
+) -> None:
+    """`moments` of one target and the first `width` stored columns, four rows at a time and without tiles."""
+    for run in range(len(runs)):
+        fold, stop, total, square = runs[run, 3], runs[run, 1], 0.0, 0.0
+        for start in range(runs[run, 0], stop, 4):
+            # Beyond the run's end its last row stands in, with no weight.
+            i, j = np.uint64(start), np.uint64(min(start + 1, stop - 1))
+            k, m = np.uint64(min(start + 2, stop - 1)), np.uint64(min(start + 3, stop - 1))
+            a, b = weights[i] * (target[i] - centre), weights[j] * (target[j] - centre) * (j > i)
+            c, d = weights[k] * (target[k] - centre) * (k > j), weights[m] * (target[m] - centre) * (m > k)
+            total += a + b + c + d
+            square += a * (target[i] - centre) + b * (target[j] - centre)
+            square += c * (target[k] - centre) + d * (target[m] - centre)
+            for column in range(width):
+                at = np.uint64(first_column + column)
+                sums[fold, column] += a * x[i, at] + b * x[j, at] + c * x[k, at] + d * x[m, at]
+        sums[fold, width + runs[run, 2]] += total
+        squares[fold] += square
+
+
 def moments(
     x: Array,
     first_column: int,
@@ -246,11 +277,31 @@ def _move_to_columns(recipe: Recipe, stratum: int, totals: Floats, sums: Floats)
 
 
 @summing_subroutine
+def _in_fours(products: Array) -> int:
+    """How many of the first products are single factors, in whole fours. Those are worked on four at a time."""
+    count = 0
+    while count < len(products) and products[count, 1] == ALONE:
+        count += 1
+    return count // 4 * 4
+
+
+@summing_subroutine
 def _score(values: Floats, products: Array, slopes: Floats, score: Floats) -> None:
     intercept = slopes[-1]
     for row in range(len(score)):
         score[row] = intercept
-    for product in range(len(products)):
+    fours = _in_fours(products)
+    for product in range(0, fours, 4):
+        a, b, c, d = (
+            products[product, 0],
+            products[product + 1, 0],
+            products[product + 2, 0],
+            products[product + 3, 0],
+        )
+        p, q, r, s = slopes[product], slopes[product + 1], slopes[product + 2], slopes[product + 3]
+        for row in range(len(score) if p != 0.0 or q != 0.0 or r != 0.0 or s != 0.0 else 0):
+            score[row] += p * values[a, row] + q * values[b, row] + r * values[c, row] + s * values[d, row]
+    for product in range(fours, len(products)):
         left, right, slope = products[product, 0], products[product, 1], slopes[product]
         if slope == 0.0:
             continue
@@ -264,7 +315,24 @@ def _score(values: Floats, products: Array, slopes: Floats, score: Floats) -> No
 
 @summing_subroutine
 def _add_sums(values: Floats, products: Array, weights: Floats, totals: Floats) -> None:
-    for product in range(len(products)):
+    fours = _in_fours(products)
+    for product in range(0, fours, 4):
+        a, b, c, d = (
+            products[product, 0],
+            products[product + 1, 0],
+            products[product + 2, 0],
+            products[product + 3, 0],
+        )
+        p = q = r = s = 0.0
+        for row in range(len(weights)):
+            weight = weights[row]
+            p, q = p + weight * values[a, row], q + weight * values[b, row]
+            r, s = r + weight * values[c, row], s + weight * values[d, row]
+        totals[product] += p
+        totals[product + 1] += q
+        totals[product + 2] += r
+        totals[product + 3] += s
+    for product in range(fours, len(products)):
         left, right, total = products[product, 0], products[product, 1], 0.0
         if right == ALONE:
             for row in range(len(weights)):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from lagcurve.arrays import Array
-from lagcurve.kernels.basis import TILE
 from lagcurve.kernels.compilation.jit import IndexTable, Indices, Out, Stored, Table, Tables, kernel
 
 
@@ -13,14 +12,13 @@ def add_changes(
 ) -> None:
     """Add to `into` (outputs × rows) what the replacement changes, by `slopes` (outputs × folds × columns)."""
     for run in range(len(runs)):
-        for start in range(runs[run, 0], runs[run, 1], TILE):
-            for column in range(leading.shape[1]):
-                for output in range(len(into)):
-                    slope, source = slopes[output, runs[run, 3], column], np.uint64(first_column + column)
-                    for row in range(np.uint64(start), np.uint64(min(start + TILE, runs[run, 1]))):
-                        into[output, row] += slope * (
-                            np.float64(leading[row, column]) - np.float64(x[row, source])
-                        )
+        for column in range(leading.shape[1]):
+            for output in range(len(into)):
+                slope, source = slopes[output, runs[run, 3], column], np.uint64(first_column + column)
+                for row in range(np.uint64(runs[run, 0]), np.uint64(runs[run, 1])):
+                    into[output, row] += slope * (
+                        np.float64(leading[row, column]) - np.float64(x[row, source])
+                    )
 
 
 def changed_rows(x: Array, first_column: int, runs: Array, leading: Array) -> Array:

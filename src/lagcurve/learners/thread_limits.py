@@ -2,14 +2,26 @@
 
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController, threadpool_limits
 
 from lagcurve.learners.registry import LearnerChoice
 
 _LOST_FILTERS = "`sklearn.utils.parallel.delayed` should be used"
+
+
+def one_blas_thread() -> AbstractContextManager[Any]:
+    """Keep NumPy's products on the calling thread, for short work on shards that already occupy the cores."""
+    return _libraries().limit(limits=1, user_api="blas")
+
+
+@cache
+def _libraries() -> Any:
+    """The libraries with threads that are loaded by now. Finding them takes milliseconds."""
+    return ThreadpoolController()
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
 import polars as pl
 
 from lagcurve.arrays import Array
@@ -114,12 +115,14 @@ def _sort(shard: Shard, roles: Roles) -> _FirstPass:
     inspection = Inspection()
     inspection.check(everything, [duplicate_check(roles)])
     rows = follow_up.cut_after_end(everything, roles, inspection)
-    inspection.check(rows, value_checks(roles, rows.schema))
+    inspection.check(rows, value_checks(roles, rows))
     shard.save_table(SORTED, rows)
 
     varies = rows.select(within.so_far(follow_up.treatment_changes(roles)).filter(is_last)).to_series()
-    spans = everything.select(first=pl.col(TIME).filter(is_first), last=pl.col(TIME).filter(is_last))
-    spans = spans.with_columns(most_rows=pl.lit(everything[UNIT].unique_counts().max(), pl.Int64))
+    lasts = everything.select(is_last.arg_true()).to_series().to_numpy().astype(np.int64)
+    lengths = np.diff(lasts, prepend=-1)
+    spans = pl.DataFrame({"first": everything[TIME][lasts - lengths + 1], "last": everything[TIME][lasts]})
+    spans = spans.with_columns(most_rows=pl.lit(lengths.max(), pl.Int64))
     distinct, endings = spans.with_columns(varies=varies).unique(), count_endings(everything, roles)
     ignored = count_rows_after_events(everything, roles) if rows.height < everything.height else 0
     is_total = roles.outcome_type == "total" and roles.competing is not None
@@ -152,7 +155,8 @@ def _settle(
     profiles |= {each.column: profile(settled[each.column]) for each in roles.outcomes}
     if roles.weights:
         profiles[WEIGHT] = profile(rows.select(pl.col(WEIGHT).filter(is_first)).to_series())
-    received = rows.lazy().filter(schedule.deciding).select(treatments).unique().collect(engine="in-memory")
+    received = rows.lazy().filter(schedule.deciding).select(treatments).collect(engine="in-memory")
+    received = received.to_series().unique().to_frame() if len(treatments) == 1 else received.unique()
     values = {column: frozenset(received[column].unique().head(MOST_TREATMENTS + 1)) for column in treatments}
     counts = indicators.count_by_step(rows, changed(rows.schema, treatments))
     totals = PanelTotals(profiles, counts, received.head(MOST_TREATMENTS + 1), values)

@@ -57,23 +57,28 @@ class _Plan:
         width = len(self.history) if self.wide is None else len(self.wide)
         return len(self.arms), _DOSES + doses, self.history.start + width + 1
 
-    def sums(self, shard: Shard, rows: Array, weights: Floats, power: int = 1) -> Floats:
-        """For each row of `weights`, each column's sum over these rows: centred, scaled and raised to `power`."""
+    def sums(self, shard: Shard, rows: Array, weights: Floats, powers: tuple[int, ...] = (1,)) -> Floats:
+        """For each of the `powers` and each row of `weights`, the sum over these rows of each standardised column."""
         design, doses, used = self.matrix.load(shard), self.history.start, np.flatnonzero(weights.any(axis=0))
         width = self.history.stop if self.wide is None else doses
-        sums, size = np.zeros((len(weights), width + 1)), max(_BLOCK_VALUES // width, 1)
+        sums, size = np.zeros((len(powers), len(weights), width + 1)), max(_BLOCK_VALUES // width, 1)
         for start in range(0, len(used), size):
             block = used[start : start + size]
             x = standardised_rows(
                 design, rows[block], self.matrix.centres[:width], self.matrix.scales[:width]
             )
-            sums += weights.take(block, axis=1) @ (x if power == 1 else np.square(x, out=x))
+            for power, total in zip(powers, sums, strict=True):
+                total += (weights if len(block) == len(rows) else weights.take(block, axis=1)) @ (
+                    x if power == 1 else np.square(x, out=x)
+                )
+        sums = sums.reshape(-1, width + 1)
         if self.wide is None:
             return sums
-        screened = np.zeros((len(self.wide), len(weights)))
+        screened = np.zeros((len(powers), len(self.wide), len(weights)))
         for part, own in self.wide.blocks(shard, rows[used]):
-            own.add_sums(weights.T[used[part]], screened, power)
-        return np.hstack([sums[:, :doses], screened.T, sums[:, doses:]])
+            for power, total in zip(powers, screened, strict=True):
+                own.add_sums(weights.T[used[part]], total, power)
+        return np.hstack([sums[:, :doses], np.hstack(list(screened)).T, sums[:, doses:]])
 
 
 def record_balance(context: EstimationContext, wide: WideDesign | None) -> None:
@@ -205,7 +210,7 @@ def _sum_up(shard: Shard, plan: _Plan, first: int = 0) -> tuple[Array, Floats, F
                 changes[lead, position] = _change(shard, plan, period, given[period.trials])
             if position == plan.acting[lead].argmax():
                 plain = (given[period.trials] * counted)[None]
-                moments[lead] = [plan.sums(shard, rows, plain, power)[0] for power in (1, 2)]
+                moments[lead] = plan.sums(shard, rows, plain, (1, 2))
             if plan.ignores_no_row(arm):
                 own = slice(plan.history.start)
                 doses = (plan.matrix.load(shard)[rows, own] - plan.matrix.centres[own]) / plan.matrix.scales[

@@ -9,7 +9,7 @@ import polars as pl
 from lagcurve.arrays import places_among, row_count
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.recursion.diagonal import Diagonal
-from lagcurve.shard_keys import LINKS, TRIALS, VALUES
+from lagcurve.shard_keys import EVENT_LINK, LINKS, TRIALS, VALUES
 
 
 def next_values(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
@@ -20,22 +20,38 @@ def next_values(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
     """
     if diagonal.lead == 0:
         return _responses(shard, diagonal)
-    columns = tuple(slot.column for slot in diagonal.onward)
-    ended, after_event = _one_row(columns, 0.0), _one_row(columns, diagonal.after_event)
-    previous = shard.scan(diagonal.previous("value")).select(columns)
-    # The endings lie on either side of the previous diagonal, where a row without a successor is clipped to.
-    last, links = row_count(diagonal.layout.rows_in(shard, diagonal.previous_steps)) + 1, shard.scan(LINKS)
-    places = pl.concat(
-        links[rows].select((pl.col(VALUES) + (1 - left_out)).clip(0, last).reinterpret(signed=False))
-        for rows, left_out in _runs(shard, diagonal)
-    )
-    following = pl.concat([ended, previous, after_event], parallel=False, rechunk=True).gather(places)
+    following = _on_next_rows(shard, diagonal)
     if not diagonal.responses.are_events:
         return following
     return pl.concat([following, _responses(shard, diagonal)], how="horizontal").select(
         pl.col(slot.column) * (1.0 - pl.col(diagonal.responses.column(slot.outcome)))
         for slot in diagonal.onward
     )
+
+
+def _on_next_rows(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
+    columns = tuple(slot.column for slot in diagonal.onward)
+    previous = shard.scan(diagonal.previous("value")).select(columns)
+    count, runs = (
+        row_count(diagonal.layout.rows_in(shard, diagonal.previous_steps)),
+        list(_runs(shard, diagonal)),
+    )
+    # Successors keep their rows' order. So where nobody leaves or enters they are a slice, and nothing need move.
+    if len(runs) == 1 and len(links := shard.load(LINKS)[runs[0][0]]):
+        first = int(links.min())
+        if first >= 0 and int(links.max()) - first == len(links) - 1 and links[-1] < EVENT_LINK:
+            return previous.slice(first - runs[0][1], len(links))
+    # The endings lie on either side of the previous diagonal, where a row without a successor is clipped to.
+    ended, after_event, scanned = (
+        _one_row(columns, 0.0),
+        _one_row(columns, diagonal.after_event),
+        shard.scan(LINKS),
+    )
+    places = pl.concat(
+        scanned[rows].select((pl.col(VALUES) + (1 - left_out)).clip(0, count + 1).reinterpret(signed=False))
+        for rows, left_out in runs
+    )
+    return pl.concat([ended, previous, after_event], parallel=False, rechunk=True).gather(places)
 
 
 def _responses(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
@@ -46,8 +62,11 @@ def _responses(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
 def at_time_zeros(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
     """A diagonal's values on those of `TRIALS` that it holds, with a column for each curve."""
     trials = shard.load(TRIALS)
-    places = pl.Series(places_among(diagonal.span(shard), trials[diagonal.holds(shard, trials)]))
-    return shard.scan(diagonal.name("value")).select(diagonal.at_time_zero).gather(places)
+    places = places_among(diagonal.span(shard), trials[diagonal.holds(shard, trials)])
+    values = shard.scan(diagonal.name("value")).select(diagonal.at_time_zero)
+    if len(places) and places[-1] - places[0] < len(places):
+        return values.slice(int(places[0]), len(places))
+    return values.gather(pl.Series(places))
 
 
 @lru_cache

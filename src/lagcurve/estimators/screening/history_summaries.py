@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from lagcurve.arrays import Array, Floats
-from lagcurve.engine.shards import Shards
+from lagcurve.engine.shards import Shards, Threads
 from lagcurve.errors import Messages, listed
 from lagcurve.estimators.screening.sample import (
     ScreeningSample,
@@ -66,7 +66,7 @@ def choose_summaries(
     helpful: list[_Candidate] = []
     while candidates:
         screening = draw_screening_sample(shards, design, layout, [each.feature for each in candidates])
-        found = list(_helpful(screening, candidates, reach))
+        found = _helpful(screening, candidates, reach, Threads(shards.executor.threads))
         helpful = [each for some in found for each in some]
         joining = _best(found, roles.columns("treatment"))[: max(MOST_JOINING - len(design.summaries), 0)]
         if not joining:
@@ -105,8 +105,8 @@ def _candidates(design: Design, offered: tuple[Summary, ...]) -> Iterator[_Candi
 
 
 def _helpful(
-    screening: ScreeningSample, candidates: list[_Candidate], reach: int
-) -> Iterator[list[_Candidate]]:
+    screening: ScreeningSample, candidates: list[_Candidate], reach: int, threads: Threads
+) -> list[list[_Candidate]]:
     """For each target, the candidates that clearly help, the best first."""
     design = screening.design
     held = np.array([each.summary in design.summaries and not each.is_lag for each in candidates])
@@ -117,16 +117,19 @@ def _helpful(
     targets = [target for target in targets if len(np.unique(target.values[target.rows])) > 1]
     critical = -special.ndtri(_LEVEL / (2 * len(candidates) * max(len(targets), 1)))
     described = cache(lambda: learner_columns(design, importances(screening)))
-    for target in targets:
+
+    def of(target: Target) -> list[_Candidate]:
         columns = slice(target.columns.start, target.columns.stop)
         x, steps = screening.x[target.rows, columns], screening.steps[target.rows]
         statistics, gains = _tests(screening, target, held, lambda x, _: x, x)
         if not ((statistics > critical - 1) & (gains > least / 2)).any():
-            continue
+            return []
         basis = make_basis(described()[columns], x, steps, design.facts.steps, len(x))
         statistics, gains = _tests(screening, target, held, _with_bends(basis.expansion, target, x, steps), x)
         clear = (statistics > critical) & (gains > least)
-        yield [candidates[index] for index in np.argsort(-gains, kind="stable") if clear[index]]
+        return [candidates[index] for index in np.argsort(-gains, kind="stable") if clear[index]]
+
+    return list(threads.map(of, targets))
 
 
 def _with_bends(expand: _Expand, target: Target, x: Array, steps: Array) -> _Expand:
@@ -153,7 +156,7 @@ def _tests(
         joined = values[:, 1:][:, held]
         _remove_fit(values, joined.__getitem__, steps, joined.shape[1])
     products = values[:, 1:] * values[:, :1]
-    by_unit = np.stack([np.bincount(units, column) for column in products.T], axis=1)
+    by_unit = sparse.csc_array((np.ones(len(units)), units, np.arange(len(units) + 1))) @ products
     scores, left = by_unit.sum(axis=0), np.einsum("ij,ij->j", values, values)
     # Nothing is left of a column such as age, or of a target that the history fixes, but rounding.
     real = (left > 1e-6 * variation)[1:] & (left[0] > 1e-6 * variation[0]) & ~held

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.arrays import Array, Flags, Floats, ones
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.design_rows import design_matrix, design_rows
@@ -129,5 +129,7 @@ def within_steps(values: Array, steps: Array) -> Floats:
     starts = np.flatnonzero(np.diff(steps, prepend=-1))
     counts = np.diff(starts, append=len(steps))
     centred = values.astype(np.float64)
-    centred -= np.repeat(np.add.reduceat(centred, starts) / counts[:, None], counts, axis=0)
+    for start, count in zip(starts.tolist(), counts.tolist(), strict=True):
+        rows = centred[start : start + count]
+        rows -= ones(count) @ rows / count
     return centred

@@ -1,6 +1,9 @@
 """A policy's actions, applied to the rows: the treatments that each gives are stored, and it is known where it acts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
@@ -123,16 +126,17 @@ def _apply(
 ) -> tuple[list[FailedCheck], Floats, Floats]:
     """Store each action's arrays. Count by step the rows that it acts on, moves outside and flattens, and those
     to which it gives each level; and the rows that received each level."""
-    rows, order, steps = read_rows(shard, facts), shard.load(ORDER), _steps(shard, layout)
-    position = np.empty(rows.height, order.dtype)
-    position[order] = np.arange(len(order))
+    rows, order = read_rows(shard, facts), shard.load(ORDER).astype(np.intp)
+    steps = [slice(*bounds) for bounds in pairwise(layout.starts(shard).tolist())]
     design = Design(facts, frozenset())
-    natural = design.treatment_matrix(rows)[order]
+    natural = design.treatment_matrix(rows).take(order, axis=0)
     levels = facts.combinations.height
 
+    def by_step(flags: Array) -> list[int]:
+        return [int(np.count_nonzero(flags[step])) for step in steps]
+
     def by_step_and_level(codes: Array) -> Array:
-        cells = (steps * levels + codes)[codes >= 0]
-        return np.bincount(cells, minlength=layout.strata * levels).reshape(-1, levels)
+        return np.transpose([by_step(codes == level) for level in range(levels)])
 
     counts, received = np.zeros((len(actions), layout.strata, 3 + levels)), np.zeros((layout.strata, levels))
     if levels:
@@ -153,46 +157,65 @@ def _apply(
                 assignments[action.level] = assign(policy, rows, facts, inspection)
             if (assignment := assignments[action.level]) is None:
                 break
-            places = position[assignment.rows]
-            stored |= {"treatment": natural.copy(), "changed": np.zeros(len(order), bool)}
-            stored["treatment"][places] = design.treatment_matrix(assignment.treatments)
-            stored["changed"][places] = assignment.changed
-            acts = assignment.changed
+            spread = partial(
+                _spread, *_places(assignment, order, layout.in_strata(shard, policy.steps), rows.height)
+            )
+            none = np.zeros(len(order), bool)
+            stored["treatment"] = spread(design.treatment_matrix(assignment.treatments), natural)
+            stored["changed"] = acts = spread(assignment.changed, none)
+            outside = flat = none
             if levels:
-                acts = _add_levels(stored, assignment, places, allowed, shard.load(RECEIVED), policy)
+                acts = _add_levels(stored, assignment, spread, allowed, shard.load(RECEIVED), policy)
                 counts[index, :, 3:] = by_step_and_level(stored["code"])
             else:
-                stored["outside"] = np.zeros(len(order), bool)
-                stored["outside"][places] = assignment.outside
-            for column, flags in enumerate((acts, assignment.outside, assignment.flat)):
-                counts[index, :, column] = np.bincount(steps[places[flags]], minlength=layout.strata)
+                outside, flat = spread(assignment.outside, none), spread(assignment.flat, none)
+                stored["outside"] = outside
+            counts[index, :, :3] = np.transpose(list(map(by_step, (acts, outside, flat))))
         for array, values in stored.items():
             shard.save(action_name(index, array), values)
     return inspection.failures, counts, received
 
 
+def _places(assignment: Assignment, order: Array, acting: Flags, count: int) -> tuple[Flags | None, Array]:
+    """Which working rows the assignment covers, unless that is all, and the position of each in its arrays."""
+    if len(assignment.rows) == count:
+        return None, order
+    position = np.empty(count, np.intp)
+    position[assignment.rows] = np.arange(len(assignment.rows))
+    return acting, position[order[acting]]
+
+
+def _spread(acting: Flags | None, places: Array, values: Array, otherwise: Array) -> Array:
+    """An assignment's values in working order, and on any other rows those of `otherwise`."""
+    if acting is None:
+        return values.take(places, axis=0).astype(otherwise.dtype, copy=False)
+    result = otherwise.copy()
+    result[acting] = values.take(places, axis=0)
+    return result
+
+
 def _add_levels(
     stored: dict[ActionArray, Array],
     assignment: Assignment,
-    places: Array,
+    spread: Callable[[Array, Array], Array],
     allowed: Flags | None,
     received: Array,
     policy: BoundPolicy,
 ) -> Flags:
-    """Add the arrays of a discrete treatment, and say on which of the places some natural level is changed."""
-    assert assignment.sources is not None and assignment.alters is not None
-    sources, alters = assignment.sources, assignment.alters
-    stored["code"], possible = received.copy(), np.ones(len(received), bool)
-    stored["code"][places] = assignment.codes
+    """Add the arrays of a discrete treatment, and say on which rows some natural level is changed."""
+    assert assignment.codes is not None and assignment.sources is not None and assignment.alters is not None
+    none, applies = np.zeros(len(received), bool), stored.get("applies", np.ones(len(received), bool))
+    sources, alters = (
+        np.stack([spread(level, none) for level in each]) for each in (assignment.sources, assignment.alters)
+    )
+    stored["code"] = spread(assignment.codes, received)
     if allowed is not None:
-        applies = stored["applies"]
-        sources, alters, possible = sources & allowed[:, places], alters & allowed[:, places], applies.copy()
+        sources, alters = sources & allowed, alters & allowed
         stored["changed"] &= applies
         stored["code"][~applies] = received[~applies]
-    stored["sources"] = np.zeros((len(sources), len(received)), bool)
-    stored["sources"][:, places] = sources
-    possible[places] = sources.any(axis=0) | (possible[places] & policy.kind.is_stochastic)
-    stored["possible"] = possible
+    idle = ~spread(np.ones(len(assignment.rows), bool), none)
+    stored["sources"] = sources
+    stored["possible"] = np.logical_or.reduce([*sources, applies & (idle | policy.kind.is_stochastic)])
     return np.asarray(alters.any(axis=0))
 
 

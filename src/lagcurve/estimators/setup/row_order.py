@@ -1,9 +1,11 @@
 """The estimator's working order: rows by step, then fold, then unit.
 
-A diagonal is then a run of consecutive rows, and so is each (step, fold) cell of a learner. Polars finds
-each row's successor once, and every later shift within a unit is a look-up. Steps that the curve does not need
+A diagonal is then a run of consecutive rows, and so is each (step, fold) cell of a learner. Each
+row's successor is found once, and every later shift within a unit is a look-up. Steps that the curve does not need
 are left out.
 """
+
+from itertools import pairwise
 
 import numpy as np
 import polars as pl
@@ -61,41 +63,40 @@ def arrange(shards: Shards, facts: PanelMetadata, folds: Folds) -> Layout:
 def _arrange(shard: Shard, facts: PanelMetadata, folds: Folds, layout: Layout) -> None:
     rows, units = shard.table(ROWS), shard.table(REGISTER)
     steps, ages = rows[within.STEP].to_numpy(), rows[within.AGE].to_numpy()
-    unit = np.cumsum(ages == 0) - 1
+    firsts = np.flatnonzero(ages == 0)
     fold, keys = folds.of(units), rekey(units[KEY].to_numpy(), folds.seed, Stream.SAMPLE)
-    unit_order = np.lexsort((keys, fold))
-    rank = np.empty(len(keys), np.int32)
-    rank[unit_order] = np.arange(len(keys))
+    unit_order = np.argsort(keys)
+    unit_order = unit_order[np.argsort(fold[unit_order].astype(np.int16), kind="stable")]
+    fold, keys = fold[unit_order], keys[unit_order]
 
-    first_rows, lengths = np.flatnonzero(ages == 0)[unit_order], np.bincount(unit)[unit_order]
-    entries = steps[first_rows]
-    order = np.concatenate(
-        [
-            (first_rows - entries)[(entries <= step) & (step < entries + lengths)] + step
-            for step in range(layout.strata)
-        ]
-    ).astype(np.int32)
-    position = np.full(len(steps) + 1, -1, np.int32)
-    position[order] = np.arange(len(order))
-    successor = rows.select(within.following(pl.int_range(pl.len())).fill_null(-1)).to_series().to_numpy()
-    unit = unit[order]
-    counts = np.bincount(steps[order] * layout.folds + fold[unit], minlength=layout.strata * layout.folds)
+    lengths = np.diff(firsts, append=len(ages))[unit_order]
+    entries = steps[firsts[unit_order]]
+    at_step_0, exits = firsts[unit_order] - entries, entries + lengths
+    present = [np.flatnonzero((entries <= step) & (step < exits)) for step in range(layout.strata)]
+    owner, starts = np.concatenate(present), np.cumsum([0, *map(len, present)])
+    order = np.concatenate([at_step_0[own] + step for step, own in enumerate(present)])
+    successor, fold_starts = np.full(len(order), -1, np.int32), np.searchsorted(fold, np.arange(layout.folds))
+    for step, (own, later) in enumerate(pairwise(present)):
+        successors = starts[step + 1] + np.flatnonzero(entries[later] <= step)
+        successor[starts[step] : starts[step + 1]][exits[own] > step + 1] = successors
+    cells = [start + np.searchsorted(own, fold_starts) for start, own in zip(starts, present, strict=False)]
 
-    shard.save(ORDER, order)
-    shard.save(NEXT, position[successor[order]])
-    shard.save(OWNER, rank[unit])
-    shard.save(AGE, ages[order].astype(np.int16))
-    shard.save(layout.array("cells"), np.concatenate([[0], np.cumsum(counts)]))
-    shard.save(layout.array("key"), keys[unit])
+    shard.save(ORDER, order.astype(np.int32))
+    shard.save(NEXT, successor)
+    shard.save(OWNER, owner.astype(np.int32))
+    shard.save(AGE, ages.astype(np.int16)[order])
+    shard.save(layout.array("cells"), np.concatenate([*cells, starts[-1:]]))
+    shard.save(layout.array("key"), keys[owner])
     weights = np.ones(len(keys))
     if layout.weighted:
         weights = units[WEIGHT].cast(pl.Float64).to_numpy() / facts.profiles[WEIGHT].mean
-        shard.save(layout.array("weight"), weights[unit])
+        shard.save(layout.array("weight"), weights[unit_order][owner])
     shard.save(UNIT_WEIGHTS, weights[unit_order])
     shard.save_table(UNITS, units.with_columns(pl.Series(WEIGHT, weights))[unit_order])
 
     for flag in _FLAGS:
-        shard.save(flag, rows[flag].to_numpy()[order])
+        varies = rows[flag].any() and not rows[flag].all()
+        shard.save(flag, rows[flag].to_numpy()[order] if varies else np.full(len(order), rows[flag].any()))
     shard.save(LINKS, np.where(shard.load(indicators.EVENT), EVENT_LINK, shard.load(NEXT)))
     shard.save(RETURNED, shard.load(indicators.MAY_LEAVE) & shard.load(indicators.RETURNS))
     if facts.steps_with("missed"):

@@ -71,7 +71,7 @@ def _split(units: pl.DataFrame, values: pl.DataFrame, owners: Array) -> tuple[pl
 def tallied(shard: Shard, values: Array, among: Flags | slice | None = None) -> Floats:
     """The sums over each tally's trials of values that run over `TRIALS`, or over those that `among` picks."""
     tallies = shard.load(TALLY_OF_TRIAL)[slice(None) if among is None else among]
-    return np.bincount(tallies, values, len(shard.load(TALLY_WEIGHTS))).astype(np.float64)
+    return np.bincount(tallies, values, len(shard.load(TALLY_WEIGHTS))).astype(np.float64, copy=False)
 
 
 def tallies_of(shard: Shard, rows: Array, periods: Array) -> Array:

@@ -263,8 +263,8 @@ def trial_rows(shard: Shard, periods: int) -> Iterator[tuple[Array, Array]]:
         rows = rows.astype(np.intp)
         yield trials, rows
         rows = successor[rows]
-        going_on = rows >= 0
-        trials, rows = trials[going_on], rows[going_on]
+        if not (going_on := rows >= 0).all():
+            trials, rows = trials[going_on], rows[going_on]
 
 
 def survey_weights(shard: Shard) -> Floats:

@@ -91,8 +91,9 @@ def quotient(
     denominator = (
         np.hypot(probability, floor) / np.hypot(1, floor) if eased else np.maximum(probability, floor)
     )
-    np.copyto(denominator, 1.0, where=~(numerator > 0))
-    if (denominator < 1e-100).any():
+    if denominator.min(initial=1.0) < 1e-100:
+        denominator[~(numerator > 0)] = 1.0
+    if denominator.min(initial=1.0) < 1e-100:
         raise LagcurveError(
             f"The {model!r} model gives probability 0 to something that happened, so a weight is infinite. "
             f'Use min_probability="auto", or a smoother learner.'

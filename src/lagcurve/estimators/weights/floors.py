@@ -63,11 +63,12 @@ def levels_before(shard: Shard) -> Array:
 
 def _count_changes(shard: Shard, regression: Regression, levels: int) -> Floats:
     span, weights = regression.span(shard), regression.weights(shard)
-    before, received = levels_before(shard)[span].astype(np.intp), shard.load(RECEIVED)[span]
-    before[before < 0] = levels
-    cells = before * levels + received.clip(0)
-    both = [np.bincount(cells, each, (levels + 1) * levels) for each in (weights > 0, weights)]
-    return np.array(both, float).reshape(2, levels + 1, levels)
+    cells = ((levels_before(shard)[span] + np.int16(1)) * levels + shard.load(RECEIVED)[span].clip(0)).astype(
+        np.intp
+    )
+    totals = np.bincount(cells, weights, (levels + 1) * levels)
+    counts = np.bincount(cells, weights > 0, len(totals)) if regression.layout.weighted else totals
+    return np.roll(np.array([counts, totals], float).reshape(2, levels + 1, levels), -1, axis=1)
 
 
 def _count_observed(shard: Shard, regression: Regression) -> Floats:

@@ -133,4 +133,7 @@ def _store_shifted(
 
 
 def _of_level(g: Floats, codes: Array) -> Floats:
-    return np.where(codes == 1, g[1], g[0]) if len(g) == 2 else g[codes, np.arange(len(codes))]
+    if not g.strides[0]:
+        return g[0]
+    # Products, since a choice that the processor cannot foresee costs three times as much.
+    return g[1] * (codes == 1) + g[0] * (codes != 1) if len(g) == 2 else g[codes, np.arange(len(codes))]

@@ -13,6 +13,8 @@ from lagcurve.learners.regression.rows import FOLD, STRATUM, Rows
 from lagcurve.learners.regression.task import Regression
 
 _CELL_CACHE_BYTES = 16 * 10**6
+_MOST_WITHOUT_TILES = 3
+"""With more targets than this, the transposing of tiles pays for itself."""
 _KEPT = 8
 """How many Gram matrices are cached. A diagonal alternates two regressions, each with and without a basis, and those
 must outlast the models of the next outcomes' missingness and first diagonal."""
@@ -84,7 +86,13 @@ def moments_of(
     regression = training.regression
     sums = np.zeros((training.folds, len(targets), regression.width + regression.layout.strata))
     squares = np.zeros(sums.shape[:2])
-    glm.moments(*rows.place, regression.expansion.recipe, targets, centres, weights, sums, squares)
+    if regression.basis is None and len(targets) <= _MOST_WITHOUT_TILES:
+        for output, (target, centre) in enumerate(zip(targets, centres.tolist(), strict=True)):
+            own, square = sums[:, output].copy(), np.zeros(training.folds)
+            glm.plane_moments(*rows.place, regression.width, target, centre, weights, own, square)
+            sums[:, output], squares[:, output] = own, square
+    else:
+        glm.moments(*rows.place, regression.expansion.recipe, targets, centres, weights, sums, squares)
     return sums[..., own_coefficients(training)], squares
 
 
@@ -98,6 +106,13 @@ def fold_grams(training: Training) -> Grams:
     regression, layout, strata = training.regression, training.regression.layout, training.strata
     if len(strata) == 1 and regression.strata != strata:
         return training.sum(_by_fold, strata)
+    if regression.basis is None and regression.columns.start and len(strata) > 1:
+        # The outcome's regressions will want the columns before these too.
+        wider = fold_grams(
+            replace(training, regression=replace(regression, columns=range(regression.columns.stop)))
+        )
+        own = slice(regression.columns.start, None)
+        return Grams(wider.products[:, own, own], wider.sums[..., own], wider.weights)
     cached = partial(regression.matrix.cached, training.shards, most=_KEPT)
     key = (regression.columns, regression.subset, regression.basis)
     if layout.strata * layout.folds * (regression.width + 1) ** 2 * 8 > _CELL_CACHE_BYTES:

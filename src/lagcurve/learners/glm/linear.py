@@ -4,7 +4,7 @@ Coefficients are laid out as the columns, then one intercept for each stratum.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from lagcurve.learners.regression.rows import START, STOP, Rows
 
 _LOGISTIC_STRATUM_PENALTY = 0.1
 _ROWS_AT_FULL_PRECISION = 10_000
+_ROWS_FOR_A_COEFFICIENT = 1_000
 
 
 def expit(score: Floats) -> Floats:
@@ -144,23 +145,38 @@ def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) 
     return coefficients
 
 
+def _share_for_a_start(training: Training, size: int) -> float:
+    """The share of units on which the rough fit has enough of every output's rarer value, and rows of every stratum."""
+    means, counts = training.means.mean(axis=1), training.summary.counts[0, training.strata].sum(axis=1)
+    rarer = training.rows * np.minimum(means, 1 - means).min()
+    share = max(
+        _ROWS_FOR_A_COEFFICIENT * size / max(rarer, 1.0), _ROWS_FOR_A_COEFFICIENT / max(counts.min(), 1.0)
+    )
+    return float(share) if share < 0.5 else 1.0
+
+
 def _logistic(training: Training, gram: Floats, penalty: Floats, tolerance: float) -> Floats:
-    """Folds × outputs × coefficients. A rough fit to all folds together starts them, and lends them a Hessian."""
-    everything, starts = np.ones((1, training.folds), bool), []
+    """Folds × outputs × coefficients. A rough fit to a sample of all folds starts them, and lends them a Hessian."""
+    everything, starts, share = (
+        np.ones((1, training.folds), bool),
+        [],
+        _share_for_a_start(training, len(gram[0])),
+    )
     for output, mean in enumerate(training.means.mean(axis=1).clip(1e-6, 1 - 1e-6)):
         start = np.zeros((1, penalty.shape[-1]))
         start[:, len(training.regression.columns) :] = np.log(mean / (1 - mean))
-        starts.append(Models(output, start, everything, mean * (1 - mean) * gram))
+        starts.append(Models(output, start, everything, share * mean * (1 - mean) * gram))
     weights = training.summary.weights[0, training.strata].sum(axis=0)
     shares = (training.learns_from @ weights / (weights.sum() or 1.0))[:, None, None]
+    least = penalty if penalty.ndim == 2 else penalty.min(axis=0)
     by_fold = [
         Models(
             rough.output,
             rough.coefficients.repeat(training.folds, axis=0),
             training.learns_from & ~training.trivial[rough.output][:, None],
-            None if rough.hessians is None else rough.hessians * shares,
+            None if rough.hessians is None else rough.hessians * (shares / share),
         )
-        for rough in newton(training, starts, penalty if penalty.ndim == 2 else penalty.min(axis=0), ROUGH)
+        for rough in newton(replace(training, share=share), starts, share * least, ROUGH)
     ]
     # The tolerance is on a sum over the rows, so scaling it keeps each prediction as exact at any size.
     tolerance = max(tolerance, CONVERGED * training.rows / _ROWS_AT_FULL_PRECISION)

@@ -1,6 +1,6 @@
 """Gradient-boosted trees. A booster's prefixes are separate candidates for the stack."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise
@@ -21,6 +21,7 @@ from lagcurve.learners.regression.rows import Rows
 
 _SIDE_BY_SIDE_ROWS = 1_000_000
 """Up to this many rows folds train side by side on a thread each; beyond, one at a time on all threads."""
+_ROWS_WORTH_THREADS = 200_000
 _ROUND_PRICE, _ENTRY_PRICE = 0.3, 3.0
 """Each round must lower the held-out loss by this many rows' worth, and trees at all by this many more, so that
 gains too small to matter, or to tell from chance, end the search."""
@@ -133,17 +134,23 @@ class Boosting:
         copies = training.shards.executor.threads
         fits = regression.layout.rows * row_bytes * copies <= training.shards.training_bytes
         side_by_side = copies == 1 or (fits and training.rows <= _SIDE_BY_SIDE_ROWS)
-        run = training.shards.executor.map if side_by_side else map_with_openmp
-        train = partial(self._train, training, share, 1 if side_by_side else copies)
+
+        def trained(jobs: Sequence[tuple[int, int, int | None]]) -> Iterator[Trees | None]:
+            # Many rows repay all the threads, where there is no other job for them.
+            if side_by_side and (
+                copies == 1 or len(jobs) > 1 or regression.layout.rows < _ROWS_WORTH_THREADS
+            ):
+                return training.shards.executor.map(partial(self._train, training, share, 1), jobs)
+            return map_with_openmp(partial(self._train, training, share, copies), jobs)
 
         trees: dict[tuple[int, int], Trees | None] = {}
         rounds = dict.fromkeys(training.outputs, self.rounds[-1])
         if self.patience is not None:
             pilots = list({output: (output, fold) for output, fold in reversed(needed)}.values())
-            trees |= zip(pilots, run(train, [(*pilot, None) for pilot in pilots]), strict=True)
+            trees |= zip(pilots, trained([(*pilot, None) for pilot in pilots]), strict=True)
             rounds |= {output: found.rounds if found else 0 for (output, _), found in trees.items()}
         rest = [job for job in needed if job not in trees and rounds[job[0]] > 0]
-        trees |= zip(rest, run(train, [(*job, rounds[job[0]]) for job in rest]), strict=True)
+        trees |= zip(rest, trained([(*job, rounds[job[0]]) for job in rest]), strict=True)
         fitted = (
             self.start,
             Standardiser.of(training),

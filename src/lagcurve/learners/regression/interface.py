@@ -12,7 +12,7 @@ from lagcurve.arrays import Flags, Floats
 from lagcurve.engine.shards import Result, Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.learners.regression.complexity import Complexity
-from lagcurve.learners.regression.rows import Rows
+from lagcurve.learners.regression.rows import START, STOP, Rows
 from lagcurve.learners.regression.task import Regression
 
 ROUNDING = 1e-11
@@ -55,6 +55,8 @@ class Training:
     seed: int
     complexities: tuple[Complexity, ...]
     """For each output, how far a learner that has the choice is to go."""
+    share: float = 1.0
+    """The share of units that `place` gives, for a rough start. Nothing else heeds it."""
 
     @property
     def folds(self) -> int:
@@ -124,7 +126,16 @@ class Training:
         return np.stack(targets) if len(targets) > 1 else targets[0][None]
 
     def place(self, shard: Shard) -> Rows:
-        return self.regression.rows(shard, self.strata)
+        rows = self.regression.rows(shard, self.strata)
+        if self.share >= 1:
+            return rows
+        # A cell's rows are in the order of their units' random keys.
+        keys = shard.load(self.regression.layout.array("key"))[self.regression.span(shard)]
+        runs, cut = rows.runs.copy(), np.uint64(self.share * 2.0**64)
+        runs[:, STOP] = [
+            start + np.searchsorted(keys[start:stop], cut) for start, stop, _, _ in runs.tolist()
+        ]
+        return replace(rows, runs=runs[runs[:, START] < runs[:, STOP]])
 
     def rows_of(self, shard: Shard, folds: Flags) -> Flags:
         """Which rows of the span are to be learnt from and lie in these folds."""

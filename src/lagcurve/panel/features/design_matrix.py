@@ -134,7 +134,7 @@ class Design:
         lags = [
             replace(
                 feature,
-                value=within.lagged(pl.col(f"{column} {index}"), lag).fill_null(feature.centre),
+                value=_earlier(pl.col(f"{column} {index}"), lag, feature.centre),
                 source=column,
             ).of(shown_name(column, self.facts.roles), lag)
             for column, features in self._encoded.items()
@@ -225,7 +225,7 @@ class Design:
     def matrix(self, rows: pl.DataFrame, order: Array) -> Array:
         """The design matrix (float32, rows × columns), with the rows taken in `order`."""
         encoded = (
-            feature.value.cast(pl.Float32).alias(f"{column} {index}")
+            feature.value.cast(pl.Float32).fill_null(feature.centre).alias(f"{column} {index}")
             for column, features in self._encoded.items()
             for index, feature in enumerate(features)
         )
@@ -267,6 +267,15 @@ class Design:
         if profile.is_category:
             return _categories(known, sorted(profile.levels)) + missing
         return [_numeric(known, profile), *missing]
+
+
+def _earlier(value: pl.Expr, lag: int, otherwise: float) -> pl.Expr:
+    """A column without nulls, `lag` rows back. It is `within.lagged` with no null to make and fill."""
+    if not lag:
+        return value
+    return (
+        pl.when(pl.col(within.AGE) >= lag).then(value.shift(lag, fill_value=otherwise)).otherwise(otherwise)
+    )
 
 
 def as_block(frame: pl.LazyFrame, features: Iterable[Feature]) -> Array:

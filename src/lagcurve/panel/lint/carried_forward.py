@@ -28,7 +28,10 @@ class SuccessiveChanges:
     @classmethod
     def of(cls, earlier: Floats, later: Floats) -> "SuccessiveChanges":
         same = earlier == later
-        return cls(_bucketed(earlier[same]), _bucketed(np.abs(later - earlier)[~same]))
+        counts = np.bincount(
+            _buckets(np.abs(later - earlier) + earlier * same) + _BUCKETS * same, minlength=2 * _BUCKETS
+        )
+        return cls(counts[_BUCKETS:], counts[:_BUCKETS])
 
     def __add__(self, other: "SuccessiveChanges") -> "SuccessiveChanges":
         return SuccessiveChanges(self.unchanged + other.unchanged, self.changed + other.changed)
@@ -42,9 +45,11 @@ class SuccessiveChanges:
         return bool(repeats >= max(least, 2 * commonest) and 3 * commonest < self.changed.sum())
 
 
-def _bucketed(values: Floats) -> Array:
-    """Counts of `values` by bucket, after rounding to 11 binary digits so that 0.3 - 0.2 and 0.2 - 0.1 meet."""
-    return np.bincount(((values.view(np.int64) + (1 << 40)) >> 41) % _BUCKETS, minlength=_BUCKETS)
+def _buckets(values: Floats) -> Array:
+    """The bucket of each value, after rounding to 11 binary digits so that 0.3 - 0.2 and 0.2 - 0.1 meet."""
+    digits = (values.view(np.int64) + (1 << 40)) >> 41
+    # NumPy divides many numbers at once, but takes remainders one by one.
+    return digits - digits // _BUCKETS * _BUCKETS
 
 
 def warning_about_carrying(

@@ -52,20 +52,19 @@ class OutcomeCounts:
 def count_outcomes(rows: pl.DataFrame, schedule: Schedule) -> OutcomeCounts:
     measured = rows.select(UNIT, STEP, within.AGE, number(OUTCOME)).drop_nulls()
     unit, step, age, value = (column.to_numpy() for column in measured)
-    status = np.full(len(value), _STATUSES, np.int8)
-    for code in range(_STATUSES):
-        status[value == code] = code
+    statuses = [value == code for code in range(_STATUSES)]
     followed = np.append(unit[1:] == unit[:-1], False)[: len(unit)]
     jumps = np.diff(value) * followed[:-1]
 
     def by_status(among: Array) -> Array:
-        return np.array([np.count_nonzero(among & (status == code)) for code in range(_STATUSES + 1)])
+        counts = [np.count_nonzero(among & status) for status in statuses]
+        return np.array([*counts, np.count_nonzero(among) - sum(counts)])
 
     def repeats(among: Array) -> tuple[Array, int, float]:
         made = jumps * among[:-1]
-        changes = unit[np.flatnonzero(made)]
-        varying = int(np.count_nonzero(np.diff(changes))) + bool(len(changes))
-        return by_status(among & ~np.roll(among, 1)), varying, float(np.square(made).sum())
+        changes = unit[np.flatnonzero(made != 0)]
+        varying = int(np.count_nonzero(changes[1:] != changes[:-1])) + bool(len(changes))
+        return by_status(among & ~np.roll(among, 1)), varying, float(np.einsum("i,i", made, made))
 
     return OutcomeCounts(
         *repeats(followed),

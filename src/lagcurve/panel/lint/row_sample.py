@@ -39,12 +39,14 @@ class Sampling:
     def draw(self, rows: pl.DataFrame, marked: Flags) -> pl.DataFrame:
         """One shard's candidates for the sample, with their previous values. `marked` rows have quotas of their own."""
         steps, is_first = rows[STEP].to_numpy(), rows[AGE].to_numpy() == 0
-        units, keys = np.cumsum(is_first) - 1, stable_keys(rows[ID].filter(is_first))
+        firsts = np.flatnonzero(is_first)
+        keys = stable_keys(rows[ID][firsts]).repeat(np.diff(firsts, append=len(steps)))
+        levels = self._levels(rows[self.treatment])
         chosen = []
         for step in self.steps:
             positions = np.flatnonzero(steps == step)
-            draws = uniforms(keys[units[positions]], np.full(len(positions), step))
-            cells = 2 * self._levels(rows[self.treatment].gather(positions)) + marked[positions]
+            draws = uniforms(keys[positions], np.full(len(positions), step))
+            cells = 2 * levels[positions].astype(np.intp) + marked[positions]
             kept = _smallest(draws, cells, self._quota(step))
             columns = {"position": positions[kept], _CELL: cells[kept], _DRAW: draws[kept]}
             chosen.append(pl.DataFrame(columns).with_columns(pl.lit(self._quota(step)).alias(_QUOTA)))
@@ -58,9 +60,11 @@ class Sampling:
     def _levels(self, values: pl.Series) -> Array:
         if (levels := self.facts.levels.get(self.treatment)) is None:
             lowest = values.cast(pl.Float64) == self.facts.profiles[self.treatment].low
-            return lowest.fill_null(False).to_numpy().astype(np.int64)
-        common = pl.String if levels.dtype == pl.String else pl.Float64
-        return levels.cast(common).search_sorted(values.cast(common)).to_numpy().astype(np.int64)
+            return lowest.fill_null(False).to_numpy()
+        if levels.dtype == pl.String:
+            return levels.search_sorted(values.cast(pl.String)).to_numpy()
+        numbers = values.cast(pl.Float64).fill_null(-np.inf).to_numpy()
+        return sum((numbers > level for level in levels.cast(pl.Float64)), np.zeros(len(numbers), np.int8))
 
     def _quota(self, step: int) -> int:
         rows = _ROWS_AT_FIRST_STEP if step == self.steps[0] else _ROWS_AT_LATER_STEPS
@@ -70,9 +74,13 @@ class Sampling:
 
 def _smallest(draws: Floats, cells: Array, quota: int) -> Array:
     limits = np.ones(cells.max(initial=0) + 1)
+    counts = np.bincount(cells, minlength=1)
+    # Draws are uniform, so all but surely the smallest lie below this, and few rows need a closer look.
+    near = np.flatnonzero(draws * counts[cells] < 3 * quota + 50)
+    draws, cells = draws[near], cells[near]
     for cell in np.flatnonzero(np.bincount(cells) > quota):
         limits[cell] = np.partition(draws[cells == cell], quota - 1)[quota - 1]
-    return np.flatnonzero(draws <= limits[cells])
+    return near[draws <= limits[cells]]
 
 
 def merged(samples: Iterable[pl.DataFrame]) -> pl.DataFrame:

@@ -234,7 +234,7 @@ def _complete(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: 
     return rows.with_columns(
         schedule.times.gather(rows[STEP]).alias(TIME),
         (step - within.at_first(step) if roles.entry == "keep" else step).alias(within.AGE),
-        *(within.at_first(pl.col(column)).alias(column) for column in fixed),
+        *(within.at_first(pl.col(column)).alias(column) for column in within.varying(rows, fixed)),
         *(
             pl.when(schedule.deciding).then(column).otherwise(within.carried(pl.col(column))).alias(column)
             for column in treatments

@@ -16,7 +16,7 @@ from lagcurve.panel.schema.roles import (
     Roles,
     role_of,
 )
-from lagcurve.panel.schema.within import at_first, is_first, lagged
+from lagcurve.panel.schema.within import at_first, is_first, lagged, varying
 
 
 def number(column: str) -> pl.Expr:
@@ -42,8 +42,8 @@ def duplicate_check(roles: Roles) -> Check:
     )
 
 
-def value_checks(roles: Roles, schema: pl.Schema) -> list[Check]:
-    infinite, too_large = [], []
+def value_checks(roles: Roles, rows: pl.DataFrame) -> list[Check]:
+    schema, infinite, too_large = rows.schema, [], []
     for column, name in roles.names.items():
         value = pl.col(column)
         if schema[column].is_float():
@@ -84,11 +84,11 @@ def value_checks(roles: Roles, schema: pl.Schema) -> list[Check]:
         problem = f"Column {roles.propensity!r} has probabilities outside 0 to 1"
         remedy = "Correct them, or use null to estimate them."
         checks.append(Check(outside, problem, remedy, pl.col(PROPENSITY)))
-    return checks + _constancy_checks(roles)
+    return checks + _constancy_checks(roles, rows)
 
 
-def _constancy_checks(roles: Roles) -> list[Check]:
-    checks = []
+def _constancy_checks(roles: Roles, rows: pl.DataFrame) -> list[Check]:
+    checks, suspects = [], set(varying(rows, roles.columns("baseline")))
     for column in roles.present(CLUSTER, WEIGHT, FOLD):
         value, label = pl.col(column), f"Column {roles.names[column]!r} ({column})"
         remedy = "Give each unit one value, such as that of its first row."
@@ -97,7 +97,9 @@ def _constancy_checks(roles: Roles) -> list[Check]:
         checks.append(Check(varies, f"{label} must be constant within a unit, but varies", remedy, value))
     for column in roles.columns("baseline"):
         value = pl.col(column)
-        varies = value.is_not_null() & value.ne_missing(at_first(value))
+        varies = (
+            value.is_not_null() & value.ne_missing(at_first(value)) if column in suspects else pl.lit(False)
+        )
         problem = f"Baseline column {roles.names[column]!r} varies within a unit"
         remedy = "Each unit's first value is used. List it under covariates if it changes over time."
         checks.append(Check(varies, problem, remedy, value, "warning"))

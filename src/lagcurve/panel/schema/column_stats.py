@@ -5,6 +5,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 MOST_LEVELS = 10_000
@@ -74,19 +75,20 @@ def profile(values: pl.Series) -> ColumnStats:
         return replace(
             profile(values.list.len()), dtype=values.dtype, codes=Counter(dict(counts.iter_rows()))
         )
-    present = values.drop_nulls()
+    present = values.drop_nulls() if values.has_nulls() else values
     if values.dtype == pl.String or present.is_empty():
         levels = frozenset(present.unique().head(MOST_LEVELS + 1))
         return ColumnStats(values.dtype, len(present), values.null_count(), levels)
     numbers = (present.to_physical() if values.dtype.is_temporal() else present).cast(pl.Float64).to_numpy()
+    mean, is_exact = float(numbers.mean()), not (values.dtype.is_float() or values.dtype.is_decimal())
+    centred = numbers - mean
     return ColumnStats(
         values.dtype,
         len(present),
         values.null_count(),
         low=float(numbers.min()),
         high=float(numbers.max()),
-        mean=float(numbers.mean()),
-        squares=float(numbers.var()) * len(numbers),
-        whole=not (values.dtype.is_float() or values.dtype.is_decimal())
-        or bool((numbers == numbers.round()).all()),
+        mean=mean,
+        squares=float(np.einsum("i,i", centred, centred)),
+        whole=is_exact or all((part == part.round()).all() for part in (numbers[:100], numbers)),
     )

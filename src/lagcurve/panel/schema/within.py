@@ -44,6 +44,14 @@ def at_first(value: pl.Expr) -> pl.Expr:
     return value.gather(pl.when(is_first).then(pl.int_range(pl.len())).forward_fill())
 
 
+def varying(rows: pl.DataFrame, columns: list[str]) -> list[str]:
+    """Those of the columns that differ between the rows of some unit. This is far quicker than `at_first`."""
+    if not columns:
+        return []
+    same_unit = rows[UNIT][1:] == rows[UNIT][:-1]
+    return [each for each in columns if (rows[each][1:].ne_missing(rows[each][:-1]) & same_unit).any()]
+
+
 def since_first(condition: pl.Expr) -> pl.Expr:
     """The rows since the condition first held: 0 on that row, and null before."""
     row, held = pl.int_range(pl.len()), so_far(condition)

@@ -15,6 +15,7 @@ from lagcurve.errors import shown
 from lagcurve.estimators.setup.folds import GROUP, KEY
 from lagcurve.kernels.bootstrap import signed_sums
 from lagcurve.kernels.random import Stream, rekey
+from lagcurve.learners.thread_limits import one_blas_thread
 from lagcurve.panel.schema.roles import WEIGHT
 from lagcurve.shard_keys import INFLUENCE
 
@@ -148,9 +149,10 @@ def covariance_of_sum(
 ) -> Covariance:
     """The covariance of the sum of `terms` over units. The terms are `count` units × `width`, with a mean of 0."""
     summarise = partial(_reduce, draws, seed)
-    if clustered:
-        return Covariance(*over_clusters(units, terms, summarise, width, count))
-    return Covariance(*units.sum(_of_units, terms, summarise))
+    with one_blas_thread():
+        if clustered:
+            return Covariance(*over_clusters(units, terms, summarise, width, count))
+        return Covariance(*units.sum(_of_units, terms, summarise))
 
 
 def _of_units(shard: Shard, terms: UnitTerms, summarise: Callable[[Keys, Floats], Sums]) -> Sums:
