@@ -81,10 +81,11 @@ class FittedStack:
         weights = [_weights_among(self.offered(output), products) for output, products in enumerate(errors)]
         return replace(self, weights=np.stack(weights))
 
-    def complexity_needed(self, output: int, errors: Floats, units: float) -> Complexity:
+    def complexity_needed(self, output: int, errors: Floats, units: float, least_noise: float) -> Complexity:
         """The least complexity whose stack would have been as good, to within what is negligible."""
         offered, weights = self.offered(output), self.weights[output]
-        enough = weights @ errors @ weights * (1 + negligible_gain(units))
+        loss = weights @ errors @ weights
+        enough = loss + max(loss, least_noise) * negligible_gain(units)
         for complexity in (Complexity.LINEAR, Complexity.GAM):
             fewer = self.offered(output, complexity)
             if (fewer == offered).all() or ((mix := _weights_among(fewer, errors)) @ errors @ mix <= enough):
@@ -193,7 +194,12 @@ def cross_fit(
         model.scores.extend(_scores(group, products / total, pool))
         # A unit has at most one row in a stratum.
         units = summary.counts[0, group.strata].sum(axis=1).max()
-        needed.append([group.complexity_needed(output, each, units) for output, each in enumerate(products)])
+        needed.append(
+            [
+                group.complexity_needed(output, each, units, total * regression.noise_floor(output))
+                for output, each in enumerate(products)
+            ]
+        )
     return replace(model, needed=tuple(map(max, zip(*needed, strict=True))))
 
 

@@ -4,33 +4,35 @@ from dataclasses import dataclass
 
 from lagcurve.estimators.recursion.diagonal import Diagonal
 from lagcurve.estimators.setup.context import EstimationContext, Record
-from lagcurve.learners.regression.complexity import Complexity
-
-_SPACING = 3
-"""Every candidate is tried afresh on the diagonals that are powers of this."""
+from lagcurve.learners.regression.complexity import Complexity, tries_everything
 
 
 @dataclass(frozen=True)
 class RegressionChain:
     """The regressions that fit one array, for one outcome and one state of one policy, on successive diagonals."""
 
-    array: str
+    curve: str
+    table: str
     outcome: int
     policy: str
     state: int
 
     def complexity(self, context: EstimationContext, diagonal: Diagonal) -> Complexity:
         """How complex this diagonal's candidates may be: what the chain's last regression needed."""
-        if not _is_power(diagonal.lead):
+        if not tries_everything(diagonal.lead):
             series = repr(self)
             for record in reversed(context.earlier.complexities):
                 if record["series"] == series:
                     return Complexity(record["needed"])
         return Complexity.BOOSTED
 
+    def least_noise(self, context: EstimationContext) -> float:
+        """The outcome's own noise, if later diagonals regress predictions, whose residuals the weights then correct."""
+        if not context.settings.method.stores_weights:
+            return 0.0
+        first = (each for each in context.earlier.learners if each.get("diagonal") == 0)
+        own = (each for each in first if each["model"] == self.curve and each.get("outcome") == self.outcome)
+        return min((each["loss"] for each in own), default=0.0)
+
     def record(self, needed: Complexity) -> Record:
         return {"series": repr(self), "needed": int(needed)}
-
-
-def _is_power(lead: int) -> bool:
-    return lead <= 1 or (lead % _SPACING == 0 and _is_power(lead // _SPACING))

@@ -112,10 +112,11 @@ def _regress(
     chains, labels = [], []
     for first, *_ in groups:
         arm, outcome = context.arms[first.arm], outcomes[first.outcome].index
-        chains.append(RegressionChain(f"{diagonal.curve}.{table}", outcome, arm.policy.name, first.state))
+        chains.append(RegressionChain(diagonal.curve, table, outcome, arm.policy.name, first.state))
         whose = {"policy": arm.policy.name, "outcome": outcome}
         labels.append({"model": arm.labelled(label, first.state), "diagonal": diagonal.lead, **whose})
     complexities = tuple(each.complexity(context, diagonal) for each in chains)
+    regression = replace(regression, least_noise=tuple(each.least_noise(context) for each in chains))
     model = context.regress("outcome", regression, name, labels, complexities)
     context.records.complexities.extend(map(RegressionChain.record, chains, model.needed))
     return OutcomeRegression(model, {slot: output for output, group in enumerate(groups) for slot in group})

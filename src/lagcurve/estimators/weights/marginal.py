@@ -14,6 +14,7 @@ from lagcurve.estimators.setup.arms import Arm
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.weights.cumulative import CumulativeWeights
 from lagcurve.estimators.weights.links import Link, Weighted
+from lagcurve.learners.regression.complexity import Complexity, tries_everything
 from lagcurve.learners.regression.task import Regression
 from lagcurve.shard_keys import NEXT, TRIALS, marginal_work_name, period_weights_name
 
@@ -21,12 +22,19 @@ _Fits = dict[int, tuple[Regression, str]]
 """For each state, its regression and the name of the stored predictions."""
 
 
-def fit_marginal_weights(context: EstimationContext, period: int) -> None:
-    """Store the expectation of the weights that each arm brings into a period, as the "weights" of its work."""
+def fit_marginal_weights(
+    context: EstimationContext, period: int, needed: dict[tuple[int, int], Complexity]
+) -> None:
+    """Store the expectation of the weights that each arm brings into a period, as the "weights" of its work.
+
+    `needed` has the complexity that each arm's and state's last regression needed, and is brought up to date.
+    """
     shards, scope, owner = context.shards, context.facts.scope, context.flags.owner
     link = CumulativeWeights.of(context).stored_as(Link.RETURNS)
     steps = tuple(start + period for start in scope.starts if start + period < context.facts.steps)
-    shared = partial(Regression, context.matrix, context.history, strata=steps, skips_gaps=True)
+    shared = partial(
+        Regression, context.matrix, context.history, strata=steps, skips_gaps=True, least_noise=(1.0,)
+    )
     for position, arm in enumerate(context.arms):
         name = partial(marginal_work_name, owner, position, period)
         fits = {
@@ -36,7 +44,13 @@ def fit_marginal_weights(context: EstimationContext, period: int) -> None:
         shards.each(_store_targets, owner, position, arm, period, link, fits)
         for state, (regression, fitted) in fits.items():
             label = {"model": arm.labelled("marginal weight", state), "policy": arm.policy.name}
-            context.regress("treatment", regression, fitted, [label | {"step": period}])
+            last = (
+                ()
+                if tries_everything(period) or (position, state) not in needed
+                else (needed[position, state],)
+            )
+            model = context.regress("treatment", regression, fitted, [label | {"step": period}], last)
+            needed[position, state] = model.needed[0]
         wanted, predicted = shards.sum(_totals, fits).T
         factors = np.divide(wanted, predicted, out=np.zeros(len(fits)), where=predicted > 0)
         shards.each(_store_weights, owner, position, period, fits, factors)

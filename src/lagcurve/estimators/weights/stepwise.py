@@ -25,6 +25,7 @@ from lagcurve.estimators.weights.cumulative import CumulativeWeights
 from lagcurve.estimators.weights.links import SOURCES, Link, Weighted, save_periods
 from lagcurve.estimators.weights.marginal import fit_marginal_weights
 from lagcurve.kernels.weighted_sums import LARGEST_WEIGHT
+from lagcurve.learners.regression.complexity import Complexity
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.shard_keys import (
     ENROLLED,
@@ -176,9 +177,10 @@ def store_cumulative_weights(context: EstimationContext) -> None:
     basis_on = cache(partial(BalancingBasis.of, context))
     time_zeros, models = shards.sum(_count_time_zeros), flag_models(context)
     links = [link for link in chain.links if not chain.is_borrowed(link)]
+    needed: dict[tuple[int, int], Complexity] = {}
     for period in range(chain.scope.periods):
         if chain.marginal and Link.TREATED in links and 0 < period <= chain.scope.leads[-1]:
-            fit_marginal_weights(context, period)
+            fit_marginal_weights(context, period, needed)
         for link in links:
             model = models.get(link)
             drafts = list(_drafts(context, chain, period, link, model))

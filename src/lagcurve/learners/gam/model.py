@@ -25,6 +25,7 @@ _CLOSE_ENOUGH = 1e-2
 """The Newton decrement at which a logistic fit stops."""
 PILOT = Linear(4.0, _CLOSE_ENOUGH)
 _ROWS_FOR_KNOTS = 20_000
+_ROWS_FOR_A_COLUMN = 400
 _SUREST = 8.0
 """A bound on the pilot's log odds, which an outlier could send anywhere."""
 
@@ -95,7 +96,8 @@ def _logistic(training: Training, basis: Basis, output: int, pilot: LinearModel)
     size = len(basis) + len(training.strata)
     if not sees.any():
         return np.zeros((training.folds, size))
-    grams, products = expanded(training, basis.expansion).sum(_working_sums, output, pilot)
+    share = training.only([output]).share_with(_ROWS_FOR_A_COLUMN * len(basis))
+    grams, products = expanded(training, basis.expansion).sum(_working_sums, output, pilot, share)
     grams, products = grams.pooled(sees), np.tensordot(1.0 * sees, products, 1)
     between = max(_LOGISTIC_STRATUM_PENALTY, training.regression.least_stratum_penalty)
     intercepts = Intercepts(grams, between)
@@ -118,12 +120,23 @@ def _logistic(training: Training, basis: Basis, output: int, pilot: LinearModel)
     return coefficients
 
 
-def _working_sums(shard: Shard, training: Training, output: int, pilot: LinearModel) -> tuple[Grams, Floats]:
-    """X'WX and X'Wz of iteratively reweighted least squares, by fold."""
-    regression, rows = training.regression, training.place(shard)
+def _working_sums(
+    shard: Shard, training: Training, output: int, pilot: LinearModel, share: float
+) -> tuple[Grams, Floats]:
+    """X'WX and X'Wz of iteratively reweighted least squares, by fold.
+
+    The curvature comes from this share of the units. The residuals, which hold the evidence, come from all.
+    """
+    regression, rows, some = (
+        training.regression,
+        training.place(shard),
+        replace(training, share=share).place(shard),
+    )
     target, weights = regression.targets(shard)[output], regression.weights(shard)
     score = pilot.score(rows, [output]).clip(-_SUREST, _SUREST)
     probability = expit(score)
     variance = probability * (1 - probability)
+    if share < 1:
+        variance *= some.flags / share
     products = moments_of(rows, training, variance * score + target - probability, np.zeros(1), weights)[0]
-    return grams_of(rows, regression, training.strata, weights * variance[0]), products
+    return grams_of(some, regression, training.strata, weights * variance[0]), products

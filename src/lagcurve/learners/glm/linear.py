@@ -145,22 +145,12 @@ def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) 
     return coefficients
 
 
-def _share_for_a_start(training: Training, size: int) -> float:
-    """The share of units on which the rough fit has enough of every output's rarer value, and rows of every stratum."""
-    means, counts = training.means.mean(axis=1), training.summary.counts[0, training.strata].sum(axis=1)
-    rarer = training.rows * np.minimum(means, 1 - means).min()
-    share = max(
-        _ROWS_FOR_A_COEFFICIENT * size / max(rarer, 1.0), _ROWS_FOR_A_COEFFICIENT / max(counts.min(), 1.0)
-    )
-    return float(share) if share < 0.5 else 1.0
-
-
 def _logistic(training: Training, gram: Floats, penalty: Floats, tolerance: float) -> Floats:
     """Folds × outputs × coefficients. A rough fit to a sample of all folds starts them, and lends them a Hessian."""
     everything, starts, share = (
         np.ones((1, training.folds), bool),
         [],
-        _share_for_a_start(training, len(gram[0])),
+        training.share_with(_ROWS_FOR_A_COEFFICIENT * len(gram[0])),
     )
     for output, mean in enumerate(training.means.mean(axis=1).clip(1e-6, 1 - 1e-6)):
         start = np.zeros((1, penalty.shape[-1]))

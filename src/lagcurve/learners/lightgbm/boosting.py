@@ -25,6 +25,8 @@ _ROWS_WORTH_THREADS = 200_000
 _ROUND_PRICE, _ENTRY_PRICE = 0.3, 3.0
 """Each round must lower the held-out loss by this many rows' worth, and trees at all by this many more, so that
 gains too small to matter, or to tell from chance, end the search."""
+_PROBED_ROWS = 1_200
+"""Times the root of the number of units, so many rows show a gain that is not negligible on all of them."""
 _ROWS_PER_BIN = 300
 """The rows for each bin, in the sample that places the bins' edges."""
 _FIXED = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "feature_pre_filter": False}
@@ -135,7 +137,9 @@ class Boosting:
         fits = regression.layout.rows * row_bytes * copies <= training.shards.training_bytes
         side_by_side = copies == 1 or (fits and training.rows <= _SIDE_BY_SIDE_ROWS)
 
-        def trained(jobs: Sequence[tuple[int, int, int | None]]) -> Iterator[Trees | None]:
+        def trained(
+            jobs: Sequence[tuple[int, int, int | None]], share: float = share
+        ) -> Iterator[Trees | None]:
             # Many rows repay all the threads, where there is no other job for them.
             if side_by_side and (
                 copies == 1 or len(jobs) > 1 or regression.layout.rows < _ROWS_WORTH_THREADS
@@ -147,6 +151,10 @@ class Boosting:
         rounds = dict.fromkeys(training.outputs, self.rounds[-1])
         if self.patience is not None:
             pilots = list({output: (output, fold) for output, fold in reversed(needed)}.values())
+            if self.start is not None and (probed := _probed_share(training)) <= share / 2:
+                probes = zip(pilots, trained([(*pilot, None) for pilot in pilots], probed), strict=True)
+                trees = {pilot: None for pilot, found in probes if not (found and found.rounds)}
+                pilots = [pilot for pilot in pilots if pilot not in trees]
             trees |= zip(pilots, trained([(*pilot, None) for pilot in pilots]), strict=True)
             rounds |= {output: found.rounds if found else 0 for (output, _), found in trees.items()}
         rest = [job for job in needed if job not in trees and rounds[job[0]] > 0]
@@ -168,7 +176,8 @@ class Boosting:
         binning = _FIXED | {"max_bin": self.parameters.get("max_bin", 255), "num_threads": threads}
         binning["bin_construct_sample_cnt"] = _ROWS_PER_BIN * binning["max_bin"]
         build = partial(bin_matrix, training, share, binning)
-        binned = regression.matrix.cached(training.shards, "binned", (binning["max_bin"], share), build, 1)
+        kind = "binned probe" if share == _probed_share(training) else "binned"
+        binned = regression.matrix.cached(training.shards, kind, (binning["max_bin"], share), build, 1)
         seen = training.learns_from[fold]
         rows = binned.subset(training, output, seen, fold, self.start)
         if rows is None:
@@ -182,11 +191,7 @@ class Boosting:
         booster = lightgbm.Booster(self.parameters | binning | objective, rows)
         if rounds is None:
             held_out = binned.subset(training, output, ~seen, fold, self.start)
-            rounds = (
-                0
-                if held_out is None
-                else self._search(booster, held_out, training, training.means[output, fold])
-            )
+            rounds = 0 if held_out is None else self._search(booster, held_out, training, output, fold)
         else:
             for _ in range(rounds):
                 if booster.update():
@@ -194,13 +199,16 @@ class Boosting:
         return Trees.cut(booster, tuple(-(-rounds * length // self.rounds[-1]) for length in self.rounds))
 
     def _search(
-        self, booster: lightgbm.Booster, held_out: lightgbm.Dataset, training: Training, mean: float
+        self,
+        booster: lightgbm.Booster,
+        held_out: lightgbm.Dataset,
+        training: Training,
+        output: int,
+        fold: int,
     ) -> int:
-        """Grow the booster until the held-out loss stops falling, and return the best length.
-
-        `mean` is that of the target, on the folds that the booster learns from.
-        """
+        """Grow the booster until the held-out loss stops falling, and return the best length."""
         assert self.patience is not None
+        mean, scale = training.means[output, fold], Standardiser.of(training).label_scales[output]
         booster.add_valid(held_out, "held out")
         losses = [booster.eval_valid()[0][2]]
         if training.regression.binary and self.start is None:
@@ -209,12 +217,22 @@ class Boosting:
             share = np.average(np.asarray(held_out.get_label(), float), weights=weights)
             losses[0] = -(xlogy(share, mean) + xlogy(1 - share, 1 - mean))
         # What a needless parameter costs: half a unit of log-likelihood, or the noise's variance.
-        best, row = 0, (0.5 if training.regression.binary else losses[0]) / held_out.num_data()
+        noise = max(losses[0], training.regression.noise_floor(output) / scale**2)
+        best, row = 0, (0.5 if training.regression.binary else noise) / held_out.num_data()
         # The first rounds gain the most, so a search that they leave empty-handed ends sooner.
         while len(losses) <= min(self.rounds[-1], best + self.patience // (1 if best else 2)):
             if booster.update():
                 break
             losses.append(booster.eval_valid()[0][2])
             best = int(np.argmin(losses + _ROUND_PRICE * row * np.arange(len(losses))))
-        price = max(_ENTRY_PRICE * row, negligible_gain(training.rows) * losses[0])
+        price = max(_ENTRY_PRICE * row, negligible_gain(training.rows) * noise)
         return best if losses[0] - losses[best] > price else 0
+
+
+def _probed_share(training: Training) -> float:
+    """The share of units on which trees must find something before all rows are binned. It may exceed 1."""
+    layout, units = training.regression.layout, training.summary.counts[0].sum(axis=1).max()
+    if 3 * training.rows < layout.rows:
+        return np.inf
+    # A power of two, so that successive diagonals share the binned rows.
+    return float(2.0 ** np.ceil(np.log2(_PROBED_ROWS * max(units, 1.0) ** 0.5 / layout.rows)))

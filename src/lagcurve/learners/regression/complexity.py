@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 _NEGLIGIBLE = 0.1
+_SPACING = 3
 
 
 class Complexity(IntEnum):
@@ -12,6 +13,11 @@ class Complexity(IntEnum):
     """The mean, the linear model and the smooth model."""
     BOOSTED = 2
     """Every candidate, boosted trees included."""
+
+
+def tries_everything(position: int) -> bool:
+    """Whether, in a series of like regressions, this one tries every candidate afresh: the powers of three do."""
+    return position <= 1 or (position % _SPACING == 0 and tries_everything(position // _SPACING))
 
 
 def negligible_gain(count: float) -> float:

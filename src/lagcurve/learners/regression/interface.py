@@ -17,6 +17,7 @@ from lagcurve.learners.regression.task import Regression
 
 ROUNDING = 1e-11
 """The share of a value that may be rounding. It exceeds the margin that TMLE keeps inside a prediction's bounds."""
+_ROWS_IN_A_STRATUM = 1_000
 
 
 def is_constant(lows: Floats, highs: Floats) -> Flags:
@@ -56,7 +57,7 @@ class Training:
     complexities: tuple[Complexity, ...]
     """For each output, how far a learner that has the choice is to go."""
     share: float = 1.0
-    """The share of units that `place` gives, for a rough start. Nothing else heeds it."""
+    """The share of units that `place` gives, for a rough start or a Hessian. Nothing else heeds it."""
 
     @property
     def folds(self) -> int:
@@ -101,9 +102,18 @@ class Training:
         """The output and fold of each model that has something to learn."""
         return [(int(output), int(fold)) for output, fold in np.argwhere(~self.trivial)]
 
+    def share_with(self, rows: int) -> float:
+        """The share of units that has so many rows with each 0/1 output's rarer value; or 1, if that saves little."""
+        means, counts = self.means.mean(axis=1), self.summary.counts[0, self.strata].sum(axis=1)
+        rarer = self.rows * np.minimum(means, 1 - means).min()
+        share = max(rows / max(rarer, 1.0), _ROWS_IN_A_STRATUM / max(counts.min(), 1.0))
+        return float(share) if share < 0.5 else 1.0
+
     def only(self, outputs: list[int]) -> "Training":
         regression = replace(
-            self.regression, outputs=tuple(self.regression.outputs[each] for each in outputs)
+            self.regression,
+            outputs=tuple(self.regression.outputs[each] for each in outputs),
+            least_noise=tuple(self.regression.noise_floor(each) for each in outputs),
         )
         summary = CellSummary(*(part[outputs] for part in vars(self.summary).values()))
         return replace(

@@ -41,6 +41,14 @@ class Rows:
         """The first arguments of a kernel."""
         return self.stored, self.columns.start, self.runs
 
+    @property
+    def flags(self) -> Flags:
+        """Which of the stored rows lie in the runs."""
+        flags = np.zeros(len(self), bool)
+        for start, stop in self.runs[:, :STRATUM].tolist():
+            flags[start:stop] = True
+        return flags
+
     def in_folds(self, folds: Flags) -> "Rows":
         return replace(self, runs=self.runs[folds[self.runs[:, FOLD]]])
 

@@ -33,6 +33,12 @@ class Regression:
     """Whether the span, and so the targets and predictions, leave out the strata between its own."""
     least_stratum_penalty: float = 0.0
     """How hard, at the least, a logistic model draws the strata's intercepts together."""
+    least_noise: tuple[float, ...] = ()
+    """For each output, a variance beside which gains are judged if its own loss is smaller. A target that is itself a
+    prediction has almost no noise, and there would be no end to gains that matter to no estimate."""
+
+    def noise_floor(self, output: int) -> float:
+        return self.least_noise[output] if self.least_noise else 0.0
 
     @property
     def expansion(self) -> Expansion:
