@@ -81,10 +81,12 @@ class IndicatorDesign:
         for role, columns in self._levels.items():
             if not columns:
                 continue
-            known = rows.select(within.carried(pl.col(each)) for each in columns if rows[each].has_nulls())
+            given = rows.select(list(columns)).to_dict()
+            carried = (within.carried(pl.col(name)) for name, values in given.items() if values.has_nulls())
+            known = given | rows.select(carried).to_dict()
             places, positions, width = [], [], 0
             for column, levels in columns.items():
-                own, among = _ones(known.get_column(column, default=rows[column]), rows[column], levels)
+                own, among = _ones(known[column], given[column], levels)
                 places.append(own)
                 positions.append(among + width)
                 width += len(levels)
@@ -108,7 +110,7 @@ def _ones(known: pl.Series, given: pl.Series, levels: list[Any]) -> tuple[Array,
     has_flag = bool(levels) and levels[-1] is MISSING
     values, rows = levels[: len(levels) - has_flag], np.arange(len(known), dtype=np.int32)
     if values == [None]:
-        rows = rows[(known.to_physical().cast(pl.Float32) == 1).fill_null(False).to_numpy()]
+        rows = rows[known.to_physical().cast(pl.Float32).to_numpy() == 1]
         positions = np.zeros(len(rows), np.int32)
     else:
         if known.dtype == pl.List:
