@@ -26,6 +26,7 @@ nav:
       - files.md
       - periods.md
       - claims.md
+      - codes.md
       - policies.md
       - target-trials.md
       - survival.md

@@ -22,7 +22,7 @@ COMMANDS = [
     for line in block.replace("\\\n", "").splitlines()
     if line.startswith("lagcurve ")
 ]
-PAGES_THAT_WARN = {"assumptions.md", "claims.md", "long-follow-up.md"}
+PAGES_THAT_WARN = {"assumptions.md", "claims.md", "codes.md", "long-follow-up.md"}
 
 
 # Dask leaves some sockets to the garbage collector.

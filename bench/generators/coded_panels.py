@@ -99,6 +99,10 @@ class World:
         )
 
 
+MANY = World(20_000, confounders=200, strength=0.15, per_row=30)
+"""Many weak confounders, which all bias the estimate the same way."""
+
+
 def _lists(offsets, codes):
     import pyarrow as pa
 

@@ -4,6 +4,7 @@ import argparse
 import os
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -36,10 +37,9 @@ def convert(csv, parquet):
 
 
 def load(path):
-    """The part of a run that depends on the format: check the file, size it, and cut it into shards."""
+    """A whole run, from the file to the fit."""
     panel = lc.Panel(path, **ROLES, baseline=["w1", "w2", "w3"], covariates=["l1", "l2", "l3", "l4"])
-    with panel._open(panel._roles, lc.Local("2GB"), ordered=False):
-        return panel
+    return lc.estimate(panel, lc.static(1), learner="linear")
 
 
 def clocked(work):
@@ -57,10 +57,10 @@ def compare(name, table, folder, rounds):
         lambda: load(csv),
     )
     works[0]()
-    assert load(csv).summary().equals(load(parquet).summary())
+    assert load(csv).curves().equals(load(parquet).curves())
     taken = np.array([[clocked(work) for work in works] for _ in range(rounds)])
     ratios = (taken[:, 2] - taken[:, 1]) / taken[:, 0]
-    seconds = np.median(taken[:, :, 1], axis=0)
+    seconds = np.median(taken[:, :, 0], axis=0)
     return (
         {"cells": name, "MB": f"{csv.stat().st_size / 1e6:.0f}"}
         | {
@@ -68,18 +68,19 @@ def compare(name, table, folder, rounds):
             for part, each in zip(("convert", "Parquet", "CSV"), seconds, strict=True)
         }
         | {
-            "ratio": f"{np.median(ratios[:, 1]):.2f}",
-            "range": f"{min(ratios[:, 1]):.2f} to {max(ratios[:, 1]):.2f}",
+            "ratio": f"{np.median(ratios[:, 0]):.2f}",
+            "range": f"{min(ratios[:, 0]):.2f} to {max(ratios[:, 0]):.2f}",
         }
-        | {"by the clock": f"{np.median(ratios[:, 0]):.2f}"}
+        | {"in processor time": f"{np.median(ratios[:, 1]):.2f}"}
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--units", type=int, default=300_000)
+    parser.add_argument("--units", type=int, default=150_000)
     parser.add_argument("--rounds", type=int, default=5)
+    warnings.simplefilter("ignore", lc.LagcurveWarning)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as temporary:
         rows = [compare(*each, Path(temporary), options.rounds) for each in tables(options.units)]
-    print_table(f"Processor time, medians of {options.rounds} rounds", rows)
+    print_table(f"By the clock, medians of {options.rounds} rounds", rows)

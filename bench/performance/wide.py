@@ -7,11 +7,10 @@ import numpy as np
 import polars as pl
 
 import lagcurve as lc
-from bench.generators.coded_panels import POLICIES, ROLES, World, indicators, with_levels
+from bench.generators.coded_panels import MANY, POLICIES, ROLES, World, indicators, with_levels
 from bench.harness.measure import in_fresh_process, run_parts, serve, timed
 
 UNITS, TIMES = 3_000, 4
-MANY = World(20_000, confounders=200, strength=0.15, per_row=30)
 _PEOPLE, _PERIODS, _IN_A_FILE = 200_000, 12, 20_000
 
 

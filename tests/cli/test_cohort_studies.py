@@ -58,6 +58,15 @@ def test_the_manuals_study_makes_the_manuals_table_from_files_and_from_a_databas
     assert_frame_equal(table_of(folder, study), names["periods"].collect())
 
 
+def test_a_study_adjusts_for_every_code(folder):
+    join = '{all_codes = "diagnoses.csv", time = "day", code = "icd", name = "dx", window = "1y", exclude = "stroke"},'
+    study = STUDY.replace("join = [", f"join = [{join}").replace("covariates = [", 'covariates = ["dx", ')
+    seen = table_of(folder, study)["dx"].explode().drop_nulls()
+    assert "I10" in seen and not seen.str.starts_with("I63").any()
+    assert main(["run", str(folder / "study.toml")]) == 0
+    assert f"{seen.n_unique()} codes of &#x27;dx&#x27;" in (folder / "report.html").read_text("utf-8")
+
+
 def test_flags_take_rules_and_lists(folder, monkeypatch):
     monkeypatch.chdir(folder)
     flags = [
@@ -93,7 +102,8 @@ def test_data_models_need_only_codes(tmp_path):
     command = (
         f"periods {write_omop(tmp_path / 'omop', 'csv')} --model omop --id person_id --out {out} {common}"
     )
-    assert main(shlex.split(f"{command} {flags}")) == 0
+    assert main(shlex.split(f"{command} {flags} --join all_codes=drugs,exclude=first,exclude=99")) == 0
+    assert pl.read_parquet(out)["drugs"].to_list() == [[], [], [20], [20]]
     assert pl.read_parquet(out)["drug", "ulcer", "ldl"].rows() == [
         *[("a", 1, 3.5)] * 2,
         ("b", 0, None),
@@ -106,8 +116,11 @@ def test_data_models_need_only_codes(tmp_path):
     )
     events.write_parquet(tmp_path / "meds" / "data" / "0.parquet", mkdir=True)
     command = f"periods {tmp_path / 'meds'} --model meds --id subject_id --out {out} {common}"
-    assert main(shlex.split(f"{command} --join events=D*,name=n --join readings.x=LAB")) == 0
-    assert pl.read_parquet(out)["n", "x"].rows() == [(0, 2), (1, 2)]
+    assert (
+        main(shlex.split(f"{command} --join events=D*,name=n --join readings.x=LAB --join all_codes=events"))
+        == 0
+    )
+    assert pl.read_parquet(out)["n", "x", "codes"].rows() == [(0, 2, ["LAB"]), (1, 2, ["DX", "LAB"])]
 
 
 @pytest.mark.parametrize(
@@ -118,6 +131,16 @@ def test_data_models_need_only_codes(tmp_path):
         ("--codes a=statins.csv --out statins.csv", "also the data"),
         ("--join events=fills,time=day,name=n,code=days,codes=030", "numbers, but the list has text: 1 code"),
         ("--join 'events=fills,time=day,name=n,where=days IN (7, 30)'", "goes in double quotes"),
+        (
+            "--join all_codes=diagnoses,time=day,code=icd,name=dx --out out.csv",
+            "holds lists, which CSV cannot",
+        ),
+        ("--join all_codes=diagnoses,time=day,code=icd,name=dx --treatment dx", "which is a list of codes"),
+        ("--join all_codes=labs,time=day,code=result,name=dx", "Convert it to text or whole numbers"),
+        (
+            "--join all_codes=diagnoses,time=day,code=icd,name=dx,exclude=*",
+            "no record matches what exclude leaves",
+        ),
         ("--join drugs=1", "With model omop"),
         ("""--join 'events=fills" AS x --,time=day,name=n'""", "does not exist"),
         ("--schema cdm", "Give model omop"),

@@ -11,6 +11,8 @@ from lagcurve.arrays import frozen
 from lagcurve.kernels import glm
 from lagcurve.learners.gam.basis import make_basis
 from lagcurve.learners.glm.gram import grams_of
+from lagcurve.learners.glm.linear import to_probabilities
+from lagcurve.learners.regression.rows import Rows
 
 _, MODEL, SHARD = fit("linear", SCORE)
 EXPANSION = make_basis(MODEL.regression.matrix.columns, X, STRATUM, STRATA, ROWS).expansion
@@ -64,3 +66,25 @@ def test_logistic_derivatives_at_any_odds(size):
     np.testing.assert_allclose(losses, (weights * (np.logaddexp(0, scores) - target * scores)).sum(1), 1e-11)
     np.testing.assert_allclose(gradients, weights * (chances - target) @ DESIGN, atol=1e-8)
     np.testing.assert_allclose(variances, weights * chances * (1 - chances), atol=1e-11)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_moments_of_the_stored_columns_in_runs_of_any_length(first):
+    ends = np.cumsum([0, 1, 2, 3, 4, 5, 6, 7, 9])
+    runs = np.column_stack([ends[:-1], ends[1:], np.arange(8) % STRATA, np.arange(8) % FOLDS])
+    strata, folds = (runs[:, each].repeat(np.diff(ends)) for each in (2, 3))
+    rows = slice(ends[-1])
+    design = np.column_stack([X[rows, first:], np.eye(STRATA)[strata]])
+    sums, squares = np.zeros((FOLDS, design.shape[1])), np.zeros(FOLDS)
+    glm.plane_moments(X, first, runs, X.shape[1] - first, SCORE, 0.3, WEIGHTS, sums, squares)
+    by_fold = (np.arange(FOLDS)[:, None] == folds) * WEIGHTS[rows]
+    np.testing.assert_allclose(sums, by_fold * (SCORE[rows] - 0.3) @ design, atol=1e-12)
+    np.testing.assert_allclose(squares, by_fold @ (SCORE[rows] - 0.3) ** 2)
+
+
+@pytest.mark.parametrize("rows", range(1, 17))
+def test_probabilities_of_a_single_row_among_any_number(rows):
+    scores = np.linspace(-2, 2, 3 * rows).reshape(1, 3, rows)
+    expected = special.expit(scores[..., 0])
+    to_probabilities(Rows.of(X[:1], STRATUM[:1]), scores)
+    np.testing.assert_allclose(scores[..., 0], expected)

@@ -98,10 +98,10 @@ def test_cell_summaries_skip_rows_without_weight():
 
 
 def test_signed_sums_are_a_product_with_independent_signs(rng):
-    keys, values = rekey(np.arange(19, dtype=np.uint64), 0, Stream.SIGNS), rng.standard_normal((19, 3))
-    signs = np.hstack([signed_sums(keys[[unit]], np.ones((1, 1)), 1000) for unit in range(19)])
+    keys, values = rekey(np.arange(43, dtype=np.uint64), 0, Stream.SIGNS), rng.standard_normal((43, 3))
+    signs = np.hstack([signed_sums(keys[[unit]], np.ones((1, 1)), 1000) for unit in range(43)])
     assert set(signs.ravel()) == {-1, 1}
-    assert np.abs(signs.T @ signs / 1000 - np.eye(19)).max() < 0.13
+    assert np.abs(signs.T @ signs / 1000 - np.eye(43)).max() < 0.14
     assert np.abs(signs.mean(axis=0)).max() < 0.13
     sums = signed_sums(keys, values, 1000)
     np.testing.assert_allclose(sums, signs @ values, atol=1e-12)

@@ -67,6 +67,8 @@ def test_omop(omop):
         omop.conditions({"ulcer": 30}, window="1y"),
         omop.procedures(40, descendants=False, where="procedure_type_concept_id = 1"),
         omop.measurements({"ldl": 50}),
+        omop.codes("drugs", name="others", exclude=10),
+        omop.codes("measurements", window="15d"),
     ]
     found = lc.to_periods(
         people, id="person_id", **ROLES, every="10d", join=join, index=drug, washout="1y", treatment="drug"
@@ -77,6 +79,8 @@ def test_omop(omop):
         *[(1, 0, "a", 1, 1, 0, 3.5), (1, 0, "a", 1, 1, 1, 3.5), (1, 0, "none", 1, 0, 1, 3.5)],
         *[(2, 0, "b", 0, 0, 0, None), (2, 0, "b", 0, 0, 0, 2.0), (2, 1, "none", 0, 0, 0, 2.0)],
     ]
+    lists = found.collect()["others", "measurements"].rows()
+    assert lists == [*[([], [])] * 3, ([20, 99], []), *[([20, 99], [50, 51])] * 2]
 
 
 def test_bad_omop_input(tmp_path):
@@ -127,10 +131,16 @@ def test_meds(tmp_path):
     join = [
         meds.events({"female": "SEX//F", "diabetes": re.compile("E1[01]$")}),
         meds.readings({"ldl": "LAB//*"}),
+        meds.codes(exclude="MEDS_*"),
     ]
     with pytest.warns(lc.LagcurveWarning, match="no event but their birth|not in data"):
         found = lc.to_periods(meds.people(), id="subject_id", **ROLES, every="1d", join=join).collect()
-    assert found.drop("born", "age").rows() == [
+    assert found["codes"].to_list() == [
+        ["LAB//1", "SEX//F"],
+        ["ICD10//E10", "LAB//1", "SEX//F"],
+        ["ICD10//E11"],
+    ]
+    assert found.drop("born", "age", "codes").rows() == [
         (1, 1, 0, 1, 0, 3.5),
         (1, 2, 0, 1, 1, 3.5),
         (2, 1, 1, 0, 1, None),

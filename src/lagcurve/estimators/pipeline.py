@@ -116,6 +116,7 @@ def _reduced(
 ) -> Reduction | None:
     if not prepared.facts.is_wide:
         return None
+    progress.begin("Screening")
     return reduce_wide(shards, prepared.facts, prepared.layout, journal, repeat)
 
 
@@ -137,7 +138,8 @@ def _cross_fit(
         by_history.setdefault(prepared.history_of(arm), []).append(arm)
 
     def make_context(index: int, history: Lags, arms: list[Arm]) -> EstimationContext:
-        design = Design(facts, history, summaries, reduction.columns if reduction else ())
+        design = Design(facts, history, summaries)
+        design = design.with_reduced(reduction.columns) if reduction else design
         require_width(len(design.features))
         matrix = Matrix(DESIGN, layout, screened_columns(shards, design, layout, settings))
         own = shards.scoped(CONTEXT, index)
@@ -150,7 +152,7 @@ def _cross_fit(
         stages = sum(
             _count_stages(replace(context, batch=batch)) for context in contexts for batch in batches
         )
-        progress.expect(settings.repeats * stages + settings.check_markov)
+        progress.expect(settings.repeats * (stages + facts.is_wide) + settings.check_markov)
     for context in contexts:
         with context.stored_design():
             for batch in batches:

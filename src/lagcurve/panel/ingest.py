@@ -25,7 +25,7 @@ from lagcurve.panel.rows.size_scan import MOST_TREATMENTS, too_many_times
 from lagcurve.panel.rows.time_grid import check_grid
 from lagcurve.panel.rows.value_rules import duplicate_check, number, value_checks
 from lagcurve.panel.schema import within
-from lagcurve.panel.schema.column_stats import profile
+from lagcurve.panel.schema.column_stats import profile, profile_each
 from lagcurve.panel.schema.roles import COMPETING, ID, OUTCOME, PROPENSITY, TIME, WEIGHT, Roles
 from lagcurve.panel.schema.time_index import Schedule, make_schedule
 from lagcurve.panel.schema.within import UNIT, is_first, is_last
@@ -151,7 +151,7 @@ def _settle(
         inspection.check(rows, [Check(impossible, problem, remedy, pl.col(PROPENSITY))])
 
     described = treatments + roles.columns("baseline", "covariates", "undeclared")
-    profiles = {column: profile(rows[column]) for column in described}
+    profiles = dict(zip(described, profile_each(rows[described]), strict=True))
     profiles |= {each.column: profile(settled[each.column]) for each in roles.outcomes}
     if roles.weights:
         profiles[WEIGHT] = profile(rows.select(pl.col(WEIGHT).filter(is_first)).to_series())

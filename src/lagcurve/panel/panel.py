@@ -41,7 +41,8 @@ class Panel:
         outcome: The outcome column. Null means unmeasured.
         outcome_timing: Whether a row's outcome comes `"after"` or `"before"` its treatment.
         baseline: Columns fixed at a unit's first row.
-        covariates: Time-varying columns, measured before the row's treatment.
+        covariates: Time-varying columns, measured before the row's treatment. Here and at baseline, a column may hold
+            lists of codes, as `Codes` makes them.
         lags: How many past steps matter (the Markov order), or `"all"`.
         summaries: Which summaries of a unit's whole past (running and recent means, and the steps since
             treatment changed) join the history: those that the data ask for (`"auto"`), all, or none.

@@ -1,6 +1,6 @@
 """Rules checked against a panel's columns, before any value is read."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 import polars as pl
@@ -96,11 +96,7 @@ def read_rules(
     reads |= {name: (name, 0) for name in recalls}
     every = {name: read for each in recalls.values() for name, read in each.reads.items()} | reads
     types = {read: schema.get(column, pl.Float64()) for read, (column, _) in every.items()}
-    if lists := [column for read, (column, _) in every.items() if types[read] == pl.List]:
-        raise LagcurveError(
-            f"{who} reads {lists[0]!r}, which holds lists. What a rule reads must be in every model as it is, so "
-            f"make a column for the codes that it needs, as lc.Events does, and read that."
-        )
+    require_no_lists(who, (column for column, _ in every.values()), schema)
     levels = {
         read: Levels.of(column, types[read], roles.column_info.labels.get(column))
         for read, (column, _) in every.items()
@@ -122,6 +118,14 @@ def read_rules(
     return RuleInputs(
         rules, reads, recalls, values & frozenset(reads), tuple(interpreter.alphabetical.values()), known
     )
+
+
+def require_no_lists(who: str, columns: Iterable[str], schema: pl.Schema) -> None:
+    if lists := [column for column in columns if schema.get(column) == pl.List]:
+        raise LagcurveError(
+            f"{who} reads {lists[0]!r}, which holds lists. What it reads must be in every model as it is, so "
+            f"make a column for the codes that it needs, as lc.Events does, and read that."
+        )
 
 
 def _with_recalls_named(who: str, rule: pl.Expr, recalls: dict[str, Recall]) -> pl.Expr:

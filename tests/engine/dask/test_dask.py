@@ -17,6 +17,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from coded_panel import coded
 from dask import config
 from distributed import Client, LocalCluster
 from helpers import MESSY_ROLES, Sharded, estimate, messy, numbers, panel
@@ -108,6 +109,16 @@ def test_every_method_and_question_matches_the_local_result(client, files, tmp_p
     np.testing.assert_allclose(
         numbers(lc.load(tmp_path / "saved").curves()), numbers(here.curves()), atol=1e-6
     )
+
+
+def test_codes_match_the_local_result(client, tmp_path):
+    coded(300, codes=20).write_parquet(tmp_path / "coded.parquet")
+    source = panel(tmp_path / "coded.parquet", covariates="dx")
+    here, there = (
+        estimate(source, lc.static(1), engine=each) for each in (None, ThreeShards(client, tmp_path))
+    )
+    assert_frame_equal(there.curves(), here.curves())
+    assert_frame_equal(there.balance(), here.balance(), abs_tol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:The regression gives every time")

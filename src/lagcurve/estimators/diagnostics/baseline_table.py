@@ -13,7 +13,7 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.context import Record
 from lagcurve.panel.rows.indicators import response_of
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.panel.schema.column_stats import ColumnStats, profile
+from lagcurve.panel.schema.column_stats import ColumnStats, profile_each
 from lagcurve.panel.schema.roles import OUTCOME
 from lagcurve.panel.schema.within import UNIT
 from lagcurve.shard_keys import ENROLLED, ORDER, RECEIVED, ROWS, TRIALS
@@ -124,16 +124,24 @@ def _summarise(
         ~enrolled,
         *(enrolled & (shard.load(RECEIVED)[trials] == code) for code in range(groups)),
     ]
-    return tuple(
-        tuple(
-            (
-                *_summary(table[name], facts.profiles[name]),
-                _units(table, name, facts.profiles[name]) if several else Counter(),
-            )
-            for name in columns
-        )
-        for table in map(rows.filter, chosen)
-    )
+    return tuple(tuple(_in_group(table, facts, columns, several)) for table in map(rows.filter, chosen))
+
+
+def _in_group(
+    rows: pl.DataFrame, facts: PanelMetadata, columns: list[str], several: bool
+) -> Iterator[_Found]:
+    given = rows[columns].to_dict()
+    numbers = {
+        name: _readable(values) for name, values in given.items() if not facts.profiles[name].is_category
+    }
+    profiles = dict(zip(numbers, profile_each(pl.DataFrame(numbers)), strict=True))
+    for name, values in given.items():
+        units = _units(rows[[UNIT, name]], name, facts.profiles[name]) if several else Counter()
+        if name in profiles:
+            yield profiles[name], Counter(), units
+        else:
+            counts = Counter(dict(values.drop_nulls().alias("level").value_counts().iter_rows()))
+            yield ColumnStats(values.dtype, counts.total(), values.null_count()), counts, units
 
 
 def _units(rows: pl.DataFrame, column: str, whole: ColumnStats) -> Counter[Any]:
@@ -148,14 +156,9 @@ def _units(rows: pl.DataFrame, column: str, whole: ColumnStats) -> Counter[Any]:
     return Counter({None: rows.select(pl.col(UNIT).filter(counted).n_unique()).item()})
 
 
-def _summary(values: pl.Series, whole: ColumnStats) -> tuple[ColumnStats, Counter[Any]]:
-    if not whole.is_category:
-        return profile(_readable(values)), Counter()
-    counts = Counter(dict(values.drop_nulls().alias("level").value_counts().iter_rows()))
-    return ColumnStats(values.dtype, counts.total(), values.null_count()), counts
-
-
 def _readable(values: pl.Series) -> pl.Series:
+    if values.dtype.is_numeric():
+        return values
     if values.dtype == pl.List:
         return values.list.len()
     if values.dtype in (pl.Date, pl.Datetime):

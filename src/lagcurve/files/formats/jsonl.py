@@ -26,7 +26,7 @@ def read_json_lines(path: Path, file: File, wanted: Collection[str], spool: Spoo
         types = _types(blocks(text))
     if not types:
         raise LagcurveError(f"{path} is empty. Export the table again.")
-    schema = {key: _common(found - {pl.Null()}) for key, found in types.items()}
+    schema = {key: _common(found - {pl.Null()}, key in wanted) for key, found in types.items()}
     names, repeated = column_names(path, list(schema))
     return Part(
         path,
@@ -49,8 +49,13 @@ def _types(blocks: Iterator[bytes]) -> _Types:
     return types
 
 
-def _common(types: set[pl.DataType]) -> pl.DataType:
-    """One type for a key. All but plain numbers and booleans are read as text, and typed like cells of a CSV file."""
+def _common(types: set[pl.DataType], is_wanted: bool) -> pl.DataType:
+    """One type for a key: a plain number, a boolean or, if it has a role, a list of codes.
+
+    Anything else is read as text, and typed like the cells of a CSV file.
+    """
+    if is_wanted and types and all(dtype == pl.List for dtype in types):
+        return pl.List(pl.Int64() if types <= {pl.List(pl.Int64), pl.List(pl.Null)} else pl.String())
     if types == {pl.Int64(), pl.Float64()}:
         return pl.Float64()
     return types.pop() if types in ({pl.Int64()}, {pl.Float64()}, {pl.Boolean()}) else pl.String()

@@ -104,6 +104,11 @@ class Design:
     reduced: tuple[Reduced | None, ...] = ()
     """What each column of the table `REDUCED` is, or None if it is not wanted."""
 
+    def with_reduced(self, columns: Iterable[Reduced]) -> "Design":
+        """A copy with these columns, but for any that the history has whole because some rule reads it."""
+        own = {each.name for each in self.features if each.source in self.facts.set_aside}
+        return replace(self, reduced=tuple(None if each.name in own else each for each in columns))
+
     @cached_property
     def treatment(self) -> list[Feature]:
         roles = self.facts.roles

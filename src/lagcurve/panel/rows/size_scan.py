@@ -115,6 +115,7 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
     screened = screened_values = 0
     if lists or sum(width(column) * min(count, 2) for column, count in copies.items()) > MOST_RARE:
         given = sum(width(column) * count for column, count in copies.items())
+        require_width(given, 1.2, MOST_INDICATORS)
         total += min(given, MOST_DENSE * max(max(copies.values()) // 2, 1)) - given + _REDUCED_COLUMNS
         screened = given + MOST_INDICATORS * len(lists)
         screened_values = sum((2 + codes.get(column, 0)) * count for column, count in copies.items())
@@ -177,9 +178,9 @@ def too_many_levels(name: str, levels: int, among: int, noun: str, example: obje
     )
 
 
-def require_width(width: int, slack: float = 1.0) -> None:
-    if width > slack * MOST_COLUMNS:
+def require_width(width: int, slack: float = 1.0, most: int = MOST_COLUMNS) -> None:
+    if width > slack * most:
         raise LagcurveError(
             f"The history would have about {width:,} columns, counting lags and the levels of text, and the "
-            f"limit is {MOST_COLUMNS:,}. Use fewer lags, covariates or levels."
+            f"limit is {most:,}. Use fewer lags, covariates or levels."
         )

@@ -8,8 +8,11 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from lagcurve.arrays import Floats
+
 MOST_LEVELS = 10_000
 MOST_CODES = 1_000_000
+_VALUES_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -80,15 +83,40 @@ def profile(values: pl.Series) -> ColumnStats:
         levels = frozenset(present.unique().head(MOST_LEVELS + 1))
         return ColumnStats(values.dtype, len(present), values.null_count(), levels)
     numbers = (present.to_physical() if values.dtype.is_temporal() else present).cast(pl.Float64).to_numpy()
-    mean, is_exact = float(numbers.mean()), not (values.dtype.is_float() or values.dtype.is_decimal())
-    centred = numbers - mean
-    return ColumnStats(
-        values.dtype,
-        len(present),
-        values.null_count(),
-        low=float(numbers.min()),
-        high=float(numbers.max()),
-        mean=mean,
-        squares=float(np.einsum("i,i", centred, centred)),
-        whole=is_exact or all((part == part.round()).all() for part in (numbers[:100], numbers)),
+    return replace(_of_numbers(numbers[None], [values.dtype])[0], nulls=values.null_count())
+
+
+def profile_each(table: pl.DataFrame) -> list[ColumnStats]:
+    """`profile` of every column. Short columns of numbers are taken together, as there may be thousands."""
+    columns, size, found = (
+        table.get_columns(),
+        _VALUES_AT_ONCE // max(table.height, 1),
+        dict[int, ColumnStats](),
     )
+    complete = [place for place, each in enumerate(columns) if not each.has_nulls()]
+    plain = [
+        place for place in complete if (dtype := columns[place].dtype).is_numeric() or dtype == pl.Boolean
+    ]
+    for start in range(0, len(plain), size) if size > 1 and table.height else ():
+        places = plain[start : start + size]
+        numbers = pl.DataFrame([columns[place].cast(pl.Float64) for place in places]).to_numpy().T
+        found |= zip(places, _of_numbers(numbers, [columns[place].dtype for place in places]), strict=True)
+    return [found.get(place) or profile(each) for place, each in enumerate(columns)]
+
+
+def _of_numbers(numbers: Floats, dtypes: list[pl.DataType]) -> list[ColumnStats]:
+    """The statistics of columns × rows, none of which is null."""
+    means = numbers.mean(axis=1)
+    centred = numbers - means[:, None]
+    figures = numbers.min(axis=1), numbers.max(axis=1), means, np.einsum("cr,cr->c", centred, centred)
+    return [
+        ColumnStats(dtype, len(own), 0, frozenset(), low, high, mean, squares, _is_whole(own, dtype))
+        for dtype, own, (low, high, mean, squares) in zip(
+            dtypes, numbers, np.transpose(figures).tolist(), strict=True
+        )
+    ]
+
+
+def _is_whole(numbers: Floats, dtype: pl.DataType) -> bool:
+    may_not_be = dtype.is_float() or dtype.is_decimal()
+    return not may_not_be or all((part == part.round()).all() for part in (numbers[:100], numbers))

@@ -7,7 +7,7 @@ import polars as pl
 from lagcurve.errors import LagcurveError
 from lagcurve.panel.schema.roles import Roles
 from lagcurve.panel.schema.within import lag_name
-from lagcurve.policies.rule_inputs import RuleInputs, resolve
+from lagcurve.policies.rule_inputs import RuleInputs, require_no_lists, resolve
 from lagcurve.policies.rules import UNIFORM
 
 MODIFIER = "A modifier"
@@ -25,6 +25,7 @@ def read_modifiers(modifiers: object, roles: Roles, schema: pl.Schema) -> RuleIn
                 f"that a rule reads, and give the rule itself to by= or regress."
             )
         column, lag = resolve(MODIFIER, name, roles, schema, on_its_row=True)
+        require_no_lists(MODIFIER, [column], schema)
         if lag == 0 and column in roles.treatment:
             raise LagcurveError(
                 f"Modifier {column!r} is the treatment, which comes after time zero. Use its previous value, "

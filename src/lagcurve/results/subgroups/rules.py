@@ -40,6 +40,8 @@ def name_of(rule: object) -> str:
 def why_not_kept(read: str, known: list[str], metadata: FitMetadata) -> str:
     """The end of the message that refuses a name which is none of those `known`: a clause, and a remedy."""
     column, lag = split_lag_name(read)
+    if column in metadata.codes:
+        return "is a list of codes, which a fit does not keep. Make a column for the codes wanted, as lc.Events does."
     after = [
         metadata.censored,
         *[metadata.outcome, metadata.competing, *metadata.secondary, *metadata.negative_controls]
