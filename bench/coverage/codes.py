@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 import lagcurve as lc
-from bench.generators.coded_panels import MANY, POLICIES, World, with_levels
+from bench.generators.coded_panels import MANY, POLICIES, Claims, World, with_levels
 from bench.harness.measure import print_table
 from bench.harness.paths import RESULTS
 from bench.harness.replicates import COLUMNS, Summary, finished, plus_minus, run
@@ -16,6 +16,7 @@ TIMES = 4
 STUDIES = {
     "strong": (World(), 3_000, ("none", "confounders", "columns", "list"), ("linear", "auto")),
     "starts": (World(stickiness=6, on_continuing=0), 3_000, ("confounders", "list"), ("auto",)),
+    "claims": (Claims(), 10_000, ("none", "confounders", "list"), ("auto",)),
     "weak": (MANY, 40_000, ("none", "list"), ("linear",)),
     "weak-few": (MANY, 10_000, ("none", "list"), ("linear",)),
     "levels": (1_000, 40_000, ("levels",), ("linear",)),

@@ -1,6 +1,7 @@
 """Panels confounded by a few of very many codes, as lists, as 0/1 columns, or as the levels of one column."""
 
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 import polars as pl
@@ -130,3 +131,65 @@ def with_levels(units, times, levels, seed=0):
         )
     rows = pl.concat(periods).with_columns(pl.format("site {}", "site").alias("site"))
     return lc.Panel(rows, **ROLES, baseline="site", covariates="lab"), World().truth(times)
+
+
+@dataclass(frozen=True)
+class Claims:
+    """A harder world: a rare event, rare starts of treatment, dropout, and lists of every code so far.
+
+    Twenty diseases begin over time, less often under treatment. Each has a sure code and four that only echo it.
+    """
+
+    codes: int = 1_000
+
+    def _periods(self, units, times, rng, level=None):
+        fixed = np.random.default_rng(0)
+        on_treatment, on_outcome = fixed.uniform(0.2, 0.9, (2, 20))
+        frailty, held = (
+            rng.gamma(4, 1 / 4, units),
+            np.zeros((units, self.codes if level is None else 20), bool),
+        )
+        a, present = np.zeros(units), np.ones(units, bool)
+        for time in range(1, times + 1):
+            rate = (0.05 if time == 1 else 0.02) * frailty[:, None]
+            held[:, :20] |= rng.random((units, 20)) < rate * (1 - 0.5 * a[:, None])
+            if level is None:
+                held[:, 20:100] |= (rng.random((units, 80)) < 0.6) & np.tile(held[:, :20], 4)
+                held[:, 100:] |= rng.random((units, self.codes - 100), np.float32) < rate / 4
+            starts = rng.random(units) < expit(-3 + held[:, :20] @ on_treatment)
+            a = (
+                1.0 * np.where(a == 1, rng.random(units) < 0.9, starts)
+                if level is None
+                else np.full(units, level)
+            )
+            y = rng.random(units) < expit(-4.3 - 0.4 * a + held[:, :20] @ on_outcome)
+            yield time, held, a, y, present
+            lost = rng.random(units) < expit(-3.3 + 0.5 * held[:, :6].sum(axis=1))
+            present = present & ~y & ~(lost & (level is None))
+
+    def rows(self, units, times, seed=0):
+        def table(time, held, a, y, present):
+            ones = sparse.csr_array(held)
+            columns = {"id": np.arange(units), "time": time, "a": a, "y": y}
+            return pl.DataFrame(columns).with_columns(dx=_lists(ones.indptr, ones.indices)).filter(present)
+
+        return pl.concat(table(*each) for each in self._periods(units, times, np.random.default_rng(seed)))
+
+    @cache  # noqa: B019
+    def truth(self, times):
+        """The difference in risk, from a million people under each policy."""
+        events = (
+            [
+                np.mean(y & present)
+                for *_, y, present in self._periods(10**6, times, np.random.default_rng(1), level)
+            ]
+            for level in (1, 0)
+        )
+        return np.subtract(*map(np.cumsum, events))
+
+    def panel(self, rows, form):
+        columns = {
+            f"c{code}": pl.col("dx").list.contains(code) for code in range(20 * (form == "confounders"))
+        }
+        covariates = "dx" if form == "list" else list(columns)
+        return lc.Panel(rows.with_columns(**columns), **ROLES, outcome_type="survival", covariates=covariates)

@@ -39,10 +39,12 @@ BINS = "bins"
 INFLUENCE = "influence"
 """By `estimators.influence_table`, which describes its columns."""
 
-# Until the run ends. Repeats of the cross-fitting share only `ROWS` and these tables of `repeat_table`.
+# Until the run ends. Repeats of the cross-fitting share only `ROWS`, `CODES` and these tables of `repeat_table`.
 
 ROWS = "rows"
 """By `panel.ingest`: the canonical rows, sorted by unit and step."""
+CODES = "codes"
+"""By `panel.ingest`: the lists of codes on `ROWS`, which has only their lengths."""
 REPEAT_TABLES = "own"
 
 

@@ -14,8 +14,8 @@ _STORED_WEIGHT_BYTES = 52
 """A weight that is not 0 takes 26 bytes at each link while the periods are gathered, and there are seldom more than
 two of those for each trial that a row is in."""
 _TARGET_BYTES = 80
-_SCREENED_BYTES = 500
-"""For the screen: a row's targets with their weights, and a column's sums for about 15 models."""
+_SCREENED_BYTES = 400
+"""For the screen: a row's targets with their weights; and what each thread holds of a column, for each target."""
 
 
 def footprint(size: Size, request: Request) -> Footprint:
@@ -90,7 +90,12 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
         working = max(working, 100 + 2 * size.row_bytes + 16 * size.screened_values + _TARGET_BYTES)
     folds = settings.folds if isinstance(settings.folds, int) else 10
     grams = 4 * 8 * folds * (width + size.times) ** 2
-    return Footprint(size.rows, stored, working, model_bytes=max(grams, _SCREENED_BYTES * size.screened))
+    return Footprint(
+        size.rows,
+        stored,
+        working,
+        model_bytes=max(grams, _SCREENED_BYTES * (min(levels, 8) + 2) * size.screened),
+    )
 
 
 def _states(parsed: ParsedPolicy, periods: int, many_starts: bool) -> tuple[int, int]:

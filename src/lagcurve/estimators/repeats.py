@@ -11,7 +11,7 @@ from lagcurve.engine.storage.store import Shard, View, matches
 from lagcurve.estimators.influence_table import kind_of, of_repeat
 from lagcurve.estimators.setup.context import Record, Records
 from lagcurve.panel.schema.roles import ID
-from lagcurve.shard_keys import INFLUENCE, REPEAT_TABLES, ROWS, repeat_scope, repeat_table
+from lagcurve.shard_keys import CODES, INFLUENCE, REPEAT_TABLES, ROWS, repeat_scope, repeat_table
 
 
 def seed_of(seed: int, repeat: int) -> int:
@@ -26,7 +26,7 @@ class _RepeatShard(View):
     repeat: int
 
     def _stored(self, name: str) -> str:
-        return name if matches(name, (ROWS, REPEAT_TABLES)) else f"{repeat_scope(self.repeat)}.{name}"
+        return name if matches(name, (ROWS, CODES, REPEAT_TABLES)) else f"{repeat_scope(self.repeat)}.{name}"
 
 
 def shards_of(shards: Shards, repeat: int) -> Shards:

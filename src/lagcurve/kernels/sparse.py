@@ -11,7 +11,15 @@ def add_coefficients(
 ) -> None:
     """Add X β on these rows to `scores` (rows × models), where `coefficients` is columns × models."""
     for place in range(len(rows)):
-        for entry in range(np.uint64(offsets[rows[place]]), np.uint64(offsets[rows[place] + 1])):
+        start, stop = offsets[rows[place]], offsets[rows[place] + 1]
+        # Four at a time, so that the waits for their coefficients overlap.
+        for entry in range(start, stop - 3, 4):
+            a, b = np.uint32(columns[entry]), np.uint32(columns[entry + 1])
+            c, d = np.uint32(columns[entry + 2]), np.uint32(columns[entry + 3])
+            for model in range(scores.shape[1]):
+                first = coefficients[a, model] + coefficients[b, model]
+                scores[place, model] += first + (coefficients[c, model] + coefficients[d, model])
+        for entry in range(stop - (stop - start) % 4, stop):
             column = np.uint32(columns[entry])
             for model in range(scores.shape[1]):
                 scores[place, model] += coefficients[column, model]

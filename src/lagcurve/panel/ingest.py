@@ -30,7 +30,7 @@ from lagcurve.panel.schema.roles import COMPETING, ID, OUTCOME, PROPENSITY, TIME
 from lagcurve.panel.schema.time_index import Schedule, make_schedule
 from lagcurve.panel.schema.within import UNIT, is_first, is_last
 from lagcurve.reshape.inputs.time_units import MOST_TIMES
-from lagcurve.shard_keys import DERIVED, INPUT, ROWS, SORTED
+from lagcurve.shard_keys import CODES, DERIVED, INPUT, ROWS, SORTED
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,12 @@ def _settle(
         return inspection.failures, None
     settled = missed_visits.mark(settled, roles, inspection)
     rows = indicators.canonical(settled, roles, schedule)
-    shard.save_table(ROWS, settled if keep_timing else rows)
+    lists = [name for name, dtype in rows.schema.items() if dtype == pl.List]
+    if lists and not keep_timing:
+        shard.save_table(CODES, rows[lists])
+    shard.save_table(
+        ROWS, settled if keep_timing else rows.with_columns(rows[each].list.len() for each in lists)
+    )
 
     treatments = roles.columns("treatment")
     if roles.propensity and rows.schema[treatments[0]] != pl.String:

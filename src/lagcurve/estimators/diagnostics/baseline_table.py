@@ -159,8 +159,6 @@ def _units(rows: pl.DataFrame, column: str, whole: ColumnStats) -> Counter[Any]:
 def _readable(values: pl.Series) -> pl.Series:
     if values.dtype.is_numeric():
         return values
-    if values.dtype == pl.List:
-        return values.list.len()
     if values.dtype in (pl.Date, pl.Datetime):
         return values.dt.year() + (values.dt.ordinal_day() - 0.5) / 365.25
     if values.dtype == pl.Duration:

@@ -21,13 +21,11 @@ def comment_on_screening(reduction: Reduction, messages: Messages) -> None:
         given.append(f"{counted(len(aside), 'column')} ({listed(aside, 4)})")
     kept = [each.name for each in reduction.columns if not each.is_score]
     scores = [each.name for each in reduction.columns if each.is_score]
-    rest = "All the others were" if kept else "None stood out, so all were"
+    outcome = f"The models see {len(kept):,} as they are: {listed(kept, _MOST_NAMED)}. All the others were"
     messages.note(
         f"Screened, with their lags: {' and '.join(given)}. "
-        + f"The models see {len(kept):,} as they are, such as {listed(kept, _MOST_NAMED)}. "
-        * (len(kept) > _MOST_NAMED)
-        + f"The models see these as they are: {listed(kept, _MOST_NAMED)}. " * (0 < len(kept) <= _MOST_NAMED)
-        + f"{rest} screened out, and count only through {listed(scores, len(scores))}."
+        f"{outcome if kept else 'None stood out, so all were'} screened out, "
+        f"and count only through {listed(scores, len(scores))}."
     )
     for column in facts.lists_of_codes:
         codes = facts.profiles[column].codes
@@ -48,7 +46,7 @@ def comment_on_screening(reduction: Reduction, messages: Messages) -> None:
         messages.warn(
             f"Some codes or levels all but give away their row's treatment {listed(roles.treatment)}: "
             f"{listed((wide.names[each] for each in reduction.giveaways), _MOST_NAMED)}. If one records the treatment "
-            f"itself, or the visit at which it was prescribed, leave it out, as with where= in lc.Codes: models cannot "
-            f"tell the two apart, so estimates are biased. If it truly comes first and decides treatment, only "
-            f"policies that agree with it can be estimated."
+            f"itself, or the visit at which it was prescribed, leave it out, as with exclude= in lc.Codes: "
+            f"models cannot tell the two apart, so estimates are biased. If it truly comes first and decides "
+            f"treatment, only policies that agree with it can be estimated."
         )

@@ -15,7 +15,7 @@ from lagcurve.learners.sparse.model import Targets
 from lagcurve.panel.features.design_matrix import Design, Feature, declared_history
 from lagcurve.panel.features.indicator_matrix import IndicatorDesign
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.shard_keys import ORDER, ROWS, wide_name
+from lagcurve.shard_keys import CODES, ORDER, ROWS, wide_name
 
 _FEWEST_SAMPLED = 20
 
@@ -129,5 +129,6 @@ def _store(shard: Shard, wide: WideDesign) -> None:
     given = wide.layout.weights(shard, slice(0, len(everything.x)))
     shard.save(wide_name("targets"), np.stack([each.values.astype(np.float64) for each in targets]))
     shard.save(wide_name("target weights"), np.stack([each.rows * given for each in targets]))
-    indicators = wide.indicators.matrix(shard.table(ROWS), shard.load(ORDER))
+    rows = shard.table(ROWS).with_columns(shard.table(CODES) if wide.design.facts.lists_of_codes else [])
+    indicators = wide.indicators.matrix(rows, shard.load(ORDER))
     wide.matrix.save(shard, wide.dense(everything.x), indicators)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lagcurve.arrays import Floats
+from lagcurve.arrays import Flags, Floats
 
 _MEMORY = 8
 _FIRST_STEP = 0.5
@@ -28,15 +28,17 @@ class Point:
 class Descent:
     """It remembers the curvature of the loss alone, which holds whatever becomes of the penalties."""
 
-    def __init__(self, start: Point) -> None:
-        self.best = start
+    best: Point
+    """Set it to start, and again if the loss comes to be that of other rows."""
+
+    def __init__(self) -> None:
         self._history: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
-        self._caution = np.ones(len(start.loss))
+        self._caution = np.ones(1)
 
     def proposal(self, penalties: Floats, inverse_diagonal: Floats) -> Floats:
         """The coefficients to try next. Where `inverse_diagonal`, of the penalised Hessian, is 0 they stay."""
         direction = self.best.gradient + penalties * self.best.coefficients
-        scale, used = np.full(len(self._caution), _FIRST_STEP), list[tuple[Floats, ...]]()
+        scale, used = np.full(direction.shape[1], _FIRST_STEP), list[tuple[Floats, ...]]()
         for step, change in reversed(self._history):
             change = change + penalties * step
             curvature = _dots(step, change)
@@ -52,8 +54,8 @@ class Descent:
         length = self._caution / np.maximum(np.abs(direction).max(axis=0) / _LONGEST_STEP, 1.0)
         return self.best.coefficients - length * direction
 
-    def consider(self, point: Point, penalties: Floats) -> None:
-        """Learn from the point, and move to it each model that it improves."""
+    def consider(self, point: Point, penalties: Floats) -> Flags:
+        """Learn from the point, and move to it each model that it improves. Returns which those are."""
         best = self.best
         self._history.append((point.coefficients - best.coefficients, point.gradient - best.gradient))
         before = best.penalised(penalties)
@@ -61,6 +63,7 @@ class Descent:
         self._caution = np.where(better, 1.0, self._caution / 2)
         pairs = zip(vars(point).values(), vars(best).values(), strict=True)
         self.best = Point(*(np.where(better, new, old) for new, old in pairs))
+        return better
 
 
 def _dots(left: Floats, right: Floats) -> Floats:

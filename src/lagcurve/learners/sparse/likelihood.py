@@ -43,6 +43,8 @@ class Likelihood:
     deviations: Floats
     units: Floats
     """For each target and fold: the weight of its rows, their mean and deviation, and what the target is divided by."""
+    share: float = 1.0
+    """The share of units whose rows stand for all."""
 
     @classmethod
     def of(cls, shards: Shards, matrix: SparseMatrix, binary: Flags) -> "Likelihood":
@@ -62,17 +64,21 @@ class Likelihood:
         left[self.binary] = 1.0
         return replace(self, units=self.units * left), 1 / left.ravel()
 
-    def at(
-        self, shards: Shards, coefficients: Floats, *, with_indicators: bool, curved: bool
-    ) -> tuple[Point, Floats | None]:
-        """The loss and its gradient, and if `curved` its Hessian's diagonal. All are for the centred indicators."""
-        given = self.uncentred(coefficients), with_indicators, curved
-        loss, gradient, diagonal = shards.sum(_derivatives, self, *given)
-        point = Point(coefficients, loss, self._centred(gradient) if with_indicators else gradient)
-        if not curved:
-            return point, None
+    def at(self, shards: Shards, coefficients: Floats) -> Point:
+        """The loss and its gradient. Like the coefficients, that is for the centred indicators."""
+        loss, gradient, _ = shards.sum(_derivatives, self, self.uncentred(coefficients), True, False)
+        return Point(coefficients, loss, self._centred(gradient))
+
+    def curved_at(
+        self, shards: Shards, coefficients: Floats, with_indicators: bool = True
+    ) -> tuple[Point, Floats]:
+        """The same, and the Hessian's diagonal."""
+        loss, gradient, diagonal = shards.sum(
+            _derivatives, self, self.uncentred(coefficients), with_indicators, True
+        )
         shares = self.shares[:, None]
-        return point, (diagonal * (1 - 2 * shares) + shares**2 * self._over_all_rows(diagonal)).clip(0.0)
+        diagonal = diagonal * (1 - 2 * shares) + shares**2 * self._over_all_rows(diagonal)
+        return Point(coefficients, loss, self._centred(gradient)), diagonal.clip(0.0)
 
     def uncentred(self, coefficients: Floats) -> Floats:
         """Coefficients that give the stored indicators the scores which these give the centred ones."""
@@ -93,7 +99,10 @@ class Likelihood:
         targets, weights = shard.load(wide_name("targets")), shard.load(wide_name("target weights"))
         folds, others = folds_of(shard, self.matrix), 1 - np.eye(self.folds)
         chances = (self.means * self.weights + 0.5) / (self.weights + 1)
-        for part, block in self.matrix.blocks(shard, np.arange(len(folds))):
+        rows = np.flatnonzero(self.matrix.layout.sampled(shard, self.share))
+        if self.share < 1:
+            targets, weights, folds = targets[:, rows], weights[:, rows] / self.share, folds[rows]
+        for part, block in self.matrix.blocks(shard, rows):
             scores = block.scores(coefficients, with_indicators).T.reshape(len(self.binary), self.folds, -1)
             residuals, variances, loss = (
                 np.empty(scores.shape),

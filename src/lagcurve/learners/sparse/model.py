@@ -3,7 +3,7 @@
 The number of passes is fixed, so that no model's path depends on another fold's.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -17,7 +17,10 @@ from lagcurve.learners.sparse.matrix import SparseMatrix
 
 _LIGHT_PENALTY = 0.2
 _FIRST_PENALTY = 1 / 0.1**2
-_PASSES_FOR_THE_CORE, _ROUNDS, _PASSES_IN_A_ROUND = 8, 6, 3
+_PASSES_FOR_THE_CORE, _FIRST_ROUNDS, _LAST_ROUNDS = 8, (3, 3, 3), (1, 2, 2, 2)
+"""A round sets the penalties, and then makes so many passes."""
+_ROWS_AT_FIRST = 250_000
+"""The core and the first rounds need only so many rows. The curvature that they find serves the last rounds too."""
 
 
 @dataclass(frozen=True)
@@ -50,36 +53,44 @@ class SparseFit:
 def fit_sparse(shards: Shards, matrix: SparseMatrix, targets: Targets, screened: Flags) -> SparseFit:
     """Only the `screened` columns get the prior. The others are hardly shrunk."""
     likelihood = Likelihood.of(shards, matrix, targets.binary)
-    folds = likelihood.folds
+    folds, share = likelihood.folds, min(_ROWS_AT_FIRST / matrix.layout.rows, 1.0)
     allowed = targets.allowed.repeat(folds, axis=1)
     penalties = np.full(allowed.shape, _LIGHT_PENALTY)
-    loss, coefficients = _fit_core(shards, likelihood, penalties, allowed & ~screened[:, None])
-    likelihood, factors = likelihood.rescaled(loss)
-
-    point, diagonal = likelihood.at(shards, coefficients * factors, with_indicators=True, curved=True)
-    assert diagonal is not None
-    excess = dispersions(shards, likelihood, point.coefficients)[screened]
-    prior = MixturePrior((targets.partners[:, None] * folds + np.arange(folds)).ravel())
-    descent = Descent(point)
-    penalties[screened] = _FIRST_PENALTY * excess
-    for round_ in range(_ROUNDS):
-        if round_:
-            scores = (diagonal * descent.best.coefficients - descent.best.gradient)[screened] / excess
-            information = diagonal[screened] / excess
-            penalties[screened] = excess * prior.penalties(scores.T.copy(), information.T.copy()).T
-        for left in reversed(range(_PASSES_IN_A_ROUND)):
-            proposal = descent.proposal(penalties, allowed / (diagonal + penalties))
-            point, fresh = likelihood.at(shards, proposal, with_indicators=True, curved=not left)
-            descent.consider(point, penalties)
-            if fresh is not None:
-                diagonal = np.where((descent.best.loss == point.loss), fresh, diagonal)
-    coefficients, evidence = descent.best.coefficients, np.zeros(allowed.shape)
-    evidence[screened] = (diagonal * coefficients**2)[screened] / excess
-    by_column = np.reshape(
-        [coefficients, evidence, descent.best.gradient, diagonal], (4, len(matrix), -1, folds)
+    loss, coefficients = _fit_core(
+        shards, replace(likelihood, share=share), penalties, allowed & ~screened[:, None]
     )
+    likelihood, factors = likelihood.rescaled(loss)
+    coefficients = coefficients * factors
+
+    excess = dispersions(shards, likelihood, coefficients)[screened]
+    prior = MixturePrior((targets.partners[:, None] * folds + np.arange(folds)).ravel())
+    descent, penalties[screened] = Descent(), _FIRST_PENALTY * excess / share
+    for rounds, own in ((_FIRST_ROUNDS, replace(likelihood, share=share)), (_LAST_ROUNDS, likelihood)):
+        descent.best, diagonal = own.curved_at(shards, coefficients)
+        noise = excess / own.share
+        for number, passes in enumerate(rounds):
+            if number or rounds is _LAST_ROUNDS:
+                scores = (diagonal * descent.best.coefficients - descent.best.gradient)[screened] / noise
+                penalties[screened] = (
+                    noise * prior.penalties(scores.T.copy(), (diagonal[screened] / noise).T.copy()).T
+                )
+            for left in reversed(range(passes)):
+                proposal = descent.proposal(penalties, allowed / (diagonal + penalties))
+                point, fresh = (
+                    (own.at(shards, proposal), diagonal) if left else own.curved_at(shards, proposal)
+                )
+                diagonal = np.where(descent.consider(point, penalties), fresh, diagonal)
+        coefficients = descent.best.coefficients
+    evidence = np.zeros(allowed.shape)
+    evidence[screened] = (diagonal * coefficients**2)[screened] / excess
+    shape = len(matrix), -1, folds
     return SparseFit(
-        by_column[0], by_column[1], by_column[2], by_column[3], likelihood.weights, likelihood.shares
+        coefficients.reshape(shape),
+        evidence.reshape(shape),
+        descent.best.gradient.reshape(shape),
+        diagonal.reshape(shape),
+        likelihood.weights,
+        likelihood.shares,
     )
 
 
@@ -87,11 +98,10 @@ def _fit_core(
     shards: Shards, likelihood: Likelihood, penalties: Floats, free: Flags
 ) -> tuple[Floats, Floats]:
     """The loss and coefficients without the screened columns, which would at first stand in for the others."""
-    point, diagonal = likelihood.at(shards, np.zeros(free.shape), with_indicators=False, curved=True)
-    descent = Descent(point)
+    descent = Descent()
+    descent.best, diagonal = likelihood.curved_at(shards, np.zeros(free.shape), with_indicators=False)
     for _ in range(_PASSES_FOR_THE_CORE):
-        assert diagonal is not None
         proposal = descent.proposal(penalties, free / (diagonal + penalties))
-        point, diagonal = likelihood.at(shards, proposal, with_indicators=False, curved=True)
+        point, diagonal = likelihood.curved_at(shards, proposal, with_indicators=False)
         descent.consider(point, penalties)
     return descent.best.loss, descent.best.coefficients

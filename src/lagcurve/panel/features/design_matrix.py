@@ -267,8 +267,7 @@ class Design:
         missing = [Feature(value.is_null(), _INDICATOR_SCALE, suffix=" is missing")] if profile.nulls else []
         if profile.is_list:
             usual = math.log1p(profile.mean)
-            count = within.carried(value.list.len()) if profile.nulls else value.list.len()
-            return [Feature(count.log1p().fill_null(usual), _INDICATOR_SCALE, usual, "[count]"), *missing]
+            return [Feature(known.log1p().fill_null(usual), _INDICATOR_SCALE, usual, "[count]"), *missing]
         if profile.is_category:
             return _categories(known, sorted(profile.levels)) + missing
         return [_numeric(known, profile), *missing]

@@ -20,7 +20,8 @@ FEW_WHOLE_VALUES = 20
 FEW_VALUES = 10
 MOST_JOINING = 12
 """The most history summaries that `summaries="auto"` may add."""
-_BYTES_OF_A_CODE = 20
+_BYTES_OF_A_CODE = 12
+"""A code takes 16 bytes, but lists are copied less often than other columns."""
 _REDUCED_COLUMNS = 2 * MOST_KEPT
 """About how many columns the screen leaves at most, as the folds do not all keep the same."""
 
@@ -71,6 +72,7 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
         *(pl.col(column).count().alias(f"values {column}") for column in texts),
         *(pl.col(column).str.len_bytes().cast(pl.Int64).sum().alias(f"bytes {column}") for column in texts),
         *(pl.col(column).list.len().cast(pl.Int64).sum().alias(f"codes {column}") for column in lists),
+        *(pl.col(column).explode().hash().approx_n_unique().alias(f"kinds {column}") for column in lists),
     ]
     found = _add_up(engine, source, sums, [TIME, *categorical])
     if found["rows"] == 0:
@@ -117,7 +119,9 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
         given = sum(width(column) * count for column, count in copies.items())
         require_width(given, 1.2, MOST_INDICATORS)
         total += min(given, MOST_DENSE * max(max(copies.values()) // 2, 1)) - given + _REDUCED_COLUMNS
-        screened = given + MOST_INDICATORS * len(lists)
+        screened = given + sum(
+            min(found[f"kinds {each}"] * copies.get(each, 0), MOST_INDICATORS) for each in lists
+        )
         screened_values = sum((2 + codes.get(column, 0)) * count for column, count in copies.items())
     require_width(total, slack=1.2)
     has_dose = roles.treatment_type == "continuous" or any(
