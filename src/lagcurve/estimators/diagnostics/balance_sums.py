@@ -65,14 +65,14 @@ class Plan:
                 total += (weights if len(block) == len(rows) else weights.take(block, axis=1)) @ (
                     x if power == 1 else np.square(x, out=x)
                 )
-        sums = sums.reshape(-1, width + 1)
+        dense = sums.reshape(-1, width + 1)
         if self.wide is None:
-            return sums
+            return dense
         screened = np.zeros((len(powers), len(self.wide), len(weights)))
         for part, own in self.wide.blocks(shard, rows[used]):
             for power, total in zip(powers, screened, strict=True):
                 own.add_sums(weights.T[used[part]], total, power)
-        return np.hstack([sums[:, :doses], np.hstack(list(screened)).T, sums[:, doses:]])
+        return np.hstack([dense[:, :doses], np.hstack(list(screened)).T, dense[:, doses:]])
 
 
 def sum_up(shard: Shard, plan: Plan, first: int = 0) -> tuple[Array, Floats, Floats, Floats]:
