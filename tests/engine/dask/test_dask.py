@@ -189,7 +189,8 @@ def test_a_task_on_some_shards_does_not_carry_the_others(monkeypatch):
     sizes, run = [], Threads.map
 
     def measured(self, function, items):
-        sizes[-1][function.args[0].__name__] = len(pickle.dumps(function))
+        if isinstance(function, partial):
+            sizes[-1][function.args[0].__name__] = len(pickle.dumps(function))
         return run(self, function, items)
 
     monkeypatch.setattr(Threads, "map", measured)
@@ -197,7 +198,7 @@ def test_a_task_on_some_shards_does_not_carry_the_others(monkeypatch):
         sizes.append({})
         estimate(panel(DATA, **MESSY_ROLES), lc.static(1), engine=Sharded(shards, on_disk=True))
     few, many = sizes
-    assert [task for task in few if many[task] > few[task] + 200] == []
+    assert few and [task for task in few if many[task] > few[task] + 200] == []
 
 
 def test_a_late_repeat_of_a_task_cannot_read_part_of_its_input(tmp_path):

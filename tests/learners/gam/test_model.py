@@ -38,9 +38,11 @@ def test_terms_that_do_not_matter_cost_little():
     assert error("smooth", SCORE, SCORE + NOISE) < 2 * error("linear", SCORE, SCORE + NOISE)
 
 
-def test_it_finds_the_few_columns_that_matter_among_many():
+@pytest.mark.parametrize("learner", ["smooth", "linear"])
+def test_it_finds_the_few_columns_that_matter_among_many(learner):
     x = np.column_stack([X, np.random.default_rng(6).standard_normal((ROWS, 150))])
-    assert error("smooth", SCORE, SCORE + NOISE, x=x) < 0.2 * error("linear", SCORE, SCORE + NOISE, x=x)
+    of_least_squares = x.shape[1] / (ROWS - x.shape[1])
+    assert error(learner, SCORE, SCORE + NOISE, x=x) < of_least_squares / 3
 
 
 @pytest.mark.parametrize("learner", ["smooth", "auto"])

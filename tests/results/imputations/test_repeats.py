@@ -57,9 +57,9 @@ def test_neighbouring_seeds_share_no_repeat():
 def test_a_run_that_is_killed_in_a_later_repeat_resumes(repeated, tmp_path, monkeypatch):
     real, calls = pipeline._estimate, []
 
-    def counted(study):
-        calls.append(study)
-        real(study)
+    def counted(*arguments):
+        calls.append(arguments)
+        real(*arguments)
         if len(calls) == 5:
             shutil.copytree(tmp_path / "first", tmp_path / "second")
 
