@@ -164,7 +164,8 @@ def _select_codes(
     key, code, dtype = f"join {selection.join.number}", raw(records.code), source.schema[records.code]
     if not (dtype.is_integer() or is_text(dtype) or base.schema[START] == pl.Null):
         raise LagcurveError(
-            f"Column {records.code!r} (code) has type {dtype}. Convert it to text or whole numbers."
+            f"Column {records.code!r} (code) has type {dtype}. Convert it to text or whole numbers. If it is "
+            "empty, check the file."
         )
     listed_as = dtype if dtype.is_integer() else pl.String()
     table = replace(base, kind="codes", outputs={key: records.name}).with_column(
