@@ -193,6 +193,8 @@ CONTEXT = "context"
 
 DESIGN = f"{CONTEXT}.design"
 """By `estimators.setup.context`: the design matrix."""
+WEIGHTS_DESIGN = f"{CONTEXT}.weights design"
+"""By `estimators.setup.context`: that of a wide panel's weight models, which lacks the outcome's score."""
 DEEPER_DESIGN = f"{CONTEXT}.deeper design"
 """By `estimators.diagnostics.markov_check`: the design matrix with one more lag."""
 

@@ -1,5 +1,6 @@
 """From checked rows and a request to each unit's influence values."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -34,6 +35,7 @@ from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.treatment_change import changing_leads, estimate_changes
 from lagcurve.estimators.wide.messages import comment_on_screening
 from lagcurve.estimators.wide.reduction import Reduction, reduce_wide
+from lagcurve.estimators.wide.wide_design import WideDesign
 from lagcurve.learners.regression.matrix import Matrix
 from lagcurve.learners.thread_limits import sharing_threads
 from lagcurve.panel.features.design_matrix import Design, Lags, declared_history
@@ -78,10 +80,10 @@ def run(
     require_width(len(Design(prepared.facts, declared_history(prepared.facts)).features))
     with sharing_threads(settings.learners.values()):
         reduction = _reduced(shards, prepared, workspace.journal, progress, 0)
-        if reduction is not None:
-            comment_on_screening(reduction, messages)
-        reduced = reduction.columns if reduction else ()
-        summaries, lags_wanted = choose_summaries(shards, prepared.facts, prepared.layout, reduced, messages)
+        comment_on_screening(reduction, messages)
+        summaries, lags_wanted = choose_summaries(
+            shards, prepared.facts, prepared.layout, reduction.columns, messages
+        )
         cross_fit = partial(_cross_fit, settings, summaries, workspace.journal, progress)
 
         def again(repeat: int) -> dict[str, list[Record]]:
@@ -113,9 +115,9 @@ class _Unwarned(Messages):
 
 def _reduced(
     shards: Shards, prepared: Prepared, journal: Journal, progress: Progress, repeat: int
-) -> Reduction | None:
+) -> Reduction:
     if not prepared.facts.is_wide:
-        return None
+        return Reduction()
     progress.begin("Screening")
     return reduce_wide(shards, prepared.facts, prepared.layout, journal, repeat)
 
@@ -127,7 +129,7 @@ def _cross_fit(
     progress: Progress,
     shards: Shards,
     prepared: Prepared,
-    reduction: Reduction | None,
+    reduction: Reduction,
     repeat: int,
 ) -> Records:
     """Run one repeat of the cross-fitting, and leave its table of influence values in the shards."""
@@ -138,8 +140,7 @@ def _cross_fit(
         by_history.setdefault(prepared.history_of(arm), []).append(arm)
 
     def make_context(index: int, history: Lags, arms: list[Arm]) -> EstimationContext:
-        design = Design(facts, history, summaries)
-        design = design.with_reduced(reduction.columns) if reduction else design
+        design = Design(facts, history, summaries).with_reduced(reduction.columns)
         require_width(len(design.features))
         matrix = Matrix(DESIGN, layout, screened_columns(shards, design, layout, settings))
         own = shards.scoped(CONTEXT, index)
@@ -154,9 +155,7 @@ def _cross_fit(
         )
         progress.expect(settings.repeats * (stages + facts.is_wide) + settings.check_markov)
     for context in contexts:
-        with context.stored_design():
-            for batch in batches:
-                _estimate(replace(context, batch=batch), reduction)
+        _estimate(context, batches, reduction.wide)
         context.release()
     if settings.check_markov and repeat == 0:
         declared = make_context(len(contexts), declared_history(facts), [])
@@ -201,13 +200,25 @@ def _count_stages(context: EstimationContext) -> int:
     return 3 * context.batch.fits_weights + stages + max(changing_leads(context), default=-1) + 2
 
 
-def _estimate(context: EstimationContext, reduction: Reduction | None) -> None:
+def _estimate(context: EstimationContext, batches: list[Batch], wide: WideDesign | None) -> None:
+    weights, outcomes = context.with_scores_for("weights"), context.with_scores_for("outcome")
+    with outcomes.stored_design():
+        for batch in batches:
+            if batch.fits_weights:
+                with nullcontext() if weights is outcomes else weights.stored_design():
+                    _fit_weights(replace(weights, batch=batch))
+            _fit_outcomes(replace(outcomes, batch=batch), wide)
+
+
+def _fit_weights(context: EstimationContext) -> None:
     method = context.settings.estimator
-    if context.batch.fits_weights:
-        context.stage("Dropout and missingness", method.fit_observation_weights)
-        context.stage("Treatment", method.fit_treatment_weights)
-        context.stage("Diagnostics", record_diagnostics)
-    (estimate_running_sums if context.facts.scope.summed else method.estimate)(context)
+    context.stage("Dropout and missingness", method.fit_observation_weights)
+    context.stage("Treatment", method.fit_treatment_weights)
+    context.stage("Diagnostics", record_diagnostics)
+
+
+def _fit_outcomes(context: EstimationContext, wide: WideDesign | None) -> None:
+    (estimate_running_sums if context.facts.scope.summed else context.settings.estimator.estimate)(context)
     estimate_changes(context)
     estimate_placebos(context)
-    context.stage("Balance", partial(record_balance, wide=reduction.wide if reduction else None))
+    context.stage("Balance", partial(record_balance, wide=wide))

@@ -77,12 +77,29 @@ def test_no_outcome_or_treatment_of_a_fold_shapes_its_own_features(watched, colu
         fitted(each, ["lab", "dx"], folds="part")
     (_, rows, before, *_), (_, _, after, *_) = watched
     own = rows["folds"] == 0
-    for name in {*before.columns, *after.columns}:
-        first, second = (
-            each.get_column(name, default=pl.zeros(each.height, eager=True)) for each in (before, after)
-        )
-        np.testing.assert_allclose(first.filter(own), second.filter(own), atol=1e-8)
+    assert set(before.columns) == set(after.columns)
+    np.testing.assert_allclose(before.filter(own), after.select(before.columns).filter(own), atol=1e-8)
     assert np.abs(before[f"{column}[score]"] - after[f"{column}[score]"]).filter(~own).max() > 0.001
+
+
+def test_a_code_is_not_kept_for_what_it_does_in_one_fold_alone():
+    data, has_it = NARROW.with_columns(part=pl.col("id") % 4), pl.col("dx").list.contains("D99")
+    for parts, is_kept in (([0], False), ([0, 1, 2, 3], True)):
+        raised = data.with_columns(y=pl.col("y") + 4 * (has_it & pl.col("part").is_in(parts)))
+        assert ("dx=D99" in kept(fitted(raised, ["lab", "dx"], folds="part"))) == is_kept
+
+
+@pytest.mark.parametrize("learner", ["linear", "auto"])
+def test_the_weights_and_the_outcome_regression_do_not_share_the_noise_of_their_scores(learner):
+    rng, units, levels = np.random.default_rng(0), 60_000, 1_500
+    site, effects = rng.integers(levels, size=units), rng.uniform(-1.5, 1.5, levels)
+    a = 1 * (rng.random(units) < expit(effects[site]))
+    y = EFFECT * a + effects[site] + rng.standard_normal(units)
+    data = pl.DataFrame({"id": range(units), "time": 1, "site": site, "a": a, "y": y})
+    fit = fitted(data.with_columns(pl.format("s{}", "site")), [], roles={"baseline": "site"}, learner=learner)
+    known_effects = fitted(data.with_columns(site=effects[site]), [], roles={"baseline": "site"})
+    # If both had both scores, the fits would lie three standard errors apart.
+    assert_near_truth(effect(fit), effect(known_effects)["estimate"], errors=1.2)
 
 
 def test_the_indicators_equal_those_of_plain_loops(watched):

@@ -46,8 +46,6 @@ def record_balance(context: EstimationContext, wide: WideDesign | None) -> None:
     counts, *sums = context.shards.sum(sum_up, plan)
     names = np.array(context.matrix.names[plan.history.start : plan.history.stop], object)
     differences = _differences(plan, *sums)
-    # A kept column is blank on some folds' rows, so its balance comes with that of all the screened ones.
-    is_own = ~np.isin(np.arange(plan.history.start, plan.history.stop), context.design.kept_columns)
     worst = {} if wide is None else _worst_screened(context, plan, wide)
     for position, arm in enumerate(context.arms):
         for lead in leads:
@@ -58,7 +56,7 @@ def record_balance(context: EstimationContext, wide: WideDesign | None) -> None:
                 )
             if plan.acting[lead, position]:
                 varies, gaps = differences[lead, position]
-                shown, gaps = names[varies & is_own].tolist(), gaps[:, varies & is_own]
+                shown, gaps = names[varies].tolist(), gaps[:, varies]
                 if (lead, position) in worst:
                     further, their_gaps = worst[lead, position]
                     shown, gaps = shown + further, np.hstack([gaps, their_gaps])
@@ -82,7 +80,7 @@ def _worst_screened(
     context: EstimationContext, plan: Plan, wide: WideDesign
 ) -> dict[tuple[int, int], tuple[list[str], Floats]]:
     """For each period and arm, the names and gaps of the screened columns that any of the arms balances worst."""
-    known = {each.name for each in replace(context.design, reduced=()).features}
+    known = {each.name for each in context.design.features}
     screened = [each for each in np.flatnonzero(wide.screened) if wide.names[each] not in known]
     by_lead: dict[int, dict[int, Array]] = {}
     varying: dict[int, Flags] = {}

@@ -17,10 +17,10 @@ from lagcurve.learners.crossfit import CrossFit, cross_fit
 from lagcurve.learners.regression.complexity import Complexity
 from lagcurve.learners.regression.matrix import Layout, Matrix
 from lagcurve.learners.regression.task import Regression
-from lagcurve.panel.features.design_matrix import Design
+from lagcurve.panel.features.design_matrix import Design, ScoreUse
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.outcomes import Outcome
-from lagcurve.shard_keys import CONTEXT, action_name, increments_name, values_name
+from lagcurve.shard_keys import CONTEXT, WEIGHTS_DESIGN, action_name, increments_name, values_name
 
 Record = dict[str, Any]
 
@@ -138,6 +138,21 @@ class EstimationContext:
     def stored_design(self) -> AbstractContextManager[Matrix]:
         """Keep the design matrix in the shards while a block runs."""
         return self.matrix.stored(self.shards, design_matrix, self.design)
+
+    def with_scores_for(self, use: ScoreUse) -> "EstimationContext":
+        """The context in which the weights, or the outcome regressions, get only their own scores of a wide panel.
+
+        A doubly robust estimate is biased by the product of their errors. Models that share all the scores miss the
+        same part of the codes' effects, whereas the noise in one model's own score is unrelated to the other's.
+        """
+        method, design = self.settings.method, self.design.with_scores_for(use)
+        if design.reduced == self.design.reduced or not (method.uses_weights and method.models_outcome):
+            return self
+        left_out = {each.source for each in self.design.features} - {each.source for each in design.features}
+        pairs = zip(self.design.features, self.matrix.columns, strict=True)
+        columns = tuple(column for feature, column in pairs if feature.source not in left_out)
+        name = WEIGHTS_DESIGN if use == "weights" else self.matrix.name
+        return replace(self, design=design, matrix=Matrix(name, self.layout, columns))
 
     def release(self) -> None:
         """Drop all that the context and its actions have stored."""

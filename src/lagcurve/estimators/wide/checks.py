@@ -10,15 +10,15 @@ _GIVES_AWAY = 3.5
 _BEYOND_CHANCE = 2.5
 
 
-def giveaways(fit: SparseFit, wide: WideDesign, treatments: int) -> list[int]:
-    """The positions of the indicators that all but fix their own row's treatment, which is the first targets."""
-    moves = np.abs(fit.coefficients[:, :treatments].mean(axis=2)).max(axis=1)
+def giveaways(fit: SparseFit, wide: WideDesign) -> list[int]:
+    """The positions of the indicators that all but fix their own row's treatment."""
+    moves = np.abs(fit.coefficients[:, wide.treatments].mean(axis=2)).max(axis=1)
     columns = wide.matrix.indicator_columns
     strong = (columns.start + np.flatnonzero(moves[columns] > _GIVES_AWAY)).tolist()
     return [each for each in strong if not wide.sources[each][1]]
 
 
-def confounding_left(fit: SparseFit, wide: WideDesign, treatments: int) -> float:
+def confounding_left(fit: SparseFit, wide: WideDesign) -> float:
     """The bias that shrinkage leaves in the effect of one decision, in standard errors; 0 if it may be chance.
 
     That is the covariance of what the treatment's model and the outcome's have each missed of the columns' effects.
@@ -28,10 +28,10 @@ def confounding_left(fit: SparseFit, wide: WideDesign, treatments: int) -> float
     gradient, totals = fit.gradient[screened], fit.information[intercepts].sum(axis=0)
     decisions = sum(step < wide.layout.strata for step in wide.design.facts.schedule.decisions)
     worst = 0.0
-    for target in range(treatments):
-        shares = gradient[:, target] * gradient[:, treatments] / (fit.information[screened, target] + 1)
+    for target in wide.treatments:
+        shares = gradient[:, target] * gradient[:, wide.outcome] / (fit.information[screened, target] + 1)
         variance = totals[target] / fit.weights[target].clip(1e-300)
-        in_errors = np.sqrt(variance / max(decisions, 1) / totals[treatments].clip(1e-300))
+        in_errors = np.sqrt(variance / max(decisions, 1) / totals[wide.outcome].clip(1e-300))
         bias, chance = abs(shares.sum(axis=0) @ in_errors), np.linalg.norm(shares, axis=0) @ in_errors
         if bias > _BEYOND_CHANCE * chance:
             worst = max(worst, float(bias) / len(in_errors))

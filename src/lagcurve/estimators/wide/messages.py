@@ -12,15 +12,17 @@ _MOST_BIAS = 0.2
 
 
 def comment_on_screening(reduction: Reduction, messages: Messages) -> None:
-    wide, facts = reduction.wide, reduction.wide.design.facts
+    if (wide := reduction.wide) is None:
+        return
+    facts = wide.design.facts
     roles, unlagged = facts.roles, Counter(each.column for each in wide.indicators.indicators if not each.lag)
     given = [
         f"{counted(unlagged[column], 'code')} of {roles.names[column]!r}" for column in facts.lists_of_codes
     ]
     if aside := [name for column, name in roles.names.items() if column in facts.set_aside]:
         given.append(f"{counted(len(aside), 'column')} ({listed(aside, 4)})")
-    kept = [each.name for each in reduction.columns if not each.is_score]
-    scores = [each.name for each in reduction.columns if each.is_score]
+    kept = [each.name for each in reduction.columns if not each.score_for]
+    scores = [each.name for each in reduction.columns if each.score_for]
     outcome = f"The models see {len(kept):,} as they are: {listed(kept, _MOST_NAMED)}. All the others were"
     messages.note(
         f"Screened, with their lags: {' and '.join(given)}. "

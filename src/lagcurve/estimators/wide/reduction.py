@@ -1,7 +1,8 @@
 """Reduce the screened columns to those that matter most, and for each target a score of all the others.
 
-Each fold's rows get both from models of the other folds, so nothing that saw a row's outcome shapes its features. A
-column that only some folds' models chose is therefore blank on the other folds' rows, and counts in their scores.
+Each fold's rows get their scores from models of the other folds. A column is kept only if the models of all the folds
+find it, so none is there because of a row's own outcome. Letting each fold keep its own choice would leave the
+learners to fit a column on the rows of one fold, or of none.
 """
 
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from lagcurve.arrays import Array, Flags, Floats
+from lagcurve.arrays import Array, Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.scratch import Journal
 from lagcurve.engine.storage.store import Shard
@@ -33,14 +34,14 @@ _ROWS_PER_KEPT = 50
 
 @dataclass(frozen=True)
 class Reduction:
-    """What became of a wide panel's screened columns."""
+    """What became of a panel's screened columns. That of a narrow panel is empty."""
 
-    wide: WideDesign
-    columns: tuple[Reduced, ...]
+    wide: WideDesign | None = None
+    columns: tuple[Reduced, ...] = ()
     """What the learners get in their place: first the kept columns, the most important first, and then the scores."""
-    giveaways: list[int]
+    giveaways: tuple[int, ...] = ()
     """The positions, among the wide design's columns, of the indicators that give the treatment away."""
-    confounding_left: float
+    confounding_left: float = 0.0
     """About how far shrinkage biases the effect of one decision, in its standard errors."""
 
 
@@ -57,47 +58,42 @@ def reduce_wide(
         for each in found["kept"]
     )
     all_fixed = all(wide.sources[each][0] in baseline for each in np.flatnonzero(wide.screened))
-    scores = (Reduced(f"{name}[score]", 0, all_fixed, is_score=True) for name in found["targets"])
-    return Reduction(wide, (*kept, *scores), found["giveaways"], found["confounding left"])
+    scores = (
+        Reduced(f"{each.name}[score]", 0, all_fixed, "outcome" if each.role == "outcome" else "weights")
+        for each in wide.targets
+    )
+    return Reduction(wide, (*kept, *scores), tuple(found["giveaways"]), found["confounding left"])
 
 
 def _reduce(shards: Shards, wide: WideDesign) -> dict[str, Any]:
-    names, targets = wide.store(shards)
-    fit = fit_sparse(shards, wide.matrix, targets, wide.screened)
-    outcome = int(targets.partners[0])
-    chosen, kept = _chosen(fit, outcome, min(MOST_KEPT, wide.layout.rows // _ROWS_PER_KEPT))
-    in_scores = fit.coefficients * (~chosen & wide.screened[:, None])[:, None]
+    fit = fit_sparse(shards, wide.matrix, wide.store(shards), wide.screened)
+    kept = _chosen(fit, wide.outcome, min(MOST_KEPT, wide.layout.rows // _ROWS_PER_KEPT))
+    in_scores = fit.coefficients * wide.screened[:, None, None]
+    in_scores[kept] = 0.0
     in_scores[wide.matrix.indicator_columns.stop :] -= np.tensordot(fit.shares, in_scores, 1)
-    shards.each(_store_reduced, wide.matrix, in_scores, kept, chosen[kept])
-    amiss = {
-        "giveaways": giveaways(fit, wide, outcome),
-        "confounding left": confounding_left(fit, wide, outcome),
-    }
-    return {"targets": names, "kept": kept.tolist(), **amiss}
+    shards.each(_store_reduced, wide.matrix, in_scores, kept)
+    amiss = {"giveaways": giveaways(fit, wide), "confounding left": confounding_left(fit, wide)}
+    return {"kept": kept.tolist(), **amiss}
 
 
-def _chosen(fit: SparseFit, outcome: int, most: int) -> tuple[Flags, Array]:
-    """Which columns each fold keeps (columns × folds), and those that any does, the most important first.
+def _chosen(fit: SparseFit, outcome: int, most: int) -> Array:
+    """The columns to keep, the most important first. Each is judged by the fold that thinks least of it.
 
     Those come first that matter both to the outcome and to treatment or dropout, for only they confound.
     """
     total = fit.evidence.sum(axis=1)
     both = np.sqrt(fit.evidence[:, outcome] * (total - fit.evidence[:, outcome]).clip(0.0))
     # Rounded, so that columns which say the same keep their order.
-    importance = np.round(np.log1p(both + 0.05 * total), 4) * (total > _LEAST_EVIDENCE)
-    chosen = np.zeros(total.shape, bool)
-    np.put_along_axis(chosen, np.argsort(-importance, axis=0, kind="stable")[:most], True, axis=0)
-    chosen &= importance > 0
-    kept = np.flatnonzero(chosen.any(axis=1))
-    return chosen, kept[np.argsort(-importance[kept].sum(axis=1).round(4), kind="stable")]
+    importance = (np.round(np.log1p(both + 0.05 * total), 4) * (total > _LEAST_EVIDENCE)).min(axis=1)
+    ranked = np.argsort(-importance, kind="stable")[:most]
+    return ranked[importance[ranked] > 0]
 
 
-def _store_reduced(shard: Shard, matrix: SparseMatrix, in_scores: Floats, kept: Array, shown: Flags) -> None:
-    """`shown` says on which folds' rows each of the `kept` columns is, as columns × folds."""
+def _store_reduced(shard: Shard, matrix: SparseMatrix, in_scores: Floats, kept: Array) -> None:
     order, folds = shard.load(ORDER), folds_of(shard, matrix)
     height = shard.table(ROWS, [STEP]).height
     table = np.zeros((len(kept) + in_scores.shape[1], height), np.float32)
-    table[: len(kept), order] = matrix.columns(shard, kept).T * shown[:, folds]
+    table[: len(kept), order] = matrix.columns(shard, kept).T
     for fold in range(in_scores.shape[2]):
         rows, coefficients = np.flatnonzero(folds == fold), np.ascontiguousarray(in_scores[..., fold])
         for part, block in matrix.blocks(shard, rows):

@@ -8,7 +8,7 @@ import numpy as np
 from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
-from lagcurve.estimators.screening.sample import ScreeningSample, draw_screening_sample, whole_shard
+from lagcurve.estimators.screening.sample import ScreeningSample, Target, draw_screening_sample, whole_shard
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.learners.sparse.matrix import SparseMatrix
 from lagcurve.learners.sparse.model import Targets
@@ -104,18 +104,30 @@ class WideDesign:
         screened[self._numbers] = screened[len(self.design.features) : len(self.names)] = True
         return screened
 
-    def store(self, shards: Shards) -> tuple[list[str], Targets]:
-        """Store the matrix and the targets. Returns the targets, and the name of each."""
+    @cached_property
+    def targets(self) -> list[Target]:
+        """What is regressed on the matrix, without its values: the treatment, the outcome, then staying observed."""
+        return [each for each in ScreeningSample.without_rows(self.design).targets() if each.is_modelled]
+
+    @property
+    def treatments(self) -> range:
+        """The positions of the treatment's targets."""
+        return range(self.outcome)
+
+    @property
+    def outcome(self) -> int:
+        """The position of the outcome among the targets."""
+        return [each.role for each in self.targets].index("outcome")
+
+    def store(self, shards: Shards) -> Targets:
+        """Store the matrix and the targets' values."""
         shards.each(_store, self)
-        described = [each for each in ScreeningSample.without_rows(self.design).targets() if each.is_modelled]
-        allowed = np.ones((len(self.matrix), len(described)), bool)
-        for position, target in enumerate(described):
+        allowed = np.ones((len(self.matrix), len(self.targets)), bool)
+        for position, target in enumerate(self.targets):
             allowed[: len(self.design.features), position] = False
             allowed[target.columns, position] = True
-        outcome = next(position for position, each in enumerate(described) if each.role == "outcome")
-        partners = np.where(np.arange(len(described)) == outcome, 0, outcome)
-        binary = np.array([each.is_binary for each in described])
-        return [each.name for each in described], Targets(binary, partners, allowed)
+        partners = np.where(np.arange(len(self.targets)) == self.outcome, 0, self.outcome)
+        return Targets(np.array([each.is_binary for each in self.targets]), partners, allowed)
 
     def dense(self, x: Array) -> Array:
         scaled = self.scaling(x)

@@ -35,6 +35,11 @@ class Descent:
         self._history: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
         self._caution = np.ones(1)
 
+    @property
+    def has_moved(self) -> bool:
+        """Whether it has tried any step yet."""
+        return bool(self._history)
+
     def proposal(self, penalties: Floats, inverse_diagonal: Floats) -> Floats:
         """The coefficients to try next. Where `inverse_diagonal`, of the penalised Hessian, is 0 they stay."""
         direction = self.best.gradient + penalties * self.best.coefficients

@@ -6,6 +6,7 @@ from lagcurve.arrays import Array, Floats
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.learners.sparse.likelihood import Likelihood
+from lagcurve.learners.sparse.matrix import SparseMatrix
 
 
 def dispersions(shards: Shards, likelihood: Likelihood, coefficients: Floats) -> Floats:
@@ -13,20 +14,22 @@ def dispersions(shards: Shards, likelihood: Likelihood, coefficients: Floats) ->
 
     It lies between that of independent rows and that of whole units, as far along as the column persists.
     """
-    expected, by_row, by_unit = shards.sum(_squared_errors, likelihood, likelihood.uncentred(coefficients))
-    together, pairs = shards.sum(_pairs_of_rows, likelihood)
+    errors, (together, pairs) = shards.sum(_sum_up, likelihood, likelihood.uncentred(coefficients))
+    expected, by_row, by_unit = errors
     shares = likelihood.shares.clip(max=0.99)
     persistence = ((together / pairs.clip(1e-9) - shares) / (1 - shares)).clip(0.0, 1.0)
     return ((by_row + persistence[:, None] * (by_unit - by_row)) / expected.clip(1e-300)).clip(1.0)
 
 
-def _units(shard: Shard, likelihood: Likelihood) -> Array:
-    return np.unique(shard.load(likelihood.matrix.layout.array("key")), return_inverse=True)[1]
+def _sum_up(shard: Shard, likelihood: Likelihood, coefficients: Floats) -> tuple[Floats, Floats]:
+    units = np.unique(shard.load(likelihood.matrix.layout.array("key")), return_inverse=True)[1]
+    errors = _squared_errors(shard, units, likelihood, coefficients)
+    return errors, _pairs_of_rows(shard, units, likelihood.matrix)
 
 
-def _squared_errors(shard: Shard, likelihood: Likelihood, coefficients: Floats) -> Floats:
+def _squared_errors(shard: Shard, units: Array, likelihood: Likelihood, coefficients: Floats) -> Floats:
     """For each model: the errors' sum of squares as it expects it, as it is, and with each unit's summed first."""
-    units, sums = _units(shard, likelihood), np.zeros((3, coefficients.shape[1]))
+    sums = np.zeros((3, coefficients.shape[1]))
     totals = np.zeros((units.max(initial=0) + 1, coefficients.shape[1]))
     for part, _, _, residuals, variances in likelihood.residuals(shard, coefficients, with_indicators=False):
         sums[:2] += variances.sum(axis=0), np.square(residuals).sum(axis=0)
@@ -35,11 +38,10 @@ def _squared_errors(shard: Shard, likelihood: Likelihood, coefficients: Floats) 
     return sums
 
 
-def _pairs_of_rows(shard: Shard, likelihood: Likelihood) -> Floats:
+def _pairs_of_rows(shard: Shard, units: Array, matrix: SparseMatrix) -> Floats:
     """For each column, Σ x x′ over the pairs of one unit's rows; and what that would be if x never changed."""
     from scipy import sparse
 
-    units, matrix = _units(shard, likelihood), likelihood.matrix
     rows, others = np.arange(len(units)), (np.bincount(units) - 1.0)[units]
     owners = sparse.csr_array(
         (np.ones(len(units), np.float32), (units, rows)), (units.max(initial=0) + 1, len(rows))

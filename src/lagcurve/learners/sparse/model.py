@@ -17,8 +17,8 @@ from lagcurve.learners.sparse.matrix import SparseMatrix
 
 _LIGHT_PENALTY = 0.2
 _FIRST_PENALTY = 1 / 0.1**2
-_PASSES_FOR_THE_CORE, _FIRST_ROUNDS, _LAST_ROUNDS = 8, (3, 3, 3), (1, 2, 2, 2)
-"""A round sets the penalties, and then makes so many passes."""
+_PASSES_FOR_THE_CORE, _PASSES_AT_FIRST, _LAST_PASSES = 8, (3, 3, 3), (1, 2, 2, 2)
+"""The penalties are learnt afresh between one round of passes and the next."""
 _ROWS_AT_FIRST = 250_000
 """The core and the first rounds need only so many rows. The curvature that they find serves the last rounds too."""
 
@@ -65,11 +65,11 @@ def fit_sparse(shards: Shards, matrix: SparseMatrix, targets: Targets, screened:
     excess = dispersions(shards, likelihood, coefficients)[screened]
     prior = MixturePrior((targets.partners[:, None] * folds + np.arange(folds)).ravel())
     descent, penalties[screened] = Descent(), _FIRST_PENALTY * excess / share
-    for rounds, own in ((_FIRST_ROUNDS, replace(likelihood, share=share)), (_LAST_ROUNDS, likelihood)):
+    for own_share, rounds in ((share, _PASSES_AT_FIRST), (1.0, _LAST_PASSES)):
+        own, noise = replace(likelihood, share=own_share), excess / own_share
         descent.best, diagonal = own.curved_at(shards, coefficients)
-        noise = excess / own.share
-        for number, passes in enumerate(rounds):
-            if number or rounds is _LAST_ROUNDS:
+        for passes in rounds:
+            if descent.has_moved:
                 scores = (diagonal * descent.best.coefficients - descent.best.gradient)[screened] / noise
                 penalties[screened] = (
                     noise * prior.penalties(scores.T.copy(), (diagonal[screened] / noise).T.copy()).T

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Literal
 
 import polars as pl
 
@@ -24,6 +25,7 @@ _RECALL = "\N{STOPWATCH}"
 
 Lags = frozenset[tuple[str, int]]
 """A set of lagged variables, as pairs of an internal column and a lag."""
+ScoreUse = Literal["weights", "outcome"]
 
 
 def recall_column(about: str, digest: str, steps: int | None) -> str:
@@ -74,7 +76,8 @@ class Reduced:
     name: str
     lag: int
     is_baseline: bool
-    is_score: bool = False
+    score_for: ScoreUse | None = None
+    """The models that it is a score for, or None if it is a screened column as it is."""
 
 
 def reduced_column(index: int) -> str:
@@ -104,10 +107,15 @@ class Design:
     reduced: tuple[Reduced | None, ...] = ()
     """What each column of the table `REDUCED` is, or None if it is not wanted."""
 
-    def with_reduced(self, columns: Iterable[Reduced]) -> "Design":
+    def with_reduced(self, columns: tuple[Reduced, ...]) -> "Design":
         """A copy with these columns, but for any that the history has whole because some rule reads it."""
-        own = {each.name for each in self.features if each.source in self.facts.set_aside}
+        own = {each.name for each in self.features if each.source in self.facts.set_aside} if columns else ()
         return replace(self, reduced=tuple(None if each.name in own else each for each in columns))
+
+    def with_scores_for(self, use: ScoreUse) -> "Design":
+        """A copy without the scores for the other models."""
+        wanted = (each if each and each.score_for in (None, use) else None for each in self.reduced)
+        return replace(self, reduced=tuple(wanted))
 
     @cached_property
     def treatment(self) -> list[Feature]:
@@ -210,14 +218,6 @@ class Design:
     def _outcome_name(self) -> str:
         roles = self.facts.roles
         return f"{roles.outcome}[t+1]" if roles.outcome_first else roles.outcome
-
-    @property
-    def kept_columns(self) -> list[int]:
-        """The columns that are a screened one as it is, on the folds that keep it."""
-        kept = {
-            reduced_column(index) for index, each in enumerate(self.reduced) if each and not each.is_score
-        }
-        return [index for index, each in enumerate(self.features) if each.source in kept]
 
     @property
     def history_columns(self) -> range:

@@ -23,7 +23,7 @@ MOST_JOINING = 12
 _BYTES_OF_A_CODE = 12
 """A code takes 16 bytes, but lists are copied less often than other columns."""
 _REDUCED_COLUMNS = 2 * MOST_KEPT
-"""About how many columns the screen leaves at most, as the folds do not all keep the same."""
+"""About how many columns the screen leaves at most: the weights and the outcome regressions each have a copy."""
 
 
 @dataclass(frozen=True)

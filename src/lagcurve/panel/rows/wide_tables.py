@@ -9,7 +9,7 @@ They are counted with one lag at most, since a few covariates stay few however d
 MOST_INDICATORS = 100_000
 """The most columns for one list's codes and their lags. The commonest codes are kept."""
 MOST_KEPT = 30
-"""The most screened columns that one fold's rows keep as they are."""
+"""The most screened columns that are kept as they are."""
 _RARE_SHARE, _MANY_LEVELS = 0.1, 20
 
 
