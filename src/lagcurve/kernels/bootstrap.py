@@ -49,9 +49,8 @@ def add_signed(
             for place in range(min(32, units - first)):
                 signs = _mix(keys[first + place] + np.uint64(word + 1) * INCREMENT)
                 for bit in range(8):
-                    patterns[place // 8, bit] |= ((signs >> np.uint64(bit)) & _LOWEST_BITS) << np.uint64(
-                        place % 8
-                    )
+                    lowest = (signs >> np.uint64(bit)) & _LOWEST_BITS
+                    patterns[place // 8, bit] |= lowest << np.uint64(place % 8)
             for draw in range(64):
                 shift, bit, row = np.uint64(draw // 8 * 8), draw % 8, np.uint64(word * 64 + draw)
                 a, b = (patterns[0, bit] >> shift) & _BYTE, (patterns[1, bit] >> shift) & _BYTE

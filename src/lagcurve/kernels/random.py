@@ -35,9 +35,8 @@ def hash_texts(data: Array, offsets: Array) -> Keys:
     unfinished = np.arange(len(keys))
     for position in range(lengths.max(initial=0)):
         unfinished = unfinished[lengths[unfinished] > position]
-        keys[unfinished] = (keys[unfinished] ^ data[offsets[unfinished] + position]) * np.uint64(
-            0x100000001B3
-        )
+        byte = data[offsets[unfinished] + position]
+        keys[unfinished] = (keys[unfinished] ^ byte) * np.uint64(0x100000001B3)
     return np.asarray(mix(keys))
 
 

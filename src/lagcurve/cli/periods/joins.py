@@ -65,10 +65,8 @@ class JoinText:
         source, own = given.pop(kind), {field.name: field.default for field in fields(known[kind])[1:]}
         who, allowed = f"The join of {kind if in_model else source}", [*own, *_FILE_KEYS]
         if in_model:
-            allowed = [key for key in own if key not in ("id", "code", "codes", "columns")] + [
-                "descendants"
-            ] * (model == "omop")
-            allowed += ["name"]
+            allowed = [key for key in own if key not in ("id", "code", "codes", "columns")]
+            allowed += ["descendants", "name"] if model == "omop" else ["name"]
         if unknown := [key for key in given if key not in allowed]:
             raise LagcurveError(f"{who} has an unknown key {unknown[0]!r}. {suggestion(unknown[0], allowed)}")
         if absent := [

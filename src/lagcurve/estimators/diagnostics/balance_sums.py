@@ -98,10 +98,8 @@ def sum_up(shard: Shard, plan: Plan, first: int = 0) -> tuple[Array, Floats, Flo
                 plain = (given[period.trials] * counted)[None]
                 moments[lead] = plan.sums(shard, rows, plain, (1, 2))
             if plan.ignores_no_row(arm):
-                own = slice(plan.history.start)
-                doses = (plan.matrix.load(shard)[rows, own] - plan.matrix.centres[own]) / plan.matrix.scales[
-                    own
-                ]
+                matrix, own = plan.matrix, slice(plan.history.start)
+                doses = (matrix.load(shard)[rows, own] - matrix.centres[own]) / matrix.scales[own]
                 weights = np.vstack([weights, doses.T * weights[EVERYONE]])
             sums[lead, position, : len(weights)] = plan.sums(shard, rows, weights)
     return counts, sums, changes, moments

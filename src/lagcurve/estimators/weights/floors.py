@@ -63,9 +63,8 @@ def levels_before(shard: Shard) -> Array:
 
 def _count_changes(shard: Shard, regression: Regression, levels: int) -> Floats:
     span, weights = regression.span(shard), regression.weights(shard)
-    cells = ((levels_before(shard)[span] + np.int16(1)) * levels + shard.load(RECEIVED)[span].clip(0)).astype(
-        np.intp
-    )
+    before, received = levels_before(shard)[span] + np.int16(1), shard.load(RECEIVED)[span].clip(0)
+    cells = (before * levels + received).astype(np.intp)
     totals = np.bincount(cells, weights, (levels + 1) * levels)
     counts = np.bincount(cells, weights > 0, len(totals)) if regression.layout.weighted else totals
     return np.roll(np.array([counts, totals], float).reshape(2, levels + 1, levels), -1, axis=1)

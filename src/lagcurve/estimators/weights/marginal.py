@@ -44,11 +44,8 @@ def fit_marginal_weights(
         shards.each(_store_targets, owner, position, arm, period, link, fits)
         for state, (regression, fitted) in fits.items():
             label = {"model": arm.labelled("marginal weight", state), "policy": arm.policy.name}
-            last = (
-                ()
-                if tries_everything(period) or (position, state) not in needed
-                else (needed[position, state],)
-            )
+            afresh = tries_everything(period) or (position, state) not in needed
+            last = () if afresh else (needed[position, state],)
             model = context.regress("treatment", regression, fitted, [label | {"step": period}], last)
             needed[position, state] = model.needed[0]
         wanted, predicted = shards.sum(_totals, fits).T
