@@ -34,7 +34,7 @@ def digest(request: Request, schema: Mapping[str, object]) -> str:
                 meanings,
                 rules,
                 criteria,
-                request.modifiers.reads,
+                request.modifiers.reads | request.baseline_modifiers.reads,
                 settings,
                 estimators,
             )

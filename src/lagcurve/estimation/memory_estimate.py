@@ -43,10 +43,11 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     candidates = max(choice.candidates for choice in settings.learners.values())
     inputs_by_owner = (
         [parsed.inputs for parsed in request.parsed_policies]
-        + [request.modifiers]
+        + [request.modifiers, request.baseline_modifiers]
         + ([eligibility.inputs] if eligibility else [])
     )
-    reads = sum(lag + 1 for each in inputs_by_owner for _, lag in each.reads.values() if lag < size.times)
+    read = (pair for each in inputs_by_owner for pair in each.reads.values())
+    reads = sum((lag + 1) * size.screened_widths.get(column, 1) for column, lag in read if lag < size.times)
     recalls = sum(len(each.recalls) for each in inputs_by_owner)
     width = size.width + reads + 3 * recalls
     design = 4 * width * (3 if settings.check_markov or size.has_dose else 1)

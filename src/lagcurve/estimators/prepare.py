@@ -51,6 +51,8 @@ class Request:
     schema: pl.Schema
     """The schema of the user's table."""
     modifiers: RuleInputs
+    baseline_modifiers: RuleInputs
+    """A fit keeps the baseline anyway, so naming these only spares them the screen for wide tables."""
 
     @classmethod
     def of(
@@ -75,7 +77,7 @@ class Request:
                 'starts="all".'
             )
         _require_time_zeros_for(settings, eligibility, roles)
-        at_time_zero = read_modifiers(modifiers, roles, schema)
+        at_time_zero, at_baseline = read_modifiers(modifiers, roles, schema)
         if at_time_zero.reads and settings.method.is_marginal:
             raise LagcurveError(
                 'modifiers cannot be combined with weighting="marginal", whose weights forget what a trial was like '
@@ -87,7 +89,7 @@ class Request:
         folds = settings.folds if isinstance(settings.folds, str) else None
         also_read = at_time_zero.columns.union(eligibility.inputs.columns if eligibility else ())
         parsed_policies, roles = parse_policies(policies, roles, schema, folds, also_read)
-        request = cls(roles, parsed_policies, eligibility, settings, schema, at_time_zero)
+        request = cls(roles, parsed_policies, eligibility, settings, schema, at_time_zero, at_baseline)
         for parsed in parsed_policies:
             request._require_supported(parsed)
         return request
@@ -184,6 +186,9 @@ def prepare(
     }
 
     history = declared_history(facts) | _comment_on_modifiers(modifiers, facts, messages)
+    if whole := extra_history(internal_reads(request.baseline_modifiers, roles), facts):
+        messages.note(f"The models also see {describe_extra_history(whole, roles)} whole, as a modifier.")
+        history |= whole
     if eligibility is not None:
         history |= _comment_on_eligibility(eligibility, request.parsed_policies, facts, messages)
     selects = eligibility is not None and eligibility.reads_treatment

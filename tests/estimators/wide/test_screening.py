@@ -208,6 +208,26 @@ def test_a_column_that_a_policy_reads_is_never_screened_out_and_moves_no_other_p
     assert any("also see 'c0', 'c100'" in each for each in together._description.notes)
 
 
+@pytest.mark.parametrize("role", ["baseline", "covariates"])
+def test_a_modifier_is_never_screened_out_and_has_memory_planned_for_it(role):
+    footprints = []
+
+    class Recording(lc.Local):
+        def _plan(self, footprint):
+            footprints.append(footprint)
+            return super()._plan(footprint)
+
+    data = NARROW.with_columns(site=pl.format("s{}", pl.col("id") % 120))
+    roles = {"baseline": [], "covariates": ["lab"]}
+    roles[role] = [*roles[role], "site"]
+    for modifiers, is_whole in (("site", True), (None, False)):
+        fit = estimate(panel(data, **roles), ARMS, modifiers=modifiers, engine=Recording())
+        shown = fit.balance("always").filter(pl.col("column").str.starts_with("site="), time=1)
+        assert (shown.height == 120) == is_whole
+    whole, screened = footprints
+    assert whole.stored_row_bytes - screened.stored_row_bytes > 4 * 100
+
+
 @pytest.mark.parametrize("level", [0, 1])
 def test_a_code_that_gives_the_treatment_away_is_named(level):
     visit = (pl.col("a") == level) & (pl.col("id") % 5 == 0)

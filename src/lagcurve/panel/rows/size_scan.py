@@ -1,6 +1,6 @@
 """A first, streaming look at the table: enough to plan memory and to refuse what is too large."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import polars as pl
 
@@ -45,6 +45,8 @@ class Size:
     """At most how many columns are screened, and so are not among those of `width`."""
     screened_values: int = 0
     """At most how many values a row has in those."""
+    screened_widths: dict[str, int] = field(default_factory=dict)
+    """How many columns each that may be screened makes if it joins the history whole, by the user's name."""
 
 
 def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
@@ -138,6 +140,7 @@ def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
         incomplete,
         screened,
         screened_values,
+        {roles.names[column]: width(column) for column in copies if screened},
     )
 
 

@@ -13,10 +13,10 @@ from lagcurve.policies.rules import UNIFORM
 MODIFIER = "A modifier"
 
 
-def read_modifiers(modifiers: object, roles: Roles, schema: pl.Schema) -> RuleInputs:
-    """The column and lag behind each modifier, by its name. Baseline columns are kept anyway, and are left out."""
+def read_modifiers(modifiers: object, roles: Roles, schema: pl.Schema) -> tuple[RuleInputs, RuleInputs]:
+    """The column and lag behind each modifier, by its name: those to keep at time zero, and those of the baseline."""
     given = [modifiers] if isinstance(modifiers, str) or not isinstance(modifiers, Iterable) else modifiers
-    reads = {}
+    reads, baseline = dict[str, tuple[str, int]](), dict[str, tuple[str, int]]()
     for each in () if modifiers is None else given:
         name = each.meta.output_name() if isinstance(each, pl.Expr) and each.meta.is_column() else each
         if not isinstance(name, str) or name == UNIFORM:
@@ -31,6 +31,6 @@ def read_modifiers(modifiers: object, roles: Roles, schema: pl.Schema) -> RuleIn
                 f"Modifier {column!r} is the treatment, which comes after time zero. Use its previous value, "
                 f"lc.lag({column!r}); or for the effect on the treated, an eligibility rule that reads it."
             )
-        if lag or column not in roles.baseline:
-            reads[lag_name(column, lag) if lag else column] = column, lag
-    return RuleInputs(reads=reads)
+        among = reads if lag or column not in roles.baseline else baseline
+        among[lag_name(column, lag) if lag else column] = column, lag
+    return RuleInputs(reads=reads), RuleInputs(reads=baseline)
