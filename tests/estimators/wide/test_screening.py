@@ -89,6 +89,14 @@ def test_a_code_is_not_kept_for_what_it_does_in_one_fold_alone():
         assert ("dx=D99" in kept(fitted(raised, ["lab", "dx"], folds="part"))) == is_kept
 
 
+def test_a_level_of_a_few_units_stays_in_the_scores_however_strong():
+    # Site 0 has 109 units, and every other has ten.
+    data = NARROW.with_columns(site=pl.format("s{}", (pl.col("id") - 99).clip(0) // 10))
+    data = data.with_columns(y=pl.col("y") + 5 * pl.col("site").is_in(["s0", "s1"]))
+    fit = fitted(data, ["lab", *COLUMNS[: len(CONFOUNDERS)]], roles={"baseline": "site"})
+    assert [each for each in kept(fit) if each.startswith("site")] == ["site=s0"]
+
+
 @pytest.mark.parametrize("learner", ["linear", "auto"])
 def test_the_weights_and_the_outcome_regression_do_not_share_the_noise_of_their_scores(learner):
     rng, units, levels = np.random.default_rng(0), 60_000, 1_500

@@ -30,6 +30,9 @@ from lagcurve.shard_keys import ORDER, REDUCED, ROWS, wide_name
 _LEAST_EVIDENCE = 8.0
 """The squared statistic, summed over the targets, with which a column may be kept as it is."""
 _ROWS_PER_KEPT = 50
+_FEWEST_UNITS = 50
+"""So many units must have a kept indicator in a typical period. The learners shrink far less than the screen, so a
+rarer one could get a probability near 0 in every period, and its units enormous weights."""
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,7 @@ def reduce_wide(
 
 def _reduce(shards: Shards, wide: WideDesign) -> dict[str, Any]:
     fit = fit_sparse(shards, wide.matrix, wide.store(shards), wide.screened)
-    kept = _chosen(fit, wide.outcome, min(MOST_KEPT, wide.layout.rows // _ROWS_PER_KEPT))
+    kept = _chosen(fit, wide)
     in_scores = fit.coefficients * wide.screened[:, None, None]
     in_scores[kept] = 0.0
     in_scores[wide.matrix.indicator_columns.stop :] -= np.tensordot(fit.shares, in_scores, 1)
@@ -76,16 +79,18 @@ def _reduce(shards: Shards, wide: WideDesign) -> dict[str, Any]:
     return {"kept": kept.tolist(), **amiss}
 
 
-def _chosen(fit: SparseFit, outcome: int, most: int) -> Array:
+def _chosen(fit: SparseFit, wide: WideDesign) -> Array:
     """The columns to keep, the most important first. Each is judged by the fold that thinks least of it.
 
     Those come first that matter both to the outcome and to treatment or dropout, for only they confound.
     """
-    total = fit.evidence.sum(axis=1)
-    both = np.sqrt(fit.evidence[:, outcome] * (total - fit.evidence[:, outcome]).clip(0.0))
+    total, of_outcome = fit.evidence.sum(axis=1), fit.evidence[:, wide.outcome]
+    both = np.sqrt(of_outcome * (total - of_outcome).clip(0.0))
     # Rounded, so that columns which say the same keep their order.
     importance = (np.round(np.log1p(both + 0.05 * total), 4) * (total > _LEAST_EVIDENCE)).min(axis=1)
-    ranked = np.argsort(-importance, kind="stable")[:most]
+    indicators = wide.matrix.indicator_columns
+    importance[indicators] *= wide.design.facts.units * fit.shares[indicators] >= _FEWEST_UNITS
+    ranked = np.argsort(-importance, kind="stable")[: min(MOST_KEPT, wide.layout.rows // _ROWS_PER_KEPT)]
     return ranked[importance[ranked] > 0]
 
 
