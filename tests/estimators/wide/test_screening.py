@@ -93,7 +93,7 @@ def test_a_level_of_a_few_units_stays_in_the_scores_however_strong():
     # Site 0 has 109 units, and every other has ten.
     data = NARROW.with_columns(site=pl.format("s{}", (pl.col("id") - 99).clip(0) // 10))
     data = data.with_columns(y=pl.col("y") + 5 * pl.col("site").is_in(["s0", "s1"]))
-    fit = fitted(data, ["lab", *COLUMNS[: len(CONFOUNDERS)]], roles={"baseline": "site"})
+    fit = fitted(data, ["lab", "dx"], roles={"baseline": "site"})
     assert [each for each in kept(fit) if each.startswith("site")] == ["site=s0"]
 
 
