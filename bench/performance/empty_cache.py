@@ -11,7 +11,7 @@ import lagcurve as lc
 from bench.generators.panels import ROLES
 from bench.harness.measure import print_table, timed
 
-ROUNDS = 5
+ROUNDS = 15
 PROGRAM = f"""
 import sys
 import lagcurve as lc

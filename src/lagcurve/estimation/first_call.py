@@ -13,23 +13,28 @@ from lagcurve.kernels.compilation.second_process import compile_beside
 def start_compiling(settings: Settings, engine: Engine) -> None:
     """Use a second core for kernels that are not yet on disk. A stated budget leaves no room for a second process."""
     if isinstance(engine, Local) and engine.threads > 1 and engine.memory is None:
-        compile_beside(_in_order_of_use(settings))
+        compile_beside(_for_the_second_process(settings))
 
 
-def _in_order_of_use(settings: Settings) -> Iterator[Callable[..., Any]]:
+def _for_the_second_process(settings: Settings) -> Iterator[Callable[..., Any]]:
+    """The kernels, in an order that keeps the two processes from compiling the same large one.
+
+    Those that a run calls first come last, since on small data it has compiled them itself by then.
+    """
     names = {
         each for choice in settings.learners.values() for each in choice.members if isinstance(each, str)
     }
-    yield cell_sums.fill_summary
-    if not names.isdisjoint(("auto", "linear", "smooth")):
-        yield from (gram.add_grams, glm.add_derivatives, glm.plane_scores, glm.plane_moments)
-    if not names.isdisjoint(("auto", "smooth")):
-        yield from (glm.add_moments, forward_selection.admit_in_turn)
-    yield from (gram.add_error_products, weighted_sums.carry, cell_sums.add_to_counts)
-    if settings.method.uses_weights:
-        yield from (
-            weighted_sums.add_residuals,
-            gram.standardise,
-            bootstrap.add_signed,
-            bootstrap.raise_maxima,
-        )
+    has_basis = not names.isdisjoint(("auto", "smooth"))
+    has_glm, has_weights = has_basis or "linear" in names, settings.method.uses_weights
+    for kernels, needed in (
+        ((forward_selection.admit_in_turn,), has_basis),
+        ((glm.plane_scores, glm.plane_moments), has_glm),
+        ((bootstrap.add_signed, bootstrap.raise_maxima), has_weights),
+        ((glm.add_derivatives,), has_glm),
+        ((gram.add_error_products, weighted_sums.carry, cell_sums.add_to_counts), True),
+        ((weighted_sums.add_residuals, gram.standardise), has_weights),
+        ((glm.add_moments,), has_basis),
+        ((gram.add_grams,), has_glm),
+        ((cell_sums.fill_summary,), True),
+    ):
+        yield from kernels if needed else ()

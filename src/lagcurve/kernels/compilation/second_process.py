@@ -21,8 +21,7 @@ _handed_over: set[Kernel] = set()
 def compile_beside(kernels: Iterable[Callable[..., Any]]) -> threading.Thread | None:
     """Start on those of the kernels that are not in the cache, and return the thread that awaits the process.
 
-    Give them in the order of their use. The other process begins with the last, so the two meet in the middle.
-    Nothing waits for it, and if it fails each kernel is compiled when it is called.
+    It takes them in turn. Nothing waits for it: a kernel that is called before it is on disk is compiled here.
     """
     wanted = [each for each in kernels if isinstance(each, Kernel) and each not in _handed_over]
     _handed_over.update(wanted)
@@ -34,7 +33,7 @@ def compile_beside(kernels: Iterable[Callable[..., Any]]) -> threading.Thread | 
         or not Path(sys.executable or "").name.lower().startswith("python")
     ):
         return None
-    thread = threading.Thread(target=_run, args=(names[::-1],), name="lagcurve-compile", daemon=True)
+    thread = threading.Thread(target=_run, args=(names,), name="lagcurve-compile", daemon=True)
     thread.start()
     return thread
 
