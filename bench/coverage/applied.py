@@ -1,8 +1,6 @@
-"""Coverage and error on panels shaped like applied studies, beside the first release's."""
+"""Coverage and error on panels shaped like applied studies."""
 
 import argparse
-import subprocess
-import sys
 import time
 from dataclasses import dataclass, replace
 
@@ -12,8 +10,7 @@ import polars as pl
 import lagcurve as lc
 from bench.generators.applied import reporting, tuning
 from bench.generators.applied.scenario import Scenario
-from bench.harness import release
-from bench.harness.measure import own_command, print_table
+from bench.harness.measure import print_table
 from bench.harness.paths import RESULTS
 from bench.harness.replicates import COLUMNS, Summary, finished, plus_minus, run
 
@@ -25,7 +22,6 @@ class AppliedCell:
     """One applied scenario. A replicate holds each policy's curve, and then each contrast with the last policy."""
 
     scenario: Scenario
-    released: bool = False
 
     @property
     def replicates(self):
@@ -33,11 +29,9 @@ class AppliedCell:
 
     @property
     def path(self):
-        code = release.FIRST if self.released else "applied"
-        return RESULTS / f"{code}-{self.scenario.name}-{self.scenario.units}.jsonl"
+        return RESULTS / f"applied-{self.scenario.name}-{self.scenario.units}.jsonl"
 
     def replicate(self, seed):
-        assert self.released == release.is_running(release.FIRST)
         scenario, started = self.scenario, time.process_time()
         policies = {name: policy for name, (policy, _) in scenario.policies.items()}
         fit = lc.estimate(
@@ -60,28 +54,8 @@ class AppliedCell:
         return parts[:policies], parts[policies:]
 
 
-def _rmse(summaries):
-    return np.mean([summary.rmse for summary in summaries])
-
-
 def _share(summary, field, words=""):
     return f"{100 * np.mean([any(words in text for text in run[field]) for run in summary.runs]):.0f}"
-
-
-def _beside_the_release(cell):
-    """The columns that compare a cell with version 0.1.0, on the data sets that both have finished."""
-    old = replace(cell, released=True)
-    shared = replace(cell.scenario, replicates=min(len(finished(old)), len(finished(cell))))
-    if not shared.replicates:
-        return dict.fromkeys(("release: coverage", "RMSE / release: contrast, curves"), "–")
-    (curves, contrasts), (old_curves, old_contrasts) = (
-        replace(each, scenario=shared).summaries() for each in (cell, old)
-    )
-    ratios = _rmse(contrasts) / _rmse(old_contrasts), _rmse(curves) / _rmse(old_curves)
-    return {
-        "release: coverage": f"{old_contrasts[0].coverage[0]:.0f}",
-        "RMSE / release: contrast, curves": "{:.2f}, {:.2f}".format(*ratios),
-    }
 
 
 def panel_table(cells):
@@ -100,7 +74,6 @@ def panel_table(cells):
                 "warned": _share(contrast, "warnings"),
                 "summaries": _share(contrast, "notes", "summaries="),
             }
-            | _beside_the_release(cell)
         )
     print_table("Contrasts, unless curves are named", rows)
 
@@ -128,19 +101,17 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("half", choices=HALVES)
     parser.add_argument("--doses", action="store_true", help="the policies on doses, instead of the panels")
-    parser.add_argument("--release", action="store_true", help="run the first release's replicates")
     parser.add_argument("--only", nargs="+", help="names of generators")
     parser.add_argument("--replicates", type=int, default=10**6, help="at most this many")
     parser.add_argument("--workers", type=int, help="processes; by default one per core")
     parser.add_argument("--tables-only", action="store_true", help="print what is finished, and run nothing")
     arguments = parser.parse_args()
-    if arguments.release and not release.is_running(release.FIRST):
-        with release.released_code(release.FIRST):
-            raise SystemExit(subprocess.call([*own_command(), *sys.argv[1:]]))
+    if arguments.replicates < 2:
+        parser.error("--replicates must be at least 2, to give a spread.")
 
     half = HALVES[arguments.half]
     cells = [
-        AppliedCell(replace(each, replicates=min(each.replicates, arguments.replicates)), arguments.release)
+        AppliedCell(replace(each, replicates=min(each.replicates, arguments.replicates)))
         for each in (half.DOSES if arguments.doses else half.SCENARIOS)
         if each.name in (arguments.only or [each.name])
     ]

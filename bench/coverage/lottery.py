@@ -1,21 +1,18 @@
-"""Coverage, bias, error and width on worlds drawn at random, overall and by factor, beside version 0.2.0's."""
+"""Coverage, bias, error and width on worlds drawn at random, overall and by factor."""
 
 import argparse
 import hashlib
 import inspect
 import json
-import subprocess
-import sys
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import polars as pl
 
 import lagcurve as lc
 from bench.generators import lottery
-from bench.harness import release
-from bench.harness.measure import own_command, print_table
+from bench.harness.measure import print_table
 from bench.harness.paths import RESULTS
 from bench.harness.replicates import COLUMNS, finished, run
 
@@ -42,18 +39,16 @@ class Lottery:
     half: str
     replicates: int
     options: dict = field(default_factory=dict)
-    released: bool = False
 
     @property
     def path(self):
         options = "".join(f"-{name}={value}" for name, value in self.options.items())
-        return RESULTS / f"{release.SECOND + '-' if self.released else ''}lottery-{self.half}{options}.jsonl"
+        return RESULTS / f"lottery-{self.half}{options}.jsonl"
 
     def world(self, seed):
         return lottery.World(FIRST_SEEDS[self.half] + seed, self.half.startswith("harsh"))
 
     def replicate(self, seed):
-        assert self.released == release.is_running(release.SECOND)
         world = self.world(seed)
         (contrasts, trial), started = truth(world), time.process_time()
         fit = world.fit(engine=lc.Local(threads=1), **self.options)
@@ -93,7 +88,7 @@ def _geometric_mean(values):
 
 def _row(factor, level, worlds):
     coverage = 100 * worlds["coverage"]
-    row = {
+    return {
         "factor": factor,
         "level": level,
         "worlds": worlds.height,
@@ -103,19 +98,10 @@ def _row(factor, level, worlds):
         "error": f"{_geometric_mean(worlds['error']):.2f}",
         "width": f"{_geometric_mean(worlds['width']):.2f}",
     }
-    if "error_released" in worlds.columns:
-        row["release: coverage"] = f"{100 * worlds['coverage_released'].mean():.1f}"
-        row |= {
-            f"{name} / release": f"{_geometric_mean(worlds[name] / worlds[f'{name}_released']):.2f}"
-            for name in ("error", "width")
-        }
-    return row
 
 
 def tables(cell):
-    worlds, old = cell.measures(), replace(cell, released=True, options={})
-    if set(worlds["seed"]) <= set(finished(old)):
-        worlds = worlds.join(old.measures(), "seed", suffix="_released")
+    worlds = cell.measures()
     rows = [_row("all", "", worlds)]
     for factor in [*lottery.World(0).factors, "warned"]:
         rows += [
@@ -135,14 +121,10 @@ def main():
     parser.add_argument("half", choices=FIRST_SEEDS)
     parser.add_argument("--worlds", type=int, default=400)
     parser.add_argument("--options", type=json.loads, default={}, help="arguments of estimate, as JSON")
-    parser.add_argument("--release", action="store_true", help="run version 0.2.0")
     parser.add_argument("--workers", type=int, help="processes; by default one per core")
     parser.add_argument("--tables-only", action="store_true", help="print what is finished, and run nothing")
     given = parser.parse_args()
-    if given.release and not release.is_running(release.SECOND):
-        with release.released_code(release.SECOND):
-            raise SystemExit(subprocess.call([*own_command(), *sys.argv[1:]]))
-    cell = Lottery(given.half, given.worlds, given.options, given.release)
+    cell = Lottery(given.half, given.worlds, given.options)
     if not given.tables_only:
         run([cell], given.workers)
     tables(cell)

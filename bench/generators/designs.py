@@ -1,4 +1,6 @@
-"""Generators for coverage under a continuous shift, competing risks and clusters. Their truths are exact."""
+"""Generators of a continuous shift, survival, competing risks and clusters, with their true curves."""
+
+from functools import cache
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
@@ -48,6 +50,36 @@ def competing_risks(n, seed):
     truth = np.cumsum([np.average(event * (1 - event - rival) ** step, weights=weights) for step in range(4)])
     roles = {"baseline": "w", "outcome_type": "survival", "competing": "rival"}
     return simulation(long_table(periods()), lc.static(1), truth, **roles)
+
+
+def censored_survival(n, seed, competing=False):
+    """Survival over six periods under "always treat". A marker drives treatment, the event and censoring.
+
+    Treatment lowers the next marker. A censored unit's last outcome is null. The truth is simulated, to within 0.0005.
+    """
+    table = long_table(_survival_periods(n, np.random.default_rng(seed), competing, always=False))
+    roles = {"baseline": "w", "covariates": "l", "outcome_type": "survival"}
+    table, roles = (table, roles | {"competing": "rival"}) if competing else (table.drop("rival"), roles)
+    return simulation(table, lc.static(1), _survival_truth(competing), **roles)
+
+
+def _survival_periods(n, rng, competing, always):
+    w, marker, treated, present = rng.standard_normal(n), np.zeros(n), np.zeros(n), np.ones(n, bool)
+    for _ in range(6):
+        marker = 0.5 * marker - 0.3 * treated + 0.3 * w + rng.standard_normal(n)
+        treated = 1 * (always | (rng.random(n) < expit(0.5 + 0.6 * marker + 1.0 * treated)))
+        lost = (not always) & (rng.random(n) < expit(-3.2 + 0.4 * marker))
+        rival = competing & (rng.random(n) < expit(-3.2 + 0.4 * w))
+        event = ~rival & (rng.random(n) < expit(-2.4 + 0.6 * marker + 0.3 * w - 0.5 * treated))
+        endings = {name: np.where(lost, np.nan, each) for name, each in (("y", event), ("rival", rival))}
+        yield {"w": w, "l": marker, "a": treated, **endings, "present": present}
+        present = present & ~lost & ~event & ~rival
+
+
+@cache
+def _survival_truth(competing):
+    periods = _survival_periods(4_000_000, np.random.default_rng(10**6), competing, always=True)
+    return np.cumsum([np.mean(period["y"] * period["present"]) for period in periods])
 
 
 def clusters(n, seed):

@@ -1,1 +1,1 @@
-"""What the scripts share: timing in a fresh process, resumable replicates, and the first release's code."""
+"""What the scripts share: timing in a fresh process, and resumable replicates."""

@@ -1,4 +1,4 @@
-"""`make demo` in a fresh clone of the last commit, beside the release's. Each starts without pip's cache."""
+"""`make demo` in a fresh clone of the last commit, without pip's cache."""
 
 import argparse
 import os
@@ -9,7 +9,6 @@ from pathlib import Path
 
 from bench.harness.measure import print_table, timed
 from bench.harness.paths import ROOT
-from bench.harness.release import FIRST
 
 
 def processor_seconds():
@@ -17,7 +16,7 @@ def processor_seconds():
     return usage.ru_utime + usage.ru_stime
 
 
-def first_run(commit):
+def first_run():
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
     with tempfile.TemporaryDirectory() as clone:
 
@@ -26,7 +25,6 @@ def first_run(commit):
             subprocess.run(command, cwd=clone, env=environment | {"PIP_NO_CACHE_DIR": "1"}, **quiet)
 
         run("git", "clone", "--quiet", ROOT, ".")
-        run("git", "checkout", "--quiet", commit)
         before = processor_seconds()
         seconds, _ = timed(lambda: run("make", "demo"))
         assert (Path(clone) / "lagcurve-demo" / "premiums.png").exists()
@@ -36,16 +34,9 @@ def first_run(commit):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=1)
-    rows = []
-    for _ in range(parser.parse_args().rounds):
-        clocks = zip(("clock", "processor"), first_run(FIRST), first_run("HEAD"), strict=True)
-        rows += [
-            {
-                "by the": name,
-                "release (s)": f"{old:.0f}",
-                "now (s)": f"{new:.0f}",
-                "ratio": f"{new / old:.2f}",
-            }
-            for name, old, new in clocks
-        ]
+    rounds = [first_run() for _ in range(parser.parse_args().rounds)]
+    rows = [
+        {"by the clock (s)": f"{clock:.0f}", "processor (s)": f"{processor:.0f}"}
+        for clock, processor in rounds
+    ]
     print_table("make demo in a fresh clone", rows)

@@ -1,4 +1,4 @@
-"""Fits once the kernels are loaded: the default beside the last release's, marginal weights, and many policies."""
+"""Fits once the kernels are loaded: the default, marginal weights, and many policies."""
 
 import statistics
 import warnings
@@ -7,13 +7,11 @@ import polars as pl
 
 import lagcurve as lc
 from bench.harness.measure import in_fresh_process, run_parts, serve, timed
-from bench.harness.release import SECOND, is_running, released_code
 
 ROUNDS = 3
 
 
-def measurement(units, times, weighting, released):
-    assert is_running(SECOND) == released
+def measurement(units, times, weighting):
     warnings.simplefilter("ignore", lc.LagcurveWarning)
     panel = lc.datasets.benchmark(units, times).panel
     seconds = [
@@ -24,23 +22,19 @@ def measurement(units, times, weighting, released):
 
 def default(folder, people):
     for units, times in ((50_000, 12), (20_000, 60)):
-        rounds, size = [], {"units": units, "times": times}
-        # In turns, so that a machine whose speed drifts treats all alike.
-        for _ in range(ROUNDS):
-            with released_code(SECOND):
-                old = in_fresh_process(**size, weighting="product", released=True)
-            new = [
-                in_fresh_process(**size, weighting=each, released=False) for each in ("product", "marginal")
+        # In turns, so that a machine whose speed drifts treats both alike.
+        rounds = [
+            [
+                in_fresh_process(units=units, times=times, weighting=each)["seconds"]
+                for each in ("product", "marginal")
             ]
-            rounds.append([each["seconds"] for each in (old, *new)])
-        old, new, marginal = map(statistics.median, zip(*rounds, strict=True))
+            for _ in range(ROUNDS)
+        ]
+        product, marginal = map(statistics.median, zip(*rounds, strict=True))
         yield {
             "work": f"{units:,} × {times}",
-            "0.2.0 (s)": f"{old:.2f}",
-            "default (s)": f"{new:.2f}",
-            "ratio": f"{new / old:.2f}",
-            "marginal (s)": f"{marginal:.2f}",
-            "over the default": f"{marginal / new:.2f}",
+            "the default (s)": f"{product:.2f}",
+            "with marginal weights (s)": f"{marginal:.2f}",
         }
 
 
