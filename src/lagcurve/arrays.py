@@ -1,4 +1,4 @@
-"""Names for the array types that every layer passes around."""
+"""Names for the array types that every layer uses, and helpers for rows given as a slice or as row numbers."""
 
 from functools import lru_cache
 from typing import Any
@@ -13,7 +13,7 @@ Flags = NDArray[np.bool_]
 
 
 def frozen(array: Array, dtype: type = np.float64) -> Array:
-    """The array, contiguous and read-only as stored arrays are."""
+    """A contiguous, read-only view of the array in this type, copied only if need be."""
     view: Array = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
     return view
@@ -38,14 +38,17 @@ def row_numbers(rows: slice | Array) -> Array:
 
 
 def rows_of_runs(bounds: Array, runs: tuple[int, ...]) -> slice | Array:
-    """The rows of some runs, in increasing order, where run i lies from `bounds[i]` to `bounds[i + 1]`."""
+    """The rows of some `runs`, which are listed in increasing order; as a slice if the runs are consecutive.
+
+    Run i has the rows from `bounds[i]` up to `bounds[i + 1]`.
+    """
     if len(runs) > runs[-1] - runs[0]:
         return slice(int(bounds[runs[0]]), int(bounds[runs[-1] + 1]))
     return np.concatenate([np.arange(bounds[each], bounds[each + 1]) for each in runs])
 
 
 def places_among(span: slice | Array, rows: Array) -> Array:
-    """The positions of some rows among those of a span."""
+    """The position within `span` of each of `rows`. The span is sorted, and holds them all."""
     return rows - span.start if isinstance(span, slice) else np.searchsorted(span, rows)
 
 

@@ -1,4 +1,4 @@
-"""The one error, the one warning, and the wording that their messages share."""
+"""lagcurve's error and warning classes, checks of arguments, and the wording that messages share."""
 
 import difflib
 import os
@@ -12,7 +12,7 @@ from types import FrameType
 
 
 class LagcurveError(ValueError):
-    """A refusal. The message names the cause and the remedy."""
+    """Raised when lagcurve refuses the data or an argument. The message names the cause and the remedy."""
 
 
 class LagcurveWarning(UserWarning):
@@ -21,7 +21,7 @@ class LagcurveWarning(UserWarning):
 
 @dataclass
 class Messages:
-    """What a run has to tell its user: notes for the summary, and warnings, which are also raised."""
+    """What a run tells its user, each text once: notes for the summary, and warnings, which are also issued."""
 
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -52,6 +52,7 @@ def warn(text: str) -> None:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
@@ -61,6 +62,7 @@ def shown(value: object) -> str:
 
 
 def listed(values: Iterable[object], most: int = 8) -> str:
+    """The first `most` values as a message quotes them, and how many more there are."""
     texts = [shown(value) for value in values]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
@@ -73,12 +75,12 @@ def without_password(uri: str) -> str:
 
 
 def with_uris_scrubbed(text: str) -> str:
-    """Any text, with each URI in it `without_password`."""
+    """The text with the password hidden in each URI that it holds."""
     return re.sub(r"\w+://\S+", lambda found: without_password(found[0]), text)
 
 
 def suggestion(name: str, known: Collection[str]) -> str:
-    """The nearest known name, or failing that the choices."""
+    """A sentence that suggests the nearest known name, or lists the choices if none is near."""
     by_folded = {candidate.casefold().strip(): candidate for candidate in known}
     nearest = difflib.get_close_matches(name.casefold().strip(), by_folded, n=1)
     return f"Did you mean {by_folded[nearest[0]]!r}?" if nearest else f"Choose from {listed(known, 20)}."
@@ -90,6 +92,7 @@ def require_choice(argument: str, value: object, choices: Collection[str]) -> No
 
 
 def require_count(argument: str, value: object, least: int, otherwise: str = "") -> None:
+    """Refuse all but a whole number of at least `least`. `otherwise` is added to the end of the message."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise LagcurveError(f"{argument}={value!r} must be a whole number, at least {least}{otherwise}.")
 
@@ -123,6 +126,7 @@ def as_path(argument: str, value: object) -> Path:
 
 
 def missing_extra(package: str, purpose: str, extra: str) -> LagcurveError:
+    """The error for an optional `package` that `purpose` needs and that is not installed."""
     return LagcurveError(
         f"{purpose} needs the package {package!r}, which comes with lagcurve's {extra!r} extra. "
         f'In the lagcurve folder, run: pip install ".[{extra}]"'

@@ -25,7 +25,7 @@ def joined_table(index: int) -> str:
 INDEX_DATES = "index-dates"
 """By `reshape.periods.per_shard`, between its two passes: the units that have an index record, with its time."""
 PERIOD_ENDS = "period-ends"
-"""By `reshape.periods.per_shard`: the rows of `PERIODS` that are, or could be, cut short."""
+"""By `reshape.periods.short_periods`: the rows of `PERIODS` that are, or could be, cut short."""
 
 
 # Tables that outlast their run, for as long as the frame or the fit that reads them exists.
@@ -37,9 +37,9 @@ MENDED_PERIODS = "mended-periods"
 BINS = "bins"
 """By `reshape.bin_times`."""
 INFLUENCE = "influence"
-"""By `estimators.influence_table`, which describes its columns."""
+"""By `estimators.influence_table`, which describes its columns; or `estimators.repeats`, which averages several."""
 
-# Until the run ends. Repeats of the cross-fitting share only `ROWS`, `CODES` and these tables of `repeat_table`.
+# Until the run ends. Repeats of the cross-fitting share only `ROWS`, `CODES` and the tables of `repeat_table`.
 
 ROWS = "rows"
 """By `panel.ingest`: the canonical rows, sorted by unit and step."""
@@ -54,7 +54,7 @@ def repeat_table(repeat: int) -> str:
 
 
 def repeat_scope(repeat: int) -> str:
-    """All the names below lie beneath this in any repeat but the first, and go when it ends."""
+    """The prefix of all the names below in any repeat but the first. They are dropped when that repeat ends."""
     return f"repeat.{repeat}"
 
 
@@ -74,7 +74,7 @@ ORDER = "order"
 NEXT = "next"
 """The position of each row's successor, which is its unit's next row, or -1."""
 LINKS, EVENT_LINK = "links", 2**31 - 2
-"""For the diagonals' queries: `NEXT`, but with a position beyond all rows where the event ends the row's unit."""
+"""For the diagonals' queries: `NEXT`, but with `EVENT_LINK`, which is beyond all rows, on a row that has the event."""
 OWNER = "owner"
 """The position in `UNITS` of each row's unit."""
 AGE = "age"
@@ -86,7 +86,7 @@ RETURNED = "returned"
 ATTENDED = "attended"
 """The rows that are no missed visit. Like the next three, it is stored only if some visit is missed."""
 MAY_MISS = "may_miss"
-"""The rows that A is modelled on: those that stay, and have no event."""
+"""The rows that A, the flag for attending the next visit, is modelled on: those that stay and have no event."""
 ATTENDS_NEXT = "attends_next"
 """A: false on a row that may miss, if its next row is absent or a missed visit."""
 ATTENDED_NEXT = "attended_next"
@@ -100,11 +100,11 @@ LayoutArray = Literal["cells", "key", "weight"]
 TRIALS = "trials"
 """The working rows that are time zeros, or would be under another natural treatment."""
 ENROLLED = "enrolled"
-"""For each of `TRIALS`, whether it is one under the treatment that it received."""
+"""For each of `TRIALS`, whether it is a time zero under the treatment that it received."""
 ELIGIBLE_IF = "eligible if"
 """Levels × working rows: whether the row is a time zero under that natural treatment, if the rule reads it."""
 RULE_HOLDS = "rule holds"
-"""Over `ROWS`, and only until the three above are made from it."""
+"""Over `ROWS`: whether the row is eligible, then the same for each level of `ELIGIBLE_IF`. Until `TRIALS` is made."""
 TRIAL_STEPS = "trial steps"
 """The step of each of `TRIALS`."""
 
@@ -125,7 +125,7 @@ REDUCED = "reduced"
 
 
 def wide_name(array: Literal["dense", "offsets", "columns", "targets", "target weights"]) -> str:
-    """The parts of a `SparseMatrix`; and, only until `REDUCED` is on record, what was regressed on it."""
+    """The parts of the screen's `SparseMatrix`; and, until `REDUCED` is stored, its targets and their weights."""
     return _beneath("wide", array)
 
 
@@ -140,7 +140,10 @@ def observation_name(
 
 
 def batch_name(batch: int, table: Literal["responses", "event-free"]) -> str:
-    """A table with a column for each outcome. "event-free" counts the rows just before that are known to have none."""
+    """A table with a column for each outcome of the batch.
+
+    "event-free" counts the consecutive rows just before each row that are known to have no event.
+    """
     return _beneath("batch", batch, table)
 
 
@@ -177,7 +180,7 @@ ActionArray = Literal[
     # By `estimators.weights`:
     "ratio",
     "floored",
-    "chance",  # this and the next for a policy that shifts the propensity
+    "chance",  # this and the next for a policy that shifts the propensity score
     "moved",
 ]
 
@@ -200,7 +203,7 @@ DEEPER_DESIGN = f"{CONTEXT}.deeper design"
 
 
 FlagArray = Literal["target", "probability", "weight", "floored"]
-"""The first two go as soon as the others are made from them."""
+"""The target and the probability are dropped as soon as the other two are made from them."""
 
 
 def flag_name(observation: int, flag: str, array: FlagArray) -> str:
@@ -293,7 +296,7 @@ def shared_targets_name(predictions: str) -> str:
 
 
 def fluctuation_name(predictions: str) -> str:
-    """By `estimators.methods.tmle`: the rows of the equations that target these predictions, and gone with them."""
+    """By `estimators.methods.tmle`: the rows of the equations that target these predictions. Dropped with them."""
     return _beneath(predictions, "fluctuation")
 
 
@@ -303,7 +306,7 @@ def placebo_name(batch: int, lead: int, array: Literal["target", "known", "m"] |
 
 
 MarkovArray = Literal["target", "known", "declared", "deeper"]
-"""The last two are the predictions from either history."""
+"""Of these, "declared" and "deeper" are the predictions from the declared history, and with one more lag."""
 
 
 def markov_name(column: str, array: MarkovArray | None = None) -> str:

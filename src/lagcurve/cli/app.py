@@ -19,6 +19,7 @@ BAD_INPUT = 2
 _CHOICES = (
     r'\b(gaps|entry|outcome_timing|outcome_type|treatment_type|method|weighting|scale|origin|link)="(\w+)"'
 )
+"""An argument as the library's messages spell it, such as gaps="carry". The command line shows it as a flag."""
 
 app = App(
     name="lagcurve",
@@ -51,7 +52,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     said: set[str] = set()
 
     def show_warning(message: object, *_: object, **__: object) -> None:
-        # Several outputs may ask the same question.
+        # Several outputs may give the same warning.
         for line in () if str(message) in said else str(message).split("\n"):
             say("Warning", line)
         said.add(str(message))

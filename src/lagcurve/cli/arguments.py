@@ -58,7 +58,7 @@ def further_outcomes(items: Sequence[str]) -> dict[str, Any]:
     outcomes: dict[str, Any] = {}
     for item in items:
         name, _, kind = map(str.strip, item.rpartition("="))
-        # A column's own name may hold the sign.
+        # A column's own name may hold an equals sign.
         name, given = (name, kind) if name and kind in (*get_args(FurtherType), "survival") else (item, None)
         if name in outcomes:
             raise LagcurveError(f"Column {name!r} is listed twice among the outcomes. List it once.")
@@ -130,7 +130,7 @@ def _learner(items: tuple[str, ...]) -> Any:
 
 
 def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
-    """The long table that a study's [periods] describes, cut at its panel's treatment unless it names another."""
+    """The long table that a study's [periods] describes. Its `treatment` is by default the panel's."""
     options, roles = study.periods, study.panel
     if study.reshape != Study.reshape:
         raise LagcurveError("[periods] and [reshape] do not go together: each makes the rows. Drop one.")
@@ -141,7 +141,7 @@ def _periods(study: Study, engine: Engine) -> pl.LazyFrame:
     within = events + period_events(options, "total")
     if roles.outcome in within or not has_outcome_readings(options):
         require_timing(roles, within)
-    # An event that does not end follow-up leaves the death that follows it in the same period.
+    # An event that does not end follow-up needs no `first_of`: a death later in its period still counts.
     if len(set(competing) & set(events)) == 2 and not options.first_of and roles.outcome_type not in SUMMED:
         options = replace(options, first_of=competing)
     periods = make_periods(study.data, roles.id, options, study.file, engine)

@@ -1,4 +1,4 @@
-"""Run all that `estimate` checks of a panel and its policies before it fits a model."""
+"""Check a panel and its policies as `estimate` does before it fits a model."""
 
 from typing import Any
 
@@ -21,7 +21,10 @@ def checked(
     engine: Engine,
     messages: Messages,
 ) -> tuple[PanelMetadata, Enrolment]:
-    """Check the panel and policies as `estimate` would with these `arguments`. Returns its metadata and enrolment."""
+    """Check the panel and policies under these `arguments` of `estimate`, and return its metadata and enrolment.
+
+    The arguments that only concern fitting, such as `learner` and `folds`, are not checked.
+    """
     if not policies and arguments["eligible"] is None:
         metadata = panel._facts(panel._roles, engine, messages)
         return metadata, Enrolment(panel_flow(metadata), {0: metadata.follow_up()})

@@ -46,8 +46,9 @@ Policies = Annotated[
     Parameter(
         group=POLICIES,
         help="NAME=RULE; repeat it for each policy. A rule is natural; a value, such as 1 or yes; shift(-1, "
-        "lower=0), scale(0.5) or ipsi(2); or an SQL expression over the row, such as CASE WHEN cd4 < 350 THEN 1 "
-        'ELSE "art[t-1]" END. Add .at(1980, 1981) to act at those times only.',
+        "lower=0), scale(0.5), ipsi(2) or delay(3); or an SQL expression over the row, such as CASE WHEN cd4 < 350 "
+        'THEN 1 ELSE "art[t-1]" END. Add .at(1980, 1981) to act at those times only, or .during(1, 3) to act in '
+        "those periods since time zero.",
     ),
 ]
 

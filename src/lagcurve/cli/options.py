@@ -1,4 +1,4 @@
-"""Every option once: each class is a group of flags, and a table of a study file."""
+"""The options of the commands. Each class is a group of flags and a table of a study file; its docstring is help."""
 
 import csv
 import re
@@ -38,7 +38,7 @@ Items = Annotated[tuple[str, ...], Parameter(converter=_split_tokens, negative=(
 Repeated = Annotated[tuple[str, ...], Parameter(converter=_whole_tokens, negative=(), show_default=False)]
 Target = Annotated[Path | None, Parameter(allow_leading_hyphen=True)]
 NOT_GIVEN = ("",)
-"""The default of a list option for which an empty list means something else."""
+"""The default of a list option that must tell being left out from being given as an empty list."""
 Flag = Annotated[bool, Parameter(negative=(), show_default=False)]
 
 COLUMNS, PERIODS, POLICIES, ESTIMATION, OUTPUT, READING, RESHAPING, ENGINE = map(
@@ -60,22 +60,22 @@ class PanelOptions:
         baseline: Columns fixed at a unit's first row, with commas.
         covariates: Time-varying columns, measured before the row's treatment, with commas.
         lags: How many past steps matter (the Markov order), or all.
-        summaries: Whether summaries of a unit's whole past join the history: auto where the data ask for
-            them, true for all, false for none.
+        summaries: Whether the models also get summaries of a unit's whole past, such as running means: auto for those
+            that the data call for, true for all, false for none.
         outcome_type: auto picks continuous or binary. survival is 1 on the row of an event that ends follow-up; event
             is above 0 on rows with one that does not; total is a count or cost to add up.
         secondary: Further outcomes, with commas. Each has the primary's type, or event beside survival, unless it is
             written as cost=total.
-        negative_controls: Likewise, outcomes that treatment cannot affect.
-        treatment_type: auto takes a number with few values to be discrete.
+        negative_controls: Outcomes that treatment cannot affect, written as for secondary.
+        treatment_type: auto takes a number to be discrete if it has at most 20 whole values, or 10 of any kind.
         treatment_times: The times at which treatment is decided, with commas.
         competing: A 0/1 column that marks a competing event.
         censored: A 0/1 column that marks the row on which a unit is lost.
         cluster: A column of clusters, constant within a unit.
         weights: A column of survey weights, constant within a unit.
         propensity: A column with the known probability that a binary treatment is 1.
-        gaps: At a skipped time or empty treatment: stop, censor there, or carry values forward.
-        entry: For units that start late: stop, drop them, align all on steps since entry, or keep their
+        gaps: At a skipped time or empty treatment: stop with an error, censor there, or carry values forward.
+        entry: For units that start late: stop with an error, drop them, align all on steps since entry, or keep their
             own times, which needs eligible.
     """
 
@@ -141,8 +141,8 @@ class ReshapeOptions:
             dose=dose1,dose2. Repeat it for each. --time then names the new column of times.
         wide_times: The time of each wide column, with commas. By default 1, 2, ...
         every: Put irregular visits into bins of this width: a number, or a duration such as 7d or 3mo.
-        keep: What a bin keeps of a column, such as died=max: first, mean, sum, min or max. By default the
-            last value.
+        keep: What a bin keeps of a column, such as died=max: first, mean, sum, min or max. By default max for
+            events and for the competing and censored columns, sum for totals, and otherwise the last value.
     """
 
     wide: Repeated = ()
@@ -168,7 +168,8 @@ class PeriodOptions:
             of the join may follow, such as where=RULE, code=COLUMN,codes=CODE or columns.NAME=CODE; and options for
             reading the file, such as date_format=%d/%m/%Y.
         first_of: Outcomes that compete, with commas. Of those within one period only the earliest is 1.
-        treatment: The spells, or other column, whose starts cut the periods; or several with commas.
+        treatment: The spells, or other column, that is the treatment; or several with commas. A unit's nearest period
+            boundary moves to each start of treatment.
         follow_up: The most periods that a unit has.
         until: The time at which the study ends, such as 720 or 2020-12-31. A period that it cuts short is dropped.
         index: The name of a join, or spells or events written as one. A unit's periods begin at its first such record.
@@ -208,26 +209,29 @@ class EstimateOptions:
             It needs follow_up. For several criteria repeat it, each as "NAME: RULE".
         follow_up: The number of periods in the curve.
         times: Estimate only these times of the curve, with commas.
-        starts: complete uses the time zeros that have room for all of follow_up; all uses each for the periods that it
-            has room for.
-        placebo: Also estimate this many periods before time zero.
-        modifiers: Columns whose values at time zero by and term may read, with commas. A lag is written x[t-1].
-        method: sdr is sequentially doubly robust. gcomp gives no intervals.
+        starts: complete uses the time zeros after which the panel has room for all of follow_up; all uses each for the
+            periods that it has room for, and needs eligible.
+        placebo: Also estimate this many periods before time zero. It needs eligible.
+        modifiers: Effect modifiers, with commas: columns whose values at time zero --by and --term may read. A lag is
+            written x[t-1].
+        method: sdr is sequentially doubly robust; gcomp is g-computation, which gives no intervals; tmle is targeted
+            minimum loss-based estimation; ipw is inverse probability weighting.
         pool: Smooth the models over time, or fit every time by itself.
         learner: auto, linear, smooth, lightgbm or forest; several with commas are stacked. For one kind of model,
             write outcome=linear (or treatment=, or missingness=), and repeat the flag.
         folds: The number of cross-fitting folds (1 for none), or a column of fold labels.
         repeats: Cross-fit this many times, on different folds, and average.
         seed: Decides all randomness.
-        constrain: Apply the isotonic step to binary outcomes and risks.
-        min_probability: The floor for probabilities in a denominator; 0 for none.
+        constrain: Keep sdr's predictions of binary outcomes and risks between 0 and 1, by isotonic regression.
+        min_probability: The floor for fitted probabilities in the denominator of a weight: auto, a number, or 0 for
+            none.
         calibrate: Adjust the cumulative weights until they balance the history. auto does with the learners auto and
-            smooth; false is the paper's estimator.
-        max_weight: The cap on a cumulative weight: auto, a number or none.
+            smooth, unless propensity is given; false is the paper's estimator.
+        max_weight: The cap on a cumulative weight: a number above 1, or none. auto caps only calibrated weights.
         weighting: marginal keeps weights stable over long follow-up, by relying on the Markov order.
         check_markov: Also test whether one more lag would help.
         sensitivity: Also estimate what a sensitivity analysis for unmeasured confounding needs.
-        progress: Show a progress bar. By default, only on a terminal.
+        progress: Show a progress bar. By default, only for long work on a terminal.
     """
 
     eligible: Repeated = ()
@@ -264,19 +268,19 @@ class OutputOptions:
         hazard_ratios: Write each policy's hazard ratio against the reference, likewise.
         rates: Write each policy's events per period at risk, likewise.
         flow: Write the rows and units that remain after each criterion, likewise.
-        diagnostics: Write the diagnostics, likewise.
+        diagnostics: Write the diagnostics of positivity and of the weights, likewise.
         balance: Write the standardised differences before and after weighting, likewise.
         unit_weights: Write each unit's weight under each policy at each time, likewise.
         at_risk: Write the numbers at risk and still following each policy, likewise.
         tipping_points: Write the biases that would explain each contrast away, likewise. It needs sensitivity.
         bias_contrasts: Write the contrasts under each value of bias, likewise. It needs sensitivity.
-        regression: Write the coefficients of a regression of the curves on each term, likewise.
+        regression: Write the coefficients of one regression of the curves on all the terms, likewise.
         plot: Draw the curves: .png, .pdf or .svg.
         plot_contrast: Draw the contrasts, likewise.
         plot_outcomes: Draw the first contrast for every outcome, likewise.
         plot_diagnostics: Draw the diagnostics, likewise.
         plot_balance: Draw the balance, likewise.
-        plot_overlap: Draw the chance of each treatment by the treatment received, likewise.
+        plot_overlap: Draw the propensity scores by the treatment received, likewise.
         plot_at_risk: Draw the numbers at risk, likewise.
         plot_sensitivity: Draw the sensitivity of the first contrast, likewise.
         report: Write one self-contained HTML page.
@@ -284,15 +288,17 @@ class OutputOptions:
         reference: The policy to compare with. By default the natural course, or else the first.
         scale: The scale of contrasts.
         level: The coverage of intervals and bands.
-        by: A baseline column or modifier, or an SQL rule over those; repeat it for several. The tables of estimates,
-            --plot and the report then show each subgroup.
-        end: The last time that hazard ratios and rates cover, and the time of outcomes.
+        by: A baseline column or modifier, or an SQL rule over those; repeat it for several. The tables of estimates
+            other than --outcomes and --regression, as well as --plot and the report, then show each subgroup.
+        end: The last time that hazard ratios and rates cover, and the time of --outcomes and --plot-outcomes. By
+            default the curve's last.
         title: The report's heading.
         labels: COLUMN=TEXT, the text that the report shows for a column; repeat it for each.
         period: The length of one period, such as 14d, which puts real time on the report's axes.
         min_count: In the report, hide smaller counts, round the others and quote no id.
-        multiplier: The multipliers of the bootstrap behind the bands, in tables of estimates.
-        draws: The number of bootstrap draws, likewise.
+        multiplier: The distribution of the multipliers in the bootstrap for simultaneous bands. It applies to --out,
+            --contrasts, --outcomes, --placebos and the summary.
+        draws: The number of draws in that bootstrap.
         bias: Values of unmeasured confounding, with commas: how much higher the outcome of those who took one more
             unit of treatment would have been anyway.
         decay: The share of that bias which is left a period later.
@@ -354,7 +360,7 @@ class EngineOptions:
     Args:
         memory: A ceiling on the process's memory, such as 2GB. By default 60% of what is available.
         threads: How many cores to use. By default, all.
-        workdir: A folder for scratch files. With one, a killed run resumes when it is started again.
+        workdir: A folder for scratch files. With one, and no scheduler, a killed run resumes when it is started again.
         scheduler: The address of a Dask scheduler to run on. It needs a workdir that every worker sees.
     """
 

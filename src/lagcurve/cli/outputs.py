@@ -133,7 +133,7 @@ def _check_report(output: OutputOptions) -> None:
             warn(f"min_count protects the report alone. {listed(others)} may hold small counts and ids.")
 
 
-def check_questions(study: Study) -> None:
+def check_outputs_against_study(study: Study) -> None:
     """Refuse, before the fit, the outputs that need other roles or settings than the study has."""
     output, panel, estimate = study.output, study.panel, study.estimate
     kept = [
@@ -168,7 +168,7 @@ def check_questions(study: Study) -> None:
 
 
 def _by(output: OutputOptions, columns: Collection[str]) -> list[str] | None:
-    """The parts of `by`. One that is a list of `columns`, with commas, stands for them all."""
+    """The columns and rules of `by`. An item that lists several of `columns` with commas is split into them."""
     parts = (
         [text] if text in columns or not set(split(text)) <= set(columns) else split(text)
         for text in output.by
@@ -204,6 +204,7 @@ def _attributes(output: OutputOptions) -> dict[str, dict[str, Any]]:
 
 
 def write_outputs(fit: "lc.Fit", output: OutputOptions) -> None:
+    """Write every table, figure and report that `output` asks for, save the fit, and print the summary."""
     targets, confidence = _targets(output), Confidence(output.level, output.multiplier, output.draws)
     files = {option: path for option, path in targets.items() if path != STANDARD_OUTPUT}
     groups = fit._subgroups(_by(output, fit._description.kept_columns))
@@ -295,6 +296,7 @@ def _producers(fit: "lc.Fit", output: OutputOptions) -> dict[str, Callable[..., 
 
 
 def _outcomes(fit: "lc.Fit", output: OutputOptions) -> pl.DataFrame:
+    """`Fit.outcomes` for each policy against the reference, as one table."""
     reference, time = fit._contents.reference(output.reference), output.end and number_or_text(output.end)
     options: dict[str, Any] = {
         name: getattr(output, name) for name in ("scale", "level", "multiplier", "draws")

@@ -32,6 +32,7 @@ def name_and_rule(typed: str) -> tuple[str, str]:
 
 
 def make_policies(typed: Iterable[tuple[str, str]], panel: lc.Panel) -> dict[str, lc.Policy]:
+    """The policy for each name and rule as typed. The panel tells levels of treatment from column names."""
     policies = {}
     for name, rule in typed:
         if name in policies:

@@ -97,12 +97,12 @@ def combine_fits(folders: tuple[Path, ...], output: OutputOptions) -> None:
 
 def _open_study(study: Study) -> tuple[Engine, lc.Panel, dict[str, lc.Policy]]:
     """Make the study's engine, panel and policies, once the outputs that it asks for are known to be possible."""
-    from lagcurve.cli.outputs import check_output, check_questions
+    from lagcurve.cli.outputs import check_output, check_outputs_against_study
 
     output, names = study.output, [name for name, _ in study.policies]
     inputs = input_paths(study.data, study.periods, study.file)
     check_output(output, inputs, names, study.estimate.method, study.estimate.sensitivity)
-    check_questions(study)
+    check_outputs_against_study(study)
     engine = make_engine(study.engine)
     panel = make_panel(study, engine)
     return engine, panel, make_policies(study.policies, panel)

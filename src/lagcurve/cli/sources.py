@@ -12,7 +12,7 @@ from lagcurve.files.discovery.paths import format_of
 
 
 def is_in_database(data: str, database: str | None) -> bool:
-    """Whether the text names a table or a query. One that ends like a data file's name is a file all the same."""
+    """Whether `data` names a database's table or a query. A name with a data file's extension is always a file."""
     return database is not None and (_is_query(data) or format_of(Path(data)) is None)
 
 

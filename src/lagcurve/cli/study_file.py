@@ -24,7 +24,7 @@ _BY_NAME = ("wide", "keep", "learner", "secondary", "negative_controls")
 
 @dataclass(frozen=True)
 class _Places:
-    """What decides where a study's tables are: its folder, any database, and any data model."""
+    """What a study file's paths and table names are relative to: its folder, any database, and any data model."""
 
     folder: Path
     database: str | None = None
@@ -41,6 +41,7 @@ class _Places:
         )
 
     def table(self, text: str) -> str:
+        """A database's table or query as it is, or a file's path from the study's folder."""
         return text if is_in_database(text, self.database) else self.path(text)
 
 

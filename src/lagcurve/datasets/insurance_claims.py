@@ -40,12 +40,14 @@ class Claims:
     """The raw tables of a simulated insurer.
 
     Attributes:
-        people: `id, enrolled, left, died, born, sex`.
-        fills: Dispensings: `id, day, atc, days`, where `days` is the supply.
+        people: `id, enrolled, left, died, born, sex`. Follow-up runs from `enrolled` to `left`, and `died` is 1 if
+            death ended it.
+        fills: Dispensings: `id, day, atc, days`, where `atc` is the drug's code and `days` the days supplied.
         diagnoses: `id, day, icd`. A stroke's code starts with I63, and diabetes' with E11.
         labs: `id, day, loinc, result, unit`. LDL cholesterol is 13457-7 or 2089-1, and systolic pressure 8480-6.
-        truth: `policy, time, truth`: the risk of stroke in 90-day periods, had all new users started a `"statin"`
-            (C10AA) or `"ezetimibe"` (C10AX09). New users were enrolled for 365 days before, and had had no stroke.
+        truth: `policy, time, truth`: the risk of stroke by each 90-day period, had all new users started a `"statin"`
+            (C10AA) or `"ezetimibe"` (C10AX09). It is cumulative, with death as a competing event. New users were
+            enrolled for 365 days before, and had had no stroke.
     """
 
     people: pl.DataFrame
@@ -61,66 +63,72 @@ def claims(n: int = 20_000, *, seed: int = 0) -> Claims:
     LDL cholesterol, age, sex and diabetes drive the hazard of stroke, and at each visit the start and the choice of a
     drug. While its supply lasts a statin multiplies the hazard by 0.6, and ezetimibe by 0.9. Both lower the LDL that
     later visits find. Refills come early, and many people stop.
+
+    Args:
+        n: The number of people.
+        seed: Decides all randomness.
     """
     rng = generator(n, seed)
-    lives = _lives(n, rng)
-    ratio = np.where(lives.statin, *_HAZARD_RATIOS.values())
-    stroke = np.ceil(_first_stroke(lives, ratio, rng.exponential(size=n)))
-    people = pl.DataFrame({"id": np.arange(n), "enrolled": lives.enrolled, "left": lives.left}).with_columns(
+    cohort = _histories(n, rng)
+    ratio = np.where(cohort.statin, *_HAZARD_RATIOS.values())
+    stroke = np.ceil(_first_stroke(cohort, ratio, rng.exponential(size=n)))
+    people = pl.DataFrame(
+        {"id": np.arange(n), "enrolled": cohort.enrolled, "left": cohort.left}
+    ).with_columns(
         _as_date(pl.col("enrolled", "left")),
-        died=pl.Series(lives.died, dtype=pl.Int8),
-        born=_as_date(pl.lit(pl.Series(lives.born))),
-        sex=pl.Series(["female", "male"]).gather(lives.male.astype(np.int8)),
+        died=pl.Series(cohort.died, dtype=pl.Int8),
+        born=_as_date(pl.lit(pl.Series(cohort.born))),
+        sex=pl.Series(["female", "male"]).gather(cohort.male.astype(np.int8)),
     )
 
     def records(who: Array, day: Array, **columns: object) -> pl.DataFrame:
         rows = pl.DataFrame({"id": who, "day": day}).with_columns(
             **{name: pl.lit(each) for name, each in columns.items()}
         )
-        return rows.filter(day <= lives.left[who]).with_columns(_as_date(pl.col("day")))
+        return rows.filter(day <= cohort.left[who]).with_columns(_as_date(pl.col("day")))
 
     def drawn(codes: tuple[str, ...], count: int) -> pl.Series:
         return pl.Series(codes).gather(rng.integers(0, len(codes), count))
 
     def scattered(mean: float) -> tuple[Array, Array]:
-        who = np.repeat(np.arange(n), rng.poisson(mean * (lives.left - lives.enrolled) / 365))
-        return who, rng.integers(lives.enrolled[who], lives.left[who] + 1)
+        who = np.repeat(np.arange(n), rng.poisson(mean * (cohort.left - cohort.enrolled) / 365))
+        return who, rng.integers(cohort.enrolled[who], cohort.left[who] + 1)
 
-    who, visit = np.nonzero(lives.visits <= lives.left[:, None])
-    day = lives.visits[who, visit]
-    treated = (lives.start[who] < day) & (day < lives.stop[who])
-    ldl = lives.readings[who, visit] - treated * np.where(lives.statin[who], 1.2, 0.5)
+    who, visit = np.nonzero(cohort.visits <= cohort.left[:, None])
+    day = cohort.visits[who, visit]
+    treated = (cohort.start[who] < day) & (day < cohort.stop[who])
+    ldl = cohort.readings[who, visit] - treated * np.where(cohort.statin[who], 1.2, 0.5)
     pressure = np.round(rng.normal(132, 12, n)[who] + rng.normal(0, 8, len(who)))
     labs = [
         records(who, day, loinc=drawn(("13457-7", "2089-1"), len(who)), result=ldl.round(2), unit="mmol/L"),
         records(who, day, loinc="8480-6", result=pressure, unit="mm[Hg]"),
     ]
-    diabetic, stricken, ill = lives.diabetes[who], np.flatnonzero(stroke <= lives.left), scattered(2.0)
+    diabetic, stricken, ill = cohort.diabetes[who], np.flatnonzero(stroke <= cohort.left), scattered(2.0)
     diagnoses = [
         records(who[diabetic], day[diabetic], icd=drawn(("E11.9", "E11.65"), int(diabetic.sum()))),
         records(stricken, stroke[stricken].astype(np.int64), icd=drawn(("I63.9", "I63.5"), len(stricken))),
         records(*ill, icd=drawn(_OTHER_DIAGNOSES, len(ill[0]))),
     ]
-    user = np.repeat(np.arange(n), lives.fills)
-    number = np.arange(len(user)) - np.repeat(np.cumsum(lives.fills) - lives.fills, lives.fills)
+    user = np.repeat(np.arange(n), cohort.fills)
+    number = np.arange(len(user)) - np.repeat(np.cumsum(cohort.fills) - cohort.fills, cohort.fills)
     due, early = (
-        lives.start[user] + number * lives.supply[user],
+        cohort.start[user] + number * cohort.supply[user],
         rng.integers(0, 10, len(user)) * (number > 0),
     )
     product = pl.select(
-        pl.when(pl.Series(lives.statin)).then(drawn(_STATINS, n)).otherwise(pl.lit(_EZETIMIBE))
+        pl.when(pl.Series(cohort.statin)).then(drawn(_STATINS, n)).otherwise(pl.lit(_EZETIMIBE))
     )
     other = scattered(2.0)
     fills = [
-        records(user, due - early, atc=product.to_series().gather(user), days=lives.supply[user]),
+        records(user, due - early, atc=product.to_series().gather(user), days=cohort.supply[user]),
         records(*other, atc=drawn(_OTHER_DRUGS, len(other[0])), days=rng.choice([7, 30, 90], len(other[0]))),
     ]
     by_day = (pl.concat(tables).sort("day", "id", maintain_order=True) for tables in (fills, diagnoses, labs))
     return Claims(people, next(by_day), next(by_day), next(by_day), _truth().clone())
 
 
-class _Lives(NamedTuple):
-    """All that befalls each person but the stroke. Times are days from `_FIRST_DAY`."""
+class _Histories(NamedTuple):
+    """Each person's traits, follow-up, visits and drug use: all but the stroke. Times are days from `_FIRST_DAY`."""
 
     enrolled: Array
     left: Array
@@ -129,10 +137,11 @@ class _Lives(NamedTuple):
     male: Array
     diabetes: Array
     hazard: Array
-    """Of stroke, for each day without a drug."""
+    """The daily hazard of stroke without a drug."""
     visits: Array
+    """People × visits: the day of each."""
     readings: Array
-    """People × visits: their days, and the LDL that each would find without a drug."""
+    """People × visits: the LDL that each visit would find without a drug."""
     start: Array
     stop: Array
     statin: Array
@@ -140,7 +149,7 @@ class _Lives(NamedTuple):
     fills: Array
 
 
-def _lives(n: int, rng: np.random.Generator) -> _Lives:
+def _histories(n: int, rng: np.random.Generator) -> _Histories:
     enrolled, age = rng.integers(0, _ENROLLING, n), rng.uniform(45, 85, n)
     lost, death = (enrolled + np.ceil(rng.exponential(mean, n)) for mean in (7 * 365, 1 / _DEATH_RATE))
     left = np.minimum(np.minimum(lost, death), _DAYS).astype(np.int64)
@@ -162,26 +171,29 @@ def _lives(n: int, rng: np.random.Generator) -> _Lives:
     supply = rng.choice([30, 90], n)
     fills = np.where(start < left, rng.geometric(supply / 900), 0)
     born = enrolled - np.round(365.25 * age).astype(np.int64)
-    return _Lives(
+    return _Histories(
         *(enrolled, left, left == death, born, male, diabetes, hazard, visits, readings),
         *(start, start + fills * supply, statin, supply, fills),
     )
 
 
-def _first_stroke(lives: _Lives, ratio: Array, draws: Array) -> Array:
-    """When each person's cumulative hazard, which the drug slows by `ratio`, reaches a standard exponential draw."""
-    untreated = lives.enrolled + draws / lives.hazard
-    on_drug = np.clip((untreated - lives.start) / ratio, 0, lives.stop - lives.start)
+def _first_stroke(cohort: _Histories, ratio: Array, draws: Array) -> Array:
+    """The time of each person's stroke: when the cumulative hazard reaches their standard exponential draw.
+
+    The hazard is multiplied by `ratio` while the drug is taken.
+    """
+    untreated = cohort.enrolled + draws / cohort.hazard
+    on_drug = np.clip((untreated - cohort.start) / ratio, 0, cohort.stop - cohort.start)
     return untreated + on_drug * (1 - ratio)
 
 
 @cache
 def _truth() -> pl.DataFrame:
-    """Each new user's risk is exact, with death as a competing event. They are averaged over a large cohort."""
-    lives = _lives(_PEOPLE_FOR_THE_TRUTH, np.random.default_rng(0))
-    new = (lives.start < lives.left) & (lives.start - lives.enrolled >= _WASHOUT)
-    hazard, course = lives.hazard[new], (lives.stop - lives.start)[new]
-    spared = np.exp(-hazard * (lives.start - lives.enrolled)[new])
+    """`Claims.truth`: each new user's exact risk, with death as a competing event, averaged over a large cohort."""
+    cohort = _histories(_PEOPLE_FOR_THE_TRUTH, np.random.default_rng(0))
+    new = (cohort.start < cohort.left) & (cohort.start - cohort.enrolled >= _WASHOUT)
+    hazard, course = cohort.hazard[new], (cohort.stop - cohort.start)[new]
+    spared = np.exp(-hazard * (cohort.start - cohort.enrolled)[new])
 
     def risk(rate: Array, days: Array) -> Array:
         return rate / (rate + _DEATH_RATE) * -np.expm1(-(rate + _DEATH_RATE) * days)

@@ -22,7 +22,7 @@ class Simulation:
         data: The long table, with columns `id`, `time`, `a` (treatment), `y` (outcome) and the covariates.
         panel: The table with its roles.
         policy: The policy under study.
-        truth: The true curve under that policy: `time, truth`.
+        truth: The true curve under that policy, with columns `time` and `truth` (the mean outcome).
     """
 
     data: pl.DataFrame
@@ -32,6 +32,7 @@ class Simulation:
 
 
 def generator(n: int, seed: int) -> np.random.Generator:
+    """A simulator's random number generator, once its arguments `n` and `seed` are checked."""
     require_threads()
     require_count("n", n, 1)
     require_count("seed", seed, 0)

@@ -21,9 +21,14 @@ _BASELINE, _COVARIATES = ("w1", "w2", "w3"), ("l1", "l2", "l3", "l4")
 
 
 def sporadic_missingness(n: int = 1000, alpha: float = 0.5, *, seed: int = 0) -> Simulation:
-    """The paper's first study: a dose of 0 to 5, and a binary outcome that is often hidden, at four times.
+    """The paper's first study: a dose of 0 to 5, and a binary outcome that is often missing, at four times.
 
-    `alpha` is the base probability that an outcome is hidden. The policy lowers a dose of 2 or more by 1.
+    The policy lowers a dose of 2 or more by 1.
+
+    Args:
+        n: The number of units.
+        alpha: The base probability that an outcome is missing. The covariate `l` moves its log odds up or down by 1.
+        seed: Decides all randomness.
     """
     _require_probability("alpha", alpha)
     rng = generator(n, seed)
@@ -74,9 +79,15 @@ def _lowered_dose_truth() -> list[float]:
 
 
 def strong_confounding(n: int = 1000, alpha: float = 1.5, *, seed: int = 0) -> Simulation:
-    """The paper's second study: a binary treatment confounded with strength `alpha`, at four times.
+    """The paper's second study: a confounded binary treatment and a binary outcome, at four times.
 
     The policy always treats.
+
+    Args:
+        n: The number of units.
+        alpha: The strength of confounding: the log odds of treatment are `alpha * (w + x)`, where `w` and `x` are
+            standard normal baseline columns.
+        seed: Decides all randomness.
     """
     _require_number("alpha", alpha)
     rng = generator(n, seed)
@@ -100,7 +111,7 @@ def long_follow_up(
 
     Args:
         n: The number of units.
-        times: The length of follow-up.
+        times: The number of times.
         dropout: About this share leaves after each time, more so after a high outcome.
         memory: The effect on the outcome of the treatment from two times back. Unless it is 0, one lag is
             not a Markov state.
@@ -131,6 +142,11 @@ def benchmark(n: int = 5000, times: int = 12, *, seed: int = 0) -> Simulation:
     """The panel that speed is measured on: three baseline and four varying covariates, a binary outcome.
 
     The policy always treats. The true curve is simulated, with a standard error below 0.0002.
+
+    Args:
+        n: The number of units.
+        times: The number of times.
+        seed: Decides all randomness.
     """
     require_count("times", times, 1)
     periods = _benchmark_periods(n, times, generator(n, seed), always=False)
@@ -172,7 +188,11 @@ def nonlinear(n: int = 1000, *, seed: int = 0) -> Simulation:
     """A continuous outcome at five times, on which linear learners are biased. The policy always treats.
 
     Confounding is nonlinear and responds to past treatment, the effect grows with time, some outcomes are
-    hidden, and units leave because of the outcome just seen.
+    missing, and units leave because of the outcome just seen.
+
+    Args:
+        n: The number of units.
+        seed: Decides all randomness.
     """
     rng = generator(n, seed)
 

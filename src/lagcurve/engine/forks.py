@@ -57,6 +57,7 @@ class _Pool:
     The probe starts the pool, and so spoils later forks.
     """
     lost_to_child: bool | None = False
+    """What `lost` will be in the child of the fork that is under way."""
 
     def is_lost(self) -> bool:
         if self.lost is None:

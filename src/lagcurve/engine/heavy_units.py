@@ -1,4 +1,4 @@
-"""A unit is never split between shards, so one with very many rows can exceed any memory budget."""
+"""Warn of a unit with so many rows that it may exceed the memory budget, since no unit is split between shards."""
 
 from typing import Any
 

@@ -17,7 +17,7 @@ from lagcurve.shard_keys import INPUT, joined_table
 
 @dataclass(frozen=True)
 class InputTable:
-    """A lazy table, and what is wanted of it."""
+    """A lazy table, with a query that picks the rows and columns to keep of it."""
 
     rows: pl.LazyFrame
     narrow: Question = pl.LazyFrame.lazy
@@ -28,14 +28,14 @@ class InputTable:
         return self.narrow(self.rows).collect_schema()
 
     def batches(self, rows: int, every: int = 1) -> Iterator[pl.DataFrame]:
-        """What is wanted of about `rows` rows at a time, or of one in `every` of them."""
+        """The result of `narrow` on about `rows` rows at a time, or on one in `every` of those."""
         for batch in batched_scan.batches(self.rows, rows):
             yield self.narrow(batch.gather_every(every).lazy()).collect(engine="in-memory")
 
     def collect(self) -> pl.DataFrame:
         if self.narrow is pl.LazyFrame.lazy:
             return self.rows.collect()
-        # All of it may be far larger than what is wanted.
+        # The whole table may be far larger than what `narrow` keeps.
         return pl.concat([pl.DataFrame(schema=self.schema), *batched_scan.answers(self.rows, self.narrow)])
 
 
@@ -50,7 +50,7 @@ class Job:
     ordered: bool = False
     """Whether the shards must follow one another in the order of `unit`."""
     settings: Callable[[], str] | None = None
-    """A digest of everything but the data that decides the result. A job without one is never resumed."""
+    """Gives a digest of everything but the data that decides the result. A job without one is never resumed."""
     joined: tuple[InputTable, ...] = ()
     """Further tables with the column `unit`. Every shard has its units' rows of each, as `joined_table(i)`."""
     growth: pl.Expr | None = None
@@ -69,7 +69,7 @@ class Workspace:
     shards: Shards
     journal: Journal
     keep: Callable[[str], Shards]
-    """Takes one table out of every shard, to outlast the run. It goes when the returned shards do."""
+    """Takes the named table out of every shard, to outlast the run. It lives as long as the returned shards."""
 
 
 @runtime_checkable

@@ -28,8 +28,8 @@ class Local:
     """Run on this machine, in memory if the data fits the budget and on disk if not.
 
     Args:
-        memory: A ceiling on the whole process's resident memory, such as `"2GB"`. By default, 60% of
-            what is available, container limits included.
+        memory: A ceiling on the whole process's resident memory, such as `"2GB"` or a number of bytes; at least
+            600 MB. By default, 60% of what is available, container limits included.
         threads: How many cores to use. By default, all that the process may use.
         workdir: A folder for scratch files. With one, shards always live on disk, and a killed run
             resumes when it is started again. By default, a private temporary folder if one is needed.
@@ -58,7 +58,7 @@ class Local:
         return make_plan(footprint, working_bytes(self.memory), self.threads, self.workdir is not None)
 
     def query(self, source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
-        """Answer a question about a source in one streaming pass. For lagcurve's own use."""
+        """Run a query with a small result on each slice of a source, in one pass. For lagcurve's own use."""
         require_threads_for(source)
         return batched_scan.answers(source, question)
 

@@ -34,11 +34,11 @@ class Footprint:
     streams: bool = False
     """Whether the job reads each row only once or twice, and so gains nothing from more memory."""
     unit_rows: int = _LONGEST_UNIT
-    """The rows of a long unit, which no shard can be smaller than."""
+    """The number of rows that a long unit may have. A shard must have room for at least so many."""
     optional_row_bytes: int = 0
-    """The part of `stored_row_bytes` for checks and further outcomes. It changes no learner's memory, nor fit."""
+    """The part of `stored_row_bytes` for checks and further outcomes. It changes no learner's memory, and so no fit."""
     shard_rows: int = ROWS_PER_SHARD
-    """The most rows of a shard, if memory allows. Small shards stay in the cache, and large ones need fewer queries."""
+    """The most rows of a shard. Small shards stay in the processor's cache, and large ones need fewer queries."""
 
 
 @dataclass(frozen=True)
@@ -127,10 +127,10 @@ def _read(path: Path) -> str:
 
 
 def make_plan(footprint: Footprint, working: int, threads: int, force_disk: bool, machines: int = 1) -> Plan:
-    """Choose the number of shards and their place for `working` bytes of memory.
+    """Choose the number of shards, and whether they go on disk, for `working` bytes of memory.
 
-    Two fifths of it go to the shards in hand, and two fifths to a learner. The last fifth is slack, as allocators
-    hand memory back late. Each of `machines` has `working` to itself.
+    Two fifths of it go to the shards being worked on, and two fifths to a learner. The last fifth is slack, as
+    allocators hand memory back late. Each of `machines` has `working` to itself.
     """
     if footprint.streams:
         working = min(working, _STREAMING_BYTES)

@@ -34,7 +34,7 @@ def _by_range(job: Job, shards: int) -> pl.Expr:
 
 
 def _samples(table: pl.LazyFrame, column: str, growth: pl.Expr | None, every: int) -> Iterator[pl.Series]:
-    """A systematic sample of unit ids: one row in `every`, counting the rows that each will become."""
+    """A systematic sample of unit ids, from one row in `every`. With `growth`, a row counts as that many rows."""
     if growth is None:
         for batch in batched_scan.batches(table.select(column), 1_000_000):
             yield batch[column].gather_every(every)
@@ -99,7 +99,10 @@ def in_number_order(folder: str) -> tuple[int, str]:
 def onto_disk(
     source: InputTable, place: pl.Expr, folder: Path, batch_rows: int, table: str
 ) -> tuple[DiskShard, ...]:
-    """Append each batch's rows to their shards' files, holding one batch and one open file at a time."""
+    """Split `source` among shards on disk, as their table called `table`, and return the shards that got rows.
+
+    One batch is in memory, and one file open, at a time.
+    """
     import pyarrow as pa
 
     # Arrow has no integers of 128 bits, and a file's categories cannot change, so these are appended as text.

@@ -17,12 +17,14 @@ Result = TypeVar("Result")
 
 
 class Executor(Protocol):
+    """What runs the tasks: `Threads` on this machine, or a Dask `Cluster`."""
+
     @property
     def threads(self) -> int:
         """How many threads one task may use while no other is running."""
 
     def batch(self, shards: int) -> int:
-        """How many of this many shards to put in one task."""
+        """How many shards to put in one task, when there are `shards` in all."""
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """Results in the order of `items`, so that sums do not depend on timing."""
@@ -30,6 +32,8 @@ class Executor(Protocol):
 
 @dataclass(frozen=True)
 class Threads:
+    """The `Executor` for a pool of threads in this process."""
+
     threads: int
 
     def batch(self, shards: int) -> int:
@@ -87,9 +91,9 @@ class Cache:
     def get(
         self, kind: str, build: Callable[[], Result], owner: str = "", key: Hashable = None, most: int = 1
     ) -> Result:
-        """The owner's thing of this kind and key. Of each kind the `most` last asked for are kept.
+        """The owner's entry of this kind and key, built if it is absent. Each kind keeps its `most` last used.
 
-        The oldest goes before its replacement is built, so that the two never need memory together.
+        The oldest is dropped before its replacement is built, so that the two never need memory together.
         """
         with self._lock:
             held, place = self._kinds.setdefault(kind, {}), (owner, key)
@@ -138,6 +142,7 @@ class Shards:
         self.each(_drop, prefixes)
 
     def scoped(self, scope: str, owner: int) -> "Shards":
+        """The same shards, in which the names that start with `scope` are private to `owner`."""
         return replace(self, items=tuple(ScopedShard(shard, scope, owner) for shard in self.items))
 
     def _batches(self) -> list[tuple[Shard, ...]]:
@@ -162,6 +167,7 @@ def _drop(shard: Shard, prefixes: tuple[str, ...]) -> None:
 
 
 def add(left: Any, right: Any) -> Any:
+    """`left + right`, item by item for tuples."""
     if isinstance(left, tuple):
         return tuple(add(*pair) for pair in zip(left, right, strict=True))
     return left + right

@@ -8,7 +8,7 @@ from lagcurve.kernels.random import hash_texts
 
 
 def stable_keys(values: pl.Series) -> Keys:
-    """A hash of each value as text, so that 7, 7.0 and "7" agree whatever the container made of them."""
+    """A 64-bit hash of each value as text, so that the ids 7, 7.0 and "7" agree whichever type a file gave them."""
     import pyarrow as pa
 
     if values.dtype == pl.Binary:

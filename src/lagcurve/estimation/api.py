@@ -61,36 +61,45 @@ def estimate(
     """Estimate the mean outcome at every time under each policy.
 
     Args:
-        panel: The data.
+        panel: The data, with the role of each column.
         policies: A dict from name to policy, or one policy.
-        eligible: A rule, as in `policy`, or a dict of named rules that must all hold. Every row that meets it is
-            a time zero, and the curve's `time` counts the periods since then. It needs `follow_up`. By default time
-            zero is each unit's first row.
-        follow_up: The number of periods in the curve.
+        eligible: A rule, as in `policy`; a dict of named rules that must all hold; or `True` for every row. Each row
+            that meets it is a time zero, and the curve's `time` counts the periods since then. It needs `follow_up`.
+            By default time zero is each unit's first row.
+        follow_up: The number of periods in the curve. By default, all the times of the panel.
         times: Estimate only these times of the curve.
-        starts: `"complete"` uses the time zeros that have room for all of `follow_up`. `"all"` uses each for the
-            periods that it has room for, so the population changes along the curve.
-        placebo: Also estimate this many periods before time zero, for `Fit.placebo`.
-        modifiers: Columns, or their lags, whose values at time zero `by=` and `Fit.regress` may then read.
-        method: `"sdr"` (sequentially doubly robust), `"gcomp"` (no intervals), `"tmle"` or `"ipw"`.
-        pool: Smooth the models over time. `False` fits every time by itself.
+        starts: Which time zeros count. `"complete"` uses those after which the panel has room for all of `follow_up`.
+            `"all"` uses each for the periods that it has room for, so the population changes along the curve. It
+            needs `eligible`.
+        placebo: Also estimate this many periods before time zero, for `Fit.placebo`. It needs `eligible`.
+        modifiers: Effect modifiers: columns, or their lags, whose values at time zero `by=` and `Fit.regress` may
+            then read.
+        method: `"sdr"` (sequentially doubly robust), `"gcomp"` (g-computation, which gives no intervals), `"tmle"`
+            (targeted minimum loss-based estimation) or `"ipw"` (inverse probability weighting).
+        pool: Fit each model on all times together, which smooths it over time. `False` fits every time by itself.
         learner: `"auto"`, `"linear"`, `"smooth"`, `"lightgbm"`, `"forest"`, a scikit-learn estimator, a list
             of these to stack, or a dict of such choices for `"outcome"`, `"treatment"` and `"missingness"`.
         folds: The number of cross-fitting folds (1 for none), or a column of fold labels.
         repeats: Cross-fit this many times, on different folds, and average. The seed then matters less.
-        seed: Decides all randomness.
-        constrain: Apply SDR's isotonic step to binary outcomes and risks.
-        min_probability: The floor for probabilities in a denominator; 0 for none.
+        seed: Decides all randomness, such as the folds, a policy's random draws and the bootstrap.
+        constrain: Keep SDR's predictions of binary outcomes and risks between 0 and 1, by isotonic regression.
+        min_probability: The floor for fitted probabilities in the denominator of a weight; 0 for none. `"auto"` is
+            5 / (√n · log n) for n units, at most 0.1, and lower for a rare level of treatment.
         calibrate: Adjust the cumulative weights, period by period, until they balance the history. `"auto"` does
             with the learners `"auto"` and `"smooth"`, unless the panel has a known `propensity`. `False` is the
             paper's estimator.
-        max_weight: The cap on a cumulative weight; `None` for none. `"auto"` caps only weights that are then
-            calibrated, which hands back what the cap removed. No weight exceeds a number given here.
-        weighting: `"marginal"` keeps weights stable over long follow-up, by relying on the Markov order.
+        max_weight: The cap on a cumulative weight: a number above 1, which no weight then exceeds, or `None` for no
+            cap. `"auto"` caps only weights that are then calibrated, which restores the balance that the cap upset.
+        weighting: `"product"` multiplies the weights of the periods. `"marginal"` replaces that product by its
+            expectation given the history, which is stable over long follow-up but relies on the panel's `lags`
+            being enough (the Markov order).
         check_markov: Also test whether one more lag would help; see `Fit.markov_check`.
         sensitivity: Also estimate what `Fit.sensitivity` and `Fit.tipping_point` need.
-        engine: Where to run. By default `lc.Local()`.
+        engine: Where to run: `lc.Local()`, which is the default, or `lc.Dask`.
         progress: Show a progress bar. `"auto"` does for long work on a terminal or in a notebook.
+
+    Returns:
+        A `Fit`, which gives the curves, their contrasts and the diagnostics.
     """
     if not isinstance(panel, Panel):
         raise LagcurveError(
@@ -131,6 +140,7 @@ def estimate(
 def ingested(
     panel: Panel, request: Request, engine: Engine, messages: Messages, resumable: bool = True
 ) -> Iterator[tuple[Workspace, PanelMetadata]]:
+    """Split the panel into shards and check its rows. Yields the workspace and the panel's metadata."""
     roles = request.roles
     with ExitStack() as stack:
         stack.enter_context(intervals_recognised(panel._frame, roles, engine, messages))
@@ -147,4 +157,5 @@ def ingested(
 
 
 def _plain(number: Any) -> Any:
+    """A NumPy integer as Python's `int`, and anything else as it is."""
     return int(number) if isinstance(number, Integral) and not isinstance(number, bool) else number

@@ -1,4 +1,4 @@
-"""What a resumed run must share with the one that was killed."""
+"""A digest of the settings, which a resumed run must share with the one that was killed."""
 
 import hashlib
 import uuid
@@ -10,7 +10,7 @@ from lagcurve.estimators.prepare import Request
 
 
 def digest(request: Request, schema: Mapping[str, object]) -> str:
-    """Everything but the data that decides the result, in a form that is the same in every process."""
+    """A hash of everything but the data that decides the result. It is the same in every process."""
     roles, settings = request.roles, request.settings
     # A rule without a fingerprint cannot be shown to be the same, so its run starts afresh.
     rules = {who: known or uuid.uuid4().hex for who, known in request.fingerprints.items()}
@@ -43,7 +43,7 @@ def digest(request: Request, schema: Mapping[str, object]) -> str:
 
 
 def _estimator_digest(estimator: Any) -> str:
-    """An estimator's `repr` is abridged when it is long, so its parameters are spelt out."""
+    """A scikit-learn estimator's class and all its parameters as text, since a long `repr` is abridged."""
     parameters = {
         name: value.tolist() if hasattr(value, "tolist") else value
         for name, value in estimator.get_params().items()

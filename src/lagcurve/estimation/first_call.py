@@ -11,7 +11,10 @@ from lagcurve.kernels.compilation.second_process import compile_beside
 
 
 def start_compiling(settings: Settings, engine: Engine) -> None:
-    """Use a second core for kernels that are not yet on disk. A stated budget leaves no room for a second process."""
+    """Start compiling, in a second process, the kernels that are not yet cached on disk.
+
+    Only `Local` with several threads does, and not under a stated memory budget, which leaves no room for one.
+    """
     if isinstance(engine, Local) and engine.threads > 1 and engine.memory is None:
         compile_beside(_for_the_second_process(settings))
 

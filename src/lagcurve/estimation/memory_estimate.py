@@ -19,9 +19,9 @@ _SCREENED_BYTES = 400
 
 
 def footprint(size: Size, request: Request) -> Footprint:
-    """What a run needs, and how much of that is for its diagnostic options and further outcomes."""
-    roles, whole = request.roles, _at_the_fullest(size, request)
-    plain = _at_the_fullest(
+    """A run's memory for each row, with the part due to `check_markov`, `sensitivity` and further outcomes."""
+    roles, whole = request.roles, _peak_footprint(size, request)
+    plain = _peak_footprint(
         replace(size, row_bytes=size.row_bytes - 8 * len(roles.further_types), incomplete_outcomes=0),
         replace(
             request,
@@ -32,8 +32,8 @@ def footprint(size: Size, request: Request) -> Footprint:
     return replace(whole, optional_row_bytes=whole.stored_row_bytes - plain.stored_row_bytes)
 
 
-def _at_the_fullest(size: Size, request: Request) -> Footprint:
-    """A run's memory for each row, from the arrays that are alive together at the fullest point of a run."""
+def _peak_footprint(size: Size, request: Request) -> Footprint:
+    """A run's memory for each row, from the arrays that are alive together at its peak."""
     settings, eligibility, levels = request.settings, request.eligibility, size.treatment_width
     selects = eligibility is not None and eligibility.reads_treatment
     periods = min(settings.follow_up or size.times, size.times)
@@ -59,7 +59,7 @@ def _at_the_fullest(size: Size, request: Request) -> Footprint:
     of_states += (at_once - 1) * settings.estimator.row_bytes(states, trial_states)
     stacked = 8 * candidates * max(states * at_once, levels) * (candidates > 1)
     stored = size.row_bytes + 100 + 8 * recalls + design + of_states + stacked
-    # Further outcomes are only carried along while the rows are settled, and are copied less often than the rest.
+    # While the rows are checked and sorted, further outcomes are copied less often than the other columns.
     settling, assembling = 6 * size.row_bytes - 2 * 8 * further, 12 * len(request.parsed_policies) * further
     working = 100 + max(
         settling, 2 * size.row_bytes + 4 * 4 * width, design + 2 * (of_states + stacked), assembling

@@ -12,10 +12,12 @@ from lagcurve.arrays import Array, Floats
 from lagcurve.kernels.compilation.jit import Form, IndexTable, Indices, Out, Table, subroutine
 
 PLAIN, BOUNDED, EXCESS, CURVE, BY_STRATUM = range(5)
-"""The kinds of factor: a column as it is, within bounds, its part beyond them, a table over knots or strata."""
+"""The kinds of factor: a stored column as it is; clipped to bounds and standardised; its excess over those bounds; a
+piecewise linear function of it; and a number for each stratum, which a `Recipe` holds in `by_stratum`."""
 TILE = 256
 """How many rows are evaluated at once, so that their factors stay in the processor's cache."""
 ALONE = -1
+"""The second factor of a product that has only one."""
 Places = Out[Annotated[Array, Form(np.uint64)]]
 
 
@@ -30,12 +32,14 @@ class Recipe(NamedTuple):
     knots: Table
     """Each curve's knots, padded with infinity to one more than a power of two."""
     tables: Table
-    """Each factor's numbers. A bounded one has its low, high, centre and reciprocal scale; an excess adds bounds."""
+    """Each factor's parameters. A curve has its height at each knot. A bounded factor has its low, high, centre and
+    reciprocal scale, and an excess has those and then the outer bounds at which it stops growing."""
     products: IndexTable
     """Pairs of factors. The second may be `ALONE`."""
     columns: IndexTable
     """For each of the model's columns, its product and its row of `by_stratum`."""
     by_stratum: Table
+    """Functions of the stratum × strata: the number that a column is multiplied by in each stratum."""
 
 
 def workspace(recipe: Recipe) -> tuple[Floats, Array]:
@@ -45,7 +49,7 @@ def workspace(recipe: Recipe) -> tuple[Floats, Array]:
 
 @subroutine
 def evaluate(x: Array, first_column: int, recipe: Recipe, values: Floats, places: Array) -> None:
-    """The factors on at most a tile of rows."""
+    """Fill `values` (factors × rows) with each factor on the rows `x`, of which there are at most `TILE`."""
     kinds, sources, knots, tables = recipe.kinds, recipe.sources, recipe.knots, recipe.tables
     count, read, located = len(x), -1, -1
     raw, fractions = values[-2], values[-1]

@@ -15,10 +15,10 @@ _mix = subroutine(mix)
 
 
 def signed_sums(keys: Keys, values: Floats, draws: int) -> Floats:
-    """Σ sign × value over the rows of `values` (units × times), as draws × times.
+    """Σ sign × value over the rows of `values` (units × times), as draws × times, with Rademacher signs.
 
-    A unit's signs are the bits of its key's stream. Eight units have only 256 patterns of signs, so
-    their sums are tabulated once and each draw costs one look-up for all eight.
+    A unit's signs are the bits of the random stream of its key. Eight units have only 256 patterns of signs, so their
+    sums are tabulated once and each draw costs one look-up for all eight.
     """
     sums, tables = np.zeros((-(-draws // 64) * 64, values.shape[1])), np.zeros((4, 256, values.shape[1]))
     add_signed(keys, values, tables, np.empty((4, 8), np.uint64), sums)
@@ -29,7 +29,7 @@ def signed_sums(keys: Keys, values: Floats, draws: int) -> Floats:
 def add_signed(
     keys: _Keys, values: Table, tables: Out[Tables], patterns: Out[_KeyTable], sums: Out[Table]
 ) -> None:
-    """Four tables at a time, so that `sums` is passed over once for 32 units."""
+    """The loop of `signed_sums`. It keeps four tables at a time, so that `sums` is passed over once for 32 units."""
     units, times = values.shape
     for first in range(0, units, 32):
         for time in range(times):

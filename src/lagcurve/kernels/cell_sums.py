@@ -42,7 +42,11 @@ def fill_summary(
     sums: Out[Table],
     extremes: Out[IndexTable],
 ) -> None:
-    """Extremes are compared as integers of the same order, which vectorises. Negative numbers' bits run backwards."""
+    """The loop of `summarise_cells`. `bits` are the `values` viewed as integers.
+
+    Minima and maxima of integers vectorise, so those are compared, with negative numbers' bits flipped to keep the
+    order.
+    """
     for cell in range(len(bounds) - 1):
         count = weight = total = 0.0
         low, high = _INFINITY, ~_INFINITY
@@ -60,7 +64,7 @@ def fill_summary(
 
 @kernel
 def squared_totals(values: Vector, order: Indices, ranks: Indices, opens: Mask) -> float:
-    """Σ total², over the runs of `values[order]` that begin wherever `opens[ranks]` holds."""
+    """The sum of squared group totals of `values[order]`, where a group begins wherever `opens[ranks]` is true."""
     squares = total = 0.0
     for place in range(len(order)):
         if opens[ranks[place]]:
@@ -70,7 +74,10 @@ def squared_totals(values: Vector, order: Indices, ranks: Indices, opens: Mask) 
 
 
 def event_free_rows(events: Floats, goes_on: Flags, successors: Array) -> Array:
-    """For each row, how many of those just before it go on without an event. A row precedes its successor."""
+    """For each row, how many consecutive rows of its unit just before it have no event and go on to the next.
+
+    Each row must come before its successor.
+    """
     free = np.zeros(len(events), np.int16)
     _count_event_free(events, goes_on, successors, free)
     return free
@@ -84,7 +91,11 @@ def _count_event_free(events: Vector, goes_on: Mask, successors: RowNumbers, fre
 
 
 def count_kinds(rows: Array, groups: Array, kinds: Array, event_free: Array | None, period: int) -> Array:
-    """Some rows by their `groups` (up to 4) and `kinds` (up to 16), without any that had an event within `period`."""
+    """A 4 × 16 table that counts `rows` by their group (0 to 3) and kind (0 to 15).
+
+    `groups` runs over `rows`, and `kinds` and `event_free` over all rows. With `event_free`, a row counts only if at
+    least `period` event-free rows come just before it.
+    """
     counts = np.zeros((4, 16), np.int64)
     add_to_counts(rows, groups, kinds, np.zeros(0) if event_free is None else event_free, period, counts)
     return counts

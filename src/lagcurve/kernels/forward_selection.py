@@ -11,12 +11,13 @@ from lagcurve.kernels.compilation.jit import Indices, Out, Table, Vector, kernel
 def admit(
     gram: Floats, explained: Floats, scores: Floats, bounds: Array, prices: Floats, noise: float, most: int
 ) -> Floats:
-    """The prior variance, over the noise, of each term that joins; 0 for the others.
+    """Select terms. Returns each term's prior variance over the `noise` variance, or 0 if it is left out.
 
-    The term that raises twice the log marginal likelihood furthest above its price joins first, and the
-    others are then judged on what it leaves. `gram - explained' explained` and `scores` are X'X and X'y, less
-    what the model so far accounts for. Term t has the columns from `bounds[t]` to `bounds[t + 1]`. Up to
-    `most` columns join.
+    A term's gain is the rise in twice the log marginal likelihood, and its price the penalty that the gain must exceed.
+    The term whose gain exceeds its price most is added first, and the others are then judged given it.
+
+    `gram - explained' explained` and `scores` are X'X and X'y, less what the model so far accounts for. Term t has the
+    columns from `bounds[t]` to `bounds[t + 1]`. At most `most` columns are added.
     """
     factors, variances = np.empty((len(explained) + most, len(scores))), np.zeros(len(prices))
     factors[: len(explained)] = explained
@@ -68,7 +69,7 @@ def admit_in_turn(
 
 @subroutine
 def _gain(sizes: Floats, scores: Floats, first: int, stop: int, noise: float) -> tuple[float, float]:
-    """What a term's joining gains, and its prior variance. Its columns are taken as orthogonal, as one alone is."""
+    """The gain from adding a term, and its prior variance. Its columns are treated as orthogonal: exact for one."""
     excess = squares = 0.0
     for column in range(first, stop):
         if sizes[column] > 1e-6:

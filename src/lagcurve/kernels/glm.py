@@ -1,7 +1,8 @@
-"""The passes that fit and apply a linear or logistic model. Each reads the stored matrix once, in place.
+"""The passes that fit and apply a linear or logistic model. Each reads the stored design matrix once, in place.
 
-Each of `runs` is a first row, the row after its last, their stratum and their fold. Coefficients and sums are
-laid out as the recipe's columns, then an intercept for every stratum.
+`x` is that matrix, whose columns are read from `first_column` on. Each row of `runs` describes consecutive rows of it:
+the first, the one after the last, their stratum and their fold. Coefficients and sums are laid out as the recipe's
+columns, then an intercept for every stratum. A score is a linear predictor, X β.
 """
 
 from math import factorial
@@ -26,14 +27,14 @@ from lagcurve.kernels.compilation.jit import (
 
 _EXP = tuple(1 / factorial(power) for power in range(13, -1, -1))
 _ATANH = tuple(1 / power for power in range(27, 0, -2))
-_SUREST = 40.0
+_LARGEST_LOG_ODDS = 40.0
 """Beyond these log odds a probability is 0 or 1, to within rounding."""
 
 
 def scores(
     x: Array, first_column: int, runs: Array, recipe: Recipe, coefficients: Floats, into: Floats
 ) -> None:
-    """Fill `into` (outputs × rows), by `coefficients` (folds × outputs × coefficients) of each row's fold."""
+    """Fill `into` (outputs × rows) with X β, by each fold's `coefficients` (folds × outputs × coefficients)."""
     slopes = np.empty((len(into), len(recipe.products) + 1))
     fill_scores(x, first_column, runs, recipe, *workspace(recipe), coefficients, slopes, into)
 
@@ -64,7 +65,10 @@ def fill_scores(
 def plane_scores(
     x: Stored, first_column: int, runs: IndexTable, width: int, coefficients: Tables, into: Out[Table]
 ) -> None:
-    """`scores` of the first `width` stored columns. These need no tiles, whose transposing is half of its time."""
+    """`scores` for a model that is linear in the first `width` stored columns.
+
+    It needs no tiles, whose transposing takes half the time of `scores`.
+    """
     for run in range(len(runs)):
         start, stop, stratum, fold = runs[run]
         rows = x[start:stop]
@@ -93,7 +97,7 @@ def plane_moments(
     sums: Out[Table],
     squares: Out[Vector],
 ) -> None:
-    """`moments` of one target and the first `width` stored columns, four rows at a time and without tiles."""
+    """`moments` of one target, for a model that is linear in the first `width` stored columns. It needs no tiles."""
     for run in range(len(runs)):
         fold, stop, total, square = runs[run, 3], runs[run, 1], 0.0, 0.0
         for start in range(runs[run, 0], stop, 4):
@@ -174,10 +178,10 @@ def logistic_derivatives(
     variances: Floats,
     variance_rows: Array,
 ) -> tuple[Floats, Floats]:
-    """Each model's negative log-likelihood and its gradient, on the folds that it `sees`.
+    """Each logistic model's weighted negative log-likelihood, and its gradient (models × coefficients).
 
-    `outputs` has each model's row of `targets`. Unless it is negative, `variance_rows` has its row of `variances`,
-    which receives the rows' weights in its Hessian.
+    Model m is trained on the folds where `sees[m]` holds, and its target is `targets[outputs[m]]`. Unless
+    `variance_rows[m]` is negative, that row of `variances` receives each row's weight in the Hessian, w · p(1 - p).
     """
     losses, gradients = np.zeros(len(sees)), np.zeros(coefficients.shape)
     slopes, totals = np.zeros((2, len(sees), len(recipe.products) + 1))
@@ -231,12 +235,12 @@ def add_derivatives(
 
 @summing_subroutine
 def _to_residuals(scores: Floats, targets: Floats, weights: Floats, variances: Floats) -> float:
-    """Replace log odds by weighted residuals, and return the loss.
+    """Replace the log odds in `scores` by w · (p - y), fill `variances` with w · p(1 - p), and return the loss.
 
-    The exponential and the logarithm are series, good to 13 digits, since the library's take a row at a time.
+    The exponential and the logarithm are series, good to 13 digits, since the library's do not vectorise.
     """
     for row in range(len(scores)):
-        small, odds = max(-abs(scores[row]), -_SUREST) / 64, 0.0
+        small, odds = max(-abs(scores[row]), -_LARGEST_LOG_ODDS) / 64, 0.0
         for coefficient in _EXP:
             odds = odds * small + coefficient
         for _ in range(6):
@@ -256,7 +260,7 @@ def _to_residuals(scores: Floats, targets: Floats, weights: Floats, variances: F
 
 @summing_subroutine
 def _in_stratum(recipe: Recipe, stratum: int, coefficients: Floats, slopes: Floats) -> None:
-    """The slope on each product, and then the intercept."""
+    """Fill `slopes` with the model's slope on each product in this stratum, and then the stratum's intercept."""
     columns = recipe.columns
     for product in range(len(slopes)):
         slopes[product] = 0.0
@@ -287,6 +291,7 @@ def _in_fours(products: Array) -> int:
 
 @summing_subroutine
 def _score(values: Floats, products: Array, slopes: Floats, score: Floats) -> None:
+    """Fill `score` with the linear predictor on a tile, from its factors' `values` and the slopes of `_in_stratum`."""
     intercept = slopes[-1]
     for row in range(len(score)):
         score[row] = intercept
@@ -315,6 +320,7 @@ def _score(values: Floats, products: Array, slopes: Floats, score: Floats) -> No
 
 @summing_subroutine
 def _add_sums(values: Floats, products: Array, weights: Floats, totals: Floats) -> None:
+    """Add to `totals` a tile's weighted sum of each product, and then its sum of weights."""
     fours = _in_fours(products)
     for product in range(0, fours, 4):
         a, b, c, d = (

@@ -1,4 +1,4 @@
-"""Rows whose first columns a policy replaces. `runs` are as in `glm`."""
+"""Rows at a policy's treatment, where `leading` replaces the first columns of `x`. `runs` are as in `glm`."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from lagcurve.kernels.compilation.jit import IndexTable, Indices, Out, Stored, T
 def add_changes(
     x: Stored, first_column: int, runs: IndexTable, leading: Stored, slopes: Tables, into: Out[Table]
 ) -> None:
-    """Add to `into` (outputs × rows) what the replacement changes, by `slopes` (outputs × folds × columns)."""
+    """Add to `into` (outputs × rows) the change in linear predictions, by `slopes` (outputs × folds × columns)."""
     for run in range(len(runs)):
         for column in range(leading.shape[1]):
             for output in range(len(into)):
@@ -22,7 +22,7 @@ def add_changes(
 
 
 def changed_rows(x: Array, first_column: int, runs: Array, leading: Array) -> Array:
-    """The rows of the runs that the replacement changes."""
+    """The numbers of the runs' rows on which `leading` differs from the columns that it replaces."""
     found = np.empty(len(x) + 1, np.int64)
     return found[: find_changed(x, first_column, runs, leading, found)]
 

@@ -23,7 +23,10 @@ from lagcurve.kernels.compilation.jit import (
 def grams(
     x: Array, first_column: int, runs: Array, recipe: Recipe, weights: Floats, slots: Array, into: Floats
 ) -> Floats:
-    """Add each run's X'WX to the lower triangle of its slot in `into`, and return its X'w and then Σw."""
+    """Add each run's X'WX to the lower triangle of `into[slots[run]]`, where X has the recipe's columns.
+
+    Returns runs × (columns + 1): each run's X'w, and then its Σw. `runs` are as in `glm`.
+    """
     size, width = (len(recipe.products) + 3) // 3 * 3, len(recipe.columns)
     buffers = *workspace(recipe), np.zeros((size, TILE)), np.zeros((size, size)), np.empty(width)
     sums = np.zeros((len(runs), width + 1))
@@ -74,7 +77,10 @@ def add_grams(
 
 
 def error_products(candidates: Floats, output: int, target: Floats, weights: Floats, runs: Array) -> Floats:
-    """The weighted cross-products of the errors that `candidates` (candidates × outputs × rows) make."""
+    """The weighted cross-products (candidates × candidates) of the errors in predicting `target`, over the runs.
+
+    `candidates` (candidates × outputs × rows) has the predictions, of which only those of `output` are read.
+    """
     products = np.zeros((len(candidates), len(candidates)))
     add_error_products(candidates, output, target, weights, runs, products)
     return products

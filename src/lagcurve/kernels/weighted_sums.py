@@ -6,7 +6,7 @@ from lagcurve.arrays import Array, Flags, Floats
 from lagcurve.kernels.compilation.jit import IndexTable, Indices, Mask, Out, Table, Vector, kernel
 
 LARGEST_WEIGHT = 1e100
-"""Products stop here, so that their squares stay finite. The diagnostics warn long before."""
+"""The cap on a product of weights, which keeps its square finite. The diagnostics warn long before."""
 
 
 def cumulative_weights(
@@ -50,9 +50,9 @@ def carry(
 def add_weighted_residuals(
     totals: Floats, weights: Floats, targets: Floats, fitted: Floats, cells: Array | None
 ) -> None:
-    """Add weight · (target - fitted) of each row to `totals`: at the row's cell or, without cells, at the row.
+    """Add each row's weight · (target - fitted) to `totals[cells[row]]` or, without `cells`, to `totals[row]`.
 
-    A total that equals the fitted value becomes the target to the last bit where the weight is 1.
+    Where the weight is 1 and the total equals the fitted value, the result is exactly the target, without rounding.
     """
     add_residuals(totals, weights, targets, fitted, np.zeros(0, np.int64) if cells is None else cells)
 

@@ -1,4 +1,7 @@
-"""Polars' own text for a rule, which is abridged. Fits without fingerprints know their rules by it alone."""
+"""Polars' printed text of a rule: made readable, and checked for parts that Polars left out.
+
+A saved fit that has no fingerprint of a rule can compare it by this text alone.
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -18,7 +21,7 @@ _PRINTED_WHOLE = {
     *("abs", "ceil", "floor", "exp", "log", "negate", "pow", "sqrt", "clip", "clip_max", "clip_min", "month"),
     *("max_horizontal", "min_horizontal"),
 }
-"""The methods that have no argument which Polars leaves out."""
+"""The methods whose arguments Polars prints in full."""
 
 
 @dataclass

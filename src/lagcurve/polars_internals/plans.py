@@ -48,7 +48,7 @@ def first_scanned_files(query: pl.LazyFrame) -> list[Path]:
 
 
 def plan_without_running(query: pl.LazyFrame) -> None:
-    """Have Polars optimise the query, which reads a Delta or Iceberg table's log and raises its faults."""
+    """Have Polars optimise the query, which reads a Delta or Iceberg table's log and raises any error in it."""
     query.explain()
 
 

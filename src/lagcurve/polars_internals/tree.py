@@ -44,6 +44,7 @@ class Operation:
     outline: Any = None
     """The operation's serialised form as JSON, with `INPUT` in place of each input."""
     _around: tuple[bytes, ...] = ()
+    """The serialised bytes before, between and after the inputs."""
 
     @property
     def is_opaque(self) -> bool:
@@ -202,12 +203,13 @@ def _every_example() -> pl.Expr:
 
 
 def _self_test() -> str | None:
-    """The first fault on the examples. The verdict is kept for as long as they serialise as they did."""
+    """The first fault in taking `_EXAMPLES` apart, or None. It is cached for as long as they serialise the same."""
     return _first_fault(_every_example().meta.serialize(), _every_example().meta.serialize(format="json"))
 
 
 @cache
 def _first_fault(*serialised: bytes | str) -> str | None:
+    """The test itself. `serialised` is only the key of the cache."""
     for name, count, write in _EXAMPLES:
         inputs, others = _columns("x", count), _columns("other", count)
         operation = take_apart(write(*inputs))

@@ -15,7 +15,7 @@ from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError
 
 _OF_A_MODEL = {"start": "start", "end": "end", "events": ("died",), "born": "born"}
-"""The columns of a data model's people, which need not be named."""
+"""The defaults of these options under a data model: the columns of its table of people."""
 
 
 def _joins(options: PeriodOptions) -> list[JoinText]:
@@ -77,7 +77,7 @@ def make_periods(
 
 
 def period_events(options: PeriodOptions, outcome: object = True) -> list[str]:
-    """The names of the periods' 0/1 outcomes; or with `"total"`, of their sums."""
+    """The names of the periods' 0/1 outcomes or, with `outcome="total"`, of the joined events that are totals."""
     own = options.events or (_OF_A_MODEL["events"] if options.model else ())
     joins = [each for each in _joins(options) if each.records is lc.Events]
     joined = [name for each in joins if each.arguments.get("outcome") == outcome for name in each.names]

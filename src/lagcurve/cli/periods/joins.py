@@ -32,7 +32,10 @@ _EXAMPLE = "readings=labs.csv,time=day"
 
 
 def takes_codes(key: str, keys: Mapping[str, Any], model: str | None) -> bool:
-    """Whether one of a join's keys has codes. Under MEDS, events and readings name a table only if it has a time."""
+    """Whether `key`, among a join's `keys`, has codes for its value.
+
+    Under MEDS, `events` and `readings` do unless the join has a `time`, in which case they name a table.
+    """
     return key in _CODES or (key in _OF_MODELS.get(str(model), ()) and not (key in KINDS and "time" in keys))
 
 
@@ -94,7 +97,10 @@ class JoinText:
         return table_source(self.source, FileOptions(**reading))
 
     def declared(self, main: FileOptions, lists: Mapping[str, list[str]], model: object) -> list[Records]:
-        """The joins, with the names of code `lists` looked up. `model` is the open data model, if there is one."""
+        """The library's declarations of this join, with the names of code `lists` looked up.
+
+        `model` is the open data model, if there is one.
+        """
 
         def codes(items: Any, levels: bool) -> Any:
             if not isinstance(items, dict):
@@ -119,7 +125,7 @@ class JoinText:
 
 
 def _items(text: str, model: str | None) -> dict[str, Any]:
-    """Each key's value. One that takes codes has a list of them, or written as KEY.NAME a dict of such lists."""
+    """Parse a join's KEY=VALUE items. A key that takes codes gets a list or, written KEY.NAME, a dict of lists."""
     pairs: list[tuple[str, str | None, str | None, str]] = []
     for item in split(text):
         written, equals, rest = item.partition("=")

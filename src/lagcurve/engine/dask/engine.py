@@ -35,6 +35,8 @@ _FORKED = "forked"
 class Dask:
     """Run on a `dask.distributed` cluster. Needs the `dask` extra.
 
+    Every worker needs this process's versions of lagcurve and Polars. A run whose client is killed does not resume.
+
     Args:
         client: A `distributed.Client`, or a scheduler's address.
         workdir: Storage for scratch files that this process and every worker see under the same name: a
@@ -66,7 +68,7 @@ class Dask:
         return f"Dask({self._client!r}, workdir={self._workdir.path!r})"
 
     def query(self, source: pl.LazyFrame, question: Question) -> list[pl.DataFrame]:
-        """Have the workers answer a question about their pieces of a source. For lagcurve's own use."""
+        """Run a query with a small result on the workers, one slice of the source each. For lagcurve's own use."""
         with self._run_folder():
             cluster = self._cluster()
             by_piece = cluster.map(partial(batched_scan.answers, question=question), _pieces(cluster, source))

@@ -26,6 +26,8 @@ _caches: dict[str, Cache] = {}
 
 @dataclass(frozen=True)
 class Cluster:
+    """The `Executor` that runs tasks on a Dask client's workers."""
+
     client: Any
     engine: object
     """The engine, kept alive because it closes a connection that it opened itself."""
@@ -34,7 +36,7 @@ class Cluster:
     threads: int = 1
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A task that is handed the shards works through them by itself."""
+        """Unpickle as a single thread, so that a task that is handed the shards maps over them on its own worker."""
         return Threads, (1,)
 
     def batch(self, shards: int) -> int:

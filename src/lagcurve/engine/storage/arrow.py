@@ -73,7 +73,7 @@ def read_batch(content: bytes | mmap.mmap) -> Batch:
 
 
 def mapped(path: str) -> tuple[mmap.mmap, tuple[int, ...]]:
-    """A file's content, mapped read-only, and what tells it from any other file that has had this path."""
+    """A file's content, mapped read-only, and its version: the inode, size and time of last change."""
     with io.FileIO(path) as file:
         status = os.fstat(file.fileno())
         return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), (

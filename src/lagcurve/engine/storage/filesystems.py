@@ -9,6 +9,7 @@ from lagcurve.errors import LagcurveError
 
 
 def as_arrow_system(system: Any) -> fs.FileSystem:
+    """An Arrow or fsspec file system as an Arrow one that caches no listings."""
     if isinstance(system, fs.PyFileSystem) and type(system.handler) is fs.FSSpecHandler:
         system = system.handler.fs
     if isinstance(system, fs.SubTreeFileSystem):

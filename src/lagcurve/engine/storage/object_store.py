@@ -23,6 +23,8 @@ from lagcurve.errors import LagcurveError, as_path
 
 @dataclass(frozen=True)
 class Folder:
+    """A folder in an Arrow file system, which may be local or an object store."""
+
     system: fs.FileSystem
     path: str
 
@@ -92,7 +94,7 @@ class Folder:
 
 
 class OwnedSharedFolder:
-    """A new folder that is removed when this object goes, or Python exits."""
+    """A new folder that is removed when this object is garbage-collected, or Python exits."""
 
     def __init__(self, parent: Folder, prefix: str) -> None:
         self.folder = (parent / f"{prefix}{uuid.uuid4().hex}").create()

@@ -36,7 +36,7 @@ _DISK_FAULTS = {
 
 
 class OwnedFolder:
-    """A new private folder that is removed when this object goes, or Python exits."""
+    """A new private folder that is removed when this object is garbage-collected, or Python exits."""
 
     def __init__(self, parent: Path | None, prefix: str) -> None:
         try:
@@ -64,11 +64,11 @@ class Journal:
     def __init__(self, path: Path | None = None) -> None:
         self._path = path
         self._done: dict[str, Any] = json.loads(path.read_text()) if path and path.exists() else {}
-        # The plan is recorded first, and alone it saves no work.
+        # The first entry is the memory plan, which by itself saves no work.
         self.resumed = len(self._done) > 1
 
     def once(self, stage: str, work: Callable[[], Result]) -> Result:
-        """Do the work unless it is on record. Its result must survive a round trip through JSON."""
+        """The stage's recorded result, or else do `work` and record its result, which must be plain JSON data."""
         if stage not in self._done:
             self._done[stage] = work()
             if self._path is not None:
@@ -79,7 +79,11 @@ class Journal:
 
 @contextmanager
 def run_folder(workdir: Path | None, fingerprint: str | None) -> Iterator[Path]:
-    """The run's folder. Under a `workdir` it is named after the fingerprint of its data and settings."""
+    """The run's scratch folder, which is removed at the end.
+
+    With a `workdir` and a `fingerprint` of the data and settings it is locked and named after the fingerprint, so that
+    a killed run finds it again.
+    """
     if workdir is None or fingerprint is None:
         owned = OwnedFolder(workdir, _TEMPORARY_PREFIX)
         try:
@@ -115,7 +119,7 @@ def journal_path(folder: Path) -> Path:
 
 
 def new_shards_folder(folder: Path) -> Path:
-    """Make a folder for the shards of a fresh start. The last one's files may be impossible to delete or replace."""
+    """Make a new folder for a run's shards, as an earlier run's files may be impossible to delete or replace."""
     return Path(tempfile.mkdtemp(prefix=_SHARDS, dir=folder))
 
 
@@ -170,6 +174,7 @@ def _clear_other_runs(own: Path) -> None:
 
 
 def prepare_workdir(workdir: Path) -> None:
+    """Create the workdir if need be, and refuse one that cannot be used."""
     if str(workdir).encode(errors="replace").decode() != str(workdir):
         raise LagcurveError(
             f"Polars cannot read from workdir {str(workdir)!a}, whose name is not UTF-8. Name another."
@@ -184,6 +189,7 @@ def prepare_workdir(workdir: Path) -> None:
 
 
 def require_space(folder: Path, needed: int) -> None:
+    """Refuse if the disk has no room for `needed` bytes in this folder, counting what the folder already holds."""
     held = sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
     free = shutil.disk_usage(folder).free
     if needed > free + held:

@@ -61,6 +61,8 @@ class Shard(ABC):
 
 @dataclass
 class MemoryShard(Shard):
+    """A shard held in memory."""
+
     batches: dict[str, Batch] = field(default_factory=dict)
     tables: dict[str, pl.DataFrame] = field(default_factory=dict)
     _views: dict[str, dict[str, Array]] = field(default_factory=dict, init=False)
@@ -169,7 +171,7 @@ class ScopedShard(View):
 
 @dataclass(frozen=True)
 class PiecedShard(View):
-    """A shard whose input several readers wrote, each as `input.<reader>`."""
+    """A shard whose input tables several Dask tasks (readers) wrote in pieces, each as `<table>.<reader>`."""
 
     readers: int
     """A bit for each reader that wrote a piece. Looking for the pieces instead would let a late repeat of a task
@@ -187,6 +189,7 @@ class PiecedShard(View):
 
 @lru_cache(maxsize=16_384)
 def matches(name: str, prefixes: tuple[str, ...]) -> bool:
+    """Whether the name is one of the prefixes, or starts with one of them and a dot."""
     return any(name == prefix or name.startswith(f"{prefix}.") for prefix in prefixes)
 
 

@@ -39,7 +39,7 @@ RowNumbers = Annotated[Array, Form(np.int32)]
 Mask = Annotated[Array, Form(np.bool_)]
 Bytes = Annotated[Array, Form(np.uint8)]
 Out = Annotated[_Array, "written to"]
-"""An array that the kernel fills. It must have the right form, whereas any other is converted to it."""
+"""An array that the kernel writes to. It must be contiguous and of the right type; other arrays are converted."""
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 _ANY_ORDER = {"reassoc", "contract"}
@@ -88,6 +88,7 @@ class Kernel:
 
 
 def kernel(function: Function) -> Function:
+    """Make the function a `Kernel`, compiled for the types of its annotations."""
     return cast(Function, Kernel(function))
 
 
@@ -102,6 +103,7 @@ def subroutine(function: Function) -> Function:
 
 
 def summing_subroutine(function: Function) -> Function:
+    """A `subroutine` whose sums may be taken in another order."""
     options = {"no_cpython_wrapper": True, "fastmath": _ANY_ORDER}
     return cast(Function, _dispatcher(function, _OPTIONS | options))
 

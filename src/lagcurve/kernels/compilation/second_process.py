@@ -19,9 +19,10 @@ _handed_over: set[Kernel] = set()
 
 
 def compile_beside(kernels: Iterable[Callable[..., Any]]) -> threading.Thread | None:
-    """Start on those of the kernels that are not in the cache, and return the thread that awaits the process.
+    """Start a process that compiles, in order, those of the kernels that are not in the cache.
 
-    It takes them in turn. Nothing waits for it: a kernel that is called before it is on disk is compiled here.
+    Returns the thread that awaits the process, or None if none was started. A run does not wait for it: a kernel that
+    is called before it is on disk is compiled in this process too.
     """
     wanted = [each for each in kernels if isinstance(each, Kernel) and each not in _handed_over]
     _handed_over.update(wanted)
