@@ -1,1 +1,1 @@
-"""Weights and the diagonal loop. Nothing here knows of files or clusters of machines."""
+"""The estimators: weights, sequential regressions and diagnostics. Nothing here knows of files or machines."""

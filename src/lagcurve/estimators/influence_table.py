@@ -1,4 +1,4 @@
-"""The table that outlasts a run: a row per tally, with its influence value for each outcome, policy and horizon."""
+"""The table that outlasts a run: a row per tally, with its influence value for each outcome, policy and period."""
 
 import re
 from collections.abc import Iterator
@@ -26,12 +26,12 @@ def starts_column(lead: int) -> str:
     return f"{STARTS}_{lead}"
 
 
-def value_column(policy: int, horizon: int) -> str:
-    return f"value_{policy}_{horizon}"
+def value_column(policy: int, lead: int) -> str:
+    return f"value_{policy}_{lead}"
 
 
-def weight_column(policy: int, horizon: int) -> str:
-    return f"weight_{policy}_{horizon}"
+def weight_column(policy: int, lead: int) -> str:
+    return f"weight_{policy}_{lead}"
 
 
 def change_column(policy: int, lead: int) -> str:
@@ -54,14 +54,14 @@ def kind_of(column: str) -> str | None:
 
 
 def of_repeat(column: str, repeat: int) -> str:
-    """Where one repeat's own values are, for a column of influence values. Other columns are shared."""
+    """The name of one repeat's own copy of a column of influence values. Other columns are shared, and keep theirs."""
     return f"{column}_repeat_{repeat}" if kind_of(column) in ("value", "change") else column
 
 
 def assemble(
     shard: Shard, batches: list[Batch], columns: dict[str, tuple[str, int] | None], name: str
 ) -> None:
-    """Store the table. Each of `columns` is one curve's row of a stored array or, given None, all 0."""
+    """Store the table under `name`. `columns` maps each column to a stored array and a row of it, or to None for 0."""
     table = shard.table(TALLIES)
     counts = (
         [pl.Series(STARTS, tallied(shard, shard.load(ENROLLED)))] if batches[0].facts.scope.sequential else []
@@ -75,7 +75,7 @@ def assemble(
 
 
 def _time_zeros(shard: Shard, batch: Batch) -> Iterator[tuple[int, Flags]]:
-    """Each lead whose population is its own, with the trials that it counts."""
+    """Each lead that has its own set of time zeros, with their mask over `TRIALS`."""
     facts, scope = batch.facts, batch.facts.scope
     for lead in scope.reported if scope.measured is not None else ():
         yield lead, time_zeros(shard, scope, lead)

@@ -1,4 +1,4 @@
-"""From checked rows and a request to each unit's influence values."""
+"""Run an estimation: from the checked rows and a request to the table of influence values and the diagnostics."""
 
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
@@ -13,9 +13,9 @@ from lagcurve.errors import LagcurveError, Messages
 from lagcurve.estimators import repeats
 from lagcurve.estimators.diagnostics.balance import record_balance
 from lagcurve.estimators.diagnostics.baseline_table import characteristics, missingness
-from lagcurve.estimators.diagnostics.markov_check import check_markov, warning_about_lags
+from lagcurve.estimators.diagnostics.markov_check import check_markov, warn_about_lags
 from lagcurve.estimators.diagnostics.positivity import record_diagnostics
-from lagcurve.estimators.diagnostics.warnings import warning_about
+from lagcurve.estimators.diagnostics.warnings import warn_about_diagnostics
 from lagcurve.estimators.influence_table import (
     assemble,
     change_column,
@@ -56,6 +56,8 @@ from lagcurve.shard_keys import (
 
 @dataclass(frozen=True)
 class Estimates:
+    """What a run hands to the results layer."""
+
     units: Shards
     """Shards that each hold the table `INFLUENCE`."""
     records: Records
@@ -64,12 +66,13 @@ class Estimates:
     characteristics: list[Record]
     missingness: list[Record]
     rows: int
-    """The rows under study, with those that lie beyond the curve."""
+    """The number of rows under study, including those beyond the curve's last time."""
 
 
 def run(
     workspace: Workspace, facts: PanelMetadata, request: Request, messages: Messages, progress: Progress
 ) -> Estimates:
+    """Prepare the rows, screen the columns, cross-fit every repeat, and give the diagnostics' warnings."""
     shards, settings = workspace.shards, request.settings
     prepared = prepare(shards, facts, request, messages)
     settings.check_learners(prepared.facts)
@@ -100,8 +103,8 @@ def run(
     if settings.repeats > 1:
         shards.each(repeats.pool_values, settings.repeats)
     records, described = repeats.pool_records(each), characteristics(shards, prepared.facts)
-    warning_about(records, prepared.arms, prepared.batches, settings, messages)
-    warning_about_lags(records.markov, lags_wanted, facts.roles.lags, messages)
+    warn_about_diagnostics(records, prepared.arms, prepared.batches, settings, messages)
+    warn_about_lags(records.markov, lags_wanted, facts.roles.lags, messages)
     missing = missingness(shards, facts)
     return Estimates(workspace.keep(INFLUENCE), records, prepared, summaries, described, missing, facts.rows)
 
@@ -168,7 +171,7 @@ def _cross_fit(
 
 
 def _influence_columns(contexts: list[EstimationContext], batch: Batch) -> dict[str, tuple[str, int] | None]:
-    """Where the contexts have left each of a batch's columns of the units' table: in which array, and which row."""
+    """For each of a batch's columns of the influence table, the stored array and row that hold it, or None for 0."""
     scope, settings, columns = batch.facts.scope, contexts[0].settings, dict[str, tuple[str, int] | None]()
     arms = sorted((arm.index, each.index, row) for each in contexts for row, arm in enumerate(each.arms))
     leads = [*scope.reported, *scope.placebos]
@@ -195,6 +198,7 @@ def _influence_columns(contexts: list[EstimationContext], batch: Batch) -> dict[
 
 
 def _count_stages(context: EstimationContext) -> int:
+    """The number of stages in `_fit_weights` and `_fit_outcomes`, for the progress bar."""
     scope = context.facts.scope
     stages = context.settings.estimator.count_stages(context) + scope.summed + len(scope.placebos)
     return 3 * context.batch.fits_weights + stages + max(changing_leads(context), default=-1) + 2

@@ -6,7 +6,7 @@ import polars as pl
 
 from lagcurve.engine.shards import Shards
 from lagcurve.errors import LagcurveError, Messages, listed
-from lagcurve.estimators.lint.spacing import warning_about_spacing
+from lagcurve.estimators.lint.spacing import warn_about_spacing
 from lagcurve.estimators.methods.registry import METHODS
 from lagcurve.estimators.outcomes.batches import plan_batches
 from lagcurve.estimators.outcomes.follow_up import follow_up_tables
@@ -51,8 +51,10 @@ class Request:
     schema: pl.Schema
     """The schema of the user's table."""
     modifiers: RuleInputs
+    """The effect modifiers that are read on the row of each time zero."""
     baseline_modifiers: RuleInputs
-    """A fit keeps the baseline anyway, so naming these only spares them the screen for wide tables."""
+    """The effect modifiers that are baseline columns. A fit keeps those anyway, so naming one only exempts it from the
+    screen for wide tables."""
 
     @classmethod
     def of(
@@ -131,6 +133,8 @@ def _require_time_zeros_for(settings: Settings, eligibility: Eligibility | None,
 
 @dataclass(frozen=True)
 class Enrolment:
+    """Who was studied: the steps of the flow diagram, and the counts over follow-up."""
+
     flow: list[FlowStep]
     follow_up: dict[int, pl.DataFrame]
     """Each outcome's counts by period, under its index."""
@@ -138,6 +142,8 @@ class Enrolment:
 
 @dataclass(frozen=True)
 class Prepared:
+    """What `prepare` settles before any model is fitted."""
+
     facts: PanelMetadata
     """The panel's metadata, cut to the steps that the curve needs."""
     layout: Layout
@@ -155,6 +161,7 @@ class Prepared:
 def prepare(
     shards: Shards, facts: PanelMetadata, request: Request, messages: Messages, repeat: int = 0
 ) -> Prepared:
+    """Choose the time zeros and folds, order the rows, apply the policies, and store all that in the shards."""
     eligibility, roles = request.eligibility, facts.roles
     settings = replace(request.settings, seed=seed_of(request.settings.seed, repeat))
     if settings.sensitivity:
@@ -207,7 +214,7 @@ def prepare(
     review_policies(shards, policies, facts, messages)
     if eligibility is not None and repeat == 0:
         screen_eligibility(shards, eligibility, policies, facts, messages)
-        warning_about_spacing(facts, messages)
+        warn_about_spacing(facts, messages)
     if repeat == 0:
         screen_modifiers(shards, modifiers, policies, facts)
     return Prepared(facts, layout, Enrolment(flow, follow_up), history, arms, batches)

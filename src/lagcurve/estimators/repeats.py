@@ -34,7 +34,10 @@ def shards_of(shards: Shards, repeat: int) -> Shards:
 
 
 def pool_values(shard: Shard, repeats: int) -> None:
-    """Store the averages, and beside them each repeat's own values. The folds decided each table's order."""
+    """Store `INFLUENCE`: the mean over the repeats of each value and weight, beside each repeat's own values.
+
+    The tables are sorted by id first, since each is in the order of its own folds.
+    """
     pooled = shard.table(repeat_table(0)).sort(ID, maintain_order=True)
     values = [name for name in pooled.columns if of_repeat(name, 0) != name]
     weights = [name for name in pooled.columns if kind_of(name) == "weight"]

@@ -23,7 +23,7 @@ _CURVE = "treatment change"
 
 
 def require_amounts(facts: PanelMetadata) -> None:
-    """Refuse a treatment without amounts: a sensitivity analysis gives the bias for one more unit of it."""
+    """Refuse all but one numeric or binary treatment, since sensitivity analysis gives the bias per unit of it."""
     roles = facts.roles
     first, *others = roles.columns("treatment")
     profile = facts.profiles[first]
@@ -49,6 +49,7 @@ def changing_leads(context: EstimationContext) -> tuple[int, ...]:
 
 
 def estimate_changes(context: EstimationContext) -> None:
+    """Store the influence values of the mean of Zᵈ - Z, for each period in which some arm acts."""
     if not (leads := changing_leads(context)):
         return
     # A missed visit hides the outcome, but its row still has a treatment.
@@ -83,6 +84,7 @@ def _fit(context: EstimationContext, method: SequentialRegression, diagonal: Dia
 def _store_changes(
     shard: Shard, method: SequentialRegression, diagonal: Diagonal, matrix: Matrix, unit: float, into: str
 ) -> None:
+    """Store diagonal 0, which needs no regression: Zᵈ - Z on each row."""
     span = diagonal.span(shard)
     natural = matrix.load(shard)[span, 0].astype(np.float64)
     nothing = np.zeros(len(natural))

@@ -67,7 +67,7 @@ def record_balance(context: EstimationContext, wide: WideDesign | None) -> None:
 def _differences(
     plan: Plan, sums: Floats, changes: Floats, moments: Floats
 ) -> dict[tuple[int, int], tuple[Flags, Floats]]:
-    """For each period and arm that acts in it: which columns vary, and their three gaps in standard deviations."""
+    """For each period and arm that acts in it: which columns vary, and their `_gaps` in standard deviations."""
     found = {}
     for lead, position in np.argwhere(plan.acting).tolist():
         deviations = _deviations(moments[lead])[plan.history.start : -1]
@@ -107,24 +107,31 @@ def _worst_screened(
 
 
 def _deviations(moments: Floats) -> Floats:
+    """Each column's standard deviation (0 if constant), from its sum and sum of squares. The last column is all 1."""
     means, squares = moments / (moments[0, -1] or 1.0)
     variances = squares - means**2
     return np.sqrt(np.where(variances > _CONSTANT * squares, variances, 0.0))
 
 
 def _gaps(plan: Plan, arm: Arm, sums: Floats, change: Floats) -> Floats:
-    """The history's means less everyone's: unweighted, weighted, and without calibration. NaN if no row has weight."""
+    """The history's means less everyone's, as 3 × columns: unweighted, weighted, and weighted without adjustment.
+
+    They are NaN if no row has weight.
+    """
     totals = sums[:DOSES, -1:]
     means = np.divide(sums[:DOSES], totals, out=np.full(sums[:DOSES].shape, np.nan), where=totals > 0)
     gaps = means[[UNWEIGHTED, ADJUSTED, WEIGHTED]] - means[EVERYONE]
-    if plan.ignores_no_row(arm) and (total := totals[EVERYONE, 0]) > 0:
-        # What goes with so much more treatment, by least squares. For "treat all" that is the gap of the treated.
-        gaps[0] = _going_with(change / total, sums[DOSES:] / total, means[EVERYONE])
+    if plan.weights_every_row(arm) and (total := totals[EVERYONE, 0]) > 0:
+        # With no followers to compare, regress on the treatment. For "treat all" that gives the treated's gap.
+        gaps[0] = _predicted_shift(change / total, sums[DOSES:] / total, means[EVERYONE])
     return gaps[:, plan.history.start : -1]
 
 
-def _going_with(change: Floats, products: Floats, means: Floats) -> Floats:
-    """Each column's slopes on the treatment's, times their `change`. NaN if the treatment does not vary that way."""
+def _predicted_shift(change: Floats, products: Floats, means: Floats) -> Floats:
+    """The shift in each column's mean that least squares predicts from a `change` in the treatment's columns.
+
+    It is NaN if the treatment does not vary in that direction.
+    """
     doses = len(change)
     covariances = products - np.outer(means[:doses], means)
     variances, directions = np.linalg.eigh(covariances[:, :doses])

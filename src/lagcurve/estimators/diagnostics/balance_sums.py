@@ -34,25 +34,28 @@ class Plan:
     matrix: Matrix
     history: range
     wide: SparseMatrix | None
-    """The matrix whose columns take the history's place, if it is their turn."""
+    """A wide panel's sparse matrix, to sum its columns in place of the history's."""
     adjusted: bool
     """Whether the weights are capped or calibrated."""
     acting: Array
     """Whether each arm acts in each period: periods × arms."""
 
-    def ignores_no_row(self, arm: Arm) -> bool:
+    def weights_every_row(self, arm: Arm) -> bool:
         """Whether every row has some weight, so that there are no followers to compare with the rest."""
         return not self.cumulative.discrete or arm.policy.kind.is_stochastic
 
     @property
     def shape(self) -> tuple[int, int, int]:
         """The shape of one period's sums, which are of the treatment's columns, the history's, and 1."""
-        doses = self.history.start * any(map(self.ignores_no_row, self.arms))
+        doses = self.history.start * any(map(self.weights_every_row, self.arms))
         width = len(self.history) if self.wide is None else len(self.wide)
         return len(self.arms), DOSES + doses, self.history.start + width + 1
 
     def sums(self, shard: Shard, rows: Array, weights: Floats, powers: tuple[int, ...] = (1,)) -> Floats:
-        """For each of the `powers` and each row of `weights`, the sum over these rows of each standardised column."""
+        """The weighted sums over `rows` of each standardised column, and last of 1.
+
+        The result has a row for each row of `weights`, for one of the `powers` after another.
+        """
         design, doses, used = self.matrix.load(shard), self.history.start, np.flatnonzero(weights.any(axis=0))
         width = self.history.stop if self.wide is None else doses
         sums, size = np.zeros((len(powers), len(weights), width + 1)), max(_BLOCK_VALUES // width, 1)
@@ -76,7 +79,11 @@ class Plan:
 
 
 def sum_up(shard: Shard, plan: Plan, first: int = 0) -> tuple[Array, Floats, Floats, Floats]:
-    """`first` is the position of the plan's first arm among those of its context."""
+    """One shard's counts and sums. `first` is the position of the plan's first arm among those of its context.
+
+    They are the `COUNTS` (periods × arms × outcomes × counts), the weighted sums (periods × `plan.shape`), the sums of
+    Zᵈ - Z (periods × arms × treatment columns), and the time zeros' sums and sums of squares (periods × 2 × columns).
+    """
     periods, (arms, _, width) = plan.cumulative.scope.periods, plan.shape
     counts, sums = (
         np.zeros((periods, arms, plan.responses.count, len(COUNTS)), np.int64),
@@ -92,12 +99,12 @@ def sum_up(shard: Shard, plan: Plan, first: int = 0) -> tuple[Array, Floats, Flo
             if not plan.acting[lead, position]:
                 continue
             weights = _weights(shard, period, plan.adjusted) * given[period.trials]
-            if plan.ignores_no_row(arm):
+            if plan.weights_every_row(arm):
                 changes[lead, position] = _change(shard, plan, period, given[period.trials])
             if position == plan.acting[lead].argmax():
                 plain = (given[period.trials] * counted)[None]
                 moments[lead] = plan.sums(shard, rows, plain, (1, 2))
-            if plan.ignores_no_row(arm):
+            if plan.weights_every_row(arm):
                 matrix, own = plan.matrix, slice(plan.history.start)
                 doses = (matrix.load(shard)[rows, own] - matrix.centres[own]) / matrix.scales[own]
                 weights = np.vstack([weights, doses.T * weights[EVERYONE]])
@@ -118,7 +125,11 @@ def _counts(period: Period, enrolled: Flags, fates: list[Fates]) -> Iterator[Arr
 
 
 def _weights(shard: Shard, period: Period, adjusted: bool) -> Floats:
-    """Each row's weight on arrival: by itself, where r is not 0, as it is `adjusted` if it is, and times r."""
+    """Four weights for each of a period's rows, from the weight b that it brings in.
+
+    `EVERYONE` is b, `UNWEIGHTED` is b where r is not 0, `WEIGHTED` is b · r, and `ADJUSTED` is that after any cap and
+    calibration.
+    """
     weights = np.zeros((DOSES, len(period.rows)))
     for branch in period.branches:
         weights[EVERYONE] += branch.arriving * branch.action.applies(shard, period.rows)

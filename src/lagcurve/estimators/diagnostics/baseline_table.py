@@ -113,7 +113,7 @@ def _levels(counts: Counter[Any], everyone: Counter[Any], units: Counter[Any]) -
 def _summarise(
     shard: Shard, facts: PanelMetadata, columns: list[str], groups: int
 ) -> tuple[tuple[_Found, ...], ...]:
-    """For all time zeros, the rows that only stand in for them, and each group of them: what each column has."""
+    """The columns' summaries for all time zeros, for the comparators, and for each of the treatment `groups`."""
     trials, enrolled = shard.load(TRIALS), shard.load(ENROLLED)
     rows, several = (
         shard.table(ROWS, [UNIT, *columns])[shard.load(ORDER)[trials]],
@@ -145,6 +145,7 @@ def _in_group(
 
 
 def _units(rows: pl.DataFrame, column: str, whole: ColumnStats) -> Counter[Any]:
+    """The number of units behind a column's figures: by level for a category, and otherwise under None."""
     value, units = pl.col(column), pl.col(UNIT).n_unique()
     if whole.is_category:
         return Counter(dict(rows.drop_nulls(column).group_by(column).agg(units).iter_rows()))
@@ -157,6 +158,7 @@ def _units(rows: pl.DataFrame, column: str, whole: ColumnStats) -> Counter[Any]:
 
 
 def _readable(values: pl.Series) -> pl.Series:
+    """Times as numbers: dates in years, durations in days, and times of day in hours."""
     if values.dtype.is_numeric():
         return values
     if values.dtype in (pl.Date, pl.Datetime):
@@ -167,6 +169,7 @@ def _readable(values: pl.Series) -> pl.Series:
 
 
 def _unit(dtype: pl.DataType) -> str:
+    """The suffix to a column's name that gives its unit of measurement, if it needs one."""
     if not dtype.is_temporal():
         return " (number of codes)" if dtype == pl.List else ""
     return " (days)" if dtype == pl.Duration else " (hours)" if dtype == pl.Time else " (year)"

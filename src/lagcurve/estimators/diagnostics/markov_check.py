@@ -34,6 +34,8 @@ _SAME_LOSS = 1e-8
 
 @dataclass(frozen=True)
 class _Question:
+    """A column to predict from both histories, with its role and the steps on which to compare them."""
+
     column: str
     role: str
     steps: tuple[int, ...]
@@ -68,9 +70,7 @@ def check_markov(short: EstimationContext) -> None:
         short.records.markov.append(record | {"more_lags": significant and record["gain"] > _LEAST_GAIN})
 
 
-def warning_about_lags(
-    records: list[Record], screened: list[str], lags: int | str, messages: Messages
-) -> None:
+def warn_about_lags(records: list[Record], screened: list[str], lags: int | str, messages: Messages) -> None:
     """Warn if one more lag would help. `screened` are the columns for which the screen for summaries found so."""
     if names := [record["column"] for record in records if record["more_lags"]]:
         messages.warn(
@@ -85,6 +85,7 @@ def warning_about_lags(
 
 
 def _answer(short: EstimationContext, long: EstimationContext, question: _Question) -> Record | None:
+    """A row of `markov_check()`: the out-of-fold losses of both histories, or None if there is nothing to predict."""
     shards, settings = short.shards, short.settings
     outputs = max(shards.map(_store_target, short.design, short.layout, question))
     if not outputs:
@@ -145,8 +146,8 @@ def _store_target(shard: Shard, design: Design, layout: Layout, question: _Quest
 
 
 def _compare(shard: Shard, regression: Regression, short: str, long: str) -> tuple[Floats, Floats]:
-    """The weight, the shorter history's loss, the longer one's gain, and the sum of units' squared gains;
-    then each target's sum and sum of squares."""
+    """Two arrays of sums. The first has the rows' weight, the shorter history's loss, the longer one's gain, and the
+    sum of units' squared gains. The second has each target's sum and sum of squares."""
     weights, target = regression.weights(shard), np.stack(regression.targets(shard))
     losses = [weights * ((shard.load(name) - target) ** 2).sum(axis=0) for name in (short, long)]
     gains = np.bincount(shard.load(OWNER)[regression.span(shard)], losses[0] - losses[1])

@@ -30,7 +30,7 @@ _SUMS = (
 )
 _NO_WEIGHT = 1e-6
 _LARGEST_KEPT = 1e30
-"""The largest weight in the units' table, where weights have single precision."""
+"""The largest weight in the influence table, where weights have single precision."""
 
 
 def record_diagnostics(context: EstimationContext) -> None:
@@ -97,6 +97,11 @@ def _sum_up(
     facts: PanelMetadata,
     kept: dict[int, str],
 ) -> tuple[Floats, Floats, Floats]:
+    """Store the tallies' weights under the names in `kept`, and return one shard's sums.
+
+    They are `_SUMS` and the largest weight, by arm and period, and the weight of each period's time zeros. A last,
+    extra arm leaves treatment alone, and so has only the weights for being observed.
+    """
     given, enrolled, pools = survey_weights(shard), shard.load(ENROLLED), _Pools(shard, facts)
     rarely_seen = (
         _rarely_seen(shard, cumulative) if cumulative.weighted else np.zeros(len(shard.load(NEXT)), bool)
@@ -127,9 +132,10 @@ def _sum_up(
 
 
 class _Pools:
-    """The trials that share their outcomes, and so count as one in the effective sample.
+    """Groups of trials that share their outcomes, and so count as one in the effective sample size.
 
-    They are all of a unit's; but an event is in only as many trials as there have been periods.
+    A group is all of a unit's trials. For a cumulative outcome it is `lead + 1` successive ones, since no more can hold
+    the same event.
     """
 
     def __init__(self, shard: Shard, facts: PanelMetadata) -> None:
@@ -142,6 +148,7 @@ class _Pools:
             self.ranks, self.every_rank = ranks, np.arange(ranks.max(initial=0) + 1)
 
     def squares(self, weights: Floats, lead: int) -> float:
+        """The sum of the groups' squared total weights: the denominator of Kish's effective sample size."""
         if self.several:
             opens = self.every_rank % (lead + 1) == 0 if self.cumulative else self.every_rank == 0
             return squared_totals(weights, self.order, self.ranks, opens)
@@ -149,6 +156,7 @@ class _Pools:
 
 
 def _counts(shard: Shard, period: Period, enrolled: Flags, rarely_seen: Flags, weighted: bool) -> list[float]:
+    """One period's values of `_SUMS`, from "changed" on."""
     rows = period.rows
     reachable, outside, rarely_treated, following = np.zeros((4, len(rows)), bool)
     changed = np.zeros(len(rows))
@@ -172,6 +180,7 @@ def _counts(shard: Shard, period: Period, enrolled: Flags, rarely_seen: Flags, w
 
 
 def _rarely_seen(shard: Shard, cumulative: CumulativeWeights) -> Flags:
+    """The working rows on which some probability of being observed is below its floor."""
     flags = cumulative.flags
     floored = flags.measured.floored(shard) | flags.stays.floored(shard) | flags.returns.floored(shard)
     if cumulative.any_missed:

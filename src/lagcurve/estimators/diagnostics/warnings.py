@@ -23,7 +23,7 @@ _FAR_FROM_ONE = 2.0
 _BEYOND_CHANCE = 3.0
 """A mean weight that is far from 1 must also be this many standard errors away."""
 _FAR_APART, _APART_BY_CHANCE = 0.25, 2.0
-"""What calibration leaves is large beyond so many standard deviations, and so many standard errors."""
+"""The imbalance that calibration leaves is large beyond this many standard deviations, and standard errors."""
 _SMALL_TRAINING_SHARE = 0.25
 
 _CLOSER_POLICY = "A policy closer to the observed treatment needs less weight."
@@ -38,15 +38,17 @@ def least_sample(units: int) -> float:
 
 
 def is_unbalanced(mean_weight: float, effective_n: float) -> bool:
+    """Whether a mean weight is far from 1, and by more than chance."""
     if not effective_n:
         return False
     # On the log scale the standard error of a mean of weights is about 1 / √(effective sample).
     return _distance(mean_weight) > max(math.log(_FAR_FROM_ONE), _BEYOND_CHANCE / math.sqrt(effective_n))
 
 
-def warning_about(
+def warn_about_diagnostics(
     records: Records, arms: list[Arm], batches: list[Batch], settings: Settings, messages: Messages
 ) -> None:
+    """Give the learners' warnings, those of each policy's diagnostics, and those on floors and training samples."""
     facts = batches[0].facts
     for record in records.warnings:
         messages.warn(record["text"])
@@ -73,13 +75,13 @@ def warning_about(
 
 
 def _of_arm(records: Records, arm: Arm, batches: list[Batch], settings: Settings) -> Iterator[str]:
-    """Each kind of warning once: in the primary outcome's words, or else in those of the first that calls for it."""
+    """One policy's warnings, each kind once, with the figures of the first batch of outcomes that calls for it."""
     name, found = arm.policy.name, []
     for batch in batches:
         whose = name, batch.observation.flags.owner
         diagnostics = [each for each in records.diagnostics if (each["policy"], each["observation"]) == whose]
         own = _Diagnosis(diagnostics, batch.facts, settings, arm.policy.kind, bool(records.floors))
-        found.append((own.tiny(), own.floored(), own.unbalanced(), own.unlike(), own.outside()))
+        found.append((own.tiny(), own.floored(), own.mean_weight(), own.imbalance(), own.outside()))
     for texts in zip(*found, strict=True):
         affected = [
             outcome.name
@@ -94,7 +96,7 @@ def _of_arm(records: Records, arm: Arm, batches: list[Batch], settings: Settings
 
 @dataclass(frozen=True)
 class _Diagnosis:
-    """One policy's diagnostics, with a method for each warning that they may call for."""
+    """One policy's diagnostics. Each public method returns a warning's text, to follow the policy's name, or None."""
 
     records: list[Record]
     facts: PanelMetadata
@@ -156,7 +158,7 @@ class _Diagnosis:
             f"so the estimate {effect}; see diagnostics(). {advice}"
         )
 
-    def unbalanced(self) -> str | None:
+    def mean_weight(self) -> str | None:
         found = [
             record for record in self._weighted if is_unbalanced(record["mean_weight"], record["effective_n"])
         ]
@@ -183,7 +185,7 @@ class _Diagnosis:
             f"units do not stand for everyone, so estimates there may be biased and intervals too narrow. {cause}"
         )
 
-    def unlike(self) -> str | None:
+    def imbalance(self) -> str | None:
         least = least_sample(self.facts.units)
         found = [
             record
@@ -226,6 +228,7 @@ class _Diagnosis:
         return f'Weights have reached max_weight={cap:g}: raise it, or use "auto".'
 
     def _uneven_survey_weights(self, record: Record) -> str | None:
+        """The column of survey weights, if most units are measured, so that only it can explain a tiny sample."""
         measured = self.facts.counts["measured"][record["step"]]
         return self.facts.roles.weights if 2 * measured > self.facts.units else None
 

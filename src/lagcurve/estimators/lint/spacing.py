@@ -13,7 +13,8 @@ _EVEN_WITHIN = 1.15
 _YEARS = (1900, 2200)
 
 
-def warning_about_spacing(facts: PanelMetadata, messages: Messages) -> None:
+def warn_about_spacing(facts: PanelMetadata, messages: Messages) -> None:
+    """Warn if a period's length differs between trials. If only the periods differ from each other, note that."""
     roles, calendar, scope = facts.roles, facts.schedule.calendar, facts.scope
     starts = np.array(scope.starts)
     if roles.entry == "align":

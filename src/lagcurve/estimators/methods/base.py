@@ -28,14 +28,14 @@ class Method(ABC):
     stores_weights: ClassVar[bool] = False
     """Whether it needs the cumulative weights in the shards even if they are not adjusted."""
     why_not_marginal: ClassVar[str] = "has no such form"
-    """For the refusal, if no method of this name has marginal weights."""
+    """The reason that the error gives, if marginal weights are asked for and no method of this name has them."""
 
     @property
     def is_marginal(self) -> bool:
         return self.weighting == "marginal"
 
     def supports(self, kind: PolicyKind) -> bool:
-        """Whether it can estimate a kind of policy. One that shifts the propensity needs a term that few have."""
+        """Whether it can estimate a kind of policy. One that shifts the propensity needs an extra influence term."""
         return not isinstance(kind, PropensityShift)
 
     def for_adjusted_weights(self) -> "Method":
@@ -43,7 +43,7 @@ class Method(ABC):
         return self
 
     def row_bytes(self, states: int, trial_states: int) -> int:
-        """The memory that it needs for each row, given the number of states of all the policies.
+        """The bytes of memory that it needs for each row, given the number of states of all the policies.
 
         `trial_states` counts a state once for each trial in which a row can have it.
         """
@@ -55,6 +55,7 @@ class Method(ABC):
             fit_first_visit(context)
 
     def fit_treatment_weights(self, context: EstimationContext) -> None:
+        """Store the density ratios, which all outcomes share, and the cumulative weights if those are kept."""
         if self.uses_weights and not context.batch.index:
             fit_density_ratios(context)
         if context.settings.stores_weights:
@@ -66,4 +67,4 @@ class Method(ABC):
 
     @abstractmethod
     def estimate(self, context: EstimationContext) -> None:
-        """Store the units' influence values for each period of the batch's curves, under `context.values_name`."""
+        """Store each period's influence values, as curves × tallies, under `context.values_name`."""

@@ -1,4 +1,4 @@
-"""Methods that regress plain predictions, and add the residuals under cumulative weights.
+"""Methods that regress the predictions mᵈ, and add residuals weighted forwards from time zero.
 
 Their influence value is φ = mᵈ + Σₖ ωₖ · residualₖ, over the periods k since time zero.
 """
@@ -71,7 +71,7 @@ class ForwardWeighted(SequentialRegression):
 
 
 def _for_any_outcome(slot: Slot) -> Slot:
-    """The slot that stands for all those with the same weights."""
+    """The same slot for the batch's first outcome. Slots that differ only by outcome have the same weights."""
     return slot._replace(outcome=0)
 
 
@@ -91,7 +91,10 @@ def _sum_corrections(shard: Shard, diagonal: Diagonal) -> tuple[Floats, float]:
 
 
 def weighted_rows(shard: Shard, diagonal: Diagonal, onward: Slot, flag: Flag) -> tuple[Array, Weighted]:
-    """The rows that count for an onward slot and have this flag, once for each trial: their periods and weights."""
+    """The diagonal's rows with their cumulative weights after this flag's link, for the trials in an onward slot.
+
+    A row appears once for each trial that it lies in, and the first array has its period in that trial.
+    """
     wanted = diagonal.periods if onward.period is None else (onward.period - 1,)
     periods, (rows, weights) = diagonal.chain.load(shard, onward.arm, onward.state, Link(flag.label), wanted)
     held = diagonal.holds(shard, rows)

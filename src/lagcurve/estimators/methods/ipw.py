@@ -34,6 +34,8 @@ class IPW(Method):
 
 @dataclass(frozen=True)
 class _Plan:
+    """What a shard needs to compute the weights and outcomes of a batch's curves."""
+
     arms: list[Arm]
     cumulative: CumulativeWeights
     responses: Responses
@@ -60,7 +62,7 @@ class _Plan:
 
 @dataclass(frozen=True)
 class _Course:
-    """One outcome of a shard's trials under one arm, as the periods go by."""
+    """The weight and outcome of each of a shard's trials, for one outcome and arm, updated period by period."""
 
     plan: _Plan
     position: int
@@ -69,7 +71,7 @@ class _Course:
     has_had_event: Flags
 
     def at(self, shard: Shard, period: Period) -> tuple[Floats, Floats]:
-        """W and Y. After its last row a trial keeps its outcome, or adds 0 to a running sum."""
+        """Advance to a period, and return W and Y. After its last row a trial keeps its Y, or in a sum has 0."""
         scope, responses, outcomes = self.plan.cumulative.scope, self.plan.responses, self.outcomes
         if scope.summed:
             outcomes.fill(0.0)

@@ -30,7 +30,7 @@ Fitted = dict[Transition, Predictions]
 
 
 class SequentialRegression(Method):
-    """A method that regresses backwards from the outcomes. Left as they are, its steps give g-computation."""
+    """A method that regresses backwards from the outcomes. Without overrides it is g-computation."""
 
     def count_stages(self, context: EstimationContext) -> int:
         return context.facts.scope.leads[-1] + 1
@@ -42,12 +42,13 @@ class SequentialRegression(Method):
             self.drop_intermediates(context, diagonal)
 
     def drop_intermediates(self, context: EstimationContext, diagonal: Diagonal) -> None:
-        """Drop what a diagonal was computed from. That may go only once the diagonal is on record."""
+        """Drop the tables that a diagonal was computed from. Call it only once the diagonal's stage is journalled."""
         spent: tuple[DiagonalTable, ...] = ("next", "target", "m")
         for track in self.tracks(diagonal):
             context.shards.drop(track.previous(), *map(track.name, spent))
 
     def fit_diagonal(self, context: EstimationContext, diagonal: Diagonal, into: str) -> None:
+        """Fit and store one diagonal. If it completes a period, store that period's influence values under `into`."""
         shards = context.shards
 
         # next = Y on diagonal 0, and after that the previous diagonal on the unit's next row, for each state
@@ -107,7 +108,7 @@ class SequentialRegression(Method):
         return transition.action.at_policy(shard, diagonal.span(shard), target, None)
 
     def correction(self, shard: Shard, diagonal: Diagonal, m: Fitted) -> Floats | float:
-        """What each tally's influence value holds beyond the values at its time zeros: curves × tallies."""
+        """The term added to each tally's sum over its time zeros, to make the influence value: curves × tallies."""
         return 0.0
 
     def store_tracks(

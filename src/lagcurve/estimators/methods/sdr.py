@@ -47,7 +47,7 @@ class SDR(_Constrained):
         return AdjustedSDR()
 
     def slots_to_fit(self, diagonal: Diagonal) -> list[Slot]:
-        """Those that need m. Where every row is seen and no action acts, φ is the target whatever m is."""
+        """The onward slots that need m. Where every row is seen and no action acts, φ is the target whatever m is."""
         needy = (
             each
             for each in diagonal.transitions

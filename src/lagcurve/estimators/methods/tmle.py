@@ -20,9 +20,9 @@ from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.shard_keys import fluctuation_name
 
 _SOLVED = 1e-11
-"""A weighted mean residual that needs no shift, as a share of the outcome's range."""
+"""The tolerance for a weighted mean residual, as a share of the outcome's range."""
 _FURTHEST = 64.0
-"""A shift that takes any prediction to an end of the range."""
+"""The largest shift of the log odds. It takes any prediction to an end of the outcome's range."""
 
 
 class TMLE(ForwardWeighted):
@@ -60,7 +60,7 @@ class Fluctuation:
     def __call__(self, predictions: Floats, counts: Array) -> Floats:
         odds, (low, high) = _odds(predictions, self.bounds), self.bounds
         share = odds / (odds + np.repeat(np.exp(-self.intercepts), counts))
-        # Odds are never 0 or infinite, and what is left of them at an end would count as variation.
+        # The odds never reach 0 or infinity, so round to the ends, or the remainder would count as variation.
         np.rint(share, out=share, where=(share < _SOLVED) | (share > 1 - _SOLVED))
         return low + (high - low or 1.0) * share
 
@@ -70,7 +70,7 @@ def _share(values: Floats, bounds: tuple[float, float]) -> Floats:
 
 
 def _odds(predictions: Floats, bounds: tuple[float, float]) -> Floats:
-    """A prediction beyond the range first comes a little way inside, where an intercept can still move it."""
+    """The odds of predictions scaled to [0, 1]. One beyond the range is put just inside, where a shift can move it."""
     share = _share(predictions, bounds)
     below, above = (np.maximum(np.maximum(gap, np.minimum(-gap, 1e-3)), 1e-12) for gap in (share, 1 - share))
     return below / above
@@ -79,7 +79,10 @@ def _odds(predictions: Floats, bounds: tuple[float, float]) -> Floats:
 def _fluctuations(
     shards: Shards, fit: OutcomeRegression, diagonal: Diagonal, returning: bool
 ) -> list[Adjustment]:
-    """Solve Σ ω · (target - prediction) = 0 for each slot and period. Each try is a pass over the shards."""
+    """Each slot's targeting step, which solves Σ ω · (target - prediction) = 0 in each period.
+
+    `returning` says that `fit` is q, and not m. Each iteration of the solver is a pass over the shards.
+    """
     name, periods = fluctuation_name(fit.model.name), diagonal.periods[-1] + 1
     total, wanted, predicted = shards.sum(_store_equations, fit, diagonal, returning, name)
     goal = wanted / np.where(total > 0, total, 1.0)

@@ -26,18 +26,20 @@ from lagcurve.panel.schema.scope import Scope
 from lagcurve.shard_keys import ATTENDED, MAY_MISS, NEXT, ORDER, ROWS, batch_name, observation_name
 
 _CURVES_AT_ONCE = 12
-"""A batch has at most this many curves of an outcome and a policy. More would need memory, and save no time."""
+"""The most curves (outcomes × policies) in a batch, unless one outcome has more. More need memory, and save no time."""
 
 
 def batch_size(policies: int) -> int:
+    """The largest number of outcomes in a batch."""
     return max(_CURVES_AT_ONCE // max(policies, 1), 1)
 
 
 @dataclass(frozen=True)
 class _Way:
-    """The way in which one outcome is observed."""
+    """One outcome's pattern of missingness, which decides the outcomes that it can share weights with."""
 
     alike: int
+    """The index of the first outcome that is null on the same rows."""
     scope: Scope
     is_cumulative: bool
     needs_visit: bool = False
@@ -79,7 +81,7 @@ def plan_batches(
     for index, members in enumerate(groups.values()):
         first, way = members[0]
         flags = _flags(index, way, primary_ends_early)
-        own = _observed(shards, facts, layout, first, way, flags, settings.placebo)
+        own = _store_observation(shards, facts, layout, first, way, flags, settings.placebo)
         by_type: dict[str | None, list[tuple[Outcome, _Way]]] = {}
         for outcome, way in members:
             by_type.setdefault(outcome.type if outcome.index else None, []).append((outcome, way))
@@ -120,6 +122,7 @@ def _way(outcome: Outcome, survey: Survey, facts: PanelMetadata) -> _Way:
 
 
 def _flags(index: int, way: _Way, primary_ends_early: bool = False) -> ObservationFlags:
+    """The flags of the observation with this index. C and D are shared, unless an unknown event ends trials early."""
     usual, among = ObservationFlags(), ATTENDED if way.needs_visit else None
     stays, returns = usual.stays, usual.returns
     if way.ends_when_unknown:
@@ -141,7 +144,7 @@ def _flags(index: int, way: _Way, primary_ends_early: bool = False) -> Observati
     )
 
 
-def _observed(
+def _store_observation(
     shards: Shards,
     facts: PanelMetadata,
     layout: Layout,
@@ -170,7 +173,7 @@ def _observed(
 def _store_flags(
     shard: Shard, facts: PanelMetadata, layout: Layout, outcome: Outcome, way: _Way, flags: ObservationFlags
 ) -> Array:
-    """Store those that the panel's rows lack. Count by step the rows on which M is 1, C is 0 and D is 0."""
+    """Store the flags that the panel's rows lack. Return 3 × steps: the rows on which M is 1, C is 0 and D is 0."""
     if outcome.index:
         response = indicators.response_of(outcome, facts.roles)
         known = shard.table(ROWS).select(response.is_not_null()).to_series().to_numpy()[shard.load(ORDER)]

@@ -18,7 +18,7 @@ from lagcurve.shard_keys import ENROLLED
 
 _COUNTS = ("time_zeros", "at_risk", "measured", "lost", "events", "competing")
 _COUNTED = np.column_stack([np.ones(16, np.int64), np.arange(16)[:, None] >> np.arange(4) & 1])
-"""For each kind of row, which counts it enters."""
+"""For each of the 16 values of `Fates.kinds`, a 1 for being at risk and then its four bits."""
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Fates:
         return cls(kinds, responses.event_free(shard, position) if responses.are_events else None)
 
     def counted(self, rows: Array, groups: Array, period: int) -> Array:
-        """A period's rows by their `groups` 0 to 3: those at risk, measured, lost, with the event, and competing."""
+        """The counts of a period's rows, as `groups` (0 to 3) × (at risk, measured, lost, event, competing event)."""
         return count_kinds(rows, groups, self.kinds, self.event_free, period) @ _COUNTED
 
 

@@ -37,6 +37,7 @@ class _TrialsApart(View):
 
 
 def estimate_running_sums(context: EstimationContext) -> None:
+    """Estimate what each period adds, and store the running sums of those influence values."""
     scope, batch, by_period = context.facts.scope, context.batch.index, context
     if scope.measured is not None:
         # The sum up to a period is over the trials that have room for that one, so they cannot be tallied yet.

@@ -1,4 +1,4 @@
-"""What the rows show of each outcome: where it is unmeasured, which others are so on the same rows, and its course."""
+"""Counts for each outcome of its nulls and its positive values, which decide the batches and some warnings."""
 
 from dataclasses import dataclass
 from itertools import compress
@@ -34,7 +34,7 @@ class Survey:
     null_at_ending: Array
     """The nulls on rows with survival's event or a competing one."""
     hidden_with: tuple[str, ...]
-    """The covariates on whose nulls it is hardly ever measured, at visits that are not known to be missed."""
+    """The covariates such that the outcome is hardly ever measured where they are null, missed visits aside."""
     positive: int
     """For an event or a total, the rows on which it is above 0."""
     units_with_positive: int
@@ -47,7 +47,7 @@ class Survey:
 
 
 def surveys(shards: Shards, facts: PanelMetadata, layout: Layout, with_past: bool) -> list[Survey]:
-    """A survey of each of the panel's outcomes. `with_past` says that their values before time zero are used too."""
+    """The counts for each of the panel's outcomes. `with_past` says that placebos use their values before time zero."""
     roles, rows = facts.roles, facts.counts["at_risk"].to_numpy()
     gappy = [
         each for each in roles.columns("covariates") if facts.profiles[each].nulls and not roles.outcome_first
@@ -74,6 +74,11 @@ def count_by_step(shard: Shard, layout: Layout, flags: Flags) -> Array:
 def _survey(
     shard: Shard, facts: PanelMetadata, layout: Layout, gappy: list[str], with_past: bool
 ) -> tuple[Array, Array, Array, Array]:
+    """One shard's counts for `surveys`. `gappy` are the covariates that have nulls.
+
+    They are: which pairs of outcomes differ in their nulls; each outcome's nulls by kind of row and step; each gappy
+    covariate's nulls by step, outside missed visits; and each outcome's `_course`.
+    """
     rows, order, count = shard.table(ROWS), shard.load(ORDER), len(facts.outcomes)
     stale = [(rows[each].is_null() & ~rows[MISSED]).to_numpy()[order] for each in gappy]
     among = [rows[MISSED].to_numpy()[order], shard.load(NEXT) >= 0, shard.load(indicators.ENDED), *stale]
@@ -104,7 +109,7 @@ def _survey(
 
 
 def _course(rows: pl.DataFrame, outcome: Outcome, roles: Roles, has_nulls: bool) -> list[int]:
-    """The last fields of `Survey`."""
+    """The fields of `Survey` from `positive` to `falls`, for an event or a total."""
     units, values = rows[UNIT].to_numpy(), rows[outcome.column]
     values = values if values.dtype.is_numeric() else values.cast(pl.Int8)
     positive = (values > 0).arg_true().to_numpy().astype(np.int64)

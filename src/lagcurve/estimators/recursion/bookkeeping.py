@@ -30,6 +30,7 @@ def next_values(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
 
 
 def _on_next_rows(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
+    """The previous diagonal's values on each row's successor, with `after_event` or 0 where there is none."""
     columns = tuple(slot.column for slot in diagonal.onward)
     previous = shard.scan(diagonal.previous("value")).select(columns)
     count, runs = (
@@ -41,7 +42,8 @@ def _on_next_rows(shard: Shard, diagonal: Diagonal) -> pl.LazyFrame:
         first = int(links.min())
         if first >= 0 and int(links.max()) - first == len(links) - 1 and links[-1] < EVENT_LINK:
             return previous.slice(first - runs[0][1], len(links))
-    # The endings lie on either side of the previous diagonal, where a row without a successor is clipped to.
+    # A row of 0 goes before the previous diagonal and one of `after_event` after it. Clipping sends a row without a
+    # successor to one of those.
     ended, after_event, scanned = (
         _one_row(columns, 0.0),
         _one_row(columns, diagonal.after_event),

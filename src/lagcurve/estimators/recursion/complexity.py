@@ -1,4 +1,4 @@
-"""One diagonal is much like the next, so candidates that were useless on one sit out the following ones."""
+"""Successive diagonals are alike, so candidate learners that did not help on one are skipped on the next few."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from lagcurve.learners.regression.complexity import Complexity, tries_everything
 
 @dataclass(frozen=True)
 class RegressionChain:
-    """The regressions that fit one array, for one outcome and one state of one policy, on successive diagonals."""
+    """The regressions q, or m, of successive diagonals, for one outcome and one state of one policy."""
 
     curve: str
     table: str
@@ -27,7 +27,11 @@ class RegressionChain:
         return Complexity.BOOSTED
 
     def least_noise(self, context: EstimationContext) -> float:
-        """The outcome's own noise, if later diagonals regress predictions, whose residuals the weights then correct."""
+        """The variance against which a candidate's gain is judged: the outcome's least loss on diagonal 0.
+
+        It is for TMLE and marginal SDR, whose later targets are predictions with almost no noise, and whose weights
+        correct what those regressions miss. Other methods get 0.
+        """
         if not context.settings.method.stores_weights:
             return 0.0
         first = (each for each in context.earlier.learners if each.get("diagonal") == 0)

@@ -47,6 +47,8 @@ class Transition(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Diagonal:
+    """The plan for one step of the recursion: its rows, slots and flags, and the names of its stored tables."""
+
     lead: int
     periods: tuple[int, ...]
     """The periods since time zero, counted from 0, that lie `lead` before a period of the curve."""
@@ -65,13 +67,14 @@ class Diagonal:
     bounds: tuple[tuple[float, float], ...]
     """For each outcome, the range of the curve's values."""
     constrained: bool
-    """Whether SDR's isotonic step applies."""
+    """Whether SDR clips q and applies the isotonic step to m."""
     chain: CumulativeWeights
     largest_weight: float
     """The limit on a weight in a pseudo-outcome."""
     after_event: float
-    """The curve's value for a unit that survival's event has ended."""
+    """The curve's value for a unit whose rows have ended with the survival outcome's event."""
     curve: str = OUTCOME_CURVE
+    """What is estimated. It names the diagonal's tables, and its models in `learners()`."""
 
     @property
     def seen(self) -> Flag:
@@ -105,12 +108,12 @@ class Diagonal:
         return onward.column if self.lead else self.responses.column(onward.outcome)
 
     def limited(self, weights: Floats) -> Floats:
-        """These weights, as a pseudo-outcome has them."""
+        """These weights, clipped to ± `largest_weight` for use in a pseudo-outcome."""
         limit = self.largest_weight
         return weights if limit == math.inf else weights.clip(-limit, limit)
 
     def holds(self, shard: Shard, rows: Array) -> Flags | slice:
-        """Which of some trials' rows, at `periods`, are the diagonal's: all, unless some start lacks room."""
+        """A selector of those `rows` of trials that lie on the diagonal. Only `starts="all"` leaves any out."""
         if self.chain.scope.measured is None:
             return slice(None)
         return self.layout.in_strata(shard, self.steps)[rows]
@@ -165,9 +168,10 @@ def diagonals(
 
 
 def _largest_weight(context: EstimationContext) -> float:
-    """Calibrated weights correct the estimate by themselves, and a regression's targets need not bear the noise.
+    """The limit on a weight in a pseudo-outcome: the user's cap, or a tenth of the automatic one and at least 1.5.
 
-    The limit grows with the data, so the regressions are still doubly robust in the end.
+    Calibrated weights correct the estimate by themselves, so the regressions' targets need not bear their noise. The
+    automatic limit grows with the sample, which keeps the regressions doubly robust asymptotically.
     """
     settings = context.settings
     if isinstance(settings.cap, str):

@@ -36,6 +36,8 @@ class Clip:
 
 @dataclass(frozen=True)
 class Isotonic:
+    """An isotonic fit, interpolated linearly between its knots."""
+
     knots: Floats
     heights: Floats
 
@@ -45,6 +47,8 @@ class Isotonic:
 
 @dataclass(frozen=True)
 class BinnedIsotonic:
+    """An isotonic fit, interpolated linearly between `heights` on an even grid from `low` to `high`."""
+
     low: float
     high: float
     heights: Floats
@@ -66,7 +70,7 @@ def isotonic(shards: Shards, model: CrossFit) -> list[Adjustment]:
 
 
 def _snapped(predictions: Floats) -> Floats:
-    """Equal rows must tie, though their predictions may differ in the last bits."""
+    """Predictions rounded to a fine grid, so that those of equal rows tie though they differ in the last bits."""
     return np.round(predictions * _GRID) / _GRID
 
 

@@ -1,1 +1,1 @@
-"""Quick regressions on a sample, which choose the variables of the real ones."""
+"""Quick regressions on a sample, which choose the variables and terms of the cross-fitted models."""

@@ -22,6 +22,7 @@ _LEAST_ROWS = 100
 def screened_columns(
     shards: Shards, design: Design, layout: Layout, settings: Settings
 ) -> tuple[Column, ...]:
+    """The design's columns as the learners take them, screened on a sample if some model uses the smooth basis."""
     if not settings.uses_basis(design.facts):
         return learner_columns(design, {})
     screening = draw_screening_sample(shards, design, layout, [])
@@ -30,6 +31,7 @@ def screened_columns(
 
 
 def _with_shapes(columns: tuple[Column, ...], screening: ScreeningSample) -> tuple[Column, ...]:
+    """The columns, with the thresholds and interactions that are found for any target."""
     history = range(screening.design.history_columns.start, len(columns))
     searched = sorted(history, key=lambda index: -columns[index].importance)[:_SEARCHED]
     orders = {index: np.argsort(screening.x[:, index]) for index in searched}

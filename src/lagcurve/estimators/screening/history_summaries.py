@@ -1,8 +1,8 @@
 """Which summaries of the past join the history, and whether a further lag would still help.
 
-Each is judged by a score test of its part that the history does not hold, on the steps where there is one.
-A straight line proposes and the smooth basis confirms: against a line alone, the past would stand in for any
-bend in the present, and join on Markov data.
+Each is judged by a score test of its part that the history does not hold, on the steps where there is one. The test is
+made against a linear model, and confirmed against the smooth basis. Otherwise the past would stand in for any
+non-linear effect of the present, and join even on Markov data.
 """
 
 from collections.abc import Callable, Iterator
@@ -92,6 +92,7 @@ def _best(found: list[list[_Candidate]], treatments: list[str]) -> tuple[Summary
 
 
 def _candidates(design: Design, offered: tuple[Summary, ...]) -> Iterator[_Candidate]:
+    """The features to test: each summary as it stood before the history's lags, and each column's next lag."""
     for summary in offered:
         profile = design.facts.profiles[summary.column]
         beyond = 1 + max((lag for column, lag in design.history if column == summary.column), default=0)
@@ -133,7 +134,7 @@ def _helpful(
 
 
 def _with_bends(expand: _Expand, target: Target, x: Array, steps: Array) -> _Expand:
-    """Add hinges in the target's linear score. A steep link bends along it, in a way that few products cannot."""
+    """Add hinges in the target's linear predictor to a basis, since a few products cannot follow a steep link."""
     centred = within_steps(x, steps)
     slopes = _slopes(centred.T @ centred, centred.T @ target.values[target.rows])
     knots = np.quantile(x @ slopes, _HINGES)
@@ -143,7 +144,10 @@ def _with_bends(expand: _Expand, target: Target, x: Array, steps: Array) -> _Exp
 def _tests(
     screening: ScreeningSample, target: Target, held: Array, expand: _Expand, x: Array
 ) -> tuple[Floats, Floats]:
-    """Each candidate's statistic, robust to a unit's rows being alike, and the share of variance it explains."""
+    """Each candidate's score statistic, clustered by unit, and the share of the target's variance that it explains.
+
+    The model has each step's mean, the columns `expand(x, steps)`, and the candidates that are `held` already.
+    """
     steps, units = screening.steps[target.rows], screening.units[target.rows]
     values = within_steps(np.column_stack([target.values[target.rows], screening.extra[target.rows]]), steps)
     variation = np.einsum("ij,ij->j", values, values)
@@ -178,7 +182,7 @@ def _slopes(gram: Floats, moments: Floats) -> Array:
 
 
 def _remove_fit(values: Floats, columns: Callable[[slice], Floats], steps: Array, width: int) -> None:
-    """Leave the residuals of least squares on `columns`, which are built for some whole steps at a time."""
+    """Replace `values` by their least-squares residuals on `columns`, which are built a few whole steps at a time."""
     starts = np.flatnonzero(np.diff(steps, prepend=-1))
     cuts = starts[np.unique(starts * width // _VALUES_AT_ONCE, return_index=True)[1]].tolist()
     pieces = [slice(start, stop) for start, stop in zip(cuts, [*cuts[1:], len(steps)], strict=True)]

@@ -26,7 +26,7 @@ def find_interactions(
         squares = untried * (weighted.T @ x) ** 2 / (np.square(weighted).T @ np.square(x) + 1e-300)
         first, second = np.unravel_index(np.round(squares, 6).argmax(), squares.shape)
         product = x[:, first] * x[:, second]
-        if squares[first, second] < CRITICAL or not residuals.go_with(product - product.mean()):
+        if squares[first, second] < CRITICAL or not residuals.correlate_with(product - product.mean()):
             break
         found.append((int(sources[first]), int(sources[second])))
         untried[first, second] = False

@@ -1,4 +1,4 @@
-"""What a least-squares fit leaves of one of the screening sample's targets, as further columns join it."""
+"""The least-squares residuals of one of the screening sample's targets, updated as columns are added."""
 
 import numpy as np
 
@@ -23,10 +23,11 @@ class Residuals:
 
     @property
     def is_exhausted(self) -> bool:
-        """Whether nothing is left but rounding, as of a target that the history fixes."""
+        """Whether the residuals are only rounding error, as for a target that the history determines."""
         return bool(self.values @ self.values <= 1e-6 * (self._target @ self._target))
 
     def explain_by(self, columns: list[Floats]) -> None:
+        """Add these columns to the fit, and update the residuals."""
         if columns:
             added = within_steps(np.column_stack(columns), self._steps)
             across = self._model.T @ added
@@ -34,8 +35,8 @@ class Residuals:
             self._model = np.hstack([self._model, added])
             self.values = self._left()
 
-    def go_with(self, column: Floats) -> bool:
-        """Whether they clearly go with a centred column, although a unit's rows are alike and variances differ."""
+    def correlate_with(self, column: Floats) -> bool:
+        """Whether the residuals are clearly correlated with a centred column, by a score test clustered by unit."""
         by_unit = np.bincount(self._units, column * self.values)
         return bool(by_unit.sum() ** 2 > CRITICAL * (by_unit @ by_unit))
 

@@ -1,4 +1,4 @@
-"""A sample of whole units in one place, for the quick regressions that shape the real ones."""
+"""A sample of whole units, gathered from all shards, for the quick regressions that choose the models' terms."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -45,6 +45,8 @@ class Target:
 
 @dataclass(frozen=True)
 class ScreeningSample:
+    """The sampled rows, sorted by step: their design matrix `x`, steps, units, and `stored` outcome and flags."""
+
     design: Design
     x: Array
     extra: Array
@@ -111,6 +113,7 @@ def _take(
 
 
 def learner_columns(design: Design, importances: dict[str, float]) -> tuple[Column, ...]:
+    """The design's features as the learners' columns, with each variable's importance, or 1 if it has none."""
     columns = (
         Column(each.name, each.variable, each.centre, each.scale, each.first_step) for each in design.features
     )

@@ -16,13 +16,16 @@ _LEAST_CUTS = 7
 _SWEEPS, _MOST_PER_COLUMN = 2, 3
 _LEAST_SIDE, _LEAST_SIDE_SHARE = 20, 0.02
 _CREDIBLE = (0.1, 0.9)
-"""A threshold's place is uncertain, so the jump is spread between these quantiles of it."""
+"""A threshold's position is uncertain, so the jump is spread between these quantiles of its posterior."""
 _WIDEST = 0.25
-"""What spreads over a greater share of the rows than this is a bend."""
+"""A jump that spreads over a greater share of the rows is taken for a smooth curve, and dropped."""
 
 
 def find_thresholds(residuals: Residuals, orders: dict[int, Array]) -> list[tuple[int, Threshold]]:
-    """The thresholds in some columns, each given with the order of the sample's rows. They join the residuals' fit."""
+    """The (column, threshold) pairs that are found, which are also added to the residuals' fit.
+
+    `orders` maps each column to search to the argsort of the whole sample by that column.
+    """
     places, found = residuals.flags.cumsum() - 1, list[tuple[int, Threshold]]()
     searches = {
         column: search
@@ -46,7 +49,7 @@ def find_thresholds(residuals: Residuals, orders: dict[int, Array]) -> list[tupl
 
 
 def distinct(found: list[Threshold]) -> tuple[Threshold, ...]:
-    """Several targets may jump at one threshold of a column, and the one that places it best speaks for them."""
+    """One column's thresholds from all targets. Of those that overlap the narrowest is kept, and only a few in all."""
     kept: list[Threshold] = []
     widest = max((each.high - each.low for each in found), default=1.0)
     for threshold in sorted(found, key=lambda each: round((each.high - each.low) / widest, 4)):
@@ -62,11 +65,11 @@ class _Search:
     values: Floats
     order: Array
     bends: Floats
-    """Orthonormal columns that span its cubics."""
+    """An orthonormal basis of the cubic polynomials in the column: rows × 4."""
     cuts: Array
     """The positions, in `order`, of the last row below each cut."""
     variances: Floats
-    """What the cubics leave of each cut's indicator."""
+    """The residual sum of squares of each cut's indicator, after regression on the cubics."""
 
     @classmethod
     def of(cls, values: Floats, order: Array) -> "_Search | None":
@@ -83,13 +86,14 @@ class _Search:
         return cls(values, order, bends, cuts, variances.clip(1.0))
 
     def best(self, residuals: Residuals) -> Threshold | None:
+        """The threshold that best explains the residuals, or None if none is both significant and sharp."""
         left = residuals.values
         gains = left[self.order].cumsum()[self.cuts] ** 2 / self.variances / np.mean(left**2)
         # Rounded, so that cuts which say the same keep their order whatever the column's units.
         if gains[best := int(np.round(gains, 6).argmax())] < CRITICAL:
             return None
         above = 1.0 * (self.values > self.values[self.order[self.cuts[best]]])
-        if not residuals.go_with(above - self.bends @ (above @ self.bends)):
+        if not residuals.correlate_with(above - self.bends @ (above @ self.bends)):
             return None
         chances = np.exp((gains - gains[best]) / 2).cumsum()
         first, last = self.cuts[np.searchsorted(chances, chances[-1] * np.array(_CREDIBLE))]

@@ -33,7 +33,7 @@ def importances(screening: ScreeningSample) -> dict[str, float]:
 
 
 def winsorised(x: Floats) -> Floats:
-    """The columns standardised, with the outer per cent on each side drawn in."""
+    """The columns, clipped at their 1st and 99th percentiles and then standardised."""
     cut = len(x) // 100
     low, high = np.sort(x, axis=0)[[cut, -1 - cut]]
     x = np.where(low < high, x.clip(low, high), x)
@@ -42,6 +42,7 @@ def winsorised(x: Floats) -> Floats:
 
 
 def _squared_statistics(lines: Floats, bends: Floats, y: Floats) -> Floats:
+    """For each column, the larger squared z statistic: of its ridge slope, or of its square against the residuals."""
     gram = lines.T @ lines
     inverse = np.linalg.inv(gram + (1 + 0.01 * len(y)) * np.eye(len(gram)))
     slopes = inverse @ (y @ lines)

@@ -1,4 +1,4 @@
-"""A policy's actions, applied to the rows: the treatments that each gives are stored, and it is known where it acts."""
+"""Evaluate each action of a policy on the rows: store the treatments that it gives, and find when it acts."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -67,7 +67,11 @@ class AppliedAction:
     def at_policy(
         self, shard: Shard, rows: slice | Array, observed: Floats, replaced: Floats | None
     ) -> Floats:
-        """m^d where the action is taken, and 0 elsewhere. `replaced` is m at its treatments, unless it is idle."""
+        """A regression's value at the policy, mᵈ, on the rows where the action is taken, and 0 elsewhere.
+
+        `observed` is its value at the treatments received, and `replaced` that at the action's, or None if it changes
+        none.
+        """
         if replaced is None:
             replaced = observed
         else:
@@ -92,7 +96,7 @@ def apply_actions(
     layout: Layout,
     messages: Messages,
 ) -> list[AppliedAction]:
-    """Evaluate each action, which comes with the policy that takes it on every row."""
+    """Evaluate each action and store its arrays. It comes paired with the policy that would take it on every row."""
     failures, counts, received = shards.sum(_apply, actions, facts, layout)
     report(failures, facts.roles, messages)
     applied = []
@@ -116,6 +120,7 @@ def _steps(shard: Shard, layout: Layout) -> Array:
 
 
 def _store_unseen(shard: Shard, index: int, unseen: Flags, layout: Layout) -> None:
+    """Flag the rows that an action sends to a level which nobody received at that step. `unseen` is steps × levels."""
     shard.save(
         action_name(index, "outside"), unseen[_steps(shard, layout), shard.load(action_name(index, "code"))]
     )
@@ -124,8 +129,12 @@ def _store_unseen(shard: Shard, index: int, unseen: Flags, layout: Layout) -> No
 def _apply(
     shard: Shard, actions: list[tuple[BoundPolicy, Action]], facts: PanelMetadata, layout: Layout
 ) -> tuple[list[FailedCheck], Floats, Floats]:
-    """Store each action's arrays. Count by step the rows that it acts on, moves outside and flattens, and those
-    to which it gives each level; and the rows that received each level."""
+    """Store each action's arrays, and return the failed checks with two tables of row counts.
+
+    The first is actions × steps × (3 + levels): the rows that the action changes, moves beyond the doses seen, and
+    moves to the same dose as their neighbours, then those to which it gives each level. The second is steps × levels:
+    the rows that received each level.
+    """
     rows, order = read_rows(shard, facts), shard.load(ORDER).astype(np.intp)
     steps = [slice(*bounds) for bounds in pairwise(layout.starts(shard).tolist())]
     design = Design(facts, frozenset())
@@ -177,7 +186,7 @@ def _apply(
 
 
 def _places(assignment: Assignment, order: Array, acting: Flags, count: int) -> tuple[Flags | None, Array]:
-    """Which working rows the assignment covers, unless that is all, and the position of each in its arrays."""
+    """The working rows that an assignment covers (None for all), and the position of each in its arrays."""
     if len(assignment.rows) == count:
         return None, order
     position = np.empty(count, np.intp)
@@ -202,7 +211,7 @@ def _add_levels(
     received: Array,
     policy: BoundPolicy,
 ) -> Flags:
-    """Add the arrays of a discrete treatment, and say on which rows some natural level is changed."""
+    """Add a discrete treatment's arrays to `stored`, and flag the rows on which some natural level would be changed."""
     assert assignment.codes is not None and assignment.sources is not None and assignment.alters is not None
     none, applies = np.zeros(len(received), bool), stored.get("applies", np.ones(len(received), bool))
     sources, alters = (

@@ -15,6 +15,8 @@ from lagcurve.policies.state_machine import MEMORYLESS, Action, State
 
 @dataclass(frozen=True)
 class Arm:
+    """One policy applied to the rows, for a follow-up of `periods` periods."""
+
     index: int
     """The policy's position among all those asked for."""
     policy: BoundPolicy
@@ -29,7 +31,7 @@ class Arm:
         return cls(-1, policy, MEMORYLESS.states, {Action(): AppliedAction(-1, policy)}, periods)
 
     def branches(self, period: int) -> Iterator[tuple[int, AppliedAction, int]]:
-        """Each state that it can be in during a period, with each action from there and the state that follows."""
+        """The (state, action, next state) of every branch that the arm can take in a period."""
         for state in self.states_by_period[period]:
             for action, following in self.states[state].branches:
                 yield state, self.actions[action], following

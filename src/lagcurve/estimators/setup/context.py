@@ -45,7 +45,7 @@ class Records:
     floors: list[Record] = field(default_factory=list)
     """The floors that were lowered for something rare."""
     calibration: list[Record] = field(default_factory=list)
-    """What calibration left of the imbalance, by policy, period, link and state."""
+    """The covariate imbalance that calibration left, by policy, period, link and state."""
     corrections: list[Record] = field(default_factory=list)
     """What the weighted residuals add to the outcome regression's estimate, by policy and period."""
 
@@ -88,7 +88,7 @@ class EstimationContext:
     matrix: Matrix
     arms: list[Arm]
     batch: Batch
-    """The outcomes that are in hand."""
+    """The outcomes that are being estimated."""
     settings: Settings
     journal: Journal
     progress: Progress
@@ -121,6 +121,7 @@ class EstimationContext:
 
     @property
     def history(self) -> range:
+        """The design matrix's columns for H. The treatment's come before them, and the outcome's after."""
         return self.design.history_columns
 
     @property
@@ -129,6 +130,7 @@ class EstimationContext:
 
     @property
     def with_outcome(self) -> range:
+        """All of the design matrix's columns: Z, H and the outcome Y that follows."""
         return range(len(self.design.features))
 
     @property
@@ -159,7 +161,7 @@ class EstimationContext:
         self.shards.drop(CONTEXT, *(action_name(action.index) for action in self.actions))
 
     def stage(self, label: str, work: Callable[["EstimationContext"], None]) -> None:
-        """Do a piece of work, unless a killed run finished it."""
+        """Run `work` and journal its records. If a killed run finished it, read those records instead."""
 
         def recorded() -> dict[str, list[Record]]:
             fresh = replace(self, records=Records(), earlier=self.records)
@@ -179,7 +181,10 @@ class EstimationContext:
         labels: Sequence[Record],
         complexities: tuple[Complexity, ...] = (),
     ) -> CrossFit:
-        """Cross-fit with the learner for this kind of model. `labels` name its outputs in `learners()`."""
+        """Cross-fit a regression, store its predictions under `into`, and record its losses and warnings.
+
+        `kind` picks the learner: "outcome", "treatment" or "missingness". `labels` name the outputs in `learners()`.
+        """
         learner = self.settings.learners[kind].learner()
         model = cross_fit(
             self.shards,

@@ -12,12 +12,13 @@ _ROWS = 20_000
 _HEAP_SHARE, _HEAP_ROWS = 0.004, 8
 """A heap is a value with this share of the rows, and this many. A learner cannot single out a smaller one."""
 _MANY_OFF = 0.01
+"""The share of rows that a policy may put in heaps of its own before it lacks support."""
 _SAME = 1e-5
 """Doses that differ by this share of their range are the same but for rounding."""
 
 
 def lacks_support(shards: Shards, assigned: str, layout: Layout, steps: tuple[int, ...]) -> bool:
-    """Whether many of the stored doses `assigned` lie in heaps at values that hardly anyone received."""
+    """Whether many of a policy's doses, stored under `assigned`, heap at values that hardly anyone received."""
     parts = zip(*shards.map(_sampled, assigned, layout, steps), strict=True)
     recorded, given = (np.sort(np.concatenate(part).astype(np.float64), axis=0) for part in parts)
     if not len(given):

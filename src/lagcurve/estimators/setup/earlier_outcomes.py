@@ -1,4 +1,4 @@
-"""The outcomes before time zero, which placebos use, and which starts have them."""
+"""The outcomes before time zero, which placebos use, and the steps whose time zeros have them."""
 
 from dataclasses import replace
 
@@ -56,14 +56,14 @@ def with_placebos(shards: Shards, facts: PanelMetadata, count: int) -> PanelMeta
 def starts_with_past(
     shards: Shards, facts: PanelMetadata, outcome: Outcome, count: int
 ) -> dict[int, tuple[int, ...]]:
-    """For each of the last `count` negative leads at which some time zero has the outcome, the starts of those."""
+    """For each lead from -`count` to -1, the steps at which some time zero has that earlier outcome, if any does."""
     leads = range(-min(count, facts.steps), 0)
     known = zip(leads, shards.sum(_count_known, facts, outcome, leads), strict=True)
     return {lead: tuple(np.flatnonzero(each).tolist()) for lead, each in known if each.any()}
 
 
 def _count_known(shard: Shard, facts: PanelMetadata, outcome: Outcome, leads: range) -> Array:
-    """For each lead and step, the time zeros that have that outcome."""
+    """Leads × steps: the number of time zeros whose outcome at that lead is known."""
     enrolled = shard.load(ENROLLED)
     rows, steps = shard.load(TRIALS)[enrolled], shard.load(TRIAL_STEPS)[enrolled]
     known = (~np.isnan(earlier_outcome(shard, facts.roles, outcome, lead)[rows]) for lead in leads)

@@ -1,4 +1,4 @@
-"""One row per unit: stable keys, and from them the folds."""
+"""Cross-fitting folds, assigned by a hash of each unit's id or cluster, and the table of units with those hashes."""
 
 from dataclasses import dataclass
 from functools import partial, reduce
@@ -29,12 +29,15 @@ _UNITS_PER_BUCKET = 1_000_000
 
 @dataclass(frozen=True)
 class Folds:
+    """The assignment of units to folds: by `cuts` in their groups' seeded hashes, or by the user's sorted `labels`."""
+
     count: int
     seed: int
     cuts: Keys | None = None
     labels: pl.Series | None = None
 
     def of(self, units: pl.DataFrame) -> Array:
+        """The fold, counted from 0, of each row of a `REGISTER` table."""
         if self.labels is not None:
             return self.labels.search_sorted(units[FOLD]).to_numpy().astype(np.int64)
         assert self.cuts is not None
@@ -67,6 +70,7 @@ def register_units(shards: Shards, facts: PanelMetadata, settings: Settings) -> 
 
 
 def _register(shard: Shard, facts: PanelMetadata, seed: int) -> tuple[Keys, pl.Series | None]:
+    """Store `REGISTER`. Return the smallest seeded hashes of its groups, and any fold labels of the user's."""
     roles = facts.roles
     columns = [ID, *roles.present(CLUSTER, WEIGHT, FOLD), *facts.kept_baseline]
     units = shard.table(ROWS).lazy().filter(is_first).select(columns).collect(engine="in-memory")
@@ -106,6 +110,7 @@ def _given_folds(shards: Shards, facts: PanelMetadata, labels: pl.Series, seed: 
 
 
 def _split_clusters(shards: Shards, buckets: int, bucket: int) -> tuple[int, Any]:
+    """How many clusters of one hash bucket lie in several folds, and an example."""
     tables = (shard.table(REGISTER, [GROUP, CLUSTER, FOLD]) for shard in shards.items)
     pairs = pl.concat(table.filter(pl.col(GROUP) % buckets == bucket).unique() for table in tables).unique()
     split = pairs.filter(pl.col(GROUP).is_duplicated())[CLUSTER]

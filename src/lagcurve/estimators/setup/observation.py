@@ -34,9 +34,9 @@ class Flag:
     label: str
     """Its name in `learners()`, which is also that of its `Link`."""
     among: str | None = None
-    """The name of the flags for the rows that it is modelled on, if not all."""
+    """The stored mask of the rows that it is modelled on, or None for all rows."""
     passed: str | None = None
-    """The name of the flags for the rows that it is modelled on and on which it is 1."""
+    """The stored mask of the rows that it is modelled on and on which it is 1."""
     owner: int = 0
     """The index of the observation that models it."""
 
@@ -47,6 +47,7 @@ class Flag:
         return shard.load(self.name("weight"))
 
     def floored(self, shard: Shard) -> Flags:
+        """For each working row, whether its fitted probability was below the floor."""
         return shard.load(self.name("floored"))
 
 
@@ -58,11 +59,12 @@ class ObservationFlags:
     stays: Flag = Flag(indicators.STAYS, "stays")
     returns: Flag = Flag(indicators.RETURNS, "returns", among=indicators.MAY_LEAVE, passed=RETURNED)
     attends_next: Flag = Flag(ATTENDS_NEXT, "attends next", among=MAY_MISS, passed=ATTENDED_NEXT)
-    """It takes the place of D on the last step before a horizon, where missed visits hide the outcome."""
+    """A, which takes the place of D on the last step before a horizon, where missed visits hide the outcome."""
     attends_first: Flag = Flag(ATTENDED, "attends first")
 
     @property
     def owner(self) -> int:
+        """The index of these outcomes' observation. The primary outcome's is 0."""
         return self.measured.owner
 
     @property
@@ -102,7 +104,10 @@ class Responses:
         return shard.load(self.table, self.column(position))
 
     def event_free(self, shard: Shard, position: int) -> Array:
-        """For events: how many rows just before each are known to have none. A trial is at risk up to that period."""
+        """For each row, how many rows just before it are known to have no event.
+
+        A trial is still at risk on a row if that number is at least the row's period since time zero.
+        """
         return shard.load(batch_name(self.batch, "event-free"), self.column(position))
 
 
@@ -124,7 +129,7 @@ class Batch:
 
     @property
     def fits_weights(self) -> bool:
-        """Whether it is the first batch of its observation."""
+        """Whether it is the first batch of its observation, and so fits the weights that the others reuse."""
         return self.outcomes[0].index == self.observation.first
 
     def titled(self, stage: str) -> str:

@@ -53,6 +53,7 @@ _FLAGS = (
 
 
 def arrange(shards: Shards, facts: PanelMetadata, folds: Folds) -> Layout:
+    """Store the working order, and the flags, outcome and treatment in that order. Return the learners' layout."""
     weight = facts.profiles.get(WEIGHT)
     weighted = weight is not None and weight.low < weight.high
     layout = Layout(LAYOUT, facts.steps, folds.count, weighted, facts.rows)

@@ -111,7 +111,10 @@ class Settings:
 
     @property
     def cap(self) -> float | str:
-        """The cap on a cumulative weight, or "auto" if the weights decide it. Unasked, only calibration brings one."""
+        """The cap on a cumulative weight: a number, infinity for none, or "auto" to choose it from the weights.
+
+        `max_weight="auto"` gives a cap only if the weights are calibrated.
+        """
         if self.max_weight == "auto" and self.calibrates:
             return "auto"
         return math.inf if self.max_weight in ("auto", None) else float(self.max_weight)
@@ -132,7 +135,7 @@ class Settings:
 
     @property
     def searches_shapes(self) -> bool:
-        """Whether the basis gets thresholds and interactions. Serving only a dose's weights, it does not."""
+        """Whether to search for thresholds and interactions. A basis used only for Riesz regression gets none."""
         return self.calibrates or any(choice.uses_basis for choice in self.learners.values())
 
     def uses_basis(self, facts: PanelMetadata) -> bool:
@@ -140,7 +143,7 @@ class Settings:
         return self.searches_shapes or (facts.treatment_is_continuous and self.method.uses_weights)
 
     def eases_floor(self, kind: str) -> bool:
-        """Whether the floor is approached gradually: the smooth model follows a probability to where it is noisy."""
+        """Whether this kind of model gets a soft floor, since the smooth model fits very small, noisy probabilities."""
         return self.min_probability == "auto" and self.learners[kind].uses_basis
 
     def floor(self, units: int) -> float:
@@ -150,6 +153,7 @@ class Settings:
         return float(self.min_probability)
 
     def check_learners(self, facts: PanelMetadata) -> None:
+        """Refuse a learner that can only classify where a regression is needed, or cannot take the survey weights."""
         for outcome in facts.outcomes:
             if (self.method.models_outcome or self.placebo) and outcome.type not in BOUNDED:
                 self.learners["outcome"].require_regressors(

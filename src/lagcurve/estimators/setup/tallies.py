@@ -54,7 +54,7 @@ def store_tallies(shard: Shard, facts: PanelMetadata, modifiers: Reads) -> None:
 
 
 def _split(units: pl.DataFrame, values: pl.DataFrame, owners: Array) -> tuple[pl.DataFrame, Array]:
-    """The units' rows, once for each set of `values` among their trials; and each trial's row."""
+    """Repeat each unit's row for every set of modifier `values` among its trials. Also return each trial's position."""
     trials = values.with_columns(pl.Series(_OWNER, owners, pl.Int64)).with_row_index(_TRIAL)
     first = trials.select(pl.col(_TRIAL).min().over(_OWNER, *values.columns)).to_series()
     tallies = (
@@ -69,11 +69,11 @@ def _split(units: pl.DataFrame, values: pl.DataFrame, owners: Array) -> tuple[pl
 
 
 def tallied(shard: Shard, values: Array, among: Flags | slice | None = None) -> Floats:
-    """The sums over each tally's trials of values that run over `TRIALS`, or over those that `among` picks."""
+    """Sum `values` within each tally. They run over `TRIALS`, or over those of them that `among` selects."""
     tallies = shard.load(TALLY_OF_TRIAL)[slice(None) if among is None else among]
     return np.bincount(tallies, values, len(shard.load(TALLY_WEIGHTS))).astype(np.float64, copy=False)
 
 
 def tallies_of(shard: Shard, rows: Array, periods: Array) -> Array:
-    """For some working rows, the tally of the trial in which each is at that period."""
+    """The tally of the trial whose time zero lies `periods` rows before each of these working rows."""
     return shard.load(TALLY_OF_ROW)[shard.load(ORDER)[rows] - periods]

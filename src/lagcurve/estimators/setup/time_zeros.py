@@ -42,7 +42,7 @@ def with_scope(
     settings: Settings,
     messages: Messages,
 ) -> tuple[PanelMetadata, list[FlowStep]]:
-    """The panel's metadata, cut to the steps that the curve needs, and the flow so far."""
+    """The panel's metadata, cut to the steps that the curve needs, and the counts for the flow diagram."""
     flow = panel_flow(facts)
     if eligibility is not None:
         scope, selection = _sequential(shards, facts, eligibility, settings, messages)
@@ -56,6 +56,7 @@ def with_scope(
 
 
 def _from_first_rows(facts: PanelMetadata, settings: Settings) -> Scope:
+    """The scope of a curve whose time zeros are the units' first rows."""
     times = facts.scope.times
     if settings.follow_up is not None and settings.follow_up > len(times):
         raise LagcurveError(
@@ -68,7 +69,7 @@ def _from_first_rows(facts: PanelMetadata, settings: Settings) -> Scope:
 
 
 def scope_of_further(facts: PanelMetadata, outcome: Outcome, steps: list[int]) -> Scope:
-    """The primary outcome's time zeros, with the periods in which a further one, measured at `steps`, has a mean."""
+    """The scope of a further outcome that is measured at `steps`: the primary's time zeros, with its own periods."""
     if not steps:
         raise LagcurveError(
             f"No outcome is measured for {outcome.name!r}: it is null after every treatment. Put 0 where nothing "
@@ -91,6 +92,7 @@ def _are_measured(starts: Array, asked: list[int], measured: Collection[int], ou
 
 
 def _asked(times: pl.Series, settings: Settings) -> list[int]:
+    """The leads of the periods that the argument `times` asks for: by default, all."""
     if settings.times is None:
         return list(range(len(times)))
     leads = set()
@@ -111,6 +113,7 @@ def _scope(
     sequential: bool,
     outcome: Outcome,
 ) -> Scope:
+    """The scope for the `asked` leads, of which `known` flags those with a measured outcome."""
     leads, summed = np.compress(known, asked).tolist(), outcome.type in SUMMED
     if not leads:
         why = f" for {outcome.name!r}" * bool(outcome.index) + " after every time zero" * sequential
@@ -130,9 +133,10 @@ def _scope(
 def _sequential(
     shards: Shards, facts: PanelMetadata, eligibility: Eligibility, settings: Settings, messages: Messages
 ) -> tuple[Scope, list[FlowStep]]:
+    """The scope of sequential trials under an eligibility rule, and the flow diagram's steps of selection."""
     assert settings.follow_up is not None
     schedule, periods, measured = facts.schedule, settings.follow_up, set(facts.horizons)
-    (undecided, met, attended), sizes = shards.sum(_judge, eligibility, facts)
+    (undecided, met, attended), sizes = shards.sum(_evaluate_eligibility, eligibility, facts)
     if undecided.any():
         messages.note(
             f"{WHO} is null on {counted(int(undecided.sum()), 'row')}, which are not eligible. A lag is null on a "
@@ -169,7 +173,8 @@ def _sequential(
             asked[0] + 1,
         )
     else:
-        # One population must lie behind the whole curve: either starts go, or periods.
+        # The whole curve needs one population: keep the starts measured in every period or, if there are none,
+        # the periods measured after every start.
         complete = roomy & seen.all(axis=1)
         kept = complete if complete.any() else roomy
         known, reach = seen[kept].all(axis=0), periods
@@ -187,10 +192,13 @@ def _sequential(
     return replace(scope, measured=frozenset(measured) if settings.starts == "all" else None), flow
 
 
-def _judge(shard: Shard, eligibility: Eligibility, facts: PanelMetadata) -> tuple[Array, Array]:
-    """Count the rows, by step, on which the rule is null, on which it holds, and those of them attended.
+def _evaluate_eligibility(
+    shard: Shard, eligibility: Eligibility, facts: PanelMetadata
+) -> tuple[Array, Array]:
+    """Evaluate the eligibility rule, store `RULE_HOLDS`, and return two tables of counts.
 
-    With them come the rows and units that remain after each criterion.
+    The first is 3 × steps: the rows on which the rule is null, on which it holds, and on which it holds at an attended
+    visit. The second is criteria × 2: the rows and the units that remain after each criterion.
     """
     rows = read_rows(shard, facts)
     holds, attended = eligibility.evaluate(rows, facts), ~rows[MISSED].to_numpy()
@@ -203,7 +211,7 @@ def _judge(shard: Shard, eligibility: Eligibility, facts: PanelMetadata) -> tupl
 
 
 def _count_at(shard: Shard, steps: list[Flags]) -> Array:
-    """The eligible rows that were attended, and their units, within each of some sets of steps."""
+    """For each mask over the steps, the number of eligible, attended rows at those steps, and of their units."""
     rows = shard.table(ROWS, [UNIT, STEP]).filter(shard.load(RULE_HOLDS)[0])
     return _sizes(rows, (each[rows[STEP].to_numpy()] for each in steps))
 
@@ -233,7 +241,7 @@ def _store_trials(shard: Shard, scope: Scope, layout: Layout) -> None:
 
 
 def have_room(shard: Shard, scope: Scope, lead: int) -> Flags:
-    """For each of `TRIALS`, whether it counts in a period of the curve."""
+    """For each of `TRIALS`, whether it starts at a step that has the outcomes which this period needs."""
     if scope.measured is None:
         return np.ones(len(shard.load(TRIALS)), bool)
     return np.isin(shard.load(TRIAL_STEPS), scope.starts_with(lead))

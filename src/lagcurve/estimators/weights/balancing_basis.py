@@ -20,8 +20,8 @@ from lagcurve.learners.regression.task import Regression
 _MOST_ADDED = 30
 """How many of the smooth model's thresholds, curves and products join the columns themselves."""
 _TREATMENT, _LINE, _STEP, _ADDED = 0.3, 20.0, 50.0, 100.0
-"""The penalties of the treatment, a column of the history, a step's intercept, and an added column. They are in
-rows: among so many effective rows, calibration removes half of the imbalance."""
+"""The ridge penalties of the treatment, a column of the history, a step's intercept, and an added column. Each is the
+effective number of rows at which calibration removes half of that column's imbalance."""
 _LEAST_IMPORTANCE = 0.05
 """A column's penalty is divided by its squared importance, plus this."""
 _WITHOUT_OUTCOME_MODEL = 0.1
@@ -36,7 +36,7 @@ class BalancingBasis:
     expansion: Expansion
     penalties: Floats
     lines: int
-    """The first columns, this many, are the treatment and the history as they are."""
+    """The number of leading columns that are linear terms: the treatment and the history as they are."""
 
     @classmethod
     def of(cls, context: EstimationContext, columns: range) -> "BalancingBasis":
@@ -81,7 +81,10 @@ class BalancingBasis:
         return into[0]
 
     def solve(self, grams: Grams | None, gap: Floats, squares: float) -> tuple[Floats | None, float]:
-        """β, or None if no weight is to move; and the largest gap that it leaves in one of the `lines`."""
+        """The coefficients β, or None if no weight is to move, and the largest gap that is left in a linear term.
+
+        `grams` is Σ u f f', `gap` is goal - Σ ω f and `squares` is Σ u², in the notation of `calibration`.
+        """
         width = len(self.expansion)
         if grams is None or (total := grams.weights.sum()) <= 0:
             return None, float(np.abs(gap[: self.lines]).max())

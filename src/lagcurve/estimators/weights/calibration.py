@@ -1,4 +1,4 @@
-"""Cap some weights, and then tilt them until they balance the functions f that an outcome model's error may be.
+"""Cap weights, and then calibrate them to balance the functions f that may make up an outcome regression's error.
 
 This is Deville and Särndal's linear calibration, with a ridge penalty Λ. With u the freedom of each weight to move:
 
@@ -31,7 +31,7 @@ _MOST_ROUNDS = 20
 
 
 def automatic_cap(count: float) -> float:
-    """The cap on so many weights of mean 1. As they grow many it binds ever less, and each one's share still falls."""
+    """√n ln n / 30, the cap on n weights of mean 1. As n grows it binds ever less, yet each weight's share falls."""
     return math.sqrt(count) * math.log(max(count, 2)) / 30
 
 
@@ -45,11 +45,11 @@ class Draft(ABC):
 
     @abstractmethod
     def start(self, shard: Shard) -> Weighted:
-        """The weights as the models give them."""
+        """The weights before any cap or calibration."""
 
     @abstractmethod
     def goal(self, shard: Shard) -> Iterator[tuple[Weighted, Array | None]]:
-        """The weighted rows that they should stand for, each part with its own treatments if those are others."""
+        """The population to calibrate to, in parts: weighted rows, with new treatments or None for their own."""
 
     def adjustable(self, shard: Shard, rows: Array) -> Flags:
         """The rows whose weights may change. The others stand for themselves alone."""
@@ -58,7 +58,7 @@ class Draft(ABC):
 
 @dataclass(frozen=True)
 class _Round:
-    """One round of a draft's adjustment. Only a strict cap, which also binds the calibrated weights, needs a second."""
+    """One round of a draft's adjustment. Only a strict cap, which also binds the calibrated weights, needs more."""
 
     draft: Draft
     layout: Layout
@@ -79,6 +79,7 @@ class _Round:
         return Weighted(rows, weights), np.minimum(np.abs(weights), _MOST_FREEDOM * self.typical) * free
 
     def tilted(self, shard: Shard, basis: BalancingBasis | None) -> Weighted:
+        """The capped weights after this round's calibration, ω + u f'β."""
         (rows, weights), freedom = self.weights(shard)
         if basis is not None and self.tilt is not None:
             weights = weights + freedom * basis.scores(shard, rows, self.tilt)
@@ -113,7 +114,10 @@ def adjust(
 
 
 def _calibrate(shards: Shards, rounds: list[_Round], basis: BalancingBasis, records: list[Record]) -> None:
-    """Replace each round by its draft's last, with the tilt. Weights that reach a strict cap stay there."""
+    """Solve for β, updating `rounds` and `records` in place.
+
+    Weights that calibration takes beyond a strict cap are fixed at it, and the others are calibrated again.
+    """
     unfinished = list(range(len(rounds)))
     while unfinished:
         sums = shards.sum(_sum_up, [rounds[index] for index in unfinished], basis)
@@ -129,7 +133,7 @@ def _calibrate(shards: Shards, rounds: list[_Round], basis: BalancingBasis, reco
 
 
 def _store_starts(shard: Shard, drafts: Sequence[Draft], layout: Layout) -> Floats:
-    """For each draft: the sum that its adjustable weights should have, and their number."""
+    """Store each draft's first weights. Return drafts × 2: the goal's sum, and the number of adjustable weights."""
     totals = np.zeros((len(drafts), 2))
     for draft, total in zip(drafts, totals, strict=True):
         start = draft.start(shard)

@@ -21,7 +21,7 @@ TIE = 1e-9
 
 
 def last_return(facts: PanelMetadata, flags: ObservationFlags) -> tuple[Flag, set[int]]:
-    """The flag for reaching the row of a horizon from the row before, and the steps at which it can be 0."""
+    """The flag for reaching a horizon's row (A if visits are missed, else D), and the steps where it can be 0."""
     leavers = set(facts.steps_with("lost_measured"))
     if missed := facts.steps_with("missed"):
         return flags.attends_next, leavers | {step - 1 for step in missed if step}
@@ -38,7 +38,7 @@ class FlagModel:
 
 
 def flag_models(context: EstimationContext) -> dict[Link, FlagModel]:
-    """The model behind each link of being observed."""
+    """The model of each flag for being observed, by the link that it weights."""
     facts, flags = context.facts, context.flags
 
     def model(flag: Flag, zeros: Iterable[int], relevant: Iterable[int], columns: range) -> FlagModel:
@@ -63,6 +63,7 @@ def flag_models(context: EstimationContext) -> dict[Link, FlagModel]:
 
 
 def fit_observation_weights(context: EstimationContext) -> None:
+    """Fit and store the weight of each flag, unless it is borrowed from the primary outcome."""
     for model in flag_models(context).values():
         if model.flag.owner == context.flags.owner:
             fit_flag(context, model, context.matrix)
@@ -84,9 +85,9 @@ def fit_flag(context: EstimationContext, model: FlagModel, matrix: Matrix) -> No
 def quotient(
     numerator: Array, probability: Floats, floor: float | Floats, model: str, eased: bool = False
 ) -> Floats:
-    """numerator / probability with the floor applied, and 0 wherever the numerator is.
+    """numerator / probability with the floor f applied, and 0 wherever the numerator is. `model` is for the error.
 
-    An `eased` floor is approached gradually: it lifts a probability three times as high by a twentieth.
+    An `eased` floor is soft: a probability g becomes √(g² + f²) / √(1 + f²), in place of max(g, f).
     """
     denominator = (
         np.hypot(probability, floor) / np.hypot(1, floor) if eased else np.maximum(probability, floor)

@@ -57,10 +57,11 @@ class CumulativeWeights:
     scope: Scope
     flags: ObservationFlags
     links: tuple[Link, ...]
-    """The links at which some row loses its weight, or could."""
+    """`TREATED`, and the other links at which some row loses its weight, or could."""
     first_missed: bool
+    """Whether some unit misses the visit that is its time zero."""
     weighted: bool
-    """Without weight models, every weight is 1."""
+    """Whether the method has weight models. Without them every weight is 1."""
     marginal: bool
     stored: bool
     """Whether they are other than the models' plain products, and so must be read from the shards."""
@@ -119,7 +120,10 @@ class CumulativeWeights:
         return replace(self, stored=False).follow(shard, -1, natural, shard.load(ENROLLED))
 
     def follow(self, shard: Shard, position: int, arm: Arm, first: Flags | None = None) -> Iterator[Period]:
-        """Each period of the trials under an arm: all of `TRIALS`, or those flagged as `first`."""
+        """Each period of the trials under the arm at this `position` in its context.
+
+        `first` is a mask over `TRIALS` of those that start with a weight of 1. By default all do.
+        """
         flags, ended = self.flags, shard.load(indicators.ENDED)
         reach = {0: np.ones(len(shard.load(TRIALS)), bool) if first is None else first}
         arriving = attending = reach[0][None].astype(np.float64)

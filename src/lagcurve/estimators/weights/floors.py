@@ -11,17 +11,18 @@ from lagcurve.shard_keys import NEXT, RECEIVED
 _RARE_SHARE, _RARE_FLOORS = 0.05, 2.0
 """A level is rare if its share is below the first, or below so many times the usual floor."""
 _LEAST_ROWS = 5
-"""Fewer rows than this cannot stand for the rest. They keep the usual floor, and with it the warning."""
+"""A level with fewer rows keeps the usual floor, and so the warning about floored probabilities."""
 _HIGHEST_PART = 0.5
+"""A lowered floor is at most this fraction of the level's share."""
 _FEW_PER_STEP, _THIN_STEPS_PENALTY = 15, 10.0
 """With so few changes to or from a rare level at each step, free intercepts would be noise, and so would weights."""
 
 
 def lowered(context: EstimationContext, shares: Floats, counts: Floats) -> Floats:
-    """The floor for levels that have these shares, and that so many rows have.
+    """The floor for each level, given its share of the rows and its number of rows. Any lowering is recorded.
 
-    The usual floor limits a weight beside 1. A rare level's limits it beside that level's typical weight, by the
-    same rule for the number of its rows.
+    The usual floor is 5 / (√n ln n) for n units. A rare level's is its share times that expression in its own number of
+    rows, which limits a weight relative to the level's typical one.
     """
     usual, enough = context.floor, np.maximum(counts, _LEAST_ROWS)
     rare = (shares < max(_RARE_SHARE, _RARE_FLOORS * usual)) & (counts >= _LEAST_ROWS)
@@ -33,10 +34,10 @@ def lowered(context: EstimationContext, shares: Floats, counts: Floats) -> Float
 
 
 def level_floors(context: EstimationContext, regression: Regression) -> tuple[Floats, float]:
-    """The floor of each level (columns) after each level on the row before (rows), and last on a first row.
+    """The floors for a discrete treatment, and the least penalty on differences between the steps' intercepts.
 
-    A drug that a tenth are taking may be started by one in a thousand, so the level before counts. With the floors
-    comes the least penalty between the steps' intercepts.
+    The floors are (levels + 1) × levels: a row for each previous level, and a last one for units' first rows. The
+    previous level counts because a drug that a tenth are taking may be started by one in a thousand.
     """
     counts, weights = context.shards.sum(_count_changes, regression, context.facts.combinations.height)
     given_last = weights / weights.sum(axis=1, keepdims=True).clip(1e-300)
@@ -48,7 +49,7 @@ def level_floors(context: EstimationContext, regression: Regression) -> tuple[Fl
 
 
 def flag_floor(context: EstimationContext, regression: Regression) -> float:
-    """The floor for being observed, where that is the regression's target."""
+    """The floor on the probability of being observed, for the flag that is the regression's target."""
     count, observed, total = context.shards.sum(_count_observed, regression)
     return float(lowered(context, observed / max(total, 1e-300), count))
 
@@ -62,6 +63,7 @@ def levels_before(shard: Shard) -> Array:
 
 
 def _count_changes(shard: Shard, regression: Regression, levels: int) -> Floats:
+    """The numbers of rows and their survey weights, each shaped like the floors of `level_floors`."""
     span, weights = regression.span(shard), regression.weights(shard)
     before, received = levels_before(shard)[span] + np.int16(1), shard.load(RECEIVED)[span].clip(0)
     cells = (before * levels + received).astype(np.intp)

@@ -1,4 +1,4 @@
-"""The links of the chain that carries a trial's weight through a period, and the stored weights after each.
+"""The successive factors (links) of a trial's weight within a period, and the cumulative weights stored after each.
 
 Only weights that are not 0 are stored. A row lies in one trial for each period, so row and period tell the trial.
 """
@@ -14,7 +14,7 @@ from lagcurve.shard_keys import NEXT
 
 
 class Link(StrEnum):
-    """What a row must have done to keep its weight. They come in this order."""
+    """A point in a period at which the cumulative weight gains a factor. They are computed in this order."""
 
     TREATED = "treated"
     """It took the policy's treatment: the weight brought in, times r."""
@@ -53,6 +53,7 @@ class Weighted(NamedTuple):
 
     @classmethod
     def total(cls, parts: list["Weighted"]) -> "Weighted":
+        """The sum of the parts' weights, row by row."""
         if len(parts) == 1:
             return parts[0]
         rows, weights = map(np.concatenate, zip(*parts, strict=True))
@@ -66,6 +67,7 @@ class Weighted(NamedTuple):
         return self if flags.all() else Weighted(self.rows[flags], self.weights[flags])
 
     def times(self, factors: Floats) -> "Weighted":
+        """The weights multiplied by `factors`, without the rows on which that gives 0."""
         weights = self.weights * factors
         return Weighted(self.rows, weights).only(weights != 0)
 
@@ -75,7 +77,7 @@ class Weighted(NamedTuple):
         return Weighted(successors, self.weights).only(successors >= 0)
 
     def among(self, rows: Array) -> Floats:
-        """A weight for each of `rows`, which are in order and hold all of its own."""
+        """The weights spread over `rows`, with 0 on the others. `rows` must be sorted and include all of its own."""
         weights = np.zeros(len(rows))
         weights[np.searchsorted(rows, self.rows) if len(self.rows) < len(rows) else slice(None)] = (
             self.weights
@@ -91,7 +93,7 @@ def save_periods(shard: Shard, name: str, by_period: dict[int, Weighted]) -> Non
 
 
 def load_periods(shard: Shard, name: str, wanted: tuple[int, ...]) -> tuple[Array, Weighted]:
-    """Some periods of such a table: each entry's period, and the rows with their weights."""
+    """The `wanted` periods of a table from `save_periods`: each entry's period, and the rows with their weights."""
     periods = shard.load(name, "period")
     chosen = rows_of_runs(np.searchsorted(periods, np.arange(wanted[-1] + 2, dtype=periods.dtype)), wanted)
     return periods[chosen], Weighted(*(each[chosen] for each in Weighted.load(shard, name)))

@@ -25,9 +25,10 @@ _Fits = dict[int, tuple[Regression, str]]
 def fit_marginal_weights(
     context: EstimationContext, period: int, needed: dict[tuple[int, int], Complexity]
 ) -> None:
-    """Store the expectation of the weights that each arm brings into a period, as the "weights" of its work.
+    """Regress the weights that each arm brings into a period on the history, and store the fitted weights.
 
-    `needed` has the complexity that each arm's and state's last regression needed, and is brought up to date.
+    Those are clipped at 0 and rescaled to keep their sum. `needed` has the complexity that each arm's and state's last
+    regression needed, and is updated in place.
     """
     shards, scope, owner = context.shards, context.facts.scope, context.flags.owner
     link = CumulativeWeights.of(context).stored_as(Link.RETURNS)

@@ -1,4 +1,4 @@
-"""A missed first visit has no row before it, so those who attended stand in given treatment and baseline."""
+"""A missed first visit has no row before it, so it is taken to be missing at random given treatment and baseline."""
 
 from contextlib import AbstractContextManager
 from dataclasses import replace
@@ -32,10 +32,10 @@ def fit_first_visit(context: EstimationContext) -> None:
 
 
 def restore_first_visit(context: EstimationContext, values: str, columns: tuple[str, ...]) -> None:
-    """Make the first period's influence value q + R / g_R · (value - q), where q regresses it among those who attended.
+    """Make the first period's influence value q + A / g_A · (value - q), where A is attending the first visit.
 
-    `values` is the stored diagonal, which lacks the residuals that forward weights add, and `columns` are those of
-    the curves' first states.
+    q regresses the value on treatment and baseline, among those who attended. `values` names the stored diagonal, which
+    lacks the residuals that forward weights add, and `columns` are those of the curves' first states.
     """
     context.settings.learners["outcome"].require_regressors("it also stands in for missed first visits")
     batch = context.batch.index
@@ -63,7 +63,7 @@ def _known_beforehand(context: EstimationContext, name: str) -> AbstractContextM
     reduced = tuple(each if each and each.is_baseline else None for each in design.reduced)
     fixed = replace(design, history=design.history & baseline, summaries=(), reduced=reduced)
     names = {feature.name for feature in fixed.features}
-    # The flag for a missed visit closes the history.
+    # The history's last column, which is left out, is the flag for a missed visit.
     columns = [index for index in range(context.history.stop - 1) if design.features[index].name in names]
     kept = tuple(context.matrix.columns[index] for index in columns)
     return Matrix(name, context.layout, kept).stored(context.shards, _columns, context.matrix, columns)

@@ -1,4 +1,4 @@
-"""Overlap: how the chance of each treatment is spread among the rows that received it, and among the others."""
+"""Overlap: histograms of each treatment's propensity score, among the rows that received it and among the others."""
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def count_chances(shard: Shard, regression: Regression, chances: Floats) -> Arra
 
 
 def record_overlap(context: EstimationContext, counts: Array) -> None:
-    """Record the bins that have rows, unless the model of an earlier context has."""
+    """Record the histograms' non-empty bins, unless an earlier context has recorded its own."""
     if context.earlier.overlap:
         return
     combinations = context.facts.combinations

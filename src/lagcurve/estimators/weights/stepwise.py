@@ -73,10 +73,12 @@ class _Linked(Draft):
 
 @dataclass(frozen=True)
 class _Treated(_Linked):
+    """The weights after the treatment's link, `TREATED` or `AT_HORIZON`: those brought into the period, times r."""
+
     forgotten: float = 0.0
-    """How far the weights brought in are drawn towards their mean."""
+    """The share, from 0 to 1, by which the weights brought in are shrunk towards their mean."""
     means: tuple[float, ...] = ()
-    """That mean, for each branch."""
+    """The mean of the weights brought in, for each branch."""
 
     @property
     def is_estimated(self) -> bool:
@@ -125,6 +127,7 @@ class _Treated(_Linked):
         return ((state, action) for state, action, to in self.arm.branches(self.period) if to == self.state)
 
     def _brought(self, shard: Shard, state: int) -> Weighted:
+        """The weights b that trials in this state bring into the period, before its treatment."""
         if self.period:
             return self._earlier(shard, self.period - 1, state).passed_on(shard)
         trials = shard.load(TRIALS)
@@ -145,6 +148,8 @@ class _Treated(_Linked):
 
 @dataclass(frozen=True)
 class _Observed(_Linked):
+    """The weights after a link for being observed: those of the link before, times flag / probability."""
+
     model: FlagModel
 
     @property
@@ -210,9 +215,10 @@ def _drafts(
 
 
 def _forgetting(shards: Shards, drafts: list[_Linked]) -> list[_Linked]:
-    """Let drafts of a treatment's link forget part of the past, the more the smaller their effective sample.
+    """The drafts, with the weights brought into a treatment's link shrunk to their mean, more so in a small sample.
 
-    The goal keeps the whole past, so calibration restores what the present history shows of it. The rest is noise.
+    The goal is not shrunk, so calibration restores the part of those weights that the present history explains. The
+    rest is noise.
     """
     treated = [each for each in drafts if isinstance(each, _Treated)]
     if not treated:

@@ -21,6 +21,7 @@ _LEAST_FLOOR = 1e-6
 
 
 def fit_dose_weights(context: EstimationContext, action: AppliedAction) -> None:
+    """Store an action's density ratio: the mixture of the candidates with the least Riesz loss, r(Z)² - 2 r(Zᵈ)."""
     names = [_by_riesz_regression(context, action)]
     # Without a density ratio a classifier tells the copies by their doses alone. Its weights then vanish on
     # every row, and the loss rewards it for that.
@@ -41,6 +42,7 @@ def _acting_rows(shard: Shard, action: AppliedAction, layout: Layout) -> Array:
 
 
 def _by_riesz_regression(context: EstimationContext, action: AppliedAction) -> str:
+    """Estimate r by Riesz regression, at the doses received and the action's. Return the stored name."""
     name = dose_name(action.index, "riesz")
     regression = Regression(context.matrix, context.treatment_and_history, "", action.acting)
     groups = [action.acting] if context.settings.pool else [(step,) for step in action.acting]
@@ -70,7 +72,7 @@ def _store_riesz(
 
 
 def _by_classification(context: EstimationContext, action: AppliedAction) -> str:
-    """Tell each row from its copy at the policy's treatment; the odds of being a copy are r."""
+    """Estimate r as a classifier's odds that a row is the copy at the action's dose. Return the stored name."""
     name, probability = dose_name(action.index, "classifier"), dose_name(action.index, "pairs.probability")
     rows = 2 * int(context.facts.counts["at_risk"].gather(list(action.acting)).sum())
     pairs = replace(context.layout, name=dose_name(action.index, "pairs"), rows=rows)

@@ -1,4 +1,4 @@
-"""The density ratio r: how much likelier a row's treatment is under the policy than it was."""
+"""The density ratio r: how much likelier a row's treatment is under the policy than under the natural course."""
 
 from dataclasses import replace
 
@@ -19,10 +19,11 @@ from lagcurve.policies.kinds import PropensityShift
 from lagcurve.shard_keys import LEVEL_PROBABILITY, LEVEL_TARGET, PROPENSITY_UNKNOWN, RECEIVED
 
 _Floors = tuple[Floats, float | None, bool]
-"""The `level_floors` of estimated probabilities, that of known ones if there are any, and whether they are eased."""
+"""The floors on estimated propensities (from `level_floors`), any floor on known ones, and whether floors are soft."""
 
 
 def fit_density_ratios(context: EstimationContext) -> None:
+    """Store r for each action that changes some treatment, whether that is discrete or continuous."""
     actions = [action for action in context.actions if action.acting]
     if actions and not context.facts.treatment_is_continuous:
         _from_treatment_model(context, actions)
@@ -73,7 +74,7 @@ def _store_ratios(
     estimated: bool,
     at_least: _Floors,
 ) -> Array:
-    """Store each action's ratios, and count the rows by their chances, for the overlap."""
+    """Store each action's ratios, and return the histograms of the propensity scores from `count_chances`."""
     layout, (floor, known_floor, eased) = regression.layout, at_least
     decided = layout.span(shard, regression.strata)
     g = shard.load(LEVEL_PROBABILITY) if estimated else np.ones((1, decided.stop - decided.start))
@@ -133,7 +134,8 @@ def _store_shifted(
 
 
 def _of_level(g: Floats, codes: Array) -> Floats:
+    """Each row's entry of `g`, which is levels × rows, at the level in `codes`."""
     if not g.strides[0]:
         return g[0]
-    # Products, since a choice that the processor cannot foresee costs three times as much.
+    # Multiplying by masks avoids unpredictable branches, which take three times as long.
     return g[1] * (codes == 1) + g[0] * (codes != 1) if len(g) == 2 else g[codes, np.arange(len(codes))]

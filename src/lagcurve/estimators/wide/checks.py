@@ -1,4 +1,4 @@
-"""What the screen's regressions show to be amiss: codes that give treatment away, and confounding that is left."""
+"""Checks on the screen's regressions: codes that all but determine treatment, and residual confounding."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from lagcurve.estimators.wide.wide_design import WideDesign
 from lagcurve.learners.sparse.model import SparseFit
 
 _GIVES_AWAY = 3.5
-"""An indicator gives the treatment away if it moves the log odds so far, or a dose by half as many deviations."""
+"""An indicator gives treatment away if it moves the log odds this far, or a dose half as many standard deviations."""
 _BEYOND_CHANCE = 2.5
 
 

@@ -31,8 +31,8 @@ _LEAST_EVIDENCE = 8.0
 """The squared statistic, summed over the targets, with which a column may be kept as it is."""
 _ROWS_PER_KEPT = 50
 _FEWEST_UNITS = 50
-"""So many units must have a kept indicator in a typical period. The learners shrink far less than the screen, so a
-rarer one could get a probability near 0 in every period, and its units enormous weights."""
+"""The fewest units that must have a kept indicator in a typical period. The learners shrink far less than the screen,
+so a rarer one could get a probability near 0 in every period, and its units enormous weights."""
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,7 @@ def reduce_wide(
 
 
 def _reduce(shards: Shards, wide: WideDesign) -> dict[str, Any]:
+    """Fit the screen and store `REDUCED`. Return the kept columns and the checks, as JSON for the journal."""
     fit = fit_sparse(shards, wide.matrix, wide.store(shards), wide.screened)
     kept = _chosen(fit, wide)
     in_scores = fit.coefficients * wide.screened[:, None, None]
@@ -80,7 +81,7 @@ def _reduce(shards: Shards, wide: WideDesign) -> dict[str, Any]:
 
 
 def _chosen(fit: SparseFit, wide: WideDesign) -> Array:
-    """The columns to keep, the most important first. Each is judged by the fold that thinks least of it.
+    """The columns to keep, the most important first. Each is judged by the fold with the weakest evidence for it.
 
     Those come first that matter both to the outcome and to treatment or dropout, for only they confound.
     """

@@ -22,7 +22,7 @@ _FEWEST_SAMPLED = 20
 
 @dataclass(frozen=True)
 class Scaling:
-    """Bounds for each of the design's columns that keep outliers in, and then its centre and twice its deviation."""
+    """Clips each design column's outliers, centres it, and divides it by twice its standard deviation."""
 
     lows: Floats
     highs: Floats
@@ -50,7 +50,11 @@ class Scaling:
 
 @dataclass(frozen=True)
 class WideDesign:
-    """The dense columns are the design's, with any numbers that were set aside, and then a bend in each of those."""
+    """The columns of the screen's sparse matrix.
+
+    They are the design's, including any numbers that were set aside; then a bend in each of those numbers, which is its
+    distance from its centre; and then the indicators of codes and levels.
+    """
 
     design: Design
     indicators: IndicatorDesign
@@ -74,6 +78,7 @@ class WideDesign:
 
     @cached_property
     def _bent(self) -> list[int]:
+        """The set-aside columns that get a bend: the numbers themselves, without their lags or flags."""
         features = self.design.features
         return [each for each in self._numbers if not (features[each].first_step or features[each].suffix)]
 
@@ -130,8 +135,9 @@ class WideDesign:
         return Targets(np.array([each.is_binary for each in self.targets]), partners, allowed)
 
     def dense(self, x: Array) -> Array:
+        """The matrix's dense columns, from rows of the design matrix: scaled, and followed by the bends."""
         scaled = self.scaling(x)
-        # Of a standard normal's distance from 0 the mean is 0.8, and the deviation 0.6.
+        # Scaled, a normal column's absolute value has mean 0.4 and deviation 0.3, so a bend too has 0 and 0.5.
         return np.hstack([scaled, (np.abs(scaled[:, self._bent]) - 0.4) / 0.6])
 
 
