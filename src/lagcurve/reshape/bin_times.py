@@ -41,18 +41,20 @@ def bin_times(
 ) -> pl.LazyFrame:
     """Put irregular visits on a grid, with one row for each unit and each bin in which it has a visit.
 
-    A bin includes its start, which labels it. Numbers are binned from 0, weeks from Monday, and months from
-    January.
+    The result has the columns of `data`, sorted by unit and time, and `time` holds the start of the bin. A bin
+    includes its start but not its end. Numbers are binned from 0, weeks (`"1w"`) from Monday, months from January,
+    and days from 1 January 1970, so that bins of `"7d"` start on Thursdays.
 
     Args:
-        data: Anything that `Panel` takes.
+        data: Anything that `Panel` takes, with a row for each visit.
         id: The column that identifies a unit.
-        time: The column of visit times.
+        time: The column of visit times: numbers, dates, timestamps or durations.
         every: The width of a bin: a number, or for dates a duration such as `"7d"`, `"3mo"` or `"1y"`.
-        keep: What to keep of a column's values in a bin: `"first"`, `"mean"`, `"sum"`, `"min"` or `"max"`.
-            By default the last that is not null. An event wants `"max"`.
-        engine: Where to run, within its memory budget. By default a file is binned by `lc.Local()`, and a
-            frame lazily, in memory.
+        keep: A dict from a column to the summary of its values in a bin: `"last"` (the default), `"first"`,
+            `"mean"`, `"sum"`, `"min"` or `"max"`. Nulls are skipped, and a bin with only nulls gets null. Use
+            `"max"` for a 0/1 event.
+        engine: Where to run, within its memory budget. By default a file is binned at once by `lc.Local()`, and
+            any other data lazily, in memory.
     """
     if keep is not None and not isinstance(keep, Mapping):
         raise LagcurveError(f'keep={keep!r} must be a dict by column, such as {{"event": "max"}}.')
@@ -88,6 +90,7 @@ def _binned(
     visits: pl.LazyFrame, id: str, time: str, start: pl.Expr, summaries: list[pl.Expr]
 ) -> pl.LazyFrame:
     # The stable sort lets the later row win where two visits share a time.
+    """One row for each unit and bin, where `start` is the expression for the start of a visit's bin."""
     ordered = visits.sort(id, time, maintain_order=True)
     return ordered.with_columns(start).group_by(id, time, maintain_order=True).agg(summaries)
 
@@ -146,6 +149,6 @@ def _summary(value: pl.Expr, name: str, dtype: pl.DataType, summary: str) -> pl.
         )
     value = value.fill_nan(None) if dtype.is_float() else value
     if summary == "sum":
-        # The sum of nothing is not zero here: it is unmeasured.
+        # A bin with only nulls is unmeasured, but Polars would sum it to 0.
         return pl.when(value.count() > 0).then((value.cast(pl.Int64) if dtype.is_integer() else value).sum())
     return getattr(value.drop_nulls() if summary in ("first", "last") else value, summary)()

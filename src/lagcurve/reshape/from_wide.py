@@ -19,13 +19,16 @@ def from_wide(
 ) -> pl.LazyFrame:
     """Turn a row per unit into a row per unit and time, with a new column `time`.
 
-    Unlisted columns are repeated on every row. Rows after dropout are kept, and `Panel` reads them as such.
+    The result has the id, `time`, the columns that `columns` does not list (repeated on each of a unit's rows), and
+    one column for each key of `columns`. Every unit gets a row at every time, also after dropout: `Panel` tells
+    dropout from the nulls.
 
     Args:
-        data: Anything that `Panel` takes.
+        data: Anything that `Panel` takes, with one row for each unit.
         id: The column that identifies a unit.
-        columns: For each long column, its wide columns in time order; `None` where it was not recorded.
-        times: The time of each position: numbers or dates. By default 1, 2, ...
+        columns: A dict from each long column to its wide columns in time order, such as
+            `{"dose": ["dose1", "dose2"]}`. The lists are equally long, with `None` where nothing was recorded.
+        times: The time of each position in those lists: increasing numbers or dates. By default 1, 2, ...
     """
     waves = _checked_waves(columns)
     stamps = _checked_times(times, len(next(iter(waves.values()))))
@@ -60,6 +63,7 @@ def from_wide(
 
 
 def _checked_waves(columns: object) -> dict[str, list[str | None]]:
+    """Check `columns`, and return each long column's wide columns: one, or None, for each time."""
     example = 'such as {"dose": ["dose1", "dose2"]}'
     if not isinstance(columns, Mapping) or not columns:
         raise LagcurveError(f"columns must be a dict from each long column to its wide ones, {example}.")
@@ -78,6 +82,7 @@ def _checked_waves(columns: object) -> dict[str, list[str | None]]:
 
 
 def _checked_times(times: Iterable[Any] | None, count: int) -> pl.Series:
+    """Check `times`, and return the `count` values of the new column `time`."""
     if count > MOST_TIMES:
         raise LagcurveError(f"columns lists {count:,} times, and the limit is {MOST_TIMES:,}. Use fewer.")
     if times is None:

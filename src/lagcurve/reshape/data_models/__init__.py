@@ -1,1 +1,1 @@
-"""Common data models, as ordinary tables and joins."""
+"""The common data models OMOP and MEDS, presented as the tables and joins that `to_periods` takes."""

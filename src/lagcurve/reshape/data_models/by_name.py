@@ -1,4 +1,4 @@
-"""One join for a list of codes, or one for each list in a dict."""
+"""How `Omop` and `Meds` turn their arguments of codes and `name` into joins."""
 
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
@@ -9,7 +9,10 @@ Join = TypeVar("Join")
 
 
 def joins(make: Callable[..., Join], codes: Any, name: str | None, default: str) -> Join | list[Join]:
-    """Spells or events. A dict gives the levels of one column if that has a `name`, or else a column for each key."""
+    """One join of spells or events, called `name` or else `default`; or a list of them.
+
+    A dict of `codes` gives the levels of one column if there is a `name`, and otherwise a join for each key.
+    """
     if isinstance(codes, Mapping) and name is None:
         if not codes:
             raise LagcurveError("The dict of codes is empty, and would match no record. List some.")

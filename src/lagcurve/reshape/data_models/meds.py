@@ -24,14 +24,13 @@ _ALWAYS = dt.datetime(1, 1, 2)
 
 
 class Meds:
-    """A MEDS data set, as the tables and joins of `to_periods`.
+    """A data set in the Medical Event Data Standard (MEDS), as the tables and joins of `to_periods`.
 
-    The methods for records take one code or several, in which `*` stands for any characters, or compiled regular
-    expressions; or a dict of them. Their other arguments are those of the join. A static fact, which has no time, is
-    known from the beginning.
+    `people` gives its `data`, and the other methods give its joins. A static fact, which has no time, is known from
+    the beginning.
 
     Args:
-        folder: The folder that has `data`, with the Parquet files in it.
+        folder: The local folder that has `data`, with the Parquet files in it; or `data` itself.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -45,13 +44,15 @@ class Meds:
         return f"Meds({str(self._events.folder)!r})"
 
     def _paths(self) -> list[str]:
+        """The local paths that the data set is read from."""
         return [str(self._events.folder)]
 
     def people(self) -> pl.LazyFrame:
-        """A row for each subject: `subject_id, start, end, died, born`.
+        """A row for each subject, with the columns `subject_id, start, end, died, born`.
 
-        MEDS does not say when a subject was observed. So `start` is the first event but the birth, and `end` the
-        death or else the last event.
+        MEDS does not say when a subject was observed. So `start` is the time of the first event other than the birth,
+        and `end` that of the death or else of the last event. `died` is 1 if there is a death with a time, and `born`
+        is the time of birth or null. Subjects with no `start` are left out, with a warning.
         """
         time, code, source = pl.col(_TIME), pl.col(_CODE).cast(pl.String), self._events.as_stored()
         birth, death = (code.str.starts_with(each) for each in (_BIRTH, _DEATH))
@@ -87,29 +88,50 @@ class Meds:
         )
 
     def events(self, codes: Any, *, name: str | None = None, **options: Any) -> Any:
-        """`Events`. A dict gives the levels of the column `name`, or without one a list of joins, one for each key."""
+        """`Events` of the records with these codes, or a list of `Events`.
+
+        Args:
+            codes: One code or several, in which `*` stands for any characters, or compiled regular expressions. A
+                dict of them gives the levels of the column `name`, or without `name` a join for each key.
+            name: The name of the new column. By default `"event"`.
+            **options: Other arguments of `Events`, such as `window` or `outcome`.
+        """
         options.setdefault("time", _TIME)
         make = partial(Events, self._events, id=_ID, code=_CODE, **options)
         return by_name.joins(make, codes, name, "event")
 
     def readings(self, codes: Any, *, name: str | None = None, **options: Any) -> Readings:
-        """`Readings` of `numeric_value`. A dict gives a column for each key."""
+        """`Readings` of `numeric_value`, from the records with these codes.
+
+        Args:
+            codes: One test's code or codes, written as for `events`; or a dict from each new column to its codes.
+            name: The name of the new column, unless `codes` is a dict. By default `"reading"`.
+            **options: Other arguments of `Readings`, such as `max_age`.
+        """
         given: dict[str, Any] = {"time": _TIME, "value": "numeric_value"} | options
         return Readings(
             self._events, id=_ID, code=_CODE, columns=by_name.columns(codes, name, "reading"), **given
         )
 
     def codes(self, *, name: str = "codes", **options: Any) -> Codes:
-        """`Codes` of every event. A static fact is older than any `window`."""
+        """`Codes` of every event. A static fact is older than any `window`.
+
+        Args:
+            name: The name of the new column.
+            **options: Other arguments of `Codes`, such as `window` or `exclude`.
+        """
         given: dict[str, Any] = {"time": _TIME, "code": _CODE} | options
         return Codes(self._events, id=_ID, name=name, **given)
 
 
 class _Events(DerivedTable):
+    """The one table of a MEDS data set. `open` gives each static fact the time `_ALWAYS`."""
+
     def __init__(self, folder: Path) -> None:
         self.folder = folder
 
     def as_stored(self) -> Source:
+        """The table as the files have it, with a null time for each static fact."""
         source = open_source(self.folder, {})
         if absent := [name for name in (_ID, _TIME, _CODE) if name not in source.schema]:
             raise LagcurveError(

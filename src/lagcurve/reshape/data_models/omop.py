@@ -35,9 +35,8 @@ _DOMAINS = {
 class Omop:
     """An OMOP database, as the tables and joins of `to_periods`.
 
-    A concept stands for itself and its descendants in `concept_ancestor`. The methods for records take one concept
-    id or several; or a dict of them, which with `name` gives the levels of one column, and without it a list of
-    joins, one for each key. Their other arguments are those of the join, and name columns in lower case.
+    `people` gives its `data`, and the other methods give its joins. A concept stands for itself and its descendants
+    in `concept_ancestor`. Arguments and rules name columns in lower case.
 
     Args:
         source: A folder with a file or subfolder for each table, or a database as `Query` takes it.
@@ -57,19 +56,33 @@ class Omop:
         return f"Omop({self._tables.name!r})"
 
     def _paths(self) -> list[str]:
+        """The local paths that the tables are read from. A database has none."""
         return self._tables.paths
 
     def people(self) -> pl.LazyFrame:
-        """A row for each observation period: `person_id, start, end, died, born, sex`.
+        """A row for each observation period, with the columns `person_id, start, end, died, born, sex`.
 
-        `end` is the day after the last one observed, or the day of death. What is left out is counted in a warning.
+        `start` is the first day observed, and `end` the day after the last. If the person died within the observation
+        period, `died` is 1 and `end` is the day of death. `born` is the date of birth, with the 15th for an unknown
+        day and 1 July for an unknown month. `sex` is `"male"`, `"female"`, `"other"` or `"unknown"`. What is left out
+        is counted in a warning.
         """
         return people_of(self._tables)
 
     def drugs(
         self, concepts: Any, *, name: str | None = None, descendants: bool = True, **options: Any
     ) -> Any:
-        """`Spells` from `drug_exposure`, each through its end date. `supply="days_supply"` stockpiles instead."""
+        """`Spells` from `drug_exposure`, or a list of them.
+
+        A spell includes its end date. Without one it lasts for its `days_supply`, or else for a day.
+
+        Args:
+            concepts: One concept id or several. A dict of them gives the levels of the column `name`, or without
+                `name` a join for each key.
+            name: The name of the new column. By default `"drug"`.
+            descendants: Whether a concept also stands for its descendants.
+            **options: Other arguments of `Spells`. `supply="days_supply"` ignores the end dates, and stockpiles.
+        """
         ends = {} if options.get("supply") else {"end": _END}
         given = {"start": _START, "value": False} | ends | options
         return self._joins(Spells, "drug_exposure", "drug", concepts, name, descendants, given)
@@ -77,21 +90,42 @@ class Omop:
     def conditions(
         self, concepts: Any, *, name: str | None = None, descendants: bool = True, **options: Any
     ) -> Any:
-        """`Events` from `condition_occurrence`, at their start dates."""
+        """`Events` from `condition_occurrence`, at their start dates, or a list of them.
+
+        Args:
+            concepts: One concept id or several, or a dict of them, as for `drugs`.
+            name: The name of the new column. By default `"condition"`.
+            descendants: Whether a concept also stands for its descendants.
+            **options: Other arguments of `Events`, such as `window` or `outcome`.
+        """
         given = {"time": "condition_start_date"} | options
         return self._joins(Events, "condition_occurrence", "condition", concepts, name, descendants, given)
 
     def procedures(
         self, concepts: Any, *, name: str | None = None, descendants: bool = True, **options: Any
     ) -> Any:
-        """`Events` from `procedure_occurrence`."""
+        """`Events` from `procedure_occurrence`, or a list of them.
+
+        Args:
+            concepts: One concept id or several, or a dict of them, as for `drugs`.
+            name: The name of the new column. By default `"procedure"`.
+            descendants: Whether a concept also stands for its descendants.
+            **options: Other arguments of `Events`, such as `window` or `outcome`.
+        """
         given = {"time": "procedure_date"} | options
         return self._joins(Events, "procedure_occurrence", "procedure", concepts, name, descendants, given)
 
     def measurements(
         self, concepts: Any, *, name: str | None = None, descendants: bool = True, **options: Any
     ) -> Readings:
-        """`Readings` of `value_as_number` from `measurement`. A dict gives a column for each key."""
+        """`Readings` of `value_as_number` from `measurement`. A test in several `unit_concept_id` is refused.
+
+        Args:
+            concepts: One test's concept id or ids, or a dict from each new column to its ids.
+            name: The name of the new column, unless `concepts` is a dict. By default `"measurement"`.
+            descendants: Whether a concept also stands for its descendants.
+            **options: Other arguments of `Readings`, such as `max_age`.
+        """
         records = self._table("measurement", "measurement")
         columns = self._expanded(by_name.columns(concepts, name, "measurement"), descendants, records)
         options = {"time": "measurement_date", "value": "value_as_number", "unit": _UNIT} | options
@@ -106,9 +140,14 @@ class Omop:
         descendants: bool = True,
         **options: Any,
     ) -> Codes:
-        """`Codes` of every concept in the `"conditions"`, `"drugs"`, `"procedures"` or `"measurements"`.
+        """`Codes` of every concept in one domain.
 
-        `exclude` has the concepts to leave out, with their descendants, such as the treatments that are compared.
+        Args:
+            domain: `"conditions"`, `"drugs"`, `"procedures"` or `"measurements"`.
+            name: The name of the new column. By default that of the domain.
+            exclude: Concept ids to leave out, such as the treatments that are compared.
+            descendants: Whether the descendants of `exclude` are left out too.
+            **options: Other arguments of `Codes`, such as `window`.
         """
         require_choice("domain", domain, tuple(_DOMAINS))
         table, time = _DOMAINS[domain]
@@ -129,6 +168,7 @@ class Omop:
         descendants: bool,
         given: Any,
     ) -> Any:
+        """The `Spells` or `Events` (`kind`) of these concepts in `table`, with the further arguments `given`."""
         records = self._table(table, domain)
         make = partial(kind, records, id=_ID, code=records.code, **given)
         return by_name.joins(make, self._expanded(concepts, descendants, records), name, domain)
@@ -151,6 +191,7 @@ class Omop:
         return expanded if isinstance(concepts, Mapping) else expanded[None]
 
     def _descendants(self, ids: set[int]) -> dict[int, list[int]]:
+        """Each concept's descendants in `concept_ancestor`. Warns of the concepts that it lacks."""
         table, above, below = "concept_ancestor", "ancestor_concept_id", "descendant_concept_id"
         found: dict[int, list[int]] = {}
         if table in self._tables:

@@ -1,4 +1,4 @@
-"""Who is observed when in an OMOP database."""
+"""The table of follow-up of an OMOP database, from its persons, observation periods and deaths."""
 
 import datetime as dt
 from contextlib import ExitStack

@@ -79,7 +79,10 @@ class OmopTables:
         optional: Collection[str] = (),
         among: tuple[str, Iterable[int]] | None = None,
     ) -> Source:
-        """Open a table. A database gives only these columns, and the rows whose column is `among` some ids."""
+        """Open these columns of a table. An `optional` one that it lacks is all null.
+
+        `among` is a column and some ids. A database returns only the rows that have one; files return all rows.
+        """
         if table not in self._places:
             raise LagcurveError(
                 f"There is no table {table} in {self.name}. Check that it is an OMOP database."

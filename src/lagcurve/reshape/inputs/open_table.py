@@ -19,7 +19,7 @@ _SPOOLS: list[object] = []
 
 
 class DerivedTable(ABC):
-    """A table that a data model makes from its own, when it is opened."""
+    """A table that `Omop` or `Meds` passes as a join's `data`. It is made from theirs when it is opened."""
 
     @abstractmethod
     def open(self, columns: Collection[str]) -> Source:
@@ -36,9 +36,12 @@ def open_for_reshaping(
 ) -> Source:
     """Open the data, check the columns that have `roles`, and give the reader's warnings.
 
-    Unless the `whole` table goes on to the result, nothing is said of the columns that have no role. Nor is
-    it of those `as_text` that could not be typed, which the caller will parse; or of missing ids and times, if the
-    rows are to be `filtered` first.
+    Args:
+        roles: The role of each column that the caller names, by column.
+        alike: Groups of columns that must be read as one type.
+        whole: Whether all columns go on to the result. If not, only those with a role are warned of.
+        as_text: Columns that the caller will parse, and that may therefore stay text.
+        filtered: Whether the caller filters the rows first, so that missing ids and times are not refused yet.
     """
     source = data.open(roles) if isinstance(data, DerivedTable) else open_source(data, roles, alike)
     for name, role in roles.items():

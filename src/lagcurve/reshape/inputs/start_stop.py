@@ -13,8 +13,8 @@ from lagcurve.files.source import read_errors_explained
 
 _SAMPLED_ROWS = 2_000
 _MOST_CANDIDATES = 200
-_FEWEST_JOINS = 3
-_JOINED_SHARE = 0.8
+_FEWEST_CONTIGUOUS = 3
+_CONTIGUOUS_SHARE = 0.8
 _MICROSECONDS_IN_A_DAY = 86_400e6
 _NAME_OF_AN_EDGE = re.compile(
     r"start|stop|begin|exit|entry|until|(?<![a-z])(t?end(ed|date|time)?|from|to|(t|time)[_.]?[012])(?![a-z\d])",
@@ -51,7 +51,8 @@ def find_intervals(
 ) -> Intervals | None:
     """Look in a sample for start-stop rows that would be misread if each were taken for one period at `time`.
 
-    Columns that are `taken` by a role are not tried, nor with `by_name` those not named like a start or stop.
+    The other end of the rows is sought among the columns that are not `taken` by a role; with `by_name`, only among
+    those named like a start or a stop.
     """
     schema = frame.collect_schema()
     alike = [
@@ -69,7 +70,7 @@ def find_intervals(
     tick = _MICROSECONDS_IN_A_DAY if schema[time] == pl.Date else float(schema[time].is_integer())
     for name, other in zip(candidates, map(_as_numbers, others), strict=True):
         for names, (start, stop) in (((time, name), (own, other)), ((name, time), (other, own))):
-            if _joined(unit, start, stop, tick) and _spans(own, start, stop):
+            if _contiguous(unit, start, stop, tick) and _spans(own, start, stop):
                 return Intervals(time, *names, starts_on_grid=not _spans(start, start, stop))
     return None
 
@@ -101,7 +102,7 @@ def _as_numbers(values: pl.Series) -> Floats:
     return values.cast(pl.Float64).to_numpy()
 
 
-def _joined(unit: Floats, start: Floats, stop: Floats, tick: float) -> bool:
+def _contiguous(unit: Floats, start: Floats, stop: Floats, tick: float) -> bool:
     """Whether most rows end where the next begins, or a `tick` before if both ends are included.
 
     The time of the next visit does so too, but is missing on a unit's last row.
@@ -109,8 +110,8 @@ def _joined(unit: Floats, start: Floats, stop: Floats, tick: float) -> bool:
     if not (np.isfinite(start) & np.isfinite(stop)).all() or (stop < start).any() or (stop == start).all():
         return False
     gaps = (start[1:] - stop[:-1])[unit[1:] == unit[:-1]]
-    joins = max(np.count_nonzero(np.isclose(gaps, gap, rtol=0, atol=1e-6)) for gap in (0, tick))
-    return bool(joins >= max(_FEWEST_JOINS, _JOINED_SHARE * len(gaps)))
+    touching = max(np.count_nonzero(np.isclose(gaps, gap, rtol=0, atol=1e-6)) for gap in (0, tick))
+    return bool(touching >= max(_FEWEST_CONTIGUOUS, _CONTIGUOUS_SHARE * len(gaps)))
 
 
 def _spans(times: Floats, start: Floats, stop: Floats) -> bool:

@@ -34,11 +34,11 @@ def cast_times(time: pl.Expr, dtype: pl.DataType, form: pl.DataType, early: bool
         midnight = _in_zone(day.cast(pl.Datetime("us")), getattr(form, "time_zone", None))
         return midnight if early else midnight - dt.timedelta(microseconds=1)
     if dtype == pl.Float32:
-        # By way of its shortest spelling, or 0.1 would lie after 0.1.
+        # Through text, since a Float32 0.1 that is merely widened lies after the Float64 0.1.
         time = time.cast(pl.String)
     elif isinstance(dtype, pl.Datetime | pl.Duration):
         ticks = time.to_physical()
-        # Upward, so that nothing moves to before a boundary.
+        # Nanoseconds round up, so that a time just after a boundary stays after it.
         time = {"ms": ticks * 1_000, "us": ticks, "ns": -(-ticks // 1_000)}[dtype.time_unit]
     return time.cast(form)
 
@@ -52,18 +52,22 @@ def _in_zone(wall: pl.Expr, zone: str | None) -> pl.Expr:
 
 
 def _if_shown(wall: pl.Expr, zone: str) -> pl.Expr:
+    """The first instant at which the clocks in `zone` show `wall`, or null if they skip it."""
     return wall.dt.replace_time_zone(zone, ambiguous="earliest", non_existent="null")
 
 
 def tick_scale(every: Span, largest: float) -> float:
-    """Ticks per unit of fractional time: a power of ten, at which decimals are whole and rounding errors vanish."""
+    """Ticks per unit of float time: a power of ten, so that decimal times become whole and rounding errors vanish.
+
+    `largest` is the greatest absolute time, which limits how many digits a float can keep.
+    """
     fine = _DIGITS_OF_A_PERIOD - math.floor(math.log10(every.count))
     return float(10.0 ** min(fine, _DIGITS_OF_A_FLOAT - math.ceil(math.log10(max(largest, every.count)))))
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Arithmetic on times and periods of length `every`. Its methods take times of type `form`, and give ticks."""
+    """Arithmetic on times and on periods of length `every`. A `time` has the type `form`, and `ticks` are Int64."""
 
     form: pl.DataType
     """The type of all times: Int64, Float64, Date, or a Datetime or Duration in microseconds."""
@@ -77,10 +81,11 @@ class Clock:
 
     @property
     def slack(self) -> int:
-        """The tolerance, in ticks, for a length of float time: each end may be rounded by one, far below any record."""
+        """The tolerance in ticks when lengths are compared: 2 for float times, as each end is rounded, or else 0."""
         return 2 if self.form == pl.Float64 else 0
 
     def ticks(self, time: pl.Expr) -> pl.Expr:
+        """Convert times to ticks: days for dates, microseconds for timestamps and durations, or scaled numbers."""
         if self.form == pl.Float64:
             time = (time * self.scale).round()
         elif self.form != pl.Int64:
@@ -123,7 +128,7 @@ class Clock:
         return self.ticks(pl.when(times == 0).then(time).otherwise(_in_zone(wall, self._zone)))
 
     def before(self, ticks: pl.Expr, span: Span) -> pl.Expr:
-        """The ticks at which a window of length `span` opens, if it closes at `ticks`. It excludes that time."""
+        """The ticks one `span` before `ticks`: the start of a look-back window, which excludes its start."""
         if self.form.is_numeric():
             return ticks - round(min(self.length(span), FARTHEST)) + self.slack
         return self.after(self.time(ticks), span, pl.lit(-1, pl.Int64))
@@ -133,13 +138,13 @@ class Clock:
         return time.dt.replace_time_zone(None) if self._zone else time
 
     def from_wall(self, physical: pl.Expr) -> pl.Expr:
-        """The time whose `wall` has this physical value."""
+        """The inverse of `wall`: the time at which the clocks show this physical value."""
         return (
             _in_zone(physical.cast(pl.Datetime("us")), self._zone) if self._zone else physical.cast(self.form)
         )
 
     def days(self, count: pl.Expr) -> pl.Expr:
-        """A number of days in the physical unit of times, rounded up for dates. Where times are numbers, as it is."""
+        """A number of days in the physical unit of times, rounded up for dates. Unchanged for numeric times."""
         if self.form.is_numeric():
             return count.cast(self.form)
         if self.form == pl.Date:
@@ -153,7 +158,7 @@ class Clock:
     def period_of(self, origin: pl.Expr, ticks: pl.Expr) -> pl.Expr:
         """The number of the period that holds `ticks`: that of the first boundary at or after them.
 
-        Mean lengths find it to within one.
+        A guess from the mean length of a period is off by at most one, and is then corrected.
         """
         guess = ((ticks - self.ticks(origin)) / self.length(self.every)).ceil().cast(pl.Int64)
         return guess - 1 + (self.boundary(origin, guess - 1) < ticks) + (self.boundary(origin, guess) < ticks)

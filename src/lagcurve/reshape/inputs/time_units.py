@@ -45,6 +45,7 @@ class Span:
 
 
 def require_time(name: str, role: str, dtype: pl.DataType) -> None:
+    """Refuse a column that holds neither numbers, dates, timestamps nor durations."""
     if not dtype.is_numeric() and dtype.base_type() not in _UNITS:
         raise LagcurveError(f"Column {name!r} ({role}) has type {dtype}. Convert it to numbers or dates.")
 

@@ -8,8 +8,9 @@ from lagcurve.reshape.records.faults import Fault
 from lagcurve.reshape.records.tables import BORN, END, Table
 
 OLDEST = 150
-"""An age beyond this, where times are numbers, is not in years."""
+"""An age above this draws a warning: it is not in years, or the date of birth stands for unknown."""
 _HALF_DAYS = 730
+"""The half-days in a year."""
 _MICROSECONDS_IN_A_YEAR = 365.25 * 86_400e6
 
 
@@ -52,7 +53,7 @@ def ages(born: pl.Series, ticks: pl.Series, clock: Clock) -> pl.Series:
 
 
 def warnings(too_old: int, clock: Clock) -> list[str]:
-    """What to say if any periods have an age above `OLDEST`."""
+    """The warning, if any, that `too_old` periods have an age above `OLDEST`."""
     remedy = "Check born for dates that stand for unknown."
     if clock.form.is_numeric():
         remedy = "Where times are numbers, it is in their own units; divide it before a rule compares it with years."
@@ -60,7 +61,7 @@ def warnings(too_old: int, clock: Clock) -> list[str]:
 
 
 def _half_days(time: pl.Expr) -> pl.Expr:
-    """A date on a calendar in which all years are equally long, since 29 February lies between two days."""
+    """A date in half-days since year 0. Every year has 730: 29 February lies halfway between its neighbours."""
     day = time.dt.ordinal_day().cast(pl.Int64)
     return (
         time.dt.year().cast(pl.Int64) * _HALF_DAYS

@@ -55,31 +55,41 @@ def to_periods(
     """Split follow-up into periods, with a row for each unit and period and a new column `time`.
 
     A period runs from just after its start to its end. It has the values in force at its start and the events
-    within it, so `outcome_timing="after"` holds. A unit lost within a period is event-free there if it was seen
-    for at least half of it, and unmeasured if not; where many share an end, that rule is checked and mended. The
-    work is done at once, and what is left out is counted in a warning. The rows are sorted, and lack the columns
-    `start` and `end`.
+    within it, so give `Panel` `outcome_timing="after"`. A unit that is lost (censored) within a period, without an
+    event, has the outcome 0 there if it was seen for at least half of the period, and null if not. This actuarial
+    rule fails where follow-up ends for many units at once; such periods are found and corrected.
+
+    The result is sorted by unit and time. It has the id, `time`, the other columns of `data` except `start` and
+    `end`, any `age`, and the columns of the joins. The work is done at the call, and a warning counts the units and
+    records that are left out.
 
     Args:
         data: Anything that `Panel` takes, with one row for each unit, or start-stop rows.
-        id: The column that identifies a unit, in every table.
+        id: The column that identifies a unit, in every table whose join names no other.
         end: The column of times at which rows end: numbers, dates, timestamps or durations.
         every: The length of a period: a number, or for dates a duration such as `"7d"`, `"3mo"` or `"1y"`.
-        start: The column of times at which rows start. By default 0.
-        events: The 0/1 columns that say how a row ends. A unit whose last row has no 1 is lost.
-        origin: `"entry"` numbers each unit's periods 1, 2, ... `"calendar"` labels shared periods by their start.
-        join: Any number of `Readings`, `Spells`, `Events` and `Codes`.
-        first_of: Outcomes that compete. Of those within one period only the earliest is 1, and at a tie the
-            one listed first.
-        treatment: The `Spells`, or other column of the periods, that is the treatment; or several. A unit's
-            nearest boundary moves to each start, so that covariates precede it and all that follows is treated.
+        start: The column of times at which rows start. By default 0, so dates and timestamps need it.
+        events: The 0/1 columns that say whether a row ends with an event. Each is 1 in the period that holds that
+            end. A unit whose last row has no 1 is lost, so do not list censoring.
+        origin: With `"entry"`, periods are counted from each unit's entry, and `time` is 1, 2, ... With
+            `"calendar"`, all units share the periods, and `time` is the period's start.
+        join: The tables of records that add columns: any number of `Readings`, `Spells`, `Events` and `Codes`.
+        first_of: Competing events, from `events` or `Events(outcome=True)`. Of those within one period only the
+            earliest is 1, and at a tie the one listed first.
+        treatment: The name of the column that is the treatment, usually that of a `Spells`; or several names. A
+            unit's nearest boundary moves to each start of treatment, so that covariates precede it and all that
+            follows is treated. A stop moves no boundary, but the next period has its covariates as they stood at
+            the stop.
         follow_up: The most periods that a unit has.
-        until: The time at which the study ends. Later records are ignored, and so is a period that it cuts short.
-        index: `Spells` or `Events`, or the name of one in `join`. A unit's periods begin at its first such record
-            within follow-up, and units without one are left out. If it has levels and is not joined, the index
-            record's level is a baseline column.
-        washout: The index record must have this much unbroken follow-up before it, with no such record in it.
-        born: A column of dates or years of birth. It adds the column `age`, in years at the period's start.
+        until: The time at which the study ends, of the same kind as `end`; a date may be ISO text. Later records
+            are ignored, and a period that would end later is dropped.
+        index: For a new-user design: `Spells` or `Events`, or the name of one in `join`. A unit's periods begin at
+            its first such record that lies within follow-up and meets `washout`, and units without one are left
+            out. If it has levels and is not in `join`, the index record's level is a column under its `name`.
+        washout: A length of time, given as `every` is. The index record must have this much unbroken follow-up
+            before it, in which no earlier record of `index` lies or lasts.
+        born: A column of `data` with dates or years of birth. It adds the column `age`, in years at the period's
+            start. Where times are numbers, `born` is such a time and `age` is in their units.
         engine: Where to run. By default `lc.Local()`.
     """
     require_choice("origin", origin, ("entry", "calendar"))
@@ -156,11 +166,11 @@ def to_periods(
 
 def _built(builder: PeriodBuilder, workspace: Workspace) -> tuple[pl.LazyFrame, list[str], Provenance]:
     """Run the builder's passes over the shards. Returns the periods, the warnings, and what `Panel` should know."""
-    found_faults, horizon, steps = workspace.shards.sum(builder.check_follow_up)
+    found_faults, follow_up_limits, steps = workspace.shards.sum(builder.check_follow_up)
     if refusals := found_faults.messages():
         raise LagcurveError(refusals[0])
     attrition = {} if builder.index is None else builder.index.attrition(steps)
-    found = ShardReport(*workspace.shards.sum(builder.expand, horizon))
+    found = ShardReport(*workspace.shards.sum(builder.expand, follow_up_limits))
     mending, name = plan_mending(found.time_at_risk), PERIODS
     if mending:
         order = {key: position for position, key in enumerate(builder.outputs, 2)}
@@ -170,7 +180,7 @@ def _built(builder: PeriodBuilder, workspace: Workspace) -> tuple[pl.LazyFrame, 
     warnings = attrition_warnings(attrition) + found.follow_up.messages() + found.records.messages()
     warnings += mending.messages(builder.times) + age.warnings(found.too_old, builder.grid.clock)
     uncut = found.uncut.messages()
-    # Any count of events rises between boundaries, so of those only the panel's treatment is worth a word.
+    # Every count of events rises between boundaries, so `Panel` warns of a count only if it is the treatment.
     for kind, most in (("spells", None), ("units", _MOST_SUSPECTS)):
         columns = output_columns([builder.units, *builder.joined], kind).values()
         warnings += map(uncut.pop, [name for name in columns if name in uncut][:most])

@@ -32,6 +32,7 @@ _LABEL = "label"
 _BASE = "base"
 """The number of the boundary at `TIME`."""
 _NEXT = "next"
+"""The ticks of the unit's next anchor."""
 _label, _time, _base = pl.col(_LABEL), pl.col(TIME), pl.col(_BASE)
 
 

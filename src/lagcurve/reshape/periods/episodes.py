@@ -61,7 +61,11 @@ def from_changes(
     begins: pl.Expr,
     expires: pl.Expr,
 ) -> pl.DataFrame:
-    """The treatment episodes of a value that each record sets, from `before` it to `after` it, until it `expires`."""
+    """The treatment episodes of a value that lapses, such as a count of events in a window.
+
+    `before` and `after` are the value just before each record and at it. A record's episode lasts until it `expires`
+    or the next record comes, and has a `BEGINS` only if the record changed the value.
+    """
     following = pl.when(~is_last).then(pl.col(FROM).shift(-1))
     return (
         records.lazy()
@@ -82,10 +86,12 @@ def untreated(level: pl.Expr, dtype: pl.DataType) -> pl.Expr:
 
 
 def decision_times(periods: pl.DataFrame, treatments: list[tuple[pl.Series, pl.DataFrame]]) -> pl.Series:
-    """When each period's treatment was decided, and so its covariates read, from the treatments' values and episodes.
+    """The ticks at which each period's treatment was decided, and at which its covariates are therefore read.
 
-    It is the period's start, unless the treatment changed since the period before at a time that moved no boundary,
-    as at a stop. What was measured after that change is its consequence, and must not pass for its cause.
+    `treatments` has each treatment's value in every period, and its episodes.
+
+    The time is the period's start, unless the treatment changed since the period before at a time that moved no
+    boundary, as at a stop. What was measured after that change is its consequence, and must not pass for its cause.
     """
     starts, opens = periods.lazy().select(UNIT, OPENS), pl.col(OPENS)
     latest = pl.when(pl.col(TO) <= opens).then(TO).otherwise(FROM)

@@ -1,4 +1,4 @@
-"""Outcome events: the period that holds each, and what a period without one gets."""
+"""Outcome events: the period that holds each, which of competing ones came first, and those left out."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import Table
 
 _COPIED_SHARE = 0.9
-"""The share of units with the event on every row at which it is taken for a copied status.
+"""An event is taken for a copied final status if this share of the units that have it have it on every row.
 
 Recurrent events end most rows of a unit, but seldom its last.
 """
@@ -88,7 +88,7 @@ def first_in_period(
 def count_outside_totals(
     periods: pl.DataFrame, events: pl.DataFrame, table: Table, counts: RowCounts
 ) -> None:
-    """Count the events that no period's total has. `periods` have the totals."""
+    """Count the events that lie in no period, or in one whose total is null. `periods` have the totals."""
     (column,) = table.outputs
     placed = _count_in_no_period(periods, events, table, column, counts).filter(pl.col("at") < pl.col(CLOSES))
     counts.note(
@@ -109,7 +109,10 @@ def _count_in_no_period(
     counts: RowCounts,
     remedy: str = "",
 ) -> pl.DataFrame:
-    """Count the outcomes that no period holds. Returns all of them, with the `CLOSES` of the last period to open."""
+    """Count the events that lie in no period.
+
+    Returns every event, with `at`, the tick before it, and the `CLOSES` of its unit's last period to open by then.
+    """
     starts = periods.lazy().select(
         UNIT, pl.col(OPENS).alias(FROM), CLOSES, capped=pl.col(NUMBER).eq_missing(pl.col(CAP))
     )

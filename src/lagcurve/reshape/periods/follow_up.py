@@ -27,7 +27,7 @@ from lagcurve.reshape.periods.grid import (
     same_unit,
     unit,
 )
-from lagcurve.reshape.periods.moments import Moments
+from lagcurve.reshape.periods.moments import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import END, ID, START, Table
 
@@ -42,7 +42,7 @@ INCLUDED = "included"
 class FollowUp:
     """A shard of the main table: its `rows` in order, and its `units` with their entry, exit and range of periods.
 
-    With index `dates`, only those units are followed, and only from then on.
+    With index `dates`, only the units that have one are followed, and only from that date.
     """
 
     def __init__(
@@ -93,6 +93,7 @@ class FollowUp:
         return self.grid.clock.period_of(pl.col(ORIGIN), pl.col(column))
 
     def count_overlaps(self, counts: RowCounts) -> None:
+        """Count the rows that overlap an earlier row of their unit."""
         table = self.table
         remedy = "Remove repeated rows, and let each row start at or after the end of the one before."
         if START not in table.names:
@@ -133,14 +134,15 @@ class FollowUp:
         return periods.filter(opens < closes, wanted).collect(engine="in-memory")
 
     def episodes(self, column: str) -> pl.DataFrame:
+        """The treatment episodes, if this column of the main table is a treatment."""
         if column == INDEX_LEVEL:
             lasting = pl.lit(FARTHEST, pl.Int64).alias(TO), pl.col(INDEXED).alias(BEGINS)
             return self.spans.filter(~same_unit).select(UNIT, FROM, *self.table.names, *lasting)
         return from_levels(self.spans, self.table, column, self.grid.time(self.table, START))
 
-    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
+    def values(self, at: UnitTimes, columns: list[str]) -> list[pl.Series]:
         """For each period, these columns of the main table's row that is in force at its time in `at`."""
-        spans = Moments.of(self.spans)
+        spans = UnitTimes.of(self.spans)
         rows = at.row_in_force(spans) if self.has_start_stop_rows else at.rows_before_unit(spans)
         return self.spans[columns][rows].get_columns()
 

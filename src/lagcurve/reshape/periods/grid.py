@@ -28,6 +28,7 @@ unit = pl.col(UNIT)
 same_unit = unit.eq_missing(unit.shift(1))
 """Whether a row has the same unit as the row before."""
 is_last = unit.ne_missing(unit.shift(-1))
+"""Whether a row is its unit's last."""
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Grid:
     first: int = 0
     """The number of the earliest boundary at which any period starts."""
     follow_up: int | None = None
+    """The most periods that a unit has."""
     until: int | None = None
     """The end of the study, in ticks."""
 
@@ -97,7 +99,7 @@ def in_order(records: pl.DataFrame, *ties: str) -> pl.DataFrame:
 
 
 def running_max(ticks: pl.Expr) -> pl.Expr:
-    """The greatest of a unit's whole numbers so far, in sorted rows. It is three times as fast as a window by unit."""
+    """The running maximum of integers within each unit, in sorted rows. Three times as fast as a window by unit."""
     base = unit.cast(pl.Int128) * pl.lit(2**64, pl.Int128)
     return ((ticks.cast(pl.Int128) + base).cum_max() - base).cast(pl.Int64)
 

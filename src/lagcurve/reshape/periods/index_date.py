@@ -13,19 +13,19 @@ from lagcurve.reshape.periods.follow_up import INDEX_LEVEL, INDEXED, FollowUp
 from lagcurve.reshape.periods.grid import FROM, TO, UNIT, is_last, running_max, same_unit, unit
 from lagcurve.reshape.periods.joins.placement import placed
 from lagcurve.reshape.periods.joins.spells import with_ends
-from lagcurve.reshape.periods.moments import Moments
+from lagcurve.reshape.periods.moments import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import ID, LEVEL, START, Table
 from lagcurve.shard_keys import joined_table
 
 _STEP = "step"
-"""How many of the conditions, in their order, a record meets."""
+"""A record's step of attrition: the first criterion that it fails, or `_INDEXED`. A unit has its records' highest."""
 _NO_RECORD, _OUTSIDE, _TOO_SOON, _NOT_NEW, _SEVERAL_LEVELS, _INDEXED = range(6)
 
 
 @dataclass(frozen=True)
 class Index:
-    """The records that can start a unit's periods, and how long it must have been seen without one."""
+    """The records that can be a unit's index date, and the washout that must precede it."""
 
     table: Table
     name: str
@@ -37,7 +37,7 @@ class Index:
         return Index(replace(table, early=True), name, washout if washout and washout.count else None)
 
     def dates(self, shard: Shard, follow_up: FollowUp) -> tuple[pl.DataFrame, Counter[int]]:
-        """The shard's units that have an index date, as `FollowUp` takes them, and how many got to each step."""
+        """The shard's index dates, as `FollowUp` takes them, and the number of units at each step of attrition."""
         table, grid = self.table, follow_up.grid
         records = placed(shard, [table], follow_up, RowCounts())[table]
         stretches, time, latest = _continuous(follow_up), grid.time(table, START), records[FROM]
@@ -46,7 +46,7 @@ class Index:
                 grid.clock.ticks(grid.time(replace(table, early=False), START))
             ).to_series()
         around = stretches.select(
-            pl.all().gather(Moments(records[UNIT], latest).row_in_force(Moments.of(stretches)))
+            pl.all().gather(UnitTimes(records[UNIT], latest).row_in_force(UnitTimes.of(stretches)))
         )
         if dated:
             # A record of the day on which follow-up starts lies within it, however late that is.
@@ -54,7 +54,7 @@ class Index:
                 records.with_columns(pl.max_horizontal(FROM, around[FROM])),
                 grid.clock.time(pl.col(FROM)),
             )
-        at = Moments.of(records)
+        at = UnitTimes.of(records)
         step: Any = pl.when((at.ticks >= around[TO]).fill_null(True)).then(_OUTSIDE)
         if self.washout is not None:
             opens = at.earlier(self.washout, grid.clock).ticks
@@ -78,15 +78,15 @@ class Index:
         dates = first.filter(pl.col(_STEP) == _INDEXED)
         return dates.select(ID, UNIT, START, FROM, INDEX_LEVEL, time.alias(INDEXED)), steps
 
-    def _used_until(self, records: pl.DataFrame, at: Moments, follow_up: FollowUp) -> pl.Series:
-        """For each record, the last time that an earlier one of its unit lies at or lasts until, or null."""
+    def _used_until(self, records: pl.DataFrame, at: UnitTimes, follow_up: FollowUp) -> pl.Series:
+        """For each record, the latest ticks at which an earlier record of its unit lies or ends, or null."""
         if self.table.kind == "spells":
             records = with_ends(records, self.table, follow_up.grid)
         reach = records.select(running_max(pl.col(TO if TO in records.columns else FROM))).to_series()
         return reach.gather(at.just_before.row_in_force(at))
 
     def attrition(self, steps: Counter[int]) -> dict[str, int]:
-        """The units in the data, those left out at each step, and those that remain. It is refused if none does."""
+        """The number of units in the data, left out at each step, and remaining. Refuses if none remains."""
         reasons = {
             _NO_RECORD: f"no record of {self.name!r}",
             _OUTSIDE: "none within follow-up",

@@ -1,4 +1,4 @@
-"""Units' times, such as the starts of periods, and where each lies among sorted records."""
+"""Pairs of a unit and a time, such as the starts of periods, and their search among sorted records."""
 
 from functools import cached_property
 
@@ -14,45 +14,45 @@ _WORTH_A_QUERY = 20_000
 """Polars searches twice as fast as NumPy, but takes as long to start as NumPy does for this many keys."""
 
 
-class Moments:
-    """A unit and a time in ticks for each row of a table. What is derived from them is kept, since joins share it.
+class UnitTimes:
+    """A unit and a time in ticks for each row of a table. Search keys and windows are cached, since joins share them.
 
-    The `records` that the methods search must be sorted by unit and time.
+    The search methods give one value for each row. Their `records` must be sorted by unit and time.
     """
 
     def __init__(self, units: pl.Series, ticks: pl.Series) -> None:
         self.units, self.ticks = units, ticks
-        self._earlier: dict[Span, Moments] = {}
+        self._earlier: dict[Span, UnitTimes] = {}
 
     @staticmethod
-    def of(rows: pl.DataFrame, time: str = FROM) -> "Moments":
-        return Moments(rows[UNIT], rows[time])
+    def of(rows: pl.DataFrame, time: str = FROM) -> "UnitTimes":
+        return UnitTimes(rows[UNIT], rows[time])
 
     @cached_property
     def _keys(self) -> pl.Series:
-        """One number in the order of unit and time. A search of these is several times faster than an as-of join."""
+        """A key for each row that sorts by unit, then time. Searching it is several times faster than an as-of join."""
         return self.units.cast(pl.Int128) * pl.Series([2**64], dtype=pl.Int128) + self.ticks.cast(pl.Int128)
 
     @cached_property
     def _short_keys(self) -> Array | None:
-        """The same in half the bits, which are far quicker to make, if the ticks fit in them as those of dates do."""
+        """`_keys` in 64 bits, which are far quicker to make; or None unless the ticks are small, as dates' are."""
         ticks = self.ticks.to_numpy()
         if np.abs(ticks).max(initial=0) >= 2**30:
             return None
         return (self.units.to_numpy().astype(np.int64) << 31) + ticks
 
     @cached_property
-    def just_before(self) -> "Moments":
-        return Moments(self.units, self.ticks - 1)
+    def just_before(self) -> "UnitTimes":
+        return UnitTimes(self.units, self.ticks - 1)
 
-    def earlier(self, span: Span, clock: Clock) -> "Moments":
-        """The times at which windows of this length open, if they close at these."""
+    def earlier(self, span: Span, clock: Clock) -> "UnitTimes":
+        """These times less `span`: the starts of their look-back windows."""
         if span not in self._earlier:
             ticks = self.ticks.to_frame(FROM).select(clock.before(pl.col(FROM), span)).to_series()
-            self._earlier[span] = Moments(self.units, ticks)
+            self._earlier[span] = UnitTimes(self.units, ticks)
         return self._earlier[span]
 
-    def rows_through(self, records: "Moments") -> pl.Series:
+    def rows_through(self, records: "UnitTimes") -> pl.Series:
         """The number of records that are of an earlier unit, or of the same one and at or before the time."""
         own, theirs = self._short_keys, records._short_keys
         if own is None or theirs is None:
@@ -61,11 +61,11 @@ class Moments:
             return pl.Series(np.searchsorted(theirs, own, "right"))
         return pl.Series(theirs).search_sorted(pl.Series(own), "right").cast(pl.Int64)
 
-    def rows_before_unit(self, records: "Moments") -> pl.Series:
+    def rows_before_unit(self, records: "UnitTimes") -> pl.Series:
         """The number of records that are of an earlier unit."""
         return records.units.search_sorted(self.units, "left").cast(pl.Int64)
 
-    def row_in_force(self, records: "Moments") -> pl.Series:
+    def row_in_force(self, records: "UnitTimes") -> pl.Series:
         """The row number of the unit's last record at or before the time, or null."""
         return last_row(self.rows_before_unit(records), self.rows_through(records))
 

@@ -31,12 +31,12 @@ from lagcurve.reshape.periods.joins.placement import placed
 from lagcurve.reshape.periods.joins.readings import JoinedReadings
 from lagcurve.reshape.periods.joins.spells import JoinedSpells
 from lagcurve.reshape.periods.lint.uncut_starts import Misplacement, UncutStarts
-from lagcurve.reshape.periods.moments import Moments
+from lagcurve.reshape.periods.moments import UnitTimes
 from lagcurve.reshape.periods.short_periods import (
     EVENT,
     LOST,
     TREATED,
-    Horizon,
+    FollowUpLimits,
     TimeAtRisk,
     half_seen,
     record_ends,
@@ -59,13 +59,15 @@ class ShardReport(NamedTuple):
     """What a shard reports of the periods that it has made. Each field adds up over shards."""
 
     follow_up: RowCounts
+    """The main table's units and rows that are left out."""
     records: RowCounts
+    """The events and joined records that are left out or doubtful."""
     uncut: UncutStarts
     time_at_risk: TimeAtRisk
     copies: Counter[str]
     """For each working column of readings, the number of periods that repeat the reading of the period before."""
     too_old: int
-    """The number of periods whose age cannot be in years."""
+    """The number of periods whose age is above `age.OLDEST`."""
 
 
 @dataclass(frozen=True)
@@ -97,10 +99,10 @@ class PeriodBuilder:
         """The working columns that count or sum the events within the period."""
         return list(output_columns(self.joined, "totals"))
 
-    def check_follow_up(self, shard: Shard) -> tuple[RowCounts, Horizon, Counter[int]]:
+    def check_follow_up(self, shard: Shard) -> tuple[RowCounts, FollowUpLimits, Counter[int]]:
         """Count the shard's overlapping rows and overlong follow-up, and find how far its follow-up reaches.
 
-        With an index, it also saves the index dates, and counts the units that got to each step.
+        With an index, it also saves the index dates, and counts the units at each step of attrition.
         """
         follow_up, faults, steps = (
             FollowUp(shard.table(INPUT), self.units, self.grid),
@@ -113,9 +115,9 @@ class PeriodBuilder:
             shard.save_table(INDEX_DATES, dates)
             follow_up = FollowUp(shard.table(INPUT), self.units, self.grid, dates)
         follow_up.count_overlong(faults)
-        return faults, Horizon.of(follow_up), steps
+        return faults, FollowUpLimits.of(follow_up), steps
 
-    def expand(self, shard: Shard, horizon: Horizon) -> ShardReport:
+    def expand(self, shard: Shard, follow_up_limits: FollowUpLimits) -> ShardReport:
         """Make and save the shard's periods, with their covariates, treatments and outcomes."""
         dates = None if self.index is None else shard.table(INDEX_DATES)
         follow_up, counts = FollowUp(shard.table(INPUT), self.units, self.grid, dates), RowCounts()
@@ -129,9 +131,9 @@ class PeriodBuilder:
         spells = [each.episodes(key) for key, each in treated.items()]
 
         periods = self._periods(follow_up, spells, all_events)
-        opens, closes = (Moments.of(periods, each) for each in (OPENS, CLOSES))
+        opens, closes = (UnitTimes.of(periods, each) for each in (OPENS, CLOSES))
         treatments = [each.values(opens, [key])[0] for key, each in treated.items()]
-        decided = Moments(
+        decided = UnitTimes(
             periods[UNIT], episodes.decision_times(periods, list(zip(treatments, spells, strict=True)))
         )
         columns = [*treatments, *follow_up.values(opens, [ID])]
@@ -164,7 +166,7 @@ class PeriodBuilder:
             left_out,
             counts,
             UncutStarts() if self.treatments else _uncut(periods, follow_up, joined, all_events),
-            record_ends(shard, periods, follow_up, horizon),
+            record_ends(shard, periods, follow_up, follow_up_limits),
             sum((each.copies for each in joined), Counter()),
             int((by_key[AGE] > age.OLDEST).sum()) if AGE in by_key else 0,
         )
@@ -172,7 +174,11 @@ class PeriodBuilder:
     def _joined(
         self, shard: Shard, follow_up: FollowUp, dates: pl.DataFrame | None, counts: RowCounts
     ) -> list[JoinedRecords]:
-        """Each join's records. Treatments that move to the start of their day come first, as others move with them."""
+        """Each join's records, in the order of `joined`.
+
+        Treatments that are rounded to the start of their day are placed first, since a record that precedes such a
+        start must still do so after its own rounding.
+        """
 
         def joined(tables: list[Table], starts: list[pl.DataFrame]) -> dict[Table, JoinedRecords]:
             records = placed(shard, tables, follow_up, counts, starts)
@@ -188,6 +194,7 @@ class PeriodBuilder:
     def _periods(
         self, follow_up: FollowUp, spells: list[pl.DataFrame], outcomes: pl.DataFrame
     ) -> pl.DataFrame:
+        """The shard's periods, cut where the treatment episodes in `spells` start. `outcomes` are all events' times."""
         anchors = boundaries.grid_anchors(follow_up.units)
         if spells:
             starts = pl.concat(
@@ -225,6 +232,7 @@ class PeriodBuilder:
         )
 
     def _save(self, shard: Shard, periods: pl.DataFrame, columns: dict[str, pl.Series]) -> None:
+        """Save the periods as `PERIODS`, under the user's names. `columns` has all but the outcomes and totals."""
         columns = columns | periods[[*self.outcomes, *self.totals]].to_dict()
         ids, time = columns[ID].cast(self.units.schema[ID]), self.times(periods[NUMBER])
         named = [ids.alias(self.units.names[ID]), time.alias(TIME)]

@@ -17,12 +17,14 @@ from lagcurve.reshape.records.survey import Survey, Surveyed
 from lagcurve.reshape.records.tables import END, START
 
 _FEWEST_TICKS = 1_000
+"""The fewest ticks in a period, where times are floats."""
 _RECORDS_OF_A_UNIT = 100
 _ROWS_WORTH_A_JOIN = 100_000
 """A join costs about as much for each shard as it does for this many of the shard's rows."""
 _BOOKKEEPING_BYTES = 160
 """The working memory for each row in hand: its unit, ticks and boundaries, and the indices of sorts and joins."""
 _LISTED_BYTES = 20
+"""The memory for each code in a period's list."""
 
 
 class Layout(NamedTuple):
@@ -32,8 +34,9 @@ class Layout(NamedTuple):
     growth: pl.Expr | None = None
     """About how many periods each row of data becomes."""
     periods: int = 0
+    """About how many periods there are in all."""
     longest: int = 0
-    """About how many periods there are in all, and the most that one row of data becomes."""
+    """The most periods that one row of data becomes."""
 
 
 def plan_layout(
@@ -81,7 +84,7 @@ def plan_layout(
         number = entry.select(clock.period_of(pl.col("origin"), clock.ticks(pl.col(START)))).item()
     ticks = None if until is None else pl.select(clock.ticks(_literal(until, form))).item()
     grid = Grid(clock, shared, number, follow_up, ticks)
-    # Such a grid is about to be refused, and must not first ask for the room to expand.
+    # Too many periods are refused in the shards' first pass, so no memory is planned for them.
     if longest > MOST_TIMES + 1:
         return Layout(grid)
     if index is not None and index.records * longest < periods:
@@ -110,7 +113,8 @@ def _codes_listed(surveys: Sequence[Survey], layout: Layout) -> int:
 def footprint(surveys: Sequence[Survey], layout: Layout) -> Footprint:
     """The memory that the job needs, from the main table's survey and then the others'.
 
-    Records and periods alike count as rows. A period is as wide as all the tables together, or as all their joins.
+    Records and periods alike count as rows. A period's width sums, over the tables, the larger of a stored row's
+    values and 8 bytes for each join.
     """
     sizes = [(each.rows, each.row_bytes) for each in surveys]
     rows = sum(count for count, _ in sizes) + layout.periods

@@ -23,7 +23,7 @@ LOST, TREATED, EVENT = "lost", "treated", "event"
 _SHARE, _CREDITED = "share", "credited"
 """The share of a period for which a unit was at risk, and whether the actuarial rule credits it with all of it."""
 _OBSERVABLE = "observable"
-"""The share of the period, as it lies on the grid, that anyone could have been seen for. Below 0 if none."""
+"""The share of the period, as it lies on the grid, that is within the limits of follow-up. At most 0 if none is."""
 _INCOMPLETE = "incomplete"
 """Whether the period ends later than the unit could have been followed."""
 _STRATUM = NUMBER, SHIFTED, TREATED
@@ -35,28 +35,29 @@ _FEWEST_LOST = 7
 _NEVER_MATTERS, _ALWAYS_MATTERS = 0.01, 0.05
 """Limits on the time at risk's relative error. Between them it matters if it moves the events by half an SE."""
 _SMALLEST_COHORT = 20
+"""The fewest units with which a period is corrected merely because all who are credited in it have an event."""
 
 
 @dataclass(frozen=True)
-class Horizon:
+class FollowUpLimits:
     """The limits of follow-up, in ticks: nobody is seen after `latest`, or for longer than `longest`.
 
-    Events cannot change either.
+    They hold for all units, so whether one could have completed a period does not depend on its own events.
     """
 
     latest: int | None
     longest: int
 
     @classmethod
-    def of(cls, follow_up: FollowUp) -> "Horizon":
+    def of(cls, follow_up: FollowUp) -> "FollowUpLimits":
         latest, longest = follow_up.units.select(
             pl.max(EXIT), longest=(pl.col(EXIT) - pl.col(ENTRY)).max()
         ).row(0)
         return cls(latest, longest or 0)
 
-    def __add__(self, other: "Horizon") -> "Horizon":
+    def __add__(self, other: "FollowUpLimits") -> "FollowUpLimits":
         known = [each.latest for each in (self, other) if each.latest is not None]
-        return Horizon(max(known, default=None), max(self.longest, other.longest))
+        return FollowUpLimits(max(known, default=None), max(self.longest, other.longest))
 
 
 def half_seen(grid: Grid) -> pl.Expr:
@@ -66,9 +67,10 @@ def half_seen(grid: Grid) -> pl.Expr:
 
 @dataclass(frozen=True)
 class TimeAtRisk:
-    """Credited and observed time, in periods, by period, treatment and whether the period could be completed."""
+    """The time at risk that the actuarial rule credits and the time observed, both counted in periods."""
 
     cells: pl.DataFrame
+    """A row for each `_STRATUM` and value of `_INCOMPLETE`, with the sums that `record_ends` makes."""
 
     def __add__(self, other: "TimeAtRisk") -> "TimeAtRisk":
         return TimeAtRisk(_summed(pl.concat([self.cells, other.cells])))
@@ -79,7 +81,9 @@ def _summed(rows: pl.DataFrame) -> pl.DataFrame:
     return rows.group_by(keys).agg(pl.exclude(*keys, _OBSERVABLE).sum(), pl.max(_OBSERVABLE)).sort(keys)
 
 
-def record_ends(shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, horizon: Horizon) -> TimeAtRisk:
+def record_ends(
+    shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, follow_up_limits: FollowUpLimits
+) -> TimeAtRisk:
     """Save the periods that are or could be cut short as `PERIOD_ENDS`, and sum the shard's time at risk.
 
     `periods` have `LOST`, `TREATED` and `EVENT`.
@@ -88,7 +92,11 @@ def record_ends(shard: Shard, periods: pl.DataFrame, follow_up: FollowUp, horizo
     opens, closes = clock.boundary(origin, last), clock.boundary(origin, last + 1)
     limits = (
         follow_up.units.lazy()
-        .select(UNIT, ORIGIN, limit=(pl.col(ENTRY) + horizon.longest).clip(upper_bound=horizon.latest))
+        .select(
+            UNIT,
+            ORIGIN,
+            limit=(pl.col(ENTRY) + follow_up_limits.longest).clip(upper_bound=follow_up_limits.latest),
+        )
         .with_columns(complete=clock.periods_by(origin, limit + clock.slack))
         .select(UNIT, last, ((limit - opens - clock.slack) / (closes - opens)).alias(_OBSERVABLE))
     )
@@ -131,10 +139,10 @@ class Mending:
     unreached: tuple[int, ...] = ()
     """The `unmeasured` periods that nobody could have completed, which get no rows."""
     redrawn: tuple[int, ...] = ()
-    """The periods in which a lost unit's chance of being credited is the share for which it was seen. Of those with
-    an event, nobody knows who would have shared the others' end."""
+    """The periods in which a lost unit is credited at random, with the share for which it was seen as its chance.
+    Events stay, since it is unknown which of their units would have been lost too."""
     redrawn_if_shifted: tuple[int, ...] = ()
-    """The periods redrawn only where a start of treatment has moved them, to overhang an end on the grid."""
+    """The periods that are `redrawn` only for the units in which a start of treatment has moved them off the grid."""
     rows: int = 0
     events: int = 0
     """How many rows, and how many events, are left out of the `unmeasured` periods."""
@@ -170,13 +178,13 @@ def plan_mending(time_at_risk: TimeAtRisk) -> Mending:
     """Find the periods in which credited and observed time at risk differ by enough to matter."""
     cells, incomplete, events = time_at_risk.cells, pl.col(_INCOMPLETE), pl.col(EVENT)
     error = pl.col("error").abs()
-    # If the incomplete cell is mended, the other has only its own time left.
+    # A complete cell's error is relative to its own time, which is all that is left if the incomplete one is mended.
     share = error / pl.when(incomplete).then(pl.col("observed").sum().over(_STRATUM)).otherwise("observed")
     beyond_chance = (error > _STANDARD_ERRORS * pl.col("variance").sqrt()) & (share > _NEVER_MATTERS)
     moved = (beyond_chance * share * events.sum().over(_STRATUM)).sum().over(TREATED)
     wrong = beyond_chance & ((share > _ALWAYS_MATTERS) | (moved > events.sum().over(TREATED).sqrt() / 2))
 
-    # Errors of either sign may cancel, but there is no risk at the end of a period that nobody completes.
+    # Errors of either sign may cancel, but the risk at the end of a period that nobody completes is still unknown.
     lost, only_events = pl.col(LOST).sum(), pl.col(_CREDITED).sum() <= events.sum()
     cohort = cells.group_by(NUMBER).agg(pl.sum("rows"))["rows"].sort().tail(1).sum()
     certain = (lost > 0) & (events.sum() > 0) & only_events & (cohort >= _SMALLEST_COHORT)
@@ -204,7 +212,7 @@ def plan_mending(time_at_risk: TimeAtRisk) -> Mending:
 def _explain_single_period(cells: pl.DataFrame) -> None:
     """Refuse or warn when nobody is followed for a whole period, so that mending would leave nothing.
 
-    If every unit is credited, the risk is still that of some time, and a warning is enough.
+    If every unit is credited, the risk is valid for the end of follow-up, and a warning is enough.
     """
     cause = "Nobody is followed for a whole period, so all are cut short"
     if cells[_CREDITED].sum() < cells["rows"].sum():

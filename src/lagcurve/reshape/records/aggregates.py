@@ -11,7 +11,10 @@ from lagcurve.engine.interface import Engine
 
 
 class Aggregates:
-    """Questions about the rows that the query `selected` leaves. Each returns a function, to be called after `run`."""
+    """Collects aggregates over the rows that the query `selected` keeps, and computes them all in one pass.
+
+    A method that registers an aggregate returns a function, which gives its value once `run` has been called.
+    """
 
     def __init__(self, rows: pl.LazyFrame, selected: Question, engine: Engine) -> None:
         self._rows, self._selected, self._engine = rows, selected, engine
@@ -19,7 +22,7 @@ class Aggregates:
         self._answers = pl.DataFrame()
 
     def by_slice(self, aggregate: pl.Expr) -> Callable[[], pl.Series]:
-        """An aggregate of each slice in which the rows are read."""
+        """Register an aggregate. Its value is a series, with an entry for each slice in which the rows are read."""
         self._asked.append(aggregate.alias(name := str(len(self._asked))))
         return lambda: self._answers[name]
 
@@ -31,7 +34,7 @@ class Aggregates:
         return self.total(condition if condition.meta.root_names() else pl.len() * condition)
 
     def extremes(self, value: pl.Expr, among: pl.Expr) -> Callable[[], list[Any]]:
-        """The least and the greatest of some rows' values, or just one if they are equal."""
+        """The least and the greatest `value` on the rows that meet `among`, or just one if they are equal."""
         value = pl.when(among).then(value)
         least, greatest = self.by_slice(value.min()), self.by_slice(value.max())
         return lambda: list(dict.fromkeys((least().min(), greatest().max())))
@@ -44,7 +47,7 @@ class Aggregates:
         self._answers = self.query(partial(_select, self._asked))
 
     def query(self, question: Question) -> pl.DataFrame:
-        """Read the rows once more, for a question with a small answer."""
+        """Run a query with a small result on each slice, in a pass of its own, and stack the results."""
         return pl.concat(self._engine.query(self._rows, partial(_in_turn, self._selected, question)))
 
 

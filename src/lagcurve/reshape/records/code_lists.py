@@ -44,6 +44,7 @@ class CodeList:
 
     @staticmethod
     def of(argument: str, codes: object) -> "CodeList":
+        """Check the code or codes that the user gave as `argument`, and drop repeats."""
         several = isinstance(codes, Iterable) and not isinstance(codes, str | bytes | Mapping)
         given: Any = codes if several else [codes]
         entries = [_entry(argument, each) for each in given]
@@ -53,7 +54,7 @@ class CodeList:
         return CodeList(tuple(dict.fromkeys(ordered)))
 
     def suited_to(self, column: str, dtype: pl.DataType) -> "CodeList":
-        """The list with codes of the column's type. Numbers never meet text, since 0389 and 389 are different codes."""
+        """The list with codes of the column's type. Text against numbers is refused: 0389 and 389 are different."""
         if not (is_text(dtype) or dtype.is_numeric()):
             raise LagcurveError(
                 f"Column {column!r} (code) has type {dtype}. Convert it to text or whole numbers."
@@ -114,7 +115,7 @@ class CodeList:
 
 
 def code_lists(argument: str, codes: object) -> dict[Any, CodeList]:
-    """The lists in a dict from names to codes."""
+    """Check a user's dict from names to codes, and give a `CodeList` for each name."""
     if not isinstance(codes, Mapping) or not codes:
         raise LagcurveError(f'{argument} must be a dict from names to codes, such as {{"ldl": ["2089-1"]}}.')
     return {name: CodeList.of(f"{argument}[{name!r}]", each) for name, each in codes.items()}

@@ -1,4 +1,4 @@
-"""The tables of records that `to_periods` joins to its periods."""
+"""`Readings`, `Spells`, `Events` and `Codes`: how users declare the records that `to_periods` joins."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -17,21 +17,26 @@ from lagcurve.reshape.records.where import as_rule
 
 @dataclass(frozen=True, eq=False)
 class Readings:
-    """Measurements. A period gets each other column's latest value that is not null, at or before its start.
+    """Measurements, such as lab results, to join in `to_periods`. The last one is carried forward.
+
+    Every column but the id and the time is joined under its own name, unless `value` picks one. A period gets its
+    latest value that is not null, at or before the period's start. A long table, with a row for each test, needs
+    `code`, `value` and `columns`.
 
     Args:
         data: Anything that `Panel` takes. A table that several joins share is read once.
         time: The column of times. Of several values at one time, the largest is taken.
-        max_age: A value older than this is null. By default none is too old.
+        max_age: A length of time, given as `every` is. A value older than this is null. By default none is too old.
         outcome: Give a period the last value within it instead, and null if there is none. `max_age` then
             counts back from the period's end.
         where: A rule, in SQL or Polars, for the records that count.
-        id: The column that identifies a unit, if it has another name than in the units' table.
-        code: In a long table, with a row for each test, the column that says which test it is.
-        value: The column of results. No other is then taken.
-        columns: For each new column, the code or codes of its test. In text, `*` stands for any characters.
-        unit: The column of units of measurement, since a test in several units is refused. By default one with a
-            usual name, such as `unit`. False checks none.
+        id: The column that identifies a unit, if it has another name than in the `data` of `to_periods`.
+        code: In a long table, the column that says which test a row is.
+        value: The column of results. No other column is then joined.
+        columns: In a long table, a dict from each new column to the code or codes of its test. In text, `*` stands
+            for any characters.
+        unit: The column of units of measurement. A test in several units is refused, or only warned of if neither
+            `value` nor `unit` is given. By default a column with a usual name, such as `unit`. False skips the check.
     """
 
     data: Any = field(repr=False)
@@ -66,23 +71,26 @@ class Readings:
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """Stretches of time, such as prescriptions. A period gets 1 if a spell covers its start, and 0 if not.
+    """Stretches of time, such as prescriptions, to join in `to_periods`.
+
+    A period gets 1 if a spell covers its start, and 0 if not. With `value` or a dict of `codes`, it gets the level
+    or dose of the covering spell that started last, and `"none"` or 0 if there is none.
 
     Args:
         data: Anything that `Panel` takes. A table that several joins share is read once.
         start: The column of starts. A spell covers its start.
-        end: The column of ends. A spell does not cover its end.
+        end: The column of ends. A spell does not cover its end. Give either this or `supply`.
         name: The name of the new column.
-        gap: A grace period after every spell, so that spells at most this far apart are one. It follows a
-            unit's last spell too, since whether another will come is not yet known.
+        gap: A grace period after every spell, given as `every` is, so that spells at most this far apart are one.
+            It follows a unit's last spell too, since whether another will come is not yet known.
         where: A rule, in SQL or Polars, for the records that count.
-        id: The column that identifies a unit, if it has another name than in the units' table.
+        id: The column that identifies a unit, if it has another name than in the `data` of `to_periods`.
         supply: In place of `end`, the column of days' supply. Where times are numbers, it is in their units.
         stockpile: Whether a supply is begun only when the earlier ones of its level have run out. By default it is.
-        default_supply: The supply of a record that has none, or 0. By default it covers nothing, and is counted.
-        value: The column of levels or doses. A period then gets that of the latest spell to cover its start, and
-            without one `"none"` or 0. False says that a column which looks like a dose is not wanted.
-        code: The column of codes.
+        default_supply: The supply to assume where it is null or 0. By default such a record covers only its `gap`,
+            and a warning counts it.
+        value: The column of levels or doses. False silences the warning that a column looks like an unused dose.
+        code: The column in which `codes` are looked for.
         codes: The codes that count, or a dict from each level to its codes. In text, `*` stands for any characters.
     """
 
@@ -121,20 +129,24 @@ class Spells:
 
 @dataclass(frozen=True, eq=False)
 class Events:
-    """Things that happen at a time. A period gets the number that lie at or before its start.
+    """Things that happen at a time, such as diagnoses, to join in `to_periods`.
+
+    A period gets the number of events at or before its start, those before entry included.
 
     Args:
         data: Anything that `Panel` takes. A table that several joins share is read once.
         time: The column of times.
         name: The name of the new column.
-        outcome: True gives 1 to a period that holds an event instead, and 0 or null to the others. `"total"` gives
-            the number or sum within the period, and null if the unit was lost in it.
+        outcome: Look within the period instead. True gives 1 if it holds an event, and otherwise 0, or null if the
+            unit was lost early in it. `"total"` gives the number or sum within the period, and null unless the unit
+            was seen for all of it, or until one of the `events` of `to_periods` ended follow-up.
         where: A rule, in SQL or Polars, for the records that count.
-        id: The column that identifies a unit, if it has another name than in the units' table.
-        window: Count only those of this latest length of time. One that is exactly so old does not count.
-        amount: A column to sum, in place of counting. False says that one which looks like an amount is not wanted.
+        id: The column that identifies a unit, if it has another name than in the `data` of `to_periods`.
+        window: A look-back window, given as `every` is. Only events in `(start - window, start]` count.
+        amount: A column to sum, in place of counting. False silences the warning that a column looks like an unused
+            amount.
         value: A column of levels. A period then gets that of the latest event, and without one `"none"` or 0.
-        code: The column of codes.
+        code: The column in which `codes` are looked for.
         codes: The codes that count, or a dict from each level to its codes. In text, `*` stands for any characters.
     """
 
@@ -172,18 +184,19 @@ class Events:
 
 @dataclass(frozen=True, eq=False)
 class Codes:
-    """Coded records, such as all diagnoses. A period gets the list of the codes that lie at or before its start.
+    """Coded records, such as all diagnoses, to join in `to_periods` as a column of lists.
 
-    `Panel` takes that column as a covariate or at baseline, and adjusts for every code in it.
+    A period gets the sorted list of the distinct codes recorded at or before its start. `Panel` takes that column as
+    a covariate or at baseline, and adjusts for every code in it.
 
     Args:
         data: Anything that `Panel` takes. A table that several joins share is read once.
         time: The column of times.
         code: The column of codes, which are text or whole numbers.
         name: The name of the new column.
-        window: List only those of this latest length of time. One that is exactly so old does not count.
+        window: A look-back window, given as `every` is. Only records in `(start - window, start]` count.
         where: A rule, in SQL or Polars, for the records that count.
-        id: The column that identifies a unit, if it has another name than in the units' table.
+        id: The column that identifies a unit, if it has another name than in the `data` of `to_periods`.
         exclude: Codes to leave out, such as the treatment's own. In text, `*` stands for any characters.
     """
 
@@ -225,7 +238,7 @@ def flattened(join: object) -> Iterator[Records]:
 
 
 def _check_columns(records: Records, required: list[str], optional: list[str], refusable: list[str]) -> None:
-    """Check the arguments that name columns, and the rule. Those that are `refusable` may also be False."""
+    """Check `where`, and the arguments that name columns. Those in `refusable` are optional, and may be False."""
     for argument in (*required, *optional, *refusable):
         name = getattr(records, argument)
         if argument in required or not (name is None or (name is False and argument in refusable)):
@@ -235,6 +248,7 @@ def _check_columns(records: Records, required: list[str], optional: list[str], r
 
 
 def _check_codes(records: Spells | Events) -> None:
+    """Check `code` and `codes`, and store the checked codes on the declaration."""
     if (records.code is None) != (records.codes is None):
         raise LagcurveError(
             "code names the column of codes, and codes lists those that count. Give both or neither."

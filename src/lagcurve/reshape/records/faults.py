@@ -1,4 +1,4 @@
-"""The rows that are invalid in themselves."""
+"""Validation rules that a single row can break, such as a null time or a negative supply."""
 
 from dataclasses import dataclass, field
 
@@ -14,7 +14,7 @@ _LONGEST_SUPPLY = 36_525
 
 @dataclass(frozen=True, eq=False)
 class Fault:
-    """A rule for a table's rows: `broken` marks those that break it, and the example also shows what is `quoted`."""
+    """A validation rule. `broken` marks the rows that fail; the error's example row also shows `quoted`, by name."""
 
     broken: pl.Expr
     what: str
@@ -23,6 +23,7 @@ class Fault:
 
 
 def of_ids_and_times(table: Table, ids: pl.DataType, times: pl.DataType) -> list[Fault]:
+    """The rules for a table's ids and times. `ids` and `times` are the types that all tables are cast to."""
     where, names, columns = f"in {table.label}", table.names, table.columns
     faults = []
     for column, name in names.items():
@@ -50,6 +51,7 @@ def of_ids_and_times(table: Table, ids: pl.DataType, times: pl.DataType) -> list
 
 
 def of_event_flags(units: Table) -> list[Fault]:
+    """The rules that each column of `events` is 0 or 1."""
     remedy = "Make a column for each kind of event: 1 on a row that ends with it, and 0 on every other."
     return [
         Fault(
@@ -63,7 +65,7 @@ def of_event_flags(units: Table) -> list[Fault]:
 
 
 def of_values(table: Table, selection: Selection) -> list[Fault]:
-    """The faults of a join's supplies, amounts and levels."""
+    """The rules for a join's supplies, amounts and levels."""
     given, columns, faults = {role: name for name, role in selection.join.roles}, table.columns, []
 
     def add(role: str, broken: pl.Expr, what: str, remedy: str) -> None:

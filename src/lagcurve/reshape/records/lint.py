@@ -1,4 +1,4 @@
-"""What the names of a table's columns suggest that a join has overlooked."""
+"""Guess from column names what a join has overlooked: test codes, units of measurement, amounts and doses."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -40,13 +40,13 @@ def _is_label(dtype: pl.DataType) -> bool:
 
 
 def unit_column(selection: Selection, schema: pl.Schema) -> str | None:
-    """The column with the units of measurement of a join's one column of results, if it has any."""
+    """The column with the units of measurement of a join of readings: its `unit`, or one with a usual name."""
     records = selection.join.records
     if not isinstance(records, Readings) or records.unit is not None:
         return getattr(records, "unit", None) or None
     named = {name for name, role in selection.join.roles if role != "where"}
     usual = (name for name, dtype in schema.items() if " ".join(_words(name)) in _UNITS and _is_label(dtype))
-    # The id, the time, a result and its unit.
+    # Four columns are the id, the time, one result and its unit.
     return (
         next((name for name in usual if name not in named), None)
         if records.value or len(schema) == 4
@@ -70,6 +70,7 @@ def test_columns(selection: Selection, schema: pl.Schema) -> list[str]:
 
 
 def columns_checked(selection: Selection, schema: pl.Schema) -> list[str]:
+    """The columns that must be read for the checks of tests and units, even if the join does not name them."""
     return [*test_columns(selection, schema), *filter(None, [unit_column(selection, schema)])]
 
 
@@ -81,7 +82,10 @@ def long_table_warning(label: str, column: str, examples: Sequence[object]) -> s
 
 
 def ignored_amounts(selections: Sequence[Selection], schema: pl.Schema, joined: int) -> Iterator[str]:
-    """A warning for each of the first `joined` that only counts, where no join reads what looks like their amount."""
+    """Warnings for the spells and events whose table has what looks like a dose or amount that no join reads.
+
+    `joined` is the number of entries in `join`. An index that is not among them comes after, and is not warned of.
+    """
     if any(each.join.takes_all_columns for each in selections):
         return
     read = {name for each in selections for name, _ in each.join.roles}

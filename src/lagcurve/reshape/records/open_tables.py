@@ -23,7 +23,7 @@ from lagcurve.reshape.records.selection import PRIVATE, Join, Selection, raw, se
 from lagcurve.reshape.records.tables import BORN, END, ID, START, Table, require_alike_times
 
 _BY_DEMAND = ("id", "time", "number", "label", "any")
-"""The purposes of a column, from the one that asks most of its type. With several roles, it is read for the first."""
+"""A column's purposes, from the strictest about its type. One with several roles is read for the strictest."""
 
 
 class OpenUnits(NamedTuple):
@@ -133,7 +133,7 @@ def open_records(declared: Sequence[Records], units: Table) -> list[OpenRecords]
 
 
 def _identity(data: Any) -> Hashable:
-    """What is equal for two arguments that name the same table."""
+    """A key that is equal for two values of `data` that name the same table."""
     if isinstance(data, str | os.PathLike | File):
         return repr(data if isinstance(data, File) else File(data))
     return data if isinstance(data, Query) else id(data)
@@ -147,6 +147,7 @@ def _label(joins: Sequence[Join]) -> str:
 
 
 def _open_shared(joins: Sequence[Join]) -> Source:
+    """Open the one table that these joins share, with the columns that any of them names."""
     for join in joins:
         _require_one_role(list(join.names.values()))
     named = [pair for join in joins for pair in join.roles]
@@ -164,6 +165,7 @@ def _open_shared(joins: Sequence[Join]) -> Source:
 
 
 def _selected_from(source: Source, joins: Sequence[Join], number: int, units: Table) -> OpenRecords:
+    """What each of these joins, which share a table and an id, selects. `number` is that of the stored table."""
     schema = dict(source.schema)
     if empty := _has_only_a_header(source, joins[0].id):
         schema |= {name: pl.Null() for join in joins for name in join.names.values()}
@@ -193,6 +195,7 @@ def _selected_from(source: Source, joins: Sequence[Join], number: int, units: Ta
 
 
 def _with_validity(table: Table, records: Records, units: Table) -> Table:
+    """The table with `valid_for` parsed from the join's `gap`, `max_age` or `window`."""
     argument = (
         "gap" if isinstance(records, Spells) else "max_age" if isinstance(records, Readings) else "window"
     )
@@ -217,7 +220,7 @@ def _require_one_role(given: list[str]) -> None:
 
 
 def _has_only_a_header(source: Source, id: str) -> bool:
-    """The columns of such a file have no types, and are read as floats."""
+    """Whether the table is a file without rows. Its columns have no types, and are read as floats."""
     if source.schema[id] != pl.Float64:
         return False
     with read_errors_explained():

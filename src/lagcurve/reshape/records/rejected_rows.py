@@ -11,6 +11,7 @@ from lagcurve.reshape.records.tables import ID, Table
 
 _FEWEST_THAT_MATTER = 5
 _MANY_ALIKE = 3
+"""If this many further outcomes have the same problem, they share the first one's message."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,7 @@ class RowProblem:
 
     @property
     def kind(self) -> tuple[str, object]:
+        """A key that is equal for problems that differ only in the outcome that they name."""
         return (
             (self.what, self.rank)
             if self.outcome is None
@@ -85,6 +87,7 @@ class RowCounts:
         return RowCounts(found, self.checks, self.rows_checked + other.rows_checked)
 
     def messages(self) -> list[str]:
+        """A message for each problem that is common enough to report, in the order of the checks."""
         kinds: dict[object, list[RowProblem]] = {}
         for problem in sorted(self.found, key=lambda each: each.rank):
             least = max(_FEWEST_THAT_MATTER, problem.min_share * self.rows_checked[problem.rank])

@@ -1,4 +1,4 @@
-"""From a join's declaration and its open table to its records: which rows, and which columns of them."""
+"""Work out which rows and columns of its open table each join takes."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -18,7 +18,7 @@ from lagcurve.reshape.records.declarations import Codes, Events, Readings, Recor
 from lagcurve.reshape.records.tables import AMOUNT, CODE, END, ID, LEVEL, START, SUPPLY, Table
 
 PRIVATE = "lagcurve: "
-"""How the names of stored columns begin. Those that a rule reads keep the user's names beside them."""
+"""The prefix of stored columns' names. A column that a `where` reads is also present under the user's name."""
 NO_LEVEL = "none"
 
 
@@ -81,7 +81,7 @@ class Sought(NamedTuple):
     codes: CodeList
     among: pl.Expr
     required: bool = True
-    """Whether it is an error if none is found. Of a rule's codes, it is enough that the rule matches."""
+    """Whether it is an error if no code is found. It is not for the codes that a `where` names."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,13 +91,14 @@ class Selection:
     join: Join
     tables: list[Table] = field(default_factory=list)
     flags: dict[str, pl.Expr] = field(default_factory=dict)
-    """The columns to store that mark its records, and those of each level."""
+    """The Boolean columns to store, by name, that mark the join's records and the records of each level."""
     sought: list[Sought] = field(default_factory=list)
     level_flags: list[str] = field(default_factory=list)
+    """The names of the `flags` that mark levels, if `codes` is a dict."""
 
 
 def select(join: Join, source: Source, schema: Mapping[str, pl.DataType], stored_in: int) -> Selection:
-    """Describe the join's records. `schema` has the type of each of the user's columns."""
+    """What the join takes from `source`. `schema` types the user's columns; `stored_in` numbers the stored table."""
     records, selection = join.records, Selection(join)
     for column, name in join.names.items():
         if column != ID and schema[name] != pl.Null:
@@ -133,6 +134,7 @@ def select(join: Join, source: Source, schema: Mapping[str, pl.DataType], stored
 def _select_readings(
     selection: Selection, records: Readings, base: Table, source: Source, rule: list[pl.Expr]
 ) -> None:
+    """Add a table for the readings to `selection`, or for a long table one for each test."""
     base = replace(base, kind="outcome readings" if records.outcome else "readings")
     key = f"join {selection.join.number}"
     if records.value is None:
@@ -180,6 +182,7 @@ def _select_codes(
 def _select_one_column(
     selection: Selection, records: Spells | Events, base: Table, source: Source, rule: list[pl.Expr]
 ) -> None:
+    """Add the table of a `Spells` or an `Events` to `selection`."""
     key = f"join {selection.join.number}"
     table = replace(base, outputs={key: records.name})
     if isinstance(records, Spells):
@@ -220,6 +223,7 @@ def _flag_name(key: str) -> str:
 
 
 def _flagged(selection: Selection, table: Table, key: str, conditions: list[pl.Expr]) -> Table:
+    """The table, limited to the records that meet all `conditions` by a flag that is added to `selection`."""
     if not conditions:
         return table
     selection.flags[_flag_name(key)] = pl.all_horizontal(conditions)
@@ -243,19 +247,21 @@ def _with_columns(table: Table, source: Source, names: dict[str, str]) -> Table:
 
 
 def _with_number(table: Table, column: str, name: str, dtype: pl.DataType) -> Table:
+    """The table with the user's column `name` as its `SUPPLY` or `AMOUNT`, in 64 bits."""
     value = raw(name)
     if column == SUPPLY and dtype == pl.Duration and not table.schema[START].is_numeric():
         return table.with_column(column, value.dt.total_seconds() / 86_400, pl.Float64())
     if not (dtype.is_numeric() or dtype in (pl.Boolean, pl.Null)):
         raise LagcurveError(f"Column {name!r} ({column}) has type {dtype}. Convert it to numbers.")
     wide = pl.Float64() if dtype.is_numeric() and not dtype.is_integer() else pl.Int64()
-    # By way of its shortest spelling, or 0.1 would be more than 0.1.
+    # Through text, since a Float32 0.1 that is merely widened exceeds the Float64 0.1.
     return table.with_column(
         column, (value.cast(pl.String) if dtype == pl.Float32 else value).cast(wide), wide
     )
 
 
 def _with_level(table: Table, name: str, dtype: pl.DataType) -> Table:
+    """The table with the user's column `name` as its `LEVEL`, in a type that can also hold `no_level`."""
     if not (is_text(dtype) or dtype.is_numeric() or dtype == pl.Boolean):
         raise LagcurveError(f"Column {name!r} (value) has type {dtype}. Convert it to numbers or text.")
     if isinstance(dtype, pl.Enum):

@@ -24,7 +24,7 @@ _MOST_CODES_LISTED = 20
 _ROWS_FOR_EXAMPLES = 1_000
 
 _Verdict = Callable[[], str | None]
-"""A check that has asked its questions. Once they are answered, it refuses, or gives any warning."""
+"""A check to call after `Aggregates.run`. It raises an error, or returns a warning or None."""
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Surveyed:
 
     table: Table
     records: int
+    """The number of records that the join selects."""
     earliest: pl.Series
     """Its first time, as a series of at most one."""
 
@@ -44,6 +45,7 @@ class Survey:
     rows: int
     """The number of rows that will be stored."""
     row_bytes: int
+    """The mean size of a stored row."""
     tables: list[Surveyed] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
@@ -95,7 +97,7 @@ def survey_records(opened: OpenRecords, ids: pl.DataType, times: pl.DataType, en
 
 
 def _blame_rules(opened: OpenRecords, asked: Aggregates, engine: Engine) -> None:
-    """After a failed pass, refuse the joins' rules if the table itself can be read."""
+    """After a failed pass, report the failure as one of a `where`, if the table can be read without it."""
     if any(selection.join.records.where is not None for selection in opened.selections):
         engine.query(opened.rows, lambda rows: rows.null_count())
         with rule_errors_explained(f"In {opened.label}, where"):
@@ -103,6 +105,7 @@ def _blame_rules(opened: OpenRecords, asked: Aggregates, engine: Engine) -> None
 
 
 def _unbroken(asked: Aggregates, table: Table, fault: Fault) -> _Verdict:
+    """Refuse the table if any of its records breaks the rule `fault`."""
     count = asked.count(table.wanted & fault.broken)
 
     def verdict() -> None:
@@ -113,6 +116,7 @@ def _unbroken(asked: Aggregates, table: Table, fault: Fault) -> _Verdict:
 
 
 def _refusal(asked: Aggregates, table: Table, fault: Fault, count: int) -> LagcurveError:
+    """The error for `count` rows that break a rule. Finding its example takes another pass."""
     values = {column: table.columns[column] for column in table.names}
     values |= {f"quoted {name}": value for name, value in fault.quoted.items()}
     broken, columns = table.wanted & fault.broken, list(values)
@@ -122,6 +126,7 @@ def _refusal(asked: Aggregates, table: Table, fault: Fault, count: int) -> Lagcu
 
 
 def _matched(asked: Aggregates, opened: OpenRecords, selection: Selection, table: Table) -> _Verdict:
+    """Refuse a join whose codes and `where` match no record."""
     count, records = asked.count(table.wanted), selection.join.records
 
     def verdict() -> None:
@@ -136,6 +141,7 @@ def _matched(asked: Aggregates, opened: OpenRecords, selection: Selection, table
 
 
 def _all_found(asked: Aggregates, opened: OpenRecords, sought: Sought) -> _Verdict:
+    """Warn of the codes that match no record, or refuse a required list if none of it matches."""
     seen = asked.distinct(raw(sought.column), sought.among)
 
     def verdict() -> str | None:
@@ -153,6 +159,7 @@ def _all_found(asked: Aggregates, opened: OpenRecords, sought: Sought) -> _Verdi
 
 
 def _no_match(opened: OpenRecords, label: str, what: str, columns: list[str]) -> LagcurveError:
+    """The error for a join in which no record matches `what`, with example values from `columns`."""
     examples = ""
     for name in columns:
         values = (
@@ -167,13 +174,14 @@ def _no_match(opened: OpenRecords, label: str, what: str, columns: list[str]) ->
 
 
 def _one_test(asked: Aggregates, selection: Selection, column: str) -> _Verdict:
+    """Warn if `column`, which may name each row's test, has several values among the readings."""
     (table,) = selection.tables
     tests = asked.extremes(raw(column).cast(pl.String), table.wanted)
     return lambda: lint.long_table_warning(table.label, column, tests()) if len(tests()) > 1 else None
 
 
 def _one_unit(asked: Aggregates, table: Table, column: str, dtype: pl.DataType, certain: bool) -> _Verdict:
-    """Refuse results in several units; or warn, unless it is `certain` that the table holds one test's results.
+    """Refuse results in several units of measurement, or only warn if it is not `certain` that they are of one test.
 
     A missing unit is no other unit, and neither is another letter case.
     """
@@ -211,6 +219,7 @@ def _one_unit(asked: Aggregates, table: Table, column: str, dtype: pl.DataType, 
 
 
 def _has_results(asked: Aggregates, table: Table) -> _Verdict:
+    """Warn if all of a test's results are null."""
     (key,) = table.outputs
     known = asked.count(table.wanted & table.columns[key].is_not_null())
     return lambda: (
@@ -226,7 +235,10 @@ def _surveyed(asked: Aggregates, table: Table, selection: Selection) -> Callable
 
 
 def _typed(asked: Aggregates, table: Table, records: Any) -> Callable[[], Table]:
-    """The table of one test, with results that a long table holds as text made numbers, if they all are."""
+    """Gives the table after the pass, with a long table's text results cast to numbers if all of this test's are.
+
+    A test that mixes numbers with other text, such as `<5`, is refused.
+    """
     if (
         not (isinstance(records, Readings) and records.code)
         or table.schema[key := next(iter(table.outputs))] != pl.String

@@ -1,4 +1,4 @@
-"""What is known of each table of `to_periods` without its rows, and the types in which all are compared."""
+"""The description of each table of `to_periods`, and the common types of their ids and times."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -15,7 +15,7 @@ ID, START, END = "id", "start", "end"
 SUPPLY, AMOUNT, LEVEL = "supply", "amount", "level"
 """The working names of a record's days' supply, of what is summed, and of its level or dose."""
 CODE = "code"
-"""The working name of the code of a record that is listed."""
+"""The working name of a record's code, in a join of `Codes`."""
 BORN = "born"
 """The working name of the main table's column of births."""
 TIME, AGE = "time", "age"
@@ -24,9 +24,13 @@ TIME, AGE = "time", "age"
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The units' table, or the records of one join. Of a long table of tests, each test is a table of its own."""
+    """Describes the units' table, or the records of one join. Of a long table of tests, each test is a `Table`.
+
+    A working name is the fixed or generated name that a column has here, in place of the user's.
+    """
 
     kind: Literal["units", "readings", "outcome readings", "spells", "counts", "outcomes", "totals", "codes"]
+    """`Events` are "counts", or by their `outcome`, "outcomes" (True) or "totals"."""
     label: str
     """What messages call the table."""
     names: dict[str, str]
@@ -46,9 +50,9 @@ class Table:
     stored_in: int = -1
     """The number of the stored table that holds the records, perhaps with those of other joins."""
     flag: str | None = None
-    """The stored column that marks this table's records, unless all are."""
+    """The stored column that marks this table's records, or None if every stored row is one."""
     early: bool = False
-    """Whether the records start a treatment or follow-up, and so go to the start of their day if they must move."""
+    """Whether the records start a treatment or follow-up. Where dates meet timestamps, they then round down."""
     stockpile: bool = False
     default_supply: float | None = None
 
@@ -82,6 +86,7 @@ def output_columns(tables: Sequence[Table], *kinds: str) -> dict[str, str]:
 
 
 def require_distinct_names(tables: Sequence[Table], has_age: bool) -> None:
+    """Refuse two columns of the periods that would have the same name."""
     sources: dict[str, list[str]] = {TIME: ["the periods' own times"]} | ({AGE: ["born"]} if has_age else {})
     sources.setdefault(tables[0].names[ID], []).append("the id")
     for table in tables:
@@ -95,7 +100,7 @@ def require_distinct_names(tables: Sequence[Table], has_age: bool) -> None:
 
 
 def common_time_type(tables: Sequence[Table], spans: Sequence[Span | None]) -> pl.DataType:
-    """The one type in which all the tables' times are compared, and these lengths of time added to them."""
+    """The one type in which all the tables' times are compared, and in which `spans` can be added to them."""
     units = tables[0]
     require_alike_times(tables)
     dtype = units.schema[START]

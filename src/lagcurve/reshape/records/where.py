@@ -18,6 +18,7 @@ _ACROSS_ROWS = "Compute it as a column of the table first."
 
 
 def as_rule(where: object) -> pl.Expr:
+    """Check a user's `where`, in SQL or Polars, and give it as an expression."""
     if not isinstance(where, str | pl.Expr):
         raise LagcurveError(
             f"where must be a rule in SQL or Polars, such as \"icd LIKE 'I63%'\", not a {type(where).__name__}."
@@ -60,7 +61,8 @@ def codes_named(where: object, source: Source) -> dict[str, CodeList]:
             pending += reversed(operation.inputs)
         elif codes := _codes(operation, source.schema):
             found.setdefault(operation.inputs[0].meta.output_name(), []).extend(codes)
-    # Words may also stand for value labels, truths or ordered levels, and numbers for a category's levels.
+    # Only plain columns hold codes. In others, text may stand for a value label, a Boolean or an ordered level,
+    # and a number for a category's level.
     lists = {}
     for name, codes in found.items():
         dtype, words = source.schema[name], all(isinstance(code, str) for code in codes)
@@ -71,6 +73,7 @@ def codes_named(where: object, source: Source) -> dict[str, CodeList]:
 
 
 def _codes(operation: tree.Operation, schema: pl.Schema) -> list[object]:
+    """The codes that one `=`, `IN` or `LIKE 'x%'` compares a column with. Any other operation has none."""
     if len(operation.inputs) != 2 or not operation.inputs[0].meta.is_column():
         return []
     operand = Operand(operation.inputs[1], schema)

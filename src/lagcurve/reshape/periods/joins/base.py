@@ -6,7 +6,7 @@ from collections import Counter
 import polars as pl
 
 from lagcurve.reshape.periods.grid import Grid
-from lagcurve.reshape.periods.moments import Moments
+from lagcurve.reshape.periods.moments import UnitTimes
 from lagcurve.reshape.records.selection import no_level
 from lagcurve.reshape.records.tables import LEVEL, Table
 
@@ -16,7 +16,7 @@ class JoinedRecords(ABC):
 
     def __init__(self, records: pl.DataFrame, table: Table, grid: Grid) -> None:
         self.records, self.table, self.grid = records, table, grid
-        self.times = Moments.of(records)
+        self.times = UnitTimes.of(records)
         self.copies: Counter[str] = Counter()
         """For each column of readings, the number of periods given the same reading as the period before."""
 
@@ -25,7 +25,7 @@ class JoinedRecords(ABC):
         """The treatment episodes, if this column is a treatment."""
 
     @abstractmethod
-    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
+    def values(self, at: UnitTimes, columns: list[str]) -> list[pl.Series]:
         """For each period, the values of these columns at its time in `at`."""
 
     def _levels(self, rows: pl.Series, column: str) -> pl.Series:
@@ -38,12 +38,12 @@ class JoinedInstants(JoinedRecords):
     """Records that each lie at one time, and so can be an outcome: readings and events."""
 
     @abstractmethod
-    def _between(self, first: pl.Series, at: Moments, columns: list[str]) -> list[pl.Series]:
+    def _between(self, first: pl.Series, at: UnitTimes, columns: list[str]) -> list[pl.Series]:
         """For each period, what the records from its row `first` up to its time in `at` give these columns."""
 
-    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
+    def values(self, at: UnitTimes, columns: list[str]) -> list[pl.Series]:
         return self._between(at.rows_before_unit(self.times), at, columns)
 
-    def values_within(self, opens: Moments, closes: Moments) -> list[pl.Series]:
+    def values_within(self, opens: UnitTimes, closes: UnitTimes) -> list[pl.Series]:
         """For each period, the values of an outcome that is measured or summed."""
         return self._between(opens.rows_through(self.times), closes, self.table.values)

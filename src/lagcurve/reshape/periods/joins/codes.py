@@ -5,12 +5,14 @@ import polars as pl
 
 from lagcurve.reshape.periods.grid import UNIT, Grid
 from lagcurve.reshape.periods.joins.base import JoinedRecords
-from lagcurve.reshape.periods.moments import Moments
+from lagcurve.reshape.periods.moments import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import CODE, Table
 
 
 class JoinedCodes(JoinedRecords):
+    """One shard's records of a `Codes`."""
+
     def __init__(self, records: pl.DataFrame, table: Table, grid: Grid, counts: RowCounts) -> None:
         uncoded = pl.col(CODE).is_null()
         counts.note(records.filter(uncoded), table, f"Of {table.label}, those without a code are left out")
@@ -19,8 +21,8 @@ class JoinedCodes(JoinedRecords):
     def episodes(self, column: str) -> pl.DataFrame:
         raise AssertionError("A list of codes is refused as a treatment.")
 
-    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
-        """Each period's distinct codes, in order.
+    def values(self, at: UnitTimes, columns: list[str]) -> list[pl.Series]:
+        """Each period's sorted list of distinct codes.
 
         A record stands for its code in a run of periods: until it is too old, or the code's next record takes over.
         So nothing larger than the result is made, however often a code recurs.

@@ -5,12 +5,14 @@ import polars as pl
 from lagcurve.reshape.periods import episodes
 from lagcurve.reshape.periods.grid import UNIT, Grid, same_unit
 from lagcurve.reshape.periods.joins.base import JoinedInstants
-from lagcurve.reshape.periods.moments import Moments, last_row
+from lagcurve.reshape.periods.moments import UnitTimes, last_row
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import AMOUNT, LEVEL, START, Table
 
 
 class JoinedEvents(JoinedInstants):
+    """One shard's records of an `Events`."""
+
     def __init__(self, records: pl.DataFrame, table: Table, grid: Grid, counts: RowCounts) -> None:
         order = [UNIT, *grid.time_order(table)]
         if AMOUNT in table.columns:
@@ -25,14 +27,14 @@ class JoinedEvents(JoinedInstants):
             counts.note(records.filter(tied, pl.col(LEVEL) != pl.col(LEVEL).shift(1)), table, what)
         super().__init__(records, table, grid)
 
-    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
+    def values(self, at: UnitTimes, columns: list[str]) -> list[pl.Series]:
         if self.table.valid_for is None:
             return super().values(at, columns)
         return self._between(
             at.earlier(self.table.valid_for, self.grid.clock).rows_through(self.times), at, columns
         )
 
-    def _between(self, first: pl.Series, at: Moments, columns: list[str]) -> list[pl.Series]:
+    def _between(self, first: pl.Series, at: UnitTimes, columns: list[str]) -> list[pl.Series]:
         """The count, sum or last level of the records from the row `first` up to each time `at`."""
         records, (column,) = self.records, columns
         end = at.rows_through(self.times)

@@ -41,6 +41,7 @@ def placed(
 
 
 def _own(dtype: pl.DataType) -> pl.Expr:
+    """A record's start before any rounding: in days since 1970 for dates, and microseconds for timestamps."""
     return pl.col(START).dt.epoch("d" if dtype == pl.Date else "us").cast(pl.Int64)
 
 
@@ -79,7 +80,10 @@ def _until_exit(
 def _rounded_no_further(
     records: pl.DataFrame, table: Table, follow_up: FollowUp, starts: Sequence[pl.DataFrame]
 ) -> pl.DataFrame:
-    """Records that went to the end of their day, but neither past their unit's exit, nor past a later start."""
+    """Limit the rounding of records to the end of their day.
+
+    A record on its unit's last day stays within follow-up, and one at or before one of the `starts` stays so.
+    """
     grid, time = follow_up.grid, pl.col(FROM)
     day = grid.clock.ticks(grid.time(replace(table, early=True), START))
     records = records.with_columns(

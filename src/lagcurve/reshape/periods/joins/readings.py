@@ -8,19 +8,21 @@ from lagcurve.reshape.inputs.ticks import FARTHEST
 from lagcurve.reshape.periods import episodes
 from lagcurve.reshape.periods.grid import UNIT, Grid, same_unit
 from lagcurve.reshape.periods.joins.base import JoinedInstants
-from lagcurve.reshape.periods.moments import Moments
+from lagcurve.reshape.periods.moments import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import START, Table
 
 
 class JoinedReadings(JoinedInstants):
+    """One shard's records of a `Readings`, with one row for each unit and time."""
+
     def __init__(self, records: pl.DataFrame, table: Table, grid: Grid, counts: RowCounts) -> None:
         super().__init__(_without_ties(records, grid.time_order(table), table, counts), table, grid)
 
     def episodes(self, column: str) -> pl.DataFrame:
         return episodes.from_levels(self.records, self.table, column, self.grid.time(self.table, START))
 
-    def _between(self, first: pl.Series, at: Moments, columns: list[str]) -> list[pl.Series]:
+    def _between(self, first: pl.Series, at: UnitTimes, columns: list[str]) -> list[pl.Series]:
         """Each column's last reading by each period's time `at`, in or after the row `first`."""
         records, table = self.records, self.table
         earliest, last = first.to_numpy(), at.rows_through(self.times).to_numpy() - 1

@@ -7,7 +7,7 @@ from lagcurve.arrays import Array
 from lagcurve.reshape.periods import episodes
 from lagcurve.reshape.periods.grid import FROM, TO, UNIT, Grid, in_order, running_max, same_unit
 from lagcurve.reshape.periods.joins.base import JoinedRecords
-from lagcurve.reshape.periods.moments import Moments
+from lagcurve.reshape.periods.moments import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import END, LEVEL, START, SUPPLY, Table
 
@@ -18,6 +18,8 @@ _LAST_DAY = 3_000_000
 
 
 class JoinedSpells(JoinedRecords):
+    """One shard's records of a `Spells`, with their ends in `TO`."""
+
     def __init__(self, records: pl.DataFrame, table: Table, grid: Grid, counts: RowCounts) -> None:
         if LEVEL in table.columns:
             records = in_order(records, LEVEL)
@@ -26,7 +28,7 @@ class JoinedSpells(JoinedRecords):
         if LEVEL in table.columns:
             self._count_overlaps(counts)
 
-    def values(self, at: Moments, columns: list[str]) -> list[pl.Series]:
+    def values(self, at: UnitTimes, columns: list[str]) -> list[pl.Series]:
         (column,), records = columns, self.records
         last = at.row_in_force(self.times)
         if LEVEL not in records.columns:
@@ -43,10 +45,11 @@ class JoinedSpells(JoinedRecords):
         edges = pl.concat([records.filter(pl.col(TO) > pl.col(FROM)), ends]).sort(
             UNIT, FROM, START, nulls_last=True
         )
-        levels = self.values(Moments.of(edges), [column])
+        levels = self.values(UnitTimes.of(edges), [column])
         return episodes.from_levels(edges.with_columns(levels), table, column, begins)
 
     def _count_overlaps(self, counts: RowCounts) -> None:
+        """Count the spells that start while one of another level is in force, grace periods aside."""
         records = self.records.filter(pl.col(_RUNS_OUT) > pl.col(FROM))
         before = records.select(pl.when(same_unit).then(pl.int_range(pl.len()) - 1)).to_series()
         replaced = records[LEVEL].gather(_covering(records, _RUNS_OUT, before, records[FROM]))
@@ -109,6 +112,7 @@ def _end_of_supply(records: pl.DataFrame, table: Table, grid: Grid) -> pl.Series
 
 
 def _count_empty(records: pl.DataFrame, table: Table, counts: RowCounts) -> None:
+    """Count the spells of zero length, or without a supply."""
     if SUPPLY not in table.columns:
         counts.note(
             records.filter(pl.col(TO) == pl.col(FROM)),
@@ -137,7 +141,10 @@ def _covering(spells: pl.DataFrame, end: str, last: pl.Series, times: pl.Series)
 
 
 def _outlasting(ends: Array, reach: Array) -> Array:
-    """For each spell that ends before the `reach` of its unit's earlier ones, the latest of those to end later."""
+    """For each spell, the row of the latest earlier spell of its unit that ends later.
+
+    `reach` is the running maximum of `ends` within each unit. The result holds only where `ends < reach`.
+    """
     earlier, sought = np.arange(-1, len(ends) - 1), np.flatnonzero(ends < reach)
     while len(sought := sought[ends[earlier[sought]] <= ends[sought]]):
         earlier[sought] = earlier[earlier[sought]]

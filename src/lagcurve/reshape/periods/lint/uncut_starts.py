@@ -7,7 +7,7 @@ import polars as pl
 from lagcurve.reshape.periods.episodes import BEGINS
 from lagcurve.reshape.periods.follow_up import FollowUp
 from lagcurve.reshape.periods.grid import CLOSES, ENTRY, EXIT, FROM, OPENS, TO, UNIT, is_last, same_unit, unit
-from lagcurve.reshape.periods.moments import Moments
+from lagcurve.reshape.periods.moments import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import Table
 
@@ -48,14 +48,14 @@ class Misplacement:
         self, periods: pl.DataFrame, follow_up: FollowUp, readings: pl.DataFrame, outcomes: pl.DataFrame
     ) -> None:
         self._opens, self._readings, self._outcomes = (
-            Moments.of(periods, OPENS),
-            Moments.of(readings),
-            Moments.of(outcomes),
+            UnitTimes.of(periods, OPENS),
+            UnitTimes.of(readings),
+            UnitTimes.of(outcomes),
         )
         ends = periods.filter(is_last).select(UNIT, pl.col(CLOSES).alias(_END))
         self._units = follow_up.units.select(UNIT, ENTRY, EXIT).join(ends, on=UNIT)
 
-    def count(self, episodes: pl.DataFrame, table: Table, own: Moments | None) -> RowCounts:
+    def count(self, episodes: pl.DataFrame, table: Table, own: UnitTimes | None) -> RowCounts:
         """The counts for one column's episodes. Its `own` records, if they are among the readings, do not count."""
         counts, start, end = RowCounts(), pl.col(FROM), pl.col(_END)
         starts = (
@@ -65,7 +65,7 @@ class Misplacement:
             .filter(start >= pl.col(ENTRY), start < pl.min_horizontal(EXIT, end))
             .collect(engine="in-memory")
         )
-        at, opens = Moments.of(starts), self._opens
+        at, opens = UnitTimes.of(starts), self._opens
         row = at.just_before.rows_through(opens)
         owner, boundary = (pl.lit(each).gather(row, null_on_oob=True) for each in (opens.units, opens.ticks))
         following = pl.when(unit == owner).then(boundary)
@@ -73,7 +73,7 @@ class Misplacement:
         seen, *limits = starts.select(
             seen=(following < pl.col(TO)).fill_null(False), next=pl.min_horizontal(following, end), end=end
         )
-        before_next, until = (Moments(at.units, ticks) for ticks in limits)
+        before_next, until = (UnitTimes(at.units, ticks) for ticks in limits)
 
         def note(numbers: pl.Series, what: str, noun: str, among: int) -> None:
             counts.note(starts, table, what, "", noun, among, _SHARE_THAT_MATTERS, numbers)
