@@ -1,1 +1,1 @@
-"""The fit and the questions it answers."""
+"""`Fit` and all that is computed from it without refitting: inference, plots, the report and saving."""

@@ -18,7 +18,7 @@ from lagcurve.policies.rules import abridged, policy_label
 from lagcurve.policies.transcript import time_text
 from lagcurve.results.build_tables import shared_tables, tables_of
 from lagcurve.results.fit import Fit
-from lagcurve.results.imputations.between_variance import with_scatter
+from lagcurve.results.imputations.between_variance import with_variance_note
 from lagcurve.results.inference.few_clusters import warnings_for_fit
 from lagcurve.results.inference.fit_data import FitData, FurtherOutcome, Tables
 from lagcurve.results.inference.reliability import warnings_of_disagreement
@@ -28,6 +28,7 @@ _PACKAGES = ("lagcurve", "polars", "numpy", "numba", "scipy", "scikit-learn", "l
 
 
 def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
+    """The `Fit` of a finished run. Warnings that need its influence values are added to `messages`."""
     prepared, settings = estimates.prepared, request.settings
     facts, roles, scope = prepared.facts, prepared.facts.roles, prepared.facts.scope
     eligibility, schedule = request.eligibility, facts.schedule
@@ -121,7 +122,7 @@ def make_fit(estimates: Estimates, request: Request, messages: Messages) -> Fit:
     )
     data = FitData(metadata, primary.tables, (estimates.units,), tuple(further))
     _warn_of_unreliable(data, messages)
-    return Fit._of(with_scatter(data) if settings.repeats > 1 else data)
+    return Fit._of(with_variance_note(data) if settings.repeats > 1 else data)
 
 
 def _warn_of_unreliable(data: FitData, messages: Messages) -> None:
@@ -164,6 +165,7 @@ def _of_outcome(
 
 
 def _adjusted_placebos(prepared: Prepared, batch: Batch, outcome: Outcome) -> dict[str, list[int]]:
+    """For each policy that has any, the placebo leads whose earlier outcome is part of its history."""
     facts = batch.facts
     histories = {arm.policy.name: prepared.history_of(arm) for arm in prepared.arms}
     return {

@@ -51,7 +51,7 @@ _CHARACTERISTICS = pl.Schema(
 
 
 def shared_tables(estimates: Estimates, metadata: FitMetadata, request: Request) -> Tables:
-    """The tables that all outcomes share. The others are empty."""
+    """The tables that all outcomes share. Those that depend on the outcome are left for `tables_of` to fill."""
     records, times = estimates.records, estimates.prepared.facts.scope.times
     lists = (name for name, dtype in _BALANCE.items() if dtype == pl.List)
     balance = _by_policy(records.balance, _BALANCE, times, metadata).explode(*lists).drop_nulls("column")
@@ -77,6 +77,7 @@ def tables_of(
     batch: Batch,
     outcome: Outcome,
 ) -> Tables:
+    """`shared`, with one outcome's follow-up, diagnostics, learners and numbers at risk."""
     compared = request.eligibility is not None and request.eligibility.reads_treatment
     records, scope = estimates.records.about(outcome, batch), batch.facts.scope
     diagnostics = _by_policy(records.diagnostics, _DIAGNOSTICS, scope.times, metadata)
@@ -126,5 +127,6 @@ def _counts_that_apply(at_risk: pl.DataFrame, metadata: FitMetadata, compared: b
 
 
 def _with_times(records: list[Record], schema: pl.Schema, times: pl.Series) -> pl.DataFrame:
+    """The records as a table, with `step` replaced by the `time` that it stands for."""
     table = pl.DataFrame(records, schema)
     return table.with_columns(step=times.gather(table["step"])).rename({"step": "time"})

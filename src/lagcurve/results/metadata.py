@@ -58,7 +58,7 @@ class FitMetadata:
     units: int
     rows: int
     horizons: list[int]
-    """The steps that have an estimate."""
+    """The positions in the curve, from 0, of the times that have an estimate."""
     notes: list[str]
     warnings: list[str]
     versions: dict[str, str]
@@ -78,7 +78,7 @@ class FitMetadata:
     placebos: list[int] = field(default_factory=list)
     """The negative leads that have an estimate. That of -1 is time 0, the last period before time zero."""
     adjusted_placebos: dict[str, list[int]] = field(default_factory=dict)
-    """For each policy, those of `placebos` whose outcome its history holds."""
+    """For each policy, those of `placebos` whose earlier outcome is part of its history."""
     modifiers: list[str] = field(default_factory=list)
     """The columns and lags, other than baseline ones, whose values at time zero the influence table holds."""
     summaries: list[str] = field(default_factory=list)
@@ -104,7 +104,7 @@ class FitMetadata:
     decision_times: list[str] = field(default_factory=list)
     """The table's times at which treatment is decided. Empty if they were not recorded."""
     orders: dict[str, list[str]] | None = None
-    """The levels of each ordered one of `kept_columns`, which the influence table holds as text. None if not known."""
+    """The levels, in order, of each `pl.Enum` among `kept_columns`, which are stored as text. None if not recorded."""
     labels: dict[str, dict[str, float]] = field(default_factory=dict)
     """The code of each value label, for the baseline columns and modifiers that have those."""
     floored: dict[str, list[float]] = field(default_factory=dict)
@@ -143,9 +143,10 @@ class FitMetadata:
         return bool(self.modifiers) and self.eligible is not None
 
     def counts(self, policies: int, extra: int = 0) -> list[str]:
-        """The column with the number of time zeros for each of the policies' `columns`, and for `extra` further ones.
+        """The names of the influence table's columns that count time zeros, one for each column of values.
 
-        There are none if each unit has one time zero.
+        They match `columns` for this many `policies`, followed by `extra` further columns. Without `eligible` each unit
+        has one time zero, and the list is empty.
         """
         if self.eligible is None:
             return []
@@ -162,6 +163,7 @@ class FitMetadata:
         return [name(policy, horizon) for policy in policies for horizon in self.horizons]
 
     def with_floored(self, diagnostics: pl.DataFrame) -> "FitMetadata":
+        """A copy with `floored` computed from the table of diagnostics."""
         share, rows = pl.col("floored"), pl.col("at_risk")
         shares = (
             diagnostics.filter(share.is_not_null() & (rows > 0))
@@ -236,6 +238,7 @@ class FitMetadata:
 
     @property
     def question(self) -> str:
+        """The estimand in one sentence, which heads the summary and the report."""
         policies = "the policy" if len(self.policies) == 1 else f"each of {len(self.policies)} policies"
         rival = f", with {self.competing} as a competing event," if self.competing else ""
         when = "at each time" if self.eligible is None else "in each period after an eligible row"
@@ -280,7 +283,7 @@ class FitMetadata:
         return {label: text for label, text in lines.items() if text is not None}
 
     def _named(self, columns: list[str]) -> str:
-        """The columns' names, of which only a few if they were screened."""
+        """The columns' names as text. Of those that were screened, only a few are listed."""
         screened = set(self.screened)
         plain, few = ([name for name in columns if (name in screened) == wanted] for wanted in (False, True))
         return (

@@ -61,6 +61,7 @@ def table_text(table: pl.DataFrame) -> str:
 
 
 def sections(metadata: FitMetadata) -> dict[str, list[str]]:
+    """The summary's bulleted lists, by title, without the empty ones."""
     every = {
         "Policies": [f"{name}: {policy}" for name, policy in metadata.written_policies.items()],
         "Flow": list(flow_lines(metadata.attrition)) if len(metadata.attrition) > 1 else [],
@@ -77,6 +78,8 @@ def curves_caption(metadata: FitMetadata, level: float = 0.95) -> str:
 
 
 def as_text(metadata: FitMetadata, curves: pl.DataFrame, level: float = 0.95) -> str:
+    """The printed summary of a fit. `level` is the one at which `curves` was computed."""
+
     def wrapped(text: str, first: str = "") -> str:
         indent = " " * len(first)
         return textwrap.fill(printable(text), _WIDTH, initial_indent=first, subsequent_indent=indent)

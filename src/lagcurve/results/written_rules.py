@@ -1,4 +1,4 @@
-"""A recorded policy or rule, shown as it was typed. Its record is in Polars' own terms, which fingerprints need."""
+"""Rewrite the recorded text of a policy or rule, which is in Polars' terms, as the user would have typed it."""
 
 import ast
 import json
@@ -8,7 +8,7 @@ from lagcurve.policies.rules import UNIFORM
 
 
 def as_written(text: str) -> str:
-    """The text with `lag`, `uniform` and `~` where Polars has columns and a method, and with SQL free of escapes."""
+    """`text` with `lag(...)`, `uniform` and `~` for Polars' `col(...)` and `.not_()`, and with SQL unquoted."""
     if "col(" not in text and not text.startswith("policy("):
         return text
     try:

@@ -10,8 +10,8 @@ from lagcurve.results.inference.fit_data import FitData
 _MOST_COMPARED = 10
 
 
-def with_scatter(data: FitData) -> FitData:
-    """The fit with that note in each outcome's metadata."""
+def with_variance_note(data: FitData) -> FitData:
+    """The fit, with each outcome's `scatter` set to a note on the variance between imputations and repeats."""
     first, *others = (
         replace(each, scatter=_note(data.outcome(index))) for index, each in enumerate(data.descriptions)
     )

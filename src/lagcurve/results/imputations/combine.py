@@ -16,7 +16,7 @@ from lagcurve.estimators.setup.folds import GROUP
 from lagcurve.kernels.random import Stream, rekey
 from lagcurve.panel.rows.flow import FlowStep
 from lagcurve.panel.schema.roles import ID
-from lagcurve.results.imputations.between_variance import with_scatter
+from lagcurve.results.imputations.between_variance import with_variance_note
 from lagcurve.results.imputations.merge_tables import averaged, stacked
 from lagcurve.results.imputations.same_question import require_same_question
 from lagcurve.results.inference.fit_data import FitData, FurtherOutcome, Tables
@@ -25,6 +25,7 @@ from lagcurve.shard_keys import INFLUENCE
 
 
 def combined(parts: Sequence[FitData]) -> FitData:
+    """The pooled fit, after checking that the parts have the same units, policies and settings."""
     parts[0].require_influence("lc.combine")
     for number, part in enumerate(parts, 1):
         if part.metadata.imputations > 1:
@@ -46,7 +47,7 @@ def combined(parts: Sequence[FitData]) -> FitData:
         further.append(FurtherOutcome(*_merged(copies, warnings), tuple(each.weights_of[0] for each in own)))
     for text in warnings:
         warn(text)
-    return with_scatter(
+    return with_variance_note(
         FitData(*_merged(parts, warnings), tuple(part.imputations[0] for part in parts), tuple(further))
     )
 
@@ -88,6 +89,7 @@ def _digests(shard: Shard) -> tuple[int, int, int]:
 
 
 def _identical_pair(parts: Sequence[FitData]) -> tuple[int, int] | None:
+    """The numbers, from 1, of the first two fits whose estimates are identical; None if there are none."""
     seen: dict[bytes, int] = {}
     for number, part in enumerate(parts, 1):
         curves = [part.unchecked_curves([name]).unprojected for name in part.policies]

@@ -1,4 +1,4 @@
-"""One table from the like tables of several repeats or imputations."""
+"""Merge the corresponding tables of several repeats or imputations into one."""
 
 from collections.abc import Sequence
 
@@ -24,5 +24,6 @@ def averaged(tables: Sequence[pl.DataFrame]) -> pl.DataFrame:
 
 
 def stacked(tables: Sequence[pl.DataFrame], column: str) -> pl.DataFrame:
+    """The tables one below the other, numbered from 1 in `column`."""
     numbered = (table.with_columns(pl.lit(number).alias(column)) for number, table in enumerate(tables, 1))
     return pl.concat(numbered, how="vertical_relaxed")

@@ -47,6 +47,7 @@ def require_same_question(parts: Sequence[FitData]) -> list[str]:
 
 
 def _difference(one: FitData, other: FitData) -> str | None:
+    """The first thing in which two fits differ, as the end of "Fits 1 and 2 differ in"; None if there is none."""
     ours, theirs = one.metadata, other.metadata
     if list(ours.policies) != list(theirs.policies):
         return f"their policies, or the order of those: {listed(ours.policies)} against {listed(theirs.policies)}"

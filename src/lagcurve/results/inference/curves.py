@@ -41,7 +41,7 @@ class Curves:
 
     @cached_property
     def unprojected(self) -> Floats:
-        """The estimates before a survival curve is made monotone. Limits and p-values are built on these."""
+        """The estimates before a risk curve is made non-decreasing. Limits and p-values are built on these."""
         return (
             self._unconstrained.clip(0, self.metadata.largest)
             if self.metadata.has_exact_limits
@@ -50,7 +50,7 @@ class Curves:
 
     @cached_property
     def estimates(self) -> Floats:
-        """The estimates that are reported: for survival, after the isotonic projection."""
+        """The estimates that are reported: for a risk in one population, after the isotonic projection."""
         if not self.metadata.never_falls:
             return self.unprojected
         # G-computation has no variances, but they grow as the rows at risk dwindle.
@@ -97,7 +97,7 @@ class Curves:
 
     @cached_property
     def proportions(self) -> Proportions | None:
-        """The estimates as proportions or counts, for exact limits. None for a continuous outcome or g-computation."""
+        """The estimates as proportions or counts, for exact limits. None if the fit has no such limits."""
         if not (self.metadata.has_exact_limits and self.metadata.has_intervals):
             return None
         clusters = self.effective.variance_clusters[: len(self.policies)]
@@ -114,7 +114,8 @@ class Curves:
     def averaged(self, weights: Floats) -> tuple[Proportions, Comparison | None] | None:
         """Each curve's mean over time as a proportion, and for two curves their comparison.
 
-        `weights` sum to 1. The result is None unless even all of a curve's times together hold few events.
+        `weights` run over the horizons and sum to 1. The result is None unless some curve has few events in all the
+        weighted times together.
         """
         if (each := self.proportions) is None:
             return None
@@ -149,7 +150,9 @@ class Curves:
         if not self.metadata.clustered:
             return result
         clusters = np.tile(self.effective.variance_clusters[-1], len(self.policies))
-        return result.among(np.where(jacobian[:, : len(clusters)] != 0, clusters, np.inf).min(axis=1))
+        return result.with_cluster_df(
+            np.where(jacobian[:, : len(clusters)] != 0, clusters, np.inf).min(axis=1)
+        )
 
     def covariance(self, jacobian: Floats, confidence: Confidence = _WITHOUT_BAND) -> Covariance:
         """The covariance of `jacobian` times the means, with the variance between repeats and imputations."""
@@ -170,15 +173,17 @@ class Curves:
         return Selection(columns, self.subgroup, counts, metadata.splits_units)
 
     def padded(self, jacobian: Floats) -> Floats:
-        """A jacobian with a column for each of the means, of which the last may have been left out."""
+        """`jacobian` with zeros appended, so that it has a column for every mean, those of `extra_columns` too."""
         return np.pad(jacobian, ((0, 0), (0, len(self.selection.columns) - jacobian.shape[1])))
 
     @cached_property
     def solutions(self) -> Solutions[moments.Means]:
+        """The means of the selected influence values, on each imputation and repeat."""
         return self.replicates.solve(partial(moments.means, selection=self.selection))
 
     @property
     def _unconstrained(self) -> Floats:
+        """The plain means of the influence values, which may lie outside the outcome's range."""
         shape = len(self.policies), len(self.metadata.horizons)
         values = self.solutions.values[: shape[0] * shape[1]].reshape(shape)
         if (size := self.metadata.event_size) is not None:
@@ -206,7 +211,7 @@ class Curves:
     def _proportions(
         self, estimates: Floats, each: Uncertainty, sizes: Floats, clusters: Floats
     ) -> Proportions:
-        df = each.among(clusters.ravel()).df.reshape(estimates.shape)
+        df = each.with_cluster_df(clusters.ravel()).df.reshape(estimates.shape)
         std_errors = np.where(np.isnan(estimates), np.nan, each.std_errors.reshape(estimates.shape))
         kind, sizes = (
             Proportions if self.metadata.bounded else Totals,
@@ -226,8 +231,8 @@ class Curves:
         between_arms = covariance.products.diagonal(count)
         varying = (arms.std_errors > _ROUNDING).all(axis=0)
         found = np.divide(between_arms, np.sqrt(first * second), out=np.ones(count), where=varying)
-        # With few events the correlation found is mostly the outcome model's noise, so the weights' bounds it.
-        # It is also too high whenever the few events happen to fall where the arms agree, so up to half is given up.
+        # With few events the estimated correlation is mostly the outcome model's noise, so it is capped at that of the
+        # weights. It is also too high whenever the events fall where the arms agree, so it is cut by up to a half.
         correlation = np.minimum(found, overlap).clip(0, 1) * (1 - weight_divergence / 2)
         if not self.metadata.keeps_weights:
             same = varying & (first + second - 2 * between_arms <= 1e-12 * first)

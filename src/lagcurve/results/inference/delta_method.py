@@ -11,6 +11,7 @@ from lagcurve.results.inference.standard_errors import Confidence, Uncertainty
 
 Columns = dict[str, Floats]
 _ALIKE = 0.5
+"""Below this `weight_divergence`, a ratio's exact limits are widened to hold the usual ones."""
 
 
 @dataclass(frozen=True)
@@ -82,7 +83,7 @@ def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | 
     estimates, comparison = back(reported[0][0] - reported[0][1] + moved), curves.comparison()
     if comparison is not None and not comparison.sparse.any():
         comparison = None
-    # Exact limits see only the weighted outcomes. Where those are much the same, the outcome model parts the arms.
+    # Exact limits use only the weighted outcomes. Where the weights are alike, the contrast is the outcome model's.
     alike = comparison is not None and comparison.weight_divergence < _ALIKE
     std_errors = uncertainty.std_errors * (1.0 if scale == "difference" else estimates)
     columns = {"estimate": estimates, "std_error": std_errors}
@@ -118,7 +119,7 @@ def contrast(curves: Curves, scale: str, confidence: Confidence, shift: Shift | 
     return Effect.of(columns, deviations, jacobian, uncertainty, scale != "difference")
 
 
-def total(curves: Curves, weights: Floats, offset: float, level: float) -> Columns:
+def weighted_sum(curves: Curves, weights: Floats, offset: float, level: float) -> Columns:
     """A weighted sum over horizons with its interval: offset + Σ weight × estimate, or two policies' difference.
 
     The weights have one sign.

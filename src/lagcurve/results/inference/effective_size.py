@@ -24,7 +24,7 @@ class EffectiveSizes:
     overlap: Floats
     """By horizon: the correlation that two arms' means would have if all outcomes varied alike."""
     weight_divergence: Floats
-    """By horizon: 0 if two arms weigh all units alike, rising to 1 as half of a unit's weight typically differs."""
+    """By horizon, κ: twice the typical difference between two arms' weights over a typical weight, and at most 1."""
     clusters: Floats
     """Policies × horizons: effective clusters; infinite where clustering is not what limits the arm."""
     variance_clusters: Floats
@@ -45,7 +45,7 @@ class EffectiveSizes:
 def effective_sizes(
     units: Shards, selection: Selection, policies: int, count: int, clustered: bool
 ) -> EffectiveSizes:
-    """Effective sizes from the units' weights. `selection` holds those, a policy at a time, for `count` units."""
+    """Effective sizes of `count` units. `selection` has their weights: every horizon of each policy in turn."""
     shares = partial(_shares, selection, units.sum(_totals, selection), policies)
     squares, fourth_powers = units.sum(_powers, shares)
     by_unit = np.stack([ratio_or_zero(1.0, squares), ratio_or_zero(squares**2, fourth_powers)])
@@ -80,7 +80,7 @@ def _totals(shard: Shard, selection: Selection) -> Floats:
 
 
 def _shares(selection: Selection, totals: Floats, policies: int, shard: Shard) -> tuple[Keys, Floats]:
-    """Each unit's share of its arm (arms × horizons × units), and for two arms also their difference."""
+    """Cluster keys, and each unit's share of its arm's weight: arms × horizons × units, then their difference."""
     keys, survey_weights, weights, _ = selection.read(shard)
     shares = weights * survey_weights * ratio_or_zero(1.0, totals)[:, None]
     shares = shares.reshape(policies, len(totals) // policies, len(keys))

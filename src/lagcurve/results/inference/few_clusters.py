@@ -27,7 +27,7 @@ def warnings_for_fit(each_policy: dict[str, Curves], times: pl.Series) -> list[s
 
 
 def warnings_for_question(curves: Curves, names: list[str], times: pl.Series) -> list[str]:
-    """Warnings of few clusters that the fit has not given: in a subgroup, or where two policies differ."""
+    """Warnings of few clusters beyond those of `warnings_for_fit`: for a subgroup, or for a contrast."""
     if not (curves.metadata.clustered and curves.metadata.has_intervals):
         return []
     subgroup = curves.subgroup

@@ -1,8 +1,8 @@
-"""Limits where an arm has few events, or few non-events: influence values cannot show what never happened.
+"""Exact limits where an arm has few events, or few non-events, so that influence values understate the variance.
 
 An arm gets Clopper and Pearson's interval on its effective sample, as Korn and Graubard do for surveys. Two arms'
 limits are combined by recovering variances from them: Newcombe's method, and Donner and Zou's for ratios (MOVER).
-A total gets the like limits of a Poisson count.
+A total gets the corresponding limits of a Poisson count.
 """
 
 from dataclasses import dataclass
@@ -43,6 +43,7 @@ class Proportions:
     sizes: Floats
     """The sizes of binomial samples that would be as precise, at most the weights' effective sample sizes."""
     sparse: Flags
+    """Where events, or non-events, are so few that the limits are exact."""
     units: float
     cluster_df: Floats | None
     """The degrees of freedom that the clusters leave, if there are clusters."""
@@ -92,7 +93,7 @@ class Proportions:
 
     @property
     def variances(self) -> Floats:
-        """The estimates' variances, with a binomial floor where events are few, so that none is 0 for want of them."""
+        """The estimates' variances, with a binomial floor where events are few, which keeps them above 0."""
         shrunk = (self.estimates * self.sizes + 0.5) / (self.sizes + 1)
         return np.fmax(self.std_errors**2, self.sparse * shrunk * (1 - shrunk) / self.sizes)
 
@@ -113,7 +114,7 @@ class Proportions:
 
 
 class Totals(Proportions):
-    """Mean totals as Poisson counts over `sizes`, which are effective samples over the size of one event.
+    """Mean totals as Poisson counts. `sizes` are the effective samples divided by the size of one event.
 
     The limits are gamma quantiles, as Fay and Feuer's are for weighted sums of counts.
     """
@@ -141,8 +142,8 @@ class Totals(Proportions):
 class Comparison:
     """Two arms' proportions, for MOVER limits of the first against the second.
 
-    If a and b are the arms' distances to their limits, MOVER's squared distance is (a - b)² + 2 (1 - ρ) a b. Here a
-    - b is scaled by `weight_divergence`: an unseen event that both arms would weigh alike cannot part them.
+    If a and b are the arms' distances to their limits, MOVER's squared distance is (a - b)² + 2 (1 - ρ) a b. Here
+    (a - b) is scaled by `weight_divergence`, since an event that both arms weigh alike does not change their contrast.
     """
 
     arms: Proportions
@@ -154,6 +155,7 @@ class Comparison:
         return np.asarray(self.arms.sparse.any(axis=0) & ~np.isnan(self.arms.std_errors).any(axis=0))
 
     def limits(self, scale: str, tail: float | Floats) -> tuple[Floats, Floats]:
+        """The lower and upper limits of the contrast on `scale`, with probability `tail` beyond each."""
         estimates, (low, high) = self.arms.estimates, self.arms.limits(tail)
         if scale == "odds_ratio":
             # Where events are the rule, the odds against them are the ones that stay finite.

@@ -91,7 +91,10 @@ class FitData:
 
     @property
     def before_time_zero(self) -> "FitData":
-        """The placebos, as a fit whose times are 0, -1 and so on. Its horizons count back from the last of those."""
+        """The placebos, as a fit whose times end with -1 and 0.
+
+        Its horizons are negative, so they index those times from the end.
+        """
         metadata = self.metadata
         times = pl.int_range(metadata.placebos[0] + 1, 1, eager=True) * self.times[0]
         tables = replace(self.tables, follow_up=pl.DataFrame({"time": times}))
@@ -106,6 +109,7 @@ class FitData:
         return self.times.gather(self.metadata.horizons)
 
     def position(self, policy: str) -> int:
+        """A policy's index in the fit. An unknown name is refused."""
         if not isinstance(policy, str) or policy not in self.metadata.policies:
             raise LagcurveError(f"The fit has no policy {policy!r}. {suggestion(str(policy), self.policies)}")
         return self.policies.index(policy)
@@ -118,6 +122,7 @@ class FitData:
     def unchecked_curves(
         self, names: Sequence[str], subgroup: Subgroup | None = None, extra_columns: Sequence[str] = ()
     ) -> Curves:
+        """The curves of the named policies, without the warning of few clusters that `curves` gives."""
         policies = [self.position(name) for name in names]
         if subgroup is not None:
             subgroup = replace(subgroup, needs_followers=not self.metadata.estimator.models_outcome)
@@ -140,9 +145,10 @@ class FitData:
     def over_time(
         self, names: dict[str, str], columns: dict[str, Floats], of: Curves | None = None
     ) -> pl.DataFrame:
-        """A table with a row for every time asked for, from `columns` by horizon and the constant labels `names`.
+        """A result table with a row for each time of the curve, which is null where there is no estimate.
 
-        Where the population changes with time, it ends with the `time_zeros` behind the curves that it is `of`.
+        `names` gives constant columns, such as the policy, and `columns` has a value for each horizon. Where the
+        population changes with time, a last column has the `time_zeros` of the curves `of`.
         """
         times = self.times
         table = [pl.repeat(name, len(times), eager=True).alias(role) for role, name in names.items()]
@@ -158,9 +164,11 @@ class FitData:
         return pl.DataFrame(table).filter(~np.isin(np.arange(len(times)), self.metadata.omitted))
 
     def labelled(self, table: pl.DataFrame, measure: str) -> pl.DataFrame:
+        """The table, with a column `measure` if the outcome is a risk or a total."""
         return table.with_columns(measure=pl.lit(measure)) if self.metadata.cumulative else table
 
     def require_influence(self, question: str, needed: str = "influence values") -> None:
+        """Refuse `question` under g-computation, which lacks what is `needed`."""
         if not self.metadata.has_intervals:
             raise LagcurveError(
                 f'{question} needs {needed}, which g-computation does not have. Estimate with method="sdr".'

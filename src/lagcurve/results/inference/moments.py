@@ -28,13 +28,15 @@ UnitTerms = Callable[[Shard], tuple[Keys, Floats]]
 
 @dataclass(frozen=True, eq=False)
 class Subgroup:
+    """One subgroup of `by=`: the values that define it, and how to find its rows in the influence table."""
+
     values: dict[str, pl.Series]
     """What its members share, by name, each as a series of length 1. It may be null."""
     columns: tuple[str, ...]
     members: Callable[[pl.DataFrame], pl.Series]
     """From those `columns` of the influence table, which rows belong to it."""
     needs_followers: bool = False
-    """Whether a unit without weight merely repeats everyone's estimate, as under IPW."""
+    """Whether an estimate needs a member with weight. Under IPW the others' values are just the overall estimate."""
 
     @property
     def title(self) -> str:
@@ -58,11 +60,14 @@ class Selection:
     """Whether a unit may have several rows, which are then summed."""
 
     def read(self, shard: Shard) -> tuple[Keys, Floats, Floats, Floats]:
-        """A shard's cluster keys, survey weights, values (columns × units), and time zeros (that, or 1 × units)."""
+        """A shard's cluster keys, survey weights, values (columns × units) and counts of time zeros.
+
+        The counts are columns × units, or 1 × units if all the columns share them.
+        """
         return self.arrays(self.table(shard))
 
     def table(self, shard: Shard, *labels: str) -> pl.DataFrame:
-        """A row for each unit, with the selection's columns and these further ones, which are the unit's own."""
+        """A row for each unit, with the selection's columns and `labels`, which are constant within a unit."""
         own, summed = [GROUP, WEIGHT, *labels], list(dict.fromkeys([*self.columns, *self.counts]))
         grouping = () if self.subgroup is None else self.subgroup.columns
         table = shard.table(INFLUENCE, [*own, *summed, *grouping, *[KEY] * self.split])
@@ -78,6 +83,7 @@ class Selection:
         return table.select(own)[firsts].with_columns(totals)
 
     def arrays(self, table: pl.DataFrame) -> tuple[Keys, Floats, Floats, Floats]:
+        """The arrays of `read`, from a table that is at hand."""
         values = np.stack([table[column].to_numpy() for column in self.columns])
         counts = self.counts if len(set(self.counts)) > 1 else self.counts[:1]
         starts = np.stack([table[column].to_numpy() for column in counts] or [np.ones(table.height)])
@@ -123,6 +129,7 @@ class Covariance:
 
 
 def means(units: Shards, selection: Selection) -> Means:
+    """Each selected column's survey-weighted sum over the weighted number of its time zeros."""
     count, (totals, weights, time_zeros) = units.sum(_totals, selection)
     values = np.divide(totals, weights, out=np.full(len(totals), np.nan), where=weights > 0)
     if selection.subgroup is not None and selection.subgroup.needs_followers:
@@ -131,7 +138,7 @@ def means(units: Shards, selection: Selection) -> Means:
 
 
 def _without_followers(units: Shards, selection: Selection) -> Flags:
-    """The columns in which some units depart from everyone's estimate, but none of the subgroup does."""
+    """For each column, whether all the subgroup's values equal the overall estimate, though other units' do not."""
     everyone = replace(selection, subgroup=None)
     estimates = means(units, everyone).values
     within, in_all = (units.sum(_count_departures, each, estimates) for each in (selection, everyone))
@@ -208,6 +215,7 @@ def _reduce(draws: int, seed: int, keys: Keys, totals: Floats) -> tuple[Floats, 
 
 
 def sum_by_key(keys: Keys, terms: Floats) -> tuple[Keys, Floats]:
+    """The distinct keys, and for each the sum of its rows of `terms`."""
     distinct, position = np.unique(keys, return_inverse=True)
     totals = [np.bincount(position, column, len(distinct)) for column in terms.T]
     return distinct, np.stack(totals, axis=1, dtype=np.float64)

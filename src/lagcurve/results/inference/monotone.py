@@ -15,5 +15,5 @@ def non_decreasing(curve: Floats, variances: Floats) -> Floats:
 
 
 def never_below_earlier(limits: Floats) -> Floats:
-    """The running maximum of a band's edge. A band that holds a rising curve still does so with such edges."""
+    """The running maximum of a band's limit. If the band covered a non-decreasing curve, it still does."""
     return np.where(np.isnan(limits), np.nan, np.fmax.accumulate(limits))

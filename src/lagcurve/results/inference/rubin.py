@@ -20,6 +20,8 @@ from lagcurve.results.inference.moments import BetweenVariance, Covariance
 
 
 class Solved(Protocol):
+    """Anything that holds a vector of estimates."""
+
     @property
     def values(self) -> Floats: ...
 
@@ -37,6 +39,7 @@ class Replicates:
     seed: int
 
     def solve(self, question: Callable[[Shards], Solution]) -> "Solutions[Solution]":
+        """Compute `question`, a function of an influence table, on each imputation and each repeat."""
         repeats = range(self.repeats) if self.repeats > 1 else ()
         by_repeat = [
             [question(_one_repeat(units, each)).values for each in repeats] for units in self.imputations

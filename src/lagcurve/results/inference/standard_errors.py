@@ -15,10 +15,10 @@ _MOST_DRAWS = 1_000_000
 _LEAST_DF = 10.0
 """A floor on Satterthwaite's degrees of freedom, which overcorrect when one unit dominates: t is then near 1."""
 _ROUNDING = 1e-10
-"""The share of a variance that rounding may leave when the variance between repeats, being all of it, is taken out."""
+"""A variance within repeats and imputations that is below this share of the total is rounding error."""
 _FURTHEST_LOGIT_LIMIT = 4.0
-"""The furthest that a logit limit may lie from its estimate, in Wald half-widths. Next to 0 or 1 it would otherwise
-be thrown to the far end."""
+"""The furthest that a limit on the logit or log scale may lie from its estimate, in Wald half-widths. An estimate next
+to 0 or 1 would otherwise get a limit at the other end of the range."""
 
 
 @dataclass(frozen=True)
@@ -81,14 +81,14 @@ class Uncertainty:
         return np.asarray(np.maximum(-special.stdtrit(self.band_df, special.ndtr(-normal)), self.pointwise))
 
     def kinds_of_limit(self) -> list[tuple[str, Floats, float]]:
-        """Intervals and bands: the columns' prefix, critical values, and the tail for exact limits.
+        """For intervals and for bands: the columns' prefix, the critical values, and the tail for exact limits.
 
-        Signs cannot resample events that never happened, so an exact band is Bonferroni's.
+        The multiplier bootstrap cannot resample events that never happened, so an exact band is Bonferroni's.
         """
         tail = (1 - self.level) / 2
         return [("conf", self.pointwise, tail), ("band", self.uniform, tail / len(self.std_errors))]
 
-    def among(self, clusters: Floats) -> "Uncertainty":
+    def with_cluster_df(self, clusters: Floats) -> "Uncertainty":
         """A copy with degrees of freedom capped at `clusters` - 1, where those effective clusters are few."""
         most = np.where(clusters - 1 < _LEAST_DF, (clusters - 1).clip(1.0), np.inf)
         return replace(self, df=np.minimum(self.df, most), band_df=np.minimum(self.band_df, most))

@@ -1,8 +1,8 @@
 """Which negative controls calibrate which outcomes, on what scale, and the columns that result.
 
 A confounder that doubles a rare outcome's risk moves its difference less than a common one's. Whatever scale is asked
-for, biases are therefore taken to be alike as log odds ratios, as log ratios for totals, and as standard deviations for
-other means. The last are a family of their own.
+for, biases are therefore taken to be alike as log odds ratios, as log ratios for totals that are never negative, and
+as standard deviations for other means. The last are a family of their own, calibrated only by controls of that kind.
 """
 
 from dataclasses import dataclass
@@ -25,11 +25,12 @@ class Calibration:
     """One family of outcomes that has enough controls. Arrays run over its `members`, on the scale that they share."""
 
     is_relative: bool
+    """True for probabilities and totals that are never negative, and false for the family of other means."""
     members: list[int]
     """The positions, among all outcomes, of those that have a normal interval."""
     controls: list[int]
     """The positions of the controls among `members`."""
-    units: Floats
+    bias_slopes: Floats
     """How far each one's estimate moves, on the scale where it is tested, for a bias of 1."""
     estimates: Floats
     covariance: Floats
@@ -46,7 +47,7 @@ class Calibration:
     def columns(self, level: float) -> Floats:
         """`COLUMNS` × members, with limits on the scale where each is tested."""
         found = np.zeros((len(COLUMNS), len(self.members)))
-        for place, (estimate, unit) in enumerate(zip(self.estimates, self.units, strict=True)):
+        for place, (estimate, slope) in enumerate(zip(self.estimates, self.bias_slopes, strict=True)):
             if place in self.controls:
                 error = self.model.of_control(self.controls.index(place))
             else:
@@ -54,7 +55,7 @@ class Calibration:
                     self.covariance[place, place], self.covariance[place, self.controls]
                 )
             low, high = error.limits(level)
-            found[:, place] = (estimate - high) * unit, (estimate - low) * unit, error.p_value(estimate)
+            found[:, place] = (estimate - high) * slope, (estimate - low) * slope, error.p_value(estimate)
         return found
 
 
@@ -67,13 +68,15 @@ def calibrations(
         family = [
             index for index, each in enumerate(effects) if each.metadata.has_exact_limits == is_relative
         ]
-        units = {index: _unit(effects[index], scale, horizon) for index in family if effects[index].is_normal}
-        members = [index for index, unit in units.items() if unit > 0]
+        slopes = {
+            index: _bias_slope(effects[index], scale, horizon) for index in family if effects[index].is_normal
+        }
+        members = [index for index, slope in slopes.items() if slope > 0]
         given = [index for index in family if effects[index].metadata.role == NEGATIVE_CONTROL]
         controls = [members.index(index) for index in given if index in members]
         enough = len(controls) >= FEWEST_CONTROLS
         if enough:
-            own, sizes = [effects[index] for index in members], np.array([units[index] for index in members])
+            own, sizes = [effects[index] for index in members], np.array([slopes[index] for index in members])
             estimates = np.array([each.value for each in own]) / sizes
             covariance = _covariance(own, sizes, correlation[np.ix_(members, members)], len(controls))
             model = SystematicError(estimates[controls], covariance[np.ix_(controls, controls)])
@@ -83,7 +86,8 @@ def calibrations(
     return found, warnings
 
 
-def _unit(effect: OutcomeEffect, scale: str, horizon: int) -> float:
+def _bias_slope(effect: OutcomeEffect, scale: str, horizon: int) -> float:
+    """How far the estimate moves, on the scale where it is tested, for a bias of 1 on the family's scale."""
     metadata, means = effect.metadata, np.array(effect.means)
     if metadata.bounded:
         slopes = {"difference": means * (1 - means), "ratio": 1 - means}.get(scale, np.ones(2))
@@ -95,10 +99,10 @@ def _unit(effect: OutcomeEffect, scale: str, horizon: int) -> float:
     return float(slopes.mean())
 
 
-def _covariance(effects: list[OutcomeEffect], units: Floats, correlation: Floats, controls: int) -> Floats:
-    """The covariance on the shared scale, with errors that give the t intervals' width to a normal one."""
+def _covariance(effects: list[OutcomeEffect], slopes: Floats, correlation: Floats, controls: int) -> Floats:
+    """The covariance on the family's scale. Standard errors are inflated so that 95% normal limits match t's."""
     df, errors, samples = np.array([(each.df, each.error, each.sample) for each in effects]).T
-    errors = errors / units * special.stdtrit(df, 0.975) / special.ndtri(0.975)
+    errors = errors / slopes * special.stdtrit(df, 0.975) / special.ndtri(0.975)
     # Among many controls and few units, correlations are mostly noise.
     trusted = np.median(samples) / (np.median(samples) + controls)
     return (trusted * correlation + (1 - trusted) * np.eye(len(effects))) * np.outer(errors, errors)
@@ -107,6 +111,8 @@ def _covariance(effects: list[OutcomeEffect], units: Floats, correlation: Floats
 def _left_out(
     effects: list[OutcomeEffect], family: list[int], given: list[int], members: list[int], is_relative: bool
 ) -> list[str]:
+    """Warnings of a family that has too few usable controls, or of the outcomes that its calibration leaves out."""
+
     def named(indices: list[int]) -> str:
         return listed(effects[index].metadata.outcome for index in indices)
 

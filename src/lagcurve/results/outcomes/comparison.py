@@ -92,7 +92,7 @@ def compare_outcomes(
 def _dependence(data: FitData, effects: list[OutcomeEffect], confidence: Confidence) -> tuple[Floats, Floats]:
     """The effects' correlation, and bootstrap draws of their standardised errors.
 
-    Signs cannot resample events that never happened, so an effect with exact limits counts as independent.
+    The bootstrap cannot resample events that never happened, so an effect with exact limits counts as independent.
     """
     seed, correlation = data.metadata.seed, np.eye(len(effects))
     draws = np.random.default_rng([seed, 2]).standard_normal((confidence.draws, len(effects)))

@@ -26,8 +26,11 @@ class OutcomeEffect:
     columns: tuple[str, ...] = ()
     """The two policies' columns of the whole fit's influence table. There are none if it has no estimate then."""
     counts: tuple[str, ...] = ()
+    """For each of `columns`, the one that counts its time zeros. Empty without `eligible`."""
     slopes: tuple[float, ...] = ()
+    """The derivatives of `value` with respect to the two `means`."""
     means: tuple[float, ...] = ()
+    """The two policies' estimates, before any isotonic projection."""
     value: float = np.nan
     """The estimate, on the scale where it is tested."""
     error: float = np.nan
@@ -38,12 +41,14 @@ class OutcomeEffect:
 
     @property
     def is_normal(self) -> bool:
+        """Whether it has an estimate and a standard error for a normal approximation."""
         return bool(self.error > 0 and np.isfinite(self.value))
 
 
 def effect_of(
     data: FitData, index: int, names: dict[str, str], horizon: int, scale: str, confidence: Confidence
 ) -> OutcomeEffect:
+    """The contrast of the outcome with this `index`. `names` has the keys "policy" and "reference"."""
     own = data.outcome(index)
     metadata = own.metadata
     curves = (own.unchecked_curves if index else own.curves)(list(names.values()))

@@ -7,9 +7,10 @@ from lagcurve.arrays import Floats
 
 
 def step_down(p_values: Floats, draws: Floats) -> Floats:
-    """Each p-value against the largest of its own and the larger ones' null statistics; NaN stays.
+    """The adjusted p-values. NaN stays NaN.
 
-    `draws` (draws × estimates) are standard normal, and correlated as the estimates are.
+    Each test is compared with the largest null statistic among itself and the tests with larger p-values. `draws`
+    (draws × estimates) are those statistics: standard normal, and correlated as the estimates are.
     """
     adjusted, tested = np.full(len(p_values), np.nan), np.flatnonzero(~np.isnan(p_values))
     order = tested[np.argsort(p_values[tested], kind="stable")]

@@ -27,13 +27,14 @@ class PredictedError:
 
     @cached_property
     def _weights(self) -> Floats:
-        # Every τ counts alike beforehand, and the grid's steps grow with it.
+        # The prior on τ is flat, and the grid's steps are proportional to τ.
         return np.asarray(special.softmax(self.log_likelihoods + np.log(_GRID)))
 
     def _below(self, error: float, sign: float = 1.0) -> float:
         return float(self._weights @ special.ndtr(sign * (error - self.means) / np.sqrt(self.variances)))
 
     def limits(self, level: float) -> tuple[float, float]:
+        """The quantiles of the error that enclose a central probability of `level`."""
         from scipy.optimize import brentq
 
         tail, deviations = (1 - level) / 2, np.sqrt(self.variances)
@@ -57,7 +58,7 @@ class PredictedError:
 
 
 class SystematicError:
-    """The model, fitted to some controls. Arrays with two axes are values of τ × eigenvectors of Σ."""
+    """The N(μ, τ²) model of bias, fitted to the controls. Arrays with two axes are values of τ × eigenvectors of Σ."""
 
     def __init__(self, estimates: Floats, covariance: Floats) -> None:
         self._estimates, self._own_variances = estimates, covariance.diagonal()

@@ -39,7 +39,7 @@ def plot_curves(
     groups: Sequence[Subgroup] = (),
     count_text: Callable[[int], str] = "{:,}".format,
 ) -> Figure:
-    """`count_text` writes the numbers at risk."""
+    """The figure of a table of curves, with a panel for each of any `groups`. `count_text` formats numbers at risk."""
     return (
         _of_subgroups(data, table, level, groups) if groups else _of_everyone(data, table, level, count_text)
     )
@@ -190,6 +190,7 @@ def plot_contrasts(
     level: float,
     placebos: pl.DataFrame | None = None,
 ) -> Figure:
+    """For each policy in `contrasts`: its curve and the reference's from `table` above, and their contrast below."""
     metadata, curves = data.metadata, _each_policy(data, table)
     reference, panels = contrasts["reference"][0], contrasts.partition_by("policy")
     rows, columns = grid(len(panels), 4)

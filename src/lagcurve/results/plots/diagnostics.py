@@ -78,7 +78,7 @@ def _over_time(data: FitData, table: pl.DataFrame, titles: dict[str, str]) -> Fi
 
 
 def plot_balance(data: FitData, table: pl.DataFrame) -> Figure:
-    """A Love plot for each policy that acts. Late times are noisy, so the median over time leads."""
+    """A Love plot for each policy that acts. Points are medians over time, since late times are noisy."""
     calibrated = "uncalibrated" in table.columns
     shown = ["before", "after", *["uncalibrated"] * calibrated]
     sizes = (

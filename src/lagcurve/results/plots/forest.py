@@ -35,7 +35,7 @@ def draw_forest(
 ) -> None:
     """A line for each row of a table of contrasts. A limit that is infinite runs off the axis.
 
-    `further` has the colour of any other limits, by the start of their columns' names. They go beneath.
+    `further` maps the prefix of other limits' columns, such as "calibrated", to a colour. Those are drawn beneath.
     """
     null, places = float(scale != "difference"), np.arange(len(names))
     limits = [f"{kind}_{side}" for kind in ("conf", *further) for side in ("low", "high")]

@@ -23,6 +23,8 @@ _MOST_WHISKERS = 24
 
 @dataclass(frozen=True)
 class Curve:
+    """One curve or contrast to draw: its table, which times are unreliable, and its style."""
+
     table: pl.DataFrame
     """The rows of estimates and limits, for only the times that have an estimate."""
     unreliable: Flags
@@ -54,9 +56,11 @@ class Curve:
         return self.table[name].cast(pl.Float64).to_numpy()
 
     def trusted(self, name: str) -> Floats:
+        """A column, with NaN at the unreliable times."""
         return np.where(self.unreliable, np.nan, self.column(name))
 
     def path(self, values: Floats, offset: float = 0.0) -> tuple[Floats, Floats]:
+        """The x and y coordinates of a line through `values`, or of their steps."""
         if not self.steps:
             return self.times + offset, values
         ends = np.append(self.times[1:], self.times[-1] + (self.times[-1] - self.times[-2]) / 2)
@@ -96,6 +100,7 @@ class Curve:
             axes.plot(*self.path(self.trusted(side)), color=self.colour, linewidth=0.7, linestyle=_DASHES)
 
     def whiskers(self, axes: Axes, where: Flags | None = None, offset: float = 0.0) -> None:
+        """Draw intervals as vertical lines `where` flagged, or by default at evenly spaced times."""
         if where is None:
             count = self.table.height
             where = np.arange(count)[::-1] % max(-(-count // _MOST_WHISKERS), 1) == 0
@@ -120,7 +125,10 @@ def backdrop(curves: Iterable[Curve]) -> Callable[[Axes], object]:
 
 
 def fit_axis(panels: Sequence[tuple[Axes, Curve]], kind: str, including: float | None = None) -> None:
-    """Give the panels one range, which holds the reliable limits of this kind. An arrow stands for what is beyond."""
+    """Give the panels one vertical range, which holds the reliable limits of `kind`, "conf" or "band".
+
+    The range also holds the value `including`. An arrow marks an estimate beyond it, or an infinite upper limit.
+    """
     columns = ("estimate", f"{kind}_low", f"{kind}_high")
     values = np.concatenate([curve.trusted(name) for _, curve in panels for name in columns])
     if not np.isfinite(values).any():
@@ -140,6 +148,7 @@ def fit_axis(panels: Sequence[tuple[Axes, Curve]], kind: str, including: float |
 
 
 def key(style: dict[str, Any]) -> Artist:
+    """A legend handle with this line style."""
     return Line2D([], [], **style)
 
 

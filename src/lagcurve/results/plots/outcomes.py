@@ -26,7 +26,10 @@ _CALIBRATED = "#E69F00"
 def plot_outcomes(
     metadata: FitMetadata, comparison: OutcomeComparison, time: object, names: Mapping[int, str] | None = None
 ) -> Figure:
-    """`names` has the text for each outcome that may be shown, by its position. By default all are, by their names."""
+    """The figure of `Fit.plot_outcomes`.
+
+    `names` has the label of each outcome to show, by its position. By default all are shown, under their own names.
+    """
     table, effects, scale = comparison.table, comparison.effects, comparison.scale
     names = dict(enumerate(table["outcome"])) if names is None else names
     is_control, colour = table["role"] == NEGATIVE_CONTROL, look(metadata, table["policy"][0])["color"]
@@ -84,7 +87,10 @@ def _plain_ticks(axes: Axes) -> None:
 def _draw_controls(
     axes: Axes, calibration: Calibration, names: Mapping[int, str], level: float, colour: str
 ) -> None:
-    """An estimate outside the dashed lines is significant, and one outside the shade is so after calibration."""
+    """Plot estimates against their standard errors.
+
+    One outside the dashed lines is significant, and one outside the shade is so after calibration.
+    """
     errors, estimates = np.sqrt(calibration.covariance.diagonal()), calibration.estimates
     shown = [place for place, index in enumerate(calibration.members) if index in names]
     controls = [place for place in shown if place in calibration.controls]

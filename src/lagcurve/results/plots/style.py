@@ -57,6 +57,7 @@ def new_figure(width: float, height: float) -> Iterator[Figure]:
 
 
 def grid(panels: int, most_columns: int) -> tuple[int, int]:
+    """The rows and columns of a grid for this many panels."""
     rows = -(-panels // most_columns)
     return rows, -(-panels // rows)
 
@@ -77,6 +78,7 @@ def look(metadata: FitMetadata, policy: str, points: int = 1) -> dict[str, Any]:
 
 
 def positions(times: pl.Series) -> Floats:
+    """Times as coordinates: Matplotlib's date numbers, days for durations, and hours for times of day."""
     if times.dtype in (pl.Date, pl.Datetime):
         local = times.cast(pl.Datetime("us")) if times.dtype == pl.Date else times.dt.replace_time_zone(None)
         return dates.date2num(local.to_numpy())  # type: ignore[no-untyped-call]
@@ -88,7 +90,10 @@ def positions(times: pl.Series) -> Floats:
 
 
 def name_axes(axes: Axes, across: str, up: str) -> None:
-    """An empty name gets a fixed place, since Matplotlib would measure every tick to place it, at each drawing."""
+    """Label the x and y axes.
+
+    An empty label gets a fixed place, since Matplotlib would measure every tick to place it, at each drawing.
+    """
     for axis, text in ((axes.xaxis, across), (axes.yaxis, up)):
         axis.set_label_text(text)
         if not text:
@@ -98,6 +103,7 @@ def name_axes(axes: Axes, across: str, up: str) -> None:
 def label(
     axes: Axes, metadata: FitMetadata, times: pl.Series, quantity: str, names_time: bool = True
 ) -> None:
+    """Label a panel of `quantity` over time, and choose ticks that suit `times`."""
     unit = " (days)" if times.dtype == pl.Duration else " (hours)" if times.dtype == pl.Time else ""
     name_axes(axes, wrapped(metadata.time_label + unit, 40) * names_time, wrapped(quantity, 30))
     if times.dtype in (pl.Date, pl.Datetime):

@@ -109,7 +109,7 @@ def average(
         )
     chosen = times.filter(inside)
     window = {"start": chosen[:1], "end": chosen[-1:], "times": [len(chosen)]}
-    table = _total(data, policy, reference, window, inside / inside.sum(), 0.0, level)
+    table = _weighted_sum(data, policy, reference, window, inside / inside.sum(), 0.0, level)
     difference = "" if reference is None else " difference"
     return data.labelled(table, f"average {data.metadata.measure}{difference}")
 
@@ -138,11 +138,11 @@ def restricted_mean(data: FitData, policy: str, reference: str | None, level: fl
         weights, offset, measure = counted, 0.0, "periods lost to the event"
     else:
         weights, offset, measure = -counted, float(periods), "periods at risk"
-    table = _total(data, policy, reference, {"periods": [periods]}, weights, offset, level)
+    table = _weighted_sum(data, policy, reference, {"periods": [periods]}, weights, offset, level)
     return data.labelled(table, measure if reference is None else f"difference in {measure}")
 
 
-def _total(
+def _weighted_sum(
     data: FitData,
     policy: str,
     reference: str | None,
@@ -151,7 +151,8 @@ def _total(
     offset: float,
     level: float,
 ) -> pl.DataFrame:
+    """A table of one row, for a weighted sum over a curve's times or for its difference from `reference`."""
     curves = data.curves([policy] if reference is None else [policy, reference])
-    columns = delta_method.total(curves, weights, offset, level)
+    columns = delta_method.weighted_sum(curves, weights, offset, level)
     names = {"policy": [policy], "reference": pl.Series([reference], dtype=pl.String)}
     return pl.DataFrame(names | labels | columns, nan_to_null=True)

@@ -55,7 +55,7 @@ def rates(data: FitData, end: Any, level: float, groups: Sequence[Subgroup] = ()
 
 
 def why_no_hazards(data: FitData, periods: int) -> str | None:
-    """What keeps the first `periods` of the curves from giving hazards: the rest of a refusal, after its subject."""
+    """Why the first `periods` of the curves give no hazards, worded to follow "A rate"; None if they do give them."""
     metadata = data.metadata
     if not metadata.is_risk:
         return (
@@ -89,14 +89,14 @@ def _one_row(data: FitData, names: dict[str, str], periods: int, columns: Column
 
 
 def _rises_and_shares(curves: Curves, periods: int) -> tuple[Floats, Floats]:
-    """d and S: policies × periods."""
+    """Each period's rise in risk, d, and the share at risk in its middle, S. Both are policies × periods."""
     risks = curves.estimates[:, :periods]
     rises = np.diff(risks, prepend=0.0)
     return rises, 1 - risks + rises / 2
 
 
 def _jacobian(curves: Curves, by_rise: Floats, by_share: Floats) -> Floats:
-    """The slopes of a function on the risks, as one row, from its slopes on d and on S."""
+    """A function's derivatives with respect to the risks, as one row, from those with respect to d and S."""
     slopes, periods = np.zeros(curves.estimates.shape), by_rise.shape[1]
     slopes[:, :periods] = by_rise - by_share / 2
     slopes[:, : periods - 1] -= (by_rise + by_share / 2)[:, 1:]

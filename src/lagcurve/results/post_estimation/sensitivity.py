@@ -104,7 +104,7 @@ class BiasModel:
         groups: Sequence[Subgroup],
         answer: Callable[["BiasModel"], delta_method.Columns | delta_method.Effect],
     ) -> pl.DataFrame:
-        """A table over time of this model's answer, or of that of the like model in each subgroup."""
+        """A table over time of `answer`, applied to this model or to the same model in each subgroup."""
         return by_subgroup(
             data,
             names,
@@ -120,10 +120,12 @@ class BiasModel:
 
     @cached_property
     def slope(self) -> Floats:
+        """By horizon, how far the difference moves for a bias of 1."""
         difference = self._slopes[0] - self._slopes[1]
         return np.where(np.abs(difference) > 1e-12 * np.abs(self._slopes).max(axis=0), difference, 0.0)
 
     def is_possible(self, bias: float) -> Any:
+        """By horizon, whether both corrected curves stay within 0 to 1. Always true unless they are probabilities."""
         moved = self.curves.estimates + bias * self._slopes
         return ~(self.curves.metadata.bounded & ((moved < -1e-9) | (moved > 1 + 1e-9))).any(axis=0)
 
@@ -146,7 +148,7 @@ class BiasModel:
         to_zero = np.divide(-estimates, self.slope, out=np.zeros(len(moves)), where=moves)
 
         def clearance(shares: Floats, horizons: Array) -> Floats:
-            """The nearer limit over the estimate, at these horizons under these shares of `to_zero`."""
+            """The nearer limit divided by the uncorrected estimate, under a bias of `shares` times `to_zero`."""
             biases = np.zeros(len(moves))
             biases[horizons] = shares * to_zero[horizons]
             limits = self.contrast(biases, confidence) if shares.any() else found

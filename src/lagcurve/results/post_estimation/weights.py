@@ -51,7 +51,7 @@ def balance(data: FitData, policy: str | None, reference: str | None) -> pl.Data
 
 
 def _between(own: pl.DataFrame, other: pl.DataFrame, policy: str, reference: str) -> pl.DataFrame:
-    """One policy's differences less another's. A policy that does not act at some time has none then."""
+    """One policy's standardised differences less another's. They count as 0 at a time when a policy does not act."""
 
     def of(table: pl.DataFrame, column: pl.Expr) -> pl.Expr:
         return pl.when(pl.col("time").is_in(table["time"].implode())).then(column).otherwise(0.0)

@@ -63,7 +63,7 @@ class Answer:
         return pl.DataFrame(table)
 
     def written(self, table: pl.DataFrame, scale: str, prefix: str = "", unit: str = "") -> list[str]:
-        """Each of a table's estimates at the leading time, with its limits in brackets."""
+        """Each of a table's estimates at `time`, as text with its limits in brackets."""
         numbers = table.filter(time=self.time).select("estimate", "std_error", "conf_low", "conf_high")
         texts = cells(numbers * 100 if self.data.metadata.bounded and scale == "difference" else numbers)
         each = zip(*(texts[name] for name in ("estimate", "conf_low", "conf_high")), strict=True)

@@ -17,7 +17,10 @@ _NOT_KEPT = "This fit was saved by a version of lagcurve that did not keep these
 
 
 def people(data: FitData, exact: FitData, counts: SmallCounts) -> list[str]:
-    """`data` has the counts that may be shown. Sums come from `exact`, and are rounded afterwards."""
+    """The sections on the cohort: flow, baseline characteristics, follow-up and missing values.
+
+    `data` has the counts that may be shown. Sums come from `exact`, and are rounded afterwards.
+    """
     endings = cohort_tables.endings(exact, counts)
     return [
         _flow(data, counts),
@@ -28,6 +31,7 @@ def people(data: FitData, exact: FitData, counts: SmallCounts) -> list[str]:
 
 
 def weights(data: FitData, counts: SmallCounts) -> list[str]:
+    """The sections on overlap, balance and positivity diagnostics."""
     return [_overlap(data, counts), _balance(data), _diagnostics(data, counts)]
 
 

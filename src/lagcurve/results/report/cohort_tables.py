@@ -57,7 +57,7 @@ def _share(count: int, among: int, counts: SmallCounts) -> str:
 
 
 def _difference(rows: list[_Row | None], counts: SmallCounts) -> str:
-    """The later group's mean less the earlier's, over the root of their mean variance. Or the largest such."""
+    """The standardised difference of the second group from the first, or among more the largest in size."""
     moments = list(filter(None, (_moments(row, counts) for row in rows if row)))
     differences = [
         (second - first) / math.sqrt((one + other) / 2)

@@ -28,7 +28,7 @@ _MOST_DRAWN_SUBGROUPS = 12
 
 @dataclass(frozen=True)
 class Estimates:
-    """A fit, with all that its sections of estimates share."""
+    """The writer of a report's sections of estimates, with the fit and options that they share."""
 
     data: FitData
     """The fit with only the times that may be shown."""
@@ -51,7 +51,7 @@ class Estimates:
 
     @property
     def time(self) -> Any:
-        """The time of the answer."""
+        """The time that the report leads with."""
         return self._answer.time
 
     @property
@@ -103,7 +103,7 @@ class Estimates:
         return image(figure, f"Each policy against {self.reference!r}")
 
     def answer(self, caveat: str) -> str:
-        """The head of the page. An event study leads with its contrasts, and any other with its curves."""
+        """The head of the page. Its figure is of the contrasts if the fit has placebos, and else of the curves."""
         figure = self._curves_figure() if self._placebos is None else self._contrasts_figure()
         return section(
             "The answer", element("p", self._answer.sentence() + caveat), table(self._answer.table()), figure

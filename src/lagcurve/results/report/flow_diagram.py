@@ -9,7 +9,7 @@ from lagcurve.results.written_rules import as_written
 
 
 def flow_diagram(metadata: FitMetadata, rounded: bool) -> str:
-    """With `rounded` counts, a step that seems to leave out nobody may leave out a few."""
+    """The diagram as HTML. If counts are `rounded`, a step that seems to leave out nobody says "too few to show"."""
     first, *steps = metadata.attrition
     parts, reasons = [_box(first)], []
     for before, step in zip(metadata.attrition, steps, strict=False):

@@ -17,7 +17,10 @@ _MOST_FIGURES = 4
 
 
 def outcomes_section(fit: FitData, estimates: Estimates, labels: Labels) -> tuple[str, str]:
-    """What calibration adds to the answer, and the section, for the time of that answer. `fit` has the exact counts."""
+    """A sentence on calibrated p-values for the head of the report, and the section on all outcomes.
+
+    Both are for the time that the report leads with, and either may be empty. `fit` has the exact counts.
+    """
     if not (fit.further and estimates.others):
         return "", ""
     metadata, time, least = estimates.data.metadata, estimates.time, estimates.counts.least

@@ -12,7 +12,7 @@ from lagcurve.results.report.html import element, table_html
 
 _MOST_OPEN_ROWS = 25
 _MOST_ROWS = 5_000
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;
   padding: 0 1.25rem; overflow-wrap: anywhere }
@@ -62,7 +62,7 @@ def page(title: str, body: list[str]) -> str:
     return (
         '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_CONTENT_SECURITY_POLICY}">'
         f"{element('title', title)}<style>{_STYLE}</style></head>\n<body>\n"
         + "\n".join(filter(None, body))
         + "\n</body></html>\n"
@@ -91,6 +91,7 @@ def table(rows: pl.DataFrame, whole: str = "") -> str:
 
 
 def image(figure: Figure, label: str) -> str:
+    """The figure as an `<img>` that holds its own SVG, with `label` as its alternative text."""
     drawing = io.BytesIO()
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "lagcurve"}):
         figure.savefig(drawing, format="svg", metadata={"Date": None})

@@ -48,7 +48,7 @@ def write_report(path: str | os.PathLike[str], fit: FitData, options: ReportOpti
 
     shown = worded(counts.applied(fit))
     metadata = shown.metadata
-    # What the questions warn of belongs on the page as well.
+    # Warnings raised while computing the sections belong on the page as well.
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", LagcurveWarning)
         # The reader's browser draws the text, with fonts that Matplotlib need not have.

@@ -45,7 +45,7 @@ class SmallCounts:
 
     @property
     def step(self) -> int:
-        """What counts are rounded to: a multiple of 5, so large that two rounded counts never differ by a small one."""
+        """The multiple to which counts are rounded: `least`, raised to a multiple of 5; or 1 without a `least`."""
         return 1 if self.least is None else -(-self.least // 5) * 5
 
     @property
@@ -57,6 +57,7 @@ class SmallCounts:
         )
 
     def text(self, count: int) -> str:
+        """A count that is rounded already, as text. A hidden one reads as "<" and `least`."""
         return f"<{self.least}" if self.least is not None and not count else f"{count:,}"
 
     def rounded(self, count: pl.Expr, people: pl.Expr | None = None) -> pl.Expr:
@@ -71,6 +72,7 @@ class SmallCounts:
         return int(pl.select(self.rounded(pl.lit(count, pl.Int64))).item())
 
     def table(self, table: pl.DataFrame) -> pl.DataFrame:
+        """The table with its columns of counts rounded, and 0 for the small ones."""
         return table.with_columns(self.rounded(pl.col(name)) for name in _COUNTS if name in table.columns)
 
     def written(self, table: pl.DataFrame) -> pl.DataFrame:
@@ -125,7 +127,7 @@ class SmallCounts:
         return replace(data, metadata=metadata, tables=replace(data.tables, **tables))
 
     def diagnostics(self, table: pl.DataFrame) -> pl.DataFrame:
-        """The diagnostics, whose shares and weights would give exact counts away, with few digits."""
+        """The diagnostics with rounded counts, shares and weights, since exact ones would give counts away."""
         if self.least is None:
             return table
         rows = pl.col("at_risk")
@@ -159,6 +161,7 @@ class SmallCounts:
         return "".join(kept) + text[place:]
 
     def _rule(self, text: str, data: FitData) -> str:
+        """A rule's text, unless it reads the id or the cluster, whose values it might then quote."""
         metadata = data.metadata
         for name in filter(None, (metadata.id, metadata.cluster)):
             if re.search(rf"(?i)(?<!\w){re.escape(name)}(?!\w)", text):
@@ -170,7 +173,7 @@ class SmallCounts:
         return self.table(stored.with_columns(self.rounded(pl.col("missing"), people)))
 
     def _characteristics(self, stored: pl.DataFrame) -> pl.DataFrame:
-        """The baseline table's figures, with the levels that few have merged, since a level's name may tell who."""
+        """The baseline table, rounded, and with rare levels merged, since a level's name may identify someone."""
         stored = _with_people(stored)
         rare = pl.col("level").is_not_null() & (pl.col("units").first().over("column", "level") < self.least)
         keys, summed = ("group", "column", "level"), ("count", "units")

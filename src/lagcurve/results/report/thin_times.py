@@ -37,6 +37,7 @@ def is_releasable(data: FitData, least: int | None, horizon: int) -> bool:
 
 
 def _shown(data: FitData, least: int, groups: Sequence[Subgroup], among: list[int]) -> list[int]:
+    """The horizons of `among` that may be shown. They are chosen from the last backwards; see `releasable`."""
     metadata, pairs = (
         data.metadata,
         [

@@ -81,6 +81,7 @@ class Labels:
         )
 
     def applied(self, data: FitData) -> FitData:
+        """The fit with labels in place of column names, in its metadata and tables."""
         if all(name == text for name, text in self.texts.items()):
             return data
         metadata = data.metadata
@@ -107,7 +108,7 @@ class Labels:
 
 @dataclass(frozen=True)
 class InRealTime(FitMetadata):
-    """The metadata of a fit whose times are lengths since time zero."""
+    """The metadata of a fit whose times are durations since time zero, in the unit of `period`."""
 
     period: Span = field(kw_only=True)
 

@@ -12,6 +12,7 @@ from lagcurve.results.saving.staging import staged
 
 
 def require_writable(path: str | os.PathLike[str]) -> Path:
+    """The resolved path, if a file can be written there."""
     target = as_path("path", path).resolve()
     if target.exists() and not target.is_file():
         raise LagcurveError(f"Cannot write {path}: it is a folder or a device. Give a file's name.")

@@ -38,6 +38,8 @@ _FILE_NAME = re.compile(r"[a-z_]+-([0-9a-f]{32})\.parquet")
 
 @dataclass(frozen=True)
 class _SavedShard(DiskShard):
+    """A shard of a loaded fit that is too large to hold in memory, read from its Parquet file at each use."""
+
     file: str
 
     def table(self, name: str, columns: list[str] | None = None) -> pl.DataFrame:
@@ -72,6 +74,7 @@ def _is_left_by_a_save(path: Path) -> bool:
 
 
 def write_fit(path: str | os.PathLike[str], data: FitData) -> None:
+    """Save to a folder, which keeps any earlier fit whole until the new one is complete."""
     require_threads(files=True)
     try:
         folder = require_target(path)
@@ -157,6 +160,7 @@ def _wait_for_turn(staging: Path) -> None:
 
 
 def read_fit(path: str | os.PathLike[str]) -> FitData:
+    """Load a saved fit, after checking its manifest and files against their digests."""
     require_threads(files=True)
     folder = as_path("path", path).resolve()
     if not (folder / MANIFEST).is_file():
@@ -211,6 +215,7 @@ def _metadata(description: dict[str, Any]) -> FitMetadata:
 
 
 def _shards(files: list[Path], room: float) -> tuple[Shard, ...]:
+    """The files as shards: in memory if together they take at most `room` bytes, and otherwise left on disk."""
     held: list[Shard] = []
     size = 0.0
     for file in files:
@@ -227,6 +232,7 @@ def _read(file: Path, columns: list[str] | None = None) -> pl.DataFrame:
 
 
 def _write(folder: Path, name: str, table: pl.DataFrame) -> str:
+    """Write a table as `{name}-{digest}.parquet`, and return that file name."""
     partial = folder / "partial"
     with partial.open("wb") as file:
         table.write_parquet(file)

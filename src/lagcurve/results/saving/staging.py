@@ -1,6 +1,6 @@
 """Hidden paths for unfinished output. If their writer is killed, the next writer removes them.
 
-A writer holds a lock beside its place. The system releases it when the process dies, however it dies.
+A writer holds a lock on a file beside its path. The system releases it when the process dies, however it dies.
 """
 
 import os

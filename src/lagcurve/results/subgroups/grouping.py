@@ -28,6 +28,8 @@ _MOST_SUBGROUPS = 200
 
 @dataclass(frozen=True)
 class _Grouping:
+    """A parsed `by=`, which gives each row of the influence table the values that define its subgroup."""
+
     rules: dict[str, pl.Expr | str]
     """By the name that each has in a result: a rule, or a column of the influence table as it is."""
     reads: dict[str, str]

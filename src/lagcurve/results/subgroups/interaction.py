@@ -17,8 +17,9 @@ from lagcurve.results.inference.moments import Covariance, Means, Selection
 from lagcurve.results.inference.rubin import Solutions
 
 FEWEST = 5
+"""The smallest effective sample with which a subgroup is tested, unless the outcome is a probability."""
 _MOST_AT_ONCE = 64
-"""How many estimates of all the subgroups have their covariance found in one pass, unless one time has more."""
+"""The most estimates (subgroups × times) whose covariance is found in one pass. A pass takes at least one time."""
 
 
 @dataclass(frozen=True)
@@ -31,14 +32,14 @@ class _AllMeans:
 
 
 def too_few(curves: Curves) -> Flags:
-    """Policies × horizons: where the effective sample is too small for a standard error. Exact limits need none."""
+    """Policies × horizons: where the effective sample is too small for a standard error. Never for a probability."""
     if curves.metadata.bounded:
         return np.zeros(curves.unprojected.shape, bool)
     return curves.effective.sizes < FEWEST - 1e-6
 
 
 def interaction_p_values(curves: Sequence[Curves], effects: Sequence[Effect]) -> Floats:
-    """For each of the effects' estimates, the p-value that it is the same in all subgroups that can tell."""
+    """For each estimate, the p-value that it is the same in all subgroups. Those too small to test are left out."""
     values, errors, df = (
         np.array([getattr(each, name) for each in effects]) for name in ("values", "errors", "df")
     )
@@ -96,7 +97,10 @@ def _terms(
 
 
 def _welch(values: Floats, errors: Floats, df: Floats, products: Floats) -> float:
-    """`errors` give the variances, since they allow for few events, and `products` only the correlations."""
+    """The p-value of Welch's test that correlated `values` are equal.
+
+    `errors` give the variances, since they allow for few events, and the covariance `products` only the correlations.
+    """
     scales = np.sqrt(products.diagonal())
     scales = np.where(scales > 0, scales, np.inf)
     correlations = products / np.outer(scales, scales)

@@ -71,7 +71,7 @@ def why_not_kept(read: str, known: list[str], metadata: FitMetadata) -> str:
 
 
 def understood(who: str, rule: pl.Expr, types: dict[str, pl.DataType], metadata: FitMetadata) -> pl.Expr:
-    """The rule with the meaning that it has on columns of these `types`, or a refusal."""
+    """The rule, interpreted for columns of these `types`. It is refused unless it works row by row."""
     levels = {read: Levels.of(read, dtype, metadata.labels.get(read)) for read, dtype in types.items()}
     interpreter = Interpreter(who, types, levels)
     with rule_errors_explained(who):

@@ -1,4 +1,4 @@
-"""One table from a question's answers in each subgroup."""
+"""One result table from the estimates in each subgroup."""
 
 from collections.abc import Callable, Sequence
 
@@ -24,10 +24,11 @@ def by_subgroup(
     as_table: Callable[[Columns], pl.DataFrame] | None = None,
     everyone: Curves | None = None,
 ) -> pl.DataFrame:
-    """The answer for the policies `names`, on everyone or in each of `groups`. Effects get a test of interaction.
+    """A table of `answer`, on all units or in each of `groups`. An `Effect` also gets a test of interaction.
 
-    By default the table has a row for each time. It starts with `names`, and the subgroups' values come next.
-    `everyone` has the curves of all units, if they are at hand or need extra columns.
+    `names` maps "policy", and perhaps "reference", to a policy's name. The table starts with those columns, and the
+    subgroups' values come next. It has a row for each time, unless `as_table` lays it out otherwise. `everyone` has the
+    curves of all units, if they are at hand or need extra columns.
     """
     policies = list(names.values())
     everyone = everyone or (data.unchecked_curves if groups else data.curves)(policies)

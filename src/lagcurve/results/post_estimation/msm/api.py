@@ -50,7 +50,9 @@ def regress(
     # Coefficients share their rounding error, so one that should be exactly 0 is not.
     rounding = 100 * np.abs(solutions.each[0].scaled).max() / scale
     effective_clusters = np.minimum(groups, clusters)
-    inference = uncertainty(covariance, rounding, confidence, metadata.seed).among(effective_clusters)
+    inference = uncertainty(covariance, rounding, confidence, metadata.seed).with_cluster_df(
+        effective_clusters
+    )
     values = np.where((inference.std_errors == 0) & (np.abs(values) < 1e-14 * rounding), 0.0, values)
     table = inference.wald_columns(values) | {"p_value": inference.p_values(values)[0]}
     return pl.DataFrame({"term": model.names} | table, nan_to_null=True)

@@ -87,13 +87,14 @@ class Projection:
         return covariance_of_sum(units, terms, len(self.centre), solution.units, self.clustered)
 
     def effective_clusters(self, units: Shards, solution: Coefficients) -> Floats:
-        """For each coefficient, how many units or clusters the terms alone spread its variance over."""
+        """The effective number of units or clusters behind each coefficient, from the design matrix alone."""
         terms = partial(self._absolute_weights, solution)
         sums = covariance_of_sum(units, terms, len(self.centre), solution.units, self.clustered)
         return sums.products.diagonal() ** 2 / sums.fourth_powers
 
     @property
     def _unscale(self) -> Floats:
+        """The matrix that turns coefficients of the scaled terms into those of the terms as written."""
         matrix = np.diag(1 / self.scale)
         matrix[0] -= self.centre / self.scale
         return matrix

@@ -28,6 +28,8 @@ _VALUES_AT_ONCE = 1_000_000
 
 @dataclass(frozen=True)
 class Terms:
+    """A regression's parsed terms, which give its design matrix for any units."""
+
     rules: dict[str, pl.Expr]
     cells: pl.DataFrame
     """A row for each policy and time, with all that a rule may read of it."""
@@ -78,6 +80,7 @@ class Terms:
             yield cells, rows, np.stack(columns, axis=1).reshape(*shape, -1)
 
     def with_levels(self, seen: dict[str, set[str]]) -> "Terms":
+        """A copy with an indicator for all but the first of the levels `seen` of each text term."""
         for name, levels in seen.items():
             if len(levels) < 2:
                 raise LagcurveError(
