@@ -1,4 +1,4 @@
-"""What the words in a column stand for: 'yes' for true, a value label for its code, a level for its place."""
+"""What words in a rule stand for: 'yes' for true, a value label for its code, an ordered level for its position."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -14,7 +14,7 @@ Labels = Mapping[str, float] | None
 
 
 def decoded(words: pl.Series, labels: Labels) -> pl.Series | None:
-    """The numbers that the words stand for, or None if one of them is not a level."""
+    """The codes of value labels, or 0 and 1 for yes and no. None if a word is neither a level nor a number."""
     numbers = words.to_frame("word").select(_codes(pl.col("word"), labels, strict=False)).to_series()
     return numbers if numbers.null_count() == words.null_count() else None
 
@@ -32,13 +32,14 @@ class Levels:
 
     column: str = field(compare=False)
     kind: Literal["truths", "labels", "ordered", "unordered", "text", "mixed", "diluted"]
-    """The sort of column.
+    """The sort of column: "truths" is boolean, "labels" has codes with value labels, and "text" is plain text.
 
-    A rule that chooses between an ordered category and something else makes the last two: "mixed" with another
-    category, and "diluted" with plain text.
+    The last two are not columns but results of a rule that chooses between an ordered category and something else:
+    "mixed" with another category, and "diluted" with plain text.
     """
     labels: Labels = None
     order: tuple[str, ...] = ()
+    """An ordered category's levels, lowest first."""
 
     @staticmethod
     def of(column: str, dtype: pl.DataType, labels: Labels) -> "Levels | None":
@@ -86,7 +87,7 @@ class Levels:
         return code.replace_strict(range(len(self.order)), self.order, return_dtype=pl.String)
 
     def as_words(self, value: pl.Expr, words: Sequence[str]) -> pl.Expr:
-        """A coded column in words. Of the spellings of yes and no, it takes the last in `words`."""
+        """A boolean or labelled column as text. Yes and no are spelt as they last are in `words`."""
         if self.labels is not None:
             spellings = {code: label for label, code in self.labels.items()}
             return value.cast(pl.Float64).replace_strict(spellings, default=value.cast(pl.String))

@@ -1,4 +1,4 @@
-"""What every rule must be, whatever table it reads: about named columns of one row, and possible to evaluate."""
+"""Checks that every rule must pass: it names its columns, reads only one row, and can be evaluated."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -41,6 +41,7 @@ def require_condition(subject: str, rule: pl.Expr, schema: pl.Schema) -> None:
 
 @contextmanager
 def rule_errors_explained(who: str) -> Iterator[None]:
+    """Turn an error in evaluating a rule into a refusal that starts with `who`, as in "Policy 'always'"."""
     try:
         yield
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:

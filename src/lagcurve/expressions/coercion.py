@@ -20,6 +20,7 @@ from lagcurve.polars_internals import tree
 from lagcurve.polars_internals.tree import Operation
 
 _WHEN_MISSING = {"IsNan": True, "IsNotNan": False, "IsFinite": False}
+"""What each test gives for NaN, which is null on the shards."""
 _BY_ORDER = tree.ORDERINGS | tree.EXTREMES
 _ON_TEXT = tree.COMPARISONS | tree.CHOICES | tree.ARITHMETIC
 _ON_TEXT |= {"IsNull", "IsNotNull", "Cast", "StringExpr", "Replace", "ReplaceStrict"}
@@ -44,6 +45,7 @@ class Interpreter:
     types: Mapping[str, pl.DataType]
     """The type, in the user's table, of each column that the rules read."""
     levels: Mapping[str, Levels | None]
+    """The levels of each of those columns, or None if it has none."""
     alphabetical: dict[str, Levels] = field(default_factory=dict)
     """The columns without an order that the rules were found to compare by < or >."""
     by_order: dict[str, Levels] = field(default_factory=dict)
@@ -56,6 +58,7 @@ class Interpreter:
         self._words: list[str] = []
 
     def interpret(self, rule: pl.Expr) -> pl.Expr:
+        """The rule, rewritten for the shards. It also adds to `alphabetical` and `by_order`."""
         self._words = tree.fold(rule, self._words_in)
         return tree.fold(rule, self._visit).expression
 
@@ -65,6 +68,7 @@ class Interpreter:
         return [word for words in inputs for word in words]
 
     def _visit(self, operation: Operation, inputs: list[Operand]) -> Operand:
+        """Rewrite one operation, whose `inputs` have been rewritten already."""
         name, own = operation.name, Operand(operation.expression, self.schema, operation.name)
         if name == "Column":
             return Operand(own.expression, self.schema, name, levels=self.levels[own.reads[0]])
@@ -143,6 +147,10 @@ class Interpreter:
         return operand.with_expression(operand.expression.cast(pl.Categorical))
 
     def _shared_levels(self, operation: str, values: list[Operand]) -> Levels | None:
+        """The levels by which an operation reads its operands: ordered ones first, then coded ones, then any.
+
+        It is refused if it needs an order on which the operands disagree.
+        """
         if (mixed := _mixed(values)) and (operation in _BY_ORDER or operation not in _ON_TEXT):
             raise LagcurveError(
                 f"{self.who} mixes {mixed[0].column!r} with a column of other levels, and then needs their order. "
@@ -171,9 +179,10 @@ class Interpreter:
         return False
 
     def _as_code(self, operand: Operand, levels: Levels) -> Operand:
+        """An operand as numbers on the scale of `levels`: codes, or positions in an ordered category."""
         is_cast_to_text = levels.coded and operand.operation == "Cast" and operand.is_text
         if is_cast_to_text and operand.inputs[0].levels == levels:
-            raise self._hidden_code(operand)
+            raise self._computed_from_codes_error(operand)
         if (levels.coded and not operand.is_text) or operand.dtype == pl.Null:
             return operand.with_expression(operand.expression.cast(pl.Float64 if levels.coded else pl.Int64))
         # The words of another coded column, spelt out on the way here, mean that column's codes.
@@ -185,25 +194,29 @@ class Interpreter:
         return operand.with_expression(levels.code(operand.expression))
 
     def _with_codes_as_words(self, values: list[Operand]) -> list[Operand]:
-        """Spell out coded columns that meet words. Polars finds true and 'yes' different, and says nothing."""
+        """The operands, with boolean and labelled columns turned into text if another operand has constant text.
+
+        Polars would find true and 'yes' different, without an error.
+        """
         words = [word for operand in values for word in operand.words]
         understood = []
         for operand in values:
             if words and (levels := operand.levels) and levels.coded and not operand.is_text:
                 levels.require(self.who, words)
                 operand = operand.with_expression(levels.as_words(operand.expression, [*self._words, *words]))
-            elif words and operand.levels is None and self._hides_a_code(operand, words):
-                raise self._hidden_code(operand)
+            elif words and operand.levels is None and self._is_computed_from_codes(operand, words):
+                raise self._computed_from_codes_error(operand)
             understood.append(operand)
         return understood
 
-    def _hides_a_code(self, operand: Operand, words: list[str]) -> bool:
+    def _is_computed_from_codes(self, operand: Operand, words: list[str]) -> bool:
+        """Whether an operand is computed from boolean or labelled columns alone, and one of `words` is their level."""
         coded = [levels for read in operand.reads if (levels := self.levels[read]) and levels.coded]
         if len(coded) < len(operand.reads) or (operand.is_text and operand.operation != "Cast"):
             return False
         return any(levels.knows(word) for levels in coded for word in words)
 
-    def _hidden_code(self, operand: Operand) -> LagcurveError:
+    def _computed_from_codes_error(self, operand: Operand) -> LagcurveError:
         return LagcurveError(
             f"{self.who} compares words with something computed from {listed(operand.reads)}, which is "
             f"read as true and false or as codes. Compare the column itself."
@@ -243,7 +256,7 @@ def _as_one_list(operand: Operand) -> Operand:
 
 
 def _as_text(operand: Operand) -> Operand:
-    """An enum that a rule makes, as text with ordered levels. The table's own are held so, and the two may meet."""
+    """An enum that a rule makes, as text with ordered levels, so that it can meet the shards' own categories."""
     if not isinstance(operand.dtype, pl.Enum):
         return operand
     levels = Levels.of(next(iter(operand.reads), "a constant"), operand.dtype, None)
@@ -273,7 +286,7 @@ def _with_nan_as_null(operation: str, expression: pl.Expr, inputs: list[Operand]
 
 
 def _result_levels(operation: str, shared: Levels | None, values: list[Operand]) -> Levels | None:
-    """The levels of the result, if it has its inputs' values. As in Polars, a mix with plain text is plain text."""
+    """The levels of a result that passes on its inputs' values. As in Polars, a mix with plain text has no order."""
     if shared is None or (operation not in tree.CHOICES and operation != "Replace"):
         return None
     found = [operand.levels for operand in values if operand.levels is not None]

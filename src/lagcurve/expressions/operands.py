@@ -17,6 +17,7 @@ class Operand:
     schema: pl.Schema
     """The types of the columns that the rule reads, as they will be on the shards."""
     operation: str = ""
+    """Polars' name for the outermost operation, such as "Column" or "Gt". Empty after `with_expression`."""
     inputs: tuple["Operand", ...] = ()
     levels: Levels | None = None
     """The levels of the column whose values the operand passes on, if there is one."""
@@ -66,4 +67,5 @@ class Operand:
 
     @property
     def words(self) -> list[str]:
+        """The `constants` that are text."""
         return [value for value in self.constants if isinstance(value, str)]

@@ -1,4 +1,4 @@
-"""Operations that Polars carries out without complaint, though nobody means them."""
+"""Refuse likely mistakes that Polars would evaluate without an error: a date beside a number, and 0 < x < 1."""
 
 from collections.abc import Sequence
 

@@ -49,6 +49,7 @@ def _parts(value: Any, within: list[int]) -> Iterator[object]:
 
 
 def _contents(value: Any) -> list[Any]:
+    """The members that identify a value: a container's items, a function's code and inputs, or its pickled state."""
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, dict):

@@ -9,9 +9,9 @@ from lagcurve.errors import LagcurveError
 from lagcurve.expressions.pitfalls import CHAIN_REMEDY
 
 SINCE = "since()"
-"""The column name that marks `since(rule)`, which is held as `coalesce` of it and the rule until it meets a panel."""
+"""The placeholder column that marks `since(rule)`, which is held as `coalesce(SINCE, rule)` until it is checked."""
 WITHIN = "within()"
-"""The column name that marks `within(rule, steps)`, which is held as `coalesce` of it, the rule and the steps."""
+"""The placeholder column that marks `within(rule, steps)`, which is held as `coalesce(WITHIN, rule, steps)`."""
 LONGEST_RULE = 10_000
 MOST_OPERATIONS = 500
 _BEYOND_THE_ROW = (
@@ -79,6 +79,8 @@ def parse_sql(rule: str) -> pl.Expr:
 
 
 def _with_recalls_marked(rule: str) -> str:
+    """The SQL with `since(` and `within(`, which Polars does not know, as `coalesce` of their placeholders."""
+
     def marked(match: re.Match[str]) -> str:
         return match[1] or f'coalesce("{match[2].lower()}()", '
 

@@ -1,1 +1,1 @@
-"""A path or a frame as a typed, lazy table: formats, encodings, labels and categories."""
+"""A path, a query or a frame as a typed, lazy table: formats, databases, encodings, labels and categories."""

@@ -19,6 +19,7 @@ _FIRST_DAY, _LAST_DAY = -719_162, 2_932_896
 
 
 def from_pandas(frame: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
+    """A pandas frame as a lazy table, with its categories. Named levels of its index become columns."""
     index = frame.index
     levels = [
         (name, index.get_level_values(position).to_series())
@@ -48,6 +49,8 @@ def from_arrow(table: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
 
 
 def from_dataset(dataset: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
+    """A lazy scan of a `pyarrow.dataset.Dataset`, with its categories."""
+
     def samples(names: list[str]) -> list[Any]:
         return [part.scanner(dataset.schema, columns=names).head(1) for part in dataset.get_fragments()]
 
@@ -59,7 +62,10 @@ def from_dataset(dataset: Any) -> tuple[pl.LazyFrame, ColumnInfo]:
 
 
 def stream_batches(reader: Any, plain: Callable[[Any, Any], Any] | None = None) -> Iterator[pl.DataFrame]:
-    """The rows of an Arrow reader, in at least one batch. `plain` converts a column first, given it and its field."""
+    """Yield the rows of an Arrow reader, in at least one batch.
+
+    `plain`, if given, takes an Arrow column and its field, and converts the column before Polars sees it.
+    """
     import pyarrow as pa
 
     def converted(batches: list[Any]) -> pl.DataFrame:
@@ -81,7 +87,7 @@ def stream_batches(reader: Any, plain: Callable[[Any, Any], Any] | None = None) 
 
 
 def _storable(column: pl.Series) -> pl.Series:
-    """A column that can be written to a file. A database's infinite time becomes one in the year 9999, or 1."""
+    """A column that Parquet can hold: objects become text, and infinite dates are clipped to the years 1 to 9999."""
     if column.dtype.is_object():
         return pl.Series(column.name, [None if each is None else str(each) for each in column], pl.String)
     if column.dtype not in (pl.Date, pl.Datetime) or getattr(column.dtype, "time_unit", "") == "ns":

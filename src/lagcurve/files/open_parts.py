@@ -1,4 +1,4 @@
-"""Open every file of a table, and line their columns up."""
+"""Open every file of a table, and give them the same column names and types that can be concatenated."""
 
 import os
 from collections.abc import Collection
@@ -75,7 +75,7 @@ def read_parts(found: FoundFiles, file: File, wanted: Collection[str], spool: Sp
 
 
 def _of_common_types(parts: list[Part]) -> list[Part]:
-    """Settle the types that differ between files and that Polars cannot join."""
+    """Cast to one type the columns whose types differ between files in a way that Polars cannot concatenate."""
     types = [dict(zip(part.names, part.frame.collect_schema().dtypes(), strict=True)) for part in parts]
     for name in parts[0].names:
         found = {each[name] for each in types}

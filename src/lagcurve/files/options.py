@@ -13,19 +13,22 @@ from lagcurve.files.columns.names import as_names
 class File:
     """A path, glob or folder with reading options. Pass it wherever a path is taken.
 
-    Every option is worked out from the file unless it is given. An error names the one that is needed.
+    Every option is worked out from the file unless it is given. Where that would be a guess, an error or a warning
+    names the option that settles it.
 
     Args:
         path: A file, glob or folder.
-        encoding: The text encoding, such as `"cp1252"`.
-        delimiter: The character between fields. `" "` stands for any run of spaces.
+        encoding: The text encoding, such as `"cp1252"`, of a text, Stata, SAS, SPSS or R file.
+        delimiter: The character between the fields of delimited text, or `"tab"`. `" "` stands for any run of spaces.
         decimal: The decimal mark, `"."` or `","`. The other one may then separate thousands.
         date_format: How dates are written, in `strftime` codes such as `"%d/%m/%Y"`.
         sheet: A workbook's sheet, or a data frame in an R file, by name or by number from 1.
-        header_row: The row that holds the column names, counting from 1.
-        missing: Further values that mean missing, such as `-99` or `"refused"`.
-        text: Columns to keep as they are written, as categories.
-        numbers: Columns to read as numbers although they have leading zeros, value labels or a date format.
+        header_row: The row of delimited text or of a sheet that holds the column names, counting from 1.
+        missing: Values that mean missing, such as `-99` or `"refused"`, besides empty cells, `NA` and the like. They
+            do not apply to ids, clusters, times or the codes of records.
+        text: Columns to keep as they are written, as categories. `NA` and the like are ordinary values in them.
+        numbers: Columns to read as numbers although they have leading zeros, value labels, or a date format of Stata,
+            SAS or SPSS.
     """
 
     def __init__(

@@ -23,7 +23,7 @@ from lagcurve.files.type_inference.candidates import Evidence
 from lagcurve.files.type_inference.cell_shapes import UNKNOWN, Shape
 from lagcurve.files.type_inference.decide import TypeChooser
 from lagcurve.files.type_inference.parsers import DatePattern
-from lagcurve.files.type_inference.scan import WantedColumn, gather
+from lagcurve.files.type_inference.scan import TableColumn, gather
 
 
 class OpenTable(NamedTuple):
@@ -41,7 +41,8 @@ def read_table(
 ) -> OpenTable:
     """Read the files as one typed, lazy table.
 
-    `roles` says what each wanted column was given as. Each group of columns in `alike` gets one type.
+    `roles` maps each column that the user named to its role, such as "outcome". Each group of columns in `alike` gets
+    one type.
     """
     spool = Spool()
     roles = dict.fromkeys(file.text, "text") | dict.fromkeys(file.numbers, "numbers") | dict(roles)
@@ -51,7 +52,7 @@ def read_table(
 
 
 def read_result(query: Query, roles: Mapping[str, str], alike: Sequence[Sequence[str]]) -> OpenTable:
-    """Read a query's result as one lazy table. Text is typed where its role asks for it, as SQLite's dates must be."""
+    """Read a query's result as one lazy table. Text is parsed if its role needs times or numbers, as in SQLite."""
     spool = Spool()
     frame = read_query(query, spool)
     part = Part(Path("the query's result"), frame, frame.collect_schema().names())
@@ -67,7 +68,11 @@ def _typed_table(
     columnar: bool,
     merged: bool,
 ) -> OpenTable:
-    """The parts as one table. They are `columnar` if they come with types, and `merged` if one has many files."""
+    """Infer the types of the parts' text, apply the user's options, and concatenate the parts.
+
+    `columnar` says that there is one part, whose source has types of its own. `merged` says that it spans several
+    files, so that a message cannot name a row's file.
+    """
     names, in_place = parts[0].names, any(part.in_place for part in parts)
     for name, role in roles.items():
         if name not in names:
@@ -109,7 +114,7 @@ def _typed_table(
 
 def _columns(
     parts: list[Part], file: File, roles: Mapping[str, str], alike: Sequence[Sequence[str]]
-) -> list[WantedColumn]:
+) -> list[TableColumn]:
     """How each column is to be read, with empty evidence for those whose type must be inferred from text."""
     untyped = set().union(*(part.untyped for part in parts))
     group_of = {name: group[0] for group in alike for name in group}
@@ -133,7 +138,7 @@ def _columns(
                 group_of.get(name, name), Evidence(dates, by_format, purpose in ("id", "label"))
             )
         shape = shapes[group_of.get(name, name)]
-        columns.append(WantedColumn(name, str(index), roles.get(name, ""), purpose, missing, evidence, shape))
+        columns.append(TableColumn(name, str(index), roles.get(name, ""), purpose, missing, evidence, shape))
     return columns
 
 
@@ -147,15 +152,15 @@ def _shapes(parts: list[Part], file: File, group_of: Mapping[str, str]) -> dict[
     return shapes
 
 
-def _plain_numbers(columns: list[WantedColumn], typed: Mapping[str, pl.Expr]) -> dict[str, pl.DataType]:
-    """The keys and types of the columns that need not be read as text first."""
+def _plain_numbers(columns: list[TableColumn], typed: Mapping[str, pl.Expr]) -> dict[str, pl.DataType]:
+    """The type, by key, of each column that the CSV reader can parse as numbers without going through text."""
     settled = [column.key for column in columns if column.is_settled]
     cells = pl.LazyFrame(schema=dict.fromkeys(settled, pl.String))
     types = cells.select(typed[key].alias(key) for key in settled).collect_schema()
     return {key: dtype for key, dtype in types.items() if dtype.is_numeric()}
 
 
-def _aligned(part: Part, columns: list[WantedColumn], numbers: Collection[str] = ()) -> pl.LazyFrame:
+def _aligned(part: Part, columns: list[TableColumn], numbers: Collection[str] = ()) -> pl.LazyFrame:
     """One file's rows that are not empty, with row numbers, and with the columns in order under their keys."""
     position, frame = {name: index for index, name in enumerate(part.names)}, part.frame
     if numbers and part.clean:
@@ -163,7 +168,7 @@ def _aligned(part: Part, columns: list[WantedColumn], numbers: Collection[str] =
             {position[each.name]: each.shape.dtype for each in columns if each.key in numbers}
         )
 
-    def value(column: WantedColumn) -> pl.Expr:
+    def value(column: TableColumn) -> pl.Expr:
         cells = pl.nth(position[column.name])
         return cells.cast(pl.String) if column.evidence and column.key not in numbers else cells
 
@@ -174,7 +179,7 @@ def _aligned(part: Part, columns: list[WantedColumn], numbers: Collection[str] =
     return numbered.filter(~pl.col("blank")).drop("blank")
 
 
-def _require_format_used(file: File, columns: list[WantedColumn]) -> None:
+def _require_format_used(file: File, columns: list[TableColumn]) -> None:
     """Refuse a `date_format` that fits no column, or times such as 31122019 would be ordered as numbers."""
     seen = [column.evidence for column in columns if column.evidence and column.evidence.count]
     if file.date_format and not any(each.fits(each.dates[0]) or "as given" in each.examples for each in seen):
@@ -185,7 +190,7 @@ def _require_format_used(file: File, columns: list[WantedColumn]) -> None:
         )
 
 
-def _typed(column: WantedColumn, chooser: TypeChooser, guess: str | None, column_info: ColumnInfo) -> pl.Expr:
+def _typed(column: TableColumn, chooser: TypeChooser, guess: str | None, column_info: ColumnInfo) -> pl.Expr:
     """The expression that converts a column of text to its inferred type. Messages go to `column_info`."""
     evidence, name = column.evidence, column.name
     assert evidence is not None
@@ -204,7 +209,7 @@ def _typed(column: WantedColumn, chooser: TypeChooser, guess: str | None, column
 
 
 def _recoded(
-    column: WantedColumn,
+    column: TableColumn,
     frame: pl.LazyFrame,
     dtype: pl.DataType,
     parts: list[Part],

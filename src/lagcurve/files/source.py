@@ -42,7 +42,7 @@ class Source:
     found: FoundFiles | None = None
     """The files that the path led to, if the data is a path."""
     reopen: Callable[[FoundFiles], "Source"] | None = None
-    """Opens files in the same way, if the data is a path whose files are scanned in place."""
+    """Opens the given files with the same options. None unless the data is a path that is scanned in place."""
 
     @property
     def is_copy(self) -> bool:
@@ -50,7 +50,10 @@ class Source:
         return self.found is not None and self.reopen is None
 
     def change(self) -> str | None:
-        """The path or file that has changed since it was opened, if any. A copy outlives deleted files."""
+        """The path or file that has changed since it was opened, or None.
+
+        If `frame` reads only a copy, the deletion of all the files does not count as a change.
+        """
         if self.fingerprint is None:
             return None
         if self.found is None:
@@ -64,7 +67,7 @@ class Source:
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """Surrounds the passes over `frame`: explains their failures, and refuses if a file changes meanwhile."""
+        """A context for passes over `frame`. It explains read errors, and refuses if a file changes meanwhile."""
         files = None if self.is_copy else self.fingerprint
         with files.unchanged() if files else nullcontext(), read_errors_explained():
             yield
@@ -106,6 +109,7 @@ def _open_files(
 
 
 def _described(frame: pl.LazyFrame, column_info: ColumnInfo, roles: Mapping[str, str]) -> Source:
+    """A `Source` for the frame. Its categories, and its columns of unusable types, are added to `column_info`."""
     frame = with_intervals_named(frame)
     schema = frame.collect_schema()
     find_numbered_levels(frame, roles, column_info)
@@ -121,6 +125,7 @@ def _described(frame: pl.LazyFrame, column_info: ColumnInfo, roles: Mapping[str,
 
 
 def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo] | None:
+    """A Polars, pandas or Arrow table or dataset as a lazy table, or None for any other object."""
     if isinstance(data, pl.DataFrame | pl.LazyFrame):
         return data.lazy(), ColumnInfo(provenance=Provenance.of(data))
     # A library that is not imported cannot have made `data`.
@@ -135,7 +140,7 @@ def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo] | None:
 
 
 def _open_stream(data: Any, roles: Mapping[str, str]) -> Source:
-    """Copy an Arrow stream, which may be readable only once, or refuse data that is none."""
+    """Copy an Arrow stream or DuckDB relation, which may be readable only once. Any other object is refused."""
     import pyarrow as pa
 
     from lagcurve.files.spool import Spool

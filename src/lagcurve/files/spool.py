@@ -17,7 +17,7 @@ Piece = TypeVar("Piece")
 
 
 class Spool:
-    """Holds converted copies of input files. Any that went to disk are deleted when this object goes."""
+    """Holds converted copies of input data. Those on disk are deleted when this object is garbage-collected."""
 
     def __init__(self) -> None:
         self._folder: OwnedFolder | None = None
@@ -52,7 +52,7 @@ class Spool:
     def _hold(
         self, pieces: Iterable[Piece], size: Callable[[Piece], float]
     ) -> tuple[list[Piece], Iterator[Piece] | None]:
-        """The pieces that were read while there was room, and the others if it ran out."""
+        """The pieces up to the one that exceeds the memory allowed, and an iterator over the rest; or all and None."""
         rest, held = iter(pieces), []
         for piece in rest:
             held.append(piece)

@@ -29,28 +29,32 @@ class PolicyKind(ABC):
     """What the user gave: a number, a level or a rule, or a dict of them by treatment column."""
 
     name: ClassVar[str]
-    """Part of the fingerprint in saved fits, so it must stay."""
+    """The kind's name in descriptions. It is part of the fingerprint in saved fits, so it must not change."""
     assumption: ClassVar[str | None] = None
     """What the estimate assumes beyond the usual, as the rest of a sentence that starts with the policy."""
     treatment_lags: ClassVar[int] = 0
     """How many earlier treatments its states depend on. They join the history."""
-    why_unlimited: ClassVar[str] = "it remembers what it did in every period."
-    """Why a kind with memory refuses `at` and `during`, for whose name {} stands."""
+    why_no_at_or_during: ClassVar[str] = "it remembers what it did in every period."
+    """The end of the message with which a kind with memory refuses `at` or `during`. {} is the method's name."""
 
     @abstractmethod
     def rules(self, name: str, roles: Roles, schema: pl.Schema) -> RuleInputs:
         """An expression for each treatment column that it sets, and what those read."""
 
     def automaton(self, periods: int) -> PolicyAutomaton:
-        """Its states, for a follow-up of so many periods."""
+        """The policy's states and actions, for a follow-up of `periods` periods."""
         return MEMORYLESS
 
     def ratio(self, natural: Floats, ruled: Floats) -> Floats:
-        """Its density ratio, from those of leaving treatment alone and of always applying the rules."""
+        """The policy's density ratio by row, from that of leaving treatment alone and that of applying the rules."""
         return ruled if self.chance == 1 else (1 - self.chance) * natural + self.chance * ruled
 
     def value(self, natural: Floats, ruled: Floats, chance: float | Floats) -> Floats:
-        """A regression's value at the policy, mᵈ, from its values at the natural treatment and at the rules'."""
+        """A regression's prediction under the policy, mᵈ, by row.
+
+        It mixes the predictions at the `natural` treatment and at the rules' treatment, with weight `chance` on the
+        latter.
+        """
         return ruled if np.isscalar(chance) and chance == 1 else natural + chance * (ruled - natural)
 
     def describe(self, write: Callable[[Any], str]) -> str:
@@ -58,11 +62,14 @@ class PolicyKind(ABC):
         return f"{self.name}({self._written(write)})"
 
     def identity(self, name: str, inputs: RuleInputs, roles: Roles) -> list[object] | None:
-        """For the fingerprint: the argument and two limits, however they were spelt. None if that is unknown."""
+        """What tells this policy from others of its kind, for its fingerprint; or None if a rule has no transcript.
+
+        It lists the argument and the lower and upper limits of a dose, as text that does not depend on their spelling.
+        """
         return _plain(self.argument, None, None)
 
     def require_suitable(self, name: str, facts: PanelMetadata) -> None:  # noqa: B027
-        """Refuse a treatment to which it cannot be applied."""
+        """Refuse the policy if it cannot be applied to the panel's treatment."""
 
     @property
     def chance(self) -> float:
@@ -71,7 +78,7 @@ class PolicyKind(ABC):
 
     @property
     def is_stochastic(self) -> bool:
-        """Whether any row may keep its natural treatment, so that none has a weight of 0."""
+        """Whether every row has some chance of keeping its natural treatment, so that no density ratio is 0."""
         return self.chance < 1
 
     @property
@@ -89,6 +96,7 @@ class PolicyKind(ABC):
         return write(self.argument)
 
     def _by_column(self, name: str, roles: Roles, may_set_all: bool = False) -> dict[str, Any]:
+        """The argument for each treatment column that is set. With `may_set_all`, one value may serve several."""
         if isinstance(self.argument, dict):
             for column in self.argument:
                 if column not in roles.treatment:
@@ -202,6 +210,8 @@ class Incremental(PolicyKind):
 
 
 class RiskRatio(Incremental):
+    """Sets treatment on a random share of the rows: to 1 if the ratio exceeds 1, and otherwise to 0."""
+
     name = "ipsi"
 
     def rules(self, name: str, roles: Roles, schema: pl.Schema) -> RuleInputs:
@@ -229,7 +239,10 @@ class PropensityShift(Incremental):
     def reweighted(
         self, treated: Array, propensity: Floats, estimated: Flags
     ) -> tuple[Floats, Floats, Floats]:
-        """For each row: the density ratio, the `chance` that `value` takes, and the policy's own propensity."""
+        """For each row: the density ratio, the `chance` that `value` takes, and P(treatment = 1) under the policy.
+
+        `estimated` marks the rows whose `propensity` was fitted, and not known.
+        """
 
 
 class OddsRatio(PropensityShift):
@@ -251,15 +264,15 @@ class OddsRatio(PropensityShift):
 
 
 class Delay(PolicyKind):
-    """Withholds the first natural start, and gives it so many periods later."""
+    """Withholds the first natural start of treatment, and gives it `argument` periods later."""
 
     name = "delay"
     assumption = (
         "depends on when treatment would have started, so later natural treatments must be unconfounded too."
     )
-    # Only the treatment before tells a start from a continuation.
+    # It takes the previous treatment to tell a start from a continuation.
     treatment_lags = 1
-    why_unlimited = (
+    why_no_at_or_during = (
         "it must watch every period for the start. To withhold treatment for a fixed time, use "
         "lc.static(0).{}(...)."
     )

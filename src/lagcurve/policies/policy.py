@@ -1,4 +1,4 @@
-"""What users write: a policy, before it meets a panel."""
+"""`Policy`, and the public functions that make one. A policy is checked against a panel only when it is estimated."""
 
 import math
 from collections.abc import Callable, Mapping
@@ -16,14 +16,25 @@ Value = float | bool | str
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """A way to set treatment. Make one with `natural`, `static`, `shift`, `scale`, `ipsi`, `delay` or `policy`."""
+    """A treatment policy, which gives each row's treatment from its natural value and its history.
+
+    Make one with `natural`, `static`, `shift`, `scale`, `ipsi`, `delay` or `policy`, and pass it to `estimate`. The
+    natural value is the treatment that the unit would take on that row, having followed the policy until then.
+    """
 
     _kind: kinds.PolicyKind
     _times: tuple[Any, ...] | None = None
     _periods: tuple[int, int | None] | None = None
 
     def at(self, *times: Any) -> "Policy":
-        """The same policy, acting at these times only. Dates may be written as ISO text."""
+        """The same policy, acting at these times only. At other times treatment keeps its natural value.
+
+        A `delay` cannot be limited in this way.
+
+        Args:
+            *times: Values of the panel's time column, one by one or in a list. Dates may be written as ISO text.
+                Under `entry="align"` they are steps since entry.
+        """
         flat = tuple(time for given in times for time in as_times(given))
         if not flat:
             raise LagcurveError(
@@ -35,10 +46,14 @@ class Policy:
         return replace(self, _times=flat)
 
     def during(self, first: int, last: int | None = None) -> "Policy":
-        """The same policy, acting only from period `first` to `last` since time zero, counted from 1.
+        """The same policy, acting only in some periods since time zero. In others treatment keeps its natural value.
 
         `static(1).during(1, 1)` starts treatment and then leaves it alone. `static(1).during(4)` gives three
-        periods' grace.
+        periods' grace. A `delay` cannot be limited in this way.
+
+        Args:
+            first: The first period in which it acts. The period of time zero is 1.
+            last: The last period in which it acts, or `None` for the end of follow-up.
         """
         require_count("first", first, 1)
         if last is not None:
@@ -50,7 +65,9 @@ class Policy:
 
     def _require_no_memory(self, method: str) -> None:
         if self._kind.has_memory:
-            raise LagcurveError(f"{self!r} takes no {method}(): {self._kind.why_unlimited.format(method)}")
+            raise LagcurveError(
+                f"{self!r} takes no {method}(): {self._kind.why_no_at_or_during.format(method)}"
+            )
 
     def __repr__(self) -> str:
         return self._text(describe)
@@ -63,33 +80,55 @@ class Policy:
 
 
 def natural() -> Policy:
-    """Leave treatment alone. Dropout and missingness are still removed."""
+    """The natural course: treatment is left as it is.
+
+    As under every policy, the curve is the one that would be seen without censoring or missing outcomes.
+    """
     return Policy(kinds.Natural())
 
 
 def static(value: Value | Mapping[str, Value]) -> Policy:
-    """Set treatment to `value`. With several treatments, a dict sets each by column."""
+    """A static policy, which gives every unit the same treatment.
+
+    Args:
+        value: A number, a boolean, or a level or value label of the treatment. With several treatments, one value
+            sets them all, and a dict sets those that it names.
+    """
     if isinstance(value, Mapping):
         return Policy(kinds.Static({column: _level(single) for column, single in value.items()}))
     return Policy(kinds.Static(_level(value)))
 
 
 def shift(by: float | Mapping[str, float], lower: float | None = None, upper: float | None = None) -> Policy:
-    """Add `by` to treatment. A value that would end up outside the limits stays as it was."""
-    return _bounded(kinds.Shift, by, lower, upper)
+    """A modified treatment policy that adds to the natural dose.
+
+    Args:
+        by: The amount to add, in the treatment's units. With several treatments, a dict of amounts by column.
+        lower: The lowest dose to move a unit to. A dose that would end up below it stays as it was, and is not clipped.
+        upper: The highest dose to move a unit to, likewise.
+    """
+    return _dose_change(kinds.Shift, by, lower, upper)
 
 
 def scale(by: float | Mapping[str, float], lower: float | None = None, upper: float | None = None) -> Policy:
-    """Multiply treatment by `by`. A value that would end up outside the limits stays as it was."""
-    return _bounded(kinds.Scale, by, lower, upper)
+    """A modified treatment policy that multiplies the natural dose.
+
+    Args:
+        by: The factor, such as 0.9 for a tenth less. With several treatments, a dict of factors by column.
+        lower: The lowest dose to move a unit to. A dose that would end up below it stays as it was, and is not clipped.
+        upper: The highest dose to move a unit to, likewise.
+    """
+    return _dose_change(kinds.Scale, by, lower, upper)
 
 
 def ipsi(risk_ratio: float | None = None, *, odds_ratio: float | None = None) -> Policy:
-    """An incremental intervention on a binary treatment.
+    """An incremental propensity score intervention on a binary treatment. Give one of the two ratios.
 
-    Below 1, `risk_ratio` multiplies the chance of treatment; above 1, it divides the chance of none.
-    `odds_ratio` multiplies the odds of treatment instead, as Kennedy does. That needs no positivity, but it does
-    need the treatment model to be right.
+    Args:
+        risk_ratio: Below 1, it multiplies the probability of treatment. Above 1, it divides the probability of no
+            treatment, so 2 treats half of those who would have gone without.
+        odds_ratio: It multiplies the odds of treatment, as in Kennedy's intervention. That needs no positivity, but
+            is not doubly robust: the treatment model must be right. It takes the default `method` and `weighting`.
     """
     if (risk_ratio is None) == (odds_ratio is None):
         raise LagcurveError("ipsi() needs one ratio: either ipsi(2) for a risk ratio, or ipsi(odds_ratio=2).")
@@ -103,25 +142,36 @@ def ipsi(risk_ratio: float | None = None, *, odds_ratio: float | None = None) ->
 
 
 def delay(periods: int) -> Policy:
-    """Withhold a unit's first natural start of a binary treatment, and give it this many periods later.
+    """Withhold a unit's first natural start of a binary treatment, and give it some periods later.
 
-    After that, treatment takes its natural course. A start is a 1 that does not follow a 1.
+    A start is a 1 that does not follow a 1. Once it has been given, treatment takes its natural course. The panel's
+    treatment must be decided at every time.
+
+    Args:
+        periods: For how many periods treatment is set to 0, from the start on. In the next one it is set to 1.
+            A delay of 0 is the natural course.
     """
     require_count("periods", periods, 0)
     return Policy(kinds.Delay(int(periods)))
 
 
 def policy(rule: Rule | Mapping[str, Rule]) -> Policy:
-    """Set treatment by a Polars or SQL expression over the row, or a dict of them by treatment column.
+    """A dynamic policy, which sets treatment by a rule over the row.
 
-    A rule may read past values with `lag` (in SQL, `"name[t-1]"`) and `since`, and draw with `uniform`.
+    In a rule the treatment's own name is its natural value. A rule may read the past with `lag`, `since` and `within`,
+    and draw with `uniform`. Whatever it reads is adjusted for.
+
+    Args:
+        rule: A Polars expression or SQL text that gives the treatment and is never null, such as
+            `"CASE WHEN cd4 < 350 THEN 1 ELSE art END"`. With several treatments, a dict of rules by column. Columns
+            that it leaves out keep their natural value.
     """
     for single in _each(rule):
         as_expression(single)
     return Policy(kinds.Dynamic(_copied(rule)))
 
 
-def _bounded(kind: type[kinds.DoseChange], by: Any, lower: float | None, upper: float | None) -> Policy:
+def _dose_change(kind: type[kinds.DoseChange], by: Any, lower: float | None, upper: float | None) -> Policy:
     if not all(map(_is_finite, _each(by))):
         raise LagcurveError(f"{kind.name}({by!r}) needs a finite number.")
     limits = [limit for limit in (lower, upper) if limit is not None]

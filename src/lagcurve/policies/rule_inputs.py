@@ -39,19 +39,20 @@ class Recall:
 
 @dataclass(frozen=True)
 class RuleInputs:
-    """Some rules, and what they read."""
+    """Checked rules, rewritten to run on the shards, with the columns and lags that they read."""
 
     rules: dict[str, pl.Expr] = field(default_factory=dict)
+    """Each rule, under the treatment column that it sets or the name of its eligibility criterion."""
     reads: dict[str, tuple[str, int]] = field(default_factory=dict)
     """The column and lag behind each name in the rules."""
     recalls: dict[str, Recall] = field(default_factory=dict)
-    """What lies behind each column that `since` or `within` stands for. One may read those before it."""
+    """The condition of each `since` and `within`, by the derived column that replaces it. One may read earlier ones."""
     takes_values_from: frozenset[str] = frozenset()
     """The names whose values go into the result, and not only into a condition."""
     alphabetical: tuple[Levels, ...] = ()
     """The columns of text without an order that the rules compare by < or >."""
     fingerprint: str | None = None
-    """A digest of the rules as written, and of the orders that they go by. None if a function cannot be pickled."""
+    """A digest of the rules and of the category orders that they rely on. None if a function cannot be pickled."""
 
     @property
     def _read_anywhere(self) -> set[str]:
@@ -129,9 +130,9 @@ def require_no_lists(who: str, columns: Iterable[str], schema: pl.Schema) -> Non
 
 
 def _with_recalls_named(who: str, rule: pl.Expr, recalls: dict[str, Recall]) -> pl.Expr:
-    """The rule with a column for each `since` and `within`.
+    """The rule with a derived column in place of each `since` and `within`, which are added to `recalls`.
 
-    The condition of `since` stays, as on the row itself it may read the natural treatment.
+    The condition of `since` also stays in the rule, as on the row itself it may read the natural treatment.
     """
 
     def visit(operation: tree.Operation, inputs: list[pl.Expr]) -> pl.Expr:
@@ -173,7 +174,10 @@ def _steps_back(who: str, arguments: list[pl.Expr]) -> int:
 
 
 def resolve(who: str, read: str, roles: Roles, schema: pl.Schema, on_its_row: bool) -> tuple[str, int]:
-    """The column and lag that a name stands for. What is read `on_its_row` must be known before the treatment."""
+    """The column and lag that a name in a rule stands for, as "a[t-2]" does for ("a", 2).
+
+    With `on_its_row`, a column that is measured after the row's treatment is refused unless it is lagged.
+    """
     if read == UNIFORM:
         return read, 0
     column, lag = split_lag_name(read)

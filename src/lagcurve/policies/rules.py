@@ -19,23 +19,39 @@ Rule = pl.Expr | str
 
 
 def lag(name: str, k: int = 1) -> pl.Expr:
-    """In a rule, the value of column `name` from `k` steps back. It is null before a unit's first row."""
+    """In a rule, a column's value on an earlier row of the unit, or null if the unit has no such row.
+
+    In SQL, write `"name[t-1]"` with the double quotes. A lag of the treatment is what the policy gave, and not what the
+    unit would have taken without it.
+
+    Args:
+        name: The column.
+        k: How many steps back, at least 1.
+    """
     require_count("k", k, 1)
     return pl.col(lag_name(require_name("The column of lc.lag", name), k))
 
 
 def since(rule: Rule) -> pl.Expr:
-    """In a rule, the steps since `rule` first held in the unit's table: 0 on that row, and null before it.
+    """In a rule, the number of steps since a condition first held for the unit: 0 on that row, and null before it.
 
-    In SQL, write `since(cd4 < 350)`.
+    It looks back to the unit's first row, also if time zero is later. In SQL, write `since(cd4 < 350)`.
+
+    Args:
+        rule: The condition, as a Polars expression or SQL text.
     """
     return pl.coalesce(pl.col(SINCE), as_expression(rule))
 
 
 def within(rule: Rule, steps: int) -> pl.Expr:
-    """In a rule, whether `rule` held on any of the unit's previous `steps` rows.
+    """In a rule, whether a condition held on any of the unit's last few rows before this one.
 
-    On a unit's first rows it is null, unless the rule has already held. In SQL, write `within(statin = 1, 12)`.
+    While the unit has fewer than `steps` earlier rows it is null, unless the condition has already held. In SQL, write
+    `within(statin = 1, 12)`.
+
+    Args:
+        rule: The condition, as a Polars expression or SQL text.
+        steps: How many rows to look back, at least 1.
     """
     require_count("steps", steps, 1)
     return pl.coalesce(pl.col(WITHIN), as_expression(rule), pl.lit(int(steps)))
@@ -65,7 +81,10 @@ def policy_label(name: str) -> str:
 
 
 def describe(value: Any) -> str:
-    """A rule or a value, whole if it can be looked into. A rule that cannot be read is refused when it is used."""
+    """A rule's full text, or a value as messages quote it.
+
+    A rule that has no `transcript` is `abridged` instead. If it cannot be read at all, it is refused when it is used.
+    """
     with suppress(LagcurveError):
         if isinstance(value, pl.Expr) and (whole := transcript(value)) is not None:
             return whole
@@ -73,7 +92,7 @@ def describe(value: Any) -> str:
 
 
 def abridged(value: Any) -> str:
-    """A rule as Polars prints it, or a value."""
+    """A rule as Polars prints it, which may cut lists short; or a value as messages quote it."""
     if isinstance(value, pl.Expr):
         text = str(value).replace(f'col("{SINCE}").coalesce(', "since(")
         return readable(text.replace(f'col("{WITHIN}").coalesce(', "within("))

@@ -1,6 +1,7 @@
 """A policy as a few states, each of which says what to do with the natural treatment and where to go next.
 
-Most policies have one state. `during` keeps a clock, and `delay` remembers a start that it has withheld.
+Most policies have one state. With many time zeros `during` counts the periods, and `delay` always remembers a start
+that it has withheld.
 """
 
 from dataclasses import dataclass, replace
@@ -28,6 +29,8 @@ class Action:
 
 @dataclass(frozen=True)
 class State:
+    """One state of a policy. Its `label` is added to the names of its models, and is empty if it is the only state."""
+
     label: str
     branches: tuple[tuple[Action, int], ...]
     """Each action, with the position of the state that it leads to. At most one applies to a row."""
@@ -35,6 +38,8 @@ class State:
 
 @dataclass(frozen=True)
 class PolicyAutomaton:
+    """A policy as a finite-state machine, which takes one branch in each period."""
+
     states: tuple[State, ...]
     """The first is the state at time zero."""
 
@@ -43,7 +48,7 @@ class PolicyAutomaton:
         return list(dict.fromkeys(action for state in self.states for action, _ in state.branches))
 
     def entered_if_eligible(self) -> "PolicyAutomaton":
-        """With a new first state, which does as the old one did but only where the natural treatment is eligible."""
+        """The automaton with a new first state: the old one's branches, taken only if the treatment is eligible."""
         later = [
             replace(state, branches=tuple((action, following + 1) for action, following in state.branches))
             for state in self.states
@@ -60,7 +65,10 @@ MEMORYLESS = PolicyAutomaton((State("", ((Action(), 0),)),))
 
 
 def clocked(acting: range, periods: int) -> PolicyAutomaton:
-    """The automaton that acts in some periods only. Its clock stops once its behaviour no longer changes."""
+    """The automaton that applies the rules in the periods `acting`, counted from 0, of a follow-up of `periods`.
+
+    It has a state for each period, until its behaviour no longer changes.
+    """
     last = acting.start if acting.stop >= periods else acting.stop
     branches = [(Action() if lead in acting else NATURAL, min(lead + 1, last)) for lead in range(last + 1)]
     labels = [f"{'from ' * (lead == last)}period {lead + 1}" for lead in range(last + 1)]

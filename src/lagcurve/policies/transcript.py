@@ -1,7 +1,7 @@
-"""A rule written out whole, and its fingerprint.
+"""A rule's transcript, which is its full text, and the fingerprint by which fits compare rules.
 
-Polars' own text cuts lists short and leaves out arguments such as `closed`. This one has all that decides the rule's
-value, and nothing else: no aliases, and no order in a list that stands for a set.
+Polars' own text cuts lists short and leaves out arguments such as `closed`. A transcript has all that decides the
+rule's value, and nothing else: no aliases, and no order in a list that stands for a set.
 """
 
 import datetime as dt
@@ -40,7 +40,7 @@ class _Term:
 
 
 def transcript(rule: pl.Expr) -> str | None:
-    """The rule's whole text, or None if it calls a Python function that cannot be pickled, and so looked into."""
+    """The rule's full text, or None if it calls a Python function that cannot be pickled."""
     term = tree.fold(rule, _visit)
     return None if term is None else term.text
 

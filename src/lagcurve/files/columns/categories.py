@@ -1,4 +1,4 @@
-"""Categories keep what their owner declared: their order, and that numbered levels are not quantities."""
+"""Keep what was declared of a categorical column: its order, and that numbered levels are not quantities."""
 
 import json
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -24,6 +24,7 @@ def common_category(dtypes: Iterable[pl.DataType]) -> pl.DataType:
 
 
 def _common_order(orders: Sequence[list[str]]) -> list[str] | None:
+    """The longest of the orders if each of the others is a subsequence of it, or else None."""
     longest = max(orders, key=len, default=None)
     for order in orders:
         rest = iter(longest or ())
@@ -41,7 +42,7 @@ def order_lost(name: str, pieces: str) -> str:
 
 
 def declared_categories(schema: Any) -> set[str]:
-    """The categories of an Arrow schema. Parquet marks those of numbers only in pandas' own metadata."""
+    """The categorical columns of an Arrow schema. In Parquet, only pandas' metadata marks those of numbers."""
     import pyarrow as pa
 
     described = (schema.pandas_metadata or {}).get("columns", ())
@@ -52,7 +53,10 @@ def declared_categories(schema: Any) -> set[str]:
 def with_order(
     frame: pl.LazyFrame, schema: Any, samples: Callable[[list[str]], Iterable[Any]]
 ) -> pl.LazyFrame:
-    """The frame with Arrow's ordered dictionaries as enums. `samples` gives those columns of rows of every file."""
+    """The frame with the ordered dictionaries of its Arrow `schema` as enums.
+
+    `samples` takes column names, and gives some rows of them from every file, whose dictionaries hold the levels.
+    """
     import pyarrow as pa
 
     types = frame.collect_schema()

@@ -17,17 +17,17 @@ class ColumnInfo:
     """Value labels, categories and messages from reading a table, by column."""
 
     problems: dict[str, str] = field(default_factory=dict)
-    """For each column that cannot be used, the reason. Such a column is left as text."""
+    """For each column that cannot be used, the message with which it is refused if an analysis uses it."""
     incomplete: set[str] = field(default_factory=set, repr=False)
     """The ids and times whose only problem is that some are missing."""
     warnings: dict[str, str] = field(default_factory=dict)
     notes: dict[str, str] = field(default_factory=dict)
     labels: dict[str, dict[str, float]] = field(default_factory=dict)
-    """For a column of codes from Stata or SPSS, the code of each value label."""
+    """For each column that is read as its labelled codes, as from Stata or SPSS, the code of each value label."""
     categories: set[str] = field(default_factory=set, repr=False)
     """Columns that the user has declared to be categories."""
     levels: dict[str, tuple[object, ...]] = field(default_factory=dict)
-    """The sorted levels of each category of numbers or dates. Rules see the values, and models indicators."""
+    """The sorted levels of each category of numbers or dates. Rules see its values; models see indicators."""
     headers: tuple[str, ...] = ()
     """The columns whose names may be given in another letter case or spacing."""
     provenance: Provenance = field(default_factory=Provenance, repr=False)
@@ -46,7 +46,7 @@ class ColumnInfo:
                 messages.note(self.notes[name])
 
     def column(self, name: str) -> str:
-        """The column that `name` means, or `name` itself if there is none."""
+        """The header that `name` matches but for letter case and spacing, or else `name` itself."""
         return matching(name, self.headers)
 
 

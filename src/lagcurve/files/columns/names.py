@@ -34,6 +34,7 @@ def no_such_column(name: str, role: str, known: Collection[str]) -> LagcurveErro
 
 
 def as_names(argument: str, names: str | Sequence[str] | None) -> tuple[str, ...]:
+    """An argument that is None, one name or several, as a tuple. A set is sorted."""
     if names is None or isinstance(names, str):
         return () if names is None else (names,)
     if not isinstance(names, Iterable):

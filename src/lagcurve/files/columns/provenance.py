@@ -1,4 +1,4 @@
-"""Facts about the columns of a `to_periods` result that no value shows. They go with that very frame."""
+"""Facts about a `to_periods` result that its values do not show. Frames that are derived from it lose them."""
 
 from dataclasses import dataclass, field
 
@@ -18,7 +18,7 @@ class Provenance:
     carried: dict[str, int] = field(default_factory=dict)
     """For each column of readings, the number of rows that repeat the reading of the row before."""
     uncut: dict[str, str] = field(default_factory=dict)
-    """For columns that start between boundaries, a warning in case one is the treatment."""
+    """For each column that starts between the boundaries of periods, the warning to give if it is the treatment."""
 
     attrition: dict[str, int] = field(default_factory=dict)
     """With an index date: the units in the data, those left out at each step, and those that remain."""

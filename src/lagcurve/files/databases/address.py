@@ -76,6 +76,7 @@ _ENCODE = "In a password, write @ as %40, / as %2F, & as %26 and % as %25; or pu
 
 
 def _server(rest: str) -> str:
+    """A PostgreSQL URI, from its part after `://`. It is refused if an unescaped password hides the host."""
     authority, _, path = rest.partition("/")
     # The driver would take a part of such a password for the host, and look it up.
     if authority.count("@") > 1 or "@" in re.sub(r"[?&]\w+=[^&]*", "", path):
@@ -94,5 +95,5 @@ def _kind_of_file(path: Path) -> Kind | None:
 
 
 def quoted(*names: str) -> str:
-    """A table's or a column's name as SQL, in which it can be nothing but a name."""
+    """Names as a quoted, dotted SQL identifier, such as `"schema"."table"`, so that none can be read as SQL."""
     return ".".join('"{}"'.format(name.replace('"', '""')) for name in names)

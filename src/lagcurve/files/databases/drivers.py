@@ -22,7 +22,7 @@ _SQLITE_READS = {
     sqlite3.SQLITE_RECURSIVE,
 }
 _DUCKDB_LIMITS = {"memory_limit": "200MB", "threads": 2}
-"""With these, DuckDB fits beside the smallest useful budget. It sorts and joins on disk where it must."""
+"""These keep DuckDB within the smallest useful memory budget. It sorts and joins on disk where it must."""
 _POSTGRESQL_INFINITY = -2_147_472_692
 """What the date 'infinity' wraps around to, in days from 1970."""
 _POSTGRESQL_BATCH_BYTES = 4_000_000
@@ -33,9 +33,9 @@ class NotOneSelectError(Exception):
 
 
 def from_sqlite(sql: str, path: str) -> Iterator[pl.DataFrame]:
-    """A cell has its own type in SQLite, so a batch's types may differ from another's.
+    """Yield a query's rows from an SQLite file. Each cell has its own type there, so batches may differ in theirs.
 
-    ADBC fixes them by the first batch, and fails or rounds after it, so Python's own driver is used.
+    ADBC fixes the types by the first batch, and fails or rounds after it, so Python's own driver is used.
     """
     with closing(sqlite3.connect(f"{Path(path).as_uri()}?mode=ro", uri=True)) as connection:
         # Even on a file that is read-only, ATTACH and VACUUM INTO would write others.
@@ -84,7 +84,7 @@ def from_duckdb(sql: str, path: str) -> Iterator[pl.DataFrame]:
 
 
 def from_postgresql(sql: str, uri: str) -> Iterator[pl.DataFrame]:
-    """The transaction is read-only, and never committed."""
+    """Yield a query's rows from a PostgreSQL server, in a read-only transaction that is never committed."""
     driver = import_extra("adbc_driver_postgresql.dbapi", "from PostgreSQL", "databases")
     with driver.connect(uri) as connection, connection.cursor() as cursor:
         cursor.execute("SET TRANSACTION READ ONLY")

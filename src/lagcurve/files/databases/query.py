@@ -1,4 +1,4 @@
-"""`Query`: a table that a database gives."""
+"""`Query`: the result of an SQL query, as a source of data."""
 
 import os
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ class Query:
     Args:
         sql: One `SELECT`, in the database's own dialect.
         uri: `sqlite:///claims.db`, `duckdb:///claims.duckdb` or `postgresql://user:password@host:5432/database`;
-            or just the path of a database's file.
+            or just the path of a database's file. `duckdb://` alone opens none, for a query that reads files.
     """
 
     sql: str

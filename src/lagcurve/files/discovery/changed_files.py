@@ -12,7 +12,7 @@ from lagcurve.errors import LagcurveError
 MOST_HASHED_BYTES = 32_000_000
 _SECOND = 1_000_000_000
 _FINE_TICK, _COARSE_TICK = _SECOND // 50, 2 * _SECOND
-"""The longest that a file system's clock stands still, if its times have fractions of a second and if not."""
+"""The resolution of file times in nanoseconds, at worst: where they have fractions of a second, and where not."""
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Fingerprint:
 
     @contextmanager
     def unchanged(self) -> Iterator[None]:
-        """Refuse what was read within if a file changed meanwhile, which then also explains any failure."""
+        """A context that refuses on exit if a file has changed. That refusal replaces any error raised within."""
         try:
             yield
         except Exception:

@@ -41,12 +41,13 @@ class FoundFiles:
     base: Path
     """The folder in which a relative `pattern` starts."""
     kind: str
+    """The format: a value of `FORMATS`, or Delta or Iceberg."""
     files: list[Path]
-    """The data files, or those of the log if the table has one."""
+    """The data files; or, for a Delta or Iceberg table, the files of its log."""
     partitions: dict[str, list[str | None]] = field(default_factory=dict)
     """For each key of a Hive layout, every file's value."""
     searched: Path | None = None
-    """The folder in which the files were looked for, unless one was named."""
+    """The folder that was searched. None if the path names one file, or a Delta or Iceberg table."""
 
     def again(self) -> "FoundFiles":
         """Search the same path again, for the files that it leads to now."""

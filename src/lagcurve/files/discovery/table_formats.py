@@ -33,7 +33,7 @@ def is_iceberg_metadata(path: Path) -> bool:
 
 
 def log_files(folder: Path, kind: str) -> list[Path]:
-    """The files that say what the table holds now."""
+    """The log or metadata files that define a table's current version. Only Delta and Iceberg are accepted."""
     if kind == ICEBERG:
         return [_current_metadata(folder)]
     if kind != DELTA:

@@ -25,7 +25,7 @@ class Part:
     names: list[str]
     """The name of each column of `frame`, whose own names mean nothing."""
     untyped: set[str] = field(default_factory=set)
-    """The columns that hold cells as they were written."""
+    """The columns that hold text as it was written, whose types are yet to be inferred."""
     first_row: int = 1
     """The number, as an editor shows it, of the first row of `frame`."""
     blank: pl.Expr | None = None
@@ -34,6 +34,7 @@ class Part:
     """The decimal mark that goes with the file's delimiter."""
     guessed_encoding: str | None = None
     labels: dict[str, dict[float, str]] = field(default_factory=dict)
+    """For each column with value labels, the label of each code."""
     repeated: set[str] = field(default_factory=set)
     """The headers that more than one column has."""
     conversions: dict[str, Conversion] = field(default_factory=dict)
@@ -74,6 +75,7 @@ def failures_explained(path: Path, kind: str, remedy: str = _USUAL_REMEDY) -> It
 
 
 def all_blank(schema: pl.Schema) -> pl.Expr:
+    """An expression that is true on rows whose cells are all null or only spaces."""
     return pl.all_horizontal(
         pl.nth(index).str.strip_chars().fill_null("") == "" if dtype == pl.String else pl.nth(index).is_null()
         for index, dtype in enumerate(schema.dtypes())

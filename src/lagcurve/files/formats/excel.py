@@ -112,7 +112,7 @@ def _header_index(cells: pl.DataFrame, file: File, wanted: Collection[str]) -> i
 
 
 def _as_text(book: Any, sheet: str, rows: int | None = None) -> pl.DataFrame:
-    """Every cell as text. An error such as a division by zero is a word, so it cannot pass for missing."""
+    """Every cell as text. A spreadsheet error other than #N/A becomes "#ERROR", so that it cannot pass for missing."""
     loaded = book.load_sheet(sheet, header_row=None, skip_rows=0, n_rows=rows, dtypes="string")
     if not loaded.width:
         return pl.DataFrame()

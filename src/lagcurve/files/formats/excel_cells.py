@@ -46,7 +46,10 @@ def typed_rows(
 
 
 def _kinds(load: Any, columns: list[str]) -> list[str]:
-    """fastexcel's name for each column's type. It refuses all columns if one mixes durations with other cells."""
+    """fastexcel's name for each column's type.
+
+    It refuses all columns if one mixes durations with other cells, so they are then tried in halves.
+    """
     from fastexcel import UnsupportedColumnTypeCombinationError
 
     try:

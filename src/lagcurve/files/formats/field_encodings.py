@@ -23,13 +23,15 @@ class FieldDecoder:
 
     path: Path
     given: str | None
+    """The encoding that the user named, which goes before the one that the file has `declared`."""
     declared: str | None
     wanted: Collection[str]
     _encoding: str | None = None
     _guessed: bool = False
     _foreign: dict[str, str] = field(default_factory=dict)
-    """By column, a value beyond ASCII: the least plausible so far."""
+    """By column, an example of its text beyond ASCII. One with symbols is preferred, as it hints at a wrong guess."""
     _broken: dict[str, str] = field(default_factory=dict)
+    """By column, the first value that did not decode."""
 
     def choose_encoding(self, fields: Iterable[bytes], header: bytes = b"") -> None:
         """Decide on the encoding, unless that is done or these fields are all ASCII."""

@@ -30,7 +30,10 @@ def find_header(rows: Sequence[Sequence[str | None]], wanted: Collection[str]) -
 def choose_table(
     path: Path, noun: str, names: list[str], chosen: str | int | None, found: Callable[[str], int]
 ) -> str:
-    """Among a file's sheets or data frames, the one chosen, or else the one in which most names are `found`."""
+    """The name of the sheet or data frame to read: the one `chosen` by name or number, or the best by `found`.
+
+    `found` scores a table by the wanted columns that it has. A tie between tables that have some is refused.
+    """
     if chosen is not None:
         choices = {str(number): name for number, name in enumerate(names, 1)}
         if isinstance(chosen, str):

@@ -20,6 +20,7 @@ _PATH = "lagcurve: the row's file"
 
 
 def read_columnar(found: FoundFiles, spool: Spool) -> Part:
+    """All the files as one part. They are copied only if Polars cannot scan their categories."""
     scan: Any = pl.scan_parquet if found.kind == "Parquet" else pl.scan_ipc
     names = scan(found.files, glob=False, hive_partitioning=False).collect_schema().names()
     schema = _arrow_schema(found)
@@ -46,6 +47,7 @@ def read_columnar(found: FoundFiles, spool: Spool) -> Part:
 
 
 def _arrow_schema(found: FoundFiles) -> Any:
+    """The first file's Arrow schema, or None if pyarrow cannot read it."""
     try:
         if found.kind == "Parquet":
             return parquet.read_schema(found.files[0])
@@ -90,6 +92,7 @@ def _has_missing_categories(found: FoundFiles, schema: Any) -> bool:
 
 
 def _through_arrow(found: FoundFiles, paths: str | None) -> Iterator[pl.DataFrame]:
+    """Yield the rows as pyarrow reads them. `paths` names a column to add with each row's file, if any."""
     for path in found.files:
         for batch in _batches(found, path, None):
             rows = pl.DataFrame(batch)

@@ -127,7 +127,7 @@ def _opened(path: Path) -> Iterator[BinaryIO]:
 
 
 def _lines_beyond_ascii(path: Path) -> tuple[list[bytes], int]:
-    """Among the first lines beyond ASCII, those that are not UTF-8, and how many are."""
+    """Of the first lines that are not ASCII: those that are not UTF-8 either, and the number that are UTF-8."""
     foreign: list[bytes] = []
     valid = 0
     with _opened(path) as file:

@@ -36,6 +36,7 @@ class _Batch:
     cells: pl.DataFrame
     """A table with the cells' `text`, never null, the first `row` that has it, and the `count` of such rows."""
     before: int
+    """The number of cells in earlier batches."""
     place: Callable[[int], str]
 
     def count(self, condition: pl.Expr) -> int:
@@ -50,7 +51,11 @@ class _Batch:
 
 
 class Evidence:
-    """What the cells seen so far say of a column's type: the formats that they rule out, and telling examples."""
+    """What the cells seen so far say of a column's type: the formats that they rule out, and examples for messages.
+
+    A format, or `spelling`, is one of this module's constants, a decimal mark, or one of the patterns in `dates`. With
+    `digits_may_be_dates`, the first of `dates` is the user's own, and is also tried on plain numbers such as 31122019.
+    """
 
     def __init__(self, dates: Sequence[DatePattern], digits_may_be_dates: bool, is_id: bool) -> None:
         self.dates = dates
@@ -70,10 +75,11 @@ class Evidence:
         return len(self.levels) <= _MOST_TRACKED_LEVELS
 
     def fits(self, spelling: Hashable) -> bool:
+        """Whether no cell so far has ruled out this format."""
         return spelling not in self.failures
 
     def is_settled(self, shape: Shape) -> bool:
-        """Whether more cells of this shape can change nothing. All so far must have had it too."""
+        """Whether further cells cannot change the column's type. `shape` must cover all its cells, seen or not."""
         if Shape.TEXT in shape or not self.count or self._digits_may_be_dates:
             return False
         if not shape & (Shape.POINT_ZERO | Shape.FRACTION):
@@ -83,6 +89,7 @@ class Evidence:
         return not self.fits(INTEGER) if Shape.FRACTION in shape else Shape.LONG not in shape
 
     def add(self, cells: pl.DataFrame, place: Callable[[int], str]) -> None:
+        """Test a batch of cells, with columns `text`, `row` and `count`. `place` words a row's number for messages."""
         if cells.is_empty():
             return
         batch = _Batch(cells, self.count, place)

@@ -30,6 +30,7 @@ class Shape(Flag):
 
 
 UNKNOWN = Shape.TEXT | Shape.PADDED
+"""The shape assumed of a column whose bytes were not scanned, which allows no shortcut."""
 
 
 @dataclass(frozen=True)

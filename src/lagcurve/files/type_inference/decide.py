@@ -45,8 +45,9 @@ class TypeChooser:
 
     file: File
     marks: frozenset[str]
-    """The decimal marks that some column of the table can only be read with."""
+    """Each decimal mark that is the only one to fit some column of the table."""
     usual_decimal: str | None
+    """The decimal mark that goes with the file's delimiter, if any."""
 
     @classmethod
     def of(cls, file: File, columns: Iterable[Evidence], usual_decimal: str | None) -> "TypeChooser":
@@ -119,6 +120,7 @@ class TypeChooser:
         return Conversion(lambda text: spelling.parse(text, has_clock).dt.date())
 
     def _words(self, name: str, purpose: Purpose, evidence: Evidence) -> Conversion:
+        """For a column that fits no format: text, or a refusal if it should hold numbers or dates, or mostly does."""
         keep = "" if purpose in ("time", "number") else f" For categories, use {option('text', [name])}."
         if purpose != "number" and 2 * evidence.like_dates >= evidence.count:
             return _not_dates(name, _stray_cell(evidence, evidence.dates), "like the rest", keep)
@@ -167,6 +169,7 @@ def _id(name: str, evidence: Evidence) -> Conversion:
 
 
 def rounded_ids(name: str, example: str) -> str:
+    """The message that refuses ids which were stored as rounded numbers."""
     return (
         f"Column {name!r} has long ids stored as rounded numbers, such as {example}, so different units may "
         f"share one. Export them again from their source, as text."
@@ -174,11 +177,12 @@ def rounded_ids(name: str, example: str) -> str:
 
 
 def _stray_cell(evidence: Evidence, tried: Iterable[Hashable]) -> Cell:
-    """The cell to blame in a message: the one that broke the format that held longest, which is the column's own."""
+    """The cell to quote in a message: the first to fail the format that fitted longest among those `tried`."""
     return max(evidence.failures[spelling] for spelling in tried if not evidence.fits(spelling))
 
 
 def _mostly_numbers(evidence: Evidence) -> bool:
+    """Whether half the cells look like numbers, or over ten distinct values do beside at most three words."""
     words = sum(not re.search(r"\d", level) for level in evidence.levels)
     numbers = sum(bool(re.search(parsers.LIKE_A_NUMBER, level)) for level in evidence.levels)
     return 2 * evidence.like_numbers >= evidence.count or (
@@ -187,6 +191,7 @@ def _mostly_numbers(evidence: Evidence) -> bool:
 
 
 def _near_duplicates(name: str, levels: set[str]) -> str:
+    """A warning about levels that differ only in letter case, spacing or a final point, or "" if none do."""
     alike: dict[str, set[str]] = {}
     for level in sorted(levels):
         alike.setdefault(folded(level).rstrip("."), set()).add(unicodedata.normalize("NFC", level))

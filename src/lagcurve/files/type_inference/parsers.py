@@ -61,6 +61,7 @@ def number(text: pl.Expr, decimal: str) -> pl.Expr:
 
 
 def truth(text: pl.Expr) -> pl.Expr:
+    """Parse yes and no, true and false, or their initials, in any letter case."""
     return text.str.to_lowercase().replace_strict(TRUTHS, default=None, return_dtype=pl.Boolean)
 
 
@@ -82,6 +83,7 @@ class DatePattern:
         return self.clocks == _ZONED_CLOCKS or bool(re.search(r"%[:#]*z|%\+", self.pattern))
 
     def parse(self, text: pl.Expr, has_clock: bool) -> pl.Expr:
+        """Parse text as a datetime. `has_clock` says whether any cell of the column has a time of day."""
         pattern, clocks = self.pattern, self.clocks if has_clock else self.clocks[:1]
         if pattern == _QUARTERS:
             quarter = text.str.extract(r"^\d{4}[- ]?[Qq]([1-4])$").cast(pl.Int64)

@@ -19,7 +19,7 @@ _REMEDIES = {"end": "For what had not ended, fill in the time at which the recor
 
 
 @dataclass(frozen=True)
-class WantedColumn:
+class TableColumn:
     """A column of the table, with what is needed to infer its type."""
 
     name: str
@@ -28,6 +28,7 @@ class WantedColumn:
     role: str
     purpose: Purpose
     missing: tuple[str, ...]
+    """The cell texts that are read as null."""
     evidence: Evidence | None
     """The evidence on the column's type, or None if the file has typed it already."""
     shape: Shape
@@ -39,6 +40,7 @@ class WantedColumn:
 
     @property
     def is_key(self) -> bool:
+        """Whether the column holds ids or times, which may not be null."""
         return self.purpose in ("id", "time")
 
     @property
@@ -48,19 +50,19 @@ class WantedColumn:
         return self.evidence is not None and not lacks_keys and self.evidence.is_settled(self.shape)
 
 
-def gather(frame: pl.LazyFrame, columns: list[WantedColumn], source: str, column_info: ColumnInfo) -> None:
+def gather(frame: pl.LazyFrame, columns: list[TableColumn], source: str, column_info: ColumnInfo) -> None:
     """Add one file's cells to each column's evidence. `frame` has the columns under their keys, and `row` numbers."""
 
     def place(row: int) -> str:
         return f"row {row:,} of {source}"
 
-    def add(batch: pl.DataFrame, wanted: list[WantedColumn]) -> None:
+    def add(batch: pl.DataFrame, wanted: list[TableColumn]) -> None:
         for column in wanted:
             if not column.is_settled:
                 _add(batch.select("row", column.key), column, place, column_info)
 
     columns = [column for column in columns if column.evidence and not column.is_settled]
-    # Those that this does not settle see the same rows again, which tells them nothing new.
+    # The first rows settle most columns of plain numbers. The others see those rows again below, which is harmless.
     if plain := [column for column in columns if Shape.TEXT not in column.shape]:
         add(frame.select("row", *(column.key for column in plain)).head(_FIRST_LOOK).collect(), plain)
     if columns := [column for column in columns if not column.is_settled]:
@@ -70,7 +72,7 @@ def gather(frame: pl.LazyFrame, columns: list[WantedColumn], source: str, column
 
 
 def _add(
-    cells: pl.DataFrame, column: WantedColumn, place: Callable[[int], str], column_info: ColumnInfo
+    cells: pl.DataFrame, column: TableColumn, place: Callable[[int], str], column_info: ColumnInfo
 ) -> None:
     assert column.evidence is not None
     first = cells[column.key].head(5 * _FIRST_LOOK)
@@ -89,7 +91,7 @@ def _add(
     column.evidence.add(cells, place)
 
 
-def _absent_key(column: WantedColumn, written: str, place: str) -> str:
+def _absent_key(column: TableColumn, written: str, place: str) -> str:
     real = f" If {written!r} is a real id, use {option('text', [column.name])}."
     remedy = _REMEDIES.get(column.role, "Fill it in, or remove the row.")
     return (

@@ -1,4 +1,4 @@
-"""Columns that their file has typed already: missing codes, value labels and ids."""
+"""Steps that follow once a column has its type: missing-value codes, value labels, and a check of float ids."""
 
 from contextlib import suppress
 
@@ -29,6 +29,7 @@ def without_missing_codes(value: pl.Expr, dtype: pl.DataType, file: File) -> pl.
 
 
 def check_float_ids(frame: pl.LazyFrame, value: pl.Expr, name: str, column_info: ColumnInfo) -> None:
+    """Record a problem if a float column has ids too long to be held exactly."""
     largest = frame.select(value.abs().max()).collect(engine="streaming").item()
     if largest is not None and largest >= _EXACT_DIGITS:
         column_info.problems[name] = rounded_ids(name, f"{largest:.15g}")

@@ -36,11 +36,13 @@ class BoundPolicy:
     takes_values_from: frozenset[str] = frozenset()
     """The internal columns whose value on the row goes into the treatment, and not only into a condition."""
     alphabetical: tuple[Levels, ...] = ()
+    """The columns of text without an order that its rules compare by < or >."""
     leads: range | None = None
-    """The steps after time zero at which it acts, where `steps` alone cannot say so."""
+    """With `during` and many time zeros: the periods since time zero, from 0, in which it acts."""
 
     @property
     def who(self) -> str:
+        """How a message names the policy."""
         return policy_label(self.name)
 
     @property
@@ -56,7 +58,7 @@ class BoundPolicy:
         return automaton.entered_if_eligible() if selects_on_treatment else automaton
 
     def taking(self, action: Action) -> "BoundPolicy":
-        """The policy that does on every row what one of its actions does."""
+        """The policy that takes this one action on every row at which it may act."""
         if not action.acts:
             return BoundPolicy(self.name)
         return (
@@ -67,6 +69,7 @@ class BoundPolicy:
 
 
 def bind(parsed: ParsedPolicy, facts: PanelMetadata) -> BoundPolicy:
+    """Translate a parsed policy to the panel's internal columns and steps, or refuse it if it does not suit them."""
     policy, inputs, scope = parsed.policy, parsed.inputs, facts.scope
     policy._kind.require_suitable(parsed.name, facts)
     steps, leads = _deciding_steps(parsed, facts), None
@@ -93,6 +96,7 @@ def bind(parsed: ParsedPolicy, facts: PanelMetadata) -> BoundPolicy:
 
 
 def _deciding_steps(parsed: ParsedPolicy, facts: PanelMetadata) -> tuple[int, ...]:
+    """The steps that `at` names, or without it all at which treatment is decided."""
     schedule = facts.schedule
     if parsed.policy._times is None:
         return schedule.decisions
@@ -106,6 +110,7 @@ def _deciding_steps(parsed: ParsedPolicy, facts: PanelMetadata) -> tuple[int, ..
 
 
 def internal_reads(inputs: RuleInputs | Recall, roles: Roles) -> Reads:
+    """The reads of some rules, with the shards' names for columns in place of the user's."""
     return {
         read: (NOISE if read == UNIFORM else column if is_recall(column) else roles.read_as(column), lag)
         for read, (column, lag) in inputs.reads.items()
@@ -118,6 +123,7 @@ def describe_extra_history(history: Lags, roles: Roles) -> str:
 
 
 def extra_history(reads: Reads, facts: PanelMetadata) -> Lags:
+    """The columns and lags that must join the declared history, for the models to see all that the rules read."""
     roles = facts.roles
     wanted = set()
     for column, lag in reads.values():

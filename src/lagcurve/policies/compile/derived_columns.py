@@ -1,4 +1,4 @@
-"""The columns that rules read but the table lacks: ε, and what `since` and `within` recall of a condition."""
+"""The columns that rules read but the table lacks: the draw of `uniform`, and one for each `since` and `within`."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -23,7 +23,10 @@ from lagcurve.shard_keys import DERIVED, ROWS
 def with_derived_columns(
     shards: Shards, inputs_by_owner: Mapping[str, RuleInputs], facts: PanelMetadata, seed: int
 ) -> PanelMetadata:
-    """Store the draws and recalls that the rules read. Their inputs are keyed by how a message names them."""
+    """Store the derived columns on each shard, and return `facts` with a note of whether there are any.
+
+    The keys of `inputs_by_owner` name the rules in messages, as "Policy 'always'" does.
+    """
     needing = {who: each for who, each in inputs_by_owner.items() if each.recalls or each.draws}
     if needing:
         shards.each(_add, needing, facts.roles, seed)
@@ -45,7 +48,7 @@ def _add(shard: Shard, inputs_by_owner: Mapping[str, RuleInputs], roles: Roles, 
                 ]
             steps = within.since_first(pl.col(column))
             if recall.steps is not None:
-                # A mere yes or no would not say when it lapses, and the next row's would not follow from this one.
+                # A count of the rows left, since the next row's value would not follow from a mere yes or no.
                 steps = within.rows_still_within(pl.col(column), recall.steps)
             # The history must not give away the row's own treatment, so that row is left to the rule.
             elif any(lag == 0 and name in roles.columns("treatment") for name, lag in reads.values()):

@@ -24,14 +24,17 @@ _RULE = "eligible"
 
 @dataclass(frozen=True)
 class Eligibility:
+    """The argument `eligible`, checked against the panel's columns: one criterion, or several by name."""
+
     text: str
+    """The full text of all the criteria."""
     abridged: str
     """The text as Polars prints it."""
     inputs: RuleInputs
     reads_treatment: bool
     """Whether it reads the row's own treatment, so that the question is about the treated, or adopters."""
     criteria: dict[str, str]
-    """The text of each of `inputs.rules`, under its name in the flow. All of them must hold."""
+    """The text of each of `inputs.rules`, under its name in the flow of participants. All of them must hold."""
 
     @classmethod
     def of(cls, rule: object, roles: Roles, schema: pl.Schema) -> "Eligibility":
@@ -75,7 +78,11 @@ class Eligibility:
             )
 
     def evaluate(self, rows: pl.DataFrame, facts: PanelMetadata) -> list[pl.Series]:
-        """The rule on the rows as they are; then, if it reads treatment, had each of `combinations` been natural."""
+        """Whether each row is eligible, as a boolean series that may have nulls.
+
+        The first is at the observed treatment. If the rule reads the row's own treatment, one follows for each of
+        `facts.combinations`, as if that had been the natural treatment.
+        """
         reads = self.reads(facts.roles)
         frames = [inputs_of(reads, rows) if reads else rows]
         if self.reads_treatment and not facts.treatment_is_continuous:
@@ -83,14 +90,14 @@ class Eligibility:
                 with_natural(reads, frames[0], facts.combinations[np.full(rows.height, code)])
                 for code in range(facts.combinations.height)
             ]
-        return [self._so_far(frame)[-1] for frame in frames]
+        return [self._cumulative(frame)[-1] for frame in frames]
 
     def in_turn(self, rows: pl.DataFrame, facts: PanelMetadata) -> list[pl.Series]:
         """For each criterion, whether a row meets it and all before it."""
         reads = self.reads(facts.roles)
-        return self._so_far(inputs_of(reads, rows) if reads else rows)
+        return self._cumulative(inputs_of(reads, rows) if reads else rows)
 
-    def _so_far(self, inputs: pl.DataFrame) -> list[pl.Series]:
+    def _cumulative(self, inputs: pl.DataFrame) -> list[pl.Series]:
         with rule_errors_explained(WHO):
             each = (
                 inputs.with_columns(rule.alias(WHO))[WHO].cast(pl.Boolean)

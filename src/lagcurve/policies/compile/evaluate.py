@@ -23,15 +23,17 @@ _NUDGE = 1e-6
 
 @dataclass(frozen=True)
 class Assignment:
-    """Arrays over the rows on which the policy may act, which `rows` lists."""
+    """The treatments that a policy's rules give on one shard. Arrays run over the rows on which it may act."""
 
     rows: Array
+    """The positions of those rows in the table that was evaluated."""
     treatments: pl.DataFrame
     changed: Flags
+    """Whether the rules give another treatment than the one received."""
     outside: Flags
     """Whether a dose was moved beyond the observed range."""
     flat: Flags
-    """Whether a dose was moved to the same value as its neighbours, as by a cap. That has no density ratio."""
+    """Whether a dose was moved to the same value as nearby doses, as by a cap. Such a rule has no density ratio."""
     codes: Array | None
     """For discrete treatment, the position of the policy's treatment in `PanelMetadata.combinations`."""
     sources: Flags | None
@@ -80,7 +82,7 @@ def assign(
 
 
 def assigned_treatments(policy: BoundPolicy, rows: pl.DataFrame, facts: PanelMetadata) -> pl.DataFrame:
-    """Every row's treatments under a policy that `assign` has accepted."""
+    """Every row's value of the treatment columns that a policy sets. `assign` must have accepted the policy."""
     acting = rows.select(within.step.is_in(policy.steps)).to_series()
     observed = rows.select(facts.roles.columns("treatment"))
     inputs = inputs_of(policy.reads, rows).filter(acting if policy.reads else True)
@@ -96,6 +98,7 @@ def assigned_treatments(policy: BoundPolicy, rows: pl.DataFrame, facts: PanelMet
 
 
 def inputs_of(reads: Reads, rows: pl.DataFrame) -> pl.DataFrame:
+    """The lagged columns that some rules read, under the rules' own names and with integers widened."""
     return rows.select(
         within.lagged(pl.col(column), lag).cast(wide_type(rows.schema[column])).alias(name)
         for name, (column, lag) in reads.items()
@@ -103,7 +106,7 @@ def inputs_of(reads: Reads, rows: pl.DataFrame) -> pl.DataFrame:
 
 
 def with_natural(reads: Reads, inputs: pl.DataFrame, natural: pl.DataFrame) -> pl.DataFrame:
-    """The inputs, had the row's own treatments been `natural`."""
+    """The rules' `inputs`, with each row's own treatments replaced by those in `natural`."""
     return inputs.with_columns(
         natural[column].cast(wide_type(natural.schema[column])).alias(name)
         for name, (column, lag) in reads.items()
@@ -112,6 +115,7 @@ def with_natural(reads: Reads, inputs: pl.DataFrame, natural: pl.DataFrame) -> p
 
 
 def _images(policy: BoundPolicy, inputs: pl.DataFrame, natural: pl.DataFrame, facts: PanelMetadata) -> Array:
+    """The position in `facts.combinations` of d(natural, H) on each row, or -1."""
     return treatment_codes(_evaluate(policy, inputs, natural, facts), facts)
 
 
@@ -129,6 +133,7 @@ def _evaluate(
 
 
 def _as_treatment(values: pl.Series, column: str, policy: BoundPolicy, facts: PanelMetadata) -> pl.Series:
+    """A rule's values in the treatment's terms: text if it is text, and otherwise floats. Other types are refused."""
     numeric = values.dtype.is_numeric() or values.dtype in (pl.Boolean, pl.Null)
     if facts.profiles[column].is_text and not values.dtype.is_nested():
         return _as_words(values, facts.levels[column]) if numeric else values.cast(pl.String)
@@ -151,7 +156,7 @@ def _as_treatment(values: pl.Series, column: str, policy: BoundPolicy, facts: Pa
 
 
 def _as_words(numbers: pl.Series, levels: pl.Series) -> pl.Series:
-    """Numbers as levels of text: 1, 1.0 and true all mean the level '1', unless they are levels as they are spelt."""
+    """Numbers as levels of a text treatment. 1, 1.0 and true all mean '1', unless their own spelling is a level."""
     words, spelt = numbers.cast(pl.String), levels.cast(pl.Float64, strict=False)
     clear = spelt.is_not_null() & spelt.is_unique()
     if not clear.any():

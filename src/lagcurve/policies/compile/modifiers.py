@@ -1,4 +1,4 @@
-"""The columns whose values at time zero are kept, for subgroups and regression."""
+"""Effect modifiers: the columns whose values at time zero are kept, for subgroups and regression."""
 
 from collections.abc import Iterable
 
@@ -14,7 +14,10 @@ MODIFIER = "A modifier"
 
 
 def read_modifiers(modifiers: object, roles: Roles, schema: pl.Schema) -> tuple[RuleInputs, RuleInputs]:
-    """The column and lag behind each modifier, by its name: those to keep at time zero, and those of the baseline."""
+    """Check the argument `modifiers`, and find the column and lag behind each.
+
+    The first result has those whose values must be taken at time zero, and the second the baseline columns.
+    """
     given = [modifiers] if isinstance(modifiers, str) or not isinstance(modifiers, Iterable) else modifiers
     reads, baseline = dict[str, tuple[str, int]](), dict[str, tuple[str, int]]()
     for each in () if modifiers is None else given:

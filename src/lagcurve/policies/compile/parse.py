@@ -22,14 +22,15 @@ class ParsedPolicy:
     name: str
     policy: Policy
     kind: PolicyKind
-    """The policy's own kind, or `Natural` where that is what it comes to."""
+    """The policy's own kind, or `Natural` if its argument makes it the natural course, as in `ipsi(1)`."""
     inputs: RuleInputs
     """The rule for each treatment column that it sets, and what those read."""
     fingerprint: str | None
-    """A digest that is the same for policies that are only spelt differently. None if a rule cannot be looked into."""
+    """A digest that is the same for policies that are only spelt differently. None if a rule has no transcript."""
 
 
 def named_policies(policies: object) -> dict[str, Policy]:
+    """The argument `policies` as a checked dict. A lone policy is named "natural" or "policy", by its kind."""
     if isinstance(policies, Policy):
         return {"natural" if isinstance(policies._kind, Natural) else "policy": policies}
     if not isinstance(policies, Mapping) or not policies:

@@ -26,9 +26,10 @@ from lagcurve.policies.compile.evaluate import assigned_treatments, inputs_of
 from lagcurve.policies.compile.treatment_codes import level_positions
 from lagcurve.policies.lint.treatment_paths import TreatmentPaths
 
-_ROWS_OF_A_KIND, _FEWEST_UNITS, _MOST_UNITS = 8_000, 100, 1_000
-_MOST_MARKS = 3
-_KIND, _DRAW = "kind", "draw"
+_ROWS_PER_STRATUM, _FEWEST_UNITS, _MOST_UNITS = 8_000, 100, 1_000
+_MOST_FLAGS = 3
+"""How many of the columns that a rule reads are used to stratify the sample."""
+_STRATUM, _DRAW = "stratum", "draw"
 
 
 def suspects(reads: Reads, facts: PanelMetadata) -> Reads:
@@ -53,7 +54,7 @@ def _changes_treatment(shard: Shard, policy: BoundPolicy, facts: PanelMetadata) 
 
 @dataclass(frozen=True)
 class UnitSample:
-    """All the rows of a few thousand units. It does not depend on shards or on row order."""
+    """All the rows of a stratified sample of units. The sample does not depend on shards or on row order."""
 
     rows: pl.DataFrame
     reads: Reads
@@ -61,24 +62,25 @@ class UnitSample:
 
     @classmethod
     def draw(cls, shards: Shards, reads: Reads, facts: PanelMetadata) -> "UnitSample":
-        quota = int(np.clip(_ROWS_OF_A_KIND // facts.schedule.steps, _FEWEST_UNITS, _MOST_UNITS))
+        quota = int(np.clip(_ROWS_PER_STRATUM // facts.schedule.steps, _FEWEST_UNITS, _MOST_UNITS))
 
         def both(left: pl.DataFrame, right: pl.DataFrame) -> pl.DataFrame:
-            return pl.concat([left, right]).filter(pl.col(_DRAW).rank("dense").over(_KIND) <= quota)
+            return pl.concat([left, right]).filter(pl.col(_DRAW).rank("dense").over(_STRATUM) <= quota)
 
         rows = reduce(both, shards.map(_draw, reads, facts, quota)).sort(_DRAW, ID, STEP)
         return cls(rows.with_columns(pl.col(ID).rle_id().alias(UNIT)), reads, facts)
 
     def computed_columns(self, rules: Sequence[pl.Expr] = ()) -> dict[str, str]:
-        """Map each column that treatment determines to which treatment does, as in "the next row's".
+        """The internal columns that are a function of present or later treatment, each with words for which one.
 
-        The comparisons within `rules` are tested too. Columns go by their internal names.
+        The words are for a message, as in "the next row's". If no column is found by itself, the comparisons within
+        `rules` are tested.
         """
         found: dict[str, str] = {}
         varying = {
             name: read
             for name, read in suspects(self.reads, self.facts).items()
-            if not self.is_of_the_past(name)
+            if not self.follows_from_past_treatment(name)
         }
         for name, (column, _) in varying.items():
             transforms = map(_dense_ranks, self._transforms(self._read(name)))
@@ -96,8 +98,8 @@ class UnitSample:
                     found |= {varying[name][0]: aspect for name in varying if name in names}
         return found
 
-    def is_of_the_past(self, name: str) -> bool:
-        """Whether the treatment before the row accounts for what is read by this name."""
+    def follows_from_past_treatment(self, name: str) -> bool:
+        """Whether what the rules read as `name` is a function of the step and of the treatment on earlier rows."""
         return self._paths.follows_from_the_past(_dense_ranks(self._read(name)))
 
     def _read(self, name: str) -> pl.Series:
@@ -112,13 +114,13 @@ class UnitSample:
     def _paths(self) -> TreatmentPaths:
         rows, facts = self.rows, self.facts
         units = rows[UNIT].to_numpy().astype(np.int64)
-        open_rows = facts.schedule.deciding & (within.step >= facts.scope.starts[0]) & ~pl.col(MISSED)
+        decision_rows = facts.schedule.deciding & (within.step >= facts.scope.starts[0]) & ~pl.col(MISSED)
         return TreatmentPaths(
             units,
             _dense_ranks(rows[CLUSTER]) if facts.roles.cluster else units,
             rows[STEP].to_numpy(),
             np.unique(_coarse_codes(rows, facts), return_inverse=True)[1],
-            rows.select(open_rows).to_series().to_numpy(),
+            rows.select(decision_rows).to_series().to_numpy(),
             rows[CHANGES_NEXT].to_numpy(),
         )
 
@@ -157,28 +159,28 @@ def _draw(shard: Shard, reads: Reads, facts: PanelMetadata, quota: int) -> pl.Da
     starts = rows.select(within.is_first).to_series().to_numpy()
     firsts, codes = np.flatnonzero(starts), _coarse_codes(rows, facts)
     marks = [codes != 0, ((codes != np.roll(codes, 1)) & ~starts) | rows[CHANGES_NEXT].to_numpy()]
-    for column in sorted({column for column, _ in suspects(reads, facts).values()})[:_MOST_MARKS]:
+    for column in sorted({column for column, _ in suspects(reads, facts).values()})[:_MOST_FLAGS]:
         profile, values = facts.profiles[column], rows[column]
         if profile.is_text:
             marked = values != min(profile.levels, default="")
         else:
             marked = (values.to_physical() if values.dtype.is_temporal() else values).cast(pl.Float64) != 0
         marks.append(marked.fill_null(False).to_numpy())
-    kinds = np.zeros(len(firsts), np.int64)
+    strata = np.zeros(len(firsts), np.int64)
     for mark in marks if rows.height else ():
-        kinds = 2 * kinds + np.logical_or.reduceat(mark, firsts)
+        strata = 2 * strata + np.logical_or.reduceat(mark, firsts)
     units = pl.DataFrame(
         {
             UNIT: rows[UNIT].gather(firsts),
-            _KIND: kinds,
+            _STRATUM: strata,
             _DRAW: uniforms(stable_keys(rows[ID].gather(firsts)), np.zeros(len(firsts), np.int64)),
         }
-    ).filter(pl.col(_DRAW).rank("dense").over(_KIND) <= quota)
+    ).filter(pl.col(_DRAW).rank("dense").over(_STRATUM) <= quota)
     return rows.filter(pl.col(UNIT).is_in(units[UNIT].implode())).join(units, on=UNIT)
 
 
 def _coarse_codes(rows: pl.DataFrame, facts: PanelMetadata) -> Array:
-    """The treatments as one number, in which a continuous dose is only its lowest value or more."""
+    """Each row's treatments as one whole number. A continuous dose counts only by whether it exceeds its minimum."""
     codes = np.zeros(rows.height, np.int64)
     for column in facts.roles.columns("treatment"):
         if (levels := facts.levels.get(column)) is not None:

@@ -1,7 +1,7 @@
-"""An eligibility rule that selects on treatment through another column.
+"""Detect an eligibility rule that selects on treatment through another column.
 
-Whatever the rule reads is adjusted for. A column that holds the present or later treatment then leaves the models no
-unit like this one with the treatment that a policy gives it.
+Whatever the rule reads is adjusted for. If a column holds the present or later treatment, that violates positivity: no
+unit with the same value of it has received the treatment that a policy gives instead.
 """
 
 from collections.abc import Sequence
@@ -51,7 +51,11 @@ def screen_eligibility(
     sample = UnitSample.draw(shards, reads, facts)
     for column, aspect in sample.computed_columns(list(eligibility.inputs.rules.values())).items():
         raise _refusal(column, aspect, facts)
-    left = {name: read for name, read in suspects(reads, facts).items() if not sample.is_of_the_past(name)}
+    left = {
+        name: read
+        for name, read in suspects(reads, facts).items()
+        if not sample.follows_from_past_treatment(name)
+    }
     columns = list(dict.fromkeys(column for column, _ in left.values()))
     undeclared = [column for column in columns if column in roles.columns("undeclared")]
     if columns and (policy := _unsupported_policy(shards, eligibility, acting, facts)):
@@ -118,9 +122,10 @@ def _draw(shard: Shard, sampling: Sampling) -> pl.DataFrame:
 def _unsupported_policy(
     shards: Shards, eligibility: Eligibility, policies: list[BoundPolicy], facts: PanelMetadata
 ) -> BoundPolicy | None:
-    """The first policy most of whose changes at time zero are ones that only ineligible rows have made.
+    """The first policy that lacks support among the eligible rows at time zero, if any.
 
-    This finds a ready-made flag that mixes treatment with other criteria, as "a new user over 50" does.
+    On at least half of the eligible rows that it changes, it gives a treatment that only ineligible rows received after
+    the same previous treatment. This finds a flag that mixes treatment with other criteria, such as "new user over 50".
     """
     if facts.treatment_is_continuous:
         return None

@@ -1,4 +1,4 @@
-"""Warn of a rule that only copies the treatment's lag. That is what the policy gave, so treatment is frozen."""
+"""Warn of a rule that only copies the treatment's lag. The lag is what the policy gave, so treatment never changes."""
 
 import numpy as np
 import polars as pl
@@ -22,7 +22,8 @@ def warn_of_frozen_treatment(
     shards: Shards, policy: BoundPolicy, facts: PanelMetadata, messages: Messages
 ) -> None:
     roles = facts.roles
-    # A copy made at one time only does delay. Any column may hold the treatment's past, but not its present.
+    # Copying the lag at a single time is a true delay. A rule that reads only the natural treatment copies no lag,
+    # but any other column may hold one.
     if len(policy.steps) < 2 or not any(
         lag or column not in policy.rules for column, lag in policy.reads.values()
     ):
@@ -42,7 +43,10 @@ def warn_of_frozen_treatment(
 
 
 def _count(shard: Shard, policy: BoundPolicy, facts: PanelMetadata, pairs: list[tuple[str, int]]) -> Array:
-    """For each treatment and lag, count the rows where the policy departs from the lag, and where the unit did."""
+    """Count the rows where the policy's treatment differs from each lag in `pairs`, and where the observed one does.
+
+    The shape is (pairs, 2). Counting may stop early once the policy has differed from every lag.
+    """
     rows = read_rows(shard, facts)
     # One departure settles it, and nearly every rule makes one at once.
     counts = _departures(rows.head(_FIRST_LOOK), policy, facts, pairs)

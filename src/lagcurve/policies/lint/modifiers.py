@@ -49,7 +49,11 @@ def screen_modifiers(
 
 
 def _compare_with_later(shard: Shard, column: str) -> Array:
-    """For the next outcome, the one after it and the unit's last: the rows that differ, and those that foretell it."""
+    """Counts that show whether a column is a copy of a later outcome, of shape (2, 3).
+
+    The columns are for the next outcome, the one after it and the unit's last. The first row counts where the column
+    differs from that outcome; the second where it equals it, and the last known outcome does not.
+    """
     outcome, value = pl.col(RESPONSE), pl.col(column).cast(pl.Float64)
     known = within.carried(within.lagged(outcome, 1))
     later = (outcome, within.following(outcome), outcome.drop_nulls().last().over(within.UNIT))

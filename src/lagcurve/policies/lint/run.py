@@ -1,4 +1,4 @@
-"""Tell of policies that can be estimated, but do not do what their rules seem to say."""
+"""Run the checks for policies that can be estimated, but do not do what their rules seem to say."""
 
 from collections.abc import Sequence
 
@@ -33,7 +33,7 @@ def review_policies(
 def _refuse_later_treatment(shards: Shards, policies: list[BoundPolicy], facts: PanelMetadata) -> None:
     """Refuse a policy that reads an undeclared column computed from later treatment, such as the adoption year.
 
-    Declared columns are the panel's to judge.
+    Declared columns are checked with the panel.
     """
     roles = facts.roles
     reads = {

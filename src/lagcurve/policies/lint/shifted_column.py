@@ -1,7 +1,7 @@
-"""A rule that reads a column computed from the row's own treatment, such as lmtp's `shifted`.
+"""Detect a rule that reads a column computed from the row's own treatment, such as lmtp's `shifted`.
 
-Whatever a rule reads is adjusted for. Such a column fixes the treatment received, so the models never see a unit
-like this one with the treatment that the policy gives it.
+Whatever a rule reads is adjusted for. Such a column determines the treatment received, which violates positivity: no
+unit with the same value of it has received the treatment that the policy gives.
 """
 
 from dataclasses import dataclass
@@ -95,6 +95,7 @@ class _Suspect:
     """Whether the column determines the treatment, or follows from it."""
 
     def is_certainly_shifted(self) -> bool:
+        """Whether the evidence that the column is computed from treatment is strong enough to refuse the policy."""
         if self.tied and self._violates_positivity:
             return True
         if not self._is_dose or not self._is_copied:
@@ -105,6 +106,7 @@ class _Suspect:
         )
 
     def seems_shifted(self) -> bool:
+        """Whether the evidence that the column is computed from treatment is strong enough for a warning."""
         if self.tied and self._violates_positivity:
             return True
         if not self._is_copied:
@@ -116,7 +118,7 @@ class _Suspect:
             return True
         if len(self.sampling.facts.levels[self.sampling.treatment]) > 2:
             return self._is_shifted_or_scaled(signed=False) or self._follows_a_covariate()
-        # Given a column that only ever starts a treatment, or only stops it, the units that follow it show the rest.
+        # If the column only ever starts treatment, or only stops it, the units that comply with it identify the effect.
         return len(np.unique(self._received[self._moved])) > 1 and self._follows_a_covariate()
 
     def may_be_a_shifted_dose(self) -> bool:
@@ -174,7 +176,10 @@ class _Suspect:
 
     @cached_property
     def _violates_positivity(self) -> bool:
-        """Whether units are given a treatment that nobody with their value of the column received."""
+        """Whether units are given a treatment that nobody with their value of the column received.
+
+        For a continuous dose it is enough that the policy moves some.
+        """
         treatment = self.sampling.treatment
         if self._is_dose:
             return bool(self.sample[_MOVED].sum() >= FEWEST_BREAKS)
@@ -194,7 +199,10 @@ class _Suspect:
         return max(ever.height, then.height) >= FEWEST_BREAKS
 
     def _is_shifted_or_scaled(self, signed: bool, ways: int = 1) -> bool:
-        """Whether the column is one of a few steps or factors away from treatments of different sizes."""
+        """Whether the column is nearly always the treatment plus, or times, one of `ways` constants.
+
+        Without `signed`, adding and subtracting a constant count as one way.
+        """
         values, received = self._values[self._moved], self._received[self._moved]
         if not self._is_numeric or len(np.unique(received)) <= ways:
             return False
@@ -211,10 +219,10 @@ class _Suspect:
         return len(sides) == 1 and len(np.unique(self._received[same])) >= 2 * FEWEST_BREAKS
 
     def _is_dose_plus_something(self) -> bool:
-        """Whether the column looks like the dose plus something unrelated to the dose.
+        """Whether the column looks like the dose received plus independent noise.
 
-        A prescription instead differs from the dose taken by something unrelated to itself. The slopes of the column
-        and the dose on each other tell which it is.
+        With a prescription it is the other way round: the dose is the column plus noise. Given the history, the slope
+        of the column on the dose is near 1 in the first case, and that of the dose on the column in the second.
         """
         residuals = _residuals(np.column_stack([self._values, self._received])[self._moved], self._past)
         if residuals is None:
@@ -227,13 +235,13 @@ class _Suspect:
         return bool(from_dose < from_column and explained > (0.5 if from_dose < 0.1 else 0.9))
 
     def _follows_a_covariate(self) -> bool:
-        """Whether a covariate settles the column once the treatment is known, and only then."""
+        """Whether some covariate determines the column given the treatment, but not without it."""
         steps = self.sample[STEP].to_numpy()
         given_treatment = self._determining_columns(groups(steps, self._received))
         return bool(given_treatment - self._determining_columns(groups(steps)))
 
     def _determining_columns(self, strata: list[Array]) -> set[str]:
-        """The columns of the history that are tied to this one within the strata."""
+        """The columns of the history that determine this one, or are a function of it, within the strata."""
         if not self.history:
             return set()
         values = np.nan_to_num(self._values, nan=np.nanmin(self._values) - 1)
@@ -249,7 +257,10 @@ class _Suspect:
 
 
 def _modal_share(amounts: Floats, slack: Floats, ways: int) -> float:
-    """The share of the amounts that are one of a few values, but for rounding."""
+    """The share of the amounts that equal one of `ways` values, within `slack` and rounding.
+
+    Each value is the median of the amounts not yet matched, which is their mode if most of them agree.
+    """
     rest = np.isfinite(amounts)
     finite = rest.sum()
     for _ in range(ways):

@@ -1,8 +1,8 @@
-"""Whether a value is a function of a unit's present or later treatment, and not of its past alone.
+"""Test whether a column is a function of a unit's present or later treatment, and not of its past treatment alone.
 
-Rows of one step and one past treatment form a stratum. What is computed from the past is constant in a stratum. What
-is computed from the rest of the path varies in it, but never between rows that agree in that rest. A covariate varies
-between those too, however strongly it predicts treatment.
+Rows with the same step and treatment history form a stratum. A function of past treatment is constant in a stratum. A
+function of present or later treatment varies in it, but never between rows that also agree in that treatment. A true
+covariate varies between such rows too, however strongly it predicts treatment.
 """
 
 from dataclasses import dataclass
@@ -14,6 +14,7 @@ from lagcurve.arrays import Array, Flags
 from lagcurve.panel.lint.functional_dependence import FEWEST_BREAKS
 
 OWN = "the row's own"
+"""The result of `TreatmentPaths.computed_from` for a function of the row's own treatment."""
 _STRAY_BREAKS = 0.02
 """The breaks allowed for mistyped cells, as a share of those that chance would give.
 
@@ -36,6 +37,7 @@ class _Feature:
     sources: Array
     """Each row's independent source, such as its unit or cluster. Rows that share one count once as evidence."""
     most_evidence: float = np.inf
+    """A cap on the evidence that `decides` counts, in pairs of rows that chance would have made differ."""
 
     @staticmethod
     def of(
@@ -74,13 +76,16 @@ class TreatmentPaths:
     steps: Array
     codes: Array
     """The treatment, as a whole number from 0."""
-    open_rows: Flags
+    decision_rows: Flags
     """Marks the rows whose treatment is a decision that the curve may depend on."""
     changes_after: Flags
     """Marks a unit's last row if treatment changes after it, on a row that was kept only for its outcome."""
 
     def computed_from(self, values: Array) -> str | None:
-        """Which treatment determines the values, as in "the next row's", or None. They are whole numbers from 0."""
+        """Words for the treatment that determines the values, such as "the next row's", or None if none does.
+
+        `values` has a whole number from 0 for each row.
+        """
         stray_share = _STRAY_BREAKS if self._has_later_choices else 0.0
         return next((each.name for each in self._features if each.decides(values, stray_share)), None)
 
@@ -109,13 +114,15 @@ class TreatmentPaths:
 
     @cached_property
     def _by_age(self) -> list[Array]:
+        """The positions of the units' first rows, of their second rows, and so on."""
         ages = np.arange(len(self.units)) - np.flatnonzero(self._first)[self.units]
         order = np.argsort(ages, kind="stable")
         return np.split(order, np.flatnonzero(np.diff(ages[order])) + 1)
 
     @cached_property
     def _has_later_choices(self) -> bool:
-        later = self.open_rows & ~self._first
+        """Whether, after units' first rows, any rows with the same treatment history differ in treatment."""
+        later = self.decision_rows & ~self._first
         past = self._past[later]
         return len(np.unique(_group_ids(past, self.codes[later]))) > len(np.unique(past))
 
@@ -125,7 +132,7 @@ class TreatmentPaths:
 
         A first row's past is unknown, and a flag for earlier use may all but equal its treatment.
         """
-        return self.open_rows & ~self._first if self._has_later_choices else self.open_rows
+        return self.decision_rows & ~self._first if self._has_later_choices else self.decision_rows
 
     @cached_property
     def _same_past(self) -> _Feature:
@@ -153,18 +160,20 @@ class TreatmentPaths:
         whole = _group_ids(past[ends], codes[ends], at_the_end)
         return [
             *features,
-            _Feature.of("the unit's later", past, will_change, judged, units, self._near_misses(changes)),
+            _Feature.of(
+                "the unit's later", past, will_change, judged, units, self._units_that_barely_changed(changes)
+            ),
             *(
                 _Feature.of("the unit's later", strata, key, judged & will_change, self.clusters)
                 for strata, key in ((past, next_change - rows), (with_length, totals), (with_length, whole))
             ),
         ]
 
-    def _near_misses(self, changes: Flags) -> int:
+    def _units_that_barely_changed(self, changes: Flags) -> int:
         """The number of units that only just changed treatment: for one row, or as late as any did.
 
-        If those are few, nearly all who could be treated were, and a column that says who could be is no different
-        from one that says who was.
+        If those are few, nearly all who could be treated were. A column that marks who could be treated then cannot be
+        told from one that marks who was.
         """
         changers, firsts = np.unique(self.units[changes], return_index=True)
         when = self.steps[changes][firsts]

@@ -1,4 +1,7 @@
-"""Delimited text. A regular UTF-8 file is scanned where it lies; any other through a tidy copy."""
+"""Delimited text. A regular UTF-8 file is scanned in place, and any other through a copy.
+
+A file is regular if each line is empty or has as many fields as the header, with quotes only around whole fields.
+"""
 
 import csv
 import io
@@ -122,7 +125,7 @@ def _reader(lines: Iterable[str], delimiter: str, strict: bool) -> Iterator[list
 
 
 def _inspect(text: Text, header: _Header) -> tuple[bool, bool]:
-    """Whether every line is empty or has the header's fields, plainly quoted; and whether any is empty.
+    """Whether the file is regular, and whether it may have blank lines.
 
     Polars would fill a short row with nulls, and reads stray quotes differently from one query to the next.
     """

@@ -1,4 +1,4 @@
-"""Vectors that R saves as a recipe (ALTREP): sequences, wrappers, and text that is yet to be made from numbers."""
+"""R's compact vectors (ALTREP): sequences, wrappers, and text that is yet to be made from numbers."""
 
 import math
 from functools import partial

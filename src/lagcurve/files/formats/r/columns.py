@@ -11,7 +11,7 @@ from lagcurve.files.type_inference.decide import Conversion
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3_600, "days": 86_400, "weeks": 604_800}
 _MISSING_INTEGER64 = -(2**63)
-_NOT_THEIR_NUMBERS = {"Period", "Interval", "nanotime", "bit"}
+_UNREADABLE_CLASSES = {"Period", "Interval", "nanotime", "bit"}
 """Classes that keep only a part of their value, or an encoding of it, in the vector."""
 
 
@@ -37,7 +37,7 @@ class RColumns:
     def _column(self, item: RObject, name: str, rows: int) -> pl.Series:
         inherits = classes(item)
         plain = item.kind in ("LGL", "INT", "REAL", "STR") and len(item.value) == rows
-        if not plain or _NOT_THEIR_NUMBERS.intersection(inherits):
+        if not plain or _UNREADABLE_CLASSES.intersection(inherits):
             self.conversions[name] = _not_plain(item, name)
             return pl.repeat(None, rows, dtype=pl.List(pl.String), eager=True)
         values = self._values(item, name)

@@ -18,7 +18,7 @@ _TOO_SHORT = "it ends too soon"
 
 
 def open_stream(content: bytes) -> "_Binary | _Ascii":
-    """A stream that stands at the version numbers of an `.rds` or `.RData` file."""
+    """A reader of the content of an `.rds` or `.RData` file, decompressed and positioned at its version numbers."""
     content = _decompressed(content)
     start = re.match(rb"(?:RD[XAB][23]\r?\n)?(X\n|B\n|A\r?\n)", content)
     if not start:

@@ -53,6 +53,7 @@ class DateFormat:
         return first <= least * self.seconds and greatest * self.seconds <= last
 
     def values(self, count: pl.Expr, least: float, greatest: float) -> pl.Expr:
+        """The counts as dates or times. `least` and `greatest` are the column's extremes."""
         count = count.cast(pl.Float64).fill_nan(None)
         if self.is_clock and least >= 0 and greatest * self.seconds < _DAY:
             return (1_000 * as_duration(count * self.seconds).to_physical()).cast(pl.Time)
@@ -60,7 +61,7 @@ class DateFormat:
 
 
 def date_format(extension: str, written: str) -> DateFormat | None:
-    """The meaning of a display format in a file that ends so, or `None` if it shows a plain number."""
+    """The meaning of the display format `written` in a file with this extension, or `None` for a plain number."""
     if extension == ".dta":
         return _stata(written)
     # The width and the decimals follow the name.

@@ -45,7 +45,7 @@ def _read(path: Path, **options: Any) -> tuple[Any, Any]:
 
 
 class ExactValueReader:
-    """Reads text, decoded, and dates and times as their stored numbers. Columns are known by their position."""
+    """Reads decoded text, and the stored numbers of dates and times. Columns are identified by position."""
 
     def __init__(self, path: Path, metadata: Any, types: list[pl.DataType], decoder: FieldDecoder) -> None:
         self._path, self._metadata, self._decoder = path, metadata, decoder
@@ -84,6 +84,7 @@ class ExactValueReader:
         return {code: self._text(label, str(index)) for code, label in labels.items()}
 
     def conversion(self, index: int, name: str) -> Conversion:
+        """Any refusal, warning or note on the text of the column at `index`, which the user knows as `name`."""
         if str(index) in self._lost:
             return Conversion(
                 problem=f"Column {name!r} of {self._path} has characters that a portable file cannot hold, so "

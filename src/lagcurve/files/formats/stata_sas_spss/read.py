@@ -34,7 +34,7 @@ def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spo
     polars_readstat = import_extra("polars_readstat", path.name)
     is_stata = path.suffix.lower() == ".dta"
     with failures_explained(path, "a Stata, SAS or SPSS file"):
-        # It goes first, as it refuses a damaged header on which the other would end the process.
+        # pyreadstat goes first, as it refuses a damaged header on which polars-readstat would end the process.
         described = describe(path, file)
         if path.suffix.lower() == ".xpt":
             _check_transport_file(path)
@@ -56,10 +56,10 @@ def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spo
             column = column.str.strip_chars().replace("", None)
         elif name not in undated and (form := date_format(path.suffix.lower(), reader.format(index))):
             if (dated := _dated(frame, column, form)) is None:
-                conversions[name] = _no_dates(path, name, reader.format(index))
+                conversions[name] = _dates_out_of_range(path, name, reader.format(index))
             else:
                 column = dated
-        elif found := _numbered(reader.labels(index)):
+        elif found := _by_numeric_code(reader.labels(index)):
             labels[name] = found
         columns.append(column.alias(str(index)))
     return Part(
@@ -98,7 +98,7 @@ def _batches(scan: pl.LazyFrame, reader: ExactValueReader) -> Iterator[pl.DataFr
         yield numbered.with_columns(reader.take(batch.height))
 
 
-def _numbered(labels: dict[Any, str]) -> dict[float, str]:
+def _by_numeric_code(labels: dict[Any, str]) -> dict[float, str]:
     numbered = {}
     for code, label in labels.items():
         # Stata also labels its kinds of missing value, such as .a, and these are null already.
@@ -108,13 +108,13 @@ def _numbered(labels: dict[Any, str]) -> dict[float, str]:
 
 
 def _dated(frame: pl.LazyFrame, count: pl.Expr, form: DateFormat) -> pl.Expr | None:
-    """The dates or times that a column counts, or `None` if some of its numbers cannot be such."""
+    """A column of counts as dates or times, or None if some fall outside the years 1 to 9999."""
     ends = frame.select(least=count.min(), greatest=count.max()).fill_nan(None).fill_null(0)
     least, greatest = ends.collect(engine="streaming").row(0)
     return form.values(count, least, greatest) if form.covers(least, greatest) else None
 
 
-def _no_dates(path: Path, name: str, written: str) -> Conversion:
+def _dates_out_of_range(path: Path, name: str, written: str) -> Conversion:
     return Conversion(
         problem=f"Column {name!r} of {path} has the format {written}, but some of its numbers lie outside the "
         f"years 1 to 9999 under it. Correct the format or the values; or, to read the stored numbers, use "
