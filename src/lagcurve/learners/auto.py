@@ -9,16 +9,17 @@ from lagcurve.learners.regression.interface import FittedLearner, Training
 from lagcurve.learners.stacking import Mean
 
 _VERY_FEW_ROWS, _FEW_ROWS, _MANY_ROUNDS = 10_000, 50_000, 4
-"""On few rows, trees cannot undo the waves that a smooth model makes of a step. Where they find much to correct, or
-the rows are too few to tell, trees that start from nothing join the stack."""
+"""On few rows, trees cannot correct the oscillation of a smooth fit near a jump. So trees with no starting model are
+fitted too: always up to the first count of rows, and up to the second where the correction took so many rounds."""
 _COARSE_BINS_UP_TO = 100_000
-"""With more rows than this, a step that falls within a coarse bin would leave a bias that shows."""
+"""With more rows than this, a jump that falls within a coarse bin would leave a noticeable bias."""
 
 
 class Auto:
     """A stack of the mean, a linear model, the smooth model, and boosted trees that learn what it missed.
 
-    The trees grow larger with the data, and more numerous for as long as that helps out of fold.
+    The trees grow larger with the data, and more numerous for as long as that helps out of fold. On few rows, trees
+    fitted without the smooth model are a further candidate.
     """
 
     def fit(self, training: Training) -> list[FittedLearner]:

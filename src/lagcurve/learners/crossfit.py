@@ -1,4 +1,7 @@
-"""Cross-fitting: every row gets one prediction, from models that never saw its fold."""
+"""Cross-fitting: every row gets one prediction, from models that never saw its fold.
+
+The weights that stack those models are chosen on the out-of-fold errors of all folds.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -33,13 +36,17 @@ class FittedStack:
     strata: tuple[int, ...]
     predictors: list[FittedLearner]
     means: Floats
+    """Outputs × folds: the mean target among each model's training rows."""
     trivial: Flags
+    """Outputs × folds: which models have a constant target, and so predict `means`."""
     weights: Floats
     """Each candidate's weight in the stack: outputs × candidates."""
     complexities: tuple[Complexity, ...]
+    """For each output, the highest complexity that its candidates may have."""
 
     @property
     def size(self) -> int:
+        """The number of candidates."""
         return sum(len(predictor.names) for predictor in self.predictors)
 
     def offered(self, output: int, complexity: Complexity = Complexity.BOOSTED) -> Flags:
@@ -61,7 +68,7 @@ class FittedStack:
                 into[:, position, start:stop] = self.means[outputs[position], fold]
 
     def predict_at(self, rows: Rows, outputs: list[int], leading: Array, predictions: Floats) -> None:
-        """Turn the predictions (outputs × rows) into those that the rows get with `leading` for their first columns."""
+        """Update `predictions` (outputs × rows) in place, to those with `leading` as the rows' first columns."""
         weights, varying = self.weights[outputs], ~self.trivial[outputs]
         slopes = [predictor.slopes(outputs) for predictor in self.predictors]
         if all(each is not None for each in slopes):
@@ -77,7 +84,7 @@ class FittedStack:
             own[changed] = shares @ candidates[:, position]
 
     def stacked(self, errors: Floats) -> "FittedStack":
-        """This stack, with the weights that suit each output's cross-products of errors."""
+        """A copy with the weights of least squared error. `errors` is outputs × candidates × candidates."""
         weights = [_weights_among(self.offered(output), products) for output, products in enumerate(errors)]
         return replace(self, weights=np.stack(weights))
 
@@ -101,6 +108,8 @@ def _weights_among(candidates: Flags, errors: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class Score:
+    """One candidate's loss and weight in one output's stack."""
+
     output: int
     stratum: int | None
     """The stratum that the model serves, or None if the strata were pooled."""
@@ -109,6 +118,7 @@ class Score:
     """Mean squared error, out of fold."""
     weight: float
     share: float
+    """The share of units that the candidate was trained on."""
 
 
 @dataclass(frozen=True)
@@ -124,7 +134,7 @@ class CrossFit:
     rows: int
     scores: list[Score]
     needed: tuple[Complexity, ...] = ()
-    """For each output, the complexity that proved worth while."""
+    """For each output, the least complexity whose stack would have predicted as well."""
 
     @property
     def candidates(self) -> int:
@@ -132,7 +142,10 @@ class CrossFit:
         return max(group.size for group in self.groups)
 
     def predict_replaced(self, shard: Shard, outputs: list[int], leading: Array) -> Floats:
-        """Some outputs' predictions, with new leading columns, which are given for all the shard's rows."""
+        """Predictions (outputs × the span's rows) with the first columns replaced, as a policy replaces treatment.
+
+        `leading` holds the new columns for all the shard's rows. The result has not been through `pinned`.
+        """
         predictions, leading = (
             shard.load(self.name).take(outputs, axis=0),
             taken(leading, self.regression.span(shard)),
@@ -162,7 +175,11 @@ def cross_fit(
     seed: int,
     complexities: tuple[Complexity, ...] = (),
 ) -> CrossFit:
-    """Fit, and store the out-of-fold predictions in the shards under `name`."""
+    """Fit, and store the out-of-fold predictions in the shards under `name`.
+
+    With `pool` one stack serves all strata, and otherwise each has its own. `complexities` limits each output's
+    candidates; by default all are tried.
+    """
     summary = shards.sum(_summarise, regression)
     lows, highs = summary.lows.min(axis=2), summary.highs.max(axis=2)
     constants = np.where(is_constant(lows, highs) & (summary.counts.sum(axis=2) > 1), lows, np.nan)

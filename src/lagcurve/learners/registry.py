@@ -32,6 +32,7 @@ class LearnerChoice:
 
     @property
     def uses_basis(self) -> bool:
+        """Whether any member fits the smooth model."""
         return any(isinstance(member, str) and member in ("auto", "smooth") for member in self.members)
 
     @property
@@ -70,6 +71,7 @@ class LearnerChoice:
         return Stack(tuple(map(partial(_build, self.kind), self.members, names)))
 
     def require_regressors(self, why: str) -> None:
+        """Refuse a classifier. `why` tells the user why the targets are not all 0 or 1."""
         for estimator in self.estimators:
             from lagcurve.learners.sklearn.introspection import estimator_type
 
@@ -81,6 +83,7 @@ class LearnerChoice:
                 )
 
     def require_weights(self, column: str) -> None:
+        """Refuse an estimator that cannot take the survey weights in `column`."""
         for estimator in self.estimators:
             from lagcurve.learners.sklearn.fit_predict import why_unweighted
 
@@ -92,6 +95,7 @@ class LearnerChoice:
 
 
 def choose(learner: object) -> dict[str, LearnerChoice]:
+    """Check the `learner` argument of `estimate`, and return the choice for each of `KINDS`."""
     if not isinstance(learner, Mapping):
         return {kind: _choice(kind, learner) for kind in KINDS}
     for key in learner:
@@ -122,7 +126,7 @@ def _label(member: Any) -> str:
 
 
 def _build(kind: str, member: Any, name: str) -> Learner:
-    """The learner for one member of a choice. LightGBM and scikit-learn are slow, so they are imported here."""
+    """The learner for one member. LightGBM and scikit-learn are slow to import, so that waits until here."""
     if member == "linear":
         return Linear()
     if member == "smooth":

@@ -11,12 +11,14 @@ from lagcurve.learners.regression.interface import FittedLearner, Learner, Train
 
 _AGREEMENT = 1e-6
 """Candidates that differ by less than this share of the least loss share their weight, or rounding would decide."""
-_TWINS = 1e-14
+_DUPLICATES = 1e-14
 """Candidates are the same if their squared distance is below this share of the least loss."""
 
 
 @dataclass(frozen=True)
 class Stack:
+    """Several learners, all of whose candidates join one stack. `cross_fit` finds the weights."""
+
     members: tuple[Learner, ...]
 
     def fit(self, training: Training) -> list[FittedLearner]:
@@ -24,7 +26,7 @@ class Stack:
 
 
 class Mean:
-    """Each stratum's mean, with one imagined row at the overall mean so that it always exists."""
+    """Each stratum's mean, with one pseudo-observation at the overall mean so that an empty stratum has one too."""
 
     def fit(self, training: Training) -> list[FittedLearner]:
         sees = training.learns_from.T
@@ -49,7 +51,7 @@ def convex_weights(errors: Floats) -> Floats:
     values, vectors = np.linalg.eigh(errors / smallest)
     root = np.sqrt(values.clip(_AGREEMENT))[:, None] * vectors.T
     weights: Floats = nnls(np.vstack([root, np.ones(size)]), np.eye(size + 1)[-1], maxiter=100 * size)[0]
-    # Twins must share evenly: where the target hardly varies, their last digits would tip the balance.
-    twins = errors.diagonal() + errors.diagonal()[:, None] - 2 * errors <= _TWINS * smallest
-    weights = twins @ weights / twins.sum(axis=1)
+    # Duplicates must share evenly: where the target hardly varies, their last digits would tip the balance.
+    duplicates = errors.diagonal() + errors.diagonal()[:, None] - 2 * errors <= _DUPLICATES * smallest
+    weights = duplicates @ weights / duplicates.sum(axis=1)
     return weights / float(weights.sum())

@@ -1,4 +1,4 @@
-"""What it takes to run learners side by side on threads."""
+"""Limits on the threads of numerical libraries, so that learners can run side by side."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -20,12 +20,13 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 
 @cache
 def _libraries() -> Any:
-    """The libraries with threads that are loaded by now. Finding them takes milliseconds."""
+    """The thread pools of the libraries that are loaded at the first call. Finding them takes milliseconds."""
     return ThreadpoolController()
 
 
 @contextmanager
 def sharing_threads(choices: Iterable[LearnerChoice]) -> Iterator[None]:
+    """While the block runs, keep BLAS to one thread, and guard the warning filters if scikit-learn is in use."""
     with ExitStack() as stack:
         # Shards and folds already occupy the cores, and one thread keeps sums in a fixed order.
         stack.enter_context(threadpool_limits(1, user_api="blas"))

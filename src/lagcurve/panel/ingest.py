@@ -95,6 +95,7 @@ def ingest(shards: Shards, roles: Roles, messages: Messages, *, keep_timing: boo
 
 
 def read_rows(shard: Shard, facts: PanelMetadata) -> pl.DataFrame:
+    """A shard's canonical rows, with any columns that were derived for rules."""
     rows = shard.table(ROWS)
     return rows.hstack(shard.table(DERIVED)) if facts.has_derived else rows
 
@@ -107,6 +108,7 @@ def _is_in_order(rows: pl.DataFrame) -> bool:
 
 
 def _sort(shard: Shard, roles: Roles) -> _FirstPass:
+    """The first pass: sort a shard, drop rows after a unit's end, check the values, and save the rest as `SORTED`."""
     given = shard.table(INPUT)
     everything = (
         given.rechunk() if _is_in_order(given) else given.lazy().sort(ID, TIME).collect(engine="in-memory")
@@ -135,6 +137,7 @@ def _sort(shard: Shard, roles: Roles) -> _FirstPass:
 def _settle(
     shard: Shard, roles: Roles, schedule: Schedule, missed_visits: MissedVisits, keep_timing: bool
 ) -> tuple[list[FailedCheck], tuple[PanelTotals, OutcomeCounts] | None]:
+    """The second pass: save a shard's `ROWS`. Return its failed checks, and its totals unless follow-up is refused."""
     inspection = Inspection()
     settled = follow_up.settle(shard.table(SORTED), roles, schedule, inspection)
     if settled is None:

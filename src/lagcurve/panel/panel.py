@@ -28,44 +28,54 @@ if TYPE_CHECKING:
 class Panel:
     """A long table with one row per unit and time.
 
-    Column names and types are checked at once, which takes a pass over a file of text, and values on first
-    use. The data is never modified. Files that change afterwards are read afresh, or refused if the panel holds a
-    copy of them.
+    Column names and types are checked at once, which for a text file such as a CSV takes one pass over it. Values
+    are checked when the panel is used. The data is never modified. If its files change afterwards they are read
+    afresh, or refused if the panel holds a copy of their rows or was given a lazy frame.
 
     Args:
         data: A path, glob or folder, perhaps as a `File` with options; a `Query`; a Polars or pandas frame; or an
             Arrow table, dataset or stream, such as a DuckDB relation.
         id: The column that identifies a unit.
-        time: The column of times: numbers or dates. A table with one row per unit needs none; its time is 1.
+        time: The column of times: numbers or dates. Its sorted distinct values are the panel's steps. A table with
+            one row per unit needs none; its time is 1.
         treatment: The treatment column, or several.
         outcome: The outcome column. Null means unmeasured.
-        outcome_timing: Whether a row's outcome comes `"after"` or `"before"` its treatment.
-        baseline: Columns fixed at a unit's first row.
+        outcome_timing: Whether a row's outcome comes `"after"` or `"before"` its treatment. With `"before"` a
+            treatment first shows in the next row's outcome, so the curve starts at the second time.
+        baseline: Time-fixed covariates. Each takes its value on the unit's first row. Text columns are categories.
         covariates: Time-varying columns, measured before the row's treatment. Here and at baseline, a column may hold
             lists of codes, as `Codes` makes them.
-        lags: How many past steps matter (the Markov order), or `"all"`.
+        lags: How many past steps of the covariates, treatment and outcome the models see (the Markov order), or
+            `"all"`. They see the latest outcome even with 0.
         summaries: Which summaries of a unit's whole past (running and recent means, and the steps since
-            treatment changed) join the history: those that the data ask for (`"auto"`), all, or none.
+            treatment changed) the models also see: those that clearly improve prediction (`"auto"`), all (`True`),
+            or none (`False`).
         outcome_type: `"continuous"` or `"binary"`, between which `"auto"` picks; `"survival"`, 1 on the row of an
             event that ends follow-up; `"event"`, above 0 on rows with an event that does not, for the risk of a
             first one after time zero; or `"total"`, each period's count or cost, for the sum since time zero.
         secondary: Further outcomes, which share the rows, history and weights: columns, or a dict from each to its
             type. By default they have the primary's type, or `"event"` beside a survival outcome. List one under
             `covariates` too if its earlier values affect treatment or dropout.
-        negative_controls: Likewise, outcomes that treatment cannot affect. They calibrate `Fit.outcomes`.
+        negative_controls: Outcomes that treatment cannot affect, given like `secondary`. Their estimated effects
+            measure bias, and calibrate the table of `Fit.outcomes`.
         treatment_type: `"discrete"` or `"continuous"`. Under `"auto"` a number is discrete if it takes at
             most 20 whole values, or at most 10 values of any kind.
         treatment_times: The times at which treatment is decided. By default all of them, or only the
-            first if treatment never changes within a unit.
-        competing: A 0/1 column that marks a competing event.
-        censored: A 0/1 column that marks the row on which a unit is lost. An outcome on that row counts.
-        cluster: A column of clusters, constant within a unit.
-        weights: A column of survey weights, constant within a unit.
+            first if treatment never changes within a unit. At other times no policy acts, and a null treatment is
+            carried forward.
+        competing: A 0/1 column that marks a competing event, which ends the unit's follow-up. Every outcome must
+            then be of type `"survival"`, `"event"` or `"total"`.
+        censored: A 0/1 column that marks the row on which a unit is lost to follow-up. An outcome on that row
+            counts, and later rows are ignored. A unit whose rows end early is censored without it.
+        cluster: A column of clusters, constant within a unit, for cluster-robust standard errors.
+        weights: A column of survey weights, constant within a unit. Units of weight 0 are left out.
         propensity: A column with the known probability that a binary treatment is 1, or null where it
             is to be estimated.
-        gaps: At a skipped time or null treatment, `"error"`, `"censor"` there, or `"carry"` forward.
-        entry: For units that start late, `"error"`, `"drop"` them, `"align"` all on steps since entry,
-            or `"keep"` their own times, which needs `eligible` in `estimate`.
+        gaps: What to do where a unit skips a time, or its treatment is null at a decision: raise an `"error"`,
+            `"censor"` the unit there, or `"carry"` its covariates and treatment forward.
+        entry: What to do with units that start after the first time: raise an `"error"`, `"drop"` them, `"align"` all
+            units so that time is 0, 1, ... steps since entry, or `"keep"` their own times, which needs `eligible` in
+            `estimate`.
     """
 
     def __init__(
@@ -133,9 +143,9 @@ class Panel:
         self._roles.check(self._schema)
 
     def _current(self) -> "Panel":
-        """This panel or, if its files have changed, one like it on the files as they are now.
+        """This panel or, if its files have changed, a copy that reads their current contents.
 
-        A run starts with this and keeps the answer, so that its types and its rows belong together.
+        A run calls this once and keeps the result, so that its column types and its rows come from the same files.
         """
         latest = self._latest or self
         source = latest._source
@@ -161,6 +171,7 @@ class Panel:
         return latest
 
     def _add_time(self) -> None:
+        """Add a time column of 1s, under a name that the table does not use."""
         name = TIME
         while name in self._schema or name in self._roles.given():
             name += "_"
@@ -178,10 +189,17 @@ class Panel:
         )
 
     def summary(self, *, engine: Engine | None = None) -> pl.DataFrame:
-        """Follow-up at each time of the curve: `time, at_risk, measured, lost, events`.
+        """Check the data, and count the follow-up of the primary outcome. Nothing is fitted, and counts are unweighted.
 
-        `lost` counts the units that drop out after that time. `events` counts the rows with an event or a 1, and is
-        null for a continuous outcome or a total. A panel with a competing event also has `competing`.
+        Args:
+            engine: Where the work runs: `Local`, the default, or `Dask`.
+
+        Returns:
+            A row for each `time` of the curve. `at_risk` counts the units under follow-up at the treatment before
+                that outcome, and `measured` those of them whose outcome is not null. `lost` counts those that drop
+                out, measured or not, and so are not at risk at the next time; it is 0 at the last time. `events`
+                counts those with an event or a 1, and is null for a continuous outcome or a total. A panel with a
+                competing event also has `competing`, the number of those.
         """
         panel = self._current()
         return panel._facts(panel._roles, engine, Messages()).follow_up()
@@ -189,9 +207,16 @@ class Panel:
     def lagged(self, *, engine: Engine | None = None) -> pl.LazyFrame:
         """The rows under study, sorted by unit and time, with lags called `name[t-1]`, `name[t-2]`, ...
 
-        Lags are null before a unit's first row. Padding and rows after a unit's end are left out, and the
-        `gaps` and `entry` options are applied. With `summaries=True` the lags are followed by `name[mean]`,
-        `name[recent]` and, for a treatment, `name[since change]`.
+        Trailing rows with no outcome, covariate or treatment decision are left out, as are rows after a unit's
+        follow-up has ended. The `gaps` and `entry` options are applied.
+
+        Args:
+            engine: Where the work runs: `Local`, the default, or `Dask`.
+
+        Returns:
+            The columns that have a role, then `lags` lags of the covariates, the treatment and the outcome, which are
+                null before a unit's first row. With `summaries=True` these are followed by `name[mean]`,
+                `name[recent]` and, for a treatment, `name[since change]`.
         """
         from lagcurve.panel.features.history_summaries import all_summaries
         from lagcurve.panel.ingest import ingest
@@ -235,6 +260,7 @@ class Panel:
     def _open(
         self, roles: Roles, engine: Engine | None, ordered: bool, messages: Messages | None = None
     ) -> Iterator[Workspace]:
+        """Split the table into shards of whole units for as long as the block runs; with `ordered`, in order of id."""
         from lagcurve.panel.lint.start_stop_rows import intervals_recognised
         from lagcurve.panel.rows.size_scan import measure
 

@@ -14,13 +14,13 @@ from lagcurve.learners.gam.factors import KNOTS, Factor, Shapes, column_shapes, 
 from lagcurve.learners.regression.expansion import Expansion
 from lagcurve.learners.regression.matrix import Column
 
-_LEADERS = 24
+_MOST_FLEXIBLE = 24
 """Only this many variables, the most important, enter curves and products."""
 _TREATMENT_IMPORTANCE, _MORE_CURVES_OF_A_DOSE = 1.6, 5
 _JUMP_IMPORTANCE = 0.6
 """The importance of a jump in products, beside that of its variable."""
 _INTERACTION_IMPORTANCE = 1.4
-"""What stands for the product of two variables' importances, where they are known to interact."""
+"""Used in place of the product of two variables' importances, where they are known to interact."""
 _TIME_IMPORTANCE = (0.9, 0.8, 0.4, 0.25, 0.15)
 """The importance of a variable's product with the first stratum, with a trend, and with each further power."""
 _CURVE_PARTS = ((slice(0, 2), 1.0), (slice(2, 5), 0.6), (slice(5, None), 0.3))
@@ -50,14 +50,16 @@ class _Variable(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Basis:
+    """The smooth model's columns, grouped into terms."""
+
     expansion: Expansion
     bounds: Array
     """Term t has the columns from `bounds[t]` to `bounds[t + 1]`."""
     importances: Floats
     lines: int
-    """The first terms, this many, are the variables as they are."""
+    """The number of leading terms that are linear, one for each variable."""
     treatments: int
-    """The first terms, this many, are those of the treatment."""
+    """The number of leading terms that are the treatment's linear ones."""
 
     def __len__(self) -> int:
         return len(self.expansion)
@@ -69,7 +71,7 @@ class Basis:
 
 
 def most_added_columns(rows: int) -> int:
-    """How many columns may join the variables. It grows with the rows, or bias would outlast the intervals."""
+    """The most columns for curves and products. It grows with the rows, so that bias shrinks as the intervals do."""
     return int(min(rows / 8, 100 * (rows / 10_000) ** 0.12, 220))
 
 
@@ -83,14 +85,14 @@ def make_basis(columns: Sequence[Column], x: Array, strata: Array, stratum_count
         name: _TREATMENT_IMPORTANCE if columns[first].is_treatment else columns[first].importance
         for name, (first, *_) in members.items()
     }
-    leaders = nlargest(_LEADERS, members, importance.__getitem__)
+    flexible = nlargest(_MOST_FLEXIBLE, members, importance.__getitem__)
     shapes = [
         column_shapes(
             index,
             np.sort(x[strata >= column.first_stratum, index]).astype(np.float64),
             column.scale,
             _curve_count(rows) + _MORE_CURVES_OF_A_DOSE * column.is_treatment
-            if column.variable in leaders
+            if column.variable in flexible
             else 0,
             column.is_treatment,
         )
@@ -107,7 +109,7 @@ def make_basis(columns: Sequence[Column], x: Array, strata: Array, stratum_count
     ]
     excesses = [Term([each.excess], one, 1.0) for each in shapes if each.excess]
     variables = [
-        _Variable(name, [shapes[index] for index in members[name]], importance[name]) for name in leaders
+        _Variable(name, [shapes[index] for index in members[name]], importance[name]) for name in flexible
     ]
     jumps = [
         _Variable(
@@ -139,6 +141,7 @@ def _curve_count(rows: int) -> int:
 def _offered(
     variables: list[_Variable], interacting: set[frozenset[str]], times: list[Factor], one: list[Factor]
 ) -> Iterator[Term]:
+    """Every candidate term: curves, products with functions of the stratum, and products of two variables."""
     lines = [Term([each.line for each in shapes], one, importance) for _, shapes, importance in variables]
     curves = [[curve for each in shapes for curve in each.curves] for _, shapes, _ in variables]
     for line, own in zip(lines, curves, strict=True):
@@ -162,7 +165,7 @@ def _offered(
 
 
 def _affordable(offered: Iterator[Term], room: int) -> list[Term]:
-    """The most important terms that fit. One with many columns, as of a category, must be more important."""
+    """The most important terms that fit in `room` columns. One with many, as of a category, must be more important."""
     discounted = (
         replace(term, importance=term.importance / max(len(term) / 4, 1) ** 0.5) for term in offered
     )

@@ -13,7 +13,7 @@ KNOTS = 32
 _PIECES = 4
 """A dose's curves bend within each gap between knots too, in this many pieces."""
 _HEAP = 0.1
-"""With this share of the rows at its least value, a column may jump there."""
+"""With more than this share of the rows at its least value, a column's curves may jump there."""
 _TAIL = 0.002
 """Curves are flat beyond this share of the values on either side."""
 _LONE_VALUES = 4
@@ -21,11 +21,13 @@ _LONE_VALUES = 4
 _ROUGHNESS = 1.5
 """A curve's wave of frequency k is expected to be k to this power times smaller than its first."""
 _DOSE_ROUGHNESS, _DOSE_DEGREE = 2.0, 6
-"""A cap or a set dose reads the curve at one point, so it needs a basis that leaves little of a smooth one."""
+"""A policy that caps or sets a dose reads its curve at one point, so the basis must fit a smooth curve closely."""
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
+    """A function of the column `source`, or of the stratum. `kernels.basis.Recipe` explains the fields."""
+
     kind: int
     table: Floats
     source: int = 0
@@ -40,13 +42,13 @@ class Shapes:
     """The column centred and scaled, and bounded so that one outlier cannot extrapolate."""
     unbounded: Factor
     excess: Factor | None
-    """What the line's bounds cut off, if they cut."""
+    """The part of a value beyond the line's bounds, or None if hardly any value exceeds them."""
     curves: list[Factor]
     """Splines that are ever rougher and smaller, and uncorrelated with the line and each other."""
 
 
 def column_shapes(source: int, values: Floats, scale: float, curves: int, is_dose: bool) -> Shapes:
-    """A column's line and curves, from a sorted sample of its `values`. `scale` serves if they are all the same."""
+    """A column's line and curves, from a sorted sample of its `values`. `scale` is used if they are all equal."""
     least, most = (values[0], values[-1]) if len(values) else (0.0, 0.0)
     if not ((values > least) & (values < most)).any():
         centre, per_unit = values.mean() if len(values) else 0.0, 2 / (most - least or 2 * scale)
@@ -109,9 +111,10 @@ def _knots(values: Floats) -> Floats:
 
 
 def _curves(source: int, values: Floats, count: int, is_dose: bool) -> list[Factor]:
-    """The leading directions of a prior on smooth functions, as linear splines, once the line is removed.
+    """The leading principal components of a prior on smooth functions, as linear splines orthogonal to the line.
 
-    Smoothness is judged on a mixture of the column's own scale and its ranks, which suits skewed ones too.
+    Smoothness is judged on a mixture of the column's own scale and its ranks, which suits skewed ones too. For a
+    dose it is judged on the ranks, with polynomials in its own scale added.
     """
     knots = _knots(values)
     if len(knots) < 3 or count == 0:

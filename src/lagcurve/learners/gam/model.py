@@ -24,20 +24,24 @@ _LEFT_OUT = 1e15
 _CLOSE_ENOUGH = 1e-2
 """The Newton decrement at which a logistic fit stops."""
 PILOT = Linear(4.0, _CLOSE_ENOUGH)
+"""The default learner's linear model, at whose fit a logistic smooth model approximates its likelihood."""
 _ROWS_FOR_KNOTS = 20_000
 _ROWS_FOR_A_COLUMN = 400
-_SUREST = 8.0
+_LARGEST_LOG_ODDS = 8.0
 """A bound on the pilot's log odds, which an outlier could send anywhere."""
 
 
 class Smooth:
+    """The "smooth" learner."""
+
     def fit(self, training: Training) -> list[FittedLearner]:
         return [self.model(training, list(training.outputs))]
 
     def model(self, training: Training, outputs: list[int], pilot: LinearModel | None = None) -> LinearModel:
-        """Fit these outputs. A logistic model chooses its penalties on its loss's quadratic at a linear `pilot`.
+        """Fit these outputs. The linear predictor of any other is 0.
 
-        The scores of other outputs than these are 0.
+        A logistic model chooses its penalties on a quadratic approximation of its loss around the linear fit
+        `pilot`.
         """
         basis = basis_of(training.shards, training.regression)
         coefficients = np.zeros((training.folds, len(training.outputs), len(basis) + len(training.strata)))
@@ -62,6 +66,7 @@ def basis_of(shards: Shards, regression: Regression) -> Basis:
 
 
 def expanded(training: Training, expansion: Expansion) -> Training:
+    """The same training, on the columns of `expansion`."""
     return replace(training, regression=replace(training.regression, basis=expansion))
 
 
@@ -92,6 +97,7 @@ def _ridge(training: Training, basis: Basis) -> Floats:
 
 
 def _logistic(training: Training, basis: Basis, output: int, pilot: LinearModel) -> Floats:
+    """One output's logistic regressions on the basis, as folds × coefficients."""
     sees = training.learns_from & ~training.trivial[output][:, None]
     size = len(basis) + len(training.strata)
     if not sees.any():
@@ -125,7 +131,7 @@ def _working_sums(
 ) -> tuple[Grams, Floats]:
     """X'WX and X'Wz of iteratively reweighted least squares, by fold.
 
-    The curvature comes from this share of the units. The residuals, which hold the evidence, come from all.
+    W is estimated from this `share` of the units. The residuals in z come from all of them.
     """
     regression, rows, some = (
         training.regression,
@@ -133,7 +139,7 @@ def _working_sums(
         replace(training, share=share).place(shard),
     )
     target, weights = regression.targets(shard)[output], regression.weights(shard)
-    score = pilot.score(rows, [output]).clip(-_SUREST, _SUREST)
+    score = pilot.score(rows, [output]).clip(-_LARGEST_LOG_ODDS, _LARGEST_LOG_ODDS)
     probability = expit(score)
     variance = probability * (1 - probability)
     if share < 1:

@@ -34,7 +34,7 @@ class Sums:
     squares: float | None = None
     """y'y, if the noise's variance is to be estimated. Otherwise it is 1."""
     least_penalty: float = 0.0
-    """A floor for the penalties, which the evidence would remove if X'y can point where X has no variance."""
+    """A floor for the penalties. The marginal likelihood sends them to 0 if X'y has a part in the null space of X'X."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Solution:
     coefficients: Floats
 
 
-def solve(sums: Sums, basis: Basis, thrift: float = 1.0) -> Solution:
-    """Choose the terms and their penalties, and fit them. `thrift` scales the evidence that a term needs."""
+def solve(sums: Sums, basis: Basis, strictness: float = 1.0) -> Solution:
+    """Choose the terms and their penalties, and fit them. `strictness` scales the evidence that a term needs."""
     terms, sizes = basis.terms, np.diff(basis.bounds)
     shared = len(sizes)
     # `owner` says whose penalty a term has. The treatment, and a category's levels, never share theirs.
@@ -54,8 +54,8 @@ def solve(sums: Sums, basis: Basis, thrift: float = 1.0) -> Solution:
     owner[basis.treatments : basis.lines][sizes[basis.treatments : basis.lines] == 1] = shared
     variances = np.zeros(shared + 1)
     variances[owner[: basis.lines]] = 0.1
-    prices = thrift * np.maximum(2.0 - 2.0 * np.log(basis.importances), 1.0)
-    prices[: basis.lines] = thrift * 2.0 * np.log1p(basis.lines / 10)
+    prices = strictness * np.maximum(2.0 - 2.0 * np.log(basis.importances), 1.0)
+    prices[: basis.lines] = strictness * 2.0 * np.log1p(basis.lines / 10)
 
     state = _State(sums, owner[terms], variances)
     for round_ in range(_ROUNDS + 1):
@@ -76,7 +76,10 @@ def solve(sums: Sums, basis: Basis, thrift: float = 1.0) -> Solution:
 
 
 class _State:
-    """The ridge regression whose columns have these owners, and owners these prior variances over the noise."""
+    """One ridge fit. `owners` gives each column's index in `variances`, the prior variances relative to the noise's.
+
+    Columns whose variance is 0 are left out.
+    """
 
     def __init__(self, sums: Sums, owners: Array, variances: Floats) -> None:
         self.sums, self.size = sums, len(variances)
@@ -97,12 +100,14 @@ class _State:
             self.noise = left / max(sums.rows - self.df.sum(), 1.0)
 
     def updated_variances(self) -> Floats:
+        """The prior variances after one step of MacKay's fixed point: 0 for a term that has vanished."""
         df = np.bincount(self.owners, self.df, self.size)
         squares = np.bincount(self.owners, self.coefficients**2, self.size)
         variances = squares / (self.noise * np.maximum(df, _LEAST_DF))
         return np.where((df > _LEAST_DF) & (variances > 1e-100), variances, 0.0)
 
     def admitted(self, bounds: Array, prices: Floats) -> Floats:
+        """Forward selection: a prior variance for each term whose evidence exceeds its price, and 0 for the others."""
         scores = self.sums.moments - self.coefficients @ self.rows
         # A sum of weights can fall just short of a whole number in one order of adding and not in another.
         most = int(min(_MOST_JOINING, max(round(self.sums.rows, 6) / 4, 1)))

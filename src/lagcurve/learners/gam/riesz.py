@@ -17,7 +17,7 @@ from lagcurve.learners.glm.linear import LinearModel
 from lagcurve.learners.regression.interface import CellSummary, Training
 from lagcurve.learners.regression.task import Regression
 
-_THRIFT = 0.5
+_STRICTNESS = 0.5
 _REFITS = 3
 _LEAST_PENALTY = 1e-4
 """The least penalty, in rows. Without one the loss has no minimum if a policy moves a function constant on a fold."""
@@ -39,10 +39,10 @@ def fit_riesz(shards: Shards, regression: Regression, strata: tuple[int, ...], r
         noise = spread = _noise_of_the_changes(sums, squares[fold])
         for _ in range(_REFITS):
             scaled = Sums(sums.gram / noise, sums.moments / noise, sums.rows, None, _LEAST_PENALTY / noise)
-            solution = solve(scaled, basis, _THRIFT)
+            solution = solve(scaled, basis, _STRICTNESS)
             columns = solution.columns
             gram = sums.gram[np.ix_(columns, columns)]
-            slopes = _without_runaway(solution.coefficients, gram)
+            slopes = _without_null_part(solution.coefficients, gram)
             # The weights' own variance is noise in the equations too.
             noise = spread + slopes @ gram @ slopes / max(sums.rows, 1.0)
         fits[fold, 0, columns] = slopes
@@ -51,16 +51,19 @@ def fit_riesz(shards: Shards, regression: Regression, strata: tuple[int, ...], r
     return assembled(training, basis, coefficients)
 
 
-def _without_runaway(slopes: Floats, gram: Floats) -> Floats:
-    """The slopes less any large part that is 0 on every row, which weights nothing and only flatters the loss."""
+def _without_null_part(slopes: Floats, gram: Floats) -> Floats:
+    """The slopes less their part in the null space of `gram`, if that is large.
+
+    That part lowers the loss, but changes no observed row's weight.
+    """
     variances, directions = np.linalg.eigh(gram)
     unseen = directions[:, variances < _LEAST_PENALTY]
-    runaway = unseen @ (slopes @ unseen)
-    return slopes - runaway if np.linalg.norm(runaway) > _LARGE_SLOPE else slopes
+    null_part = unseen @ (slopes @ unseen)
+    return slopes - null_part if np.linalg.norm(null_part) > _LARGE_SLOPE else slopes
 
 
 def _noise_of_the_changes(sums: Sums, squares: Floats) -> float:
-    """How much the policy moves a typical column, beside that column's own spread."""
+    """The median, over the columns that the policy moves, of their squared change relative to their variance."""
     moved = (squares > 0) & (sums.gram.diagonal() > 1e-6)
     return float(np.median(squares[moved] / sums.gram.diagonal()[moved])) if moved.any() else 1.0
 

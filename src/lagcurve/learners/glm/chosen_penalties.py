@@ -1,4 +1,4 @@
-"""A ridge penalty for each column, chosen by the rows that a model learns from, where columns are many for them."""
+"""A ridge penalty for each column, chosen by empirical Bayes on the training folds, where rows per column are few."""
 
 import numpy as np
 
@@ -19,13 +19,13 @@ def has_many_columns(training: Training) -> bool:
 
 
 def chosen_penalties(training: Training, grams: Grams, least: Floats) -> Floats:
-    """Folds × outputs × columns. The treatment's columns keep the `least`, and no other falls below it.
+    """Ridge penalties as folds × outputs × columns. The treatment's columns keep `least`, and no other falls below it.
 
     They are chosen on least squares, and for a logistic model then put on the scale of its log odds.
     """
     regression, sees = training.regression, training.learns_from
     columns = regression.matrix.columns[regression.columns.start : regression.columns.stop]
-    free, units = (
+    free, scales = (
         np.array([not each.is_treatment for each in columns]),
         2 * regression.matrix.scales[regression.columns],
     )
@@ -37,24 +37,26 @@ def chosen_penalties(training: Training, grams: Grams, least: Floats) -> Floats:
     rows = grams.pooled(sees).weights.sum(axis=1) - len(training.strata)
     result = np.broadcast_to(least, products.shape).copy()
     for output, fold in training.needed:
-        gram = intercepts.gram[fold] / np.outer(units, units)
+        gram = intercepts.gram[fold] / np.outer(scales, scales)
         sums = (
             gram,
-            products[fold, output] / units,
+            products[fold, output] / scales,
             squares[fold, output] - explained[fold, output],
             rows[fold],
         )
-        penalties, noise = _by_evidence(*sums, least / units**2, free)
-        result[fold, output] = np.maximum(penalties * units**2 * (noise if regression.binary else 1.0), least)
+        penalties, noise = _by_evidence(*sums, least / scales**2, free)
+        result[fold, output] = np.maximum(
+            penalties * scales**2 * (noise if regression.binary else 1.0), least
+        )
     return result
 
 
 def _by_evidence(
     gram: Floats, products: Floats, squares: float, rows: float, least: Floats, free: Flags
 ) -> tuple[Floats, float]:
-    """The penalties, on columns in units of twice their deviation, and the variance of the noise.
+    """The penalties, on columns divided by twice their standard deviation, and the residual variance.
 
-    The prior takes the noise to have a deviation of 2, so its penalties are four times smaller than these.
+    The prior assumes a residual standard deviation of 2, so its penalties are a quarter of these.
     """
     prior, penalties = MixturePrior(np.zeros(1, int)), np.where(free, 4 * _FIRST_PENALTY, least)
     for _ in range(_ROUNDS):

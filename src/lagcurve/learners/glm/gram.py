@@ -14,7 +14,7 @@ from lagcurve.learners.regression.task import Regression
 
 _CELL_CACHE_BYTES = 16 * 10**6
 _MOST_WITHOUT_TILES = 3
-"""With more targets than this, the transposing of tiles pays for itself."""
+"""With more targets than this, the kernel that works on transposed tiles of rows is the faster one."""
 _KEPT = 8
 """How many Gram matrices are cached. A diagonal alternates two regressions, each with and without a basis, and those
 must outlast the models of the next outcomes' missingness and first diagonal."""
@@ -75,7 +75,7 @@ def _fill(
 
 
 def own_coefficients(training: Training) -> Array:
-    """Where a training's columns and intercepts lie among those of kernels, which have one for every stratum."""
+    """The positions of a training's coefficients in the kernels' layout, which has an intercept for every stratum."""
     width = training.regression.width
     return np.concatenate([np.arange(width), width + np.array(training.strata)])
 
@@ -83,6 +83,7 @@ def own_coefficients(training: Training) -> Array:
 def moments_of(
     rows: Rows, training: Training, targets: Floats, centres: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
+    """One shard's part of `moments`, for any targets (outputs × rows) and weights."""
     regression = training.regression
     sums = np.zeros((training.folds, len(targets), regression.width + regression.layout.strata))
     squares = np.zeros(sums.shape[:2])
@@ -97,12 +98,12 @@ def moments_of(
 
 
 def moments(training: Training, centres: Floats) -> tuple[Floats, Floats]:
-    """X'y (folds × outputs × coefficients) and y'y (folds × outputs), with each target less its centre."""
+    """X'Wy (folds × outputs × coefficients) and y'Wy (folds × outputs), with each target less its centre."""
     return training.sum(_moments, centres)
 
 
 def fold_grams(training: Training) -> Grams:
-    """Each fold's Gram matrix, on the training's strata. Regressions that differ only in those share the work."""
+    """Each fold's Gram matrix on the training's strata, cached for regressions that differ only in their strata."""
     regression, layout, strata = training.regression, training.regression.layout, training.strata
     if len(strata) == 1 and regression.strata != strata:
         return training.sum(_by_fold, strata)
@@ -131,7 +132,10 @@ def fold_grams(training: Training) -> Grams:
 
 
 class _Running:
-    """Gram matrices as the last total less the strata that have gone, where one for each cell would be too large."""
+    """The last Gram matrices asked for, updated by subtracting the strata that the next regression lacks.
+
+    It serves where a cached matrix for each stratum and fold would be too large.
+    """
 
     def __init__(self) -> None:
         self.strata: tuple[int, ...] = ()

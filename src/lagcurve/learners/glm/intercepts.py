@@ -1,4 +1,4 @@
-"""The strata's intercepts, taken out of a model's sums, so that solving costs little however many there are."""
+"""The strata's intercepts, partialled out of the normal equations, so that many strata cost little to solve for."""
 
 import numpy as np
 
@@ -15,7 +15,10 @@ def stratum_penalty(strata: int, between: float) -> Floats:
 
 
 class Intercepts:
-    """Several models' stratum intercepts, under `stratum_penalty`. Every array's first axis runs over the models."""
+    """Several models' stratum intercepts, under `stratum_penalty`. Every array's first axis runs over the models.
+
+    `gram` is X'WX with the intercepts partialled out, and `means` each column's shrunken mean in each stratum.
+    """
 
     def __init__(self, grams: Grams, between: float = RIDGE_STRATUM_PENALTY) -> None:
         # Their own system is a diagonal matrix less a constant, which Sherman and Morrison invert.
@@ -35,6 +38,6 @@ class Intercepts:
         return columns - totals @ self.means, (totals * self._solved(totals.mT).mT).sum(axis=2)
 
     def restored(self, moments: Floats, slopes: Array) -> Floats:
-        """The coefficients of the columns, then the intercepts."""
+        """The `slopes`, followed by the intercepts that go with them: models × outputs × coefficients."""
         intercepts = self._solved(moments[..., self.gram.shape[1] :].mT) - self.means @ slopes.mT
         return np.concatenate([slopes, intercepts.mT], axis=2)

@@ -40,13 +40,15 @@ def to_probabilities(rows: Rows, scores: Floats) -> None:
 
 @dataclass(frozen=True)
 class LinearModel(FittedLearner):
+    """A fitted linear or logistic model for each fold and output."""
+
     names: tuple[str, ...]
     expansion: Expansion
     coefficients: Floats
     """Folds × outputs × (the expansion's columns, then all of the layout's strata)."""
     logistic: bool
     is_plane: bool = True
-    """Whether the expansion is the first of the stored columns, as they are."""
+    """Whether the model is linear in the stored columns themselves, with no basis expansion."""
     complexity: Complexity = Complexity.LINEAR
 
     @classmethod
@@ -82,9 +84,11 @@ class LinearModel(FittedLearner):
 
 @dataclass(frozen=True)
 class Linear:
+    """The "linear" learner: ridge regression, or ridge-penalised logistic regression for a 0/1 target."""
+
     penalty: float = 1.0
-    """The ridge penalty on each squared coefficient, with columns in units of their scale. Where they are many for the
-    rows, it is the least that the data may choose."""
+    """The ridge penalty on each squared coefficient, with columns in units of their scale. Where `has_many_columns`
+    holds, it is the lower limit of the penalties that the data choose."""
     tolerance: float = CONVERGED
 
     def fit(self, training: Training) -> list[FittedLearner]:
@@ -146,7 +150,10 @@ def _ridge(training: Training, grams: Grams, on_columns: Floats, means: Floats) 
 
 
 def _logistic(training: Training, gram: Floats, penalty: Floats, tolerance: float) -> Floats:
-    """Folds × outputs × coefficients. A rough fit to a sample of all folds starts them, and lends them a Hessian."""
+    """Logistic coefficients, as folds × outputs × coefficients.
+
+    A rough fit to a sample of all folds gives the starting values and the first Hessian.
+    """
     everything, starts, share = (
         np.ones((1, training.folds), bool),
         [],

@@ -11,9 +11,9 @@ from lagcurve.arrays import Array, Floats
 
 _DEVIATIONS = np.array([0.0, 0.04, 0.1, 0.25, 0.6, 1.5])
 """The mixture's standard deviations, in log odds for an indicator."""
-_AT_FIRST = np.array([0.9, 0.03, 0.025, 0.02, 0.015, 0.01])
-_IMAGINED_COLUMNS = 2.0
-"""So many columns are imagined to follow the first guess, which keeps every component alive."""
+_INITIAL_WEIGHTS = np.array([0.9, 0.03, 0.025, 0.02, 0.015, 0.01])
+_PSEUDO_COUNT = 2.0
+"""The weight of the initial guess, in columns. It keeps every component's mixing weight above 0."""
 _ROUNDS = 12
 _LEAST_VARIANCE = 1e-8
 
@@ -24,7 +24,7 @@ class MixturePrior:
     def __init__(self, partners: Array) -> None:
         """`partners` has the index of each model's partner, or its own if it has none."""
         self._partners, self._is_alone = partners, partners == np.arange(len(partners))
-        self._guess = (np.outer(_AT_FIRST, _AT_FIRST) + np.diag(_AT_FIRST)) / 2
+        self._guess = (np.outer(_INITIAL_WEIGHTS, _INITIAL_WEIGHTS) + np.diag(_INITIAL_WEIGHTS)) / 2
         self._weights = np.stack([self._guess] * len(partners))
 
     def penalties(self, scores: Floats, information: Floats) -> Floats:
@@ -41,7 +41,7 @@ class MixturePrior:
         other[self._is_alone] = 1.0
         for _ in range(_ROUNDS):
             shares = own / np.einsum("mgc,mgc->mc", own, self._weights @ other)[:, None]
-            counts = self._weights * (shares @ other.mT) + _IMAGINED_COLUMNS * self._guess
+            counts = self._weights * (shares @ other.mT) + _PSEUDO_COUNT * self._guess
             self._weights = counts / counts.sum(axis=(1, 2), keepdims=True)
         posterior = own * (self._weights @ other)
         variance = np.einsum("mgc,mgc->mc", posterior, posterior_variances) / posterior.sum(axis=1)

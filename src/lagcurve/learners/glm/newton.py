@@ -28,6 +28,7 @@ class Models:
 
     @property
     def are_alike(self) -> bool:
+        """Whether several models have the same coefficients and need no new Hessian, and so can share a pass."""
         return (
             len(self.sees) > 1
             and self.hessians is not None

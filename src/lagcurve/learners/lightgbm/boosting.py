@@ -1,4 +1,4 @@
-"""Gradient-boosted trees. A booster's prefixes are separate candidates for the stack."""
+"""Gradient-boosted trees. One booster, stopped at several numbers of rounds, gives several candidates to the stack."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -23,10 +23,10 @@ _SIDE_BY_SIDE_ROWS = 1_000_000
 """Up to this many rows folds train side by side on a thread each; beyond, one at a time on all threads."""
 _ROWS_WORTH_THREADS = 200_000
 _ROUND_PRICE, _ENTRY_PRICE = 0.3, 3.0
-"""Each round must lower the held-out loss by this many rows' worth, and trees at all by this many more, so that
-gains too small to matter, or to tell from chance, end the search."""
+"""Each round must lower the held-out loss by the first of these, and all rounds together by the second, in units of
+what one needless parameter costs. So gains too small to matter, or to tell from chance, end the search."""
 _PROBED_ROWS = 1_200
-"""Times the root of the number of units, so many rows show a gain that is not negligible on all of them."""
+"""This times the square root of the number of units is enough rows to detect any gain that is not negligible."""
 _ROWS_PER_BIN = 300
 """The rows for each bin, in the sample that places the bins' edges."""
 _FIXED = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "feature_pre_filter": False}
@@ -34,13 +34,13 @@ _FIXED = {"verbosity": -1, "deterministic": True, "force_col_wise": True, "featu
 
 @dataclass(frozen=True)
 class Trees:
-    """A booster cut into the stretch that each candidate adds to the one before.
+    """A booster cut into the rounds that each candidate adds to the one before.
 
     Asking one booster for different ranges of rounds would not do: it keeps the range as its own state, so
     threads that predict at the same time would get each other's.
     """
 
-    stretches: tuple[lightgbm.Booster | None, ...]
+    segments: tuple[lightgbm.Booster | None, ...]
     rounds: int
 
     @classmethod
@@ -55,6 +55,8 @@ class Trees:
 
 @dataclass(frozen=True)
 class BoostedModel(FittedLearner):
+    """The boosted trees of every output and fold, added to the linear predictor of `start` if there is one."""
+
     names: tuple[str, ...]
     trees: dict[tuple[int, int], Trees | None]
     """The trees of each output and fold."""
@@ -77,6 +79,7 @@ class BoostedModel(FittedLearner):
         return trees.rounds if trees else 0
 
     def has_grown(self, output: int) -> bool:
+        """Whether any fold has trees for this output."""
         return any(self.rounds(*job) for job in self.trees if job[0] == output)
 
     def complexities(self, output: int) -> tuple[Complexity | None, ...]:
@@ -94,9 +97,9 @@ class BoostedModel(FittedLearner):
             if any(each and each.rounds for each in grown):
                 features = self.standardiser.features(block.x, block.strata, self.first_column)
                 for position, trees in enumerate(grown):
-                    for candidate, stretch in enumerate(trees.stretches if trees else ()):
-                        if stretch is not None:
-                            scores[candidate:, position] += stretch.predict(
+                    for candidate, segment in enumerate(trees.segments if trees else ()):
+                        if segment is not None:
+                            scores[candidate:, position] += segment.predict(
                                 features, raw_score=True, num_threads=1
                             )
                 scores *= self.standardiser.label_scales[outputs, None]
@@ -113,12 +116,14 @@ class BoostedModel(FittedLearner):
 
 @dataclass(frozen=True)
 class Boosting:
+    """The learner that fits boosted trees, with a candidate for each of `names`."""
+
     names: tuple[str, ...]
     rounds: tuple[int, ...]
-    """The length of each candidate. With `patience`, the lengths shrink in proportion to the best one."""
+    """Each candidate's number of rounds. With `patience` the last is a limit, and all scale to the best number."""
     parameters: dict[str, Any] = field(default_factory=dict)
     patience: int | None = None
-    """How many rounds without a gain on the first fold end the search for the best length."""
+    """How many rounds without a gain on the first fold end the search for the best number of rounds."""
     start: LinearModel | None = None
     """A model whose errors the trees correct."""
     complexity: Complexity = Complexity.LINEAR
@@ -230,7 +235,7 @@ class Boosting:
 
 
 def _probed_share(training: Training) -> float:
-    """The share of units on which trees must find something before all rows are binned. It may exceed 1."""
+    """The share of units for a trial fit, in which trees must help before all rows are binned. It may exceed 1."""
     layout, units = training.regression.layout, training.summary.counts[0].sum(axis=1).max()
     if 3 * training.rows < layout.rows:
         return np.inf

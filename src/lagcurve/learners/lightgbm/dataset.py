@@ -16,12 +16,13 @@ from lagcurve.learners.regression.task import Regression
 _ROWS_FOR_BIN_EDGES = 100_000
 _VALUES_AT_ONCE = 2_000_000
 _OFF_THE_EDGE = np.float32(1 + 1e-5)
-"""Bins part midway between sampled values. A value on a grid can lie just there, and rounding would decide its side."""
+"""A factor that moves values off the bins' edges. Those lie midway between sampled values, as another value on a grid
+can, and rounding would then decide its bin."""
 
 
 @dataclass(frozen=True)
 class Standardiser:
-    """LightGBM sets zero apart and holds labels in single precision, so it gets numbers without their units."""
+    """Centres and scales for features and labels, since LightGBM treats 0 specially and has single-precision labels."""
 
     centres: Array
     per_unit: Array
@@ -79,6 +80,8 @@ class _ShardRows(lightgbm.Sequence):
 
 @dataclass(frozen=True)
 class Binned:
+    """The binned rows of this `share` of the units, without labels."""
+
     dataset: lightgbm.Dataset
     share: float
     places: Array | None = None
@@ -87,7 +90,11 @@ class Binned:
     def subset(
         self, training: Training, output: int, folds: Flags, fold: int, start: LinearModel | None
     ) -> lightgbm.Dataset | None:
-        """The rows of `folds`, labelled with what `start`'s model for `fold`, or else its mean, has missed."""
+        """A labelled dataset of the rows in `folds`, for the model of `fold`; or None if there are none.
+
+        A 0/1 target is its own label, with the log odds of `start` as an offset. Any other is labelled with its
+        scaled residual from `start`, or else from its mean.
+        """
         scale = Standardiser.of(training).label_scales[output]
         regression, layout = training.regression, training.regression.layout
         positions, labels, weights, offsets = [], [], [], []
@@ -132,6 +139,7 @@ class Binned:
 
 
 def bin_matrix(training: Training, share: float, parameters: dict[str, Any]) -> Binned:
+    """Bin every column of the matrix, and the stratum, on this `share` of the units."""
     regression, layout = training.regression, training.regression.layout
     edge_rows = min(_ROWS_FOR_BIN_EDGES, 2 * _VALUES_AT_ONCE // (len(regression.matrix.columns) + 1))
     standardiser, blocks, places = Standardiser.of(training), [], []

@@ -1,4 +1,4 @@
-"""How far the default learner goes, and how much a further step must gain to be worth its time."""
+"""The default learner's levels of complexity, and the gain in loss that is too small to justify a higher one."""
 
 from enum import IntEnum
 
@@ -16,7 +16,7 @@ class Complexity(IntEnum):
 
 
 def tries_everything(position: int) -> bool:
-    """Whether, in a series of like regressions, this one tries every candidate afresh: the powers of three do."""
+    """Whether the regression at this position in a series tries every candidate afresh: at 0, 1, 3, 9, 27 and so on."""
     return position <= 1 or (position % _SPACING == 0 and tries_everything(position // _SPACING))
 
 

@@ -14,6 +14,8 @@ from lagcurve.learners.regression.rows import Rows
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
+    """A basis expansion: the map from a row's stored columns and stratum to a model's columns."""
+
     recipe: Recipe
 
     @classmethod
@@ -34,6 +36,7 @@ class Expansion:
         return result.T
 
     def only(self, columns: Array) -> "Expansion":
+        """The expansion with only these columns, and without the factors that they do not use."""
         *factors, products, chosen, by_stratum = self.recipe
         chosen = chosen[columns]
         kept, chosen[:, 0] = np.unique(chosen[:, 0], return_inverse=True)
@@ -45,6 +48,7 @@ class Expansion:
 
 @lru_cache(maxsize=32)
 def as_stored(width: int, strata: int) -> Expansion:
+    """The identity expansion of the first `width` columns."""
     each, unused = np.arange(width, dtype=np.int64), np.zeros((width, 0))
     products, columns = (np.column_stack([each, np.full_like(each, second)]) for second in (ALONE, 0))
     kinds = np.full_like(each, PLAIN)

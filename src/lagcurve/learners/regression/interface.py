@@ -1,4 +1,4 @@
-"""The adapter: what every learner and every fitted model looks like from outside."""
+"""The interface of learners and fitted models, and the `Training` that a learner is given."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -16,7 +16,7 @@ from lagcurve.learners.regression.rows import START, STOP, Rows
 from lagcurve.learners.regression.task import Regression
 
 ROUNDING = 1e-11
-"""The share of a value that may be rounding. It exceeds the margin that TMLE keeps inside a prediction's bounds."""
+"""The relative error that counts as rounding. It exceeds the margin that TMLE keeps inside a prediction's bounds."""
 _ROWS_IN_A_STRATUM = 1_000
 
 
@@ -55,9 +55,9 @@ class Training:
     summary: CellSummary
     seed: int
     complexities: tuple[Complexity, ...]
-    """For each output, how far a learner that has the choice is to go."""
+    """For each output, the highest complexity that the default learner is to try."""
     share: float = 1.0
-    """The share of units that `place` gives, for a rough start or a Hessian. Nothing else heeds it."""
+    """The share of units whose rows `place` returns, for starting values or a Hessian. Nothing else reads it."""
 
     @property
     def folds(self) -> int:
@@ -103,13 +103,17 @@ class Training:
         return [(int(output), int(fold)) for output, fold in np.argwhere(~self.trivial)]
 
     def share_with(self, rows: int) -> float:
-        """The share of units that has so many rows with each 0/1 output's rarer value; or 1, if that saves little."""
+        """The share of units to sample for about `rows` rows with each 0/1 output's rarer value.
+
+        It also leaves `_ROWS_IN_A_STRATUM` rows in the smallest stratum, and is 1 if it would be a half or more.
+        """
         means, counts = self.means.mean(axis=1), self.summary.counts[0, self.strata].sum(axis=1)
         rarer = self.rows * np.minimum(means, 1 - means).min()
         share = max(rows / max(rarer, 1.0), _ROWS_IN_A_STRATUM / max(counts.min(), 1.0))
         return float(share) if share < 0.5 else 1.0
 
     def only(self, outputs: list[int]) -> "Training":
+        """A copy with only these outputs, renumbered from 0."""
         regression = replace(
             self.regression,
             outputs=tuple(self.regression.outputs[each] for each in outputs),
@@ -126,7 +130,7 @@ class Training:
     def sum(self, function: Callable[..., Result], *arguments: Any) -> Result:
         """Add `function(shard, training, *arguments)` over the shards.
 
-        Tasks get this training without its list of shards, or a cluster's traffic would grow with their square.
+        Tasks get this training without its list of shards, or network traffic would grow with their number squared.
         """
         return self.shards.sum(function, replace(self, shards=replace(self.shards, items=())), *arguments)
 
@@ -136,6 +140,7 @@ class Training:
         return np.stack(targets) if len(targets) > 1 else targets[0][None]
 
     def place(self, shard: Shard) -> Rows:
+        """The shard's rows in these strata, of `share` of its units. Those outside the regression's subset remain."""
         rows = self.regression.rows(shard, self.strata)
         if self.share >= 1:
             return rows
@@ -179,9 +184,11 @@ class FittedLearner(ABC):
         """Fill in candidates × outputs × rows, each row by the models that did not see its fold."""
 
     def slopes(self, outputs: list[int]) -> Floats | None:
-        """The gradient of the only candidate (outputs × folds × columns), if it is the same everywhere."""
+        """The only candidate's slopes (outputs × folds × columns) if it is linear in the stored columns, else None."""
         return None
 
 
 class Learner(Protocol):
+    """Anything that fits a model for each output and fold of a `Training`."""
+
     def fit(self, training: Training) -> list[FittedLearner]: ...

@@ -30,9 +30,11 @@ class Layout:
     rows: int
 
     def array(self, array: LayoutArray) -> str:
+        """The stored name of one of the layout's arrays."""
         return f"{self.name}.{array}"
 
     def cells(self, shard: Shard) -> Array:
+        """The first row of each (stratum, fold) cell, and then the number of rows."""
         return shard.load(self.array("cells"))
 
     def starts(self, shard: Shard) -> Array:
@@ -76,7 +78,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class Threshold:
-    """A place at which something jumps, known to lie between two values of a column."""
+    """A value of a column at which a regression function jumps, known to lie between `low` and `high`."""
 
     low: float
     high: float
@@ -87,16 +89,18 @@ class Threshold:
 
 @dataclass(frozen=True)
 class Column:
+    """What learners know of one column of the design matrix."""
+
     name: str
     variable: str
     """The variable that it encodes. The indicators of one category's levels have the same."""
     centre: float = 0.0
     scale: float = 1.0
     first_stratum: int = 0
-    """In earlier strata the column holds only a stand-in, as a lag does before the first rows."""
+    """In earlier strata the column holds only a fill value, as a lag does before a unit's first row."""
     is_treatment: bool = False
     importance: float = 1.0
-    """From 0 to 1: how likely it is to matter, where not every column can have curves and products."""
+    """From 0 to 1: how likely it is to matter. The smooth model gives curves and products to the highest."""
     thresholds: tuple[Threshold, ...] = ()
     partners: frozenset[str] = frozenset()
     """The variables that it is known to interact with."""

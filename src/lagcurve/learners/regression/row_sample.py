@@ -14,7 +14,7 @@ _MOST_VALUES = 4_000_000
 
 @dataclass(frozen=True)
 class Places:
-    """Where some of a shard's rows lie."""
+    """For each of some rows of a shard: its cell, its stratum, and its unit's random key."""
 
     cells: Array
     strata: Array
@@ -52,7 +52,7 @@ def _sampled_rows(shard: Shard, matrix: Matrix, columns: range, share: float) ->
 
 
 def affordable_share(rows: int, row_bytes: float, budget: int) -> float:
-    """The share of units that fits in the budget, rounded down to two digits."""
+    """The share of units whose rows fit in `budget` bytes, rounded down to two significant digits."""
     share = budget / max(rows * row_bytes, 1)
     if share >= 1:
         return 1.0

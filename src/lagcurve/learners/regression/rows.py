@@ -1,4 +1,4 @@
-"""Rows of a stored matrix, left where they lie, and copies of them for learners that want an array."""
+"""Views of runs of a stored matrix's rows, and copies of them in blocks for learners that need an array."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -17,7 +17,7 @@ _LEAST_BLOCK_ROWS = 2_048
 
 @dataclass(frozen=True)
 class Rows:
-    """Some runs of a stored matrix's rows. Targets, weights and predictions run over all of `stored` even so."""
+    """Some runs of consecutive rows of a matrix. Targets, weights and predictions are indexed like all of `stored`."""
 
     stored: Array
     """The matrix: single precision and contiguous."""
@@ -27,6 +27,7 @@ class Rows:
 
     @classmethod
     def of(cls, x: Array, strata: Array, fold: int = 0) -> "Rows":
+        """All rows of `x`, to be predicted by the model of `fold`."""
         starts = np.flatnonzero(np.diff(strata, prepend=-1))
         runs = np.full((len(starts), 4), fold, np.int64)
         runs[:, START], runs[:, STRATUM] = starts, strata[starts]
@@ -38,7 +39,7 @@ class Rows:
 
     @property
     def place(self) -> tuple[Array, int, Array]:
-        """The first arguments of a kernel."""
+        """The matrix, its first column in use and the runs: the first three arguments of a kernel."""
         return self.stored, self.columns.start, self.runs
 
     @property
@@ -53,12 +54,13 @@ class Rows:
         return replace(self, runs=self.runs[folds[self.runs[:, FOLD]]])
 
     def as_fold(self, fold: int) -> "Rows":
+        """The same rows, all to be predicted by the model of `fold`."""
         runs = self.runs.copy()
         runs[:, FOLD] = fold
         return replace(self, runs=runs)
 
     def changed_by(self, leading: Array) -> tuple[Array, "Rows"]:
-        """Which rows differ in their first columns from `leading`, and a copy of those that has these instead."""
+        """The positions of the rows whose first columns differ from `leading`, and a copy of them with `leading`."""
         changed = changed_rows(*self.place, leading)
         stored, runs = self.stored.take(changed, axis=0), self.runs.copy()
         stored[:, self.columns.start : self.columns.start + leading.shape[1]] = leading.take(changed, axis=0)
@@ -66,7 +68,7 @@ class Rows:
         return changed, Rows(stored, self.columns, runs[runs[:, START] < runs[:, STOP]])
 
     def blocks(self, width: int = 1) -> Iterator["Block"]:
-        """Copies of the rows, a fold at a time, with room for at least `width` columns."""
+        """Copies of the rows, each of one fold, and few enough to stay in cache if expanded to `width` columns."""
         features = self.stored[:, self.columns.start : self.columns.stop]
         most = max(_BLOCK_VALUES // max(len(self.columns), width), _LEAST_BLOCK_ROWS)
         for fold in np.unique(self.runs[:, FOLD]).tolist():

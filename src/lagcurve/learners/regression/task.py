@@ -32,10 +32,10 @@ class Regression:
     skips_gaps: bool = False
     """Whether the span, and so the targets and predictions, leave out the strata between its own."""
     least_stratum_penalty: float = 0.0
-    """How hard, at the least, a logistic model draws the strata's intercepts together."""
+    """A lower limit on the penalty that shrinks a logistic model's stratum intercepts towards each other."""
     least_noise: tuple[float, ...] = ()
-    """For each output, a variance beside which gains are judged if its own loss is smaller. A target that is itself a
-    prediction has almost no noise, and there would be no end to gains that matter to no estimate."""
+    """For each output, a floor on the loss that gains are measured against. A target that is itself a prediction has
+    almost no noise, so without a floor, gains that matter to no estimate would look large."""
 
     def noise_floor(self, output: int) -> float:
         return self.least_noise[output] if self.least_noise else 0.0
@@ -57,6 +57,7 @@ class Regression:
         return self.strata if self.skips_gaps else tuple(range(self.strata[0], self.strata[-1] + 1))
 
     def span(self, shard: Shard) -> slice | Array:
+        """The shard's rows that the targets and predictions cover."""
         return self.layout.rows_in(shard, self._spanned)
 
     def cells(self, shard: Shard) -> Array:

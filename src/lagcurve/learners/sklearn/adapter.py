@@ -33,6 +33,8 @@ _FOREST_NODE_BYTES = 80
 
 @dataclass(frozen=True)
 class ScikitModel(FittedLearner):
+    """The fitted copies of one estimator."""
+
     names: tuple[str, ...]
     estimators: dict[tuple[int, int], FittedEstimator | float]
     """By output and fold: a fitted estimator, or a constant."""
@@ -51,9 +53,12 @@ class ScikitModel(FittedLearner):
 
 @dataclass(frozen=True)
 class Scikit:
+    """The learner that fits a copy of `estimator` for each output and fold."""
+
     estimator: Any
     name: str
     needs_treatment: bool = False
+    """Whether to warn if the estimator selects none of the treatment's columns."""
     configuration: dict[str, Any] = field(default_factory=get_config)
     """scikit-learn's global configuration, which holds only on the thread that set it."""
 

@@ -16,6 +16,8 @@ _STRATUM = "step"
 
 @dataclass(frozen=True)
 class Features:
+    """An estimator's input: the `stored` columns, then the stratum's number, then indicators of some strata."""
+
     stored: tuple[str, ...]
     categories: tuple[int, ...]
     """The strata that get an indicator."""

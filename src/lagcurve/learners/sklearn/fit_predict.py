@@ -28,6 +28,8 @@ _MOST_NAMES_SHOWN = 30
 
 @dataclass(frozen=True)
 class Examples:
+    """The training rows of one fit."""
+
     x: Array
     strata: Array
     y: Floats
@@ -41,6 +43,8 @@ class _Rejected(Exception):
 
 @dataclass(frozen=True)
 class EstimatorSetup:
+    """A user's unfitted estimator, with what is needed to fit a copy of it."""
+
     estimator: Any
     name: str
     features: Features
@@ -63,6 +67,7 @@ class EstimatorSetup:
             raise LagcurveError(self._explain(rejection, rows)) from rejection.__cause__
 
     def _fit_in_either_form(self, rows: Examples) -> "FittedEstimator":
+        """Fit on an array, or on a frame with named columns if the estimator asks for names or rejects the array."""
         if asks_for_names(self.estimator):
             return self._fit(rows, named=True)
         try:
@@ -108,6 +113,7 @@ class EstimatorSetup:
         return False
 
     def _fits_if_varied(self, rows: Examples) -> bool:
+        """Whether the estimator takes these rows once one of their features varies."""
         return self._fits(replace(rows, strata=np.arange(len(rows.y)) % 2))
 
     def _negative_targets(self, rows: Examples) -> str:
@@ -130,12 +136,15 @@ class EstimatorSetup:
 
 @dataclass(frozen=True)
 class FittedEstimator:
+    """One fitted copy of a user's estimator. It takes a frame if `named`, and otherwise an array."""
+
     setup: EstimatorSetup
     estimator: Any
     classifies: bool
     named: bool
 
     def given(self, x: Array, strata: Array) -> Any:
+        """The estimator's input for these rows."""
         array = self.setup.features.array(x, strata)
         return self.setup.features.frame(array) if self.named else array
 
@@ -161,7 +170,7 @@ class FittedEstimator:
         return values.ravel()
 
     def drops(self, row: Floats, columns: Flags) -> bool:
-        """Whether it is seen to select none of these columns."""
+        """Whether a pipeline's column selection ignores all the flagged `columns`, judged by changing them in `row`."""
         inputs = (self.given(x[None], np.zeros(1, int)) for x in (row, row + columns))
         # A transformer may refuse a made-up row, and that shows nothing.
         with suppress(_Rejected), config_context(**self.setup.configuration), _rejections_caught():
@@ -170,7 +179,7 @@ class FittedEstimator:
 
 
 def check_estimator(estimator: Any, name: str, built_in: Sequence[str]) -> None:
-    """Refuse, before any data is read, what could never serve."""
+    """Refuse, before any data is read, an object that cannot be used as a learner."""
     if isinstance(estimator, type):
         raise LagcurveError(
             f"The learner {estimator.__name__} is a class. Pass an instance: {estimator.__name__}()."

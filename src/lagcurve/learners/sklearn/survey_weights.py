@@ -44,6 +44,8 @@ def send_weights_through(copy: Any, original: Any, routing: bool) -> None:
 
 @dataclass(frozen=True)
 class _Wiring:
+    """A walk through a copied estimator that makes each part ask for the weights. `originals` are left unchanged."""
+
     originals: dict[int, Any]
     routing: bool
     placeholders: bool = False
@@ -219,6 +221,7 @@ class _Scorer:
 
 
 def _names_weights(method: Any) -> bool:
+    """Whether the method has a parameter called `sample_weight`."""
     return _WEIGHTS in inspect.signature(method).parameters
 
 

@@ -26,14 +26,14 @@ class Point:
 
 
 class Descent:
-    """It remembers the curvature of the loss alone, which holds whatever becomes of the penalties."""
+    """The state of the search. It stores the unpenalised loss's curvature, which stays valid as penalties change."""
 
     best: Point
-    """Set it to start, and again if the loss comes to be that of other rows."""
+    """The best point so far. The caller sets it at the start, and again whenever the rows behind the loss change."""
 
     def __init__(self) -> None:
         self._history: deque[tuple[Floats, Floats]] = deque(maxlen=_MEMORY)
-        self._caution = np.ones(1)
+        self._damping = np.ones(1)
 
     @property
     def has_moved(self) -> bool:
@@ -41,7 +41,7 @@ class Descent:
         return bool(self._history)
 
     def proposal(self, penalties: Floats, inverse_diagonal: Floats) -> Floats:
-        """The coefficients to try next. Where `inverse_diagonal`, of the penalised Hessian, is 0 they stay."""
+        """The coefficients to try next. `inverse_diagonal` is 1 / the penalised Hessian's diagonal, or 0 to fix one."""
         direction = self.best.gradient + penalties * self.best.coefficients
         scale, used = np.full(direction.shape[1], _FIRST_STEP), list[tuple[Floats, ...]]()
         for step, change in reversed(self._history):
@@ -56,16 +56,16 @@ class Descent:
         direction *= scale * inverse_diagonal
         for step, change, weight, along in reversed(used):
             direction += (along - weight * _dots(change, direction)) * step
-        length = self._caution / np.maximum(np.abs(direction).max(axis=0) / _LONGEST_STEP, 1.0)
+        length = self._damping / np.maximum(np.abs(direction).max(axis=0) / _LONGEST_STEP, 1.0)
         return self.best.coefficients - length * direction
 
     def consider(self, point: Point, penalties: Floats) -> Flags:
-        """Learn from the point, and move to it each model that it improves. Returns which those are."""
+        """Record the step to `point`, and accept it for each model that it improves. Return flags for those."""
         best = self.best
         self._history.append((point.coefficients - best.coefficients, point.gradient - best.gradient))
         before = best.penalised(penalties)
         better = point.penalised(penalties) <= before + 1e-9 * (1 + np.abs(before))
-        self._caution = np.where(better, 1.0, self._caution / 2)
+        self._damping = np.where(better, 1.0, self._damping / 2)
         pairs = zip(vars(point).values(), vars(best).values(), strict=True)
         self.best = Point(*(np.where(better, new, old) for new, old in pairs))
         return better

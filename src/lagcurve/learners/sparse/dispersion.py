@@ -1,4 +1,4 @@
-"""How far a gradient's variance exceeds the model's, as it does where a unit's codes and its errors both persist."""
+"""Overdispersion of each column's gradient, which arises where a unit's codes and residuals both persist over time."""
 
 import numpy as np
 
@@ -10,9 +10,10 @@ from lagcurve.learners.sparse.matrix import SparseMatrix
 
 
 def dispersions(shards: Shards, likelihood: Likelihood, coefficients: Floats) -> Floats:
-    """Columns × models, from models without indicators. It is at least 1.
+    """The ratio of each gradient's variance to what the model implies, as columns × models. It is at least 1.
 
-    It lies between that of independent rows and that of whole units, as far along as the column persists.
+    The residuals are those of models without the indicators. The variance is interpolated between that for
+    independent rows and that clustered by unit, by the column's correlation within units.
     """
     errors, (together, pairs) = shards.sum(_sum_up, likelihood, likelihood.uncentred(coefficients))
     expected, by_row, by_unit = errors
@@ -28,7 +29,7 @@ def _sum_up(shard: Shard, likelihood: Likelihood, coefficients: Floats) -> tuple
 
 
 def _squared_errors(shard: Shard, units: Array, likelihood: Likelihood, coefficients: Floats) -> Floats:
-    """For each model: the errors' sum of squares as it expects it, as it is, and with each unit's summed first."""
+    """The residuals' sum of squares, as 3 × models: expected under the model, observed, and clustered by unit."""
     sums = np.zeros((3, coefficients.shape[1]))
     totals = np.zeros((units.max(initial=0) + 1, coefficients.shape[1]))
     for part, _, _, residuals, variances in likelihood.residuals(shard, coefficients, with_indicators=False):

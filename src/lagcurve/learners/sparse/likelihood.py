@@ -17,8 +17,8 @@ from lagcurve.learners.sparse.matrix import Block, SparseMatrix
 from lagcurve.shard_keys import wide_name
 
 FOLDS = 5
-_FURTHEST = 5.0
-"""A target is drawn in to so many standard deviations, or one outlier would make each of its codes seem to matter."""
+_WINSORISED_AT = 5.0
+"""A target is clipped at so many standard deviations, or one outlier would make each of its codes seem to matter."""
 
 
 def folds_of(shard: Shard, matrix: SparseMatrix) -> Array:
@@ -32,6 +32,8 @@ def folds_of(shard: Shard, matrix: SparseMatrix) -> Array:
 
 @dataclass(frozen=True)
 class Likelihood:
+    """The losses of all models. Coefficients are columns × models, and each fold's model leaves that fold out."""
+
     matrix: SparseMatrix
     folds: int
     binary: Flags
@@ -39,12 +41,13 @@ class Likelihood:
     shares: Floats
     """The share of rows with each indicator, by which it is centred; 0 for the other columns."""
     weights: Floats
+    """Targets × folds, like the next three: the total weight of each model's training rows."""
     means: Floats
     deviations: Floats
-    units: Floats
-    """For each target and fold: the weight of its rows, their mean and deviation, and what the target is divided by."""
+    divisors: Floats
+    """What the centred target is divided by, if it is not 0/1."""
     share: float = 1.0
-    """The share of units whose rows stand for all."""
+    """The share of units that is sampled. Their rows are weighted up to stand for all."""
 
     @classmethod
     def of(cls, shards: Shards, matrix: SparseMatrix, binary: Flags) -> "Likelihood":
@@ -55,24 +58,24 @@ class Likelihood:
         counts, rows = shards.sum(_count_indicators, matrix)
         shares = np.zeros(len(matrix))
         shares[matrix.indicator_columns] = counts / rows
-        units = np.where(deviations > 1e-9 * np.abs(means), deviations / 2, np.inf)
-        return cls(matrix, folds, binary, shares, weights, means, deviations, units)
+        divisors = np.where(deviations > 1e-9 * np.abs(means), deviations / 2, np.inf)
+        return cls(matrix, folds, binary, shares, weights, means, deviations, divisors)
 
     def rescaled(self, loss: Floats) -> tuple["Likelihood", Floats]:
-        """A copy in the units of the residuals that give this loss, and the factor on each model's coefficients."""
+        """A copy with targets scaled by the residuals behind `loss`, and the factor on each model's coefficients."""
         left = np.sqrt(2 * loss.reshape(self.weights.shape) / self.weights.clip(1e-300)).clip(0.01, 1.0)
         left[self.binary] = 1.0
-        return replace(self, units=self.units * left), 1 / left.ravel()
+        return replace(self, divisors=self.divisors * left), 1 / left.ravel()
 
     def at(self, shards: Shards, coefficients: Floats) -> Point:
-        """The loss and its gradient. Like the coefficients, that is for the centred indicators."""
+        """The loss and its gradient. The coefficients and the gradient are those of the centred indicators."""
         loss, gradient, _ = shards.sum(_derivatives, self, self.uncentred(coefficients), True, False)
         return Point(coefficients, loss, self._centred(gradient))
 
     def curved_at(
         self, shards: Shards, coefficients: Floats, with_indicators: bool = True
     ) -> tuple[Point, Floats]:
-        """The same, and the Hessian's diagonal."""
+        """The loss and its gradient, as from `at`, and the Hessian's diagonal."""
         loss, gradient, diagonal = shards.sum(
             _derivatives, self, self.uncentred(coefficients), with_indicators, True
         )
@@ -81,7 +84,7 @@ class Likelihood:
         return Point(coefficients, loss, self._centred(gradient)), diagonal.clip(0.0)
 
     def uncentred(self, coefficients: Floats) -> Floats:
-        """Coefficients that give the stored indicators the scores which these give the centred ones."""
+        """The coefficients for the stored 0/1 indicators that predict the same as these do for the centred ones."""
         result = coefficients.copy()
         result[self.matrix.indicator_columns.stop :] -= self.shares @ coefficients
         return result
@@ -95,7 +98,10 @@ class Likelihood:
     def residuals(
         self, shard: Shard, coefficients: Floats, with_indicators: bool
     ) -> Iterator[tuple[slice, Block, Floats, Floats, Floats]]:
-        """For each block of rows: their place, the models' loss, and the rows' weighted residuals and variances."""
+        """For each block: its slice, the block, each model's loss, and weighted residuals and variances.
+
+        The last two are rows × models, and a residual is the prediction less the target.
+        """
         targets, weights = shard.load(wide_name("targets")), shard.load(wide_name("target weights"))
         folds, others = folds_of(shard, self.matrix), 1 - np.eye(self.folds)
         chances = (self.means * self.weights + 0.5) / (self.weights + 1)
@@ -115,9 +121,9 @@ class Likelihood:
                 if self.binary[target]:
                     losses, error, variance = _logistic(score, chances[target, :, None], values)
                 else:
-                    reach = _FURTHEST * self.deviations[target, :, None]
+                    reach = _WINSORISED_AT * self.deviations[target, :, None]
                     values = (values - self.means[target, :, None]).clip(-reach, reach)
-                    error, variance = (score - values / self.units[target, :, None]) / 4, np.array(0.25)
+                    error, variance = (score - values / self.divisors[target, :, None]) / 4, np.array(0.25)
                     losses = 2 * error**2
                 loss[target] = np.einsum("fr,fr->f", weight, losses)
                 np.multiply(weight, error, out=residuals[target])

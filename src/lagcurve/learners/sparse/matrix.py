@@ -17,7 +17,7 @@ _BLOCK_ROWS, _BLOCK_VALUES = 2_048, 1_000_000
 
 @dataclass(frozen=True)
 class SparseMatrix:
-    """Its columns are the dense ones, which are centred, then the indicators, then an intercept for each stratum."""
+    """A matrix in the shards: `dense` centred columns, then `indicators` sparse ones, then each stratum's intercept."""
 
     layout: Layout
     dense: int
@@ -68,11 +68,13 @@ class SparseMatrix:
 
 @dataclass(frozen=True)
 class Block:
+    """Some rows of a `SparseMatrix`."""
+
     matrix: SparseMatrix
     dense: Floats
     strata: Array
     indicators: tuple[Array, Array, Array]
-    """The first arguments of a sparse kernel."""
+    """The row offsets, the column indices and the block's rows: the first three arguments of a sparse kernel."""
 
     def scores(self, coefficients: Floats, with_indicators: bool = True) -> Floats:
         """X β, as rows × models."""

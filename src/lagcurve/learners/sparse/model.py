@@ -20,7 +20,7 @@ _FIRST_PENALTY = 1 / 0.1**2
 _PASSES_FOR_THE_CORE, _PASSES_AT_FIRST, _LAST_PASSES = 8, (3, 3, 3), (1, 2, 2, 2)
 """The penalties are learnt afresh between one round of passes and the next."""
 _ROWS_AT_FIRST = 250_000
-"""The core and the first rounds need only so many rows. The curvature that they find serves the last rounds too."""
+"""The fit without screened columns and the first rounds use so many rows. The last rounds reuse their curvature."""
 
 
 @dataclass(frozen=True)
@@ -40,18 +40,19 @@ class SparseFit:
 
     coefficients: Floats
     evidence: Floats
-    """Each coefficient's squared statistic, after shrinkage."""
+    """Each screened coefficient's squared z statistic, after shrinkage and allowing for overdispersion; else 0."""
     gradient: Floats
+    """The gradient of the unpenalised loss at the fitted coefficients."""
     information: Floats
-    """The slope of the loss along each coefficient, where shrinkage has left it, and its curvature."""
+    """The diagonal of the unpenalised loss's Hessian."""
     weights: Floats
     """Targets × folds: the weight of each model's rows."""
     shares: Floats
-    """For each column, the mean that is taken from it."""
+    """The mean by which each indicator is centred; 0 for the other columns."""
 
 
 def fit_sparse(shards: Shards, matrix: SparseMatrix, targets: Targets, screened: Flags) -> SparseFit:
-    """Only the `screened` columns get the prior. The others are hardly shrunk."""
+    """Fit every target once without each fold. `screened` columns get the mixture prior; the others hardly shrink."""
     likelihood = Likelihood.of(shards, matrix, targets.binary)
     folds, share = likelihood.folds, min(_ROWS_AT_FIRST / matrix.layout.rows, 1.0)
     allowed = targets.allowed.repeat(folds, axis=1)

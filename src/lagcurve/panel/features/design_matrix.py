@@ -29,15 +29,20 @@ ScoreUse = Literal["weights", "outcome"]
 
 
 def recall_column(about: str, digest: str, steps: int | None) -> str:
-    """The column behind `since` or, with `steps`, `within`. `about` names what its condition reads."""
+    """The name of the column that holds a rule's `since` or, with `steps`, `within`.
+
+    `digest` identifies the condition, and `about` names the columns that it reads.
+    """
     return f"{_RECALL}{digest} " + (f"since({about})" if steps is None else f"within({about}; {steps})")
 
 
 def is_recall(column: str) -> bool:
+    """Whether the column holds a rule's `since` or `within`."""
     return column.startswith(_RECALL)
 
 
 def shown_name(column: str, roles: Roles) -> str:
+    """The name by which the user knows an internal column."""
     if is_recall(column):
         return column.partition(" ")[2]
     return "uniform()" if column == NOISE else roles.names[column]
@@ -51,13 +56,14 @@ class Feature:
     scale: float
     """A typical spread, which sets how hard a linear learner shrinks the coefficient."""
     centre: float = 0.0
-    """The value of a lag from before the unit's first row: the mean, so that no fit depends on where zero lies, or
-    for an indicator 0."""
+    """The fill value for a lag from before the unit's first row: 0 for an indicator, and otherwise the mean, so that no
+    fit depends on where zero lies."""
     suffix: str = ""
     """The end of the name, such as "=high" or " is missing", which tells the features of one column apart."""
     variable: str = ""
     """The name of the column and lag. Only a category's levels share one."""
     first_step: int = 0
+    """The first step at which it can hold more than a fill value."""
     name: str = ""
     source: str = ""
     """The internal column that it encodes, if it is a lag of one."""
@@ -71,7 +77,7 @@ class Feature:
 
 @dataclass(frozen=True)
 class Reduced:
-    """One of the columns that stand for a wide panel's screened ones. They are in units of an indicator."""
+    """A column that the screen makes for a wide panel: one that it kept, or a score. It is scaled as an indicator."""
 
     name: str
     lag: int
@@ -85,7 +91,7 @@ def reduced_column(index: int) -> str:
 
 
 def declared_history(facts: PanelMetadata, also: Iterable[str] = ()) -> Lags:
-    """The columns and lags that every model sees. Of those that were set aside, it has only the ones in `also`."""
+    """The columns and lags that every model sees. Of the columns set aside for the screen, only those in `also`."""
     roles = facts.roles
     depth = roles.depth(facts.steps)
     spans = dict.fromkeys(roles.columns("baseline"), range(1))
@@ -101,6 +107,8 @@ def declared_history(facts: PanelMetadata, also: Iterable[str] = ()) -> Lags:
 
 @dataclass(frozen=True)
 class Design:
+    """The columns of a design matrix, and how to compute them from canonical rows."""
+
     facts: PanelMetadata
     history: Lags
     summaries: tuple[Summary, ...] = ()
@@ -108,12 +116,12 @@ class Design:
     """What each column of the table `REDUCED` is, or None if it is not wanted."""
 
     def with_reduced(self, columns: tuple[Reduced, ...]) -> "Design":
-        """A copy with these columns, but for any that the history has whole because some rule reads it."""
+        """A copy with these reduced columns, less any that the history already holds because a rule reads it."""
         own = {each.name for each in self.features if each.source in self.facts.set_aside} if columns else ()
         return replace(self, reduced=tuple(None if each.name in own else each for each in columns))
 
     def with_scores_for(self, use: ScoreUse) -> "Design":
-        """A copy without the scores for the other models."""
+        """A copy that keeps, of the screen's scores, only those for this `use`."""
         wanted = (each if each and each.score_for in (None, use) else None for each in self.reduced)
         return replace(self, reduced=tuple(wanted))
 
@@ -140,7 +148,7 @@ class Design:
 
     @cached_property
     def _past(self) -> list[Feature]:
-        """The history's features: lags of the encoded columns, summaries, and flags for entry and missed visits."""
+        """The history's features: lags, summaries, reduced columns, and flags for entry and missed visits."""
         depths: dict[str, list[int]] = {}
         for column, lag in sorted(self.history):
             depths.setdefault(column, []).append(lag)
@@ -170,7 +178,7 @@ class Design:
 
     @property
     def _recent_entry(self) -> list[Feature]:
-        """Flags for the lags that a late entrant lacks. For other units the step says as much."""
+        """Flags for a unit's first rows, whose lags are fill values. Without late entry the step tells as much."""
         if len(self.facts.steps_with("entered")) == 1:
             return []
         longest_lag = max((lag for _, lag in self.history), default=0)
@@ -274,7 +282,7 @@ class Design:
 
 
 def _earlier(value: pl.Expr, lag: int, otherwise: float) -> pl.Expr:
-    """A column without nulls, `lag` rows back. It is `within.lagged` with no null to make and fill."""
+    """A column without nulls, `lag` rows back, or `otherwise` before the unit's first row."""
     if not lag:
         return value
     return (
@@ -283,6 +291,7 @@ def _earlier(value: pl.Expr, lag: int, otherwise: float) -> pl.Expr:
 
 
 def as_block(frame: pl.LazyFrame, features: Iterable[Feature]) -> Array:
+    """The features' values as a float32 array, rows × columns."""
     columns = (feature.value.cast(pl.Float32).alias(str(index)) for index, feature in enumerate(features))
     return frame.select(columns).collect(engine="in-memory").to_numpy(order="c")
 
@@ -300,6 +309,7 @@ def _numeric(value: pl.Expr, profile: ColumnStats) -> Feature:
 
 
 def _factor(profile: ColumnStats) -> float:
+    """The power of two that brings a column's range near 1 if it is very small or large, and otherwise 1."""
     spread = profile.high - profile.low
     return 1.0 if spread == 0 or 1e-3 < spread < 1e9 else 2.0 ** -round(math.log2(spread))
 

@@ -61,6 +61,7 @@ class Summary:
         return 0 if known else 1
 
     def value(self, facts: PanelMetadata) -> pl.Expr:
+        """The summary as it is known when the row's treatment is decided."""
         return within.lagged(self.through_this_row(facts.profiles[self.column]), self.lag(facts.roles))
 
 
@@ -76,6 +77,7 @@ def varying_columns(facts: PanelMetadata) -> list[str]:
 
 
 def levels_summarised(profile: ColumnStats) -> list[Any]:
+    """The levels whose past shares are summarised, or `[None]` for a column that is no category."""
     if not profile.is_category:
         return [None]
     levels = sorted(profile.levels)

@@ -14,10 +14,12 @@ from lagcurve.panel.schema import within
 from lagcurve.panel.schema.column_stats import ColumnStats
 
 FEWEST_ROWS = 5
-"""A code on fewer rows than this only adds to the number of a row's codes."""
+"""A code on fewer rows than this gets no indicator, and counts only in the number of a row's codes."""
 
 
 class Indicator(NamedTuple):
+    """One column of the sparse matrix."""
+
     column: str
     lag: int
     level: Any
@@ -34,7 +36,7 @@ MISSING = _Missing()
 
 @dataclass(frozen=True)
 class IndicatorDesign:
-    """Its columns are the baseline's indicators, then the covariates', and then those again for each lag."""
+    """The sparse matrix's columns: the baseline's indicators, then the covariates', and those again for each lag."""
 
     facts: PanelMetadata
 

@@ -46,7 +46,7 @@ class SuccessiveChanges:
 
 
 def _buckets(values: Floats) -> Array:
-    """The bucket of each value, after rounding to 11 binary digits so that 0.3 - 0.2 and 0.2 - 0.1 meet."""
+    """The bucket of each value, after rounding to 11 binary digits so that 0.3 - 0.2 and 0.2 - 0.1 share one."""
     digits = (values.view(np.int64) + (1 << 40)) >> 41
     # NumPy divides many numbers at once, but takes remainders one by one.
     return digits - digits // _BUCKETS * _BUCKETS

@@ -22,7 +22,7 @@ _QUARTILES = (0.25, 0.5, 0.75)
 
 
 def determine(columns: Floats, is_text: Flags, target: Floats, kind: Kind, strata: Sequence[Array]) -> Flags:
-    """Which of the columns tell the target's value, or for a dose its quartile, within every stratum."""
+    """Which of the columns determine the target's value, or for a dose its quartile, within every stratum."""
 
     def count(rows: Array, alive: Flags) -> tuple[Floats, Floats]:
         values = _coarse(target[rows, None])[:, 0] if kind == "dose" else target[rows]
@@ -54,6 +54,7 @@ def _few_breaks(
     strata: Sequence[Array],
     tolerant: bool,
 ) -> Flags:
+    """Which columns have almost none of the breaks that chance would give. `count` gives both for one stratum."""
     strata = [rows for rows in strata if len(rows) > 2 and np.ptp(target[rows]) > 0]
     stray, by_chance = np.zeros((2, columns.shape[1]))
     most = sum(len(rows) if tolerant else len(np.unique(target[rows])) for rows in strata)
@@ -69,7 +70,10 @@ def _few_breaks(
 
 
 def _breaks(keys: Floats, is_text: Flags, values: Floats) -> tuple[Floats, Floats]:
-    """The needless breaks in `values` along `keys`, and those to expect by chance. One of the two is one column."""
+    """The breaks in `values`, sorted by `keys`, beyond the fewest possible; and as many as chance would give.
+
+    `keys` and `values` are rows × columns, and one of the two has a single column.
+    """
     keys, values = (np.nan_to_num(each, nan=np.finfo(float).max) for each in (keys, values))
     order = np.argsort(keys, axis=0, kind="stable")
     differ = _changes(np.take_along_axis(values, order, axis=0))

@@ -20,6 +20,7 @@ _ZERO, _NULL = "whether it is zero", "whether it is missing"
 
 
 def kind_of(facts: PanelMetadata, treatment: str) -> Kind:
+    """Whether a treatment is text, a discrete number ("levels") or continuous ("dose")."""
     return "text" if facts.profiles[treatment].is_text else "levels" if treatment in facts.levels else "dose"
 
 
@@ -98,7 +99,7 @@ class Views:
         return Views(values[:, varies], is_text[varies], [labels[index] for index in np.flatnonzero(varies)])
 
     def tied_to(self, target: Floats, kind: Kind, strata: Sequence[Array]) -> dict[str, str]:
-        """The columns that determine the target or follow from it, each with the plainest view that does."""
+        """The columns that determine the target or follow from it, each with the simplest transform that does."""
         tied = determine(self.values, self.is_text, target, kind, strata)
         if len(np.unique(target)) > 2:
             tied |= follow_from(self.values, self.is_text, target, kind, strata)

@@ -38,7 +38,7 @@ class OutcomeCounts:
     repeating_later: Array
     varying_later: int
     jumps_later: float
-    """`jumps`, like the other `_later` fields, without each unit's first row, where a baseline value may stand."""
+    """Like the two fields above, it leaves out each unit's first row, where a baseline value may stand."""
     early: Array
     """The number of outcomes before the final time, by value: 0, 1, 2 or any other."""
     followed: Array
@@ -89,6 +89,7 @@ def warnings_about_outcomes(counts: OutcomeCounts, facts: PanelMetadata) -> list
 
 
 def _looks_copied(counts: OutcomeCounts, facts: PanelMetadata, when: str) -> str | None:
+    """A warning if the outcome is constant within nearly every unit, as a final value copied to each row is."""
     units, profile = int(counts.repeating.sum()), facts.profiles[OUTCOME]
     # A rare event is constant in most units, so only those with another value than the usual one tell.
     telling = units - int(counts.repeating[:_STATUSES].max())
@@ -107,6 +108,7 @@ def _looks_copied(counts: OutcomeCounts, facts: PanelMetadata, when: str) -> str
 
 
 def _looks_like_event(counts: OutcomeCounts, facts: PanelMetadata) -> str | None:
+    """A warning if one value of an outcome coded 0, 1 or 2 nearly always ends a unit's measured outcomes."""
     profile = facts.profiles[OUTCOME]
     if not profile.whole or profile.low < 0 or profile.high >= _STATUSES:
         return None
@@ -135,7 +137,7 @@ def ending_columns(roles: Roles) -> list[str]:
 
 
 def count_rows_after_events(rows: pl.DataFrame, roles: Roles) -> int:
-    """The rows on which follow-up visibly goes on after survival's event: they have an outcome of 0."""
+    """The number of rows with an outcome of 0 after a survival event, which show that follow-up went on."""
     if not roles.survival:
         return 0
     after = within.earlier(is_one(roles, OUTCOME)) & ~within.earlier(is_one(roles, COMPETING, CENSORED))

@@ -1,4 +1,4 @@
-"""Columns of `to_periods` in roles that contradict when they were measured."""
+"""Warnings of columns from `to_periods` whose role in the panel contradicts when they were measured."""
 
 from lagcurve.errors import listed
 from lagcurve.panel.schema.roles import Roles

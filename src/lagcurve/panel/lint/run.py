@@ -1,4 +1,4 @@
-"""Warn of a table that passes every rule, but describes another study than its owner can have meant."""
+"""Run every check for a table that is valid, but probably not laid out as its user meant."""
 
 from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards

@@ -16,7 +16,7 @@ from lagcurve.reshape.inputs.start_stop import find_intervals
 def intervals_recognised(
     frame: pl.LazyFrame, roles: Roles, engine: Engine, messages: Messages
 ) -> Iterator[None]:
-    """Give start-stop rows as the cause if the times are refused within, and otherwise warn of them at the end.
+    """Look for start-stop rows: name them as the cause if the block refuses the times, or else warn when it ends.
 
     Looking costs a pass over columns that have no role, so it waits for a sign: a refusal, an option that would
     hide one, or a column's name.

@@ -43,10 +43,12 @@ def warnings_about_decisions(shards: Shards, facts: PanelMetadata) -> list[str]:
 
 
 def _few(units: int) -> float:
+    """How many of these units count as only a few."""
     return max(min(math.sqrt(units), _FEW_UNITS * units), float(units >= _FEWEST_UNITS))
 
 
 def _nearly_constant(shards: Shards, facts: PanelMetadata) -> str | None:
+    """A warning if treatment changes in so few units that the changes may be errors in the data."""
     roles, changes = facts.roles, int(facts.counts["changes"].sum())
     # A stray cell makes two changes, there and back.
     if changes > 2 * _few(facts.units):
@@ -124,5 +126,6 @@ def _held_between_decisions(facts: PanelMetadata) -> str | None:
 
 
 def _written(facts: PanelMetadata, steps: list[int]) -> str:
+    """The times of these steps, as the user would write them in `treatment_times`."""
     times = facts.schedule.times.gather(steps)
     return listed(map(str, times) if times.dtype.is_temporal() else times, 20)

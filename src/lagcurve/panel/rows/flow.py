@@ -41,7 +41,7 @@ def panel_flow(facts: PanelMetadata) -> list[FlowStep]:
 
 
 def migrated(stages: Mapping[str, int], rows: int, units: int) -> list[FlowStep]:
-    """The steps of a fit in format 1 or 2, which has one count for each stage: of those left out, or of those kept."""
+    """The steps of a fit saved in format 1 or 2, which has one count for each stage: of those left out, or kept."""
     names = list(stages)
     before = names[: names.index("Units")] if "Units" in stages else []
     steps = _of_units({name: stages[name] for name in before})

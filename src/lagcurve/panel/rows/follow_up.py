@@ -23,7 +23,7 @@ def is_one(roles: Roles, *columns: str) -> pl.Expr:
 
 
 def has_ended(roles: Roles) -> pl.Expr:
-    """Whether the row has survival's event, or a competing one."""
+    """Whether the row has the event of a survival outcome, or a competing event."""
     return is_one(roles, OUTCOME, COMPETING) if roles.survival else is_one(roles, COMPETING)
 
 
@@ -38,6 +38,7 @@ def any_value(columns: list[str]) -> pl.Expr:
 
 
 def lacks_treatment(roles: Roles, schedule: Schedule) -> pl.Expr:
+    """Whether a treatment is null at a step where it is decided."""
     return schedule.deciding & _null_treatment(roles)
 
 
@@ -52,6 +53,7 @@ def treatment_changes(roles: Roles) -> pl.Expr:
 
 
 def cut_after_end(rows: pl.DataFrame, roles: Roles, inspection: Inspection) -> pl.DataFrame:
+    """`rows` without those that follow a unit's survival event, competing event or censoring."""
     if not (roles.survival or roles.competing or roles.censored):
         return rows
     beyond = within.earlier(has_ended(roles) | is_one(roles, CENSORED))
@@ -90,6 +92,7 @@ def _severity(option: str) -> Severity:
 
 
 def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
+    """Apply the `entry` option, and check each unit's first row."""
     problem = f"Units enter late, after the first time in {roles.time!r} ({schedule.calendar[0]})"
     remedy = {
         "error": 'Use entry="drop" to leave them out, or entry="align" to count time from each unit\'s entry. '
@@ -127,6 +130,7 @@ def _enter(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Ins
 
 
 def _no_event(rows: pl.DataFrame, proved: pl.Expr, columns: Sequence[str] = (OUTCOME,)) -> pl.DataFrame:
+    """`rows` with 0 for null in these outcome columns, wherever `proved` shows that there was no event."""
     return rows.with_columns(
         pl.when(proved)
         .then(pl.col(column).fill_null(pl.lit(0).cast(rows.schema[column])))
@@ -138,6 +142,7 @@ def _no_event(rows: pl.DataFrame, proved: pl.Expr, columns: Sequence[str] = (OUT
 
 
 def _padding(roles: Roles, schedule: Schedule) -> pl.Expr:
+    """Whether the row is padding: neither it nor a later one has an outcome, covariate, decision or competing event."""
     informative = (
         is_first
         | any_value([OUTCOME, *roles.columns("covariates")])
@@ -166,6 +171,7 @@ def _trim_padding(
 
 
 def _close_gaps(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection: Inspection) -> pl.DataFrame:
+    """Apply the `gaps` option to skipped times and null treatments."""
     skips = (step - within.lagged(step, 1) > 1).fill_null(False)
     untreated = lacks_treatment(roles, schedule)
     if roles.outcome_first:
@@ -192,6 +198,7 @@ def _close_gaps(rows: pl.DataFrame, roles: Roles, schedule: Schedule, inspection
 
 
 def _carry_over_gaps(rows: pl.DataFrame, roles: Roles, untreated: pl.Expr) -> pl.DataFrame:
+    """Insert a row for each skipped step. Carry values forward onto those, and onto the `untreated` rows."""
     skipped = (
         rows.lazy()
         .select(UNIT, ID, pl.int_ranges(step + 1, within.following(step), dtype=pl.Int32).alias(STEP))

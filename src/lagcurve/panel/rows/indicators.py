@@ -1,4 +1,4 @@
-"""The canonical row: history, then treatment, then an outcome, then perhaps a next row."""
+"""Canonical rows, each with a history, a treatment and the outcome that follows; and their flags M, C and D."""
 
 import polars as pl
 
@@ -17,14 +17,14 @@ MEASURED = "measured"
 STAYS = "stays"
 """C: false if the unit drops out before that outcome, so on a last row with a null outcome before the final step."""
 MAY_LEAVE = "may_leave"
-"""Whether the unit could drop out after the row's outcome: it is measured, or known to have been survived, and
-no event. D is modelled on these rows."""
+"""Whether the unit could drop out after the row's outcome: that is measured or known to have been survived, and no
+event ends follow-up there. D is modelled on these rows."""
 RETURNS = "returns"
 """D: false if the unit drops out after the row's outcome, so on a last row that `MAY_LEAVE` before the final step."""
 EVENT = "event"
-"""Whether the outcome that follows the row's treatment is survival's event."""
+"""Whether the outcome that follows the row's treatment is the event of a survival outcome."""
 ENDED = "ended"
-"""Whether the outcome that follows the row's treatment is that event, or a competing one."""
+"""Whether the outcome that follows the row's treatment is the event of a survival outcome, or a competing event."""
 CHANGES_NEXT = "changes_next"
 """With the outcome first: treatment differs on the table's next row, which may be kept only for its outcome."""
 _SURVIVED = "survived"
@@ -37,7 +37,7 @@ def value_of(outcome: Outcome) -> pl.Expr:
 
 
 def response_of(outcome: Outcome, roles: Roles) -> pl.Expr:
-    """On canonical rows, the value of any of the outcomes that follows the row's treatment."""
+    """On canonical rows, this outcome's value after the row's treatment."""
     if not outcome.index:
         return pl.col(RESPONSE)
     return pl.col(_next_value(outcome)) if roles.outcome_first else value_of(outcome)
@@ -48,6 +48,10 @@ def _next_value(outcome: Outcome) -> str:
 
 
 def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFrame:
+    """Rows from `follow_up.settle`, with `RESPONSE` and the flags above.
+
+    With the outcome first, each response comes from the next row, and a last row that gave only that is dropped.
+    """
     primary, *further = roles.outcomes
     response, ended = value_of(primary), has_ended(roles)
     frame = rows.lazy().with_columns(has_survived(roles).alias(_SURVIVED))
@@ -84,6 +88,7 @@ def canonical(rows: pl.DataFrame, roles: Roles, schedule: Schedule) -> pl.DataFr
 
 
 def count_by_step(rows: pl.DataFrame, changed: pl.Expr) -> pl.DataFrame:
+    """For each step, the rows at risk, entering, measured, lost, missed, with events, and where treatment `changed`."""
     by_step = rows.with_columns(changes=changed).group_by(STEP)
     counts = by_step.agg(
         changes=pl.col("changes").sum(),

@@ -43,6 +43,8 @@ class PanelTotals:
 
 @dataclass(frozen=True)
 class PanelMetadata:
+    """All that is known of the whole panel once its rows are checked. Variables of this type are called `facts`."""
+
     roles: Roles
     schedule: Schedule
     profiles: dict[str, ColumnStats]
@@ -52,7 +54,7 @@ class PanelMetadata:
     levels: dict[str, pl.Series]
     """The sorted values of each discrete treatment column."""
     combinations: pl.DataFrame
-    """The treatments received, a row each. It has no rows if any treatment column is continuous."""
+    """The distinct treatments received, a row each. It has no rows if any treatment column is continuous."""
     scope: Scope
     units: int
     """The number of units studied, even those that enter after the last step that a curve needs."""
@@ -61,7 +63,7 @@ class PanelMetadata:
     units_given: int = 0
     """The number of units in the data, before late entrants and units of weight 0 were left out."""
     rows_after_events: int = 0
-    """The rows that follow survival's event with an outcome of 0, and so show that follow-up went on."""
+    """The number of rows with an outcome of 0 after a survival event, which show that follow-up went on."""
     set_aside: frozenset[str] = frozenset()
     """The columns of a wide table that reach the learners only through the screen."""
 
@@ -90,7 +92,7 @@ class PanelMetadata:
 
     @cached_property
     def outcomes(self) -> tuple[Outcome, ...]:
-        """The panel's outcomes, each with the type that its values have settled."""
+        """The panel's outcomes, with any type "auto" resolved to binary or continuous."""
         return tuple(_settled(each, self.profiles) for each in self.roles.outcomes)
 
     @property
@@ -113,6 +115,7 @@ class PanelMetadata:
 
     @property
     def bounded(self) -> bool:
+        """Whether the primary outcome's curve is a probability."""
         return self.outcome_type in BOUNDED
 
     @property
@@ -128,9 +131,11 @@ class PanelMetadata:
         return (min(low, 0.0), max(high, 0.0)) if outcome.type == "total" else (low, high)
 
     def steps_with(self, count: str) -> tuple[int, ...]:
+        """The steps at which this column of `counts` is not 0."""
         return tuple(self.counts[count].to_numpy().nonzero()[0].tolist())
 
     def follow_up(self) -> pl.DataFrame:
+        """The table that `Panel.summary` returns."""
         return self.counts.select(
             self.schedule.outcome_times[: self.steps].alias("time"),
             "at_risk",
@@ -142,6 +147,7 @@ class PanelMetadata:
 
 
 def make_metadata(totals: PanelTotals, roles: Roles, schedule: Schedule, messages: Messages) -> PanelMetadata:
+    """The metadata from the totals of all shards, after the checks that need the whole panel."""
     steps = pl.DataFrame({STEP: pl.int_range(schedule.steps, dtype=pl.Int32, eager=True)})
     counts = steps.join(totals.counts, on=STEP, how="left", maintain_order="left").fill_null(0)
     counts = counts.with_columns(unmeasured=pl.col("at_risk") - pl.col("measured"))
@@ -198,6 +204,7 @@ def _settled(outcome: Outcome, profiles: dict[str, ColumnStats]) -> Outcome:
 
 
 def _with_numbered_levels(profiles: dict[str, ColumnStats], roles: Roles) -> dict[str, ColumnStats]:
+    """`profiles` with the levels of the numeric columns that are declared to be categories."""
     declared = roles.column_info.levels
     return profiles | {
         column: replace(profiles[column], levels=frozenset(declared[roles.names[column]]))

@@ -64,6 +64,7 @@ class MissedVisits:
         return rows.with_columns(pl.col(MISSED) & (not roles.outcome_first))
 
     def tell(self, missed: int, roles: Roles, messages: Messages) -> None:
+        """Leave a note for the user on the number of missed visits, if there are any."""
         if missed:
             names = dict.fromkeys(roles.names[sign.column] for sign, _ in self.signs)
             messages.note(
@@ -74,6 +75,7 @@ class MissedVisits:
 
 
 def find_missed_visits(shards: Shards, roles: Roles, schedule: Schedule) -> MissedVisits:
+    """Find the covariates whose being null or repeated almost always comes with an unmeasured outcome."""
     columns = roles.columns("covariates")
     if not columns or not shards.sum(_count_null_outcomes):
         return MissedVisits()
@@ -115,6 +117,7 @@ def _count_null_outcomes(shard: Shard) -> int:
 def _tally(
     shard: Shard, roles: Roles, schedule: Schedule, signs: list[StaleCovariate]
 ) -> pl.DataFrame | None:
+    """By step and sign, a shard's stale and fresh rows and how many are measured; None if its checks fail."""
     rows = follow_up.settle(shard.table(SORTED), roles, schedule, Inspection())
     if rows is None:
         return None

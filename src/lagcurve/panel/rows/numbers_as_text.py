@@ -1,4 +1,4 @@
-"""A column of numbers that one word has turned into text, before it ever reached lagcurve."""
+"""Refusal of a column of numbers that arrives as text because a few of its cells hold words."""
 
 import polars as pl
 

@@ -32,7 +32,10 @@ class Check:
 
 @dataclass(frozen=True)
 class FailedCheck:
+    """A check that failed, with the counts of its rows and units and an example: id, time and any quoted value."""
+
     rank: int
+    """Its position among the checks, which is the same in every shard."""
     problem: str
     remedy: str
     severity: Severity

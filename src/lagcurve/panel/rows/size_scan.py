@@ -18,6 +18,7 @@ MOST_TREATMENTS = 100
 """The most distinct values, or combinations of values, that a discrete treatment may have."""
 FEW_WHOLE_VALUES = 20
 FEW_VALUES = 10
+"""With `treatment_type="auto"`, a number is discrete up to this many values, or `FEW_WHOLE_VALUES` whole ones."""
 MOST_JOINING = 12
 """The most history summaries that `summaries="auto"` may add."""
 _BYTES_OF_A_CODE = 12
@@ -46,10 +47,11 @@ class Size:
     screened_values: int = 0
     """At most how many values a row has in those."""
     screened_widths: dict[str, int] = field(default_factory=dict)
-    """How many columns each that may be screened makes if it joins the history whole, by the user's name."""
+    """By the user's name, the design columns that each screened column adds for each lag at which a rule reads it."""
 
 
 def measure(source: pl.LazyFrame, roles: Roles, engine: Engine) -> Size:
+    """Scan the table for its size, and refuse null ids or times, or too many times, levels or columns."""
     schema = source.collect_schema()
     treatments, baseline = roles.columns("treatment"), roles.columns("baseline")
     varying = list(
@@ -186,6 +188,7 @@ def too_many_levels(name: str, levels: int, among: int, noun: str, example: obje
 
 
 def require_width(width: int, slack: float = 1.0, most: int = MOST_COLUMNS) -> None:
+    """Refuse a history of more than `most` columns. `slack` allows for a `width` that is only an estimate."""
     if width > slack * most:
         raise LagcurveError(
             f"The history would have about {width:,} columns, counting lags and the levels of text, and the "

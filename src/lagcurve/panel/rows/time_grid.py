@@ -41,6 +41,7 @@ def check_grid(roles: Roles, calendar: pl.Series, spans: pl.DataFrame, messages:
 
 
 def _one_row_each(roles: Roles, messages: Messages) -> None:
+    """Refuse or warn of units with one row each at differing times, which may be lengths of follow-up."""
     problem = (
         f"Every unit has one row, at a time of its own in {roles.time!r}. If that is the length of its follow-up, "
         f"split the row into periods with lc.to_periods(data, id={roles.id!r}, end={roles.time!r}, every=..., "

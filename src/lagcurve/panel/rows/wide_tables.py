@@ -34,6 +34,7 @@ def _width(profile: ColumnStats) -> int:
 
 
 def _is_rare(profile: ColumnStats) -> bool:
+    """Whether the column is a rare indicator, or a category with many levels."""
     if profile.is_category:
         return len(profile.levels) > _MANY_LEVELS
     return profile.is_indicator and profile.mean <= _RARE_SHARE

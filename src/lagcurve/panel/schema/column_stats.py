@@ -17,6 +17,8 @@ _VALUES_AT_ONCE = 200_000
 
 @dataclass(frozen=True)
 class ColumnStats:
+    """A column's statistics, which add up over shards. `count` is the number of values that are not null."""
+
     dtype: pl.DataType
     count: int
     nulls: int
@@ -28,8 +30,9 @@ class ColumnStats:
     squares: float = 0.0
     """The sum of squared deviations from the mean."""
     whole: bool = True
+    """Whether every value is a whole number."""
     codes: Counter[Any] = field(default_factory=Counter)
-    """For lists, how often each code occurs, cut off above `MOST_CODES`. The numbers above are then their lengths."""
+    """For lists, how often each code occurs, cut off above `MOST_CODES`. The fields above then describe lengths."""
 
     @property
     def is_list(self) -> bool:
@@ -49,6 +52,7 @@ class ColumnStats:
 
     @property
     def deviation(self) -> float:
+        """The standard deviation."""
         return math.sqrt(self.squares / self.count) if self.low < self.high else 0.0
 
     def __add__(self, other: "ColumnStats") -> "ColumnStats":

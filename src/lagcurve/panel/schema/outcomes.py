@@ -24,6 +24,8 @@ BOUNDED = ("binary", *RISKS)
 
 @dataclass(frozen=True)
 class Outcome:
+    """One outcome: its internal `column`, the user's `name` for it, its `role` such as `PRIMARY`, and its `type`."""
+
     index: int
     """Its position among the panel's outcomes. That of the primary is 0."""
     column: str
@@ -33,7 +35,7 @@ class Outcome:
 
 
 def type_name(outcome_type: str) -> str:
-    """A type as in "y is continuous"."""
+    """An outcome type as worded in a message, such as "y is continuous" or "y is a total"."""
     return "a total" if outcome_type == "total" else outcome_type
 
 
@@ -57,7 +59,7 @@ def declared(argument: str, given: Further | None, primary_type: str) -> list[tu
 
 
 def require_values_after_ending(outcomes: Iterable[Outcome], competing: str | None) -> None:
-    """Refuse a mean or a probability among units whom an event may have ended."""
+    """Refuse a continuous or binary outcome beside a survival or competing event, after which it has no value."""
     primary, *further = outcomes
     if competing is not None and primary.type not in CUMULATIVE:
         raise LagcurveError(

@@ -70,6 +70,7 @@ class Roles:
     that the unit outlived the period. The rows decide it."""
     folds: str | None = None
     undeclared: tuple[str, ...] = ()
+    """The further columns that rules read, which are not among those declared for the history."""
     column_info: ColumnInfo = field(default_factory=ColumnInfo, compare=False, repr=False)
 
     @cached_property
@@ -119,7 +120,7 @@ class Roles:
 
     @property
     def clock(self) -> str | None:
-        """The column that keeps the table's own times for a rule, when `TIME` counts steps since entry."""
+        """The internal column from which a rule reads the table's own times, when `TIME` counts steps since entry."""
         return self.read_as(self.time) if self.time in self.undeclared else None
 
     def read_as(self, name: str) -> str:
@@ -133,6 +134,7 @@ class Roles:
         return [f"{role}_{index}" for role in roles for index in range(len(getattr(self, role)))]
 
     def present(self, *columns: str) -> list[str]:
+        """Those of the internal `columns` that this panel has."""
         return [column for column in columns if column in self.names]
 
     @property
@@ -141,6 +143,7 @@ class Roles:
 
     @property
     def outcome_first(self) -> bool:
+        """Whether a row's outcome precedes its treatment."""
         return self.outcome_timing == "before"
 
     def depth(self, steps: int) -> int:
@@ -166,6 +169,7 @@ class Roles:
         return roles
 
     def check(self, schema: pl.Schema) -> None:
+        """Refuse a column that is absent, has the wrong type for its role, or has roles that cannot be combined."""
         roles_of: dict[str, list[str]] = {}
         for column, name in self.names.items():
             role = role_of(column)

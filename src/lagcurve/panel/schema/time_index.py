@@ -19,6 +19,8 @@ from lagcurve.panel.schema.within import step
 
 @dataclass(frozen=True)
 class Schedule:
+    """The panel's times, and the steps at which treatment is decided, which are `decisions`."""
+
     calendar: pl.Series
     """The sorted distinct times of the user's table."""
     times: pl.Series
@@ -26,6 +28,7 @@ class Schedule:
     outcome_first: bool
     decisions: tuple[int, ...] = ()
     treatment_varies: bool = True
+    """Whether treatment changes within any unit."""
 
     @property
     def steps(self) -> int:
@@ -34,13 +37,16 @@ class Schedule:
 
     @property
     def outcome_times(self) -> pl.Series:
+        """For each step, the time of the outcome that follows its treatment."""
         return self.times[1:] if self.outcome_first else self.times
 
     @property
     def deciding(self) -> pl.Expr:
+        """Whether treatment is decided at the row's step."""
         return step.is_in(self.decisions)
 
     def steps_at(self, times: Iterable[Any], asked_by: str) -> tuple[int, ...]:
+        """The sorted steps of times that the user gave. An unknown one is refused, naming the argument `asked_by`."""
         known = self.times[: self.steps]
         steps = set()
         for time in times:

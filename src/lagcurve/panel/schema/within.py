@@ -28,10 +28,12 @@ def from_here(condition: pl.Expr) -> pl.Expr:
 
 
 def earlier(condition: pl.Expr) -> pl.Expr:
+    """Whether the condition holds on an earlier row of the unit."""
     return lagged(so_far(condition), 1).fill_null(False)
 
 
 def later(condition: pl.Expr) -> pl.Expr:
+    """Whether the condition holds on a later row of the unit."""
     return following(from_here(condition)).fill_null(False)
 
 
@@ -41,6 +43,7 @@ def carried(value: pl.Expr) -> pl.Expr:
 
 
 def at_first(value: pl.Expr) -> pl.Expr:
+    """The value on the unit's first row."""
     return value.gather(pl.when(is_first).then(pl.int_range(pl.len())).forward_fill())
 
 
@@ -59,9 +62,10 @@ def since_first(condition: pl.Expr) -> pl.Expr:
 
 
 def rows_still_within(condition: pl.Expr, steps: int) -> pl.Expr:
-    """For how many rows, this one included, the condition's last holding lies within the previous `steps`.
+    """For how many rows from this one "the condition held in the previous `steps` rows" stays true, unless renewed.
 
-    It is 0 if it held on none of them, and null if it has not held and the unit has too few rows to say.
+    It is `steps` on the row after one where the condition holds, and counts down to 0. It is null if the condition
+    has not yet held and the unit has fewer than `steps` earlier rows.
     """
     row = pl.int_range(pl.len())
     latest = lagged(carried(pl.when(condition).then(row)), 1)
@@ -85,5 +89,6 @@ def lag_name(name: str, lag: int) -> str:
 
 
 def split_lag_name(name: str) -> tuple[str, int]:
+    """The name and lag in `name[t-lag]`. Any other name has lag 0."""
     match = re.fullmatch(r"(.*)\[t-([1-9]\d{0,8})\]", name, re.DOTALL)
     return (match[1], int(match[2])) if match else (name, 0)
