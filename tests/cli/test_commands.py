@@ -303,6 +303,15 @@ def test_bad_study_files(old, new, message, run):
     assert message in run("run study/study.toml", 2).err
 
 
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [('folds = "absent"', "absent"), ("max_weight = -1", "max_weight"), ("repeats = 0", "repeats")],
+)
+def test_a_check_refuses_the_options_that_a_run_would(key, message, run):
+    Path("study/study.toml").write_text(STUDY.replace("min_probability = 0", key))
+    assert message in run("run study/study.toml --check", 2).err
+
+
 def test_help_and_version(run):
     assert run("--version").out.strip() == f"lagcurve {lc.__version__}"
     assert all(command in run("--help").out for command in ("estimate", "run", "check", "lag"))

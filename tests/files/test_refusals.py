@@ -387,3 +387,23 @@ def test_a_tilde_that_names_no_user_is_part_of_the_name():
 def test_one_missing_code_may_be_of_any_type():
     assert lc.File("rows.csv", missing=np.int64(-9)).missing == ("-9",)
     assert lc.File("rows.csv", missing=None).missing == ()
+
+
+@pytest.mark.parametrize(("dtype", "first_rounded"), [(pl.Float64, 2**53), (pl.Float32, 2**24)])
+@pytest.mark.parametrize("in_a_file", [False, True])
+def test_ids_that_floating_point_may_have_merged_draw_a_warning(dtype, first_rounded, in_a_file, tmp_path):
+    def summary(largest):
+        rows = pl.DataFrame({"id": pl.Series([1, largest], dtype=dtype), "time": 1, "a": [0, 1], "y": 2.5})
+        rows.write_parquet(tmp_path / "rows.parquet")
+        return panel(tmp_path / "rows.parquet" if in_a_file else rows).summary()
+
+    assert summary(first_rounded - 1)["at_risk"].item() == 2
+    with pytest.warns(lc.LagcurveWarning, match="stored as rounded numbers"):
+        summary(first_rounded + 1)
+
+
+def test_any_file_of_semicolons_puts_a_point_in_doubt(tmp_path):
+    (tmp_path / "a.csv").write_text("id,time,a,y\n1,1,0,950\n")
+    (tmp_path / "b.csv").write_text("id;time;a;y\n2;1;1;1.234\n")
+    with pytest.raises(lc.LagcurveError, match="decimal"):
+        panel(tmp_path)

@@ -244,3 +244,11 @@ def test_a_time_that_nobody_has_warns(times):
 )
 def test_an_even_or_a_designed_grid_does_not(times):
     assert panel(on_times(times)).summary()["time"].to_list() == times
+
+
+def test_lazy_bins_outlive_the_copy_of_a_stream(monkeypatch):
+    monkeypatch.setattr(spool, "IN_MEMORY_BYTES", 0)
+    visits = pl.DataFrame({"id": 1, "day": [1, 2, 7], "x": [1, 2, 3]})
+    bins = lc.bin_times(visits.to_arrow().to_reader(), id="id", time="day", every=5)
+    gc.collect()
+    assert bins.collect().rows() == [(1, 0, 2), (1, 5, 3)]

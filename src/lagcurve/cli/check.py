@@ -1,5 +1,6 @@
 """Check a panel and its policies as `estimate` does before it fits a model."""
 
+from dataclasses import fields, replace
 from typing import Any
 
 import lagcurve as lc
@@ -21,19 +22,21 @@ def checked(
     engine: Engine,
     messages: Messages,
 ) -> tuple[PanelMetadata, Enrolment]:
-    """Check the panel and policies under these `arguments` of `estimate`, and return its metadata and enrolment.
-
-    The arguments that only concern fitting, such as `learner` and `folds`, are not checked.
-    """
+    """Check the panel and policies under these `arguments` of `estimate`, and return its metadata and enrolment."""
+    asked = {
+        each.name: arguments[each.name]
+        for each in fields(Settings)
+        if each.name not in ("learners", "method")
+    }
+    settings = Settings(
+        choose(arguments["learner"]), method_for(arguments["method"], arguments["weighting"]), **asked
+    )
+    if not isinstance(settings.folds, str):
+        # A table with too few units for its folds can still be checked.
+        settings = replace(settings, folds=1, repeats=1, check_markov=False)
     if not policies and arguments["eligible"] is None:
         metadata = panel._facts(panel._roles, engine, messages)
         return metadata, Enrolment(panel_flow(metadata), {0: metadata.follow_up()})
-    asked = {
-        name: arguments[name] for name in ("seed", "follow_up", "times", "sensitivity", "starts", "placebo")
-    }
-    settings = Settings(
-        choose("linear"), method_for(arguments["method"], arguments["weighting"]), folds=1, **asked
-    )
     request = Request.of(
         panel._roles, panel._schema, policies, arguments["eligible"], settings, arguments["modifiers"]
     )

@@ -1,7 +1,7 @@
 """Open every file of a table, and give them the same column names and types that can be concatenated."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import reduce
 
@@ -43,7 +43,7 @@ _OPTIONS_OF_SOME_FORMATS = {
 _CSV_CHUNK_BYTES = 2_000_000
 
 
-def read_parts(found: FoundFiles, file: File, wanted: Collection[str], spool: Spool) -> list[Part]:
+def read_parts(found: FoundFiles, file: File, wanted: Mapping[str, str], spool: Spool) -> list[Part]:
     """Open each file with its format's reader. The parts all have the same columns, each in its own order."""
     for name, kinds in _OPTIONS_OF_SOME_FORMATS.items():
         if getattr(file, name) is not None and found.kind not in kinds:

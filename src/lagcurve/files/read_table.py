@@ -9,7 +9,7 @@ import polars as pl
 
 from lagcurve.errors import LagcurveError
 from lagcurve.files.columns.column_info import ColumnInfo
-from lagcurve.files.columns.names import is_text, no_such_column, purpose_of
+from lagcurve.files.columns.names import is_text, no_such_column, purpose_of, takes_missing_codes
 from lagcurve.files.databases.query import Query
 from lagcurve.files.databases.read import read_query
 from lagcurve.files.discovery.paths import FoundFiles
@@ -91,9 +91,9 @@ def _typed_table(
         source = "the table" if merged else str(part.path)
         gather(_aligned(part, columns), columns, source, column_info)
     _require_format_used(file, columns)
-    chooser = TypeChooser.of(
-        file, (each.evidence for each in columns if each.evidence), parts[0].usual_decimal
-    )
+    # One file of semicolons is enough to put a point in doubt.
+    usual = "," if any(part.usual_decimal == "," for part in parts) else parts[0].usual_decimal
+    chooser = TypeChooser.of(file, (each.evidence for each in columns if each.evidence), usual)
     guess = next((part.guessed_encoding for part in parts if part.guessed_encoding), None)
     typed = {
         column.key: _typed(column, chooser, guess, column_info) if column.evidence else pl.col(column.key)
@@ -128,8 +128,7 @@ def _columns(
         if name in file.numbers and purpose != "time":
             purpose = "number"
         missing = ("",) if name in file.text else parsers.MISSING
-        # A unit or a time may well be numbered like a code for missing.
-        missing += () if purpose in ("id", "label", "time") else file.missing
+        missing += file.missing if takes_missing_codes(purpose) else ()
         evidence = None
         if name in untyped or (is_text(dtype) and purpose in ("time", "number")):
             by_format = bool(given) and purpose == "time"

@@ -1,5 +1,6 @@
 """Open the user's data, whatever holds it, as a lazy table."""
 
+import math
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,6 +16,7 @@ from lagcurve.errors import LagcurveError
 from lagcurve.files import frames
 from lagcurve.files.columns.categories import declared_categories, find_numbered_levels, with_intervals_named
 from lagcurve.files.columns.column_info import ColumnInfo
+from lagcurve.files.columns.names import rounded_ids
 from lagcurve.files.columns.provenance import Provenance
 from lagcurve.files.databases.query import Query
 from lagcurve.files.discovery.changed_files import Fingerprint
@@ -114,7 +116,9 @@ def _described(frame: pl.LazyFrame, column_info: ColumnInfo, roles: Mapping[str,
     schema = frame.collect_schema()
     find_numbered_levels(frame, roles, column_info)
     for name, dtype in schema.items():
-        if dtype in (pl.Categorical, pl.Enum):
+        if dtype.is_float() and roles.get(name) in ("id", "cluster") and name not in column_info.problems:
+            _warn_of_rounded_ids(frame, name, dtype, column_info)
+        elif dtype in (pl.Categorical, pl.Enum):
             column_info.categories.add(name)
         elif isinstance(dtype, pl.BaseExtension):
             column_info.problems[name] = (
@@ -122,6 +126,14 @@ def _described(frame: pl.LazyFrame, column_info: ColumnInfo, roles: Mapping[str,
                 f"dates or text."
             )
     return Source(frame, schema, column_info)
+
+
+def _warn_of_rounded_ids(frame: pl.LazyFrame, name: str, dtype: pl.DataType, column_info: ColumnInfo) -> None:
+    """Warn of ids so large that their floating-point type no longer holds every whole number."""
+    position = frame.collect_schema().names().index(name)
+    largest = frame.select(pl.nth(position).abs().max()).collect(engine="streaming").item()
+    if largest is not None and math.isfinite(largest) and largest >= 2 ** (53 if dtype == pl.Float64 else 24):
+        column_info.warnings[name] = rounded_ids(name, f"{largest:.15g}")
 
 
 def _scan(data: Any) -> tuple[pl.LazyFrame, ColumnInfo] | None:

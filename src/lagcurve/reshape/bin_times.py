@@ -21,7 +21,13 @@ from lagcurve.errors import LagcurveError, require_choice, warn
 from lagcurve.files.columns.names import require_name
 from lagcurve.files.options import File
 from lagcurve.files.source import Source
-from lagcurve.reshape.inputs.open_table import open_for_reshaping, renamed, row_bytes, storable_columns
+from lagcurve.reshape.inputs.open_table import (
+    lazy_rows,
+    open_for_reshaping,
+    renamed,
+    row_bytes,
+    storable_columns,
+)
 from lagcurve.reshape.inputs.start_stop import find_intervals
 from lagcurve.reshape.inputs.time_units import Length, Span, as_span, require_time
 from lagcurve.shard_keys import BINS, INPUT
@@ -81,7 +87,8 @@ def bin_times(
     ]
     start = _bin_start(pl.col(key[time]), source.schema[time], span).alias(key[time])
     binned = partial(_binned, id=key[id], time=key[time], start=start, summaries=summaries)
-    visits = source.frame.select(pl.nth(int(index)).alias(index) for index in key.values())
+    rows = lazy_rows(source, "bin_times") if lazily else source.frame
+    visits = rows.select(pl.nth(int(index)).alias(index) for index in key.values())
     bins = binned(visits) if lazily else _by_shard(source, visits, key[id], binned, engine)
     return renamed(bins.select(key.values()), names)
 
@@ -89,8 +96,8 @@ def bin_times(
 def _binned(
     visits: pl.LazyFrame, id: str, time: str, start: pl.Expr, summaries: list[pl.Expr]
 ) -> pl.LazyFrame:
-    # The stable sort lets the later row win where two visits share a time.
     """One row for each unit and bin, where `start` is the expression for the start of a visit's bin."""
+    # The stable sort lets the later row win where two visits share a time.
     ordered = visits.sort(id, time, maintain_order=True)
     return ordered.with_columns(start).group_by(id, time, maintain_order=True).agg(summaries)
 

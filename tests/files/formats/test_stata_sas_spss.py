@@ -131,3 +131,11 @@ def test_a_transport_file_that_is_cut_or_holds_two_tables(tmp_path):
     path.write_bytes(content + content[240:])
     with pytest.raises(lc.LagcurveError, match="several data sets"):
         panel(path)
+
+
+@pytest.mark.parametrize(("name", "form"), [("14.dta", "%td"), ("sas.xpt", "DATE9.")])
+def test_a_code_for_missing_is_no_date(name, form, tmp_path):
+    path = write(tmp_path / name, [366.0, -99.0], variable_format={"X": form})
+    assert column(lc.File(path, missing=-99)) == [dt.date(1961, 1, 1), None]
+    times = lc.bin_times(lc.File(path, missing=-99), id="id", time="x", every="1d").collect()["x"]
+    assert times.to_list() == [dt.date(1961, 1, 1), dt.date(1959, 9, 24)]

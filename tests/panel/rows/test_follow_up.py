@@ -165,3 +165,30 @@ def test_the_scale_of_a_column_changes_nothing(offset, factor):
     moved = data.with_columns(pl.col("l", "w") * factor + offset, pl.col("y") * factor + offset)
     found = numbers(estimate(panel(moved, **MESSY_ROLES), lc.static(1)).curves())
     np.testing.assert_allclose((found - [offset, 0, offset, offset]) / factor, expected, atol=2e-4)
+
+
+def doses_decided_once():
+    rng = np.random.default_rng(0)
+    doses = rng.binomial(4, 0.5, 300).repeat(3)
+    columns = {"id": np.arange(900) // 3, "time": np.arange(900) % 3, "a": doses}
+    return pl.DataFrame(columns | {"y": doses + rng.normal(size=900), "weight": 1.0})
+
+
+def test_a_unit_of_weight_0_does_not_make_a_treatment_vary():
+    rows = doses_decided_once()
+    ignored = pl.DataFrame({"id": 300, "time": range(3), "a": [3, 4, 3], "y": 0.0, "weight": 0.0})
+    plain, beside = (
+        numbers(estimate(panel(each, weights="weight"), lc.shift(-1, lower=0)).curves())
+        for each in (rows, pl.concat([rows, ignored], how="vertical_relaxed"))
+    )
+    assert np.allclose(plain, beside, rtol=0, atol=1e-9)
+
+
+@pytest.mark.parametrize("entry", ["error", "align"])
+@pytest.mark.parametrize(("time", "decisions"), [(2, 1), (1, 2)])
+def test_a_change_counts_as_a_decision_only_if_an_outcome_could_follow(entry, time, decisions):
+    rows = doses_decided_once().filter((pl.col("id") >= 100) | (pl.col("time") <= time))
+    changes = (pl.col("id") < 100) & (pl.col("time") == time)
+    rows = rows.with_columns(a=pl.when(changes).then(4 - pl.col("a")).otherwise("a"))
+    fit = estimate(panel(rows, outcome_timing="before", entry=entry), lc.shift(-1, lower=0))
+    assert (fit.diagnostics()["changed"] > 0).sum() == decisions

@@ -315,3 +315,27 @@ def test_a_new_user_study_finds_the_true_risks_and_says_who_was_left_out():
     new = starts.join(claims.people, "id").filter(pl.col("day") - pl.col("enrolled") >= dt.timedelta(365))
     assert f"Left out, no record of 'drug': {30_000 - starts.height:,}" in str(fit)
     assert f"Units with an index date: {new.height:,}" in str(fit)
+
+
+def listed_and_counted(start, record, window):
+    people = pl.DataFrame({"id": [1], "start": [start], "end": [start + dt.timedelta(days=6)]})
+    records = pl.DataFrame({"id": [1], "time": [record], "icd": ["A"]})
+    join = [
+        lc.Codes(records, time="time", code="icd", name="codes", window=window),
+        lc.Events(records, time="time", name="count", window=window),
+    ]
+    periods = lc.to_periods(people, id="id", start="start", end="end", every="12h", join=join).collect()
+    assert periods["codes"].list.len().to_list() == periods["count"].to_list()
+    return periods["count"].to_list()
+
+
+def test_a_window_of_a_month_may_open_before_the_previous_one():
+    """A month before 28, 29, 30 and 31 March is 28 February, at the same hour."""
+    found = listed_and_counted(dt.datetime(2021, 3, 27), dt.datetime(2021, 2, 28, 6), "1mo")
+    assert found == [1, 1, 1, 0, 1, 0, 1, 0, 1, 0, 0, 0]
+
+
+@pytest.mark.parametrize("beyond", [dt.timedelta(hours=12), dt.timedelta(seconds=1)])
+def test_a_long_timedelta_need_not_be_whole_days(beyond):
+    found = listed_and_counted(dt.datetime(2021, 1, 29), dt.datetime(2021, 1, 1), dt.timedelta(30) + beyond)
+    assert found == [1] * 5 + [0] * 7

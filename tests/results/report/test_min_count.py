@@ -197,3 +197,15 @@ def test_rounding_never_leaves_a_small_count_or_difference(least):
 )
 def test_messages_keep_only_their_wording_and_the_users_names(message, shown):
     assert SmallCounts(LEAST).message(message, ["x1"]) == shown.replace("  ", " ")
+
+
+def test_a_tipping_point_does_not_give_away_how_few_are_changed(read):
+    """The estimate over `bias_to_zero` is the share whose treatment a policy changes."""
+    policies = POLICIES | {"for three": lc.policy("CASE WHEN site = 'Stronsay' THEN 1 - a ELSE a END").at(1)}
+    fit = estimate(panel(cohort(), outcome_type="survival", baseline="site"), policies, sensitivity=True)
+
+    def shown(**options):
+        tables = read(fit, **options).tables()
+        return {name for table in tables if "bias_to_zero" in table for name in table["policy"]}
+
+    assert shown() == {"treated", "for three"} and shown(min_count=LEAST) == {"treated"}

@@ -23,6 +23,11 @@ def purpose_of(role: str) -> Purpose:
     return _PURPOSES.get(role, "any")
 
 
+def takes_missing_codes(purpose: Purpose) -> bool:
+    """Whether the user's `missing` values apply to a column. A unit or a time may well be numbered like one."""
+    return purpose not in ("id", "label", "time")
+
+
 def require_name(role: str, name: object) -> str:
     if not isinstance(name, str):
         raise LagcurveError(f"{role} must be given as a column's name, not as {name!r}.")
@@ -31,6 +36,14 @@ def require_name(role: str, name: object) -> str:
 
 def no_such_column(name: str, role: str, known: Collection[str]) -> LagcurveError:
     return LagcurveError(f"The table has no column {name!r}, given as {role}. {suggestion(name, known)}")
+
+
+def rounded_ids(name: str, example: str) -> str:
+    """The message about ids that were stored as rounded numbers."""
+    return (
+        f"Column {name!r} has long ids stored as rounded numbers, such as {example}, so different units may "
+        f"share one. Export them again from their source, as text."
+    )
 
 
 def as_names(argument: str, names: str | Sequence[str] | None) -> tuple[str, ...]:

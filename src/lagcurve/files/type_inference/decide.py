@@ -10,7 +10,7 @@ import polars as pl
 
 from lagcurve.errors import listed
 from lagcurve.files.columns.column_info import ColumnInfo, folded
-from lagcurve.files.columns.names import Purpose
+from lagcurve.files.columns.names import Purpose, rounded_ids
 from lagcurve.files.options import File, option
 from lagcurve.files.type_inference import parsers
 from lagcurve.files.type_inference.candidates import ID, INTEGER, PLAIN, TRUTH, Cell, Evidence, as_id
@@ -166,14 +166,6 @@ def _id(name: str, evidence: Evidence) -> Conversion:
     if cell := evidence.examples.get("rounded"):
         return Conversion(problem=rounded_ids(name, str(cell)))
     return Conversion(as_id if evidence.fits(ID) else None)
-
-
-def rounded_ids(name: str, example: str) -> str:
-    """The message that refuses ids which were stored as rounded numbers."""
-    return (
-        f"Column {name!r} has long ids stored as rounded numbers, such as {example}, so different units may "
-        f"share one. Export them again from their source, as text."
-    )
 
 
 def _stray_cell(evidence: Evidence, tried: Iterable[Hashable]) -> Cell:

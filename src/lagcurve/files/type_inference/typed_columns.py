@@ -6,9 +6,8 @@ import polars as pl
 
 from lagcurve.errors import listed
 from lagcurve.files.columns.column_info import ColumnInfo
-from lagcurve.files.columns.names import Purpose, is_text
+from lagcurve.files.columns.names import Purpose, is_text, rounded_ids
 from lagcurve.files.options import File, option
-from lagcurve.files.type_inference.decide import rounded_ids
 
 _EXACT_DIGITS = 1e15
 

@@ -15,7 +15,8 @@ def check_grid(roles: Roles, calendar: pl.Series, spans: pl.DataFrame, messages:
 
     `spans` has the distinct `first` and `last` times of units, and the `most_rows` that any of them has.
     """
-    lengths = calendar.search_sorted(spans["last"]) - calendar.search_sorted(spans["first"]) + 1
+    distinct = spans.unique(["first", "last"])
+    lengths = calendar.search_sorted(distinct["last"]) - calendar.search_sorted(distinct["first"]) + 1
     typical, most_rows = float(lengths.to_numpy().mean()), int(spans["most_rows"].to_numpy().max())
     if most_rows == 1 and len(calendar) > 1:
         _one_row_each(roles, messages)

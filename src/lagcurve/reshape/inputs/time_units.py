@@ -70,7 +70,10 @@ def as_span(argument: str, length: object, name: str, dtype: pl.DataType, may_be
         return Span(int(float(length)) if float(length).is_integer() else float(length))
     units = _UNITS[dtype.base_type()]
     if isinstance(length, dt.timedelta) and not length.microseconds:
-        length = f"{int(length.total_seconds())}s" if length.seconds else f"{length.days}d"
+        seconds = length.days * SECONDS["d"] + length.seconds
+        unit = next(each for each in "dhms" if seconds % SECONDS[each] == 0)
+        if seconds >= (0 if may_be_zero else 1) and unit in units.split("|") and length.days < 10**6:
+            return Span(seconds // SECONDS[unit], unit)
     if may_be_zero and re.fullmatch(rf"0({units}|\.0)?", str(length)):
         return Span(0, "d")
     if not isinstance(length, str) or not (match := re.fullmatch(rf"([1-9][0-9]{{0,5}})({units})", length)):

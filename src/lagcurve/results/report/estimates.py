@@ -202,27 +202,40 @@ class Estimates:
             f"period later. bias_to_zero would explain the whole difference from {reference!r}, and bias_to_limit "
             f"would bring its interval to 0. Neither covers dropout."
         )
-        tips = {name: sensitivity.tipping_point(data, name, reference, decay, level) for name in self.others}
+        changes = sensitivity.treatment_change(data, level)
+        few = self._changing_few(changes)
+        shown = [name for name in self.others if few.isdisjoint((name, reference))]
+        if len(shown) < len(self.others):
+            text += " A policy that changes the treatment of too few units is left out."
+        if not shown:
+            return section(title, text=text)
+        tips = {name: sensitivity.tipping_point(data, name, reference, decay, level) for name in shown}
         drawn = [name for name, each in tips.items() if each["bias_to_zero"].is_not_null().any()]
         figures = [
             image(plot_sensitivity(data, name, reference, None, decay, None, level), f"Sensitivity of {name}")
             for name in drawn[:_MOST_SENSITIVITY_FIGURES]
         ]
         tables = [self._table(self._without_slopes(pl.concat(tips.values())))]
-        if groups and of_groups is not None:
+        if groups and of_groups is not None and not self.counts.least:
             each = (
                 sensitivity.tipping_point(of_groups, name, reference, decay, level, groups) for name in tips
             )
             tables += [
                 element("h3", "In each subgroup"),
-                self._table(self._without_slopes(pl.concat(each)), groups),
+                self._table(pl.concat(each), groups),
             ]
-        changes = sensitivity.treatment_change(data, level).filter(
-            (pl.col("estimate") != 0).any().over("policy")
-        )
+        changes = changes.filter((pl.col("estimate") != 0).any().over("policy"))
         if not (changes.is_empty() or self.counts.least):
             tables += [element("h3", f"How much each policy adds to {metadata.treatment[0]}"), table(changes)]
         return section(title, element("p", text), *figures, *tables)
+
+    def _changing_few(self, changes: pl.DataFrame) -> set[str]:
+        """The policies that at some time change fewer than `min_count` units' treatment, as a tipping point shows."""
+        metadata = self.data.metadata
+        if not self.counts.least or metadata.treatment_type != "discrete":
+            return set()
+        units = pl.col("estimate").abs() * metadata.units
+        return set(changes.filter(units.is_between(1e-6, self.counts.least, closed="none"))["policy"])
 
     def _without_slopes(self, tips: pl.DataFrame) -> pl.DataFrame:
         """Under `min_count`, drop the slope: it is the share whose treatment is changed."""

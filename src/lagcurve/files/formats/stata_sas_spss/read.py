@@ -5,7 +5,7 @@ with loss, so those columns, the names and the labels come from the slower pyrea
 """
 
 import mmap
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
@@ -15,6 +15,7 @@ import polars as pl
 
 from lagcurve.errors import LagcurveError, warn
 from lagcurve.files.columns.column_info import matching
+from lagcurve.files.columns.names import purpose_of, takes_missing_codes
 from lagcurve.files.formats.base import Part, failures_explained, import_extra, whole_numbers_as_integers
 from lagcurve.files.formats.field_encodings import FieldDecoder
 from lagcurve.files.formats.headers import column_names
@@ -23,6 +24,7 @@ from lagcurve.files.formats.stata_sas_spss.exact_values import ExactValueReader,
 from lagcurve.files.options import File, option
 from lagcurve.files.spool import Spool
 from lagcurve.files.type_inference.decide import Conversion
+from lagcurve.files.type_inference.typed_columns import without_missing_codes
 
 _BATCH_CELLS = 1_000_000
 _FIRST_STATA_FORMAT_IN_UTF_8 = 118
@@ -30,7 +32,7 @@ _TRANSPORT_RECORD_BYTES = 80
 _TRANSPORT_MEMBER = b"HEADER RECORD*******MEMB"
 
 
-def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spool) -> Part:
+def read_statistical(path: Path, file: File, wanted: Mapping[str, str], spool: Spool) -> Part:
     polars_readstat = import_extra("polars_readstat", path.name)
     is_stata = path.suffix.lower() == ".dta"
     with failures_explained(path, "a Stata, SAS or SPSS file"):
@@ -48,6 +50,9 @@ def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spo
         names, repeated = column_names(path, reader.names())
     columns, labels = [], {}
     conversions = {name: reader.conversion(index, name) for index, name in enumerate(names)}
+    exact = {
+        matching(name, names) for name, role in wanted.items() if not takes_missing_codes(purpose_of(role))
+    }
     undated = {matching(name, names) for name in file.numbers}
     for index, (name, dtype) in enumerate(zip(names, types, strict=True)):
         column = pl.nth(index)
@@ -55,6 +60,8 @@ def read_statistical(path: Path, file: File, wanted: Collection[str], spool: Spo
             # These formats pad text with spaces, and have no other way to say that it is missing.
             column = column.str.strip_chars().replace("", None)
         elif name not in undated and (form := date_format(path.suffix.lower(), reader.format(index))):
+            if name not in exact:
+                column = without_missing_codes(column, frame.collect_schema().dtypes()[index], file)
             if (dated := _dated(frame, column, form)) is None:
                 conversions[name] = _dates_out_of_range(path, name, reader.format(index))
             else:

@@ -35,20 +35,26 @@ class JoinedCodes(JoinedRecords):
             at.rows_before_unit(self.times)
             if window is None
             else at.earlier(window, self.grid.clock).rows_through(self.times)
-        )
+        ).to_numpy()
+        # A window can open before the previous one did, at a month's end or when the clocks change.
+        earliest = np.minimum.accumulate(first[::-1])[::-1]
         distinct = codes.unique().sort()
         ranks = codes.replace_strict(
             distinct, pl.int_range(len(distinct), eager=True), return_dtype=pl.Int64
         ).to_numpy()
         keys = self.records[UNIT].to_numpy().astype(np.int64) * len(distinct) + ranks
         rows = np.argsort(keys, kind="stable")
-        begins, stops = (np.searchsorted(each, rows, side="right") for each in (end, first.to_numpy()))
+        begins, stops = (np.searchsorted(each, rows, side="right") for each in (end, earliest))
         recurs = np.flatnonzero(np.diff(keys[rows]) == 0)
         stops[recurs] = np.minimum(stops[recurs], begins[recurs + 1])
 
         lengths = (stops - begins).clip(0)
         periods = np.arange(lengths.sum()) + np.repeat(begins - lengths.cumsum() + lengths, lengths)
-        listed = ranks[rows].astype(np.uint32).repeat(lengths)[np.argsort(periods, kind="stable")]
+        listed = ranks[rows].astype(np.uint32).repeat(lengths)
+        if (earliest < first).any():
+            recent = rows.repeat(lengths) >= first[periods]
+            periods, listed = periods[recent], listed[recent]
+        listed = listed[np.argsort(periods, kind="stable")]
         offsets = np.append(0, np.bincount(periods, minlength=len(end)).cumsum())
         values = distinct.gather(listed).to_arrow(compat_level=pl.CompatLevel.newest())
         return [pl.Series(columns[0], pa.LargeListArray.from_arrays(offsets, values), pl.List(codes.dtype))]
