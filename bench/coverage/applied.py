@@ -43,8 +43,8 @@ class AppliedCell:
         return table.to_dict(as_series=False) | {
             "truth": np.concatenate([truths, truths[:-1] - truths[-1]]).ravel().tolist(),
             "seconds": time.process_time() - started,
-            "warnings": fit._description.warnings,
-            "notes": fit._description.notes,
+            "warnings": fit._metadata.warnings,
+            "notes": fit._metadata.notes,
         }
 
     def summaries(self):

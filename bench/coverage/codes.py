@@ -45,7 +45,7 @@ class Cell:
         started = time.process_time()
         fit = lc.estimate(panel, POLICIES, learner=self.learner, seed=seed, engine=lc.Local(threads=1))
         found = fit.contrast("always", "never").select(COLUMNS).to_dict(as_series=False)
-        warned = any("too weakly" in each for each in fit._description.warnings)
+        warned = any("too weakly" in each for each in fit._metadata.warnings)
         return found | {"seconds": time.process_time() - started, "truth": truth.tolist(), "warned": warned}
 
 

@@ -56,7 +56,7 @@ class Lottery:
             "truth": contrasts.tolist(),
             "trial": trial.tolist(),
             "seconds": time.process_time() - started,
-            "warnings": fit._description.warnings,
+            "warnings": fit._metadata.warnings,
         }
 
     def measures(self):

@@ -59,7 +59,7 @@ class RareStarts:
         return fit.contrast(*policies).select(COLUMNS).to_dict(as_series=False) | {
             "truth": [EFFECTS["A"] - EFFECTS[other]] * FOLLOW_UP,
             "seconds": time.process_time() - started,
-            "warnings": fit._description.warnings,
+            "warnings": fit._metadata.warnings,
         }
 
 

@@ -12,7 +12,7 @@ Keys = NDArray[np.uint64]
 Flags = NDArray[np.bool_]
 
 
-def frozen(array: Array, dtype: type = np.float64) -> Array:
+def read_only(array: Array, dtype: type = np.float64) -> Array:
     """A contiguous, read-only view of the array in this type, copied only if need be."""
     view: Array = np.ascontiguousarray(array, dtype).view()
     view.flags.writeable = False
@@ -26,7 +26,7 @@ def ones(count: int) -> Floats:
 
 @lru_cache(maxsize=2)
 def _ones(bits: int) -> Floats:
-    return frozen(np.ones(2**bits))
+    return read_only(np.ones(2**bits))
 
 
 def row_count(rows: slice | Array) -> int:

@@ -259,7 +259,7 @@ PERIOD_WEIGHTS = f"{CONTEXT}.period weights"
 
 
 def period_weights_name(observation: int, arm: int, period: int, state: int, link: str) -> str:
-    """By `estimators.weights.stepwise`: the "row" and "weight" of going on in this state, until all are gathered."""
+    """By `estimators.weights.stored_cumulative`: the "row" and "weight" of going on in this state, until gathered."""
     return _beneath(PERIOD_WEIGHTS, observation, arm, period, state, link)
 
 
@@ -269,7 +269,7 @@ def draft_name(weights: str, round_: int | None = None) -> str:
 
 
 def trial_weights_name(observation: int, arm: int, state: int, link: str) -> str:
-    """By `estimators.weights.stepwise`: the tables of `period_weights_name` as one, with a column "period"."""
+    """By `estimators.weights.stored_cumulative`: the tables of `period_weights_name` as one, with a column "period"."""
     return _beneath(CONTEXT, "trial weights", observation, arm, state, link)
 
 

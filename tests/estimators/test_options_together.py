@@ -93,7 +93,7 @@ def test_a_time_at_which_a_binary_model_has_no_rows():
 def test_units_that_enter_after_the_curve_ends_are_still_counted():
     rows = messy(200, 4, complete=True).filter((pl.col("id") < 150) | (pl.col("time") == 4))
     fit = estimate(panel(rows, entry="keep"), lc.static(1), eligible="time = 1", follow_up=2)
-    assert fit._description.units == fit.influence().collect()["id"].n_unique() == 200
+    assert fit._metadata.units == fit.influence().collect()["id"].n_unique() == 200
     assert fit.flow()["units"].to_list() == [200, 150, 150]
 
 
@@ -134,7 +134,7 @@ def test_repeats_that_agree_but_for_rounding_leave_no_noise():
     """With nothing to learn from, the means of equal folds average to the same on every split."""
     rows = messy(100, 1, complete=True).with_columns(a=1, y=pl.col("y") + 3)
     fit = estimate(panel(rows), lc.static(1), method="gcomp", repeats=3)
-    assert "up to 0 in the outcome's units" in fit._description.scatter
+    assert "up to 0 in the outcome's units" in fit._metadata.scatter
 
 
 @pytest.mark.parametrize("shards", [1, 5])

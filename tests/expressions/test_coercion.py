@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import lagcurve as lc
 from lagcurve.errors import Messages
 from lagcurve.panel.ingest import ingest
-from lagcurve.panel.rows.row_checks import Inspection, report
+from lagcurve.panel.validation.row_checks import Inspection, report
 from lagcurve.policies.compile.bind import bind
 from lagcurve.policies.compile.evaluate import assign
 from lagcurve.policies.compile.parse import parse_policies
@@ -381,7 +381,7 @@ def test_comparing_unordered_levels_is_told():
     with pytest.warns(lc.LagcurveWarning) as caught:
         lc.estimate(panel(table(GRADES, dtype=pl.Categorical)), rule, learner="linear")
     assert "compares 'x' alphabetically" in str(caught[0].message)
-    text = estimate(panel(table(GRADES)), rule)._description
+    text = estimate(panel(table(GRADES)), rule)._metadata
     assert "alphabetically" in str(text.notes) and "alphabetically" not in str(text.warnings)
 
 

@@ -7,7 +7,7 @@ import pytest
 from regressions import FOLD, FOLDS, ROWS, SCORE, STRATA, STRATUM, WEIGHTS, X, fit
 from scipy import special
 
-from lagcurve.arrays import frozen
+from lagcurve.arrays import read_only
 from lagcurve.kernels import glm
 from lagcurve.learners.gam.basis import make_basis
 from lagcurve.learners.glm.gram import grams_of
@@ -26,7 +26,7 @@ BY_FOLD = (np.arange(FOLDS)[:, None] == FOLD) * WEIGHTS
 
 def test_scores_come_from_the_model_of_each_rows_fold():
     scores = np.zeros((2, ROWS))
-    glm.scores(*PLACE, frozen(COEFFICIENTS), scores)
+    glm.scores(*PLACE, read_only(COEFFICIENTS), scores)
     np.testing.assert_allclose(scores, np.einsum("roc,rc->or", COEFFICIENTS[FOLD], DESIGN), atol=1e-10)
 
 
@@ -36,13 +36,13 @@ def test_scores_of_the_stored_columns(outputs, width):
     design = np.column_stack([X[:, :width], np.eye(STRATA)[STRATUM]])
     coefficients = np.random.default_rng(7).standard_normal((FOLDS, outputs, design.shape[1]))
     scores = np.zeros((outputs, ROWS))
-    glm.plane_scores(*PLACE[:-1], width, frozen(coefficients), scores)
+    glm.linear_scores(*PLACE[:-1], width, read_only(coefficients), scores)
     np.testing.assert_allclose(scores, np.einsum("roc,rc->or", coefficients[FOLD], design), atol=1e-10)
 
 
 def test_moments_and_grams():
     sums, squares = np.zeros((FOLDS, 1, DESIGN.shape[1])), np.zeros((FOLDS, 1))
-    glm.moments(*PLACE, *map(frozen, (SCORE[None], [0.3], WEIGHTS)), sums, squares)
+    glm.moments(*PLACE, *map(read_only, (SCORE[None], [0.3], WEIGHTS)), sums, squares)
     np.testing.assert_allclose(sums[:, 0], BY_FOLD * (SCORE - 0.3) @ DESIGN, atol=1e-9)
     np.testing.assert_allclose(squares[:, 0], BY_FOLD @ (SCORE - 0.3) ** 2)
     grams = grams_of(REGRESSION.rows(SHARD, EVERY), REGRESSION, EVERY, WEIGHTS).dense()
@@ -54,11 +54,11 @@ def test_logistic_derivatives_at_any_odds(size):
     coefficients, target = size * COEFFICIENTS[:, 0], special.expit(SCORE)
     sees, variances = ~np.eye(FOLDS, dtype=bool), np.zeros((FOLDS, ROWS))
     given = (
-        frozen([0 * target, target]),
+        read_only([0 * target, target]),
         np.ones(FOLDS, int),
-        frozen(WEIGHTS),
+        read_only(WEIGHTS),
         coefficients,
-        frozen(sees, bool),
+        read_only(sees, bool),
     )
     losses, gradients = glm.logistic_derivatives(*PLACE, *given, variances, np.arange(FOLDS))
     scores, weights = coefficients @ DESIGN.T, sees @ BY_FOLD
@@ -76,7 +76,7 @@ def test_moments_of_the_stored_columns_in_runs_of_any_length(first):
     rows = slice(ends[-1])
     design = np.column_stack([X[rows, first:], np.eye(STRATA)[strata]])
     sums, squares = np.zeros((FOLDS, design.shape[1])), np.zeros(FOLDS)
-    glm.plane_moments(X, first, runs, X.shape[1] - first, SCORE, 0.3, WEIGHTS, sums, squares)
+    glm.linear_moments(X, first, runs, X.shape[1] - first, SCORE, 0.3, WEIGHTS, sums, squares)
     by_fold = (np.arange(FOLDS)[:, None] == folds) * WEIGHTS[rows]
     np.testing.assert_allclose(sums, by_fold * (SCORE[rows] - 0.3) @ design, atol=1e-12)
     np.testing.assert_allclose(squares, by_fold @ (SCORE[rows] - 0.3) ** 2)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.isotonic import isotonic_regression
 
-from lagcurve.estimators.setup.folds import stable_keys
+from lagcurve.engine.unit_keys import stable_keys
 from lagcurve.kernels.bootstrap import signed_sums, standardised_maxima
 from lagcurve.kernels.cell_sums import summarise_cells
 from lagcurve.kernels.pava import bin_sums, interpolate_evenly, pava

@@ -23,15 +23,15 @@ class Asked:
 
     @classmethod
     def draw(cls, study, fit):
-        dice, baseline = Dice(study.cohort.seed, "questions"), fit._description.baseline
+        dice, baseline = Dice(study.cohort.seed, "questions"), fit._metadata.baseline
         by = [column for column in baseline if column in ("site", "sex")][:1]
-        by += [pl.col(name) > 0 for name in fit._description.modifiers if name != "time"][:1]
-        by += ["time"] * ("time" in fit._description.modifiers and not by)
+        by += [pl.col(name) > 0 for name in fit._metadata.modifiers if name != "time"][:1]
+        by += ["time"] * ("time" in fit._metadata.modifiers and not by)
         return cls(
             fit.policies[-1],
             fit.policies[0],
             by or None,
-            dice.pick("difference", "ratio", *["odds_ratio"] * fit._description.bounded),
+            dice.pick("difference", "ratio", *["odds_ratio"] * fit._metadata.bounded),
             "rademacher" if study.signs_survive_relabelling and dice.chance(0.8) else "gaussian",
         )
 
@@ -61,9 +61,9 @@ QUESTIONS = {
     "average": lambda fit, asked: fit.average(*asked.pair),
     "restricted_mean": lambda fit, asked: fit.restricted_mean(asked.policy),
     "regress": lambda fit, asked: fit.regress(
-        ["w"] * ("w" in fit._description.baseline)
+        ["w"] * ("w" in fit._metadata.baseline)
         + ["policy"] * (len(fit.policies) > 1)
-        + [pl.col("m").fill_null(0)] * ("m" in fit._description.modifiers)
+        + [pl.col("m").fill_null(0)] * ("m" in fit._metadata.modifiers)
     ),
     "sensitivity": lambda fit, asked: fit.sensitivity(*asked.pair, bias=0.1, decay=0.5),
     "tipping_point": lambda fit, asked: fit.tipping_point(*asked.pair),
@@ -79,7 +79,7 @@ QUESTIONS = {
     "follow-up": lambda fit, asked: fit._tables.follow_up,
     "baseline": lambda fit, asked: fit._tables.characteristics,
     "missing values": lambda fit, asked: fit._tables.missingness,
-    "description": lambda fit, asked: asdict(fit._description),
+    "description": lambda fit, asked: asdict(fit._metadata),
 }
 
 
@@ -119,7 +119,7 @@ def answers(fit, asked):
     The first further outcome is asked them all too, under keys that start with "further".
     """
     found = _answers(fit, asked)
-    if further := fit._contents.descriptions[1:]:
+    if further := fit._contents.metadata_by_outcome[1:]:
         own = _answers(
             fit.outcome(further[0].outcome), replace(asked, scale=asked.scale.removeprefix("odds_"))
         )

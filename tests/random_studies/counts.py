@@ -28,14 +28,14 @@ def _column(table, name):
 def _check_follow_up(fit, found):
     table, at_risk = found["follow-up"], pl.col("at_risk")
     events, competing = _column(table, "events"), _column(table, "competing")
-    leaving = pl.col("lost") + events * fit._description.is_risk + competing
+    leaving = pl.col("lost") + events * fit._metadata.is_risk + competing
     _holds(
         table,
         pl.col("measured") <= at_risk,
-        events + competing * fit._description.is_risk <= pl.col("measured"),
+        events + competing * fit._metadata.is_risk <= pl.col("measured"),
         leaving <= at_risk,
         at_risk.shift(-1) <= at_risk - leaving,
-        (at_risk.shift(-1) == at_risk - leaving) | (fit._description.starts == "all"),
+        (at_risk.shift(-1) == at_risk - leaving) | (fit._metadata.starts == "all"),
     )
     _holds(endings(fit._contents, SmallCounts()), pl.col("count") >= 0)
 
@@ -56,11 +56,11 @@ def _check_at_risk(fit, found):
     )
     # The weights, which all outcomes share, go on after an event that does not end the unit.
     weighted, counted = found["diagnostics"]["at_risk"], table["at_risk"]
-    assert (weighted >= counted if fit._description.outcome_type == "event" else weighted == counted).all()
+    assert (weighted >= counted if fit._metadata.outcome_type == "event" else weighted == counted).all()
 
 
 def _check_units(fit, found):
-    description, starts = fit._description, found["follow-up"]["at_risk"][0]
+    description, starts = fit._metadata, found["follow-up"]["at_risk"][0]
     flow = found["flow"]
     _holds(flow, pl.col("rows").diff() <= 0, pl.col("units").diff() <= 0, pl.col("units") <= pl.col("rows"))
     assert flow.filter(step="Under study").row(0)[1:] == (description.rows, description.units), flow
@@ -83,10 +83,10 @@ def _check_units(fit, found):
 def _check_diagnostics(fit, found):
     slack = 1e-9
     shares = (pl.col(name).is_between(0, 1 + slack) for name in ("changed", "floored", "outside"))
-    _holds(found["diagnostics"], *shares, pl.col("effective_n") <= fit._description.rows * (1 + slack))
-    if not isinstance(cap := fit._description.max_weight, str | None):
+    _holds(found["diagnostics"], *shares, pl.col("effective_n") <= fit._metadata.rows * (1 + slack))
+    if not isinstance(cap := fit._metadata.max_weight, str | None):
         # Under a delay a unit is in several states at once, and the cap binds the weight of each.
-        delays = [name for name, text in fit._description.policies.items() if text.startswith("delay")]
+        delays = [name for name, text in fit._metadata.policies.items() if text.startswith("delay")]
         _holds(
             found["diagnostics"], (pl.col("max_weight") <= cap * (1 + slack)) | pl.col("policy").is_in(delays)
         )
@@ -95,7 +95,7 @@ def _check_diagnostics(fit, found):
 
 def _check_curves(fit, found):
     """Wherever an outcome was measured there is an estimate, unless weighting finds nobody who followed."""
-    description = fit._description
+    description = fit._metadata
     curves = found["curves"].filter(pl.col("time").is_in(fit._contents.estimated_times.implode()))
     if description.method == "ipw":
         curves = curves.drop_nulls("estimate")

@@ -113,7 +113,7 @@ def _check_refusal(study, rows, folder, message):
 
 def _check_answered(study, fit, found):
     """A question is refused only if the fit lacks what it needs."""
-    description = fit._description
+    description = fit._metadata
     has_gaps = found["curves"]["estimate"].has_nulls()
     excuses = dict.fromkeys(("sensitivity", "tipping_point", "treatment_change"), not description.sensitivity)
     excuses |= dict.fromkeys(("influence", "balance", "balance of two", "weights"), study.method == "gcomp")

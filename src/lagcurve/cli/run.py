@@ -8,9 +8,9 @@ import polars as pl
 import lagcurve as lc
 from lagcurve.cli.arguments import estimate_arguments, make_engine, make_panel
 from lagcurve.cli.options import EngineOptions, FileOptions, OutputOptions, PeriodOptions, Study
+from lagcurve.cli.outputs.files import STANDARD_OUTPUT, TABLES, check_targets, write_table
 from lagcurve.cli.periods.arguments import input_paths, make_periods
 from lagcurve.cli.policy_parser import make_policies
-from lagcurve.cli.write_files import STANDARD_OUTPUT, TABLES, check_targets, write_table
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError, Messages, counted
 from lagcurve.panel.rows.flow import flow_lines
@@ -21,7 +21,7 @@ from lagcurve.results.text import printable, table_text
 
 def run_study(study: Study) -> None:
     """Estimate the study's curves, and write its outputs."""
-    from lagcurve.cli.outputs import write_outputs
+    from lagcurve.cli.outputs.write import write_outputs
 
     if not study.policies:
         raise LagcurveError(
@@ -84,20 +84,21 @@ def _write_atomically(table: pl.LazyFrame, out: Path) -> None:
 
 
 def combine_fits(folders: tuple[Path, ...], output: OutputOptions) -> None:
-    from lagcurve.cli.outputs import check_output, write_outputs
+    from lagcurve.cli.outputs.checks import check_output
+    from lagcurve.cli.outputs.write import write_outputs
 
     fit = lc.combine(map(lc.load, folders))
     if output.save is not None and output.save.resolve() in [folder.resolve() for folder in folders]:
         raise LagcurveError(
             f"save would replace {output.save}, which is one of the fits. Choose another folder."
         )
-    check_output(output, [], fit.policies, fit._description.method, fit._description.sensitivity)
+    check_output(output, [], fit.policies, fit._metadata.method, fit._metadata.sensitivity)
     write_outputs(fit, output)
 
 
 def _open_study(study: Study) -> tuple[Engine, lc.Panel, dict[str, lc.Policy]]:
     """Make the study's engine, panel and policies, once the outputs that it asks for are known to be possible."""
-    from lagcurve.cli.outputs import check_output, check_outputs_against_study
+    from lagcurve.cli.outputs.checks import check_output, check_outputs_against_study
 
     output, names = study.output, [name for name, _ in study.policies]
     inputs = input_paths(study.data, study.periods, study.file)

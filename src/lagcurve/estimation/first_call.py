@@ -6,7 +6,7 @@ from typing import Any
 from lagcurve.engine.interface import Engine
 from lagcurve.engine.local import Local
 from lagcurve.estimators.setup.settings import Settings
-from lagcurve.kernels import bootstrap, cell_sums, forward_selection, glm, gram, weighted_sums
+from lagcurve.kernels import at_risk_counts, bootstrap, cell_sums, forward_selection, glm, gram, weighted_sums
 from lagcurve.kernels.compilation.second_process import compile_beside
 
 
@@ -30,11 +30,11 @@ def _for_the_second_process(settings: Settings) -> Iterator[Callable[..., Any]]:
     has_basis = not names.isdisjoint(("auto", "smooth"))
     has_glm, has_weights = has_basis or "linear" in names, settings.method.uses_weights
     for kernels, needed in (
-        ((forward_selection.admit_in_turn,), has_basis),
-        ((glm.plane_scores, glm.plane_moments), has_glm),
+        ((forward_selection.select_in_turn,), has_basis),
+        ((glm.linear_scores, glm.linear_moments), has_glm),
         ((bootstrap.add_signed, bootstrap.raise_maxima), has_weights),
         ((glm.add_derivatives,), has_glm),
-        ((gram.add_error_products, weighted_sums.carry, cell_sums.add_to_counts), True),
+        ((gram.add_error_products, weighted_sums.carry, at_risk_counts.add_to_counts), True),
         ((weighted_sums.add_residuals, gram.standardise), has_weights),
         ((glm.add_moments,), has_basis),
         ((gram.add_grams,), has_glm),

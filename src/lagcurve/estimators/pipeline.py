@@ -143,7 +143,7 @@ def _cross_fit(
         by_history.setdefault(prepared.history_of(arm), []).append(arm)
 
     def make_context(index: int, history: Lags, arms: list[Arm]) -> EstimationContext:
-        design = Design(facts, history, summaries).with_reduced(reduction.columns)
+        design = Design(facts, history, summaries).with_screened(reduction.columns)
         require_width(len(design.features))
         matrix = Matrix(DESIGN, layout, screened_columns(shards, design, layout, settings))
         own = shards.scoped(CONTEXT, index)

@@ -34,7 +34,7 @@ from lagcurve.policies.compile.parse import ParsedPolicy, parse_policies
 from lagcurve.policies.kinds import PropensityShift
 from lagcurve.policies.lint.eligibility import screen_eligibility
 from lagcurve.policies.lint.modifiers import screen_modifiers
-from lagcurve.policies.lint.run import comment_on_wording, review_policies
+from lagcurve.policies.lint.run import review_policies, review_wording
 from lagcurve.policies.policy import Policy
 from lagcurve.policies.rule_inputs import RuleInputs
 from lagcurve.policies.rules import policy_label
@@ -259,7 +259,7 @@ def _comment_on_eligibility(
 ) -> Lags:
     """Note what is unusual about the eligibility rule, and return what it adds to the history."""
     reads = eligibility.reads(facts.roles)
-    comment_on_wording(WHO, eligibility.inputs.alphabetical, reads, facts, messages)
+    review_wording(WHO, eligibility.inputs.alphabetical, reads, facts, messages)
     if extra := extra_history(reads, facts):
         messages.note(
             f"{WHO} reads beyond the declared history, so the models also see "

@@ -51,7 +51,7 @@ class Source:
         """Whether `frame` reads only a copy, and no longer the files that it came from."""
         return self.found is not None and self.reopen is None
 
-    def change(self) -> str | None:
+    def changed_path(self) -> str | None:
         """The path or file that has changed since it was opened, or None.
 
         If `frame` reads only a copy, the deletion of all the files does not count as a change.

@@ -8,30 +8,36 @@ from lagcurve.arrays import Array, Floats
 from lagcurve.kernels.compilation.jit import Indices, Out, Table, Vector, kernel, subroutine
 
 
-def admit(
-    gram: Floats, explained: Floats, scores: Floats, bounds: Array, prices: Floats, noise: float, most: int
+def select_terms(
+    gram: Floats,
+    explained: Floats,
+    scores: Floats,
+    bounds: Array,
+    entry_costs: Floats,
+    noise: float,
+    most: int,
 ) -> Floats:
     """Select terms. Returns each term's prior variance over the `noise` variance, or 0 if it is left out.
 
-    A term's gain is the rise in twice the log marginal likelihood, and its price the penalty that the gain must exceed.
-    The term whose gain exceeds its price most is added first, and the others are then judged given it.
+    A term's gain is the rise in twice the log marginal likelihood, which must exceed its entry cost.
+    The term whose gain exceeds its entry cost most is added first, and the others are then judged given it.
 
     `gram - explained' explained` and `scores` are X'X and X'y, less what the model so far accounts for. Term t has the
     columns from `bounds[t]` to `bounds[t + 1]`. At most `most` columns are added.
     """
-    factors, variances = np.empty((len(explained) + most, len(scores))), np.zeros(len(prices))
+    factors, variances = np.empty((len(explained) + most, len(scores))), np.zeros(len(entry_costs))
     factors[: len(explained)] = explained
     sizes = gram.diagonal() - np.einsum("ij,ij->j", explained, explained)
-    admit_in_turn(gram, len(explained), bounds, prices, noise, factors, sizes, scores.copy(), variances)
+    select_in_turn(gram, len(explained), bounds, entry_costs, noise, factors, sizes, scores.copy(), variances)
     return variances
 
 
 @kernel
-def admit_in_turn(
+def select_in_turn(
     gram: Table,
     known: int,
     bounds: Indices,
-    prices: Vector,
+    entry_costs: Vector,
     noise: float,
     factors: Out[Table],
     sizes: Out[Vector],
@@ -41,12 +47,12 @@ def admit_in_turn(
     size = len(scores)
     while True:
         best, best_gain, best_variance = -1, 0.0, 0.0
-        for term in range(len(prices)):
+        for term in range(len(entry_costs)):
             first, stop = bounds[term], bounds[term + 1]
-            if variances[term] == 0.0 and prices[term] < np.inf and known + stop - first <= len(factors):
+            if variances[term] == 0.0 and entry_costs[term] < np.inf and known + stop - first <= len(factors):
                 gain, variance = _gain(sizes, scores, first, stop, noise)
-                if gain - prices[term] > best_gain:
-                    best, best_gain, best_variance = term, gain - prices[term], variance
+                if gain - entry_costs[term] > best_gain:
+                    best, best_gain, best_variance = term, gain - entry_costs[term], variance
         if best < 0:
             return
         variances[best] = best_variance

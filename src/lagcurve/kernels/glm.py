@@ -62,7 +62,7 @@ def fill_scores(
 
 
 @summing_kernel
-def plane_scores(
+def linear_scores(
     x: Stored, first_column: int, runs: IndexTable, width: int, coefficients: Tables, into: Out[Table]
 ) -> None:
     """`scores` for a model that is linear in the first `width` stored columns.
@@ -86,7 +86,7 @@ def plane_scores(
 
 
 @summing_kernel
-def plane_moments(
+def linear_moments(
     x: Stored,
     first_column: int,
     runs: IndexTable,

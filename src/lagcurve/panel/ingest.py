@@ -20,15 +20,15 @@ from lagcurve.panel.lint.treatment_timing import changed
 from lagcurve.panel.rows import follow_up, indicators
 from lagcurve.panel.rows.metadata import PanelMetadata, PanelTotals, make_metadata
 from lagcurve.panel.rows.missed_visits import MissedVisits, find_missed_visits
-from lagcurve.panel.rows.row_checks import Check, FailedCheck, Inspection, report
 from lagcurve.panel.rows.size_scan import MOST_TREATMENTS, too_many_times
-from lagcurve.panel.rows.time_grid import check_grid
-from lagcurve.panel.rows.value_rules import duplicate_check, number, value_checks
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.column_stats import profile, profile_each
 from lagcurve.panel.schema.roles import COMPETING, ID, OUTCOME, PROPENSITY, TIME, WEIGHT, Roles
 from lagcurve.panel.schema.time_index import Schedule, make_schedule
 from lagcurve.panel.schema.within import UNIT, is_first, is_last
+from lagcurve.panel.validation.row_checks import Check, FailedCheck, Inspection, report
+from lagcurve.panel.validation.time_grid import check_grid
+from lagcurve.panel.validation.value_rules import duplicate_check, number, value_checks
 from lagcurve.reshape.inputs.time_units import MOST_TIMES
 from lagcurve.shard_keys import CODES, DERIVED, INPUT, ROWS, SORTED
 

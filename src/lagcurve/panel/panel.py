@@ -149,7 +149,7 @@ class Panel:
         """
         latest = self._latest or self
         source = latest._source
-        if (path := source.change()) is None:
+        if (path := source.changed_path()) is None:
             return latest
         changed = f"{path!r} has changed since the panel was made"
         if source.found is None:

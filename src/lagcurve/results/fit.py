@@ -43,7 +43,7 @@ class Fit:
     """
 
     def __init__(self, description: FitMetadata, tables: Tables, *imputations: Shards) -> None:
-        self._description = description
+        self._metadata = description
         self._tables = tables
         self._imputations = imputations
         self._further: tuple[FurtherOutcome, ...] = ()
@@ -57,7 +57,7 @@ class Fit:
     @property
     def policies(self) -> list[str]:
         """The policies' names."""
-        return list(self._description.policies)
+        return list(self._metadata.policies)
 
     def curves(
         self,
@@ -360,7 +360,7 @@ class Fit:
     def flow(self) -> pl.DataFrame:
         """The attrition table: the `rows` and `units` that remain after each `step`, such as a criterion."""
         schema = {"step": pl.String, "rows": pl.Int64, "units": pl.Int64}
-        return pl.DataFrame(list(map(tuple, self._description.attrition)), schema, orient="row")
+        return pl.DataFrame(list(map(tuple, self._metadata.attrition)), schema, orient="row")
 
     def at_risk(self) -> pl.DataFrame:
         """The numbers at risk, by `policy` and `time`. Under `eligible` they count time zeros, not units.
@@ -494,10 +494,10 @@ class Fit:
         save_load.write_fit(path, self._contents)
 
     def __repr__(self) -> str:
-        return as_text(self._description, self.curves())
+        return as_text(self._metadata, self.curves())
 
     def _repr_html_(self) -> str:
-        return as_html(self._description, self.curves())
+        return as_html(self._metadata, self.curves())
 
     def _subgroups(self, by: By) -> list[Subgroup]:
         return subgroups(self._contents, by)
@@ -505,7 +505,7 @@ class Fit:
     @property
     def _contents(self) -> FitData:
         require_threads()
-        return FitData(self._description, self._tables, self._imputations, self._further)
+        return FitData(self._metadata, self._tables, self._imputations, self._further)
 
     @property
     def _units(self) -> Shards:

@@ -232,7 +232,7 @@ def test_a_placebo_is_the_earlier_period_by_itself():
 
 
 def said(rows, roles, **options):
-    return " ".join(estimate(panel(rows, competing="died", **roles), BOTH, **options)._description.warnings)
+    return " ".join(estimate(panel(rows, competing="died", **roles), BOTH, **options)._metadata.warnings)
 
 
 def test_survival_that_ignores_many_rows_under_eligible_names_event():

@@ -156,7 +156,7 @@ def test_an_outcome_that_drives_treatment_and_dropout_is_adjusted_for_as_a_covar
     for name in ("pain", "copy"):
         assert_near_truth(adjusted.outcome(name).curves(), truth, largest_error=0.04)
     assert abs(blind.outcome("pain").curves()["estimate"][-1] - truth[-1]) > 0.15
-    assert "lacks the past of 'pain', 'copy'" in str(blind._description.notes)
+    assert "lacks the past of 'pain', 'copy'" in str(blind._metadata.notes)
     assert "pain[t-1]" in adjusted.balance()["column"] and "pain" not in adjusted.balance()["column"]
 
 
@@ -173,15 +173,15 @@ def test_a_primary_survival_event_competes_with_the_others():
     )
     found, expected = (fit.outcome("fall").curves() for fit in (beside, estimate(blank, BOTH)))
     np.testing.assert_allclose(numbers(found), numbers(expected), atol=1e-6)
-    assert "a competing event for the other outcomes" in str(beside._description.notes)
-    assert beside.outcome("fall")._description.competing == "y"
+    assert "a competing event for the other outcomes" in str(beside._metadata.notes)
+    assert beside.outcome("fall")._metadata.competing == "y"
 
 
 def test_an_outcome_measured_at_other_times_has_its_own():
     rows = ROWS.with_columns(y=pl.when(time=4).then("y"), score=pl.when(pl.col("time") != 2).then("score"))
     fit = estimate(panel(rows, **MESSY_ROLES, secondary="score"), lc.natural())
     assert fit.outcome("score").curves().drop_nulls()["time"].to_list() == [1, 3, 4]
-    assert "'score' is measured after the last 'y'" in str(fit._description.warnings)
+    assert "'score' is measured after the last 'y'" in str(fit._metadata.warnings)
 
 
 @pytest.mark.parametrize(
@@ -292,8 +292,8 @@ def test_missed_visits_are_the_primarys_and_hide_only_the_outcomes_that_are_null
     )
     for name in outcomes:
         assert_near_truth(right.outcome(name).curves(), 0.6 ** np.arange(1, 4), largest_error=0.02)
-    assert "make this the primary" not in str(right._description.warnings)
-    assert sum("is missing wherever 'l' is" in text for text in wrong._description.warnings) == 2
+    assert "make this the primary" not in str(right._metadata.warnings)
+    assert sum("is missing wherever 'l' is" in text for text in wrong._metadata.warnings) == 2
 
 
 def test_many_joined_outcomes_share_one_warning_and_a_carried_one_has_its_own():
@@ -313,7 +313,5 @@ def test_many_joined_outcomes_share_one_warning_and_a_carried_one_has_its_own():
     assert "'e0' that lie in no period" in line and line.endswith(
         "'e1' (60), 'e2' (60), 'e3' (60), 'e4' (60)."
     )
-    said = " ".join(
-        estimate(panel(rows, outcome="e0", secondary=["e1", "score"]), BOTH)._description.warnings
-    )
+    said = " ".join(estimate(panel(rows, outcome="e0", secondary=["e1", "score"]), BOTH)._metadata.warnings)
     assert "'score' is carried forward" in said and "'score' has its value at each period's start" in said

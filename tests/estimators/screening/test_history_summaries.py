@@ -10,7 +10,7 @@ from lagcurve.datasets.simulation import long_table
 
 
 def joined(fit):
-    return " ".join(note for note in fit._description.notes if "summaries=" in note)
+    return " ".join(note for note in fit._metadata.notes if "summaries=" in note)
 
 
 def by_the_average(n=2500, seed=0):
@@ -55,7 +55,7 @@ def test_true_adds_them_all_and_the_summary_names_them():
 def test_they_stay_out_of_markov_data(seed):
     source = panel(long_table(bending_markov(2000, seed)), covariates="l")
     fit = estimate(source, lc.natural(), method="gcomp")
-    assert not joined(fit) and not fit._description.warnings
+    assert not joined(fit) and not fit._metadata.warnings
 
 
 def test_a_further_lag_that_helps_draws_a_warning_until_it_is_there():
@@ -65,8 +65,8 @@ def test_a_further_lag_that_helps_draws_a_warning_until_it_is_there():
         estimate(panel(data, baseline="w", covariates=covariates, lags=lags), lc.natural(), method="gcomp")
         for lags in (1, 2)
     )
-    assert any("One more lag of 'a'" in warning for warning in one._description.warnings)
-    assert not two._description.warnings and not joined(two)
+    assert any("One more lag of 'a'" in warning for warning in one._metadata.warnings)
+    assert not two._metadata.warnings and not joined(two)
 
 
 def test_shards_change_neither_the_choice_nor_the_result():

@@ -186,7 +186,7 @@ def test_a_wrong_outcome_model_is_contradicted():
         fit = lc.estimate(source, lc.static(1), learner=learner, calibrate=True)
     modelled = fit.curves()["estimate"][0] - fit.diagnostics()["correction"][0]
     assert modelled == pytest.approx(known_chances(2000, 1)["y"].mean(), abs=0.01)
-    assert not lc.estimate(source, lc.static(1), learner="linear", calibrate=True)._description.warnings
+    assert not lc.estimate(source, lc.static(1), learner="linear", calibrate=True)._metadata.warnings
 
 
 @pytest.mark.parametrize(

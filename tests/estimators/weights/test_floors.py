@@ -39,7 +39,7 @@ def test_the_starters_keep_their_weight(learner, eligible, other):
     starts = rows.filter(pl.col("a").shift().over("id").fill_null("none") == "none")["a"]
     by_counts = np.sqrt(1 / (starts == "A").sum() + 1 / (starts == other).sum())
     assert 0.85 < fit.contrast("A", other)["std_error"][0] / by_counts < 1.25
-    assert not fit._description.warnings and "is rare among the rows" in " ".join(fit._description.notes)
+    assert not fit._metadata.warnings and "is rare among the rows" in " ".join(fit._metadata.notes)
 
 
 def test_an_outcome_that_is_rarely_measured_keeps_its_weight():
@@ -55,5 +55,5 @@ def test_the_floor_is_the_usual_one_where_nothing_is_rare():
     source = panel(messy(80, 3).with_columns(a=1 * (pl.col("l") > 0)), **MESSY_ROLES)
     fit = estimate(source, lc.static(1))
     assert fit.diagnostics()["floored"].max() > 0
-    given = estimate(source, lc.static(1), min_probability=fit._description.min_probability)
+    given = estimate(source, lc.static(1), min_probability=fit._metadata.min_probability)
     assert_frame_equal(fit.curves(), given.curves())

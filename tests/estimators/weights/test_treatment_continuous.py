@@ -72,10 +72,7 @@ def test_the_line_alone_is_wrong():
 def test_the_summary_says_when_intervals_rest_on_smoothness():
     fit = estimate(source(1500), EVERY)
     noted = {
-        name
-        for name in POLICIES
-        for note in fit._description.notes
-        if repr(name) in note and "smooth" in note
+        name for name in POLICIES for note in fit._metadata.notes if repr(name) in note and "smooth" in note
     }
     assert noted == set(POLICIES) - {"shift"}
     stacks = fit.learners().filter(model="dose weights")

@@ -25,7 +25,7 @@ def fitted(data, covariates, policies=ARMS, roles=None, **options):
 
 
 def kept(fit):
-    (note,) = (each for each in fit._description.notes if each.startswith("Screened"))
+    (note,) = (each for each in fit._metadata.notes if each.startswith("Screened"))
     return re.findall(r"'([^']+)'", note.partition("The models see")[2].partition("All the others")[0])
 
 
@@ -56,8 +56,8 @@ def test_the_confounders_are_found_and_the_fit_is_that_given_only_them(covariate
     assert_near_truth(effect(fit), EFFECT, largest_error=0.4)
     assert_near_truth(effect(fit), effect(oracle)["estimate"], errors=0.5)
     assert effect(fitted(DATA, "lab"))["estimate"].min() > EFFECT + 0.25
-    assert not fit._description.warnings
-    assert "screened out" in " ".join(repr(fit).split()) and not oracle._description.screened
+    assert not fit._metadata.warnings
+    assert "screened out" in " ".join(repr(fit).split()) and not oracle._metadata.screened
 
 
 @pytest.mark.parametrize(
@@ -213,7 +213,7 @@ def test_a_column_that_a_policy_reads_is_never_screened_out_and_moves_no_other_p
     assert effect(alone).equals(effect(together))
     for column in ("c0", "c100"):
         assert together.balance("if c100").filter(column=column)["time"].to_list() == [1, 2, 3]
-    assert any("also see 'c0', 'c100'" in each for each in together._description.notes)
+    assert any("also see 'c0', 'c100'" in each for each in together._metadata.notes)
 
 
 @pytest.mark.parametrize("role", ["baseline", "covariates"])
@@ -253,7 +253,7 @@ def test_confounding_that_is_spread_too_thinly_to_learn_is_warned_of(confounds):
     y = (on_treatment if confounds else other)[site] + rng.standard_normal(units)
     data = pl.DataFrame({"id": range(units), "time": 1, "site": site.astype(str), "a": a, "y": y})
     fit = fitted(data.with_columns(pl.format("s{}", "site")), [], roles={"baseline": "site"})
-    found = re.search(r"by about ([\d.]+) standard errors", " ".join(fit._description.warnings))
+    found = re.search(r"by about ([\d.]+) standard errors", " ".join(fit._metadata.warnings))
     assert bool(found) == confounds
     errors = (effect(fit)["estimate"] / effect(fit)["std_error"]).item()
     assert errors == pytest.approx(float(found[1]) if found else 0, abs=3)
@@ -268,7 +268,7 @@ def test_lists_that_are_empty_null_or_all_rare_codes():
     ):
         fit = fitted(NARROW.with_columns(dx=lists), ["lab", "dx"])
         assert_near_truth(effect(fit), plain["estimate"], errors=0.02)
-    assert any("4,500 are on fewer than 5 rows" in each for each in fit._description.notes)
+    assert any("4,500 are on fewer than 5 rows" in each for each in fit._metadata.notes)
 
 
 def test_a_report_that_hides_small_counts_names_no_code(tmp_path):

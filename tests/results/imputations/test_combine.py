@@ -128,7 +128,7 @@ def selecting(rule, seed=0, **roles):
 
 def as_released(fit, printed):
     """As a release would have saved it, knowing its rule only by Polars' text."""
-    metadata = replace(fit._description, eligible=printed, fingerprints={}, abridged={}, decision_times=[])
+    metadata = replace(fit._metadata, eligible=printed, fingerprints={}, abridged={}, decision_times=[])
     return lc.Fit(metadata, fit._tables, *fit._imputations)
 
 

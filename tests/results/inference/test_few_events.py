@@ -144,7 +144,7 @@ def test_shards_and_saving_change_nothing(tmp_path):
 
 def test_a_fit_saved_without_weights_takes_its_sample_from_the_diagnostics():
     fit = fitted(trial(0, 2))
-    fit._description = replace(fit._description, keeps_weights=False)
+    fit._metadata = replace(fit._metadata, keeps_weights=False)
     np.testing.assert_allclose(limits(fit.curves()), exact(0))
     np.testing.assert_allclose(limits(fit.contrast(*ARMS)), limits(fitted(trial(0, 2)).contrast(*ARMS)))
 

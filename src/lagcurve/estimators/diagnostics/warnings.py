@@ -37,7 +37,7 @@ def least_sample(units: int) -> float:
     return min(TINY_SAMPLE, units / 4)
 
 
-def is_unbalanced(mean_weight: float, effective_n: float) -> bool:
+def mean_weight_is_far_from_1(mean_weight: float, effective_n: float) -> bool:
     """Whether a mean weight is far from 1, and by more than chance."""
     if not effective_n:
         return False
@@ -160,7 +160,9 @@ class _Diagnosis:
 
     def mean_weight(self) -> str | None:
         found = [
-            record for record in self._weighted if is_unbalanced(record["mean_weight"], record["effective_n"])
+            record
+            for record in self._weighted
+            if mean_weight_is_far_from_1(record["mean_weight"], record["effective_n"])
         ]
         if not found:
             return None

@@ -7,7 +7,7 @@ from typing import ClassVar
 from lagcurve.estimators.setup.context import EstimationContext
 from lagcurve.estimators.weights.censoring import fit_observation_weights
 from lagcurve.estimators.weights.missed_first_visit import fit_first_visit
-from lagcurve.estimators.weights.stepwise import store_cumulative_weights
+from lagcurve.estimators.weights.stored_cumulative import store_cumulative_weights
 from lagcurve.estimators.weights.treatment_discrete import fit_density_ratios
 from lagcurve.policies.kinds import PolicyKind, PropensityShift
 

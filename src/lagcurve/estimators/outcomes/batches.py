@@ -10,13 +10,13 @@ from lagcurve.arrays import Array
 from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, Messages
+from lagcurve.estimators.outcomes.census import Census, count_by_step, take_census
 from lagcurve.estimators.outcomes.lint import comment_on_outcome
-from lagcurve.estimators.outcomes.survey import Survey, count_by_step, surveys
 from lagcurve.estimators.setup.earlier_outcomes import starts_with_past
 from lagcurve.estimators.setup.observation import Batch, Observation, ObservationFlags
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.estimators.setup.time_zeros import scope_of_further
-from lagcurve.kernels.cell_sums import event_free_rows
+from lagcurve.kernels.at_risk_counts import event_free_rows
 from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.rows.metadata import PanelMetadata
@@ -69,11 +69,11 @@ def plan_batches(
             Batch(0, (primary,), Observation(facts, _flags(0, _Way(0, facts.scope, False, _misses(facts)))))
         ]
     groups: dict[Hashable, list[tuple[Outcome, _Way]]] = {}
-    for outcome, survey in zip(
-        facts.outcomes, surveys(shards, facts, layout, settings.placebo > 0), strict=True
+    for outcome, census in zip(
+        facts.outcomes, take_census(shards, facts, layout, settings.placebo > 0), strict=True
     ):
-        way = _way(outcome, survey, facts)
-        comment_on_outcome(outcome, survey, way.scope, way.ends_when_unknown, facts, settings, messages)
+        way = _way(outcome, census, facts)
+        comment_on_outcome(outcome, census, way.scope, way.ends_when_unknown, facts, settings, messages)
         groups.setdefault(way.key, []).append((outcome, way))
 
     batches, size = list[Batch](), batch_size(policies)
@@ -101,9 +101,9 @@ def _misses(facts: PanelMetadata) -> bool:
     return bool(facts.steps_with("missed"))
 
 
-def _way(outcome: Outcome, survey: Survey, facts: PanelMetadata) -> _Way:
+def _way(outcome: Outcome, census: Census, facts: PanelMetadata) -> _Way:
     rows, missed = (facts.counts[name].to_numpy() for name in ("at_risk", "missed"))
-    measured, at_missed = rows - survey.null, missed - survey.null_at_missed_visits
+    measured, at_missed = rows - census.null, missed - census.null_at_missed_visits
     expected = missed @ ((measured - at_missed) / np.maximum(rows - missed, 1))
     needs_visit = _misses(facts) and (
         not outcome.index or bool(at_missed.sum() <= SELDOM_MEASURED * expected)
@@ -111,14 +111,14 @@ def _way(outcome: Outcome, survey: Survey, facts: PanelMetadata) -> _Way:
     scope = facts.scope
     if outcome.index:
         scope = scope_of_further(facts, outcome, np.flatnonzero(measured - at_missed * needs_visit).tolist())
-    unknown = (survey.null_before_next_row + at_missed * needs_visit)[: scope.horizons[-1]]
+    unknown = (census.null_before_next_row + at_missed * needs_visit)[: scope.horizons[-1]]
     ends_when_unknown = outcome.type == "event" and bool(unknown.any())
     if ends_when_unknown and needs_visit and missed[0] and not scope.sequential:
         raise LagcurveError(
             f"Event {outcome.name!r} is unknown from the start for the units that missed their first visit, and no "
             f"earlier row says who is like them. Remove those units, or put 0 where there can have been no event."
         )
-    return _Way(survey.alike, scope, outcome.type in CUMULATIVE, needs_visit, ends_when_unknown)
+    return _Way(census.alike, scope, outcome.type in CUMULATIVE, needs_visit, ends_when_unknown)
 
 
 def _flags(index: int, way: _Way, primary_ends_early: bool = False) -> ObservationFlags:

@@ -11,7 +11,7 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.estimators.setup.observation import Batch, ObservationFlags, Responses
 from lagcurve.estimators.setup.time_zeros import time_zeros, trial_rows
-from lagcurve.kernels.cell_sums import count_kinds
+from lagcurve.kernels.at_risk_counts import count_kinds
 from lagcurve.panel.rows import indicators
 from lagcurve.panel.schema.scope import Scope
 from lagcurve.shard_keys import ENROLLED

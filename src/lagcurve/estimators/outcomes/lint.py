@@ -1,7 +1,7 @@
 """Notes and warnings about events, totals and further outcomes."""
 
 from lagcurve.errors import Messages, counted, listed
-from lagcurve.estimators.outcomes.survey import Survey
+from lagcurve.estimators.outcomes.census import Census
 from lagcurve.estimators.setup.settings import Settings
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.outcomes import SUMMED, Outcome
@@ -40,7 +40,7 @@ def comment_on_outcomes(facts: PanelMetadata, rows: int, messages: Messages) -> 
 
 def comment_on_outcome(
     outcome: Outcome,
-    survey: Survey,
+    census: Census,
     scope: Scope,
     ends_when_unknown: bool,
     facts: PanelMetadata,
@@ -49,15 +49,15 @@ def comment_on_outcome(
 ) -> None:
     """Warn of what is amiss with one outcome, whose own `scope` this is."""
     name, last = outcome.name, facts.horizons[-1]
-    measured = facts.counts["at_risk"].to_numpy() - survey.null
+    measured = facts.counts["at_risk"].to_numpy() - census.null
     if measured[last + 1 :].any() and outcome.index:
         messages.warn(
             f"Outcome {name!r} is measured after the last {facts.roles.outcome!r} that is used, and has no estimates "
             f"there. Make the outcome that is followed longest the primary."
         )
-    if survey.hidden_with and outcome.index:
+    if census.hidden_with and outcome.index:
         messages.warn(
-            f"Outcome {name!r} is missing wherever {listed(survey.hidden_with)} is, as at a missed visit, so no "
+            f"Outcome {name!r} is missing wherever {listed(census.hidden_with)} is, as at a missed visit, so no "
             f"row can stand in for those. Missed visits are recognised by the primary outcome: make this the primary."
         )
     if outcome.type not in SUMMED:
@@ -67,8 +67,8 @@ def comment_on_outcome(
             f"Outcome {name!r} adds up over the periods, so it has no estimates from time "
             f"{scope.times[scope.leads[-1] + 1]} on, where nobody has it measured. Put 0 where nothing happened."
         )
-    nulls = int(survey.null.sum())
-    if nulls > _MANY_NULLS * facts.rows and survey.positive and not survey.zeros:
+    nulls = int(census.null.sum())
+    if nulls > _MANY_NULLS * facts.rows and census.positive and not census.zeros:
         messages.warn(
             f"Outcome {name!r} is null on {counted(nulls, 'row')} and never 0. Null means unknown, so rows like the "
             f"others stand in for those. If nothing happened there, put 0."
@@ -77,7 +77,7 @@ def comment_on_outcome(
         messages.note(
             f"Event {name!r} is unknown on some rows that have a later one. For its curve a trial is lost there."
         )
-    if survey.followed >= _FEWEST_ROWS and survey.falls <= _STRAY_FALLS * survey.followed:
+    if census.followed >= _FEWEST_ROWS and census.falls <= _STRAY_FALLS * census.followed:
         messages.warn(
             f"Outcome {name!r} hardly ever falls from one row of a unit to the next. If it counts all so far, the "
             f"same {'event' if outcome.type == 'event' else 'amount'} is counted again in each period. Give each row "
@@ -85,14 +85,14 @@ def comment_on_outcome(
         )
     endings = int((facts.counts["competing"] + facts.counts["events"] * facts.roles.survival).sum())
     if (
-        2 * (at_ending := int(survey.null_at_ending.sum())) > endings
+        2 * (at_ending := int(census.null_at_ending.sum())) > endings
         and at_ending > 2 * endings * nulls / facts.rows
     ):
         messages.warn(
             f"Total {name!r} is null on {at_ending:,} of the {counted(endings, 'row')} that end with a competing "
             f"event, so survivors stand in for that period. Put the amount until the event there, or 0."
         )
-    _warn_of_recurrence(outcome, survey, facts, settings, messages)
+    _warn_of_recurrence(outcome, census, facts, settings, messages)
 
 
 def _has_past_in_history(outcome: Outcome, roles: Roles) -> bool:
@@ -100,11 +100,11 @@ def _has_past_in_history(outcome: Outcome, roles: Roles) -> bool:
 
 
 def _warn_of_recurrence(
-    outcome: Outcome, survey: Survey, facts: PanelMetadata, settings: Settings, messages: Messages
+    outcome: Outcome, census: Census, facts: PanelMetadata, settings: Settings, messages: Messages
 ) -> None:
     roles = facts.roles
-    recurs = survey.positive - survey.units_with_positive >= max(
-        _MANY_REPEATS * survey.positive, _FEWEST_ROWS
+    recurs = census.positive - census.units_with_positive >= max(
+        _MANY_REPEATS * census.positive, _FEWEST_ROWS
     )
     is_held = roles.lags == "all" and _has_past_in_history(outcome, roles)
     if outcome.type == "event" and recurs and not is_held and not settings.method.uses_weights:

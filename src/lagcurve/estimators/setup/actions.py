@@ -16,7 +16,7 @@ from lagcurve.learners.regression.matrix import Layout
 from lagcurve.panel.features.design_matrix import Design
 from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.panel.rows.row_checks import FailedCheck, Inspection, report
+from lagcurve.panel.validation.row_checks import FailedCheck, Inspection, report
 from lagcurve.policies.compile.bind import BoundPolicy
 from lagcurve.policies.compile.evaluate import Assignment, assign
 from lagcurve.policies.state_machine import Action, Condition

@@ -206,8 +206,10 @@ def _evaluate_eligibility(
     shard.save(RULE_HOLDS, held & attended)
     counted_rows = (holds[0].is_null().to_numpy(), held[0], held[0] & attended)
     by_step = [np.bincount(rows[STEP].to_numpy()[each], minlength=facts.steps) for each in counted_rows]
-    in_turn = eligibility.in_turn(rows, facts) if len(eligibility.criteria) > 1 else holds[:1]
-    return np.stack(by_step), _sizes(rows, (each.fill_null(False).to_numpy() for each in in_turn))
+    cumulative_criteria = (
+        eligibility.cumulative_criteria(rows, facts) if len(eligibility.criteria) > 1 else holds[:1]
+    )
+    return np.stack(by_step), _sizes(rows, (each.fill_null(False).to_numpy() for each in cumulative_criteria))
 
 
 def _count_at(shard: Shard, steps: list[Flags]) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lagcurve.arrays import Array, Floats
-from lagcurve.kernels.forward_selection import admit
+from lagcurve.kernels.forward_selection import select_terms
 from lagcurve.learners.gam.basis import Basis
 
 _ROUNDS, _UPDATES = 3, 4
@@ -54,8 +54,8 @@ def solve(sums: Sums, basis: Basis, strictness: float = 1.0) -> Solution:
     owner[basis.treatments : basis.lines][sizes[basis.treatments : basis.lines] == 1] = shared
     variances = np.zeros(shared + 1)
     variances[owner[: basis.lines]] = 0.1
-    prices = strictness * np.maximum(2.0 - 2.0 * np.log(basis.importances), 1.0)
-    prices[: basis.lines] = strictness * 2.0 * np.log1p(basis.lines / 10)
+    entry_costs = strictness * np.maximum(2.0 - 2.0 * np.log(basis.importances), 1.0)
+    entry_costs[: basis.lines] = strictness * 2.0 * np.log1p(basis.lines / 10)
 
     state = _State(sums, owner[terms], variances)
     for round_ in range(_ROUNDS + 1):
@@ -65,7 +65,7 @@ def solve(sums: Sums, basis: Basis, strictness: float = 1.0) -> Solution:
         if round_ == _ROUNDS:
             break
         outside = (variances[owner] == 0) | (owner == shared)
-        joined = state.admitted(basis.bounds, np.where(outside, prices, np.inf))
+        joined = state.selected_terms(basis.bounds, np.where(outside, entry_costs, np.inf))
         if round_ and not joined.any():
             break
         joining = np.flatnonzero(joined)
@@ -106,13 +106,13 @@ class _State:
         variances = squares / (self.noise * np.maximum(df, _LEAST_DF))
         return np.where((df > _LEAST_DF) & (variances > 1e-100), variances, 0.0)
 
-    def admitted(self, bounds: Array, prices: Floats) -> Floats:
-        """Forward selection: a prior variance for each term whose evidence exceeds its price, and 0 for the others."""
+    def selected_terms(self, bounds: Array, entry_costs: Floats) -> Floats:
+        """Forward selection: a prior variance for each term whose gain exceeds its entry cost, and else 0."""
         scores = self.sums.moments - self.coefficients @ self.rows
         # A sum of weights can fall just short of a whole number in one order of adding and not in another.
         most = int(min(_MOST_JOINING, max(round(self.sums.rows, 6) / 4, 1)))
-        return admit(
-            self.sums.gram, self.whitening @ self.rows, scores, bounds, prices, float(self.noise), most
+        return select_terms(
+            self.sums.gram, self.whitening @ self.rows, scores, bounds, entry_costs, float(self.noise), most
         )
 
 

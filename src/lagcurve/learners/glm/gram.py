@@ -90,7 +90,7 @@ def moments_of(
     if regression.basis is None and len(targets) <= _MOST_WITHOUT_TILES:
         for output, (target, centre) in enumerate(zip(targets, centres.tolist(), strict=True)):
             own, square = sums[:, output].copy(), np.zeros(training.folds)
-            glm.plane_moments(*rows.place, regression.width, target, centre, weights, own, square)
+            glm.linear_moments(*rows.place, regression.width, target, centre, weights, own, square)
             sums[:, output], squares[:, output] = own, square
     else:
         glm.moments(*rows.place, regression.expansion.recipe, targets, centres, weights, sums, squares)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lagcurve.arrays import Floats
-from lagcurve.kernels.glm import plane_scores, scores
+from lagcurve.kernels.glm import linear_scores, scores
 from lagcurve.learners.glm.chosen_penalties import chosen_penalties, has_many_columns
 from lagcurve.learners.glm.gram import Grams, fold_grams, moments, own_coefficients
 from lagcurve.learners.glm.intercepts import Intercepts, stratum_penalty
@@ -47,7 +47,7 @@ class LinearModel(FittedLearner):
     coefficients: Floats
     """Folds × outputs × (the expansion's columns, then all of the layout's strata)."""
     logistic: bool
-    is_plane: bool = True
+    is_linear: bool = True
     """Whether the model is linear in the stored columns themselves, with no basis expansion."""
     complexity: Complexity = Complexity.LINEAR
 
@@ -63,8 +63,8 @@ class LinearModel(FittedLearner):
         """The linear predictor as outputs × rows, before any link function."""
         into = np.zeros((len(outputs), len(rows))) if into is None else into
         coefficients = self.coefficients[:, outputs]
-        if self.is_plane:
-            plane_scores(*rows.place, len(self.expansion), coefficients, into)
+        if self.is_linear:
+            linear_scores(*rows.place, len(self.expansion), coefficients, into)
         else:
             scores(*rows.place, self.expansion.recipe, coefficients, into)
         return into
@@ -78,8 +78,8 @@ class LinearModel(FittedLearner):
         return (self.complexity,)
 
     def slopes(self, outputs: list[int]) -> Floats | None:
-        plane = self.is_plane and not self.logistic
-        return self.coefficients[:, outputs, : len(self.expansion)].transpose(1, 0, 2) if plane else None
+        linear = self.is_linear and not self.logistic
+        return self.coefficients[:, outputs, : len(self.expansion)].transpose(1, 0, 2) if linear else None
 
 
 @dataclass(frozen=True)

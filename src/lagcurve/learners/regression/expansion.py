@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lagcurve.arrays import Array, Floats, frozen
+from lagcurve.arrays import Array, Floats, read_only
 from lagcurve.kernels.basis import ALONE, PLAIN, Recipe
 from lagcurve.kernels.glm import scores
 from lagcurve.learners.regression.rows import Rows
@@ -20,7 +20,7 @@ class Expansion:
 
     @classmethod
     def of(cls, *parts: Array) -> "Expansion":
-        return cls(Recipe(*(frozen(part, part.dtype.type) for part in parts)))
+        return cls(Recipe(*(read_only(part, part.dtype.type) for part in parts)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Expansion.of, tuple(self.recipe)

@@ -115,7 +115,7 @@ class Design:
     reduced: tuple[Reduced | None, ...] = ()
     """What each column of the table `REDUCED` is, or None if it is not wanted."""
 
-    def with_reduced(self, columns: tuple[Reduced, ...]) -> "Design":
+    def with_screened(self, columns: tuple[Reduced, ...]) -> "Design":
         """A copy with these reduced columns, less any that the history already holds because a rule reads it."""
         own = {each.name for each in self.features if each.source in self.facts.set_aside} if columns else ()
         return replace(self, reduced=tuple(None if each.name in own else each for each in columns))

@@ -106,7 +106,7 @@ class Views:
         return dict(self.labels[index] for index in np.flatnonzero(tied)[::-1])
 
 
-def giving_away(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]) -> dict[str, str]:
+def leaking_columns(sample: pl.DataFrame, sampling: Sampling, columns: Sequence[str]) -> dict[str, str]:
     """The columns that leak the row's treatment beyond what the previous treatment tells, each with how it does."""
     found = _leaking(sample, sampling, columns)
     for column in columns:
@@ -166,7 +166,7 @@ def _leaking_the_future(sample: pl.DataFrame, sampling: Sampling) -> dict[str, s
 
 def warnings_about_leakage(sample: pl.DataFrame, sampling: Sampling) -> list[str]:
     roles = sampling.facts.roles
-    found, treatment = giving_away(sample, sampling, sampling.columns), roles.names[sampling.treatment]
+    found, treatment = leaking_columns(sample, sampling, sampling.columns), roles.names[sampling.treatment]
     warnings = []
     for column in sampling.columns:
         if column not in found:

@@ -10,12 +10,12 @@ from lagcurve.errors import counted
 from lagcurve.panel.lint.carried_forward import SuccessiveChanges, warning_about_carrying
 from lagcurve.panel.rows.follow_up import is_one
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.panel.rows.value_rules import number
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.outcomes import SUMMED
 from lagcurve.panel.schema.roles import CENSORED, COMPETING, OUTCOME, Roles
 from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, UNIT
+from lagcurve.panel.validation.value_rules import number
 
 _STATUSES = 3
 """The number of status codes: an outcome coded 0, 1 or 2 may be an event status."""

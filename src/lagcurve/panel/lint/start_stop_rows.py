@@ -7,8 +7,8 @@ import polars as pl
 
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError, Messages
-from lagcurve.panel.rows.row_checks import OffGridError
 from lagcurve.panel.schema.roles import Roles
+from lagcurve.panel.validation.row_checks import OffGridError
 from lagcurve.reshape.inputs.start_stop import find_intervals
 
 

@@ -10,10 +10,10 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import counted, listed, shown
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.panel.rows.value_rules import number
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import ID, TIME
 from lagcurve.panel.schema.within import STEP, UNIT
+from lagcurve.panel.validation.value_rules import number
 from lagcurve.shard_keys import ROWS
 
 _ROUNDING = 1e-6

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import polars as pl
 
-from lagcurve.panel.rows.row_checks import Check, Inspection, OffGridError, Severity
-from lagcurve.panel.rows.value_rules import number
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import CENSORED, CLUSTER, COMPETING, FOLD, ID, OUTCOME, TIME, WEIGHT, Roles
 from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, UNIT, is_first, is_last, step
+from lagcurve.panel.validation.row_checks import Check, Inspection, OffGridError, Severity
+from lagcurve.panel.validation.value_rules import number
 
 MISSED = "missed"
 """The column that says whether the row is a missed visit; see `missed_visits`."""

@@ -3,12 +3,12 @@
 import polars as pl
 
 from lagcurve.panel.rows.follow_up import MISSED, any_value, has_ended, has_survived, lacks_treatment
-from lagcurve.panel.rows.value_rules import number
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.outcomes import Outcome
 from lagcurve.panel.schema.roles import Roles
 from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, is_first, is_last, step
+from lagcurve.panel.validation.value_rules import number
 
 RESPONSE = "response"
 """Y: the outcome that follows the row's treatment."""

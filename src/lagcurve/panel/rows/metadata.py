@@ -7,7 +7,6 @@ import polars as pl
 
 from lagcurve.errors import LagcurveError, Messages, counted, listed
 from lagcurve.panel.rows.size_scan import FEW_VALUES, FEW_WHOLE_VALUES, MOST_TREATMENTS, too_many_levels
-from lagcurve.panel.rows.value_rules import largest_number
 from lagcurve.panel.rows.wide_tables import set_aside
 from lagcurve.panel.schema.column_stats import MOST_CODES, MOST_LEVELS, ColumnStats
 from lagcurve.panel.schema.outcomes import BOUNDED, Outcome
@@ -15,6 +14,7 @@ from lagcurve.panel.schema.roles import WEIGHT, Roles
 from lagcurve.panel.schema.scope import Scope
 from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP
+from lagcurve.panel.validation.value_rules import largest_number
 
 _LEVELS_ALWAYS_ALLOWED = 20
 

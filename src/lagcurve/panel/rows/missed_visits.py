@@ -12,11 +12,11 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import Messages, counted, listed
 from lagcurve.panel.rows import follow_up
 from lagcurve.panel.rows.follow_up import MISSED
-from lagcurve.panel.rows.row_checks import Inspection
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import OUTCOME, Roles
 from lagcurve.panel.schema.time_index import Schedule
 from lagcurve.panel.schema.within import STEP, is_first, step
+from lagcurve.panel.validation.row_checks import Inspection
 from lagcurve.shard_keys import SORTED
 
 SELDOM_MEASURED = 0.05

@@ -6,11 +6,11 @@ import polars as pl
 
 from lagcurve.engine.interface import Engine
 from lagcurve.errors import LagcurveError, counted, shown
-from lagcurve.panel.rows.numbers_as_text import refuse_words_among_numbers
-from lagcurve.panel.rows.row_checks import OffGridError
 from lagcurve.panel.rows.wide_tables import MOST_DENSE, MOST_INDICATORS, MOST_KEPT, MOST_RARE
 from lagcurve.panel.schema.column_stats import MOST_LEVELS
 from lagcurve.panel.schema.roles import ID, OUTCOME, TIME, Roles
+from lagcurve.panel.validation.numbers_as_text import refuse_words_among_numbers
+from lagcurve.panel.validation.row_checks import OffGridError
 from lagcurve.reshape.inputs.time_units import MOST_TIMES
 
 MOST_COLUMNS = 10_000

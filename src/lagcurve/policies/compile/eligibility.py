@@ -92,7 +92,7 @@ class Eligibility:
             ]
         return [self._cumulative(frame)[-1] for frame in frames]
 
-    def in_turn(self, rows: pl.DataFrame, facts: PanelMetadata) -> list[pl.Series]:
+    def cumulative_criteria(self, rows: pl.DataFrame, facts: PanelMetadata) -> list[pl.Series]:
         """For each criterion, whether a row meets it and all before it."""
         reads = self.reads(facts.roles)
         return self._cumulative(inputs_of(reads, rows) if reads else rows)

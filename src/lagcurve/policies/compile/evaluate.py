@@ -11,9 +11,9 @@ from lagcurve.expressions.category_levels import decoded
 from lagcurve.expressions.checks import rule_errors_explained
 from lagcurve.expressions.coercion import wide_type
 from lagcurve.panel.rows.metadata import PanelMetadata
-from lagcurve.panel.rows.row_checks import Check, Inspection
 from lagcurve.panel.schema import within
 from lagcurve.panel.schema.roles import OUTCOME
+from lagcurve.panel.validation.row_checks import Check, Inspection
 from lagcurve.policies.compile.bind import BoundPolicy, Reads
 from lagcurve.policies.compile.treatment_codes import level_positions, treatment_codes
 

@@ -13,7 +13,7 @@ from lagcurve.engine.shards import Shards
 from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, Messages, listed
 from lagcurve.panel.ingest import read_rows
-from lagcurve.panel.lint.leakage import giving_away
+from lagcurve.panel.lint.leakage import leaking_columns
 from lagcurve.panel.lint.row_sample import Sampling, merged
 from lagcurve.panel.rows.follow_up import MISSED
 from lagcurve.panel.rows.metadata import PanelMetadata
@@ -110,7 +110,7 @@ def _giving_away(shards: Shards, treatment: str, columns: list[str], facts: Pane
         return []
     steps = [step for step in facts.scope.starts if step > 0] or [0]
     sampling = Sampling(facts, treatment, tuple(steps[:_MOST_STEPS]), tuple(columns))
-    return list(giving_away(merged(shards.map(_draw, sampling)), sampling, columns))
+    return list(leaking_columns(merged(shards.map(_draw, sampling)), sampling, columns))
 
 
 def _draw(shard: Shard, sampling: Sampling) -> pl.DataFrame:

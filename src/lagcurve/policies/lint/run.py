@@ -18,7 +18,7 @@ def review_policies(
 ) -> None:
     """Warn of, or refuse, policies that are likely mistakes. They must have been evaluated without error."""
     for policy in policies:
-        comment_on_wording(policy.who, policy.alphabetical, policy.reads, facts, messages)
+        review_wording(policy.who, policy.alphabetical, policy.reads, facts, messages)
         if policy.rules and not policy.steps:
             messages.warn(
                 f"{policy.who} never acts, since treatment is decided at none of its times within the curve. It "
@@ -55,7 +55,7 @@ def _refuse_later_treatment(shards: Shards, policies: list[BoundPolicy], facts: 
             )
 
 
-def comment_on_wording(
+def review_wording(
     who: str, alphabetical: Sequence[Levels], reads: Reads, facts: PanelMetadata, messages: Messages
 ) -> None:
     """Tell the user if a rule orders text alphabetically, or reads the table's own time column."""

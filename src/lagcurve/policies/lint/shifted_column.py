@@ -16,7 +16,7 @@ from lagcurve.engine.storage.store import Shard
 from lagcurve.errors import LagcurveError, Messages
 from lagcurve.panel.ingest import read_rows
 from lagcurve.panel.lint.functional_dependence import FEWEST_BREAKS, Kind
-from lagcurve.panel.lint.leakage import Views, giving_away, kind_of
+from lagcurve.panel.lint.leakage import Views, kind_of, leaking_columns
 from lagcurve.panel.lint.row_sample import Sampling, groups, merged, numbers, previous
 from lagcurve.panel.rows.metadata import PanelMetadata
 from lagcurve.panel.schema.within import STEP
@@ -54,7 +54,7 @@ def review_shifted_columns(
         sample = merged(shards.map(_draw, policy, sampling))
         if not sample[_MOVED].any():
             continue
-        tied, name = giving_away(sample, sampling, suspects), roles.names[treatment]
+        tied, name = leaking_columns(sample, sampling, suspects), roles.names[treatment]
         for column in suspects:
             others = [other for other in (*history, *undeclared) if other != column]
             suspect = _Suspect(sample, sampling, column, others, column in tied)

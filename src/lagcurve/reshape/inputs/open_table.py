@@ -84,7 +84,7 @@ def lazy_rows(source: Source, function: str) -> pl.LazyFrame:
 
 
 def _checked_batches(source: Source, refusal: str, query: pl.LazyFrame, rows: int) -> Iterator[pl.DataFrame]:
-    if source.change():
+    if source.changed_path():
         raise LagcurveError(refusal)
     with source.reading():
         yield from batched_scan.batches(query, rows)

@@ -24,8 +24,8 @@ from lagcurve.reshape.periods.planning import footprint, plan_layout
 from lagcurve.reshape.periods.short_periods import mend, plan_mending
 from lagcurve.reshape.records import faults, lint, roles, tables
 from lagcurve.reshape.records.declarations import Events, Records, Spells, flattened, has_levels
+from lagcurve.reshape.records.first_pass import profile_records, profile_units
 from lagcurve.reshape.records.open_tables import no_rows, open_records, open_units
-from lagcurve.reshape.records.survey import survey_records, survey_units
 from lagcurve.reshape.records.tables import END, ID, output_columns
 from lagcurve.shard_keys import MENDED_PERIODS, PERIODS
 
@@ -130,19 +130,19 @@ def to_periods(
         with ExitStack() as passes:
             for source in (main.source, *(each.source for each in opened)):
                 passes.enter_context(source.reading())
-            surveys = [survey_units(main, rules, engine)]
-            if surveys[0].rows == 0:
+            profiles = [profile_units(main, rules, engine)]
+            if profiles[0].rows == 0:
                 raise no_rows()
-            surveys += (survey_records(each, ids, times, engine) for each in opened)
-            surveyed = sorted(
-                (each for survey in surveys for each in survey.tables), key=lambda each: each.table.join
+            profiles += (profile_records(each, ids, times, engine) for each in opened)
+            selected = sorted(
+                (each for profile in profiles for each in profile.tables), key=lambda each: each.table.join
             )
-            first = next((each for each in surveyed if declared[each.table.join] is indexing), None)
+            first = next((each for each in selected if declared[each.table.join] is indexing), None)
             layout = plan_layout(main, times, span, origin, follow_up, last_time, first, engine)
             job = Job(
                 main.rows.with_columns(pl.col(ID).cast(ids)),
                 ID,
-                footprint(surveys, layout),
+                footprint(profiles, layout),
                 ordered=True,
                 joined=tuple(InputTable(each.rows, each.stored(ids)) for each in opened),
                 growth=layout.growth,
@@ -151,14 +151,17 @@ def to_periods(
         warn_of_heavy_units(workspace.shards, job)
         joined = tuple(
             replace(each.table, early=not set(treatments).isdisjoint(each.table.outputs))
-            for each in surveyed
+            for each in selected
             if each.table.join < len(joins)
         )
         new_users = None if first is None else Index.of(first.table, free_for)
         builder = PeriodBuilder(units, joined, layout.grid, competing, treatments, new_users)
         periods, warnings, provenance = _built(builder, workspace)
-    for each, survey in zip(opened, surveys[1:], strict=True):
-        warnings += [*survey.warnings, *lint.ignored_amounts(each.selections, each.source.schema, len(joins))]
+    for each, profile in zip(opened, profiles[1:], strict=True):
+        warnings += [
+            *profile.warnings,
+            *lint.ignored_amounts(each.selections, each.source.schema, len(joins)),
+        ]
     if warnings:
         warn("\n".join(warnings))
     return provenance.attached_to(periods)

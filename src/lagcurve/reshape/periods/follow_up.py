@@ -27,7 +27,7 @@ from lagcurve.reshape.periods.grid import (
     same_unit,
     unit,
 )
-from lagcurve.reshape.periods.moments import UnitTimes
+from lagcurve.reshape.periods.unit_times import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import END, ID, START, Table
 

@@ -13,7 +13,7 @@ from lagcurve.reshape.periods.follow_up import INDEX_LEVEL, INDEXED, FollowUp
 from lagcurve.reshape.periods.grid import FROM, TO, UNIT, is_last, running_max, same_unit, unit
 from lagcurve.reshape.periods.joins.placement import placed
 from lagcurve.reshape.periods.joins.spells import with_ends
-from lagcurve.reshape.periods.moments import UnitTimes
+from lagcurve.reshape.periods.unit_times import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import ID, LEVEL, START, Table
 from lagcurve.shard_keys import joined_table

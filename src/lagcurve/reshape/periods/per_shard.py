@@ -31,7 +31,6 @@ from lagcurve.reshape.periods.joins.placement import placed
 from lagcurve.reshape.periods.joins.readings import JoinedReadings
 from lagcurve.reshape.periods.joins.spells import JoinedSpells
 from lagcurve.reshape.periods.lint.uncut_starts import Misplacement, UncutStarts
-from lagcurve.reshape.periods.moments import UnitTimes
 from lagcurve.reshape.periods.short_periods import (
     EVENT,
     LOST,
@@ -41,6 +40,7 @@ from lagcurve.reshape.periods.short_periods import (
     half_seen,
     record_ends,
 )
+from lagcurve.reshape.periods.unit_times import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import AGE, BORN, ID, START, TIME, Table, output_columns
 from lagcurve.shard_keys import INDEX_DATES, INPUT, PERIODS

@@ -12,8 +12,8 @@ from lagcurve.errors import LagcurveError
 from lagcurve.reshape.inputs.ticks import Clock, cast_times, tick_scale
 from lagcurve.reshape.inputs.time_units import MOST_TIMES, Span
 from lagcurve.reshape.periods.grid import Grid
+from lagcurve.reshape.records.first_pass import Selected, TableProfile
 from lagcurve.reshape.records.open_tables import OpenUnits
-from lagcurve.reshape.records.survey import Survey, Surveyed
 from lagcurve.reshape.records.tables import END, START
 
 _FEWEST_TICKS = 1_000
@@ -46,7 +46,7 @@ def plan_layout(
     origin: str,
     follow_up: int | None,
     until: pl.Series | None,
-    index: Surveyed | None,
+    index: Selected | None,
     engine: Engine,
 ) -> Layout:
     """Choose the grid and estimate the number of periods, in one pass over the main table."""
@@ -99,32 +99,32 @@ def _literal(time: pl.Series, form: pl.DataType) -> pl.Expr:
     return cast_times(pl.lit(time).first(), time.dtype, form, early=True)
 
 
-def _codes_listed(surveys: Sequence[Survey], layout: Layout) -> int:
+def _codes_listed(profiles: Sequence[TableProfile], layout: Layout) -> int:
     """About how many codes the periods' lists have at most: each record's, in every period that it can reach."""
     clock, total = layout.grid.clock, 0
-    usual = min(2 * -(-layout.periods // surveys[0].rows), layout.longest)
-    for each in (each for survey in surveys for each in survey.tables if each.table.kind == "codes"):
+    usual = min(2 * -(-layout.periods // profiles[0].rows), layout.longest)
+    for each in (each for profile in profiles for each in profile.tables if each.table.kind == "codes"):
         window = each.table.valid_for
         reach = usual if window is None else math.ceil(clock.length(window) / clock.length(clock.every))
         total += each.records * min(reach, usual)
     return total
 
 
-def footprint(surveys: Sequence[Survey], layout: Layout) -> Footprint:
-    """The memory that the job needs, from the main table's survey and then the others'.
+def footprint(profiles: Sequence[TableProfile], layout: Layout) -> Footprint:
+    """The memory that the job needs, from the main table's profile and then the others'.
 
     Records and periods alike count as rows. A period's width sums, over the tables, the larger of a stored row's
     values and 8 bytes for each join.
     """
-    sizes = [(each.rows, each.row_bytes) for each in surveys]
+    sizes = [(each.rows, each.row_bytes) for each in profiles]
     rows = sum(count for count, _ in sizes) + layout.periods
-    widest = sizes[0][1] + sum(max(each.row_bytes - 16, 8 * len(each.tables)) for each in surveys[1:])
-    widest += _LISTED_BYTES * _codes_listed(surveys, layout) // max(layout.periods, 1)
+    widest = sizes[0][1] + sum(max(each.row_bytes - 16, 8 * len(each.tables)) for each in profiles[1:])
+    widest += _LISTED_BYTES * _codes_listed(profiles, layout) // max(layout.periods, 1)
     stored = sum(count * width for count, width in sizes) + layout.periods * widest
     unit_rows = min(layout.longest + _RECORDS_OF_A_UNIT, MOST_TIMES)
     # Shards differ in their share of periods, so the rows of one may be wider than the mean.
     width = min(widest, 2 * -(-stored // rows))
-    shard_rows = max(ROWS_PER_SHARD, _ROWS_WORTH_A_JOIN * sum(len(each.tables) for each in surveys))
+    shard_rows = max(ROWS_PER_SHARD, _ROWS_WORTH_A_JOIN * sum(len(each.tables) for each in profiles))
     return Footprint(
         rows, -(-stored // rows), 4 * width + _BOOKKEEPING_BYTES, unit_rows=unit_rows, shard_rows=shard_rows
     )

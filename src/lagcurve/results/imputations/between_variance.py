@@ -13,7 +13,8 @@ _MOST_COMPARED = 10
 def with_variance_note(data: FitData) -> FitData:
     """The fit, with each outcome's `scatter` set to a note on the variance between imputations and repeats."""
     first, *others = (
-        replace(each, scatter=_note(data.outcome(index))) for index, each in enumerate(data.descriptions)
+        replace(each, scatter=_note(data.outcome(index)))
+        for index, each in enumerate(data.metadata_by_outcome)
     )
     further = (replace(each, metadata=own) for each, own in zip(data.further, others, strict=True))
     return replace(data, metadata=first, further=tuple(further))

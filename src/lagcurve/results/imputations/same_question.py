@@ -51,7 +51,7 @@ def _difference(one: FitData, other: FitData) -> str | None:
     ours, theirs = one.metadata, other.metadata
     if list(ours.policies) != list(theirs.policies):
         return f"their policies, or the order of those: {listed(ours.policies)} against {listed(theirs.policies)}"
-    names = [[each.outcome for each in part.descriptions] for part in (one, other)]
+    names = [[each.outcome for each in part.metadata_by_outcome] for part in (one, other)]
     if names[0][1:] != names[1][1:]:
         return f"their outcomes, or the order of those: {listed(names[0])} against {listed(names[1])}"
     if (ours.eligible is None) != (theirs.eligible is None):

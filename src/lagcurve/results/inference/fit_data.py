@@ -58,7 +58,7 @@ class FitData:
     further: tuple[FurtherOutcome, ...] = ()
 
     @property
-    def descriptions(self) -> list[FitMetadata]:
+    def metadata_by_outcome(self) -> list[FitMetadata]:
         """The metadata of each outcome, with the primary's first."""
         return [self.metadata, *(each.metadata for each in self.further)]
 

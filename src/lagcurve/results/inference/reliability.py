@@ -5,7 +5,7 @@ import polars as pl
 
 from lagcurve.arrays import Flags
 from lagcurve.errors import listed
-from lagcurve.estimators.diagnostics.warnings import is_unbalanced, least_sample
+from lagcurve.estimators.diagnostics.warnings import least_sample, mean_weight_is_far_from_1
 from lagcurve.results.inference import delta_method
 from lagcurve.results.inference.fit_data import FitData
 from lagcurve.results.inference.moments import Subgroup
@@ -24,7 +24,7 @@ def unreliable_times(data: FitData, policy: str, subgroup: Subgroup | None = Non
         pl.col("policy") == policy, pl.col("time").is_in(data.estimated_times.implode())
     )
     sizes, means = own["effective_n"].to_numpy(), own["mean_weight"].to_numpy()
-    unbalanced = np.array(list(map(is_unbalanced, means, sizes)), bool)
+    unbalanced = np.array(list(map(mean_weight_is_far_from_1, means, sizes)), bool)
     if subgroup is not None:
         sizes = data.unchecked_curves([policy], subgroup).effective.sizes[0]
     return unbalanced | (sizes < least_sample(metadata.units))

@@ -29,7 +29,7 @@ class OutcomeComparison:
 
 
 def named_outcome(data: FitData, name: str) -> FitData:
-    names = [each.outcome for each in data.descriptions]
+    names = [each.outcome for each in data.metadata_by_outcome]
     if not isinstance(name, str) or name not in names:
         raise LagcurveError(f"The fit has no outcome {name!r}. {suggestion(str(name), names)}")
     return data.outcome(names.index(name))
@@ -39,7 +39,7 @@ def horizon_of(data: FitData, time: Any) -> int:
     """The position of a time of the curve; by default that of the primary outcome's last estimate."""
     if time is None:
         return data.metadata.horizons[-1]
-    estimated = sorted({horizon for each in data.descriptions for horizon in each.horizons})
+    estimated = sorted({horizon for each in data.metadata_by_outcome for horizon in each.horizons})
     if (
         isinstance(time, bool)
         or (horizon := position_of(time, data.times)) is None
@@ -53,15 +53,11 @@ def horizon_of(data: FitData, time: Any) -> int:
 def compare_outcomes(
     data: FitData, policy: str, reference: str, horizon: int, scale: str, confidence: Confidence
 ) -> OutcomeComparison:
-    descriptions, names = data.descriptions, {"policy": policy, "reference": reference}
-    for each in descriptions:
+    outcomes, names = data.metadata_by_outcome, {"policy": policy, "reference": reference}
+    for each in outcomes:
         require_scale(each, scale)
-    effects = [
-        effect_of(data, index, names, horizon, scale, confidence) for index in range(len(descriptions))
-    ]
-    labels = pl.DataFrame(
-        [(each.outcome, each.role) for each in descriptions], ["outcome", "role"], orient="row"
-    )
+    effects = [effect_of(data, index, names, horizon, scale, confidence) for index in range(len(outcomes))]
+    labels = pl.DataFrame([(each.outcome, each.role) for each in outcomes], ["outcome", "role"], orient="row")
     table = labels.hstack(pl.concat(each.row for each in effects))
     label = scale.replace("_", " ")
     if undefined := [
@@ -84,8 +80,8 @@ def compare_outcomes(
             warn(text)
         columns |= dict(zip(COLUMNS, _calibrated(found, effects, scale, confidence.level), strict=True))
     table = table.with_columns(pl.Series(name, values, nan_to_null=True) for name, values in columns.items())
-    if any(each.cumulative for each in descriptions):
-        table = table.with_columns(measure=pl.Series([f"{each.measure} {label}" for each in descriptions]))
+    if any(each.cumulative for each in outcomes):
+        table = table.with_columns(measure=pl.Series([f"{each.measure} {label}" for each in outcomes]))
     return OutcomeComparison(table, effects, found, scale, confidence.level)
 
 

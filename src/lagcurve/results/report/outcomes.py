@@ -26,11 +26,11 @@ def outcomes_section(fit: FitData, estimates: Estimates, labels: Labels) -> tupl
     metadata, time, least = estimates.data.metadata, estimates.time, estimates.counts.least
     horizon = estimates.whole.times.to_list().index(time)
     scale = estimates.scale
-    if scale == "odds_ratio" and not all(each.bounded for each in fit.descriptions):
+    if scale == "odds_ratio" and not all(each.bounded for each in fit.metadata_by_outcome):
         scale = "ratio"
     names = {
         index: labels(each.outcome)
-        for index, each in enumerate(fit.descriptions)
+        for index, each in enumerate(fit.metadata_by_outcome)
         if not index or is_releasable(fit.outcome(index), least, horizon)
     }
     parts, calibrated = [], []
@@ -47,14 +47,14 @@ def outcomes_section(fit: FitData, estimates: Estimates, labels: Labels) -> tupl
             calibrated.append(f"{p_value} for {policy!r}")
     text = f"The {scale.replace('_', ' ')} in each outcome, {metadata.when(time)}."
     if metadata.has_intervals:
-        text += f" The adjusted p-value allows for looking at all {len(fit.descriptions):,}."
+        text += f" The adjusted p-value allows for looking at all {len(fit.metadata_by_outcome):,}."
     if metadata.has_intervals and metadata.negative_controls:
         text += (
             " Calibration allows for as much bias as the negative controls show, and so only for bias that they "
             "share. A control is calibrated by the others."
         )
     if withheld := [
-        labels(each.outcome) for index, each in enumerate(fit.descriptions) if index not in names
+        labels(each.outcome) for index, each in enumerate(fit.metadata_by_outcome) if index not in names
     ]:
         text += f" Not shown, since too few units or events lie behind them: {', '.join(withheld)}."
     caveat = f" Calibrated by the negative controls, the p-value is {', '.join(calibrated[:_MOST_FIGURES])}."

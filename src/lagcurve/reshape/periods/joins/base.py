@@ -6,7 +6,7 @@ from collections import Counter
 import polars as pl
 
 from lagcurve.reshape.periods.grid import Grid
-from lagcurve.reshape.periods.moments import UnitTimes
+from lagcurve.reshape.periods.unit_times import UnitTimes
 from lagcurve.reshape.records.selection import no_level
 from lagcurve.reshape.records.tables import LEVEL, Table
 

@@ -5,7 +5,7 @@ import polars as pl
 
 from lagcurve.reshape.periods.grid import UNIT, Grid
 from lagcurve.reshape.periods.joins.base import JoinedRecords
-from lagcurve.reshape.periods.moments import UnitTimes
+from lagcurve.reshape.periods.unit_times import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import CODE, Table
 

@@ -5,7 +5,7 @@ import polars as pl
 from lagcurve.reshape.periods import episodes
 from lagcurve.reshape.periods.grid import UNIT, Grid, same_unit
 from lagcurve.reshape.periods.joins.base import JoinedInstants
-from lagcurve.reshape.periods.moments import UnitTimes, last_row
+from lagcurve.reshape.periods.unit_times import UnitTimes, last_row
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import AMOUNT, LEVEL, START, Table
 

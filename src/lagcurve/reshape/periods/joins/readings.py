@@ -8,7 +8,7 @@ from lagcurve.reshape.inputs.ticks import FARTHEST
 from lagcurve.reshape.periods import episodes
 from lagcurve.reshape.periods.grid import UNIT, Grid, same_unit
 from lagcurve.reshape.periods.joins.base import JoinedInstants
-from lagcurve.reshape.periods.moments import UnitTimes
+from lagcurve.reshape.periods.unit_times import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import START, Table
 

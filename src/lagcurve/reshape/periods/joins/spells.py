@@ -7,7 +7,7 @@ from lagcurve.arrays import Array
 from lagcurve.reshape.periods import episodes
 from lagcurve.reshape.periods.grid import FROM, TO, UNIT, Grid, in_order, running_max, same_unit
 from lagcurve.reshape.periods.joins.base import JoinedRecords
-from lagcurve.reshape.periods.moments import UnitTimes
+from lagcurve.reshape.periods.unit_times import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import END, LEVEL, START, SUPPLY, Table
 

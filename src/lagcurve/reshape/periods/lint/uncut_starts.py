@@ -7,7 +7,7 @@ import polars as pl
 from lagcurve.reshape.periods.episodes import BEGINS
 from lagcurve.reshape.periods.follow_up import FollowUp
 from lagcurve.reshape.periods.grid import CLOSES, ENTRY, EXIT, FROM, OPENS, TO, UNIT, is_last, same_unit, unit
-from lagcurve.reshape.periods.moments import UnitTimes
+from lagcurve.reshape.periods.unit_times import UnitTimes
 from lagcurve.reshape.records.rejected_rows import RowCounts
 from lagcurve.reshape.records.tables import Table
 

@@ -28,7 +28,7 @@ _Verdict = Callable[[], str | None]
 
 
 @dataclass(frozen=True)
-class Surveyed:
+class Selected:
     """One join's table, with what the pass found."""
 
     table: Table
@@ -39,18 +39,18 @@ class Surveyed:
 
 
 @dataclass(frozen=True)
-class Survey:
+class TableProfile:
     """What the first pass found in one input table."""
 
     rows: int
     """The number of rows that will be stored."""
     row_bytes: int
     """The mean size of a stored row."""
-    tables: list[Surveyed] = field(default_factory=list)
+    tables: list[Selected] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
 
-def survey_units(units: OpenUnits, rules: Sequence[Fault], engine: Engine) -> Survey:
+def profile_units(units: OpenUnits, rules: Sequence[Fault], engine: Engine) -> TableProfile:
     """Measure the main table, and refuse it if any row breaks one of the `rules`."""
     asked = Aggregates(units.rows, pl.LazyFrame.lazy, engine)
     verdicts = [_unbroken(asked, units.table, fault) for fault in rules]
@@ -58,10 +58,12 @@ def survey_units(units: OpenUnits, rules: Sequence[Fault], engine: Engine) -> Su
     asked.run()
     for verdict in verdicts:
         verdict()
-    return Survey(rows(), size() // max(rows(), 1))
+    return TableProfile(rows(), size() // max(rows(), 1))
 
 
-def survey_records(opened: OpenRecords, ids: pl.DataType, times: pl.DataType, engine: Engine) -> Survey:
+def profile_records(
+    opened: OpenRecords, ids: pl.DataType, times: pl.DataType, engine: Engine
+) -> TableProfile:
     """Measure and check the records that the joins select from one table. Rows that none selects may hold anything."""
     asked, schema = Aggregates(opened.rows, opened.selected, engine), opened.source.schema
     stored = opened.selected(opened.rows).collect_schema()
@@ -82,7 +84,7 @@ def survey_records(opened: OpenRecords, ids: pl.DataType, times: pl.DataType, en
                 verdicts.append(_one_unit(asked, table, unit, schema[unit], certain))
             if isinstance(records, Readings) and records.code:
                 verdicts.append(_has_results(asked, table))
-            tables.append(_surveyed(asked, table, selection))
+            tables.append(_selected(asked, table, selection))
     try:
         asked.run()
     except Exception:
@@ -93,7 +95,7 @@ def survey_records(opened: OpenRecords, ids: pl.DataType, times: pl.DataType, en
         warnings.append(
             f"There are no rows in {opened.label}. If there should be, check the file and any filter."
         )
-    return Survey(rows(), size() // max(rows(), 1), [each() for each in tables], warnings)
+    return TableProfile(rows(), size() // max(rows(), 1), [each() for each in tables], warnings)
 
 
 def _blame_rules(opened: OpenRecords, asked: Aggregates, engine: Engine) -> None:
@@ -227,11 +229,11 @@ def _has_results(asked: Aggregates, table: Table) -> _Verdict:
     )
 
 
-def _surveyed(asked: Aggregates, table: Table, selection: Selection) -> Callable[[], Surveyed]:
+def _selected(asked: Aggregates, table: Table, selection: Selection) -> Callable[[], Selected]:
     records = asked.count(table.wanted)
     starts = asked.by_slice(pl.when(table.wanted).then(table.columns[START]).min())
     typed = _typed(asked, table, selection.join.records)
-    return lambda: Surveyed(typed(), records(), starts().drop_nulls().sort().head(1))
+    return lambda: Selected(typed(), records(), starts().drop_nulls().sort().head(1))
 
 
 def _typed(asked: Aggregates, table: Table, records: Any) -> Callable[[], Table]:

@@ -23,7 +23,7 @@ _LEAST_EXPECTED = 20
 
 
 @dataclass(frozen=True)
-class Survey:
+class Census:
     """Counts for one outcome. The arrays run over the steps."""
 
     alike: int
@@ -46,13 +46,13 @@ class Survey:
     """Those of the `followed` rows whose next value is lower."""
 
 
-def surveys(shards: Shards, facts: PanelMetadata, layout: Layout, with_past: bool) -> list[Survey]:
+def take_census(shards: Shards, facts: PanelMetadata, layout: Layout, with_past: bool) -> list[Census]:
     """The counts for each of the panel's outcomes. `with_past` says that placebos use their values before time zero."""
     roles, rows = facts.roles, facts.counts["at_risk"].to_numpy()
     gappy = [
         each for each in roles.columns("covariates") if facts.profiles[each].nulls and not roles.outcome_first
     ]
-    differ, by_step, stale, courses = shards.sum(_survey, facts, layout, gappy, with_past)
+    differ, by_step, stale, courses = shards.sum(_count_shard, facts, layout, gappy, with_past)
     found = []
     for alike, counts, course in zip(
         (differ == 0).argmax(axis=1).tolist(), by_step, courses.tolist(), strict=True
@@ -62,7 +62,7 @@ def surveys(shards: Shards, facts: PanelMetadata, layout: Layout, with_past: boo
         expected = (stale * (rows - null - measured) / np.maximum(rows - stale, 1)).sum(axis=1)
         hidden = (expected >= _LEAST_EXPECTED) & (measured.sum(axis=1) < SELDOM_MEASURED * expected)
         names = tuple(roles.names[each] for each in compress(gappy, hidden))
-        found.append(Survey(alike, null, at_missed, before_next, at_ending, names, *course))
+        found.append(Census(alike, null, at_missed, before_next, at_ending, names, *course))
     return found
 
 
@@ -71,10 +71,10 @@ def count_by_step(shard: Shard, layout: Layout, flags: Flags) -> Array:
     return np.diff(np.searchsorted(np.flatnonzero(flags), layout.starts(shard)))
 
 
-def _survey(
+def _count_shard(
     shard: Shard, facts: PanelMetadata, layout: Layout, gappy: list[str], with_past: bool
 ) -> tuple[Array, Array, Array, Array]:
-    """One shard's counts for `surveys`. `gappy` are the covariates that have nulls.
+    """One shard's counts for `take_census`. `gappy` are the covariates that have nulls.
 
     They are: which pairs of outcomes differ in their nulls; each outcome's nulls by kind of row and step; each gappy
     covariate's nulls by step, outside missed visits; and each outcome's `_course`.
@@ -109,7 +109,7 @@ def _survey(
 
 
 def _course(rows: pl.DataFrame, outcome: Outcome, roles: Roles, has_nulls: bool) -> list[int]:
-    """The fields of `Survey` from `positive` to `falls`, for an event or a total."""
+    """The fields of `Census` from `positive` to `falls`, for an event or a total."""
     units, values = rows[UNIT].to_numpy(), rows[outcome.column]
     values = values if values.dtype.is_numeric() else values.cast(pl.Int8)
     positive = (values > 0).arg_true().to_numpy().astype(np.int64)

@@ -4,8 +4,8 @@ import numpy as np
 import polars as pl
 
 from lagcurve.errors import LagcurveError, Messages, counted
-from lagcurve.panel.rows.row_checks import OffGridError
 from lagcurve.panel.schema.roles import Roles
+from lagcurve.panel.validation.row_checks import OffGridError
 
 _FEWEST_IRREGULAR_TIMES = 8
 

@@ -2,7 +2,6 @@
 
 import polars as pl
 
-from lagcurve.panel.rows.row_checks import Check
 from lagcurve.panel.schema.roles import (
     CENSORED,
     CLUSTER,
@@ -17,6 +16,7 @@ from lagcurve.panel.schema.roles import (
     role_of,
 )
 from lagcurve.panel.schema.within import at_first, is_first, lagged, varying
+from lagcurve.panel.validation.row_checks import Check
 
 
 def number(column: str) -> pl.Expr:
