@@ -20,34 +20,42 @@ plugins:
               warn_unknown_params: false
 nav:
   - index.md
-  - tutorial.md
-  - Your study:
-      - data.md
-      - files.md
-      - periods.md
-      - claims.md
-      - codes.md
-      - policies.md
-      - target-trials.md
-      - survival.md
-      - outcomes.md
-      - clusters-and-subgroups.md
-      - long-follow-up.md
-      - assumptions.md
-      - weights.md
-      - checks.md
-      - combinations.md
-      - learners.md
-      - own-learners.md
-      - from-lmtp.md
-  - Running it:
-      - command-line.md
-      - report.md
-      - saved-fits.md
-      - large-data.md
+  - Tutorials:
+      - tutorials/first-analysis.md
+      - tutorials/records.md
+      - tutorials/claims.md
+  - Guides:
+      - guides/data.md
+      - guides/policies.md
+      - guides/target-trials.md
+      - guides/survival.md
+      - guides/outcomes.md
+      - guides/subgroups.md
+      - guides/codes.md
+      - guides/long-follow-up.md
+      - guides/learners.md
+      - guides/checks.md
+      - guides/report.md
+      - guides/large-data.md
+      - guides/from-lmtp.md
+  - Reference:
+      - reference/method.md
+      - reference/weights.md
+      - reference/built-in-learners.md
+      - reference/api.md
+      - reference/command-line.md
+      - reference/files.md
+      - reference/periods.md
+      - reference/coded-records.md
+      - reference/rules.md
+      - reference/combinations.md
+      - reference/saved-fits.md
   - Evidence:
-      - method.md
-      - accuracy.md
-      - performance.md
-  - api.md
+      - evidence/accuracy.md
+      - evidence/questions.md
+      - evidence/weights.md
+      - evidence/records.md
+      - evidence/paper.md
+      - evidence/other-packages.md
+      - evidence/performance.md
   - contributing.md

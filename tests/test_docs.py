@@ -4,13 +4,16 @@ import re
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pytest
+from markdown.extensions.toc import slugify
 
 from lagcurve.cli.app import app
 
 ROOT = Path(__file__).parent.parent
 PAGES = {
-    page.name: page.read_text("utf-8") for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    page.relative_to(ROOT).as_posix().removeprefix("docs/"): page.read_text("utf-8")
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 }
 EXAMPLES = {
     name: re.findall(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE) for name, text in PAGES.items()
@@ -22,7 +25,13 @@ COMMANDS = [
     for line in block.replace("\\\n", "").splitlines()
     if line.startswith("lagcurve ")
 ]
-PAGES_THAT_WARN = {"assumptions.md", "claims.md", "codes.md", "long-follow-up.md"}
+PAGES_THAT_WARN = {
+    "README.md",
+    "tutorials/claims.md",
+    "guides/checks.md",
+    "guides/codes.md",
+    "guides/long-follow-up.md",
+}
 
 
 # Dask leaves some sockets to the garbage collector.
@@ -30,9 +39,25 @@ PAGES_THAT_WARN = {"assumptions.md", "claims.md", "codes.md", "long-follow-up.md
 @pytest.mark.parametrize("page", [page for page, examples in EXAMPLES.items() if examples])
 def test_examples_run_and_warn_only_where_the_page_says_so(page, tmp_path, monkeypatch, recwarn):
     monkeypatch.chdir(tmp_path)
-    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), {"__name__": "__main__"})
+    made = {"__name__": "__main__"}
+    exec(compile("\n".join(EXAMPLES[page]), page, "exec"), made)
+    if page == "README.md":
+        shown = np.array(re.findall(r"^\| (\d{4}) \| (\S+) \| (\S+) \| (\S+) \|$", PAGES[page], re.M), float)
+        assert shown == pytest.approx(
+            made["premium"]["time", "estimate", "conf_low", "conf_high"].to_numpy(), abs=0.02
+        )
     warnings = [str(warning.message) for warning in recwarn if warning.category.__name__ == "LagcurveWarning"]
     assert bool(warnings) == (page in PAGES_THAT_WARN), warnings
+
+
+@pytest.mark.parametrize("page", ["README.md", "CHANGELOG.md", "bench/README.md"])
+def test_links_into_the_manual_lead_to_its_headings(page):
+    """MkDocs checks only the links within the manual."""
+    links = re.findall(r"\]\((?:\.\./)?docs/([\w/-]+\.md)(?:#([\w-]+))?\)", (ROOT / page).read_text("utf-8"))
+    assert links
+    for target, anchor in links:
+        headings = re.findall(r"^#+ (.+)", PAGES[target], re.M)
+        assert not anchor or anchor in [slugify(each, "-") for each in headings], (target, anchor)
 
 
 def test_commands_use_flags_that_exist():

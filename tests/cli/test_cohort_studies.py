@@ -15,7 +15,7 @@ from lagcurve.cli import main
 from lagcurve.cli.arguments import make_panel
 from lagcurve.cli.study_file import read_study
 
-PAGE = (Path(__file__).parents[2] / "docs" / "claims.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs/tutorials/claims.md").read_text("utf-8")
 STUDY = PAGE.split("```toml")[1].split("```")[0]
 TABLES = ("people", "fills", "diagnoses", "labs")
 PERIODS = "periods people --id id --end left --start enrolled --every 1y --out out.parquet"

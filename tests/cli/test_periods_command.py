@@ -11,7 +11,9 @@ from polars.testing import assert_frame_equal
 import lagcurve as lc
 from lagcurve.cli import main
 
-PAGE = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text("utf-8").split("\n## Periods")[1]
+PAGE = (
+    (Path(__file__).parents[2] / "docs/reference/command-line.md").read_text("utf-8").split("\n## Periods")[1]
+)
 COMMAND = shlex.split(PAGE.split("```")[1].removeprefix("sh").replace("\\\n", ""))[1:]
 STUDY = PAGE.split("```")[3].removeprefix("toml")
 ROLES = {"id": "id", "start": "entered", "end": "left", "every": "1mo", "events": "died"}

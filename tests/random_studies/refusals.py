@@ -9,7 +9,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from random_studies.cohorts import BINARY, DOSES, SEVERAL
 
 CUMULATIVE = ("survival", "event", "total")
-MANUAL = Path(__file__).parents[2] / "docs" / "combinations.md"
+MANUAL = Path(__file__).parents[2] / "docs/reference/combinations.md"
 
 
 def in_the_manual():

@@ -1,1 +1,1 @@
-"""Cross-fitted regression on numeric blocks. Nothing here knows of time or policies."""
+"""Cross-fitted regression on numeric blocks. Learners know of time steps and the treatment, but not of policies."""

@@ -48,7 +48,7 @@ def test_a_new_method_is_one_class_and_one_line(monkeypatch, tmp_path):
 
 
 def manuals_table():
-    page = (Path(__file__).parents[3] / "docs" / "method.md").read_text("utf-8")
+    page = (Path(__file__).parents[3] / "docs/reference/method.md").read_text("utf-8")
     return re.findall(r'^\| `"(\w+)"` \| `"(\w+)"` \| (\w+) \| (\w+) \| (\w+) \|', page, re.MULTILINE)
 
 
