@@ -1,6 +1,11 @@
-"""Draw the figures in docs/images, from the finished replicates of the studies of the same names in accuracy.py."""
+"""Draw the figures in docs/images: from the finished studies of the same names in accuracy.py, or from an example."""
 
 import argparse
+import contextlib
+import re
+import shutil
+import tempfile
+from pathlib import Path
 
 import matplotlib
 import numpy as np
@@ -10,6 +15,7 @@ from matplotlib.lines import Line2D
 from bench.coverage import accuracy
 from bench.harness.paths import ROOT
 from bench.harness.replicates import Summary
+from lagcurve.cli.demo import demo
 
 IMAGES = ROOT / "docs" / "images"
 COLOURS = ("#0072B2", "#E69F00", "#D55E00")
@@ -89,11 +95,26 @@ def long_figure():
     return figure
 
 
+def examples():
+    """Run the README's examples and the demo, and keep the figures that they write."""
+    blocks = re.findall(
+        r"^```python\n(.*?)^```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL | re.MULTILINE
+    )
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        exec("\n".join(blocks), {})
+        demo(out=Path())
+        for name in ("risk.png", "premiums.png"):
+            shutil.copy(name, IMAGES)
+
+
 FIGURES = {"paper": (accuracy_figure, "accuracy.png"), "long": (long_figure, "long-follow-up.png")}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("studies", nargs="+", choices=FIGURES)
+    parser.add_argument("studies", nargs="+", choices=[*FIGURES, "examples"])
+    studies = parser.parse_args().studies
+    if "examples" in studies:
+        examples()
     matplotlib.rcParams.update({"font.size": 9, "axes.spines.top": False, "axes.spines.right": False})
-    for draw, name in map(FIGURES.get, parser.parse_args().studies):
+    for draw, name in (FIGURES[each] for each in studies if each in FIGURES):
         draw().savefig(IMAGES / name, dpi=130)

@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import polars as pl
 
 import lagcurve as lc
 from bench.harness.measure import print_table
@@ -10,10 +11,11 @@ from lagcurve.cli.demo import YEARS, union_fit
 
 
 def premiums(**options):
-    """For each year, the estimate, standard error and p-value of the premium in the year of membership."""
+    """For each year, the premium in the year of membership: its estimate, standard error, p-value and sample."""
     fit = union_fit(**options)
     rows = [fit.contrast(f"union in {year}", "natural").filter(time=year) for year in YEARS]
-    return np.array([row.select("estimate", "std_error", "p_value").row(0) for row in rows])
+    rows = pl.concat(rows).join(fit.diagnostics(), ["policy", "time"], maintain_order="left")
+    return rows.select("estimate", "std_error", "p_value", "effective_n").to_numpy()
 
 
 if __name__ == "__main__":
@@ -23,6 +25,7 @@ if __name__ == "__main__":
         {"year": year, "default, seed 0": f"{estimates[0]:.2f} ({errors[0]:.2f})"}
         | {"range over 10 seeds": f"{estimates.min():.2f} to {estimates.max():.2f}"}
         | {"seeds positive with p < 0.05": int(((estimates > 0) & (p_values < 0.05)).sum())}
-        for year, (estimates, errors, p_values) in zip(YEARS, seeds, strict=True)
+        | {"effective sample": f"{sizes[0]:.0f}"}
+        for year, (estimates, errors, p_values, sizes) in zip(YEARS, seeds, strict=True)
     ]
     print_table("Premium in dollars (standard error)", rows)

@@ -5,6 +5,7 @@ import os
 import re
 import warnings
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from numbers import Integral
 from pathlib import Path
@@ -116,7 +117,8 @@ def as_path(argument: str, value: object) -> Path:
         raise LagcurveError(f"{argument} must be a path, as text or a Path, not a {type(value).__name__}.")
     try:
         path = Path(value).expanduser()
-        path.resolve().exists()
+        with suppress(FileNotFoundError, NotADirectoryError):
+            path.resolve().stat()
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         cause = getattr(error, "strerror", None) or str(error).rstrip(".")
         raise LagcurveError(

@@ -26,16 +26,17 @@ pytestmark = pytest.mark.filterwarnings("ignore::lagcurve.LagcurveWarning")
 @pytest.fixture(autouse=True)
 def extracts(tmp_path, monkeypatch):
     rng, n = np.random.default_rng(0), 200
-    entered = np.datetime64("2020-01-01") + rng.integers(0, 400, n)
-    left = entered + rng.integers(20, 90, n)
+    day = np.timedelta64(1, "D")
+    entered = np.datetime64("2020-01-01") + rng.integers(0, 400, n) * day
+    left = entered + rng.integers(20, 90, n) * day
     tables = {
         "people": {"entered": entered, "left": left, "died": rng.binomial(1, 0.4, n)},
-        "labs": {"day": entered - 3, "ldl": np.append(-99, rng.normal(3, 1, n - 1))},
+        "labs": {"day": entered - 3 * day, "ldl": np.append(-99, rng.normal(3, 1, n - 1))},
         "prescriptions": {
-            "from": entered + rng.integers(-30, 20, n),
-            "to": entered + rng.integers(25, 90, n),
+            "from": entered + rng.integers(-30, 20, n) * day,
+            "to": entered + rng.integers(25, 90, n) * day,
         },
-        "strokes": {"day": left - rng.integers(0, 15, n)},
+        "strokes": {"day": left - rng.integers(0, 15, n) * day},
     }
     for name, columns in tables.items():
         table = pl.DataFrame({"id": range(n)} | columns)

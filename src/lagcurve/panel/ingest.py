@@ -124,17 +124,11 @@ def _sort(shard: Shard, roles: Roles) -> _FirstPass:
     if roles.weights:
         changes &= within.at_first(number(WEIGHT)) != 0
     varies = rows.select(within.so_far(changes).filter(is_last)).to_series()
-    varies_earlier = (
-        rows.select(within.earlier(changes).filter(is_last)).to_series() if roles.outcome_first else varies
-    )
     lasts = everything.select(is_last.arg_true()).to_series().to_numpy().astype(np.int64)
     lengths = np.diff(lasts, prepend=-1)
     spans = pl.DataFrame({"first": everything[TIME][lasts - lengths + 1], "last": everything[TIME][lasts]})
     spans = spans.with_columns(most_rows=pl.lit(lengths.max(), pl.Int64))
-    distinct, endings = (
-        spans.with_columns(varies=varies, varies_earlier=varies_earlier).unique(),
-        count_endings(everything, roles),
-    )
+    distinct, endings = spans.with_columns(varies=varies).unique(), count_endings(everything, roles)
     ignored = count_rows_after_events(everything, roles) if rows.height < everything.height else 0
     is_total = roles.outcome_type == "total" and roles.competing is not None
     unknown = is_total and (rows[OUTCOME].is_null() & rows[COMPETING].is_null()).any()

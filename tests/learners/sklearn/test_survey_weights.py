@@ -233,6 +233,8 @@ def test_weights_reach_every_fit_and_score(name, wrappers, spy):
 
 @pytest.mark.parametrize("routing", [False, True])
 @pytest.mark.parametrize("name", RESAMPLERS)
+# scikit-learn 1.10 renames C, which the oldest supported version needs.
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")
 def test_boosting_and_bagging_follow_the_weights(name, routing):
     # The light rows say the opposite of the heavy ones, and outnumber them.
     heavy = np.arange(40) < 12

@@ -184,11 +184,8 @@ def test_a_unit_of_weight_0_does_not_make_a_treatment_vary():
     assert np.allclose(plain, beside, rtol=0, atol=1e-9)
 
 
-@pytest.mark.parametrize("entry", ["error", "align"])
-@pytest.mark.parametrize(("time", "decisions"), [(2, 1), (1, 2)])
-def test_a_change_counts_as_a_decision_only_if_an_outcome_could_follow(entry, time, decisions):
-    rows = doses_decided_once().filter((pl.col("id") >= 100) | (pl.col("time") <= time))
-    changes = (pl.col("id") < 100) & (pl.col("time") == time)
-    rows = rows.with_columns(a=pl.when(changes).then(4 - pl.col("a")).otherwise("a"))
-    fit = estimate(panel(rows, outcome_timing="before", entry=entry), lc.shift(-1, lower=0))
-    assert (fit.diagnostics()["changed"] > 0).sum() == decisions
+def test_a_treatment_that_changes_only_after_the_last_outcome_draws_a_warning():
+    changes = (pl.col("id") == 0) & (pl.col("time") == 2)
+    rows = doses_decided_once().with_columns(a=(pl.col("a") + changes) % 5)
+    with pytest.warns(lc.LagcurveWarning, match="only on rows that no outcome follows.*treatment_times"):
+        panel(rows, outcome_timing="before").summary()

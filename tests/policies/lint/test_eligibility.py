@@ -36,8 +36,7 @@ def told(data, rule, policies=NEVER, shards=1, follow_up=2, **roles):
     """The warnings about a study, before any model is fitted."""
     messages = Messages()
     messages.warn = messages.warnings.append
-    arguments = {"method": "sdr", "weighting": "product", "seed": 0, "times": None, "sensitivity": False}
-    arguments |= {"starts": "complete", "placebo": 0, "modifiers": None}
+    arguments = dict(lc.estimate.__kwdefaults__)
     arguments |= {"eligible": rule, "follow_up": follow_up if rule is not None else None}
     source = panel(data, **{"baseline": "w", "covariates": "l"} | roles)
     checked(source, policies, arguments, Sharded(shards), messages)

@@ -63,6 +63,10 @@ def _nearly_constant(shards: Shards, facts: PanelMetadata) -> str | None:
         unit, time = min(examples)
         how = f"in only {units:,} of {counted(facts.units, 'unit')}, such as {roles.id} {shown(unit)} at "
         how += f"{roles.time} {shown(time)}"
+    elif roles.outcome_first and facts.units >= _FEWEST_UNITS:
+        how = (
+            "only on rows that no outcome follows" + ", or by rounding errors" * facts.treatment_is_continuous
+        )
     elif facts.treatment_is_continuous:
         how = "only by rounding errors"
     else:

@@ -104,15 +104,14 @@ def comparable(time: Any, like: Any) -> Any:
 def make_schedule(roles: Roles, calendar: pl.Series, spans: pl.DataFrame) -> Schedule:
     """The panel's steps and treatment decisions, from its sorted distinct times.
 
-    `spans` has the distinct `first` and `last` times of units, and whether their treatment `varies`. With the
-    outcome first, `varies_earlier` leaves out a change on the unit's last row.
+    `spans` has the distinct `first` and `last` times of units, and whether their treatment `varies`.
     """
     if roles.entry == "drop":
         spans = spans.filter(spans["first"] == calendar[:1])
-    times, last_steps = calendar, calendar.search_sorted(spans["last"])
+    times = calendar
     if roles.entry == "align":
-        last_steps -= calendar.search_sorted(spans["first"])
-        times = pl.int_range(max(last_steps) + 1, eager=True)
+        lengths = calendar.search_sorted(spans["last"]) - calendar.search_sorted(spans["first"])
+        times = pl.int_range(max(lengths) + 1, eager=True)
     schedule = Schedule(calendar, times, roles.outcome_first, treatment_varies=spans["varies"].any())
     if schedule.steps == 0:
         raise LagcurveError(
@@ -124,6 +123,4 @@ def make_schedule(roles: Roles, calendar: pl.Series, spans: pl.DataFrame) -> Sch
         final = times[-1] if roles.outcome_first and len(roles.treatment_times) > 1 else None
         asked = [time for time in roles.treatment_times if final is None or comparable(time, final) != final]
         return replace(schedule, decisions=schedule.steps_at(asked, "treatment_times"))
-    # A change that no outcome can follow does not make the earlier times decisions.
-    repeated = (spans["varies_earlier"] | (spans["varies"] & (last_steps < schedule.steps))).any()
-    return replace(schedule, decisions=tuple(range(schedule.steps if repeated else 1)))
+    return replace(schedule, decisions=tuple(range(schedule.steps if schedule.treatment_varies else 1)))

@@ -15,7 +15,7 @@ def check_grid(roles: Roles, calendar: pl.Series, spans: pl.DataFrame, messages:
 
     `spans` has the distinct `first` and `last` times of units, and the `most_rows` that any of them has.
     """
-    distinct = spans.unique(["first", "last"])
+    distinct = spans.drop("most_rows").unique()
     lengths = calendar.search_sorted(distinct["last"]) - calendar.search_sorted(distinct["first"]) + 1
     typical, most_rows = float(lengths.to_numpy().mean()), int(spans["most_rows"].to_numpy().max())
     if most_rows == 1 and len(calendar) > 1:
