@@ -177,6 +177,7 @@ def long_cells(replicates):
     return [
         variant(200, weighting="product"),
         marginal,
+        variant(40, learner="auto", weighting="product"),
         variant(40, learner="auto"),
         variant(40, method="tmle"),
         variant(100, {"times": 48}),
