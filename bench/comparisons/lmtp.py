@@ -18,12 +18,12 @@ import polars as pl
 
 import lagcurve as lc
 from bench.generators import designs
+from bench.generators.panels import ROLES
 from bench.harness.measure import print_table
 from bench.harness.paths import RESULTS
 from bench.harness.replicates import COLUMNS, Summary, plus_minus, run
 
 UNITS = 2_000
-ROLES = {"id": "id", "time": "time", "treatment": "a", "outcome": "y", "outcome_timing": "after"}
 SURVIVAL = {"baseline": "w", "covariates": "l", "outcome_type": "survival"}
 
 

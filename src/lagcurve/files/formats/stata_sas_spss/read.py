@@ -53,6 +53,7 @@ def read_statistical(path: Path, file: File, wanted: Mapping[str, str], spool: S
     exact = {
         matching(name, names) for name, role in wanted.items() if not takes_missing_codes(purpose_of(role))
     }
+    stored_types = frame.collect_schema().dtypes()
     undated = {matching(name, names) for name in file.numbers}
     for index, (name, dtype) in enumerate(zip(names, types, strict=True)):
         column = pl.nth(index)
@@ -61,7 +62,7 @@ def read_statistical(path: Path, file: File, wanted: Mapping[str, str], spool: S
             column = column.str.strip_chars().replace("", None)
         elif name not in undated and (form := date_format(path.suffix.lower(), reader.format(index))):
             if name not in exact:
-                column = without_missing_codes(column, frame.collect_schema().dtypes()[index], file)
+                column = without_missing_codes(column, stored_types[index], file)
             if (dated := _dated(frame, column, form)) is None:
                 conversions[name] = _dates_out_of_range(path, name, reader.format(index))
             else:
