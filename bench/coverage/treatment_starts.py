@@ -168,6 +168,7 @@ def summary(cell):
             if key in results.runs[0]
         }
         off = 1e4 * results.errors[:, index] / means["untreated"]
+        standard_errors = results.standard_errors[:, index]
         yield {
             "world": cell.world,
             "period (days)": cell.every,
@@ -178,6 +179,7 @@ def summary(cell):
             "cut": f"{means['estimate']:.2f}",
             "off by, % of the untreated risk": plus_minus((off.mean(), off.std(ddof=1) / np.sqrt(len(off)))),
             "median": f"{np.median(off):.1f}",
+            "largest SE / median SE": f"{standard_errors.max() / np.median(standard_errors):.1f}",
         }
 
 
