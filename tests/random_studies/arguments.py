@@ -95,6 +95,15 @@ def _times(dice, study):
     return dice.some(times, least=1) if dice.chance(0.2) else None
 
 
+def _placebo(dice, study):
+    """Seldom more periods than the last time zero has before it, as that is refused."""
+    if not (study.sequential or dice.chance(0.01)):
+        return 0
+    follow_up = 1 if study.given("starts") == "all" else study.given("follow_up") or 1
+    count = dice.pick(0, 1, 2, 3)
+    return count if dice.chance(0.05) else min(count, max(study.cohort.steps - follow_up - 1, 0))
+
+
 def _modifiers(dice, study):
     if not dice.chance(0.5 if study.sequential else 0.1):
         return None
@@ -161,7 +170,7 @@ ESTIMATE = {
     "policies": draw_policies,
     "times": _times,
     "starts": lambda dice, study: "all" if dice.chance(0.45 if study.sequential else 0.01) else "complete",
-    "placebo": lambda dice, study: dice.pick(0, 1, 2, 3) if study.sequential or dice.chance(0.01) else 0,
+    "placebo": _placebo,
     "modifiers": _modifiers,
     "method": _one_of("sdr", "sdr", "gcomp", "tmle", "tmle", "ipw"),
     "weighting": _one_of("product", "product", "marginal"),

@@ -57,3 +57,19 @@ def test_the_floor_is_the_usual_one_where_nothing_is_rare():
     assert fit.diagnostics()["floored"].max() > 0
     given = estimate(source, lc.static(1), min_probability=fit._metadata.min_probability)
     assert_frame_equal(fit.curves(), given.curves())
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_a_share_at_the_bound_is_not_rare_however_its_weights_round(seed):
+    # Each twelve units have the same weights, so the first twelve have a fifth of them.
+    weight = np.tile(np.random.default_rng(seed).uniform(0.9, 1.1, 12), 5)
+
+    def is_rare(treated):
+        rows = pl.DataFrame({"id": range(60), "time": 1, "weight": weight}).with_columns(
+            a=(pl.col("id") < treated).cast(int), y=pl.col("id").sin()
+        )
+        fit = estimate(panel(rows, weights="weight"), lc.static(1))
+        return "is rare among the rows" in " ".join(fit._metadata.notes)
+
+    # With 60 units the floor is 0.1, and a share below twice that is rare.
+    assert is_rare(11) and not is_rare(12)

@@ -10,6 +10,8 @@ from lagcurve.shard_keys import NEXT, RECEIVED
 
 _RARE_SHARE, _RARE_FLOORS = 0.05, 2.0
 """A level is rare if its share is below the first, or below so many times the usual floor."""
+_ROUNDING = 1e-12
+"""A share at the bound is not rare, in whatever order its survey weights were added."""
 _LEAST_ROWS = 5
 """A level with fewer rows keeps the usual floor, and so the warning about floored probabilities."""
 _HIGHEST_PART = 0.5
@@ -25,7 +27,7 @@ def lowered(context: EstimationContext, shares: Floats, counts: Floats) -> Float
     rows, which limits a weight relative to the level's typical one.
     """
     usual, enough = context.floor, np.maximum(counts, _LEAST_ROWS)
-    rare = (shares < max(_RARE_SHARE, _RARE_FLOORS * usual)) & (counts >= _LEAST_ROWS)
+    rare = (shares < max(_RARE_SHARE, _RARE_FLOORS * usual) - _ROUNDING) & (counts >= _LEAST_ROWS)
     own = shares * np.minimum(5 / (np.sqrt(enough) * np.log(enough)), _HIGHEST_PART)
     floors = np.where(rare & (context.settings.min_probability == "auto"), np.minimum(own, usual), usual)
     if floors.min() < usual:
