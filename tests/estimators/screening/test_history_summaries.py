@@ -45,6 +45,19 @@ def test_the_running_mean_joins_and_removes_the_bias():
     assert without.contrast("on", "off")["conf_low"][-1] > 1
 
 
+def test_rounding_does_not_choose_between_summaries_that_tie():
+    # In the third year, either summary adds the first year's wage and nothing else.
+    men, rng = lc.datasets.wagepan(), np.random.default_rng(0)
+    roles = {"id": "nr", "time": "year", "treatment": "union", "outcome": "wage", "outcome_timing": "after"}
+    for _ in range(8):
+        nudged = men.with_columns(men["wage"] * (1 + 1e-4 * rng.standard_normal(men.height)))
+        source = lc.Panel(
+            nudged, **roles, baseline=["educ", "black", "hisp"], covariates=["married", "exper"]
+        )
+        fit = estimate(source, lc.natural(), method="gcomp", follow_up=3)
+        assert fit._metadata.summaries == ["wage[mean]"]
+
+
 def test_true_adds_them_all_and_the_summary_names_them():
     fit = estimate(panel(long_table(bending_markov(200, 0)), covariates="l", summaries=True), lc.static(1))
     for name in ("l[mean]", "l[recent]", "a[mean]", "a[recent]", "a[since change]", "y[mean]", "y[recent]"):

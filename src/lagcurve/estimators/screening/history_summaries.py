@@ -128,7 +128,9 @@ def _helpful(
         basis = make_basis(described()[columns], x, steps, design.facts.steps, len(x))
         statistics, gains = _tests(screening, target, held, _with_bends(basis.expansion, target, x, steps), x)
         clear = (statistics > critical) & (gains > least)
-        return [candidates[index] for index in np.argsort(-gains, kind="stable") if clear[index]]
+        # With one older value, all of a column's summaries are the same feature: the first wins, not rounding.
+        ranked = np.argsort(-np.round(gains, 8), kind="stable")
+        return [candidates[index] for index in ranked if clear[index]]
 
     return list(threads.map(of, targets))
 
