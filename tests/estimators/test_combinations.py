@@ -35,7 +35,11 @@ def test_options_work_together(seeds):
     assert results.count("fit") > len(results) / 2, results
 
 
-@pytest.mark.parametrize("seed", [844, 1286], ids=["a probability equal to the floor", "TMLE without events"])
+@pytest.mark.parametrize(
+    "seed",
+    [844, 1286, 839],
+    ids=["a probability equal to the floor", "TMLE without events", "subgroups without error"],
+)
 def test_rounding_decides_nothing(seed):
     assert check(Study.draw(seed)) == "fit"
 

@@ -14,6 +14,7 @@ from sklearn.isotonic import isotonic_regression
 from lagcurve.engine.unit_keys import stable_keys
 from lagcurve.kernels.bootstrap import signed_sums, standardised_maxima
 from lagcurve.kernels.cell_sums import summarise_cells
+from lagcurve.kernels.forward_selection import select_terms
 from lagcurve.kernels.pava import bin_sums, interpolate_evenly, pava
 from lagcurve.kernels.random import Stream, mix, rekey, uniforms
 from lagcurve.kernels.weighted_sums import LARGEST_WEIGHT, add_weighted_residuals, cumulative_weights
@@ -135,3 +136,12 @@ def test_all_of_this_holds_with_the_jit_off():
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", __file__]
     run = subprocess.run(command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout
+
+
+def test_the_first_of_collinear_terms_is_selected():
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        x = np.outer(rng.standard_normal(50), rng.uniform(0.5, 2, 3))
+        y = x[:, 0] + rng.standard_normal(50)
+        variances = select_terms(x.T @ x, np.empty((0, 3)), y @ x, np.arange(4), np.full(3, 2.0), 1.0, 3)
+        assert np.flatnonzero(variances).tolist() == [0]

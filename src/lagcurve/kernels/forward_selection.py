@@ -7,6 +7,9 @@ import numpy as np
 from lagcurve.arrays import Array, Floats
 from lagcurve.kernels.compilation.jit import Indices, Out, Table, Vector, kernel, subroutine
 
+_TIE = 1e-7
+"""Gains that differ by less than this share tie, as those of collinear terms do. The first term wins, not rounding."""
+
 
 def select_terms(
     gram: Floats,
@@ -51,7 +54,7 @@ def select_in_turn(
             first, stop = bounds[term], bounds[term + 1]
             if variances[term] == 0.0 and entry_costs[term] < np.inf and known + stop - first <= len(factors):
                 gain, variance = _gain(sizes, scores, first, stop, noise)
-                if gain - entry_costs[term] > best_gain:
+                if gain - entry_costs[term] > best_gain + _TIE * gain:
                     best, best_gain, best_variance = term, gain - entry_costs[term], variance
         if best < 0:
             return

@@ -102,7 +102,8 @@ def _welch(values: Floats, errors: Floats, df: Floats, products: Floats) -> floa
     `errors` give the variances, since they allow for few events, and the covariance `products` only the correlations.
     """
     scales = np.sqrt(products.diagonal())
-    scales = np.where(scales > 0, scales, np.inf)
+    # An estimate without error still has a variance of rounding, whose correlations mean nothing.
+    scales = np.where(scales > 1e-4 * errors, scales, np.inf)
     correlations = products / np.outer(scales, scales)
     np.fill_diagonal(correlations, 1.0)
     precision = np.linalg.pinv(correlations, 1e-10, hermitian=True) / np.outer(errors, errors)
