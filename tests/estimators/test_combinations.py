@@ -35,11 +35,15 @@ def test_options_work_together(seeds):
     assert results.count("fit") > len(results) / 2, results
 
 
-@pytest.mark.parametrize(
-    "seed",
-    [844, 1286, 839],
-    ids=["a probability equal to the floor", "TMLE without events", "subgroups without error"],
-)
+KNIFE_EDGES = {
+    "a probability equal to the floor": 844,
+    "a weight equal to the cap": 1549,
+    "TMLE without events": 1286,
+    "subgroups without error": 839,
+}
+
+
+@pytest.mark.parametrize("seed", KNIFE_EDGES.values(), ids=list(KNIFE_EDGES))
 def test_rounding_decides_nothing(seed):
     assert check(Study.draw(seed)) == "fit"
 

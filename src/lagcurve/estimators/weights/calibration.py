@@ -28,6 +28,8 @@ _MOST_FREEDOM = 2.0
 """A weight is as free to move as it is large, up to this many times the typical one. What the cap took from a heavy
 unit would otherwise go straight back to it."""
 _MOST_ROUNDS = 20
+_AT_THE_CAP = 1 - 1e-9
+"""A weight that equals a strict cap stays there, on whichever side of it rounding left it."""
 
 
 def automatic_cap(count: float) -> float:
@@ -75,7 +77,7 @@ class _Round:
         free = self.draft.adjustable(shard, rows)
         weights = np.where(free, weights.clip(-self.cap, self.cap), weights)
         if self.is_strict:
-            free = free & (np.abs(weights) < self.cap)
+            free = free & (np.abs(weights) < _AT_THE_CAP * self.cap)
         return Weighted(rows, weights), np.minimum(np.abs(weights), _MOST_FREEDOM * self.typical) * free
 
     def tilted(self, shard: Shard, basis: BalancingBasis | None) -> Weighted:
